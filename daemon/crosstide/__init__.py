@@ -1,0 +1,1 @@
+"""Day-ahead scheduling of a grid battery across interconnected electricity markets."""

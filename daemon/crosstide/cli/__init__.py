@@ -1,0 +1,1 @@
+"""Thin commands. Each imports what is slow only when it runs."""

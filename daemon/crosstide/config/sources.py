@@ -1,0 +1,46 @@
+"""The `[sources.<name>]` tables."""
+
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator
+
+from crosstide.config.series import ConfigPath
+from crosstide.model.settings import Positive, Settings
+
+
+def _plain_http_url(url: str) -> str:
+    # The URL is left out of these messages, since it may be what holds a secret.
+    try:
+        parts = urlsplit(url)
+        is_http = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_http = False
+    if not is_http or not url.isprintable():
+        raise ValueError("give an http:// or https:// URL")
+    if parts.username or parts.password:
+        raise ValueError("secrets come from the environment or a file, never from a URL")
+    return url
+
+
+HttpUrl = Annotated[str, AfterValidator(_plain_http_url)]
+
+
+class SourceSettings(Settings):
+    url: HttpUrl | None = None
+    timeout_s: Positive = 30.0
+
+
+class EntsoeSettings(SourceSettings):
+    token_file: ConfigPath | None = None
+
+
+class Sources(Settings):
+    entsoe: EntsoeSettings = EntsoeSettings.model_construct()
+    energy_charts: SourceSettings = SourceSettings.model_construct()
+    neso: SourceSettings = SourceSettings.model_construct()
+    lccc: SourceSettings = SourceSettings.model_construct()
+    ecb: SourceSettings = SourceSettings.model_construct()
+    elia: SourceSettings = SourceSettings.model_construct()
+    elexon: SourceSettings = SourceSettings.model_construct()
+    nordpool: SourceSettings = SourceSettings.model_construct()

@@ -1,0 +1,58 @@
+"""The battery: its ratings, its losses and its life."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from crosstide.model.settings import Efficiency, NonNegative, Positive, Settings
+
+
+class Battery(Settings):
+    capacity_mwh: Positive
+    min_soc_mwh: NonNegative = 0.0
+    initial_soc_mwh: NonNegative | None = None
+    charge_mw: NonNegative
+    discharge_mw: NonNegative
+    power_limits_at: Literal["grid", "cells"] = "grid"
+    charge_efficiency: Efficiency = 1.0
+    discharge_efficiency: Efficiency = 1.0
+    inverter_efficiency: Efficiency = 1.0
+    wear_cost_eur_per_mwh: NonNegative = 0.0
+    max_cycles_per_day: NonNegative | None = None
+    investment_eur: Annotated[float, Field(strict=True, gt=0, le=1e13)] | None = None
+    cycle_life: Positive | None = None
+    calendar_life_years: Annotated[float, Field(strict=True, gt=0, le=200)] | None = None
+    cycle_count: Literal["rainflow", "paper"] = "rainflow"
+
+    @model_validator(mode="after")
+    def _charges_fit(self) -> Self:
+        if self.min_soc_mwh >= self.capacity_mwh:
+            raise ValueError("min_soc_mwh must be below capacity_mwh")
+        if self.first_soc_mwh > self.capacity_mwh:
+            raise ValueError("initial_soc_mwh must not exceed capacity_mwh")
+        return self
+
+    @property
+    def first_soc_mwh(self) -> float:
+        """Where the first day starts: at the minimum charge, unless another is given."""
+        return self.min_soc_mwh if self.initial_soc_mwh is None else self.initial_soc_mwh
+
+    @property
+    def meter_to_cells(self) -> float:
+        """MWh stored per MWh taken in at the meter."""
+        return self.charge_efficiency * self.inverter_efficiency
+
+    @property
+    def cells_to_meter(self) -> float:
+        """MWh delivered at the meter per MWh drawn from the cells."""
+        return self.discharge_efficiency * self.inverter_efficiency
+
+    @property
+    def charge_limit_scale(self) -> float:
+        """MW at the meter per MW of a charging limit."""
+        return 1 / self.meter_to_cells if self.power_limits_at == "cells" else 1.0
+
+    @property
+    def discharge_limit_scale(self) -> float:
+        """MW at the meter per MW of a discharging limit."""
+        return self.cells_to_meter if self.power_limits_at == "cells" else 1.0

@@ -1,0 +1,149 @@
+"""The independent check: charge, limits and revenue, recomputed from the steps.
+
+It reads only the problem's raw fields and the battery's datasheet values. The derived prices,
+envelopes and efficiencies that the solvers use are deliberately worked out again here.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from crosstide.errors import PlanError
+from crosstide.model.arrays import Bools, Floats
+from crosstide.model.calendar import iso_utc
+from crosstide.model.dispatch import Dispatch
+from crosstide.model.problem import Problem
+
+RELATIVE_TOLERANCE = 1e-6
+
+# What must not happen, and the steps at which it does.
+Faults = Iterator[tuple[str, Bools]]
+
+
+def energy_tolerance_mwh(problem: Problem) -> float:
+    return RELATIVE_TOLERANCE * problem.battery.capacity_mwh
+
+
+def check_dispatch(problem: Problem, start_soc_mwh: float, dispatch: Dispatch) -> None:
+    """Raise PlanError, naming the rule and the step, unless the dispatch can be carried out."""
+    shape = problem.steps.ask_eur_per_mwh.shape
+    shapes = (dispatch.market_mw.shape, dispatch.soc_mwh.shape, dispatch.revenue_eur.shape)
+    if shapes != (shape, shape[1:], shape[1:]):
+        raise PlanError("the plan failed its check: it does not cover every market and step")
+    for fault, at_steps in _Audit(problem, start_soc_mwh, dispatch).faults():
+        if at_steps.any():
+            when = iso_utc(problem.steps.start_s[at_steps.argmax()])
+            raise PlanError(f"the plan failed its check: {fault} in the step from {when}")
+
+
+class _Audit:
+    def __init__(self, problem: Problem, start_soc_mwh: float, dispatch: Dispatch) -> None:
+        battery, steps = problem.battery, problem.steps
+        self.problem, self.steps, self.dispatch = problem, steps, dispatch
+        self.start_soc_mwh = start_soc_mwh
+        self.hours = (steps.end_s - steps.start_s) / 3600
+        self.buy_mw = np.maximum(-dispatch.market_mw, 0)
+        self.sell_mw = np.maximum(dispatch.market_mw, 0)
+        self.in_mw, self.out_mw = self.buy_mw.sum(axis=0), self.sell_mw.sum(axis=0)
+        inverter = battery.inverter_efficiency
+        self.stored_mwh = self.in_mw * self.hours * battery.charge_efficiency * inverter
+        self.drawn_mwh = self.out_mw * self.hours / (battery.discharge_efficiency * inverter)
+        self.slack_mwh = energy_tolerance_mwh(problem)
+        self.slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
+
+    def faults(self) -> Faults:
+        answer = self.dispatch
+        total = answer.market_mw.sum(axis=0) + answer.soc_mwh + answer.revenue_eur
+        yield "a value is not a number", ~np.isfinite(total)
+        yield from self._power_faults()
+        yield from self._link_faults()
+        yield from self._market_faults()
+        yield from self._charge_faults()
+        yield from self._band_faults()
+
+    def _power_faults(self) -> Faults:
+        both_mw = np.minimum(self.in_mw, self.out_mw)
+        yield "it both charges and discharges", both_mw > self.slack_mw
+        yield "it charges too fast", self.in_mw > self.steps.charge_limit_mw + self.slack_mw
+        yield "it discharges too fast", self.out_mw > self.steps.discharge_limit_mw + self.slack_mw
+
+    def _link_faults(self) -> Faults:
+        for link, name in enumerate(self.problem.link_names):
+            users = [i for i, market in enumerate(self.problem.markets) if link in market.links]
+            over_import = self.buy_mw[users].sum(axis=0) - self.steps.import_room_mw[link]
+            over_export = self.sell_mw[users].sum(axis=0) - self.steps.export_room_mw[link]
+            yield (
+                f"link {name} lacks the room",
+                np.maximum(over_import, over_export) > self.slack_mw,
+            )
+
+    def _market_faults(self) -> Faults:
+        revenue_eur, turnover_eur = np.zeros((2, self.hours.size))
+        for index, market in enumerate(self.problem.markets):
+            ask, bid = self.steps.ask_eur_per_mwh[index], self.steps.bid_eur_per_mwh[index]
+            power_mw, closed = self.dispatch.market_mw[index], np.isnan(ask + bid)
+            yield f"it trades in {market.name} with no price", closed & (power_mw != 0)
+            if market.product_minutes:
+                inside = self.steps.clock_s % (market.product_minutes * 60) != 0
+                moves = abs(np.diff(power_mw, prepend=power_mw[0])) > self.slack_mw
+                yield f"its {market.name} position changes within a product", inside & moves
+            rent, efficiency = market.rent_eur_per_mwh, market.efficiency
+            price = np.where(power_mw > 0, (bid - rent) * efficiency, (ask + rent) / efficiency)
+            earned_eur = np.where(closed, 0, price) * power_mw * self.hours
+            revenue_eur += earned_eur
+            turnover_eur += abs(earned_eur)
+        error_eur = abs(revenue_eur - self.dispatch.revenue_eur)
+        yield "its revenue is misstated", error_eur > RELATIVE_TOLERANCE * (1 + turnover_eur)
+
+    def _charge_faults(self) -> Faults:
+        battery, soc_mwh = self.problem.battery, self.dispatch.soc_mwh
+        before_mwh = np.concatenate(([self.start_soc_mwh], soc_mwh[:-1]))
+        # Summed over each day, so that small errors cannot add up unseen.
+        drift_mwh = self._day_so_far(soc_mwh - before_mwh - self.stored_mwh + self.drawn_mwh)
+        yield "its charge does not balance", abs(drift_mwh) > self.slack_mwh
+        yield "it overfills the battery", soc_mwh > battery.capacity_mwh + self.slack_mwh
+        lowest_mwh = np.minimum(battery.min_soc_mwh, before_mwh)
+        yield "it draws below the minimum charge", soc_mwh < lowest_mwh - self.slack_mwh
+        cap_mwh = np.repeat(self.problem.max_drawn_mwh, np.diff(self.problem.offsets))
+        over_cap = self._day_so_far(self.drawn_mwh) > cap_mwh + self.slack_mwh
+        yield "it exceeds the daily cycle cap", over_cap
+
+    def _band_faults(self) -> Faults:
+        """A step may end outside the band only while it heads there at full power.
+
+        Products, shared links and a cycle cap can each forbid full power, and then only the
+        solver can tell how near is nearest; the plan still states its shortfall.
+        """
+        steps, soc_mwh = self.steps, self.dispatch.soc_mwh
+        low = soc_mwh < steps.soc_floor_mwh - self.slack_mwh
+        high = soc_mwh > steps.soc_ceiling_mwh + self.slack_mwh
+        if not (low | high).any() or self._steps_are_coupled():
+            return
+        most_in_mw = self._most_mw(steps.charge_limit_mw, steps.import_room_mw)
+        most_out_mw = self._most_mw(steps.discharge_limit_mw, steps.export_room_mw)
+        unused_in_mw = most_in_mw - self.in_mw + self.out_mw
+        unused_out_mw = most_out_mw - self.out_mw + self.in_mw
+        slack_mw = self.slack_mw + self.slack_mwh / self.hours
+        yield "its charge is needlessly under the floor", low & (unused_in_mw > slack_mw)
+        yield "its charge is needlessly over the ceiling", high & (unused_out_mw > slack_mw)
+
+    def _steps_are_coupled(self) -> bool:
+        markets = self.problem.markets
+        links = [link for market in markets for link in market.links]
+        return (
+            len(set(links)) < len(links)
+            or bool(np.isfinite(self.problem.max_drawn_mwh).any())
+            or any((market.product_minutes or 0) / 60 > self.hours.min() for market in markets)
+        )
+
+    def _most_mw(self, battery_mw: Floats, room_mw: Floats) -> Floats:
+        total_mw = np.zeros_like(battery_mw)
+        for index, market in enumerate(self.problem.markets):
+            closed = np.isnan(self.steps.ask_eur_per_mwh[index] + self.steps.bid_eur_per_mwh[index])
+            total_mw += np.where(closed, 0, room_mw[list(market.links)].min(0, initial=np.inf))
+        return np.minimum(battery_mw, total_mw)
+
+    def _day_so_far(self, per_step: Floats) -> Floats:
+        offsets = self.problem.offsets
+        running = np.concatenate(([0], np.cumsum(per_step)))
+        return running[1:] - np.repeat(running[offsets[:-1]], np.diff(offsets))

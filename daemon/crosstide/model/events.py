@@ -1,0 +1,39 @@
+"""What operators declare about the real battery: outages and emergency blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crosstide.model.arrays import Bools, Ints
+from crosstide.model.blocking import Held
+from crosstide.model.calendar import SLOT_S
+
+
+@dataclass(frozen=True, kw_only=True)
+class Window:
+    start_s: int
+    # None: until it is withdrawn.
+    end_s: int | None = None
+
+    def touches(self, slot_start_s: Ints) -> Bools:
+        """A quarter-hour that overlaps the window at all is inside it."""
+        end_s = np.inf if self.end_s is None else self.end_s
+        return (slot_start_s + SLOT_S > self.start_s) & (slot_start_s < end_s)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outage(Window):
+    """The power that remains available: of the battery, or of `link`. Zero is a full outage."""
+
+    link: str | None = None
+    available_mw: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmergencyBlock(Window):
+    """Capacity held back on top of the configured blocks."""
+
+    held: Held
+
+
+Event = Outage | EmergencyBlock

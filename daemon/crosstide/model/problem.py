@@ -1,0 +1,191 @@
+"""What a solver is given: one or more days of prices and limits, as arrays.
+
+With `n` steps, `m` markets and `k` links, an array has shape (n,), (m, n) or (k, n). The home
+market comes first. Power is in MW at the battery's meter unless a field says otherwise.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from datetime import date
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from crosstide.model.arrays import Bools, Floats, Ints, offsets_of, ranges
+from crosstide.model.battery import Battery
+from crosstide.model.calendar import HOUR_S
+
+
+@dataclass(frozen=True)
+class MarketTerms:
+    """How a market is reached. `links` index `Problem.link_names`; the home market has none."""
+
+    name: str
+    links: tuple[int, ...] = ()
+    efficiency: float = 1.0
+    rent_eur_per_mwh: float = 0.0
+    product_minutes: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Everything that varies from step to step."""
+
+    start_s: Ints
+    end_s: Ints
+    # Start on the local clock, in seconds; only its place within the hour is meaningful.
+    clock_s: Ints
+    # (m, n) At the market, in euros and after the floor. NaN where unknown: the market is closed.
+    ask_eur_per_mwh: Floats
+    bid_eur_per_mwh: Floats
+    # The battery's own limits, less what is blocked or out of service.
+    charge_limit_mw: Floats
+    discharge_limit_mw: Floats
+    # (k, n) The room on each link.
+    import_room_mw: Floats
+    export_room_mw: Floats
+    # (k, n) For reports only: the expected flow (NaN where unknown) and the export capacity.
+    link_flow_mw: Floats
+    link_capacity_mw: Floats
+    # The band wanted at the end of the step, from the minimum, blocks and targets. It is soft.
+    soc_floor_mwh: Floats
+    soc_ceiling_mwh: Floats
+    # For reports only: what blocks hold back during the step.
+    blocked_floor_mwh: Floats
+    blocked_headroom_mwh: Floats
+    blocked_charge_mw: Floats
+    blocked_discharge_mw: Floats
+
+    def take(self, index: slice | Ints) -> Self:
+        return type(self)(*(getattr(self, field.name)[..., index] for field in fields(self)))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
+        return cls(*(np.concatenate(column, axis=-1) for column in columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Days in the order they are lived. Day `d` has steps `offsets[d]` to `offsets[d + 1]`."""
+
+    battery: Battery
+    markets: tuple[MarketTerms, ...]
+    link_names: tuple[str, ...]
+    days: tuple[date, ...]
+    offsets: Ints
+    steps: Steps
+    # Per day, the most that may be drawn from the cells; infinite with no cycle cap.
+    max_drawn_mwh: Floats
+
+    @cached_property
+    def hours(self) -> Floats:
+        return (self.steps.end_s - self.steps.start_s) / HOUR_S
+
+    @cached_property
+    def is_open(self) -> Bools:
+        """(m, n) Whether the market has both its prices."""
+        return ~(np.isnan(self.steps.ask_eur_per_mwh) | np.isnan(self.steps.bid_eur_per_mwh))
+
+    @cached_property
+    def buy_eur_per_mwh(self) -> Floats:
+        """(m, n) The cost of a MWh at the meter, after rent and link losses; 0 where closed."""
+        rent, efficiency = self._route_terms
+        return np.where(self.is_open, (self.steps.ask_eur_per_mwh + rent) / efficiency, 0.0)
+
+    @cached_property
+    def sell_eur_per_mwh(self) -> Floats:
+        """(m, n) What a MWh at the meter earns, after rent and link losses; 0 where closed."""
+        rent, efficiency = self._route_terms
+        return np.where(self.is_open, (self.steps.bid_eur_per_mwh - rent) * efficiency, 0.0)
+
+    @cached_property
+    def buy_limit_mw(self) -> Floats:
+        """(m, n) The charging side of each market's operating envelope."""
+        return self._envelope(self.steps.charge_limit_mw, self.steps.import_room_mw)
+
+    @cached_property
+    def sell_limit_mw(self) -> Floats:
+        """(m, n) The discharging side of each market's operating envelope."""
+        return self._envelope(self.steps.discharge_limit_mw, self.steps.export_room_mw)
+
+    @cached_property
+    def link_users(self) -> Bools:
+        """(k, m) Which markets are reached over each link."""
+        users = np.zeros((len(self.link_names), len(self.markets)), dtype=bool)
+        for index, market in enumerate(self.markets):
+            users[list(market.links), index] = True
+        return users
+
+    @cached_property
+    def holds_previous(self) -> Bools:
+        """(m, n) Whether the step is in the same product as the step before, so must equal it."""
+        holds = np.zeros(self.steps.ask_eur_per_mwh.shape, dtype=bool)
+        for index, market in enumerate(self.markets):
+            if market.product_minutes:
+                holds[index] = self.steps.clock_s % (market.product_minutes * 60) != 0
+        holds[:, self.offsets[:-1]] = False
+        return holds
+
+    def slice_days(self, first: int, after: int) -> Self:
+        return replace(
+            self,
+            days=self.days[first:after],
+            offsets=self.offsets[first : after + 1] - self.offsets[first],
+            steps=self.steps.take(slice(self.offsets[first], self.offsets[after])),
+            max_drawn_mwh=self.max_drawn_mwh[first:after],
+        )
+
+    def take_days(self, index: Ints) -> Self:
+        """These days, in this order, repeats allowed."""
+        counts = np.diff(self.offsets)[index]
+        return replace(
+            self,
+            days=tuple(self.days[day] for day in index.tolist()),
+            offsets=offsets_of(counts),
+            steps=self.steps.take(ranges(self.offsets[index], counts)),
+            max_drawn_mwh=self.max_drawn_mwh[index],
+        )
+
+    def between(self, start_s: int, end_s: int) -> Self:
+        """What lies within this span. A step that straddles `start_s` is cut there."""
+        steps = self.steps
+        inside = (steps.end_s > start_s) & (steps.start_s < end_s)
+        counts = self.sum_by_day(inside.astype(np.int64))
+        steps = steps.take(np.flatnonzero(inside))
+        cut_s = np.maximum(start_s - steps.start_s, 0)
+        return replace(
+            self,
+            days=tuple(day for day, count in zip(self.days, counts, strict=True) if count),
+            offsets=offsets_of(counts[counts > 0]),
+            steps=replace(steps, start_s=steps.start_s + cut_s, clock_s=steps.clock_s + cut_s),
+            max_drawn_mwh=self.max_drawn_mwh[counts > 0],
+        )
+
+    def with_steps(self, **changes: Any) -> Self:
+        return replace(self, steps=replace(self.steps, **changes))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """The days of several problems for one battery and one set of markets."""
+        return replace(
+            parts[0],
+            days=tuple(day for part in parts for day in part.days),
+            offsets=offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])),
+            steps=Steps.join([part.steps for part in parts]),
+            max_drawn_mwh=np.concatenate([part.max_drawn_mwh for part in parts]),
+        )
+
+    def sum_by_day(self, per_step: Any) -> Any:
+        return np.add.reduceat(per_step, self.offsets[:-1], axis=-1)
+
+    @property
+    def _route_terms(self) -> tuple[Floats, Floats]:
+        terms = np.array([(market.rent_eur_per_mwh, market.efficiency) for market in self.markets])
+        return terms[:, :1], terms[:, 1:]
+
+    def _envelope(self, battery_mw: Floats, room_mw: Floats) -> Floats:
+        """A route has the least room of its links."""
+        limits = [np.vstack([battery_mw, room_mw[list(m.links)]]).min(0) for m in self.markets]
+        return np.where(self.is_open, limits, 0.0)

@@ -1,0 +1,91 @@
+"""A dispatch that has passed the check, with what follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from crosstide.model.arrays import Floats
+from crosstide.model.check import check_dispatch, energy_tolerance_mwh
+from crosstide.model.dispatch import Dispatch
+from crosstide.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """One or more days, each starting where the one before ended. Made by `checked`."""
+
+    problem: Problem
+    start_soc_mwh: float
+    dispatch: Dispatch
+
+    @classmethod
+    def checked(cls, problem: Problem, start_soc_mwh: float, dispatch: Dispatch) -> Self:
+        check_dispatch(problem, start_soc_mwh, dispatch)
+        return cls(problem, start_soc_mwh, dispatch)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Parts that each start where the one before ended."""
+        return cls(
+            Problem.join([part.problem for part in parts]),
+            parts[0].start_soc_mwh,
+            Dispatch.join([part.dispatch for part in parts]),
+        )
+
+    @property
+    def end_soc_mwh(self) -> float:
+        return float(self.dispatch.soc_mwh[-1])
+
+    @cached_property
+    def power_mw(self) -> Floats:
+        power_mw: Floats = self.dispatch.market_mw.sum(axis=0)
+        return power_mw
+
+    @cached_property
+    def soc_path_mwh(self) -> Floats:
+        """The starting charge, then the charge after each step."""
+        return np.concatenate(([self.start_soc_mwh], self.dispatch.soc_mwh))
+
+    @cached_property
+    def bought_mwh(self) -> Floats:
+        """(m, n) At the meter."""
+        return np.maximum(-self.dispatch.market_mw, 0) * self.problem.hours
+
+    @cached_property
+    def sold_mwh(self) -> Floats:
+        """(m, n) At the meter."""
+        return np.maximum(self.dispatch.market_mw, 0) * self.problem.hours
+
+    @cached_property
+    def cost_eur(self) -> Floats:
+        """(m, n) Paid for purchases, rent and link losses included."""
+        return self.bought_mwh * self.problem.buy_eur_per_mwh
+
+    @cached_property
+    def income_eur(self) -> Floats:
+        """(m, n) Earned by sales, net of rent and link losses."""
+        return self.sold_mwh * self.problem.sell_eur_per_mwh
+
+    @property
+    def market_revenue_eur(self) -> Floats:
+        return self.income_eur - self.cost_eur
+
+    @cached_property
+    def drawn_mwh(self) -> Floats:
+        """(n,) Drawn from the cells."""
+        drawn_mwh: Floats = self.sold_mwh.sum(axis=0) / self.problem.battery.cells_to_meter
+        return drawn_mwh
+
+    @property
+    def wear_cost_eur(self) -> Floats:
+        return self.drawn_mwh * self.problem.battery.wear_cost_eur_per_mwh
+
+    @cached_property
+    def shortfall_mwh(self) -> Floats:
+        """(n,) How far the charge ends outside the wanted band."""
+        steps, soc_mwh = self.problem.steps, self.dispatch.soc_mwh
+        outside_mwh = np.maximum(steps.soc_floor_mwh - soc_mwh, soc_mwh - steps.soc_ceiling_mwh)
+        return np.where(outside_mwh > energy_tolerance_mwh(self.problem), outside_mwh, 0.0)

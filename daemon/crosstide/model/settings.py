@@ -1,0 +1,18 @@
+"""The base of every table of settings, and the kinds of number they hold."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+# Far beyond any battery or market, and small enough to keep the solvers' tolerances meaningful.
+LARGEST = 1e9
+
+Number = Annotated[float, Field(strict=True, ge=-LARGEST, le=LARGEST)]
+NonNegative = Annotated[float, Field(strict=True, ge=0, le=LARGEST)]
+Positive = Annotated[float, Field(strict=True, gt=0, le=LARGEST)]
+Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
+
+
+class Settings(BaseModel):
+    # A deferred schema is built only for the tables that a command validates.
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)

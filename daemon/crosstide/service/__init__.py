@@ -1,0 +1,1 @@
+"""The daemon: scheduler, publishers, HTTP, metrics and systemd."""

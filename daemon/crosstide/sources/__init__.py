@@ -1,0 +1,1 @@
+"""Providers and files, all read into the same kind of series."""

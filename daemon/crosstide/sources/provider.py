@@ -1,0 +1,50 @@
+"""What every provider is asked, what it gives, and how it fails."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Protocol
+
+from crosstide.errors import CrosstideError
+from crosstide.model.series import Series
+
+Item = Literal["price", "schedule", "physical", "capacity", "wind", "load", "exchange_rate"]
+FailureKind = Literal[
+    "no_credentials", "unreachable", "outage", "rate_limited", "denied", "refused", "bad_reply"
+]
+
+
+@dataclass(frozen=True)
+class Query:
+    """One series. Flows and capacities run from `zone` to `to_zone`; flows are netted.
+
+    `currency` is that of a price, or the one whose rate per euro is wanted.
+    """
+
+    item: Item
+    zone: str = ""
+    to_zone: str = ""
+    currency: str = ""
+
+
+class SourceError(CrosstideError):
+    """A provider gave no usable answer. The message names it and never holds a secret."""
+
+    def __init__(self, message: str, kind: FailureKind, retry_after_s: float = 0.0) -> None:
+        super().__init__(message)
+        self.kind = kind
+        self.retry_after_s = retry_after_s
+
+
+class Provider(Protocol):
+    # The credit that its licence asks for.
+    credit: ClassVar[str]
+    # The longest span worth asking for in one call; a backfill saves its progress between calls.
+    chunk_days: ClassVar[int]
+
+    def validate(self, query: Query) -> None:
+        """Raise InputError, without any request, if this provider can never answer the query."""
+
+    def fetch(self, query: Query, start_s: int, end_s: int) -> Series:
+        """What is published for the span. "Not yet" is unknown values, not an error.
+
+        Exchange rates come as one daily value on each day of publication, in UTC days.
+        """

@@ -1,0 +1,1 @@
+"""Sweeps, blocking, market clearing and their reports."""
