@@ -141,7 +141,8 @@ class _Audit:
         for index, market in enumerate(self.problem.markets):
             closed = np.isnan(self.steps.ask_eur_per_mwh[index] + self.steps.bid_eur_per_mwh[index])
             total_mw += np.where(closed, 0, room_mw[list(market.links)].min(0, initial=np.inf))
-        return np.minimum(battery_mw, total_mw)
+        most_mw: Floats = np.minimum(battery_mw, total_mw)
+        return most_mw
 
     def _day_so_far(self, per_step: Floats) -> Floats:
         offsets = self.problem.offsets
