@@ -1,0 +1,1 @@
+"""Series from files as people download them."""
