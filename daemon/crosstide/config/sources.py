@@ -3,10 +3,10 @@
 from typing import Annotated
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from crosstide.config.series import ConfigPath
-from crosstide.model.settings import Positive, Settings
+from crosstide.model.settings import Settings
 
 
 def _plain_http_url(url: str) -> str:
@@ -24,15 +24,30 @@ def _plain_http_url(url: str) -> str:
 
 
 HttpUrl = Annotated[str, AfterValidator(_plain_http_url)]
+Identifier = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,99}$")]
 
 
 class SourceSettings(Settings):
     url: HttpUrl | None = None
-    timeout_s: Positive = 30.0
+    timeout_s: Annotated[float, Field(strict=True, gt=0, le=3600)] = 30.0
 
 
 class EntsoeSettings(SourceSettings):
     token_file: ConfigPath | None = None
+
+
+class EliaSettings(SourceSettings):
+    # Elia has replaced datasets before.
+    wind_dataset: Identifier = "ods086"
+    wind_history_dataset: Identifier = "ods031"
+    schedule_dataset: Identifier = "ods015"
+    physical_dataset: Identifier = "ods026"
+
+
+class NordpoolSettings(SourceSettings):
+    token_url: HttpUrl | None = None
+    username_file: ConfigPath | None = None
+    password_file: ConfigPath | None = None
 
 
 class Sources(Settings):
@@ -41,6 +56,6 @@ class Sources(Settings):
     neso: SourceSettings = SourceSettings.model_construct()
     lccc: SourceSettings = SourceSettings.model_construct()
     ecb: SourceSettings = SourceSettings.model_construct()
-    elia: SourceSettings = SourceSettings.model_construct()
+    elia: EliaSettings = EliaSettings.model_construct()
     elexon: SourceSettings = SourceSettings.model_construct()
-    nordpool: SourceSettings = SourceSettings.model_construct()
+    nordpool: NordpoolSettings = NordpoolSettings.model_construct()

@@ -8,7 +8,14 @@ from crosstide.model.series import Series
 
 Item = Literal["price", "schedule", "physical", "capacity", "wind", "load", "exchange_rate"]
 FailureKind = Literal[
-    "no_credentials", "unreachable", "outage", "rate_limited", "denied", "refused", "bad_reply"
+    "no_credentials",  # nothing was asked
+    "waiting",  # our own rate limit is used up: nothing was asked, and nothing failed
+    "unreachable",
+    "outage",
+    "rate_limited",
+    "denied",
+    "refused",
+    "bad_reply",
 ]
 
 
@@ -26,12 +33,19 @@ class Query:
 
 
 class SourceError(CrosstideError):
-    """A provider gave no usable answer. The message names it and never holds a secret."""
+    """A provider gave no usable answer. The message names it and never holds a secret.
 
-    def __init__(self, message: str, kind: FailureKind, retry_after_s: float = 0.0) -> None:
+    `retry_after_s` is how long it will be left alone. `is_repeat` marks an earlier failure that is
+    told again during that time, with no new request.
+    """
+
+    def __init__(
+        self, message: str, kind: FailureKind, retry_after_s: float = 0.0, is_repeat: bool = False
+    ) -> None:
         super().__init__(message)
         self.kind = kind
         self.retry_after_s = retry_after_s
+        self.is_repeat = is_repeat
 
 
 class Provider(Protocol):
@@ -39,6 +53,7 @@ class Provider(Protocol):
     credit: ClassVar[str]
     # The longest span worth asking for in one call; a backfill saves its progress between calls.
     chunk_days: ClassVar[int]
+    items: ClassVar[frozenset[Item]]
 
     def validate(self, query: Query) -> None:
         """Raise InputError, without any request, if this provider can never answer the query."""
@@ -48,3 +63,6 @@ class Provider(Protocol):
 
         Exchange rates come as one daily value on each day of publication, in UTC days.
         """
+
+    def why_unknown(self, query: Query, start_s: int, end_s: int) -> str:
+        """A sentence, if the span lies outside this provider's history; otherwise empty."""

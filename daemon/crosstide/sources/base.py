@@ -1,0 +1,129 @@
+"""What all providers do alike: check the query, keep to their history, and split the span."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+from urllib.parse import urlsplit
+
+from crosstide.clock import Clock
+from crosstide.config.sources import SourceSettings
+from crosstide.errors import InputError
+from crosstide.model.calendar import DAY_S, HOUR_S
+from crosstide.model.series import Series
+from crosstide.sources.client import Client, Policy
+from crosstide.sources.provider import Item, Query
+
+_ITEM_NAMES: dict[Item, str] = {
+    "price": "prices",
+    "schedule": "day-ahead schedules",
+    "physical": "physical flows",
+    "capacity": "link capacities",
+    "wind": "wind forecasts",
+    "load": "load forecasts",
+    "exchange_rate": "exchange rates",
+}
+
+
+@dataclass(frozen=True)
+class History:
+    """The span outside which a provider is known to have nothing, and a sentence saying so."""
+
+    start_s: int = 0
+    end_s: int = 2**33
+    limits: str = ""
+
+
+class HttpProvider(ABC):
+    credit: ClassVar[str]
+    chunk_days: ClassVar[int]
+    items: ClassVar[frozenset[Item]]
+    policy: ClassVar[Policy]
+    default_url: ClassVar[str]
+
+    def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
+        self.url = endpoint(settings.url, self.default_url)
+        self.clock = clock
+        self.client = Client(self.policy, settings.timeout_s, clock, patient)
+
+    def validate(self, query: Query) -> None:
+        if query.item not in self.items:
+            offered = ", ".join(name for item, name in _ITEM_NAMES.items() if item in self.items)
+            raise InputError(
+                f"{self.policy.title} has no {_ITEM_NAMES[query.item]}, only {offered}"
+            )
+        self._validate(query)
+
+    def fetch(self, query: Query, start_s: int, end_s: int) -> Series:
+        self.validate(query)
+        history = self._history(query)
+        # Whole hours, since no provider takes finer bounds.
+        first_s = max(start_s, history.start_s) // HOUR_S * HOUR_S
+        last_s = -(-min(end_s, history.end_s) // HOUR_S) * HOUR_S
+        result = replace(Series.missing(start_s, max(start_s, end_s)), unit=self._unit(query))
+        if end_s <= start_s:
+            return result
+        for chunk_start_s in range(first_s, last_s, self.chunk_days * DAY_S):
+            span_s = chunk_start_s, min(chunk_start_s + self.chunk_days * DAY_S, last_s)
+            self._prepare()
+            part = self.client.attempt(query, partial(self._fetch, query, *span_s))
+            result = result.filled_from(part.window(*span_s))
+        return result
+
+    def why_unknown(self, query: Query, start_s: int, end_s: int) -> str:
+        history = self._history(query)
+        is_outside = end_s <= history.start_s or start_s >= history.end_s
+        return f"{self.policy.title} {history.limits}" if is_outside else ""
+
+    @abstractmethod
+    def _validate(self, query: Query) -> None:
+        """Check the zones and the currency of a query for one of our items."""
+
+    @abstractmethod
+    def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
+        """At least this span, of whole hours and at most `chunk_days`."""
+
+    def _history(self, query: Query) -> History:
+        return History()
+
+    def _unit(self, query: Query) -> str:
+        if query.item != "price":
+            return "MW"
+        return f"{query.currency.upper()}/MWh" if query.currency else ""
+
+    def _prepare(self) -> None:  # noqa: B027 (most providers need nothing)
+        """Read credentials. They are read anew each time, so a replaced file needs no restart."""
+
+    def _require_zone(self, zone: str, known: Collection[str]) -> str:
+        name = zone_name(zone)
+        if name not in known:
+            raise InputError(
+                f"{self.policy.title} has no zone {zone!r} for this series: "
+                f"set the zone to one of {', '.join(sorted(known))}"
+            )
+        return name
+
+    def _require_currency(self, query: Query, currency: str) -> None:
+        if query.currency.upper() not in ("", currency):
+            raise InputError(
+                f"{self.policy.title} gives prices in {currency}, not {query.currency}: "
+                f'set the market\'s currency to "{currency}"'
+            )
+
+
+def zone_name(zone: str) -> str:
+    """One spelling for each zone: "de-lu" is DE_LU, "SE_4" is SE4 and "UK" is GB."""
+    name = zone.strip().upper().replace("-", "_")
+    if len(name) == 4 and name[2] == "_" and name[3].isdigit():
+        return name.replace("_", "")
+    return "GB" if name == "UK" else name
+
+
+def endpoint(url: str | None, default_url: str) -> str:
+    """The configured URL, with the default's path if it has none."""
+    if url is None:
+        return default_url
+    parts = urlsplit(url)
+    path = parts.path.rstrip("/") or urlsplit(default_url).path
+    return parts._replace(path=path).geturl()

@@ -1,0 +1,174 @@
+"""The HTTP client that all providers share: statuses, rate limits, back-off and retries."""
+
+import html
+import json
+import logging
+import re
+import threading
+import time
+from collections.abc import Callable, Container, Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from email.utils import mktime_tz, parsedate_tz
+from typing import TypeVar
+
+from crosstide.clock import Clock
+from crosstide.secrets import redact
+from crosstide.sources import faults
+from crosstide.sources.faults import FetchError, quoted
+from crosstide.sources.pacing import MAX_RETRY_AFTER_S, Hold, RateLimit, back_off_s
+from crosstide.sources.provider import SourceError
+from crosstide.sources.transport import Reply, Request, send
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+RETRY_WAITS_S = (1.0, 2.0, 4.0)
+# The most that a patient client waits between the attempts at one answer, in all.
+PATIENCE_S = 90.0
+_EVERY_QUERY = object()
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How one provider wants to be treated."""
+
+    title: str
+    requests_per_minute: int
+    # The pause after a 429 that names none.
+    ban_s: float | None = None
+    # What to do about a 401 or 403.
+    denied_advice: str = ""
+
+
+class Client:
+    """A patient client waits and retries. Any other raises at once, and never sleeps."""
+
+    def __init__(self, policy: Policy, timeout_s: float, clock: Clock, patient: bool) -> None:
+        self._policy, self._timeout_s, self._patient = policy, timeout_s, patient
+        self._clock = clock
+        # Sleeping moves real time only, whatever clock was passed in.
+        self._pace_clock = time.monotonic if patient else clock
+        self._limit = RateLimit(policy.requests_per_minute)
+        self._holds: dict[Hashable, Hold] = {}
+        self._hanging: set[Hashable] = set()
+        self._has_answered = False
+        self._lock = threading.Lock()
+
+    def attempt(self, key: Hashable, fetch: Callable[[], T]) -> T:
+        """Run `fetch`, which sends requests and reads them. Each key backs off on its own."""
+        with self._lock:
+            for held in (_EVERY_QUERY, key):
+                if held in self._holds:
+                    self._holds[held].raise_while_on(self._pace_clock())
+            try:
+                result = self._with_retries(fetch)
+            except FetchError as fault:
+                error = self._held(key, fault)
+            else:
+                self._holds.pop(key, None)
+                self._holds.pop(_EVERY_QUERY, None)
+                self._hanging.clear()
+                return result
+        raise error  # outside the handler, so that no library's exception hangs on it
+
+    def send(
+        self, request: Request, tolerate: Container[int] = (), limit: RateLimit | None = None
+    ) -> Reply:
+        """One request, within the provider's rate limit or the given one."""
+        self._take_turn(limit or self._limit)
+        reply = send(request, self._timeout_s)
+        self._has_answered = True
+        if reply.status == 200 or reply.status in tolerate:
+            return reply
+        raise self.fault_of(reply)
+
+    def fault_of(self, reply: Reply) -> FetchError:
+        reason = reason_in(reply.body)
+        status = f"HTTP {reply.status}" + (f", {quoted(reason)}" if reason else "")
+        pause_s = _retry_after_s(reply, self._clock())
+        if reply.status == 429:
+            pause_s = self._policy.ban_s if pause_s is None else pause_s
+            return faults.RateLimitedError(f"says it was asked too often ({status})", pause_s)
+        if reply.status in (401, 403):
+            return faults.DeniedError(f"denied access ({status}){self._policy.denied_advice}")
+        # Services that are switched off for maintenance have answered 404 for days.
+        if reply.status >= 500 or reply.status in (404, 408):
+            return faults.OutageError(f"has an outage ({status})", pause_s)
+        return faults.RefusedError(f"refused the request ({status})")
+
+    def _take_turn(self, limit: RateLimit) -> None:
+        if (wait_s := limit.wait_s(self._pace_clock())) > 0:
+            message = f"{self._policy.title}'s rate limit allows the next request in {wait_s:.0f} s"
+            if not self._patient:
+                raise SourceError(message, "waiting", wait_s)
+            log.log(logging.INFO if wait_s > 5 else logging.DEBUG, "%s", message)
+            time.sleep(wait_s)
+        limit.count(self._pace_clock())
+
+    def _with_retries(self, fetch: Callable[[], T]) -> T:
+        waited_s = 0.0
+        for tried, usual_wait_s in enumerate(RETRY_WAITS_S if self._patient else ()):
+            try:
+                return fetch()
+            except FetchError as fault:
+                wait_s = max(fault.retry_after_s or 0.0, usual_wait_s)
+                waited_s += wait_s
+                has_no_network = fault.kind == "unreachable" and not self._has_answered
+                if tried >= fault.retries or waited_s > PATIENCE_S or has_no_network:
+                    raise
+                log.info("%s; trying again in %.0f s", self._sentence(fault), wait_s)
+            time.sleep(wait_s)
+        return fetch()
+
+    def _held(self, key: Hashable, fault: FetchError) -> SourceError:
+        """Start the back-off: for every query if the fault is the whole provider's."""
+        now_s, sentence = self._pace_clock(), self._sentence(fault)
+        if fault.kind in ("unreachable", "rate_limited") or fault.retry_after_s is not None:
+            key = _EVERY_QUERY
+        failures = self._holds[key].failures + 1 if key in self._holds else 1
+        error = SourceError(sentence, fault.kind, fault.retry_after_s or back_off_s(failures))
+        self._holds[key] = Hold(error, now_s, failures)
+        if isinstance(fault, faults.TooSlowError):
+            # Two queries that hang spare the rest their timeouts. The pause stays short, so
+            # that the rest get their turn while these two back off further.
+            self._hanging.add(key)
+            if len(self._hanging) > 1:
+                self._holds[_EVERY_QUERY] = Hold(SourceError(sentence, fault.kind, 30.0), now_s, 0)
+        return error
+
+    def _sentence(self, fault: FetchError) -> str:
+        return redact(f"{self._policy.title} {fault}")
+
+
+def reason_in(body: bytes) -> str:
+    """What an error reply says, be it XML, JSON, a web page or plain text."""
+    text = redact(body.decode("utf-8", "replace"))[:20_000]
+    with suppress(ValueError, RecursionError):
+        document = json.loads(text)
+        keys = ("error_description", "message", "detail", "error", "title")
+        if isinstance(document, dict):
+            return next((str(document[key]) for key in keys if document.get(key)), text)
+    if reason := re.search(r"<text>([^<]*)</text>", text):
+        return html.unescape(reason[1])
+    words = re.sub(r"(?is)<(script|style)\b.*?(?:</\1>|\Z)|<[^<>]*>", " ", text)
+    return html.unescape(words).strip()
+
+
+def _retry_after_s(reply: Reply, now_s: float) -> float | None:
+    text = reply.headers.get("Retry-After", "").strip()
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
+        return min(float(text), MAX_RETRY_AFTER_S)
+    until_s = _http_date_s(text)
+    if until_s is None:
+        return None
+    # Counted on the server's own clock, where it shows one.
+    since_s = _http_date_s(reply.headers.get("Date", "")) or now_s
+    return min(max(until_s - since_s, 0.0), MAX_RETRY_AFTER_S)
+
+
+def _http_date_s(text: str) -> float | None:
+    with suppress(ValueError, OverflowError, IndexError):
+        if parts := parsedate_tz(text):
+            return mktime_tz(parts)
+    return None

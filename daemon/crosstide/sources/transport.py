@@ -1,0 +1,212 @@
+"""One HTTP exchange, bounded in time and in size."""
+
+import socket
+import threading
+import time
+import zlib
+from collections.abc import Mapping
+from concurrent.futures import Future, wait
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+from urllib.parse import urljoin, urlsplit
+
+import requests
+import urllib3
+from requests.adapters import HTTPAdapter
+
+from crosstide.secrets import redact
+from crosstide.sources.faults import (
+    BadReplyError,
+    FetchError,
+    GarbledReplyError,
+    OutageError,
+    TooSlowError,
+    UnreachableError,
+    quoted,
+)
+
+MAX_REPLY_BYTES = 16 * 2**20
+MAX_REDIRECTS = 5
+# For each address of a host, and for the name look-up and all its addresses together.
+CONNECT_TIMEOUT_S = 3.1
+CONNECT_DEADLINE_S = 7.0
+_HEADERS = {"User-Agent": "crosstide", "Accept": "*/*", "Accept-Encoding": "gzip"}
+_REDIRECTS = (301, 302, 303, 307, 308)
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+
+@dataclass(frozen=True)
+class Request:
+    """A GET, or a POST of `form`. Secrets go in `credentials` (headers) or `form`, not the URL."""
+
+    url: str
+    params: Mapping[str, str | int] = field(default_factory=dict)
+    credentials: Mapping[str, str] = field(default_factory=dict, repr=False)
+    form: Mapping[str, str] | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    headers: Mapping[str, str] = field(repr=False)
+    body: bytes = field(repr=False)
+
+    @property
+    def is_known_whole(self) -> bool:
+        """Whether a cut would have been noticed. Other bodies just end with the connection."""
+        chunked = "chunked" in self.headers.get("Transfer-Encoding", "").lower()
+        return chunked or "Content-Length" in self.headers
+
+
+def send(request: Request, timeout_s: float) -> Reply:
+    """Give the final reply, of any status, within `timeout_s` in all."""
+    deadline_s = time.monotonic() + timeout_s
+    for _ in range(MAX_REDIRECTS + 1):
+        reply = _Exchange(request, timeout_s).finish_by(deadline_s)
+        if reply.status not in _REDIRECTS:
+            return reply
+        request = _redirected(request, reply.headers.get("Location", ""))
+    raise BadReplyError(f"it redirects more than {MAX_REDIRECTS} times")
+
+
+def _redirected(request: Request, location: str) -> Request:
+    try:
+        url = urljoin(request.url, location)
+        old, new = urlsplit(request.url), urlsplit(url)
+        is_same_origin = (old.scheme, old.hostname, old.port) == (
+            new.scheme,
+            new.hostname,
+            new.port,
+        )
+    except ValueError:
+        raise BadReplyError("it redirects to something that is not a URL") from None
+    if not location or new.scheme not in (old.scheme, "https"):
+        raise BadReplyError("it redirects to nowhere, or away from HTTPS")
+    if redact(url) != url:
+        raise BadReplyError("it redirects to a URL that holds a secret")
+    if not is_same_origin and (request.credentials or request.form):
+        raise BadReplyError(
+            f"it redirects to another host, {quoted(_host(url))}, where credentials do not follow"
+        )
+    return replace(request, url=url, params={})
+
+
+def _host(url: str) -> str:
+    return urlsplit(url).netloc.rpartition("@")[2]
+
+
+class _Exchange(HTTPAdapter):
+    """A request on its own thread and connection.
+
+    Socket timeouts start again with every byte and do not cover name look-ups, so only another
+    thread can hold a deadline. It ends the exchange by shutting the socket.
+    """
+
+    def __init__(self, request: Request, timeout_s: float) -> None:
+        super().__init__()
+        self._request, self._timeout_s = request, timeout_s
+        self._socket: socket.socket | None = None
+        self._is_abandoned = False
+
+    def finish_by(self, deadline_s: float) -> Reply:
+        outcome: Future[Reply] = Future()
+        threading.Thread(target=self._run, args=(outcome,), name="fetch", daemon=True).start()
+        wait([outcome], min(deadline_s - time.monotonic(), CONNECT_DEADLINE_S))
+        if self._socket:
+            wait([outcome], deadline_s - time.monotonic())
+        if outcome.done():
+            return outcome.result()
+        self._is_abandoned = True
+        if self._socket:
+            with suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)
+        raise self._explained(TimeoutError())
+
+    def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
+        pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
+        exchange = self
+
+        class Watched(pool.ConnectionCls):  # type: ignore[misc]
+            def connect(self) -> None:
+                super().connect()
+                exchange._socket = self.sock
+                if exchange._is_abandoned:
+                    raise TimeoutError
+                self.sock.settimeout(exchange._timeout_s)
+
+        pool.ConnectionCls = Watched
+        return pool
+
+    def _run(self, outcome: Future[Reply]) -> None:
+        try:
+            with closing(self), self._open() as response:
+                reply = Reply(response.status_code, response.headers, _read_body(response))
+        except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
+            outcome.set_exception(self._explained(error))
+        except Exception as error:
+            outcome.set_exception(error)
+        else:
+            outcome.set_result(reply)
+
+    def _open(self) -> requests.Response:
+        # A session would read a redirect's body with no limit, and add passwords from ~/.netrc.
+        asked = self._request
+        method = "GET" if asked.form is None else "POST"
+        headers = {**_HEADERS, **asked.credentials}
+        prepared = requests.Request(
+            method, asked.url, headers, params=dict(asked.params), data=asked.form
+        ).prepare()
+        with requests.Session() as session:
+            session.trust_env = urlsplit(asked.url).hostname not in _LOOPBACK
+            settings: Any = session.merge_environment_settings(asked.url, {}, True, True, None)
+        return self.send(prepared, timeout=(CONNECT_TIMEOUT_S, self._timeout_s), **settings)
+
+    def _explained(self, error: BaseException) -> FetchError:
+        cause = _first_cause(error)
+        if self._socket is None:
+            why = getattr(cause, "strerror", None) or str(cause) or "timed out"
+            return UnreachableError(f"is unreachable at {_host(self._request.url)}: {quoted(why)}")
+        if isinstance(cause, TimeoutError):
+            return TooSlowError(f"gave no whole reply within {self._timeout_s:g} s")
+        if isinstance(error, requests.ConnectionError):
+            return OutageError("closed the connection without an HTTP reply")
+        return GarbledReplyError("it was cut off")
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    while (earlier := error.__cause__ or error.__context__) is not None:
+        error = earlier
+    return error
+
+
+def _read_body(response: requests.Response) -> bytes:
+    declared = response.raw.length_remaining or 0
+    _check_size(declared)
+    body = bytearray()
+    for chunk in response.raw.stream(2**16, decode_content=False):
+        body += chunk
+        _check_size(len(body))
+    encoding = response.headers.get("Content-Encoding", "identity").strip().lower()
+    if encoding in ("identity", "") or not body:
+        return bytes(body)
+    if encoding not in ("gzip", "x-gzip", "deflate"):
+        raise BadReplyError(f"it has the encoding {quoted(encoding)}, which was not asked for")
+    return _inflated(bytes(body))
+
+
+def _inflated(packed: bytes) -> bytes:
+    inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)
+    try:
+        body = inflater.decompress(packed, MAX_REPLY_BYTES + 1)
+    except zlib.error:
+        raise GarbledReplyError("its compression is broken") from None
+    _check_size(len(body))
+    if not inflater.eof or inflater.unused_data:
+        raise GarbledReplyError("its compressed body does not end where it should")
+    return body
+
+
+def _check_size(size_bytes: int) -> None:
+    if size_bytes > MAX_REPLY_BYTES:
+        raise BadReplyError(f"it is larger than the limit of {MAX_REPLY_BYTES // 2**20} MiB")
