@@ -49,6 +49,8 @@ class FileSpec(Settings):
     # For a file with a row per direction: the flow is netted from the first zone to the second.
     from_zone: str | None = None
     to_zone: str | None = None
+    # What a file of flows holds, so that a backfill can say when it planned with hindsight.
+    kind: Literal["schedule", "physical"] | None = None
 
 
 class ProviderSpec(Settings):

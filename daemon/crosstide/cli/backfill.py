@@ -1,0 +1,80 @@
+"""`crosstide backfill`."""
+
+import argparse
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from crosstide.cli.options import Commands, add_command, add_period, configured
+from crosstide.cli.terminal import print_json, print_notes, print_paragraph, print_table, progress
+from crosstide.output import atomic_file, write_csv
+
+_MOST_SKIPPED_SHOWN = 12
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "backfill", "replay history, day by day", run)
+    add_period(parser)
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write every step")
+
+
+def run(args: argparse.Namespace) -> None:
+    from crosstide.cli.history import gather_period, history_gatherer
+    from crosstide.planning.replay import replay
+    from crosstide.planning.steps import step_columns
+    from crosstide.planning.summary import summarise
+    from crosstide.store.history import HistoryStore
+
+    config = configured(args)
+    with HistoryStore(args.data_dir) as store:
+        inputs = gather_period(history_gatherer(config, store.archive, args), args)
+        with progress("Planning", len(inputs.days), "days") as advance:
+            result = replay(config, inputs, store.checkpoints, advance)
+    summary = summarise(result)
+    if args.csv:
+        columns = step_columns(result.schedule)
+        with atomic_file(args.csv) as stream:
+            write_csv(stream, columns, zip(*columns.values(), strict=True))
+    if args.json:
+        print_json(summary)
+    else:
+        _print_summary(summary)
+
+
+def _print_summary(summary: Mapping[str, Any]) -> None:
+    from crosstide.planning.summary import FORESIGHT_NOTE
+
+    label = " (synthetic data)" if summary["synthetic"] else ""
+    print(f"Backfill from {summary['from']} to {summary['to']}{label}\n")
+    print_table(_figures(summary), align="lrl")
+    print()
+    markets = [
+        (name, *(f"{market[key]:,.2f}" for key in ("revenue_eur", "bought_mwh", "sold_mwh")))
+        for name, market in summary["markets"].items()
+    ]
+    print_table(markets, ("Market", "Revenue EUR", "Bought MWh", "Sold MWh"))
+    print()
+    if skipped := summary["skipped_days"]:
+        more = " and more, listed by --json" if len(skipped) > _MOST_SKIPPED_SHOWN else ""
+        shown = ", ".join(skipped[:_MOST_SKIPPED_SHOWN])
+        print_paragraph(f"{shown}{more}", "Skipped for incomplete home prices: ")
+    print_notes(summary)
+    print_paragraph(FORESIGHT_NOTE)
+
+
+def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+    solvers = ", ".join(f"{days:,} by {name}" for name, days in summary["days_by_solver"].items())
+    resumed = (
+        f"; {summary['resumed_days']:,} from an earlier run" if summary["resumed_days"] else ""
+    )
+    yield "Days planned", f"{summary['days']:,}", solvers + resumed
+    yield "Days skipped", f"{len(summary['skipped_days']):,}", ""
+    yield "Revenue", f"{summary['revenue_eur']:,.2f}", "EUR"
+    yield "Wear cost", f"{summary['wear_cost_eur']:,.2f}", "EUR"
+    yield "Cycles", f"{summary['cycles']:,.1f}", "weighted by depth"
+    yield "Equivalent full cycles", f"{summary['equivalent_full_cycles']:,.1f}", ""
+    if summary["payback_years"]:
+        unscaled = f"{summary['unscaled_payback_years']:,.2f} taking these days for a year"
+        is_about_a_year = 300 <= summary["days"] < 365
+        note = f"years ({unscaled})" if is_about_a_year else "years"
+        yield "Payback", f"{summary['payback_years']:,.2f}", note

@@ -1,0 +1,84 @@
+"""The whole configuration, and the rules that span its tables."""
+
+from collections.abc import Iterator
+from typing import Annotated, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, model_validator
+
+from crosstide.config.daemon import Daemon
+from crosstide.config.markets import Link, Market, Name
+from crosstide.config.planning import Planning
+from crosstide.config.series import Timezone
+from crosstide.config.sources import Sources
+from crosstide.model.battery import Battery
+from crosstide.model.blocking import Block
+from crosstide.model.settings import Settings
+
+
+class Config(Settings):
+    timezone: Timezone
+    battery: Battery
+    markets: Annotated[dict[Name, Market], Field(min_length=1, max_length=64)]
+    links: Annotated[dict[Name, Link], Field(max_length=64)] = {}
+    blocking: Annotated[tuple[Block, ...], Field(max_length=1000)] = ()
+    planning: Planning = Planning.model_construct()
+    sources: Sources = Sources.model_construct()
+    daemon: Daemon = Daemon.model_construct()
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        faults = [*self._route_faults(), *self._battery_faults()]
+        if faults:
+            raise ValueError("; ".join(faults))
+        return self
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    @property
+    def home(self) -> str:
+        return self.market_names[0]
+
+    @property
+    def market_names(self) -> list[str]:
+        """The home market, then the others as configured."""
+        return sorted(self.markets, key=lambda name: bool(self.markets[name].route))
+
+    @property
+    def link_names(self) -> list[str]:
+        """The links that some route uses."""
+        used = {link for market in self.markets.values() for link in market.route}
+        return [name for name in self.links if name in used]
+
+    def _route_faults(self) -> Iterator[str]:
+        homes = [name for name, market in self.markets.items() if not market.route]
+        if len(homes) != 1:
+            found = " and ".join(homes) + " have none" if homes else "all have one"
+            yield f"markets: exactly one, the home market, must have no route, but {found}"
+        if "power" in self.markets:
+            yield "markets.power: that name would clash with the power_mw column"
+        for name, market in self.markets.items():
+            for link in market.route:
+                if link not in self.links:
+                    known = ", ".join(self.links) or "none"
+                    yield f"markets.{name}.route: there is no link {link!r} (links: {known})"
+
+    def _battery_faults(self) -> Iterator[str]:
+        battery, target_mwh = self.battery, self.planning.least_end_soc_mwh
+        if target_mwh is not None and not battery.min_soc_mwh <= target_mwh <= battery.capacity_mwh:
+            key = "min_end_soc_mwh" if self.planning.end_soc_mwh is None else "end_soc_mwh"
+            yield f"planning.{key}: must lie between min_soc_mwh and capacity_mwh"
+        has = {
+            "floor_mwh plus headroom_mwh": battery.capacity_mwh - battery.min_soc_mwh,
+            "charge_mw": battery.charge_mw,
+            "discharge_mw": battery.discharge_mw,
+        }
+        always = sum(block.amounts for block in self.blocking if block.is_always)
+        for number, block in enumerate(self.blocking, start=1):
+            floor, headroom, *power = always + (0 if block.is_always else block.amounts)
+            for (what, limit), held in zip(has.items(), (floor + headroom, *power), strict=True):
+                if held > limit * (1 + 1e-9):
+                    yield f"blocking[{number}]: {what} adds up to {held:g}, of {limit:g} available"
+                    return

@@ -1,0 +1,109 @@
+"""The battery's power limits and wanted band of charge, from blocks, outages and targets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from crosstide.model.arrays import Floats, Ints
+from crosstide.model.battery import Battery
+from crosstide.model.blocking import Block
+from crosstide.model.calendar import HOUR_S, SLOT_S, wall_clock_s
+from crosstide.model.events import EmergencyBlock, Event, Outage
+from crosstide.model.grid import Grid
+
+# A day ends within reach of every window that opens in the next 48 hours.
+_FORESIGHT_SLOTS = 192
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Works on quarter-hour slots. A step takes the tightest limit of its slots."""
+
+    battery: Battery
+    blocks: Sequence[Block]
+    events: Sequence[Event]
+    grid: Grid
+    zone: ZoneInfo
+
+    @cached_property
+    def blocked(self) -> Floats:
+        """(4, n) The floor, headroom, charging power and discharging power held back."""
+        return self.grid.most(self._held)
+
+    def power_mw(self) -> Floats:
+        """(2, n) The charging and discharging limits at the meter."""
+        return self.grid.least(self._power_mw)
+
+    def available_mw(self, link: str | None) -> Floats:
+        """What outages leave of a link, or of the battery; infinite where there is none."""
+        return self.grid.least(self._available_mw(link))
+
+    def band_mwh(self, least_end_mwh: float | None, most_end_mwh: float | None) -> Floats:
+        """(2, n) The floor and ceiling at the end of each step. Blocks outrank end targets."""
+        battery, last = self.battery, self.grid.offsets[1:] - 1
+        # A step must start inside its block, and that start is the end of the step before.
+        held_mwh = np.maximum(self.blocked[:2], np.roll(self.blocked[:2], -1, axis=1))
+        held_mwh[:, last] = np.maximum(self.blocked[:2, last], self._held_at_midnights_mwh())
+        floor = np.minimum(battery.min_soc_mwh + held_mwh[0], battery.capacity_mwh)
+        ceiling = np.maximum(battery.capacity_mwh - held_mwh[1], floor)
+        if least_end_mwh is not None:
+            floor[last] = np.clip(least_end_mwh, floor[last], ceiling[last])
+        if most_end_mwh is not None:
+            ceiling[last] = np.clip(most_end_mwh, floor[last], ceiling[last])
+        return np.array([floor, ceiling])
+
+    @cached_property
+    def _slots_s(self) -> Ints:
+        first_s, end_s = self.grid.day_edges_s[[0, -1]]
+        return np.arange(first_s, end_s + _FORESIGHT_SLOTS * SLOT_S, SLOT_S, dtype=np.int64)
+
+    @cached_property
+    def _clock_s(self) -> Ints:
+        return wall_clock_s(self._slots_s, self.zone)
+
+    @cached_property
+    def _held(self) -> Floats:
+        held = np.zeros((4, self._slots_s.size))
+        for block in self.blocks:
+            held += block.amounts[:, None] * (block.is_always or block.applies(self._clock_s))
+        for event in self.events:
+            if isinstance(event, EmergencyBlock):
+                held += event.held.amounts[:, None] * event.touches(self._slots_s)
+        return held
+
+    @cached_property
+    def _power_mw(self) -> Floats:
+        battery = self.battery
+        rating_mw = np.minimum(
+            [[battery.charge_mw], [battery.discharge_mw]], self._available_mw(None)
+        )
+        scale = [[battery.charge_limit_scale], [battery.discharge_limit_scale]]
+        power_mw: Floats = np.maximum(rating_mw - self._held[2:], 0) * scale
+        return power_mw
+
+    def _available_mw(self, link: str | None) -> Floats:
+        available_mw = np.full(self._slots_s.size, np.inf)
+        for event in self.events:
+            if isinstance(event, Outage) and event.link == link:
+                inside = event.touches(self._slots_s)
+                available_mw[inside] = np.minimum(available_mw[inside], event.available_mw)
+        return available_mw
+
+    def _held_at_midnights_mwh(self) -> Floats:
+        """(2, days) The floor and headroom from which every coming window can still be reached."""
+        midnights = self.grid.slot_edges[self.grid.offsets[1:]]
+        held_mwh: Floats = self._held[:2, midnights]
+        if not np.diff(self._held[:2]).any():
+            return held_mwh
+        to_cells = np.array([[self.battery.meter_to_cells], [1 / self.battery.cells_to_meter]])
+        # Tomorrow is taken to have steps as long as today's.
+        for width in np.unique(self.grid.slots_per_step).tolist():
+            days = self.grid.slots_per_step == width
+            ahead = midnights[days, None, None] + np.arange(_FORESIGHT_SLOTS).reshape(-1, width)
+            step_mwh = (self._power_mw * to_cells)[:, ahead].min(-1) * width * SLOT_S / HOUR_S
+            movable_mwh = np.cumsum(step_mwh, axis=-1) - step_mwh
+            held_mwh[:, days] = (self._held[:2, ahead].max(-1) - movable_mwh).max(-1)
+        return held_mwh

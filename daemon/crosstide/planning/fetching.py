@@ -1,0 +1,131 @@
+"""Asking providers only for the days that the archive lacks, or that may have changed."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Protocol
+from zoneinfo import ZoneInfo
+
+from crosstide.clock import Clock
+from crosstide.model.calendar import DAY_S, HOUR_S, day_span_s
+from crosstide.model.series import Series
+from crosstide.sources.provider import Provider, Query, SourceError
+
+# Some sources publish days after delivery. What is still absent after this long stays absent.
+SETTLED_AFTER_S = 14 * DAY_S
+
+Span = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Archived:
+    """One day of one provider's series, and when it was last asked for."""
+
+    series: Series
+    fetched_s: float
+
+
+class Archive(Protocol):
+    def load(self, key: str, start_s: int, end_s: int) -> Mapping[Span, Archived]: ...
+
+    def save(self, key: str, days: Sequence[Archived]) -> None: ...
+
+
+def query_label(query: Query) -> str:
+    """As in `price BE`, `schedule BE-GB` or `exchange_rate GBP`."""
+    zones = "-".join(filter(None, (query.zone, query.to_zone)))
+    return f"{query.item} {zones or query.currency}"
+
+
+def _ignore(source: str, query: Query, outcome: Series | SourceError) -> None:
+    pass
+
+
+@dataclass
+class Fetcher:
+    make_provider: Callable[[str], Provider]
+    archive: Archive
+    zone: ZoneInfo
+    clock: Clock
+    # How soon a complete day that has not ended is fetched again; None for never.
+    refetch_s: float | None = None
+    # Whatever was fetched before this instant is fetched again.
+    distrust_before_s: float = 0.0
+    # Told the outcome of every call to a provider.
+    observe: Callable[[str, Query, Series | SourceError], None] = _ignore
+    _providers: dict[str, Provider] = field(default_factory=dict)
+
+    def provider(self, source: str) -> Provider:
+        if source not in self._providers:
+            self._providers[source] = self.make_provider(source)
+        return self._providers[source]
+
+    def get(
+        self, source: str, query: Query, days: Sequence[date]
+    ) -> tuple[Series, SourceError | None]:
+        """All that is known of these days, in order, and the first failure to learn more."""
+        spans = [day_span_s(day, self.zone) for day in days]
+        key = ":".join((source, query.item, query.zone, query.to_zone, query.currency))
+        stored = dict(self.archive.load(key, spans[0][0], spans[-1][1]))
+        due = [span for span in spans if self._is_due(query, span, stored.get(span))]
+        failure = None
+        for chunk in _runs(due, self.provider(source).chunk_days):
+            try:
+                fetched = self._fetch(source, query, chunk, stored)
+            except SourceError as error:
+                failure = failure or error
+                # One faulty document need not cost the other chunks; any other failure would recur.
+                if error.kind == "bad_reply":
+                    continue
+                break
+            self.archive.save(key, fetched)
+            stored.update(zip(chunk, fetched, strict=True))
+        return _joined(stored, spans[0][0], spans[-1][1]), failure
+
+    def _fetch(
+        self, source: str, query: Query, chunk: list[Span], stored: Mapping[Span, Archived]
+    ) -> list[Archived]:
+        try:
+            series = self.provider(source).fetch(query, chunk[0][0], chunk[-1][1])
+        except SourceError as error:
+            self.observe(source, query, error)
+            raise
+        self.observe(source, query, series)
+        days = [series.window(*span) for span in chunk]
+        # A source that forgets what it once published does not unpublish it.
+        return [
+            Archived(day.filled_from(stored[span].series) if span in stored else day, self.clock())
+            for span, day in zip(chunk, days, strict=True)
+        ]
+
+    def _is_due(self, query: Query, span: Span, stored: Archived | None) -> bool:
+        if stored is None or stored.fetched_s < self.distrust_before_s:
+            return True
+        now_s, end_s = self.clock(), span[1]
+        age_s, has_ended = abs(now_s - stored.fetched_s), now_s >= end_s
+        if stored.series.known.all():
+            return self.refetch_s is not None and not has_ended and age_s >= self.refetch_s
+        # A day with no exchange rate by its end is a holiday.
+        settled_s = end_s + (0 if query.item == "exchange_rate" else SETTLED_AFTER_S)
+        return stored.fetched_s < settled_s and (not has_ended or age_s >= HOUR_S)
+
+
+def _runs(spans: Sequence[Span], most_days: int) -> Iterator[list[Span]]:
+    """Group consecutive days."""
+    run: list[Span] = []
+    for span in spans:
+        if run and (len(run) == most_days or run[-1][1] != span[0]):
+            yield run
+            run = []
+        run.append(span)
+    if run:
+        yield run
+
+
+def _joined(stored: Mapping[Span, Archived], start_s: int, end_s: int) -> Series:
+    whole = Series.missing(start_s, end_s)
+    for span, day in stored.items():
+        whole.values[whole.slots(*span)] = day.series.values
+        whole.step_minutes[whole.slots(*span)] = day.series.step_minutes
+    unit = max((day.series.unit for day in stored.values()), default="")
+    return Series(start_s, whole.values, whole.step_minutes, unit)

@@ -1,0 +1,222 @@
+"""Each wanted series, filled from its list of sources in order."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.config.series import FileSpec, ProviderSpec, Spec
+from crosstide.errors import InputError
+from crosstide.model.calendar import (
+    ONE_DAY,
+    SLOT_S,
+    day_edges_s,
+    day_of,
+    days_between,
+    iso_utc,
+    midnight_s,
+)
+from crosstide.model.series import Series
+from crosstide.planning import standins
+from crosstide.planning.fetching import Fetcher
+from crosstide.planning.inputs import Input, Inputs, Origin, OriginKind
+from crosstide.planning.needs import Need, Purpose, needs_of, price_keys
+from crosstide.sources.files.reader import FileMissingError, FileReader
+from crosstide.sources.provider import Query, SourceError
+
+MAX_MAGNITUDE = 1e9
+
+
+@dataclass
+class Gatherer:
+    config: Config
+    fetcher: Fetcher
+    # The daemon notes an unreadable file and carries on; a command stops with its error.
+    tolerates_bad_files: bool = False
+    # Every provider failure so far that left a value unknown or stood in for.
+    costly_failures: list[SourceError] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.files = FileReader(self.config.timezone)
+        self.needs = {need.name: need for need in needs_of(self.config)}
+
+    def validate(self) -> None:
+        """Refuse a provider that can never answer what it is asked."""
+        for need in self.needs.values():
+            for spec in need.specs:
+                if isinstance(spec, ProviderSpec) and not _is_derived(spec):
+                    try:
+                        self.fetcher.provider(spec.source).validate(self.query(need, spec))
+                    except InputError as error:
+                        raise InputError(f"{need.name}: {error}") from None
+
+    def gather(
+        self,
+        first: date,
+        last: date,
+        purposes: Collection[Purpose] = ("plan",),
+        history_days: int = 0,
+    ) -> Inputs:
+        """The series for these days, each starting `history_days` before them."""
+        self.costly_failures.clear()
+        since = first - timedelta(history_days)
+        wanted = (need for need in self.needs.values() if need.purpose in purposes)
+        by_name = {need.name: self.resolve(need, since, last) for need in wanted}
+        return Inputs(tuple(days_between(first, last)), by_name)
+
+    def file_span(self) -> tuple[date, date] | None:
+        """The days that the home prices cover, where files alone supply them."""
+        need = self.needs[price_keys(self.config, self.config.home)[0]]
+        files = [spec for spec in need.specs if isinstance(spec, FileSpec)]
+        if not files or any(isinstance(spec, ProviderSpec) for spec in need.specs):
+            return None
+        spans = [self.read_file(need, spec).trimmed() for spec in files]
+        spans = [series for series in spans if not series.is_empty]
+        if not spans:
+            raise InputError(f"{need.name}: {files[0].file} holds no values")
+        first_s, end_s = min(s.start_s for s in spans), max(s.end_s for s in spans)
+        return day_of(first_s, self.config.zone), day_of(end_s - 1, self.config.zone)
+
+    def resolve(self, need: Need, first: date, last: date) -> Input:
+        """Real sources come first, then interpolation, then a constant or persistence."""
+        zone = self.config.zone
+        # The days around are there for the values on both sides of a gap, and to persist from.
+        margin = timedelta(standins.PERSISTENCE_DAYS if need.uses("persistence") else 1)
+        days = days_between(first - margin, last + ONE_DAY)
+        result = Input.missing(midnight_s(days[0], zone), midnight_s(days[-1] + ONE_DAY, zone))
+        span = midnight_s(first, zone), midnight_s(last + ONE_DAY, zone)
+        failures: list[SourceError] = []
+        for position, spec in enumerate(need.specs):
+            if _stands_in(spec):
+                result = result.interpolated()
+            if result.series.known[result.series.slots(*span)].all():
+                break
+            result = self._fill(result, need, spec, days, failures, is_first=position == 0)
+        result = result.interpolated().window(*span)
+        if any(o is None or o.kind == "stand_in" for o in result.minutes_by_origin()):
+            self.costly_failures += failures
+        return result
+
+    def query(self, need: Need, spec: ProviderSpec) -> Query:
+        """A provider with no schedules is asked for the realised flow."""
+        query = need.query_for(spec)
+        items = self.fetcher.provider(spec.source).items
+        is_implied = query.item == "schedule" and spec.kind is None
+        if is_implied and "schedule" not in items and "physical" in items:
+            return replace(query, item="physical")
+        return query
+
+    def read_file(self, need: Need, spec: FileSpec) -> Series:
+        query = need.query
+        series = self.files.read(spec, zones=(query.zone, query.to_zone) if query.to_zone else None)
+        if "scale" not in spec.model_fields_set:
+            _refuse_wrong_unit(need, spec, series.unit)
+        _refuse_absurd_values(need, spec, series)
+        return series
+
+    def _fill(
+        self,
+        result: Input,
+        need: Need,
+        spec: Spec,
+        days: Sequence[date],
+        failures: list[SourceError],
+        is_first: bool,
+    ) -> Input:
+        if isinstance(spec, float):
+            constant = Series.constant(spec, result.series.start_s, result.series.end_s)
+            origin = Origin(f"constant {spec:g}", "constant" if is_first else "stand_in")
+            return result.filled_from(constant, origin)
+        if isinstance(spec, FileSpec):
+            return self._fill_from_file(result, need, spec, days)
+        if spec.source == "persistence":
+            series = standins.persistence(result.series).scaled(spec.scale)
+            return result.filled_from(series, Origin("persistence", "stand_in"))
+        return self._fill_from_provider(result, need, spec, days[:-1], failures)
+
+    def _fill_from_file(
+        self, result: Input, need: Need, spec: FileSpec, days: Sequence[date]
+    ) -> Input:
+        try:
+            series = self.read_file(need, spec)
+        except InputError as error:
+            is_absent_alternative = isinstance(error, FileMissingError) and len(need.specs) > 1
+            if not (self.tolerates_bad_files or is_absent_alternative):
+                raise
+            return result.failed(str(error))
+        if need.query.item == "exchange_rate" and standins.is_daily(series):
+            series = standins.rates_as_known(series, days, self.config.zone)
+        kind = _kind(need, is_physical=spec.kind == "physical")
+        return result.filled_from(series, Origin(file_label(spec), kind))
+
+    def _fill_from_provider(
+        self,
+        result: Input,
+        need: Need,
+        spec: ProviderSpec,
+        days: Sequence[date],
+        failures: list[SourceError],
+    ) -> Input:
+        edges = (day_edges_s(days, self.config.zone) - result.series.start_s) // SLOT_S
+        is_whole = np.logical_and.reduceat(result.series.known[: edges[-1]], edges[:-1])
+        lacking = [day for day, whole in zip(days, is_whole, strict=True) if not whole]
+        query = self.query(need, spec)
+        if query.item == "exchange_rate":
+            asked = standins.rate_publication_days(lacking)
+            published, failure = self.fetcher.get(spec.source, query, asked)
+            series = standins.rates_as_known(published, days, self.config.zone)
+        else:
+            series, failure = self.fetcher.get(spec.source, query, lacking)
+        if failure:
+            failures.append(failure)
+            result = result.failed(str(failure))
+        provider = self.fetcher.provider(spec.source)
+        if reason := provider.why_unknown(query, result.series.start_s, result.series.end_s):
+            result = result.failed(reason)
+        origin = Origin(spec.source, _kind(need, query.item == "physical"), provider.credit)
+        if failure and query.item == "exchange_rate":
+            origin = Origin(f"the last known rate from {spec.source}", "stand_in", provider.credit)
+        return result.filled_from(series.scaled(spec.scale), origin)
+
+
+def file_label(spec: FileSpec) -> str:
+    return f"file {spec.file.name}" + (f", column {spec.column}" if spec.column else "")
+
+
+def _is_derived(spec: ProviderSpec) -> bool:
+    return spec.source in ("persistence", "island")
+
+
+def _stands_in(spec: Spec) -> bool:
+    return isinstance(spec, float) or (
+        isinstance(spec, ProviderSpec) and spec.source == "persistence"
+    )
+
+
+def _kind(need: Need, is_physical: bool) -> OriginKind:
+    return "realised" if is_physical and need.query.item == "schedule" else "published"
+
+
+def _refuse_wrong_unit(need: Need, spec: FileSpec, unit: str) -> None:
+    item, currency = need.query.item, need.query.currency
+    found, slash, _ = unit.partition("/")
+    if item == "price" and (unit == "MW" or (slash and found != currency)):
+        raise InputError(
+            f"{need.name}: {spec.file} is in {unit}, but this market's prices are in "
+            f"{currency}/MWh; set currency and per_eur, or choose another column"
+        )
+    if item not in ("price", "exchange_rate") and slash:
+        raise InputError(f"{need.name}: {spec.file} is in {unit}, not MW; choose another column")
+
+
+def _refuse_absurd_values(need: Need, spec: FileSpec, series: Series) -> None:
+    least = 1 / MAX_MAGNITUDE if need.query.item == "exchange_rate" else -MAX_MAGNITUDE
+    absurd = (series.values < least) | (series.values > MAX_MAGNITUDE)
+    if absurd.any():
+        slot = int(absurd.argmax())
+        raise InputError(
+            f"{need.name}: {spec.file}: the value {series.values[slot]:g} for "
+            f"{iso_utc(series.start_s + slot * SLOT_S)} is outside {least:g} to {MAX_MAGNITUDE:g}"
+        )

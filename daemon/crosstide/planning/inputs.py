@@ -1,0 +1,106 @@
+"""Gathered series, with where each value came from."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from datetime import date
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crosstide.model.series import Series
+
+OriginKind = Literal["published", "constant", "interpolated", "stand_in", "realised"]
+
+
+@dataclass(frozen=True)
+class Origin:
+    label: str
+    kind: OriginKind = "published"
+    credit: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    series: Series
+    origins: tuple[Origin, ...]
+    # Per slot, a position in `origins`; -1 where the value is unknown.
+    origin_index: NDArray[np.int8]
+    # Why a source gave nothing, where that was more than "not published yet".
+    failures: tuple[str, ...] = ()
+
+    @classmethod
+    def missing(cls, start_s: int, end_s: int) -> Self:
+        series = Series.missing(start_s, end_s)
+        return cls(series, (), np.full(series.values.size, -1, np.int8))
+
+    @classmethod
+    def of(cls, series: Series, origin: Origin) -> Self:
+        return cls.missing(series.start_s, series.end_s).filled_from(series, origin)
+
+    def filled_from(self, other: Series, origin: Origin) -> Self:
+        series = self.series.filled_from(other)
+        added = series.known & ~self.series.known
+        if not added.any():
+            return self
+        index = np.where(added, np.int8(len(self.origins)), self.origin_index)
+        return replace(self, series=series, origins=(*self.origins, origin), origin_index=index)
+
+    def interpolated(self) -> Self:
+        return self.filled_from(self.series.interpolated(), Origin("interpolation", "interpolated"))
+
+    def failed(self, message: str) -> Self:
+        return replace(self, failures=(*self.failures, message))
+
+    def window(self, start_s: int, end_s: int) -> Self:
+        """A span that lies within this one."""
+        index = self.origin_index[self.series.slots(start_s, end_s)]
+        return replace(self, series=self.series.window(start_s, end_s), origin_index=index)
+
+    def minutes_by_origin(self) -> dict[Origin | None, int]:
+        """How long each origin supplied the value; None stands for unknown."""
+        slots = np.bincount(self.origin_index + 1, minlength=len(self.origins) + 1)
+        minutes: dict[Origin | None, int] = {}
+        for origin, count in zip((None, *self.origins), slots.tolist(), strict=True):
+            if count:
+                minutes[origin] = minutes.get(origin, 0) + count * 15
+        return minutes
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "start_s": self.series.start_s,
+            "values": np.nan_to_num(self.series.values).tolist(),
+            "step_minutes": self.series.step_minutes.tolist(),
+            "origins": [asdict(origin) for origin in self.origins],
+            "origin_index": self.origin_index.tolist(),
+            "failures": list(self.failures),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        minutes = np.array(stored["step_minutes"], np.int64)
+        return cls(
+            Series(stored["start_s"], np.where(minutes > 0, stored["values"], np.nan), minutes),
+            tuple(Origin(**origin) for origin in stored["origins"]),
+            np.array(stored["origin_index"], np.int8),
+            tuple(stored["failures"]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Series by dotted key, for consecutive `days`. They may start earlier, as history."""
+
+    days: tuple[date, ...]
+    by_name: Mapping[str, Input]
+
+    def series(self, name: str) -> Series:
+        return self.by_name[name].series
+
+    def with_inputs(self, changes: Mapping[str, Input]) -> Self:
+        return replace(self, by_name={**self.by_name, **changes})
+
+    def within(self, days: tuple[date, ...], start_s: int, end_s: int) -> Self:
+        """Only these days, which run from `start_s` to `end_s`, and no history."""
+        by_name = {name: each.window(start_s, end_s) for name, each in self.by_name.items()}
+        return replace(self, days=days, by_name=by_name)

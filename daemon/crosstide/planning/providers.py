@@ -1,0 +1,23 @@
+"""Making the provider that a configuration names."""
+
+from collections.abc import Callable
+from typing import cast
+
+from crosstide.clock import Clock
+from crosstide.config.root import Config
+from crosstide.config.series import ProviderName
+from crosstide.sources.provider import Provider
+from crosstide.sources.synthetic import Synthetic
+
+
+def provider_factory(config: Config, clock: Clock, patient: bool) -> Callable[[str], Provider]:
+    """A patient provider waits and retries; the daemon's fails at once and is asked again later."""
+
+    def make(name: str) -> Provider:
+        if name == "synthetic":
+            return Synthetic()
+        from crosstide.sources.registry import make_provider  # slow, and files need none of it
+
+        return make_provider(cast(ProviderName, name), config.sources, clock, patient)
+
+    return make

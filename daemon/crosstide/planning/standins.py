@@ -1,0 +1,48 @@
+"""Values worked out from earlier ones: exchange rates as then known, and persistence."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from crosstide.model.calendar import DAY_S, SLOT_S, day_edges_s, days_between
+from crosstide.model.series import DAILY_MINUTES, Series
+
+PERSISTENCE_DAYS = 7
+# Rates appear at about 16:00, so a plan made at midday for tomorrow sees yesterday's at best.
+RATE_DELAY_DAYS = 2
+RATE_MAX_AGE_DAYS = 12
+
+
+def persistence(series: Series) -> Series:
+    """Each unknown takes the latest known value a whole number of days before, within a week."""
+    filled = series
+    for days_back in range(1, PERSISTENCE_DAYS + 1):
+        filled = filled.filled_from(replace(series, start_s=series.start_s + days_back * DAY_S))
+    return filled
+
+
+def rate_publication_days(days: Sequence[date]) -> list[date]:
+    """The days whose published rates can serve these delivery days."""
+    return days_between(
+        days[0] - timedelta(RATE_MAX_AGE_DAYS), days[-1] - timedelta(RATE_DELAY_DAYS)
+    )
+
+
+def is_daily(series: Series) -> bool:
+    return bool((series.step_minutes[series.known] == DAILY_MINUTES).all())
+
+
+def rates_as_known(published: Series, days: Sequence[date], zone: ZoneInfo) -> Series:
+    """For each delivery day, the latest daily rate published before midday on the day before."""
+    edges_s = day_edges_s(rate_publication_days(days), zone)
+    noon_slots = (edges_s[:-1] - edges_s[0] + DAY_S // 2) // SLOT_S
+    rates = published.window(int(edges_s[0]), int(edges_s[-1])).values[noon_slots]
+    known = np.full(len(days), np.nan)
+    for newer in range(RATE_MAX_AGE_DAYS - RATE_DELAY_DAYS + 1):
+        candidates = rates[newer : newer + len(days)]
+        known = np.where(np.isnan(candidates), known, candidates)
+    delivery_s = day_edges_s(days, zone)
+    return Series.from_intervals(delivery_s[:-1], delivery_s[1:], known)

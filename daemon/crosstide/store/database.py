@@ -1,0 +1,158 @@
+"""One SQLite file: opening, migrating, transactions and backups."""
+
+import contextlib
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from crosstide.errors import StoreError
+
+_BUSY_TIMEOUT_S = 20.0
+_ADVICE = {
+    "SQLITE_FULL": "the disk is full; free some space, and nothing stored is lost",
+    "SQLITE_IOERR": "the disk refused a read or write and may be full; nothing stored is lost",
+    "SQLITE_CORRUPT": "the store is corrupt and was left as it is; restore it from a backup",
+    "SQLITE_NOTADB": "the store is corrupt and was left as it is; restore it from a backup",
+    "SQLITE_BUSY": "another process holds the store locked",
+    "SQLITE_READONLY": "the store is read-only for this user",
+    "SQLITE_CANTOPEN": "the store cannot be opened; check the folder's permissions and free space",
+}
+
+
+@dataclass(frozen=True)
+class Schema:
+    # Tells our files from any other SQLite file.
+    application_id: int
+    # Script `n` takes version `n` to `n + 1`. A released script never changes.
+    migrations: Sequence[str]
+    # Whether a commit must survive a power cut, and not only a crash.
+    is_durable: bool
+
+
+class Database:
+    """Threads share the one connection, a statement or a transaction at a time."""
+
+    def __init__(self, path: Path, schema: Schema, *, read_only: bool = False) -> None:
+        self.path = path
+        self._lock = threading.RLock()
+        with self._explained():
+            if not read_only:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            self._connection = sqlite3.connect(
+                f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rwc'}",
+                uri=True,
+                timeout=_BUSY_TIMEOUT_S,
+                isolation_level=None,
+                check_same_thread=False,
+            )
+        self._connection.row_factory = sqlite3.Row
+        try:
+            self._prepare(schema, read_only)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+    def execute(self, sql: str, *parameters: Any) -> list[sqlite3.Row]:
+        with self._lock, self._explained():
+            return self._connection.execute(sql, parameters).fetchall()
+
+    def one(self, sql: str, *parameters: Any) -> sqlite3.Row | None:
+        return next(iter(self.execute(sql, *parameters)), None)
+
+    def value(self, sql: str, *parameters: Any) -> Any:
+        row = self.one(sql, *parameters)
+        return None if row is None else row[0]
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing. One inside another is part of it."""
+        with self._lock:
+            if self._connection.in_transaction:
+                yield
+                return
+            self.execute("BEGIN IMMEDIATE")
+            try:
+                yield
+                self.execute("COMMIT")
+            finally:
+                if self._connection.in_transaction:
+                    self.execute("ROLLBACK")
+
+    def verify(self) -> None:
+        """Read every page, and raise StoreError if any is damaged."""
+        if self.value("PRAGMA quick_check(1)") != "ok":
+            raise StoreError(f"{self.path}: {_ADVICE['SQLITE_CORRUPT']}")
+
+    def backup(self, target: Path) -> None:
+        """Write a consistent, self-contained copy, even while another process writes."""
+        partial = target.with_name(f".{target.name}.partial")
+        with self._lock, self._explained(target):
+            try:
+                partial.unlink(missing_ok=True)
+                with contextlib.closing(sqlite3.connect(partial)) as copy:
+                    self._connection.backup(copy)
+                    copy.execute("PRAGMA journal_mode = DELETE")
+                partial.replace(target)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _prepare(self, schema: Schema, read_only: bool) -> None:
+        version, latest = self._version(schema), len(schema.migrations)
+        if read_only:
+            if version < latest:
+                raise StoreError(f"{self.path}: the store needs migrating; run `crosstide serve`")
+            return
+        self.execute("PRAGMA journal_mode = WAL")
+        self.execute(f"PRAGMA synchronous = {'FULL' if schema.is_durable else 'NORMAL'}")
+        if 0 < version < latest:
+            self.backup(self.path.with_name(f"{self.path.name}.v{version}.backup"))
+        if version < latest:
+            self._migrate(schema)
+
+    def _version(self, schema: Schema) -> int:
+        found_id, version, tables = self.execute(
+            "SELECT *, (SELECT count(*) FROM sqlite_master)"
+            " FROM pragma_application_id, pragma_user_version"
+        )[0]
+        if found_id != schema.application_id and (found_id or tables):
+            raise StoreError(f"{self.path}: this is not crosstide's store; it was left as it is")
+        if version > len(schema.migrations):
+            raise StoreError(
+                f"{self.path}: the store is from a newer crosstide (schema version {version}; this "
+                f"one knows {len(schema.migrations)}). It was left as it is; upgrade crosstide"
+            )
+        return int(version)
+
+    def _migrate(self, schema: Schema) -> None:
+        with self.transaction():
+            # Read again under the lock, since another process may have just migrated.
+            for script in schema.migrations[self._version(schema) :]:
+                for statement in script.split(";\n"):
+                    self.execute(statement)
+            self.execute(f"PRAGMA application_id = {schema.application_id:d}")
+            self.execute(f"PRAGMA user_version = {len(schema.migrations):d}")
+
+    @contextlib.contextmanager
+    def _explained(self, path: Path | None = None) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(f"{path or self.path}: {error.strerror}") from None
+        except sqlite3.Error as error:
+            name = getattr(error, "sqlite_errorname", "")
+            advice = next((text for key, text in _ADVICE.items() if name.startswith(key)), None)
+            message = f"{advice} ({error})" if advice else str(error)
+            raise StoreError(f"{path or self.path}: {message}") from None

@@ -1,0 +1,115 @@
+"""The stores' tables. To change a released one, append a migration."""
+
+from crosstide.store.database import Schema
+
+_INPUTS_1 = """
+CREATE TABLE inputs (
+    key TEXT NOT NULL,
+    start_s INTEGER NOT NULL,
+    end_s INTEGER NOT NULL,
+    fetched_s REAL NOT NULL,
+    unit TEXT NOT NULL,
+    slot_values BLOB NOT NULL,  -- little-endian float64 a quarter-hour, NaN where unknown
+    step_minutes BLOB NOT NULL,  -- little-endian int32 a quarter-hour
+    PRIMARY KEY (key, start_s, end_s)
+);
+"""
+
+_HISTORY_1 = """
+CREATE TABLE checkpoints (
+    key TEXT PRIMARY KEY,
+    saved_s REAL NOT NULL,
+    steps INTEGER NOT NULL,
+    by_day TEXT NOT NULL,
+    by_step BLOB NOT NULL
+);
+CREATE INDEX checkpoints_by_age ON checkpoints (saved_s);
+"""
+
+_LIVE_1 = """
+-- Every revision of everything published. Both blobs are zlib-compressed JSON.
+CREATE TABLE documents (
+    kind TEXT NOT NULL,
+    day TEXT NOT NULL,
+    revision INTEGER NOT NULL,
+    created_s REAL NOT NULL,
+    status TEXT NOT NULL,
+    reason TEXT NOT NULL,
+    revenue_eur REAL NOT NULL,
+    body BLOB NOT NULL,
+    basis BLOB NOT NULL,  -- the inputs and state that it was made from
+    PRIMARY KEY (kind, day, revision)
+);
+-- The totals of each day's latest plan, so that years add up without opening a document.
+CREATE TABLE days (
+    day TEXT PRIMARY KEY,
+    revision INTEGER NOT NULL,
+    status TEXT NOT NULL,
+    start_soc_mwh REAL NOT NULL,
+    end_soc_mwh REAL NOT NULL,
+    revenue_eur REAL NOT NULL,
+    wear_cost_eur REAL NOT NULL,
+    cycles REAL NOT NULL,
+    equivalent_full_cycles REAL NOT NULL,
+    charged_mwh REAL NOT NULL,
+    discharged_mwh REAL NOT NULL
+) WITHOUT ROWID;
+CREATE TABLE day_markets (
+    day TEXT NOT NULL,
+    market TEXT NOT NULL,
+    revenue_eur REAL NOT NULL,
+    bought_mwh REAL NOT NULL,
+    sold_mwh REAL NOT NULL,
+    PRIMARY KEY (day, market)
+) WITHOUT ROWID;
+CREATE TABLE measurements (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    at_s INTEGER NOT NULL,
+    soc_mwh REAL NOT NULL,
+    origin TEXT NOT NULL
+);
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    kind TEXT NOT NULL,
+    start_s INTEGER NOT NULL,
+    end_s INTEGER,
+    withdrawn_s INTEGER,
+    terms TEXT NOT NULL,
+    note TEXT NOT NULL
+);
+CREATE TABLE audit (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    at_s REAL NOT NULL,
+    actor TEXT NOT NULL,
+    action TEXT NOT NULL,
+    detail TEXT NOT NULL
+);
+-- A row stays until its channel has taken the document.
+CREATE TABLE outbox (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    channel TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    day TEXT NOT NULL,
+    revision INTEGER NOT NULL,
+    created_s REAL NOT NULL
+);
+CREATE INDEX outbox_by_channel ON outbox (channel, id);
+CREATE TABLE source_health (
+    source TEXT NOT NULL,
+    series TEXT NOT NULL,
+    last_success_s REAL,
+    last_failure_s REAL,
+    failure_kind TEXT,  -- null while the latest call succeeded
+    failure TEXT,
+    PRIMARY KEY (source, series)
+) WITHOUT ROWID;
+CREATE TABLE counters (
+    name TEXT NOT NULL,
+    labels TEXT NOT NULL,
+    total REAL NOT NULL,
+    PRIMARY KEY (name, labels)
+) WITHOUT ROWID;
+"""
+
+LIVE = Schema(0x43544C56, [_INPUTS_1 + _LIVE_1], is_durable=True)
+HISTORY = Schema(0x43544849, [_INPUTS_1 + _HISTORY_1], is_durable=False)
