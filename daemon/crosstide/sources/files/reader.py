@@ -1,32 +1,107 @@
-"""Read a series from a file."""
+"""Read series from files, parsing each file once for as long as it stays the same."""
 
-import csv
-from datetime import datetime
-
-import numpy as np
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from crosstide.config.series import FileSpec
-from crosstide.errors import InputError
 from crosstide.model.series import Series
+from crosstide.sources.files import limits
+from crosstide.sources.files.extraction import extract
+from crosstide.sources.files.formats import read_grids
+from crosstide.sources.files.joining import join
+from crosstide.sources.files.paths import FileMissingError, FileVersion, find_files, read_bytes
+from crosstide.sources.files.table import NoTableError, Table, find_table
+from crosstide.sources.files.timeline import Timeline, read_timeline
+
+__all__ = ["FileMissingError", "FileReader"]
+
+_MOST_PATTERNS = 64
 
 
-class FileMissingError(InputError):
-    """The file does not exist, or nothing matches the pattern."""
+@dataclass
+class _Parsed:
+    """What is known of one path or glob: the tables of each file, and what was read from them."""
+
+    versions: tuple[FileVersion, ...]
+    tables: dict[FileVersion, list[Table]]
+    timelines: dict[tuple[Table, str | None], Timeline] = field(default_factory=dict)
+    series: dict[tuple[object, ...], Series] = field(default_factory=dict)
 
 
 class FileReader:
+    """Times that name no zone are in `default_timezone`, unless a spec has its own."""
+
     def __init__(self, default_timezone: str) -> None:
         self._default_timezone = default_timezone
+        self._parsed: dict[Path, _Parsed] = {}
 
     def read(self, spec: FileSpec, *, zones: tuple[str, str] | None = None) -> Series:
-        if not spec.file.exists():
-            raise FileMissingError(f"{spec.file} does not exist")
-        header, *rows = csv.reader(spec.file.read_text().splitlines())
-        if spec.column not in header:
-            raise InputError(f"{spec.file} has no column {spec.column!r}")
-        at = header.index(spec.column)
-        starts = np.array([int(datetime.fromisoformat(row[0]).timestamp()) for row in rows])
-        steps = np.diff(starts)
-        ends = starts + np.minimum(np.append(steps, steps[-1]), 3600)
-        values = [float(row[at] or "nan") * spec.scale for row in rows]
-        return Series.from_intervals(starts, ends, values)
+        """The series in MW or per MWh, or as `scale` makes it. Its arrays are read-only.
+
+        `zones` is the direction in which to net a flow when the spec names none.
+        Raises InputError, which is a FileMissingError if there is no such file.
+        """
+        parsed = self._current(spec.file)
+        key = (spec, "scale" in spec.model_fields_set, zones)
+        if key not in parsed.series:
+            files = parsed.tables.values()
+            series = join(
+                [p for tables in files for p in self._pieces(parsed, tables, spec, zones)]
+            )
+            series.values.flags.writeable = series.step_minutes.flags.writeable = False
+            parsed.series[key] = series
+        return parsed.series[key]
+
+    def _current(self, pattern: Path) -> _Parsed:
+        parsed = self._parsed.pop(pattern, None)
+        versions = find_files(pattern)
+        if parsed is None or parsed.versions != versions:
+            parsed = _Parsed(versions, _load(pattern, versions, parsed.tables if parsed else {}))
+        self._parsed[pattern] = parsed
+        if len(self._parsed) > _MOST_PATTERNS:
+            del self._parsed[next(iter(self._parsed))]
+        return parsed
+
+    def _pieces(
+        self, parsed: _Parsed, tables: list[Table], spec: FileSpec, zones: tuple[str, str] | None
+    ) -> list[tuple[str, Series]]:
+        """The series from each of one file's tables that has it."""
+        pieces, faults = [], []
+        for table in tables:
+            key = (table, getattr(spec, "date_order", None))
+            if key not in parsed.timelines:
+                parsed.timelines[key] = read_timeline(table, getattr(spec, "date_order", None))
+            try:
+                series = extract(table, parsed.timelines[key], spec, zones, self._default_timezone)
+                pieces.append((table.name, series))
+            except NoTableError as fault:
+                faults.append(fault)
+        if not pieces:
+            raise faults[0]
+        return pieces
+
+
+def _load(
+    pattern: Path, versions: tuple[FileVersion, ...], known: dict[FileVersion, list[Table]]
+) -> dict[FileVersion, list[Table]]:
+    files, cells = {}, 0
+    for version in versions:
+        files[version] = known.get(version) or _tables(version.path)
+        cells += sum(len(table.columns) * table.row_numbers.size for table in files[version])
+        limits.check_cells(str(pattern), cells)
+    return files
+
+
+def _tables(path: Path) -> list[Table]:
+    """Sheets and archive members that hold no table, such as notes, are passed over."""
+    tables, faults, cells = [], [], 0
+    for grid in read_grids(str(path), read_bytes(path)):
+        cells += len(grid.columns) * grid.height
+        limits.check_cells(str(path), cells)
+        try:
+            tables.append(find_table(grid))
+        except NoTableError as fault:
+            faults.append(fault)
+    if not tables:
+        raise faults[0] if faults else NoTableError(f"{path} has no visible sheet")
+    return tables

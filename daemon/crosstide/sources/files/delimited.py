@@ -1,0 +1,96 @@
+"""Delimited text, in whatever encoding and with whatever separator it was saved."""
+
+import codecs
+import csv
+import io
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from crosstide.errors import InputError
+from crosstide.sources.files import limits
+from crosstide.sources.files.dates import DATE
+from crosstide.sources.files.grid import Grid
+from crosstide.sources.files.stamps import is_stamp
+
+# In order of preference: a comma may well be a decimal mark, and a bar part of a zone's name.
+_SEPARATORS = "\t;,|"
+_SAMPLE_CHARACTERS = 65_536
+_SAMPLE_ROWS = 80
+_MARKED_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(name: str, data: bytes) -> str:
+    """Code pages agree on digits, so a wrong guess between them can only garble a header."""
+    encoding = _wide_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{name} is cut off or damaged: it is not valid {encoding}") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{name} is damaged, or is not CSV, xlsx, Parquet or zip: it holds NULs")
+    # Files joined end to end have a byte-order mark at each seam.
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def read_delimited(name: str, text: str) -> Grid:
+    limits.check_shape(name, max(text.count("\n"), text.count("\r")), 1)
+    sample = text[:_SAMPLE_CHARACTERS]
+    present = [separator for separator in _SEPARATORS if separator in sample] or [","]
+    separator = max(present, key=lambda separator: _fit(sample, separator))
+    return Grid.from_rows(name, _whole_rows(name, text, separator), separator)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKED_ENCODINGS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:200:2], data[1:200:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 and 0 not in low:
+            return encoding
+    return None
+
+
+def _lines(text: str) -> Iterator[str]:
+    # StringIO would hold four bytes a character.
+    return io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline="")
+
+
+def _fit(sample: str, separator: str) -> tuple[int, int]:
+    """How many rows this separator splits with a date set apart, and how many it splits alike."""
+    reader = csv.reader(_lines(sample), delimiter=separator, skipinitialspace=True)
+    rows = [row for row in islice(reader, _SAMPLE_ROWS) if len(row) > 1]
+    dated = sum(any(is_stamp(cell.strip()) for cell in row) for row in rows)
+    return dated, 0 if dated else max(Counter(map(len, rows)).values(), default=0)
+
+
+def _whole_rows(name: str, text: str, separator: str) -> Iterator[list[str]]:
+    """The rows, refusing what an open quote swallowed or a broken download left."""
+    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+    line, width = 0, 0
+    row: list[str] = []
+    try:
+        for next_row in reader:
+            width, row = len(row), next_row
+            if reader.line_num > line + 1 and any(map(_holds_rows, row)):
+                raise InputError(f"{name}, row {line + 1}: a quote is opened and not closed")
+            line = reader.line_num
+            yield row
+    except csv.Error as error:
+        raise InputError(f"{name}, row {line + 1}: not readable as CSV ({error})") from None
+    last_line = text[max(text.rfind("\n"), text.rfind("\r")) + 1 :]
+    is_partial = len(row) < width or (last_line.count('"') % 2 and reader.line_num == line)
+    if last_line and is_partial and any(is_stamp(cell.strip()) for cell in row):
+        raise InputError(f"{name}, row {line}: the file is cut off in the middle of this row")
+
+
+def _holds_rows(cell: str) -> bool:
+    return any(DATE.search(line) for line in cell.splitlines()[1:])

@@ -1,0 +1,105 @@
+"""From a table to the series that a spec asks of it."""
+
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from crosstide.config.series import FileSpec
+from crosstide.model.arrays import Floats
+from crosstide.model.calendar import HOUR_S
+from crosstide.model.series import IntervalError, Series
+from crosstide.sources.files.columns import column_unit
+from crosstide.sources.files.grid import RowError, as_text, listed, quoted
+from crosstide.sources.files.intervals import Intervals, place
+from crosstide.sources.files.numbers import Numbers, parse_numbers
+from crosstide.sources.files.selection import Direction, Part, label_columns, select
+from crosstide.sources.files.table import Table
+from crosstide.sources.files.timeline import Timeline
+from crosstide.sources.files.units import Unit, is_price
+
+# Prices per MWh do not stay below this while moving about, and prices per kWh seldom pass it.
+_MOST_PER_KWH = 1.5
+_LEAST_DISTINCT_PRICES = 12
+
+
+def extract(
+    table: Table, timeline: Timeline, spec: FileSpec, zones: Direction | None, default_timezone: str
+) -> Series:
+    first, *others = (
+        _part_series(table, timeline, part, spec, default_timezone)
+        for part in select(table, timeline.columns, spec, zones)
+    )
+    # Each part carries its sign already.
+    for other in others:
+        first = first.minus(other.scaled(-1))
+    return first
+
+
+def _part_series(
+    table: Table, timeline: Timeline, part: Part, spec: FileSpec, default_timezone: str
+) -> Series:
+    with table.placing_errors(part.rows, part.column):
+        values, beside_numbers = _numbers(table, timeline, part, getattr(spec, "decimal", None))
+    unit = column_unit(table, part.column, beside_numbers)
+    if np.isnan(values).all():
+        return replace(Series.missing(), unit=unit.name)
+    with table.placing_errors(part.rows):
+        spans = place(timeline.take(part.rows), values, spec.timezone, default_timezone)
+        if "scale" in spec.model_fields_set:
+            values = values * spec.scale
+        else:
+            _refuse_unstated_kwh(table, part, values, unit)
+            values = _converted(values, unit, spans)
+        try:
+            return Series.from_intervals(*spans, values * part.sign, unit.name)
+        except IntervalError as fault:
+            advice = _advice(table, timeline, part, spans, fault.index)
+            raise RowError(f"{fault}{advice}", fault.index) from None
+
+
+def _numbers(table: Table, timeline: Timeline, part: Part, decimal: str | None) -> Numbers:
+    column = table.columns[part.column]
+    others = (table.sample(at) for at in range(len(table.columns)) if at not in timeline.columns)
+    cells = [column[row] for row in part.rows.tolist()]
+    return parse_numbers(
+        cells, decimal, chain(column, chain.from_iterable(others)), table.separator
+    )
+
+
+def _converted(values: Floats, unit: Unit, spans: Intervals) -> Floats:
+    if unit.is_energy:
+        return values * unit.factor * HOUR_S / np.maximum(spans.ends_s - spans.starts_s, 1)
+    return values * unit.factor
+
+
+def _refuse_unstated_kwh(table: Table, part: Part, values: Floats, unit: Unit) -> None:
+    header = table.header(part.column)
+    if unit.is_stated or not is_price(header):
+        return
+    known = values[~np.isnan(values)]
+    is_small = (abs(known) < _MOST_PER_KWH).mean() > 0.99
+    if is_small and np.unique(known).size >= _LEAST_DISTINCT_PRICES:
+        row = int(np.nanargmax(abs(values)))
+        raise RowError(
+            f"{quoted(header)} names no unit and peaks here at {values[row]:.4g}, like a price per "
+            "kWh: set scale = 1000 if it is, or scale = 1 if it is per MWh",
+            row,
+        )
+
+
+def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, index: int) -> str:
+    """For two rows at one time: the other row, and the setting that may tell them apart."""
+    twins = np.flatnonzero(spans.starts_s == spans.starts_s[index])
+    if twins.size < 2:
+        return ""
+    other = f" (row {table.row_numbers[part.rows[twins[twins != index][0]]]})"
+    for at in label_columns(table, timeline.columns):
+        labels = sorted({as_text(table.columns[at][row]) for row in part.rows[twins]})
+        if len(labels) > 1:
+            return f"{other}: set from_zone to one of {listed(labels)} to take only its rows"
+    if not timeline.stamps.clock_s.any() and timeline.periods is None:
+        return f"{other}: the date repeats, and no column of times, hours or periods was found"
+    if np.isnan(timeline.stamps.offset_s).all() and twins.size == 2:
+        return f"{other}: remove one, or set timezone if the file's clocks go back here"
+    return other

@@ -1,0 +1,35 @@
+"""How much one series may take from files. docs/files.md states the same figures."""
+
+from crosstide.errors import InputError
+
+MAX_BYTES = 200_000_000
+MAX_FILES = 5_000
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 1_000
+MAX_CELLS = 20_000_000
+
+
+def check_bytes(name: str, size_bytes: int, verb: str = "is") -> None:
+    if size_bytes > MAX_BYTES:
+        raise InputError(
+            f"{name} is too large: it {verb} more than the limit of {MAX_BYTES // 10**6} MB"
+        )
+
+
+def check_files(name: str, count: int) -> None:
+    _check_count(name, count, MAX_FILES, "files")
+
+
+def check_shape(name: str, rows: int, columns: int) -> None:
+    _check_count(name, rows, MAX_ROWS, "rows")
+    _check_count(name, columns, MAX_COLUMNS, "columns")
+    check_cells(name, rows * columns)
+
+
+def check_cells(name: str, cells: int) -> None:
+    _check_count(name, cells, MAX_CELLS, "cells")
+
+
+def _check_count(name: str, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{name} is too large: it has more than the limit of {limit:,} {what}")
