@@ -1,0 +1,159 @@
+"""The MILP in cvxpy, with one builder for each family of constraints.
+
+Equation numbers are those of Hashmi, Hardy, Van Hertem and Nagarajan, "Multi-market Optimal
+Energy Storage Arbitrage with Capacity Blocking for Emergency Services". The paper's x, the change
+in charge due to one market, is `store - draw` here. Keeping the two apart makes negative prices
+exact, which the paper's epigraph form (equations 14 to 18) is not.
+
+All data are parameters, so one compiled problem serves every day of the same shape. `milp.py`
+fills them in, scaled to the battery.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+Constraints = list[Any]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All that must be equal for two problems to share one compiled MILP."""
+
+    markets: int
+    steps: int
+    # For each shared link, the markets that use it.
+    link_users: tuple[tuple[int, ...], ...] = ()
+    # The markets whose products are longer than a step.
+    product_markets: tuple[int, ...] = ()
+    # The first step of each day, if there is a cycle cap.
+    capped_days: tuple[int, ...] = ()
+    # Whether the charge may leave its band.
+    soft: bool = False
+
+
+class Formulation:
+    """Variables and constraints. Each builder declares the parameters that it needs."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape = shape
+        self.store = cp.Variable((shape.markets, shape.steps), nonneg=True)
+        self.draw = cp.Variable((shape.markets, shape.steps), nonneg=True)
+        self.stored, self.drawn = cp.sum(self.store, axis=0), cp.sum(self.draw, axis=0)
+        # The paper's b - b0: the charge at the end of each step, counted from the start.
+        self.charge = cp.Variable(shape.steps)
+        # The paper's z: 1 if the step may charge, 0 if it may discharge.
+        self.charging = cp.Variable(shape.steps, boolean=True)
+        self.shortfall = cp.Variable(shape.steps, nonneg=True) if shape.soft else 0
+        self.parameters: dict[str, Any] = {}
+        self.problem = cp.Problem(cp.Minimize(self.cost()), self.constraints())
+
+    def constraints(self) -> Constraints:
+        return [
+            *self.charge_balance(),
+            *self.charge_band(),
+            *self.operating_envelopes(),
+            *self.power_limits(),
+            *self.shared_link_room(),
+            *self.flat_products(),
+            *self.cycle_cap(),
+            *self.physical_charge_limits(),
+            *self.shortfall_budget(),
+        ]
+
+    def cost(self) -> Any:
+        """Equations 8, 9 and 13: purchases less sales. The prices include wear."""
+        paid = cp.sum(cp.multiply(self._per_market("store_price"), self.store))
+        earned = cp.sum(cp.multiply(self._per_market("draw_price"), self.draw))
+        if self.shape.soft:
+            return paid - earned + self._parameter("shortfall_price") * cp.sum(self.shortfall)
+        return paid - earned
+
+    def charge_balance(self) -> Constraints:
+        """Equation 1: each step adds what it stores and loses what it draws."""
+        before = cp.hstack([0, self.charge[:-1]])
+        return [self.charge == before + self.stored - self.drawn]
+
+    def charge_band(self) -> Constraints:
+        """Equations 22 and 23, narrowed by capacity blocking (28) and by end targets."""
+        return [
+            self.charge >= self._per_step("floor") - self.shortfall,
+            self.charge <= self._per_step("ceiling") + self.shortfall,
+        ]
+
+    def operating_envelopes(self) -> Constraints:
+        """Equations 12 and 27: each market keeps to its envelope, and all go the same way."""
+        charging = cp.vstack([self.charging] * self.shape.markets)
+        return [
+            self.store <= cp.multiply(self._per_market("store_limit"), charging),
+            self.draw <= cp.multiply(self._per_market("draw_limit"), 1 - charging),
+        ]
+
+    def power_limits(self) -> Constraints:
+        """Equation 10: the markets together keep to the battery's rating."""
+        return [
+            self.stored <= cp.multiply(self._per_step("most_stored"), self.charging),
+            self.drawn <= cp.multiply(self._per_step("most_drawn"), 1 - self.charging),
+        ]
+
+    def shared_link_room(self) -> Constraints:
+        """Markets that share a link share its room."""
+        constraints = []
+        for link, users in enumerate(self.shape.link_users):
+            constraints += [
+                sum(self.store[user] for user in users) <= self._per_step(f"import_room_{link}"),
+                sum(self.draw[user] for user in users) <= self._per_step(f"export_room_{link}"),
+            ]
+        return constraints
+
+    def flat_products(self) -> Constraints:
+        """Within a product the power is flat, so energy is in proportion to a step's length.
+
+        `this` and `before` hold 1 / hours for a step and for the one before it, or both are zero
+        where a new product begins.
+        """
+        constraints = []
+        for market in self.shape.product_markets:
+            this = self._parameter(f"product_this_{market}", self.shape.steps - 1)
+            before = self._parameter(f"product_before_{market}", self.shape.steps - 1)
+            for energy in (self.store[market], self.draw[market]):
+                constraints += [cp.multiply(this, energy[1:]) == cp.multiply(before, energy[:-1])]
+        return constraints
+
+    def cycle_cap(self) -> Constraints:
+        """Each day draws no more from the cells than its cap."""
+        firsts = self.shape.capped_days
+        days = zip(firsts, (*firsts[1:], self.shape.steps), strict=False)
+        return [
+            cp.sum(self.drawn[first:after]) <= self._parameter(f"cap_{day}")
+            for day, (first, after) in enumerate(days)
+        ]
+
+    def physical_charge_limits(self) -> Constraints:
+        """Outside its band the battery still cannot overfill, or be drawn below its minimum.
+
+        A start that lies `deficit` below the minimum may stay there only while it does not draw.
+        """
+        if not self.shape.soft:
+            return []
+        return [
+            self.charge <= self._parameter("full"),
+            self.charge >= self._parameter("empty") - self._parameter("deficit") * self.charging,
+        ]
+
+    def shortfall_budget(self) -> Constraints:
+        """Profit is sought only among the plans that miss the band by the least."""
+        if not self.shape.soft:
+            return []
+        return [cp.sum(self.shortfall) <= self._parameter("most_shortfall")]
+
+    def _per_market(self, name: str) -> Any:
+        return self._parameter(name, self.shape.markets, self.shape.steps)
+
+    def _per_step(self, name: str) -> Any:
+        return self._parameter(name, self.shape.steps)
+
+    def _parameter(self, name: str, *shape: int) -> Any:
+        self.parameters[name] = cp.Parameter(shape, name=name)
+        return self.parameters[name]

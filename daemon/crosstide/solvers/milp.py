@@ -1,0 +1,93 @@
+"""The MILP solver: the best plan within the band, or else the best of those nearest to it."""
+
+import math
+import time
+
+import numpy as np
+
+from crosstide.errors import PlanError
+from crosstide.model.arrays import Floats
+from crosstide.model.dispatch import Dispatch
+from crosstide.model.problem import Problem
+from crosstide.solvers import highs
+from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charge
+from crosstide.solvers.band import narrow_to_reach
+from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
+from crosstide.solvers.scaling import ScaledProblem
+
+
+def solve(problem: Problem, start_soc_mwh: float, time_limit_s: float, mip_gap: float) -> Dispatch:
+    """All the problem's days as one horizon."""
+    search = _Search(ScaledProblem(problem, start_soc_mwh), time_limit_s, mip_gap)
+    try:
+        try:
+            return search.within_band()
+        except highs.InfeasibleError:
+            # Products, shared links or the cycle cap forbid the full power that the band assumed.
+            return search.nearest_to_band()
+    except highs.NoSolutionError as error:
+        raise PlanError(f"no plan was found for {problem.days[0]}: {error}") from None
+
+
+class _Search:
+    """The solves for one horizon, which share one time limit."""
+
+    def __init__(self, scaled: ScaledProblem, time_limit_s: float, mip_gap: float) -> None:
+        self.scaled, self.problem = scaled, scaled.problem
+        self.time_limit_s, self.mip_gap = time_limit_s, mip_gap
+        self.began_s = time.perf_counter()
+
+    def within_band(self) -> Dispatch:
+        scaled, offers, steps = self.scaled, self.scaled.offers, self.problem.steps
+        band = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
+        narrow_to_reach(scaled.start_soc_mwh, offers.most_stored_mwh, offers.most_drawn_mwh, *band)
+        values = scaled.prices() | scaled.limits() | scaled.band(*band)
+        best = highs.run(scaled.shape, values, self._left_s, self.mip_gap)
+        return self._dispatch(best, *band, gap=_gap(best))
+
+    def nearest_to_band(self) -> Dispatch:
+        """First the least shortfall, summed over the steps; then the best plan that has it."""
+        scaled, steps, battery = self.scaled, self.problem.steps, self.problem.battery
+        rules = scaled.limits() | scaled.physics()
+        rules |= scaled.band(steps.soc_floor_mwh, steps.soc_ceiling_mwh)
+        prices = scaled.prices()
+        unbounded = 2 * scaled.steps * battery.capacity_mwh / scaled.unit_mwh
+        values = rules | {name: 0 * price for name, price in prices.items()}
+        values |= {"shortfall_price": 1e3, "most_shortfall": unbounded}
+        nearest = highs.run(scaled.soft_shape, values, self._left_s / 2, 0.0)
+        values = rules | prices | {"shortfall_price": 0.0, "most_shortfall": nearest.cost / 1e3}
+        try:
+            best = highs.run(scaled.soft_shape, values, self._left_s, self.mip_gap)
+            gap = max(_gap(best), _gap(nearest))
+        except highs.NoSolutionError:
+            # The first answer is a plan all the same, though nothing is proved about its profit.
+            best, gap = nearest, 1.0
+        floor_mwh = np.full(scaled.steps, min(battery.min_soc_mwh, scaled.start_soc_mwh))
+        return self._dispatch(best, floor_mwh, np.full(scaled.steps, battery.capacity_mwh), gap)
+
+    @property
+    def _left_s(self) -> float:
+        return self.time_limit_s - (time.perf_counter() - self.began_s)
+
+    def _dispatch(
+        self, solution: highs.Solution, floor_mwh: Floats, ceiling_mwh: Floats, gap: float
+    ) -> Dispatch:
+        problem, scaled = self.problem, self.scaled
+        real = slice(scaled.steps)
+        buy_mw = solution.store[:, real] * scaled.unit_mwh / stored_mwh_per_mw(problem)
+        sell_mw = solution.draw[:, real] * scaled.unit_mwh / drawn_mwh_per_mw(problem)
+        market_mw = np.where(solution.charging[real] > 0.5, -buy_mw, sell_mw)
+        raw_mwh = scaled.start_soc_mwh + solution.charge[real] * scaled.unit_mwh
+        grain = charge_grain(problem.battery)
+        bounded = zip(raw_mwh, floor_mwh, ceiling_mwh, strict=True)
+        soc_mwh = np.array([tidy_charge(*step, grain) for step in bounded])
+        solve_s = time.perf_counter() - self.began_s
+        return as_dispatch(problem, market_mw, soc_mwh, "milp", solve_s, gap)
+
+
+def _gap(solution: highs.Solution) -> float:
+    """The share of the best conceivable result that may have been missed: from 0 to 1."""
+    cost, bound = solution.cost, solution.cost_bound
+    if not math.isfinite(bound):
+        return 1.0
+    return min(max(cost - bound, 0.0) / max(abs(cost), abs(bound), 1.0), 1.0)

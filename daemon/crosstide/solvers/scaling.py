@@ -1,0 +1,115 @@
+"""A problem as the MILP's parameters: scaled to the battery, and padded to a common length."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from crosstide.model.arrays import Floats
+from crosstide.model.problem import Problem
+from crosstide.solvers.answer import size_mwh
+from crosstide.solvers.coupling import shared_links
+from crosstide.solvers.formulation import Shape
+from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
+
+# Horizons are padded with idle steps to a multiple of this, so that four shapes serve every day,
+# and every rest of a day, up to the 100 quarter-hours of the longest.
+STEP_BLOCK = 25
+# HiGHS's tolerances are absolute. At this size for the highest price they stay below the tie-break.
+HIGHEST_PRICE = 1e4
+
+Values = dict[str, Floats | float]
+
+
+class ScaledProblem:
+    """Energy is counted in `unit_mwh`, and the charge from where it starts."""
+
+    def __init__(self, problem: Problem, start_soc_mwh: float) -> None:
+        self.problem, self.start_soc_mwh = problem, start_soc_mwh
+        self.offers = Offers.of(problem)
+        self.unit_mwh = size_mwh(problem.battery)
+        self.steps = problem.hours.size
+        self.padding = -self.steps % STEP_BLOCK
+
+    @cached_property
+    def shape(self) -> Shape:
+        problem = self.problem
+        users = problem.link_users[shared_links(problem)]
+        capped = np.isfinite(problem.max_drawn_mwh).any()
+        return Shape(
+            markets=len(problem.markets),
+            steps=self.steps + self.padding,
+            link_users=tuple(tuple(np.flatnonzero(link).tolist()) for link in users),
+            product_markets=tuple(np.flatnonzero(problem.holds_previous.any(axis=1)).tolist()),
+            capped_days=tuple(problem.offsets[:-1].tolist()) if capped else (),
+        )
+
+    @property
+    def soft_shape(self) -> Shape:
+        return replace(self.shape, soft=True)
+
+    def prices(self) -> Values:
+        store, draw = self.offers.store_eur_per_mwh, self.offers.draw_eur_per_mwh
+        scale = HIGHEST_PRICE / max(abs(store).max(), abs(draw).max(), 100.0)
+        return {"store_price": self._pad(store * scale), "draw_price": self._pad(draw * scale)}
+
+    def limits(self) -> Values:
+        offers = self.offers
+        return {
+            "store_limit": self._energy(offers.store_mwh),
+            "draw_limit": self._energy(offers.draw_mwh),
+            "most_stored": self._energy(offers.most_stored_mwh),
+            "most_drawn": self._energy(offers.most_drawn_mwh),
+            **self._link_rooms(),
+            **self._products(),
+            **self._cycle_caps(),
+        }
+
+    def band(self, floor_mwh: Floats, ceiling_mwh: Floats) -> Values:
+        """The padding gets all of the battery's range, so that it adds no shortfall."""
+        wide_mwh = np.full(self.padding, max(self.problem.battery.capacity_mwh, self.start_soc_mwh))
+        return {
+            "floor": self._charge(np.concatenate((floor_mwh, 0 * wide_mwh))),
+            "ceiling": self._charge(np.concatenate((ceiling_mwh, wide_mwh))),
+        }
+
+    def physics(self) -> Values:
+        battery = self.problem.battery
+        empty = (battery.min_soc_mwh - self.start_soc_mwh) / self.unit_mwh
+        full = (battery.capacity_mwh - self.start_soc_mwh) / self.unit_mwh
+        return {"full": full, "empty": empty, "deficit": max(empty, 0.0)}
+
+    def _link_rooms(self) -> Values:
+        problem, steps = self.problem, self.problem.steps
+        rooms: Values = {}
+        for index, link in enumerate(shared_links(problem)):
+            import_mwh = steps.import_room_mw[link] * stored_mwh_per_mw(problem)
+            export_mwh = steps.export_room_mw[link] * drawn_mwh_per_mw(problem)
+            rooms[f"import_room_{index}"] = self._energy(import_mwh)
+            rooms[f"export_room_{index}"] = self._energy(export_mwh)
+        return rooms
+
+    def _products(self) -> Values:
+        hours = self.problem.hours
+        products: Values = {}
+        for market in self.shape.product_markets:
+            holds = self.problem.holds_previous[market, 1:]
+            products[f"product_this_{market}"] = self._pad(holds / hours[1:])
+            products[f"product_before_{market}"] = self._pad(holds / hours[:-1])
+        return products
+
+    def _cycle_caps(self) -> Values:
+        most_mwh = self.problem.sum_by_day(self.offers.most_drawn_mwh)
+        caps = np.minimum(self.problem.max_drawn_mwh, most_mwh) / self.unit_mwh
+        return {f"cap_{day}": caps[day] for day in range(len(self.shape.capped_days))}
+
+    def _charge(self, soc_mwh: Floats) -> Floats:
+        return (soc_mwh - self.start_soc_mwh) / self.unit_mwh
+
+    def _energy(self, limit_mwh: Floats) -> Floats:
+        """No step moves more than the battery holds, and saying so tightens the relaxation."""
+        held_mwh = max(self.problem.battery.capacity_mwh, self.start_soc_mwh)
+        return self._pad(np.minimum(limit_mwh, held_mwh) / self.unit_mwh)
+
+    def _pad(self, per_step: Floats) -> Floats:
+        return np.concatenate((per_step, np.zeros((*per_step.shape[:-1], self.padding))), axis=-1)
