@@ -69,7 +69,7 @@ def _numbers(table: Table, timeline: Timeline, part: Part, decimal: str | None) 
 
 def _converted(values: Floats, unit: Unit, spans: Intervals) -> Floats:
     if unit.is_energy:
-        return values * unit.factor * HOUR_S / np.maximum(spans.ends_s - spans.starts_s, 1)
+        values = values * HOUR_S / np.maximum(spans.ends_s - spans.starts_s, 1)
     return values * unit.factor
 
 

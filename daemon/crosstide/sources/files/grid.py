@@ -44,7 +44,7 @@ class Grid:
             blanks = [""] * len(chunk)
             pieces = zip_longest(*chunk, fillvalue="")
             for column, piece in zip_longest(columns, pieces, fillvalue=blanks):
-                column.extend(map(str.strip, piece) if separator else piece)  # type: ignore[arg-type]
+                column.extend(map(str.strip, piece) if separator else piece)
             height += len(chunk)
         return cls(name, columns, separator)
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import UTC, datetime, tzinfo
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.sources.files.grid import RowError
 
 NEVER = -1
+_LONGEST_SLIP_S = 6 * HOUR_S
 
 
 class ClockChangeError(RowError):
@@ -39,7 +41,7 @@ def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
 def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_sure: bool) -> Ints:
     """NEVER for an empty row in the skipped hour. Unless `is_sure`, the zone is only assumed."""
     is_local = np.isnan(offset_s)
-    exact_s = wall_s - np.nan_to_num(offset_s).astype(np.int64)
+    exact_s = wall_s - _without_slips(wall_s, np.nan_to_num(offset_s).astype(np.int64))
     if not is_local.any():
         return exact_s
     first_s, second_s = both_instants_s(wall_s, zone)
@@ -60,6 +62,21 @@ def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_su
             _refuse_single_pass(rows, wall_s, first_s, zone)
         at_s[late] = second_s[late]
     return at_s
+
+
+def _without_slips(wall_s: Ints, offset_s: Ints) -> Ints:
+    """Energy-Charts' exports have a few rows with a stray offset, which collide with others.
+
+    A slip is an offset that changes and changes back within hours while the clock ticks evenly.
+    """
+    changes = np.flatnonzero(np.diff(offset_s)).tolist()
+    for before, last in pairwise(changes):
+        is_brief = abs(wall_s[last] - wall_s[before]) <= _LONGEST_SLIP_S
+        if is_brief and offset_s[before] == offset_s[last + 1]:
+            ticks_s = np.diff(wall_s[before : last + 2])
+            if 0 < abs(ticks_s[0]) <= HOUR_S and (ticks_s == ticks_s[0]).all():
+                offset_s[before + 1 : last + 1] = offset_s[before]
+    return offset_s
 
 
 def _second_pass(rows: Ints, wall_s: Ints, values: Floats) -> list[int]:

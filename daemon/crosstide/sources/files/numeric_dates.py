@@ -33,7 +33,8 @@ def _joined(grid: Grid, names: list[str], header_row: int) -> list[list[Cell]] |
         return None
     parts = zip(*(grid.columns[at][header_row + 1 :] for at in found), strict=True)
     dates = ["-".join(map(as_text, part)).strip("-") for part in parts]
-    columns = [[""] * grid.height if at in found else old for at, old in enumerate(grid.columns)]
+    blanks: list[Cell] = [""] * grid.height
+    columns = [blanks if at in found else old for at, old in enumerate(grid.columns)]
     columns[found[0]] = [*[""] * header_row, "date", *dates]
     return columns
 

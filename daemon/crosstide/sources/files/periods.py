@@ -28,7 +28,7 @@ def parse_periods(cells: Sequence[Cell]) -> Ints:
 
 
 def period_stamps(dates: Stamps, periods: Ints, counts_hours: bool, zone: tzinfo) -> Stamps:
-    """Periods mostly count the time since midnight, but some publishers number the clock's hours."""
+    """Periods mostly count the time since midnight, but some number the clock's hours."""
     midnights_s, day = np.unique(dates.midnight_s, return_inverse=True)
     index = periods - min(int(periods.min()), 1)
     counts = np.zeros(midnights_s.size, np.int64)
@@ -67,4 +67,4 @@ def _period_lengths_s(counts: Ints, counts_hours: bool, day: Ints) -> Ints:
         group = lengths_s == length_s
         if group.any() and not is_whole[group].any():
             lengths_s[group] = lengths_s[np.flatnonzero(group)[-1] + 1]
-    return lengths_s.astype(np.int64)
+    return np.asarray(lengths_s, np.int64)

@@ -72,7 +72,8 @@ def _of_main_auction(table: Table) -> Bools:
             later = {cell for cell in set(cells) if _LATER_AUCTION.fullmatch(as_text(cell))}
             if later == set(cells):
                 raise NoTableError(
-                    f"{table.name} has only {quoted(cells[0])}, another auction than the day-ahead coupling (sequence 1)"
+                    f"{table.name} has only {quoted(cells[0])}, "
+                    "which is not the coupled day-ahead auction (sequence 1)"
                 )
             return np.array([cell not in later for cell in cells])
     return np.ones(table.row_numbers.size, np.bool_)

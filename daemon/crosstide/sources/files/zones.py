@@ -35,7 +35,7 @@ def is_zone_name(label: str) -> bool:
 
 def seasonal_offsets(labels: set[str]) -> dict[str, int]:
     """Where rows tell CEST from CET, each of the two names is an exact offset."""
-    offsets = {}
+    offsets: dict[str, int] = {}
     for winter, summer, hours in _REGIONS.values():
         if summer in labels:
             offsets |= {winter: hours * HOUR_S, summer: (hours + 1) * HOUR_S}
