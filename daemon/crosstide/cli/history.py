@@ -13,7 +13,7 @@ from crosstide.model.series import MAX_SPAN_YEARS, Series
 from crosstide.planning.fetching import Archive, Fetcher, query_label
 from crosstide.planning.gathering import Gatherer
 from crosstide.planning.inputs import Inputs
-from crosstide.planning.needs import Purpose
+from crosstide.planning.needs import PLAN_ONLY, Purpose
 from crosstide.planning.providers import provider_factory
 from crosstide.sources.provider import Query, SourceError
 
@@ -44,7 +44,7 @@ def history_gatherer(config: Config, archive: Archive, args: argparse.Namespace)
 def gather_period(
     gatherer: Gatherer,
     args: argparse.Namespace,
-    purposes: Collection[Purpose] = ("plan",),
+    purposes: Collection[Purpose] = PLAN_ONLY,
     history_days: int = 0,
 ) -> Inputs:
     """The days of `--from` and `--to`. Stops where a failed source would distort the result."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from crosstide.config.daemon import Daemon
@@ -20,7 +21,7 @@ class Config(Settings):
     timezone: Timezone
     battery: Battery
     markets: Annotated[dict[Name, Market], Field(min_length=1, max_length=64)]
-    links: Annotated[dict[Name, Link], Field(max_length=64)] = {}
+    links: Annotated[dict[Name, Link], Field(max_length=64, default_factory=dict)]
     blocking: Annotated[tuple[Block, ...], Field(max_length=1000)] = ()
     planning: Planning = Planning.model_construct()
     sources: Sources = Sources.model_construct()
@@ -75,7 +76,7 @@ class Config(Settings):
             "charge_mw": battery.charge_mw,
             "discharge_mw": battery.discharge_mw,
         }
-        always = sum(block.amounts for block in self.blocking if block.is_always)
+        always = sum((block.amounts for block in self.blocking if block.is_always), np.zeros(4))
         for number, block in enumerate(self.blocking, start=1):
             floor, headroom, *power = always + (0 if block.is_always else block.amounts)
             for (what, limit), held in zip(has.items(), (floor + headroom, *power), strict=True):

@@ -46,6 +46,9 @@ class FileSpec(Settings):
     column: str | None = None
     timezone: Timezone | None = None
     scale: Number = 1.0
+    # Only for files whose cells are truly ambiguous, such as 01/02/2025 or 1.234.
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal[".", ","] | None = None
     # For a file with a row per direction: the flow is netted from the first zone to the second.
     from_zone: str | None = None
     to_zone: str | None = None

@@ -13,6 +13,7 @@ from crosstide.model.blocking import Block
 from crosstide.model.calendar import HOUR_S, SLOT_S, wall_clock_s
 from crosstide.model.events import EmergencyBlock, Event, Outage
 from crosstide.model.grid import Grid
+from crosstide.model.problem import Problem
 
 # A day ends within reach of every window that opens in the next 48 hours.
 _FORESIGHT_SLOTS = 192
@@ -107,3 +108,18 @@ class Limits:
             movable_mwh = np.cumsum(step_mwh, axis=-1) - step_mwh
             held_mwh[:, days] = (self._held[:2, ahead].max(-1) - movable_mwh).max(-1)
         return held_mwh
+
+
+def blocked_unavailable_mw(problem: Problem, events: Sequence[Event]) -> Floats:
+    """How much of the blocked power the battery cannot give, for its rating or an outage."""
+    steps, battery = problem.steps, problem.battery
+    available_mw = np.full(steps.start_s.size, np.inf)
+    for event in events:
+        if isinstance(event, Outage) and event.link is None:
+            inside = (steps.end_s > event.start_s) & (steps.start_s < (event.end_s or np.inf))
+            available_mw[inside] = np.minimum(available_mw[inside], event.available_mw)
+    lacking_mw: Floats = np.maximum(
+        steps.blocked_charge_mw - np.minimum(battery.charge_mw, available_mw),
+        steps.blocked_discharge_mw - np.minimum(battery.discharge_mw, available_mw),
+    )
+    return lacking_mw.clip(min=0.0)

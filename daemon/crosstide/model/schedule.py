@@ -89,3 +89,20 @@ class Schedule:
         steps, soc_mwh = self.problem.steps, self.dispatch.soc_mwh
         outside_mwh = np.maximum(steps.soc_floor_mwh - soc_mwh, soc_mwh - steps.soc_ceiling_mwh)
         return np.where(outside_mwh > energy_tolerance_mwh(self.problem), outside_mwh, 0.0)
+
+    @cached_property
+    def unmet_mwh(self) -> Floats:
+        """(n,) The shortfall that a plan states: of the band, or of a block at either end of a step.
+
+        The band cannot show a start outside it, nor blocks that contradict each other.
+        """
+        battery, steps, path_mwh = self.problem.battery, self.problem.steps, self.soc_path_mwh
+        lowest_mwh = np.minimum(path_mwh[:-1], path_mwh[1:])
+        highest_mwh = np.maximum(path_mwh[:-1], path_mwh[1:])
+        outside_mwh = np.maximum(
+            battery.min_soc_mwh + steps.blocked_floor_mwh - lowest_mwh,
+            highest_mwh + steps.blocked_headroom_mwh - battery.capacity_mwh,
+        )
+        is_outside = outside_mwh > energy_tolerance_mwh(self.problem)
+        unmet_mwh: Floats = np.maximum(self.shortfall_mwh, outside_mwh * is_outside)
+        return unmet_mwh

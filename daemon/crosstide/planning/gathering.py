@@ -1,6 +1,6 @@
 """Each wanted series, filled from its list of sources in order."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 
@@ -22,9 +22,9 @@ from crosstide.model.series import Series
 from crosstide.planning import standins
 from crosstide.planning.fetching import Fetcher
 from crosstide.planning.inputs import Input, Inputs, Origin, OriginKind
-from crosstide.planning.needs import Need, Purpose, needs_of, price_keys
+from crosstide.planning.needs import PLAN_ONLY, Need, Purpose, needs_of, price_keys
 from crosstide.sources.files.reader import FileMissingError, FileReader
-from crosstide.sources.provider import Query, SourceError
+from crosstide.sources.provider import FailureKind, Query, SourceError
 
 MAX_MAGNITUDE = 1e9
 
@@ -33,8 +33,8 @@ MAX_MAGNITUDE = 1e9
 class Gatherer:
     config: Config
     fetcher: Fetcher
-    # The daemon notes an unreadable file and carries on; a command stops with its error.
-    tolerates_bad_files: bool = False
+    # Told how reading each file went. With no one to tell, a bad file raises its InputError.
+    observe_file: Callable[[str, SourceError | None], None] | None = None
     # Every provider failure so far that left a value unknown or stood in for.
     costly_failures: list[SourceError] = field(default_factory=list)
 
@@ -56,7 +56,7 @@ class Gatherer:
         self,
         first: date,
         last: date,
-        purposes: Collection[Purpose] = ("plan",),
+        purposes: Collection[Purpose] = PLAN_ONLY,
         history_days: int = 0,
     ) -> Inputs:
         """The series for these days, each starting `history_days` before them."""
@@ -142,14 +142,20 @@ class Gatherer:
         try:
             series = self.read_file(need, spec)
         except InputError as error:
-            is_absent_alternative = isinstance(error, FileMissingError) and len(need.specs) > 1
-            if not (self.tolerates_bad_files or is_absent_alternative):
+            is_absent = isinstance(error, FileMissingError)
+            is_absent_alternative = is_absent and len(need.specs) > 1
+            if self.observe_file and not is_absent_alternative:
+                kind: FailureKind = "unreachable" if is_absent else "bad_reply"
+                self.observe_file(need.name, SourceError(str(error), kind))
+            elif not is_absent_alternative:
                 raise
             return result.failed(str(error))
+        if self.observe_file:
+            self.observe_file(need.name, None)
         if need.query.item == "exchange_rate" and standins.is_daily(series):
             series = standins.rates_as_known(series, days, self.config.zone)
-        kind = _kind(need, is_physical=spec.kind == "physical")
-        return result.filled_from(series, Origin(file_label(spec), kind))
+        origin = Origin(file_label(spec), _kind(need, is_physical=spec.kind == "physical"))
+        return result.filled_from(series, origin)
 
     def _fill_from_provider(
         self,

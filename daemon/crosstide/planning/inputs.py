@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from crosstide.model.series import Series
 
 OriginKind = Literal["published", "constant", "interpolated", "stand_in", "realised"]
+_MADE_UP = ("interpolated", "stand_in")
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,16 @@ class Input:
             if count:
                 minutes[origin] = minutes.get(origin, 0) + count * 15
         return minutes
+
+    def is_poorer_than(self, other: "Input") -> bool:
+        """Whether it has fewer real values or, with as many, fewer values of any kind."""
+
+        def richness(each: Input) -> tuple[int, int]:
+            minutes = {origin: n for origin, n in each.minutes_by_origin().items() if origin}
+            real = (n for origin, n in minutes.items() if origin.kind not in _MADE_UP)
+            return sum(real), sum(minutes.values())
+
+        return richness(self) < richness(other)
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -9,6 +9,7 @@ from crosstide.config.series import ProviderSpec, Spec
 from crosstide.sources.provider import Query
 
 Purpose = Literal["plan", "forecast", "settlement"]
+PLAN_ONLY: tuple[Purpose, ...] = ("plan",)
 
 
 @dataclass(frozen=True)

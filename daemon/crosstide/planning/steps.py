@@ -1,11 +1,13 @@
 """A schedule as the rows that are published: its steps and their envelopes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from crosstide.model.arrays import Floats, Ints
+from crosstide.model.events import Event
+from crosstide.model.limits import blocked_unavailable_mw
 from crosstide.model.schedule import Schedule
 
 Row = dict[str, Any]
@@ -17,7 +19,7 @@ def step_columns(schedule: Schedule) -> dict[str, list[Any]]:
     problem, steps = schedule.problem, schedule.problem.steps
     market_mw, revenue_eur = schedule.dispatch.market_mw, schedule.market_revenue_eur
     price = np.where(market_mw < 0, steps.ask_eur_per_mwh, steps.bid_eur_per_mwh)
-    columns = {
+    columns: dict[str, list[Any]] = {
         "start": _times(steps.start_s),
         "end": _times(steps.end_s),
         "power_mw": _numbers(schedule.power_mw),
@@ -29,7 +31,7 @@ def step_columns(schedule: Schedule) -> dict[str, list[Any]]:
         columns[f"{market.name}_price_eur_per_mwh"] = _numbers(price[index])
         columns[f"{market.name}_revenue_eur"] = _numbers(revenue_eur[index])
     columns["wear_cost_eur"] = _numbers(schedule.wear_cost_eur)
-    columns["shortfall_mwh"] = _numbers(schedule.shortfall_mwh)
+    columns["shortfall_mwh"] = _numbers(schedule.unmet_mwh)
     return columns
 
 
@@ -37,7 +39,7 @@ def step_rows(schedule: Schedule) -> list[Row]:
     return _rows(step_columns(schedule))
 
 
-def envelope_rows(schedule: Schedule) -> list[Row]:
+def envelope_rows(schedule: Schedule, events: Sequence[Event] = ()) -> list[Row]:
     problem, steps = schedule.problem, schedule.problem.steps
     markets = {
         "buy_limit_mw": problem.buy_limit_mw,
@@ -64,6 +66,7 @@ def envelope_rows(schedule: Schedule) -> list[Row]:
         {
             "start": _times(steps.start_s),
             **{name: _numbers(getattr(steps, name)) for name in of_battery},
+            "blocked_unavailable_mw": _numbers(blocked_unavailable_mw(problem, events)),
             "markets": _by_name([market.name for market in problem.markets], markets, count),
             "links": _by_name(list(problem.link_names), links, count),
         }

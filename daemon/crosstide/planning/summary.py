@@ -87,7 +87,7 @@ def _hindsight_notices(replay: Replay) -> Iterator[Notice]:
 
 def _plan_notices(replay: Replay) -> Iterator[Notice]:
     schedule = replay.schedule
-    shortfall_mwh = schedule.shortfall_mwh
+    shortfall_mwh = schedule.unmet_mwh
     if shortfall_mwh.any():
         days = int((schedule.problem.sum_by_day(shortfall_mwh) > 0).sum())
         worst = day_of(schedule.problem.steps.start_s[shortfall_mwh.argmax()], replay.config.zone)

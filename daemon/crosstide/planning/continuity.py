@@ -1,0 +1,72 @@
+"""Carrying the charge on: from plan to plan, and from a measurement along a plan's steps."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from crosstide.model.battery import Battery
+from crosstide.model.calendar import HOUR_S, parse_utc_s
+from crosstide.model.check import RELATIVE_TOLERANCE
+from crosstide.planning.document import Revision
+from crosstide.planning.steps import DECIMALS, Row
+
+StartOrigin = Literal["initial", "previous_plan", "measured", "given"]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    id: int
+    at_s: int
+    soc_mwh: float
+    origin: StartOrigin = "measured"
+
+
+def is_new_to(plan: Revision | None, measurement: Measurement) -> bool:
+    return plan is None or measurement.id > plan.basis["measurement_id"]
+
+
+def same_charge(battery: Battery, one_mwh: float, other_mwh: float) -> bool:
+    return abs(one_mwh - other_mwh) <= RELATIVE_TOLERANCE / 10 * battery.capacity_mwh
+
+
+def day_start(
+    battery: Battery, previous: Revision | None, measurement: Measurement | None
+) -> tuple[float, StartOrigin]:
+    """The previous plan's end, unless a newer measurement says otherwise."""
+    if measurement is not None and is_new_to(previous, measurement):
+        steps = previous.document["steps"] if previous else []
+        soc_mwh = carried_mwh(battery, measurement, steps)
+        was_carried = bool(steps) and measurement.at_s < span_s(steps[-1])[1]
+        if not (was_carried and same_charge(battery, soc_mwh, steps[-1]["soc_mwh"])):
+            return soc_mwh, measurement.origin
+    if previous is None:
+        return battery.first_soc_mwh, "initial"
+    return previous.document["end_soc_mwh"], "previous_plan"
+
+
+def carried_mwh(
+    battery: Battery, measurement: Measurement, steps: Iterable[Row], may_overrun: bool = False
+) -> float:
+    """The measured charge, moved on by whatever part of these steps follows the measurement.
+
+    A real battery stops when it is full or at its minimum; `may_overrun` shows if it had to.
+    """
+    soc_mwh = measurement.soc_mwh
+    for step in steps:
+        start_s, end_s = span_s(step)
+        hours = max(end_s - max(start_s, measurement.at_s), 0) / HOUR_S
+        moved_mwh = soc_mwh + stored_mw(battery, step["power_mw"]) * hours
+        lowest_mwh = min(battery.min_soc_mwh, soc_mwh)
+        soc_mwh = (
+            moved_mwh if may_overrun else min(max(moved_mwh, lowest_mwh), battery.capacity_mwh)
+        )
+    return round(soc_mwh, DECIMALS)
+
+
+def stored_mw(battery: Battery, power_mw: float) -> float:
+    """How fast the stored energy grows at this power at the meter."""
+    return -power_mw * (battery.meter_to_cells if power_mw < 0 else 1 / battery.cells_to_meter)
+
+
+def span_s(step: Row) -> tuple[int, int]:
+    return parse_utc_s(step["start"]), parse_utc_s(step["end"])

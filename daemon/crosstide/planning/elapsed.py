@@ -1,0 +1,99 @@
+"""The part of a plan that a revision must keep, and the state that it leaves the battery in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from crosstide.model.battery import Battery
+from crosstide.model.calendar import HOUR_S, iso_utc
+from crosstide.model.check import RELATIVE_TOLERANCE, energy_tolerance_mwh
+from crosstide.model.problem import Problem
+from crosstide.planning.continuity import Measurement, carried_mwh, span_s, stored_mw
+from crosstide.planning.document import Document
+from crosstide.planning.steps import DECIMALS, Row
+
+
+@dataclass(frozen=True)
+class Elapsed:
+    steps: Sequence[Row]
+    envelopes: Sequence[Row]
+    # A correction by measurement that was waiting in the first step dropped.
+    pending_mwh: float
+
+    @classmethod
+    def of(cls, plan: Document, problem: Problem, now_s: int) -> Self:
+        """Steps that have begun, and the rest of any product that has."""
+        product_s = max(market.product_minutes or 0 for market in problem.markets) * 60 or 1
+        clock_offset_s = int(problem.steps.clock_s[0] - problem.steps.start_s[0])
+        until_s = now_s + -(now_s + clock_offset_s) % product_s
+        count = sum(span_s(step)[0] < until_s for step in plan["steps"])
+        dropped = plan["steps"][count:]
+        pending_mwh = dropped[0]["soc_correction_mwh"] if dropped else 0.0
+        return cls(plan["steps"][:count], plan["envelopes"][:count], pending_mwh)
+
+    @property
+    def end_s(self) -> int:
+        return span_s(self.steps[-1])[1]
+
+    @property
+    def end_soc_mwh(self) -> float:
+        return float(self.steps[-1]["soc_mwh"] + self.pending_mwh)
+
+    def drawn_mwh(self, battery: Battery) -> float:
+        return float(sum(max(-_moved_mwh(battery, step), 0) for step in self.steps))
+
+    def cut_at(self, at_s: int, battery: Battery) -> Self:
+        """Only what has happened by this instant: the running step ends there."""
+        steps = [step for step in self.steps if span_s(step)[0] < at_s]
+        last = steps[-1]
+        start_s, end_s = span_s(last)
+        share = (at_s - start_s) / (end_s - start_s)
+        money = {key: value * share for key, value in last.items() if key.endswith("_eur")}
+        soc_mwh = last["soc_mwh"] - _moved_mwh(battery, last) * (1 - share)
+        changed = {key: round(v, DECIMALS) for key, v in {**money, "soc_mwh": soc_mwh}.items()}
+        waiting_mwh = sum(step["soc_correction_mwh"] for step in self.steps[len(steps) :])
+        return replace(
+            self,
+            steps=[*steps[:-1], {**last, **changed, "end": iso_utc(at_s)}],
+            envelopes=self.envelopes[: len(steps)],
+            pending_mwh=self.pending_mwh + waiting_mwh,
+        )
+
+    def can_finish(self, problem: Problem, now_s: int, soc_now_mwh: float) -> bool:
+        """Whether the running steps still respect the limits, from the charge as it is now."""
+        now = Measurement(0, now_s, soc_now_mwh)
+        running = [step for step in self.steps if span_s(step)[1] > now_s]
+        for count, step in enumerate(running, start=1):
+            soc_mwh = carried_mwh(problem.battery, now, running[:count], may_overrun=True)
+            start_s, end_s = span_s(step)
+            if not _fits(step, soc_mwh, problem.between(max(start_s, now_s), end_s)):
+                return False
+        return True
+
+
+def _moved_mwh(battery: Battery, step: Row) -> float:
+    start_s, end_s = span_s(step)
+    return stored_mw(battery, step["power_mw"]) * (end_s - start_s) / HOUR_S
+
+
+def _fits(step: Row, end_soc_mwh: float, problem: Problem) -> bool:
+    battery, limits, power_mw = problem.battery, problem.steps, step["power_mw"]
+    slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
+    slack_mwh = energy_tolerance_mwh(problem)
+    most_in_mw, most_out_mw = limits.charge_limit_mw.min(), limits.discharge_limit_mw.min()
+    if not -most_in_mw - slack_mw <= power_mw <= most_out_mw + slack_mw:
+        return False
+    for link, users in enumerate(problem.link_users):
+        names = [market.name for market, uses in zip(problem.markets, users, strict=True) if uses]
+        link_mw = sum(step.get(f"{name}_mw", 0.0) for name in names)
+        room_mw = limits.export_room_mw if link_mw > 0 else limits.import_room_mw
+        if abs(link_mw) > room_mw[link].min() + slack_mw:
+            return False
+    # Outside the band is no reason to stop a step that is heading there as fast as it can.
+    too_low = (
+        end_soc_mwh < limits.soc_floor_mwh[-1] - slack_mwh and power_mw > slack_mw - most_in_mw
+    )
+    too_high = (
+        end_soc_mwh > limits.soc_ceiling_mwh[-1] + slack_mwh and power_mw < most_out_mw - slack_mw
+    )
+    return not (too_low or too_high)

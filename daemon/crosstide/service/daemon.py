@@ -1,0 +1,122 @@
+"""The running daemon: its scheduler, its HTTP server, signals and systemd."""
+
+import contextlib
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+
+import structlog
+from apscheduler.executors.debug import DebugExecutor
+from apscheduler.schedulers.background import BackgroundScheduler
+
+from crosstide import __version__
+from crosstide.config.root import Config
+from crosstide.errors import CrosstideError
+from crosstide.service import systemd
+from crosstide.service.core import Service
+from crosstide.service.web.server import HttpServer
+
+# How long a stop waits for a running tick. Its work is atomic, so giving up on it loses nothing.
+STOP_GRACE_S = 3.0
+_RECHECK_S = 1.0
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    def __init__(self, service: Service, load_config: Callable[[], Config]) -> None:
+        self._service, self._load_config = service, load_config
+        self._signals: queue.SimpleQueue[int] = queue.SimpleQueue()  # safe in a signal handler
+        self._is_due, self._is_stopping = threading.Event(), threading.Event()
+        # The scheduler only rings. Ticks run on our own thread, which a stop need not wait for.
+        self._scheduler = BackgroundScheduler(timezone=UTC, executors={"default": DebugExecutor()})
+        self._worker = threading.Thread(target=self._work, name="planner", daemon=True)
+
+    def run(self, on_listening: Callable[[str], None] = lambda url: None) -> None:
+        """Until SIGTERM or SIGINT."""
+        service = self._service
+        with self._handling_signals(), HttpServer(service, service.config.daemon.listen) as server:
+            log.info("started", version=__version__, url=server.url, data_dir=str(service.data_dir))
+            on_listening(server.url)
+            # Before the first fetch, so that a source that is down cannot fail the start.
+            systemd.notify("READY=1", "STATUS=Starting the first review")
+            service.courier.start()
+            self._worker.start()
+            self._schedule()
+            self._scheduler.start()
+            try:
+                self._supervise()
+            finally:
+                self._stop()
+        log.info("stopped")
+
+    def _schedule(self) -> None:
+        self._scheduler.add_job(
+            self._is_due.set,
+            "interval",
+            seconds=self._service.config.daemon.interval_s,
+            next_run_time=datetime.now(UTC),
+            misfire_grace_time=None,
+            id="tick",
+            replace_existing=True,
+        )
+
+    def _work(self) -> None:
+        while self._is_due.wait() and not self._is_stopping.is_set():
+            self._is_due.clear()
+            self._service.tick()
+            if not self._is_stopping.is_set():
+                systemd.notify(f"STATUS={self._service.headline()}")
+
+    def _supervise(self) -> None:
+        """The watchdog is fed while ticks finish, whether or not they find data."""
+        ping_s = systemd.watchdog_interval_s()
+        while True:
+            if ping_s and not self._service.is_stalled:
+                systemd.notify("WATCHDOG=1")
+            try:
+                received = self._signals.get(timeout=ping_s or _RECHECK_S)
+            except queue.Empty:
+                continue
+            if received != signal.SIGHUP:
+                return
+            self._reload()
+
+    def _reload(self) -> None:
+        service = self._service
+        systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        listen = service.config.daemon.listen
+        try:
+            service.reconfigure(self._load_config())
+        except CrosstideError as error:
+            log.error("the new configuration is refused; the old one stays", error=str(error))
+            service.reload_error = str(error)
+        else:
+            log.info("configuration reloaded")
+            service.reload_error = None
+            if service.config.daemon.listen != listen:
+                log.warning("daemon.listen takes effect only after a restart")
+            self._schedule()
+        systemd.notify("READY=1")
+
+    def _stop(self) -> None:
+        systemd.notify("STOPPING=1")
+        self._is_stopping.set()
+        self._is_due.set()
+        self._scheduler.shutdown(wait=False)
+        self._worker.join(STOP_GRACE_S)
+
+    @contextlib.contextmanager
+    def _handling_signals(self) -> Iterator[None]:
+        before = {
+            number: signal.signal(number, lambda received, _: self._signals.put(received))
+            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+        }
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)

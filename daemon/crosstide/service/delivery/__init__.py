@@ -1,0 +1,1 @@
+"""Publishing from the outbox: files, MQTT and webhooks."""

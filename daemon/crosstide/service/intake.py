@@ -1,0 +1,81 @@
+"""The daemon's fetching: today's and tomorrow's inputs, and a record of how each source fared."""
+
+import structlog
+
+from crosstide.clock import Clock
+from crosstide.config.root import Config
+from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.model.series import Series
+from crosstide.planning.fetching import Fetcher, query_label
+from crosstide.planning.gathering import Gatherer
+from crosstide.planning.inputs import Inputs
+from crosstide.planning.providers import provider_factory
+from crosstide.secrets import redact
+from crosstide.sources.provider import Query, SourceError
+from crosstide.store.live import LiveStore
+
+_NO_NETWORK_HINT = "with no network, `crosstide demo` (or `make demo`) runs on a synthetic market"
+
+log = structlog.get_logger()
+
+
+class Intake:
+    def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
+        self.config, self._health, self._clock = config, store.health, clock
+        fetcher = Fetcher(
+            provider_factory(config, clock, patient=False),
+            store.archive,
+            config.zone,
+            clock,
+            refetch_s=config.daemon.refetch_s,
+            observe=self._observe_provider,
+        )
+        self.gatherer = Gatherer(config, fetcher, observe_file=self._observe_file)
+        self.gatherer.validate()
+        self._asked: set[tuple[str, str]] = set()
+        # The last failure logged for each source and series, so that it is not logged again.
+        self._logged: dict[tuple[str, str], str] = {}
+
+    def fetch(self) -> Inputs:
+        today = day_of(self._clock(), self.config.zone)
+        self._asked.clear()
+        inputs = self.gatherer.gather(today, today + ONE_DAY)
+        for row in self._health.sources():
+            if row["failure_kind"] and (row["source"], row["series"]) not in self._asked:
+                self._health.source_not_needed(row["source"], row["series"])
+        return inputs
+
+    def _observe_provider(self, source: str, query: Query, outcome: Series | SourceError) -> None:
+        failure = outcome if isinstance(outcome, SourceError) else None
+        self._record(source, query_label(query), failure)
+
+    def _observe_file(self, name: str, failure: SourceError | None) -> None:
+        self._record("file", name, failure)
+
+    def _record(self, source: str, series: str, failure: SourceError | None) -> None:
+        key = source, series
+        self._asked.add(key)
+        if failure is None:
+            self._health.source_succeeded(source, series, self._clock())
+            if self._logged.pop(key, None):
+                log.info("source answers again", source=source, series=series)
+        elif failure.kind == "no_credentials":
+            if not self._logged.get(key):
+                log.info("source skipped", source=source, series=series, why=str(failure))
+            self._logged[key] = str(failure)
+        elif failure.kind != "waiting":
+            self._record_failure(source, series, failure)
+
+    def _record_failure(self, source: str, series: str, failure: SourceError) -> None:
+        why = redact(str(failure))
+        is_news = self._logged.get((source, series)) != failure.kind
+        if is_news or not failure.is_repeat:
+            self._health.source_failed(source, series, self._clock(), failure.kind, why)
+        if is_news:
+            hint = (
+                {"hint": _NO_NETWORK_HINT}
+                if failure.kind == "unreachable" and source != "file"
+                else {}
+            )
+            log.warning(why, source=source, series=series, kind=failure.kind, **hint)
+        self._logged[source, series] = failure.kind

@@ -1,0 +1,171 @@
+"""Making sure that today and tomorrow have the best plan their inputs allow."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import date, timedelta
+
+import structlog
+
+from crosstide.clock import Clock
+from crosstide.config.root import Config
+from crosstide.errors import InputError, PlanError
+from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, instant_s
+from crosstide.planning.document import Document, Revision
+from crosstide.planning.inputs import Input, Inputs
+from crosstide.planning.needs import is_synthetic, needs_of
+from crosstide.planning.revising import Reviser, Situation
+from crosstide.store.live import LiveStore
+
+# After longer downtime the charge still carries over, but older days get no record.
+MOST_MISSED_DAYS = 31
+
+log = structlog.get_logger()
+
+
+class Planner:
+    """Reviews are repeatable: a second one with nothing new changes nothing."""
+
+    def __init__(
+        self, config: Config, store: LiveStore, clock: Clock, channels: Callable[[], Sequence[str]]
+    ) -> None:
+        self._store, self._clock, self._channels = store, clock, channels
+        self._lock = threading.Lock()
+        self.configure(config)
+
+    def configure(self, config: Config) -> None:
+        self.refuse_other_history(config)
+        with self._lock:
+            self.config = config
+            # Live plans stay on the MILP, whatever backfills use.
+            self._options = replace(config.planning.solver_options, name="milp")
+            self._fetched: Inputs | None = None
+
+    def refuse_other_history(self, config: Config) -> None:
+        """Plans chain only onto plans with the same days, and real ones only onto real ones."""
+        store = self._store
+        last = store.documents.last_before(date.max)
+        if last is None:
+            return
+        plan, advice = last.document, "give another --data-dir"
+        if plan["timezone"] != config.timezone:
+            zone = plan["timezone"]
+            raise InputError(f"timezone: the plans in {store.path} have days in {zone}; {advice}")
+        if plan["synthetic"] != is_synthetic(config):
+            held = "synthetic" if plan["synthetic"] else "real"
+            raise InputError(f"{store.path} holds {held} plans, and the two must not mix; {advice}")
+
+    def review(
+        self, fetched: Inputs | None = None, fetched_for: Config | None = None
+    ) -> list[Document]:
+        """Revise what needs it, on these inputs or else on the last ones. Gives what is new."""
+        with self._lock:
+            # Inputs fetched across a reload may be for other series.
+            if fetched and fetched_for is self.config:
+                self._fetched = fetched
+            now_s = int(self._clock())
+            today = day_of(now_s, self.config.zone)
+            previous = self._store.documents.last_before(today)
+            revisions = []
+            for day in (*_missed_days(previous, today), today, today + ONE_DAY):
+                situation = self.situation(day, now_s, previous)
+                revision = self._revise(situation)
+                revisions += [revision] if revision else []
+                previous = revision or situation.current
+                if previous is None:
+                    break
+            self.commit(revisions)
+        return [revision.document for revision in revisions]
+
+    def commit(self, revisions: Sequence[Revision]) -> None:
+        """All in one transaction, so that no crash can leave tomorrow detached from today."""
+        if not revisions:
+            return
+        with self._store.transaction():
+            for revision in revisions:
+                plan = revision.document
+                self._store.documents.add(revision, self._channels())
+                self._store.health.count("revisions", status=plan["status"])
+                self._store.health.count("solves")
+                self._store.health.count("solve_seconds", plan["solver"]["solve_s"])
+        for revision in revisions:
+            _log_plan(revision.document)
+
+    def situation(
+        self, day: date, now_s: int, previous: Revision | None, fetched: Inputs | None = None
+    ) -> Situation:
+        start_s, end_s = day_span_s(day, self.config.zone)
+        current = self._store.documents.latest(day)
+        return Situation(
+            config=self.config,
+            options=self._options,
+            now_s=now_s,
+            inputs=self._inputs(day, now_s, current, fetched or self._fetched),
+            current=current,
+            previous=previous,
+            events=self._store.operations.events_after(start_s),
+            measurement=self._store.operations.measurement_before(end_s),
+        )
+
+    def _revise(self, situation: Situation) -> Revision | None:
+        day, reviser = situation.day, Reviser(situation)
+        if situation.now_s >= reviser.end_s:
+            return Reviser(replace(situation, hold_because="crosstide was not running")).revise()
+        if situation.current is None and self._fetched is None:
+            return None  # nothing has been asked for yet, so nothing is known to be missing
+        if reviser.lacks_home_prices:
+            because = f"the {self.config.home} prices for {day} are missing or incomplete"
+        else:
+            try:
+                return reviser.revise()
+            except PlanError as error:
+                log.error("planning failed", day=str(day), error=str(error))
+                self._store.health.count("plan_failures")
+                because = str(error)
+                if reviser.is_still_feasible:
+                    return None
+        hold_s = instant_s(day - ONE_DAY, self.config.daemon.hold_at, self.config.zone)
+        if situation.current is None and situation.now_s < hold_s:
+            return None
+        return Reviser(replace(situation, hold_because=because)).revise()
+
+    def _inputs(
+        self, day: date, now_s: int, current: Revision | None, fetched: Inputs | None
+    ) -> Inputs:
+        """The newest of each series, unless the plan is frozen or was made on a better one."""
+        span_s = day_span_s(day, self.config.zone)
+        stored = current.basis["inputs"] if current else {}
+        is_frozen = current is not None and self._is_frozen(current.document, day, now_s)
+        by_name = {}
+        for need in needs_of(self.config):
+            if need.purpose != "plan":
+                continue
+            new = Input.missing(*span_s)
+            if fetched and day in fetched.days:
+                new = fetched.by_name[need.name].window(*span_s)
+            old = Input.from_json(stored[need.name]) if need.name in stored else new
+            is_setting = isinstance(need.specs[0], float) and not new.series.is_empty
+            keeps_old = new.is_poorer_than(old) or (is_frozen and not is_setting)
+            by_name[need.name] = old if keeps_old or not fetched else new
+        return Inputs((day,), by_name)
+
+    def _is_frozen(self, plan: Document, day: date, now_s: int) -> bool:
+        """A fallback never is: real prices are welcome however late."""
+        freeze_at = self.config.daemon.freeze_at
+        if freeze_at is None or plan["status"] == "fallback":
+            return False
+        return now_s >= instant_s(day - ONE_DAY, freeze_at, self.config.zone)
+
+
+def _missed_days(last: Revision | None, today: date) -> list[date]:
+    if last is None:
+        return []
+    first = date.fromisoformat(last.document["day"]) + ONE_DAY
+    return days_between(max(first, today - timedelta(MOST_MISSED_DAYS)), today - ONE_DAY)
+
+
+def _log_plan(plan: Document) -> None:
+    keys = ("day", "revision", "status", "reason", "start_soc_mwh", "synthetic")
+    log.info("planned", revenue_eur=round(plan["revenue_eur"], 2), **{k: plan[k] for k in keys})
+    for warning in plan["warnings"]:
+        log.warning(warning["message"], day=plan["day"], code=warning["code"])

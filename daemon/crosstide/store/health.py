@@ -1,0 +1,51 @@
+"""How sources have fared, and running counts, kept so that they survive a restart."""
+
+import json
+from typing import Any
+
+from crosstide.store.database import Database
+
+
+class Health:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def source_succeeded(self, source: str, series: str, at_s: float) -> None:
+        self._database.execute(
+            "INSERT INTO source_health VALUES (?, ?, ?, NULL, NULL, NULL) ON CONFLICT DO UPDATE"
+            " SET last_success_s = excluded.last_success_s, failure_kind = NULL, failure = NULL",
+            *(source, series, at_s),
+        )
+
+    def source_failed(self, source: str, series: str, at_s: float, kind: str, why: str) -> None:
+        with self._database.transaction():
+            self._database.execute(
+                "INSERT INTO source_health VALUES (?, ?, NULL, ?, ?, ?) ON CONFLICT DO UPDATE"
+                " SET (last_failure_s, failure_kind, failure)"
+                " = (excluded.last_failure_s, excluded.failure_kind, excluded.failure)",
+                *(source, series, at_s, kind, why),
+            )
+            self.count("fetch_failures", source=source, kind=kind)
+
+    def source_not_needed(self, source: str, series: str) -> None:
+        """A failing source that is no longer asked has stopped failing."""
+        self._database.execute(
+            "UPDATE source_health SET failure_kind = NULL, failure = NULL"
+            " WHERE source = ? AND series = ?",
+            *(source, series),
+        )
+
+    def sources(self) -> list[dict[str, Any]]:
+        rows = self._database.execute("SELECT * FROM source_health ORDER BY source, series")
+        return [dict(row) for row in rows]
+
+    def count(self, name: str, amount: float = 1, **labels: str) -> None:
+        self._database.execute(
+            "INSERT INTO counters VALUES (?, ?, ?)"
+            " ON CONFLICT DO UPDATE SET total = total + excluded.total",
+            *(name, json.dumps(labels, sort_keys=True), amount),
+        )
+
+    def counts(self, name: str) -> list[tuple[dict[str, str], float]]:
+        rows = self._database.execute("SELECT labels, total FROM counters WHERE name = ?", name)
+        return [(json.loads(labels), total) for labels, total in rows]

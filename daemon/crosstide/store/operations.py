@@ -1,0 +1,95 @@
+"""What operators have reported and declared, and the audit trail of it."""
+
+import json
+import sqlite3
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from crosstide.model.blocking import Held
+from crosstide.model.calendar import iso_utc
+from crosstide.model.events import EmergencyBlock, Event, Outage
+from crosstide.planning.continuity import Measurement
+from crosstide.store.database import Database
+
+EventKind = Literal["outage", "block"]
+# An event lasts until its end or its withdrawal, whichever is first.
+_UNTIL = "min(coalesce(end_s, withdrawn_s), coalesce(withdrawn_s, end_s))"
+_CURRENT = f"""
+    SELECT *, {_UNTIL} AS until_s FROM events
+    WHERE until_s IS NULL OR until_s > max(?, start_s) ORDER BY id
+"""
+
+
+class Operations:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add_measurement(self, at_s: int, soc_mwh: float, origin: str = "measured") -> None:
+        sql = "INSERT INTO measurements VALUES (NULL, ?, ?, ?)"
+        self._database.execute(sql, at_s, soc_mwh, origin)
+
+    def measurement_before(self, end_s: float) -> Measurement | None:
+        """The last one reported, of those taken before this instant."""
+        sql = "SELECT * FROM measurements WHERE at_s < ? ORDER BY id DESC LIMIT 1"
+        row = self._database.one(sql, end_s)
+        return None if row is None else Measurement(**row)
+
+    def add_event(self, event: Event, note: str) -> int:
+        if isinstance(event, Outage):
+            kind, terms = "outage", {"link": event.link, "available_mw": event.available_mw}
+        else:
+            kind, terms = "block", event.held.model_dump()
+        sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, NULL, ?, ?) RETURNING id"
+        values = kind, event.start_s, event.end_s, json.dumps(terms), note
+        return int(self._database.value(sql, *values))
+
+    def withdraw_event(self, event_id: int, at_s: int) -> None:
+        sql = "UPDATE events SET withdrawn_s = ? WHERE id = ? AND withdrawn_s IS NULL"
+        self._database.execute(sql, at_s, event_id)
+
+    def events_after(self, at_s: float) -> list[Event]:
+        """Those that hold at any time after this instant."""
+        return [_event(row) for row in self._database.execute(_CURRENT, at_s)]
+
+    def describe_events_after(self, at_s: float) -> list[dict[str, Any]]:
+        return [_description(row) for row in self._database.execute(_CURRENT, at_s)]
+
+    def describe_event(self, event_id: int) -> dict[str, Any] | None:
+        row = self._database.one("SELECT * FROM events WHERE id = ?", event_id)
+        return None if row is None else _description(row)
+
+    def record(self, at_s: float, actor: str, action: str, detail: Mapping[str, Any]) -> None:
+        sql = "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?)"
+        self._database.execute(sql, at_s, actor, action, json.dumps(detail))
+
+    def audit_trail(self, limit: int, before_id: int | None = None) -> list[dict[str, Any]]:
+        """Newest first."""
+        sql = "SELECT * FROM audit WHERE id < coalesce(?, 1e18) ORDER BY id DESC LIMIT ?"
+        return [
+            {
+                "id": row["id"],
+                "at": iso_utc(row["at_s"]),
+                "actor": row["actor"],
+                "action": row["action"],
+                "detail": json.loads(row["detail"]),
+            }
+            for row in self._database.execute(sql, before_id, limit)
+        ]
+
+
+def _event(row: sqlite3.Row) -> Event:
+    terms = json.loads(row["terms"])
+    if row["kind"] == "outage":
+        return Outage(start_s=row["start_s"], end_s=row["until_s"], **terms)
+    return EmergencyBlock(start_s=row["start_s"], end_s=row["until_s"], held=Held(**terms))
+
+
+def _description(row: sqlite3.Row) -> dict[str, Any]:
+    times = {"start": row["start_s"], "end": row["end_s"], "withdrawn_at": row["withdrawn_s"]}
+    return {
+        "id": row["id"],
+        "kind": row["kind"],
+        **{key: None if at_s is None else iso_utc(at_s) for key, at_s in times.items()},
+        **json.loads(row["terms"]),
+        "note": row["note"],
+    }
