@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from pydantic import Field, model_validator
 
+from crosstide.config.bidding import Bidding
 from crosstide.config.daemon import Daemon
 from crosstide.config.markets import Link, Market, Name
 from crosstide.config.planning import Planning
@@ -24,6 +25,7 @@ class Config(Settings):
     links: Annotated[dict[Name, Link], Field(max_length=64, default_factory=dict)]
     blocking: Annotated[tuple[Block, ...], Field(max_length=1000)] = ()
     planning: Planning = Planning.model_construct()
+    bidding: Bidding = Bidding.model_construct()
     sources: Sources = Sources.model_construct()
     daemon: Daemon = Daemon.model_construct()
 

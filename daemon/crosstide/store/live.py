@@ -8,6 +8,7 @@ from crosstide.store.documents import Documents
 from crosstide.store.health import Health
 from crosstide.store.operations import Operations
 from crosstide.store.schema import LIVE
+from crosstide.store.settlements import Settlements
 
 LIVE_FILE = "crosstide.db"
 
@@ -19,3 +20,4 @@ class LiveStore(Database):
         self.documents = Documents(self)
         self.operations = Operations(self)
         self.health = Health(self)
+        self.settlements = Settlements(self)

@@ -62,6 +62,17 @@ CREATE TABLE day_markets (
     sold_mwh REAL NOT NULL,
     PRIMARY KEY (day, market)
 ) WITHOUT ROWID;
+-- One row for each day that was bid for, once its prices have cleared.
+CREATE TABLE settlements (
+    day TEXT PRIMARY KEY,
+    status TEXT NOT NULL,
+    expected_revenue_eur REAL NOT NULL,
+    settled_revenue_eur REAL NOT NULL,
+    perfect_revenue_eur REAL NOT NULL,
+    deviation_mwh REAL NOT NULL,
+    curtailed_mwh REAL,  -- null until a realised flow is known
+    forecast_mae_eur_per_mwh TEXT NOT NULL  -- JSON, by market
+) WITHOUT ROWID;
 CREATE TABLE measurements (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     at_s INTEGER NOT NULL,
