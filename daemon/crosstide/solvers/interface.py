@@ -1,12 +1,21 @@
-"""The way in to the solvers. Each is imported only when a day needs it."""
+"""The way in to the solvers, and the choice between them. Each is imported only when needed."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from crosstide.errors import InputError
 from crosstide.model.dispatch import Dispatch
 from crosstide.model.problem import Problem
+from crosstide.solvers.coupling import reasons_by_day
 
 SolverName = Literal["auto", "milp", "dp"]
+
+# Days in one compiled call. This many keep its arrays small enough for the processor's cache.
+MOST_DAYS_AT_ONCE = 400
 
 
 @dataclass(frozen=True)
@@ -20,15 +29,86 @@ class SolverOptions:
 
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
     """Day by day: each day is optimal on its own, and starts where the last one ended."""
-    parts = []
-    for day in range(len(problem.days)):
-        parts.append(solve(problem.slice_days(day, day + 1), start_soc_mwh, options))
-        start_soc_mwh = float(parts[-1].soc_mwh[-1])
-    return Dispatch.join(parts)
+    _require_start(problem, start_soc_mwh)
+    return Dispatch.join(list(_runs_of_days(problem, start_soc_mwh, options)))
 
 
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
     """All the problem's days as one horizon. Cycle caps still apply to each day."""
-    from crosstide.solvers import milp
+    _require_start(problem, start_soc_mwh)
+    if not _days_for_milp(problem, options):
+        from crosstide.solvers.dp import solver as dp
+
+        try:
+            return dp.solve(problem, start_soc_mwh)
+        except dp.InexactError as error:
+            _refuse_if_only_dp(problem, error.day, error.reason, options)
+    return _milp(problem, start_soc_mwh, options)
+
+
+def _runs_of_days(problem: Problem, soc_mwh: float, options: SolverOptions) -> Iterator[Dispatch]:
+    """Whether a cycle cap binds shows only once a day is solved, and then the days after it are
+    wasted. So after such a day the dynamic programme is given one day, then two, then four."""
+    days = len(problem.days)
+    for_milp = _days_for_milp(problem, options)
+    day, stride = 0, MOST_DAYS_AT_ONCE
+    while day < days:
+        run: Dispatch | None
+        if day in for_milp:
+            run = _milp(problem.slice_days(day, day + 1), soc_mwh, options)
+        else:
+            after = min(day + stride, days)
+            after = min(for_milp.intersection(range(day, after)), default=after)
+            run = _exact_days(problem, day, after, soc_mwh, options)
+            stride = min(2 * stride, MOST_DAYS_AT_ONCE)
+            if (stop := day + (len(run.solvers) if run else 0)) < after:
+                for_milp.add(stop)
+                stride = 1
+        if run:
+            yield run
+            day, soc_mwh = day + len(run.solvers), float(run.soc_mwh[-1])
+
+
+def _exact_days(
+    problem: Problem, first: int, after: int, soc_mwh: float, options: SolverOptions
+) -> Dispatch | None:
+    """These days by the dynamic programme, up to the first on which it is not exact."""
+    from crosstide.solvers.dp import solver as dp
+
+    # The whole problem keeps the prices and envelopes it has already worked out.
+    days = problem if after - first == len(problem.days) else problem.slice_days(first, after)
+    try:
+        return dp.roll(days, soc_mwh)
+    except dp.InexactError as error:
+        _refuse_if_only_dp(days, error.day, error.reason, options)
+        return error.days_before
+
+
+def _milp(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
+    from crosstide.solvers.milp import solver as milp
 
     return milp.solve(problem, start_soc_mwh, options.time_limit_s, options.mip_gap)
+
+
+def _days_for_milp(problem: Problem, options: SolverOptions) -> set[int]:
+    """Those that are known before any is solved."""
+    if options.name == "milp":
+        return set(range(len(problem.days)))
+    reasons = reasons_by_day(problem)
+    if reasons:
+        _refuse_if_only_dp(problem, *min(reasons.items()), options)
+    return set(reasons)
+
+
+def _refuse_if_only_dp(problem: Problem, day: int, reason: str, options: SolverOptions) -> None:
+    if options.name == "dp":
+        raise InputError(
+            f'solver "dp" is not exact for {problem.days[day]}: {reason}; use "auto" or "milp"'
+        ) from None
+
+
+def _require_start(problem: Problem, start_soc_mwh: float) -> None:
+    if not problem.days or not np.diff(problem.offsets).all():
+        raise InputError("there are no steps to plan")
+    if not math.isfinite(start_soc_mwh):
+        raise InputError(f"the starting charge for {problem.days[0]} is {start_soc_mwh} MWh")

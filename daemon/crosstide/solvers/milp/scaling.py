@@ -9,7 +9,7 @@ from crosstide.model.arrays import Floats
 from crosstide.model.problem import Problem
 from crosstide.solvers.answer import size_mwh
 from crosstide.solvers.coupling import shared_links
-from crosstide.solvers.formulation import Shape
+from crosstide.solvers.milp.formulation import Shape
 from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
 
 # Horizons are padded with idle steps to a multiple of this, so that four shapes serve every day,

@@ -9,11 +9,11 @@ from crosstide.errors import PlanError
 from crosstide.model.arrays import Floats
 from crosstide.model.dispatch import Dispatch
 from crosstide.model.problem import Problem
-from crosstide.solvers import highs
 from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charge
 from crosstide.solvers.band import narrow_to_reach
+from crosstide.solvers.milp import highs
+from crosstide.solvers.milp.scaling import ScaledProblem
 from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
-from crosstide.solvers.scaling import ScaledProblem
 
 
 def solve(problem: Problem, start_soc_mwh: float, time_limit_s: float, mip_gap: float) -> Dispatch:

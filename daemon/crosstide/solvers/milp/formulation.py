@@ -5,7 +5,7 @@ Energy Storage Arbitrage with Capacity Blocking for Emergency Services". The pap
 in charge due to one market, is `store - draw` here. Keeping the two apart makes negative prices
 exact, which the paper's epigraph form (equations 14 to 18) is not.
 
-All data are parameters, so one compiled problem serves every day of the same shape. `milp.py`
+All data are parameters, so one compiled problem serves every day of the same shape. `scaling.py`
 fills them in, scaled to the battery.
 """
 

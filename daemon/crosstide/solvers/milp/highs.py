@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 
 from crosstide.model.arrays import Floats
-from crosstide.solvers.formulation import Formulation, Shape
+from crosstide.solvers.milp.formulation import Formulation, Shape
 
 # Compiling with parameters grows faster than the horizon, and pays only for shapes that recur.
 LONGEST_REUSED_STEPS = 400

@@ -1,0 +1,1 @@
+"""The paper's MILP, in cvxpy on HiGHS. Start at `formulation.py`."""
