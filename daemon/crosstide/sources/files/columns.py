@@ -21,6 +21,8 @@ def choose_column(table: Table, wanted: str | None, time_columns: frozenset[int]
     if not offered:
         raise NoTableError(f"{table.name} has times but no column of values")
     found = _matching(table, offered, wanted) if wanted else _with_numbers(table, offered)
+    if len(found) == 1 and _only_names_the_zone(table, found[0]):
+        found = _with_numbers(table, offered)
     if len(found) == 1:
         return found[0]
     names = [table.header(at) for at in found or offered]
@@ -35,7 +37,8 @@ def choose_column(table: Table, wanted: str | None, time_columns: frozenset[int]
 
 def column_unit(table: Table, column: int, beside_numbers: str) -> Unit:
     """From the cells, the header, a column of units or the titles, the nearest first."""
-    own = f"{table.header(column)} {beside_numbers}"
+    # A currency beside a number makes it a price.
+    own = f"{table.header(column)} {beside_numbers and 'price'} {beside_numbers}"
     if unit_in(beside_numbers).is_stated:
         return unit_in(beside_numbers)
     if unit_in(own).is_stated and unit_in(own).name:
@@ -101,6 +104,11 @@ def _is_beside_the_point(table: Table, column: int) -> bool:
     if not filled:
         return "intraday" in table.header(column).lower()
     return not any(map(is_number, filled))
+
+
+def _only_names_the_zone(table: Table, column: int) -> bool:
+    """ENTSO-E's older exports end their header with the zone, over no cells."""
+    return bool(re.fullmatch(r"BZN\|\S+", table.header(column))) and not table.sample(column)
 
 
 def _with_numbers(table: Table, offered: list[int]) -> list[int]:

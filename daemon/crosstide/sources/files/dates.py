@@ -43,9 +43,30 @@ _LETTERS = re.compile(r"[^\W\d]{3,}")
 
 def parse_days(texts: Sequence[str], order: str | None) -> list[int]:
     """Days since 1970 for distinct texts that match DATE. `order` is 'dmy' or 'mdy' if known."""
-    if order is None and any(map(_needs_order, texts)):
-        return _in_likeliest_order(texts)
-    return _in_order(texts, order or "dmy")
+    is_open = order is None and any(map(_needs_order, texts))
+    days = _in_likeliest_order(texts) if is_open else _in_order(texts, order or "dmy")
+    _refuse_swapped(texts, days)
+    return days
+
+
+def _refuse_swapped(texts: Sequence[str], days: list[int]) -> None:
+    """A spreadsheet with another date order swaps day and month wherever it can, and only there."""
+
+    def steps(days: list[int]) -> int:
+        return sum(abs(later - earlier) == 1 for earlier, later in pairwise(days))
+
+    if steps(days) >= len(days) - 2:
+        return
+    dates = [date.fromordinal(day + _EPOCH) for day in days]
+    swapped = [d.replace(month=d.day, day=d.month) if d.day <= 12 else d for d in dates]
+    swapped_steps = steps([d.toordinal() for d in swapped])
+    if swapped_steps > max(steps(days), 0.9 * (len(days) - 1)) and any(d.day > 12 for d in dates):
+        index = next(at for at, day in enumerate(dates) if day != swapped[at])
+        raise RowError(
+            f"{quoted(texts[index])} and other dates seem to have day and month swapped, as "
+            "happens when a spreadsheet opens a download: use the file as it was downloaded",
+            index,
+        )
 
 
 def _needs_order(text: str) -> bool:

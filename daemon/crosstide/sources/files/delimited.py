@@ -45,6 +45,7 @@ def read_delimited(name: str, text: str) -> Grid:
     sample = text[:_SAMPLE_CHARACTERS]
     present = [separator for separator in _SEPARATORS if separator in sample] or [","]
     separator = max(present, key=lambda separator: _fit(sample, separator))
+    limits.check_cells(name, text.count(separator))
     return Grid.from_rows(name, _whole_rows(name, text, separator), separator)
 
 

@@ -12,7 +12,7 @@ from crosstide.model.series import IntervalError, Series
 from crosstide.sources.files.columns import column_unit
 from crosstide.sources.files.grid import RowError, as_text, listed, quoted
 from crosstide.sources.files.intervals import Intervals, place
-from crosstide.sources.files.numbers import Numbers, parse_numbers
+from crosstide.sources.files.numbers import Hints, Numbers, parse_numbers
 from crosstide.sources.files.selection import Direction, Part, label_columns, select
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.timeline import Timeline
@@ -40,7 +40,7 @@ def _part_series(
     table: Table, timeline: Timeline, part: Part, spec: FileSpec, default_timezone: str
 ) -> Series:
     with table.placing_errors(part.rows, part.column):
-        values, beside_numbers = _numbers(table, timeline, part, getattr(spec, "decimal", None))
+        values, beside_numbers = _numbers(table, timeline, part, spec.decimal)
     unit = column_unit(table, part.column, beside_numbers)
     if np.isnan(values).all():
         return replace(Series.missing(), unit=unit.name)
@@ -62,9 +62,9 @@ def _numbers(table: Table, timeline: Timeline, part: Part, decimal: str | None) 
     column = table.columns[part.column]
     others = (table.sample(at) for at in range(len(table.columns)) if at not in timeline.columns)
     cells = [column[row] for row in part.rows.tolist()]
-    return parse_numbers(
-        cells, decimal, chain(column, chain.from_iterable(others)), table.separator
-    )
+    other_cells = chain(column, chain.from_iterable(others))
+    hints = Hints(other_cells, table.separator, is_price(table.header(part.column)))
+    return parse_numbers(cells, decimal, hints)
 
 
 def _converted(values: Floats, unit: Unit, spans: Intervals) -> Floats:

@@ -78,7 +78,11 @@ def _daily_dates_s(stamps: Stamps, local: ZoneInfo) -> Ints | None:
     if ((stamps.length_s > 0) & (stamps.length_s < DAY_S - HOUR_S)).any():
         return None
     if not stamps.clock_s.any():
-        return stamps.midnight_s
+        # A lone 00:00 may be the first hour of a file still being written.
+        is_lone_time = (
+            stamps.has_clock and not np.ptp(stamps.midnight_s) and not stamps.length_s.any()
+        )
+        return None if is_lone_time else stamps.midnight_s
     spaces_s = np.diff(np.unique(stamps.wall_s))
     if spaces_s.size < 2 or spaces_s.min() < DAY_S - HOUR_S:
         return None

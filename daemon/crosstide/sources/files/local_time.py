@@ -6,11 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from crosstide.model.arrays import Bools, Floats, Ints
+from crosstide.model.arrays import Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.sources.files.grid import RowError
 
 NEVER = -1
+_LONG_DAY_S = 25 * HOUR_S
 _LONGEST_SLIP_S = 6 * HOUR_S
 
 
@@ -57,6 +58,11 @@ def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_su
     repeated = np.flatnonzero(is_local & (first_s < second_s))
     for day in np.unique(wall_s[repeated] // DAY_S):
         rows = repeated[wall_s[repeated] // DAY_S == day]
+        if (counted := _counted_from_midnight(day, wall_s)) is not None:
+            at_s[counted] = np.linspace(
+                first_s[counted[0]], first_s[counted[0]] + _LONG_DAY_S, counted.size, endpoint=False
+            ).round()
+            continue
         late = _second_pass(rows, wall_s, values)
         if not late and not is_sure:
             _refuse_single_pass(rows, wall_s, first_s, zone)
@@ -77,6 +83,15 @@ def _without_slips(wall_s: Ints, offset_s: Ints) -> Ints:
             if 0 < abs(ticks_s[0]) <= HOUR_S and (ticks_s == ticks_s[0]).all():
                 offset_s[before + 1 : last + 1] = offset_s[before]
     return offset_s
+
+
+def _counted_from_midnight(day: int, wall_s: Ints) -> Ints | None:
+    """A 25-hour day's rows in time order, if they run to 23:00 and then 0:00, as Elexys has it."""
+    rows = np.flatnonzero(wall_s // DAY_S == day)
+    if rows.size % 25:
+        return None
+    clock_s = np.arange(rows.size) * _LONG_DAY_S // rows.size % DAY_S
+    return next((r for r in (rows, rows[::-1]) if (wall_s[r] % DAY_S == clock_s).all()), None)
 
 
 def _second_pass(rows: Ints, wall_s: Ints, values: Floats) -> list[int]:
@@ -113,7 +128,8 @@ def _is_ordered(wall_s: Ints) -> bool:
 
 def _refuse_single_pass(rows: Ints, wall_s: Ints, first_s: Ints, zone: tzinfo) -> None:
     """Rows that run straight through the change are what a file in UTC looks like."""
-    runs_on = _within(wall_s - wall_s[rows].max(), 1, HOUR_S).any()
+    after_s = wall_s - wall_s[rows].max()
+    runs_on = ((after_s > 0) & (after_s <= HOUR_S)).any()
     offsets_s = (wall_s - first_s)[np.argsort(wall_s)]
     shows_spring = (np.diff(offsets_s) > 0).any()
     if runs_on and not shows_spring:
@@ -122,10 +138,6 @@ def _refuse_single_pass(rows: Ints, wall_s: Ints, first_s: Ints, zone: tzinfo) -
             f'timezone = "UTC" if its times are UTC, or timezone = "{zone}" if an hour is missing',
             rows[0],
         )
-
-
-def _within(numbers: Ints, least: int, most: int) -> Bools:
-    return (numbers >= least) & (numbers <= most)
 
 
 def _shown(wall_s: int) -> str:

@@ -21,7 +21,7 @@ _LONGEST = 60
 _SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
 _PLAIN = re.compile(r"-?\d+(?:[.,]\d+)?", re.ASCII)
 _NUMBER = re.compile(
-    r"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[^\d\s.,()+-]{1,3})? ?(?P<late_sign>-)?"
+    r"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[^\d.,()+-]{1,4})?(?P<late_sign>-)?"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][-+]?\d{1,3})?"
     r"(?P<last_sign>-)? ?(?P<after>[^\d.,()+-]{1,12})?(?(open)\))",
     re.ASCII,
@@ -40,6 +40,14 @@ class _Parts(NamedTuple):
     unit: str = ""
 
 
+class Hints(NamedTuple):
+    """What may settle a decimal mark that the column itself leaves open."""
+
+    other_cells: Iterable[Cell]
+    separator: str
+    is_price: bool
+
+
 class Numbers(NamedTuple):
     """NaN where a cell is blank. `unit` is the text beside the numbers, if any."""
 
@@ -55,10 +63,7 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or _parts(cell) is not None
 
 
-def parse_numbers(
-    cells: Sequence[Cell], decimal: str | None, others: Iterable[Cell], separator: str
-) -> Numbers:
-    """Where the column leaves its decimal mark open, `others` from the same table settle it."""
+def parse_numbers(cells: Sequence[Cell], decimal: str | None, hints: Hints) -> Numbers:
     parts: dict[Cell, _Parts] = {}
     values: dict[Cell, float] = {}
     for cell in dict.fromkeys(cells):
@@ -70,7 +75,7 @@ def parse_numbers(
             values[cell] = np.nan
         else:
             raise RowError(f"{quoted(cell)} is not a number", cells.index(cell))
-    mark = decimal or _shown_mark(parts.values()) or _implied_mark(cells, parts, others, separator)
+    mark = decimal or _shown_mark(parts.values()) or _implied_mark(cells, parts, hints)
     fits, without_groups = _GROUPED[mark].fullmatch, _WITHOUT_GROUPS[mark]
     for cell, (sign, digits, exponent, _) in parts.items():
         if not fits(digits):
@@ -96,7 +101,8 @@ def _parts(text: str) -> _Parts | None:
     if not match:
         return None
     signs = [sign for name in ("open", "sign", "late_sign", "last_sign") if (sign := match[name])]
-    unit = ((match["before"] or "") + (match["after"] or "")).strip()
+    # Elexys writes its euro sign twice.
+    unit = " ".join(dict.fromkeys(f"{match['before'] or ''} {match['after'] or ''}".split()))
     if len(signs) > 1 or (unit and not is_unit(unit)):
         return None
     sign = "-" if signs and signs != ["+"] else ""
@@ -114,18 +120,19 @@ def _shown_mark(numbers: Iterable[_Parts]) -> str | None:
     return None
 
 
-def _implied_mark(
-    cells: Sequence[Cell], parts: dict[Cell, _Parts], others: Iterable[Cell], separator: str
-) -> str:
+def _implied_mark(cells: Sequence[Cell], parts: dict[Cell, _Parts], hints: Hints) -> str:
     """The mark for a column whose only marks come before three digits, as in 1.234."""
     marked = next((cell for cell in parts if set(".,") & set(parts[cell].digits)), None)
     if marked is None:
         return "."
-    texts = (cell for cell in others if isinstance(cell, str))
+    texts = (cell for cell in hints.other_cells if isinstance(cell, str))
     if shown := _shown_mark(filter(None, map(_parts, texts))):
         return shown
-    if "." in parts[marked].digits and separator in (",", "|"):
+    if "." in parts[marked].digits and hints.separator == ",":
         return "."
+    # No list of prices is in the thousands throughout.
+    if hints.is_price and all(set(".,") & set(number.digits) for number in parts.values()):
+        return "." if "." in parts[marked].digits else ","
     raise RowError(
         f"{quoted(marked)} is ambiguous, as its mark may group thousands or start the decimals: "
         'set decimal = "." or decimal = ","',

@@ -27,6 +27,12 @@ def parse_periods(cells: Sequence[Cell]) -> Ints:
     return np.array([numbers[cell] for cell in cells], np.int64)
 
 
+def within_hours(hours: Ints, parts: Ints) -> Ints:
+    """Periods of the day from an hour, and its minute or the number of its quarter."""
+    distinct, part = np.unique(parts, return_inverse=True)
+    return (hours - min(int(hours.min()), 1)) * distinct.size + part + 1
+
+
 def period_stamps(dates: Stamps, periods: Ints, counts_hours: bool, zone: tzinfo) -> Stamps:
     """Periods mostly count the time since midnight, but some number the clock's hours."""
     midnights_s, day = np.unique(dates.midnight_s, return_inverse=True)

@@ -68,9 +68,9 @@ class FileReader:
         """The series from each of one file's tables that has it."""
         pieces, faults = [], []
         for table in tables:
-            key = (table, getattr(spec, "date_order", None))
+            key = (table, spec.date_order)
             if key not in parsed.timelines:
-                parsed.timelines[key] = read_timeline(table, getattr(spec, "date_order", None))
+                parsed.timelines[key] = read_timeline(table, spec.date_order)
             try:
                 series = extract(table, parsed.timelines[key], spec, zones, self._default_timezone)
                 pieces.append((table.name, series))

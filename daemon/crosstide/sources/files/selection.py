@@ -56,13 +56,13 @@ def select(
 
 
 def label_columns(table: Table, time_columns: frozenset[int]) -> list[int]:
-    """Columns of words."""
     return [
-        at
-        for at in range(len(table.columns))
-        if at not in time_columns
-        and not all(is_number(cell) or is_blank(cell) for cell in table.sample(at))
+        at for at in range(len(table.columns)) if at not in time_columns and _has_words(table, at)
     ]
+
+
+def _has_words(table: Table, column: int) -> bool:
+    return not all(is_number(cell) or is_blank(cell) for cell in table.sample(column))
 
 
 def _of_main_auction(table: Table) -> Bools:
@@ -87,9 +87,10 @@ def _column_directions(table: Table) -> dict[Direction, int]:
 
 
 def _row_directions(table: Table, time_columns: frozenset[int]) -> list[Direction]:
-    names = {at: words(table.header(at)) for at in range(len(table.columns))}
+    columns = (at for at in range(len(table.columns)) if at not in time_columns)
+    names = {at: words(table.header(at)) for at in columns}
     sides = [
-        [at for at, name in names.items() if side.fullmatch(name) and at not in time_columns]
+        [at for at, name in names.items() if side.fullmatch(name) and _has_words(table, at)]
         for side in (_FROM, _TO)
     ]
     if all(sides):

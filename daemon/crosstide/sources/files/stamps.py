@@ -38,6 +38,7 @@ class Stamps:
     offset_s: Floats
     length_s: Ints
     zone: str
+    has_clock: bool
 
     @property
     def wall_s(self) -> Ints:
@@ -142,6 +143,7 @@ def _distinct_clocks(
         np.array([offsets[clock.zone] for clock in parsed], np.float64),
         np.array([_length_s(clock) for clock in parsed], np.int64),
         named[0] if named else "",
+        any(clock.start_s is not None for clock in parsed),
     )
 
 

@@ -18,6 +18,9 @@ def steps_s(at_s: Ints) -> Ints:
     is_long_step = finest_s > HOUR_S and (spaces_s == finest_s).sum() >= _LEAST_LONG_STEPS
     if not is_long_step:
         finest_s = int(np.gcd(finest_s or times_s[0], HOUR_S))
+    if finest_s % SLOT_S and ((spaces_s == finest_s).sum() + 1) * finest_s < SLOT_S:
+        # A stray time is no step of its own: left as it is, it is refused as off the grid.
+        finest_s = SLOT_S
     steps = np.full(times_s.size, finest_s)
     for step_s in (SLOT_S, 2 * SLOT_S, HOUR_S):
         if step_s > finest_s:

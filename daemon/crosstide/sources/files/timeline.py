@@ -13,7 +13,7 @@ from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.sources.files.clocks import parse_clock
 from crosstide.sources.files.grid import as_text, words
 from crosstide.sources.files.numbers import is_number
-from crosstide.sources.files.periods import PERIOD, parse_periods
+from crosstide.sources.files.periods import PERIOD, parse_periods, within_hours
 from crosstide.sources.files.stamps import (
     Stamps,
     has_time_of_day,
@@ -30,7 +30,8 @@ _START = re.compile(r"\b(start|starting|begin|beginning|from|von|van|debut)\b")
 _ASIDE = re.compile(r"publish|publica|updat|creat|modif|issue|export|retriev|fetch|auction|trade")
 _HOUR = re.compile(r"\b(hours?|hr|he|h|stunde|uur|heures?|hora|ora)\b")
 _PERIOD = re.compile(
-    r"period|\b(sp|ptu|isp|mtu|quarter|kwartier|position|slot|interval|block|time|tijd|zeit)\b"
+    r"period|\b(sp|ptu|isp|mtu|quarter|kwartier|minute|position|slot|interval|block)\b"
+    r"|\b(time|tijd|zeit)\b"
 )
 _BRITISH = re.compile(r"imrp|england|\b(tsd|gbp)\b|£")
 
@@ -158,17 +159,23 @@ def _with_clocks(
 
 
 def _with_periods(table: Table, timeline: Timeline, counts: list[int]) -> Timeline:
-    column = max(counts, key=lambda at: len(set(table.columns[at])))
-    with table.placing_errors(column=column):
-        periods = parse_periods(table.columns[column])
-    name = words(table.header(column))
+    column, *others = sorted(counts, key=lambda at: -len(set(table.columns[at])))
+    name, periods = words(table.header(column)), _periods(table, column)
+    counts_hours = bool(_HOUR.search(name)) and not re.search("half|quarter", name)
+    if counts_hours and others and len(set(table.columns[others[0]])) in (2, 4, 12):
+        periods, counts_hours = within_hours(periods, _periods(table, others[0])), False
     return replace(
         timeline,
         periods=periods,
         zone=zone_in(table.header(column)),
-        counts_hours=bool(_HOUR.search(name)) and not re.search("half|quarter", name),
+        counts_hours=counts_hours and periods.min() <= 1,
         is_british="settlement" in name and bool(_BRITISH.search(" ".join(table.titles).lower())),
     )
+
+
+def _periods(table: Table, column: int) -> Ints:
+    with table.placing_errors(column=column):
+        return parse_periods(table.columns[column])
 
 
 def _with_late_midnights(stamps: Stamps) -> Stamps:

@@ -47,6 +47,8 @@ def is_price(header: str) -> bool:
 def unit_in(text: str) -> Unit:
     lowered = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
     lowered = re.sub(r"(?<=eur|gbp|per)(?=[kmg]wh)", " ", lowered)
+    # In 'Zone C €/MWh' the letter is no cent.
+    lowered = re.sub(r"\b[cp] (?=[€£]|eur|gbp)", "", lowered)
     tokens = _TOKEN.findall(lowered)
     currencies = [_CURRENCIES[token][0] for token in tokens if token in _CURRENCIES]
     amounts = list(_AMOUNT.finditer(lowered))

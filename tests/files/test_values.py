@@ -1,0 +1,161 @@
+"""Numbers, their units, and the rows that make up a flow."""
+
+import pytest
+
+from crosstide.errors import InputError
+from tests.support.files import read, step_values
+
+
+def table(cells, header="value", separator=";", minutes=60):
+    times = (f"2025-01-06T{n * minutes // 60:02}:{n * minutes % 60:02}Z" for n in range(len(cells)))
+    return [f"time{separator}{header}", *map(separator.join, zip(times, cells, strict=True))]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1.022,27", "5,1", "-3"], [1022.27, 5.1, -3]),
+        (["1,022.27", "5.1", "+3"], [1022.27, 5.1, 3]),
+        (["1.022", "5,1"], [1022, 5.1]),
+        (["1,022", "5,1"], [1.022, 5.1]),
+        (["1\xa0022,5", "1\u202f000", "1'000"], [1022.5, 1000, 1000]),
+        ([".082", "-.001", "9.9e-06", "1E3"], [0.082, -0.001, 9.9e-6, 1000]),
+        (["\u22125.5", "(5.5)", "5.5-", "\uff15"], [-5.5, -5.5, -5.5, 5]),
+        (["€ 5,50", "€ € -5,50", "-€ 5,50", "5,50 €"], [5.5, -5.5, -5.5, 5.5]),
+        (["1", "n/e", "N/A", "-", "", "NaN", "#N/A", "null", "2"], [1, 2]),
+    ],
+)
+def test_spellings_of_numbers(write, cells, expected):
+    assert step_values(read(write(table(cells)))) == expected
+
+
+@pytest.mark.parametrize(
+    "bad",
+    ["about 5", "5 apples", "inf", "1e999", "1_000", "5,5", "1.2.3", "5%", "--5", "5²", "1 2"],
+)
+def test_what_is_no_number_names_its_cell(write, bad):
+    with pytest.raises(InputError, match=r"prices\.csv, row 3, column 'value'"):
+        read(write(table(["1.5", bad, "2.5"])))
+
+
+def test_three_digits_after_a_mark_need_evidence(write):
+    loads = ["10.467", "9.920"]
+    with pytest.raises(InputError, match=r"row 2.*'10\.467' is ambiguous.*decimal"):
+        read(write(table(loads)))
+    assert step_values(read(write(table(loads)), decimal=",")) == [10467, 9920]
+    assert step_values(read(write(table(loads, separator=",")))) == [10.467, 9.92]
+    assert step_values(read(write(table(loads, "price")))) == [10.467, 9.92]
+    beside_prices = table([f"{load};50,1" for load in loads], "load;price")
+    assert step_values(read(write(beside_prices), column="load")) == [10467, 9920]
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "unit"),
+    [
+        ("Day-ahead Price [EUR/MWh]", 2, "EUR/MWh"),
+        ("Price (EUR/MWhe)", 2, "EUR/MWh"),
+        ("Preis €/kWh", 2000, "EUR/MWh"),
+        ("Preis in ct/kWh", 20, "EUR/MWh"),
+        ("Prix (c€/kWh)", 20, "EUR/MWh"),
+        ("price_eur_per_kwh", 2000, "EUR/MWh"),
+        ("price_kwh", 2000, ""),
+        ("Agile (p/kWh)", 20, "GBP/MWh"),
+        ("£/MWh", 2, "GBP/MWh"),
+        ("Zone C €/MWh", 2, "EUR/MWh"),
+        ("SpotPriceDKK", 2, "DKK/MWh"),
+        ("gbp_per_eur", 2, ""),
+        ("Flow (MW)", 2, "MW"),
+        ("wind_kw", 0.002, "MW"),
+        ("Load [GW]", 2000, "MW"),
+        ("Netzlast [MWh]", 8, "MW"),
+    ],
+)
+def test_units_in_headers(write, header, value, unit):
+    series = read(write(table(["2", "2"], header, minutes=15)))
+    assert (series.values[0], series.unit) == (value, unit)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ["Prices in GBP/kWh", *table(["2", "2"], "GB")],
+        table(["2 GBP/kWh", "2 GBP/kWh"]),
+        table(["2;GBP", "2;GBP"], "Price [Currency/kWh];Currency"),
+        table(["2;GBP/kWh", "2;GBP/kWh"], "value;unit"),
+    ],
+)
+def test_units_elsewhere(write, content):
+    series = read(write(content))
+    assert (series.values[0], series.unit) == (2000, "GBP/MWh")
+
+
+def test_a_unit_is_not_borrowed_from_another_column(write):
+    path = write(["Prices in EUR/kWh", *table(["2;3;4"] * 2, "BE;flow;wind [GW]")])
+    assert [read(path, column=name).values[0] for name in ("BE", "flow", "wind")] == [2000, 3, 4000]
+
+
+def test_a_given_scale_replaces_the_conversion(write):
+    path = write(table(["0.25", "0.5"], "price [EUR/kWh]"))
+    assert [read(path, scale=scale).values[0] for scale in (1000, 1)] == [250, 0.25]
+
+
+def test_prices_that_look_per_kwh_need_a_scale(write):
+    path = write(table([f"0.0{n + 50}" for n in range(24)], "price"))
+    with pytest.raises(InputError, match="row 25.*scale = 1000"):
+        read(path)
+    assert read(path, scale=1000).values[0] == 50
+
+
+FLOWS = [
+    "MTU (UTC),Out Area,In Area,Physical Flow (MW)",
+    "2025-01-06 00:00,BZN|BE,BZN|GB,900",
+    "2025-01-06 00:00,BZN|GB,BZN|BE,0",
+    "2025-01-06 00:00,BZN|BE,BZN|NL,55",
+    "2025-01-06 01:00,BZN|BE,BZN|GB,10",
+    "2025-01-06 01:00,BZN|GB,BZN|BE,410",
+    "2025-01-06 02:00,BZN|BE,BZN|GB,n/e",
+    "2025-01-06 02:00,BZN|GB,BZN|BE,0",
+]
+FLOW_COLUMNS = table(["900,0", "10,410"], "BZN|BE > BZN|GB [MW],BZN|GB > BZN|BE [MW]", ",")
+
+
+@pytest.mark.parametrize("content", [FLOWS, FLOW_COLUMNS])
+def test_directions_are_netted(write, content):
+    path = write(content)
+    assert step_values(read(path, zones=("BE", "GB"))) == [900, -400]
+    assert step_values(read(path, zones=("BE", "GB"), from_zone="gb", to_zone="BZN|BE")) == [
+        -900,
+        400,
+    ]
+
+
+@pytest.mark.parametrize("zones", [None, ("BE", "FR"), ("GB", "NL"), ("BE", "BE")])
+def test_directions_need_zones_that_the_file_has(write, zones):
+    with pytest.raises(InputError, match=r"set from_zone and to_zone.*'BZN\|BE', 'BZN\|GB'"):
+        read(write(FLOWS), zones=zones)
+
+
+def test_one_direction_alone_takes_its_sign_from_the_zones(write):
+    assert step_values(read(write([FLOWS[0], FLOWS[5]]), zones=("BE", "GB"))) == [-410]
+
+
+def test_zones_are_refused_where_they_would_do_nothing(write):
+    path = write(table(["1", "2"]))
+    assert step_values(read(path, zones=("GB", "BE"))) == [1, 2]
+    with pytest.raises(InputError, match="names no directions"):
+        read(path, from_zone="GB", to_zone="BE")
+
+
+def test_rows_per_zone(write):
+    path = write(table(["DK1;1", "DK1;2"], "area;price") + table(["DK2;3", "DK2;4"])[1:])
+    with pytest.raises(InputError, match="set from_zone to one of 'DK1', 'DK2'"):
+        read(path)
+    assert step_values(read(path, from_zone="dk2")) == [3, 4]
+
+
+def test_another_auction_never_stands_in(write):
+    header, first = "Sequence;Price", ["Sequence Sequence 1;1", "Sequence Sequence 1;2"]
+    second = table(["Sequence Sequence 2;9"] * 12, header, minutes=15)
+    assert step_values(read(write(second + table(first)[1:]))) == [1, 2]
+    with pytest.raises(InputError, match="not the coupled day-ahead auction"):
+        read(write(second))
