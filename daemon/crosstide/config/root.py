@@ -9,6 +9,8 @@ from pydantic import Field, model_validator
 
 from crosstide.config.bidding import Bidding
 from crosstide.config.daemon import Daemon
+from crosstide.config.economics import Economics
+from crosstide.config.island import Island, island_faults
 from crosstide.config.markets import Link, Market, Name
 from crosstide.config.planning import Planning
 from crosstide.config.series import Timezone
@@ -26,12 +28,15 @@ class Config(Settings):
     blocking: Annotated[tuple[Block, ...], Field(max_length=1000)] = ()
     planning: Planning = Planning.model_construct()
     bidding: Bidding = Bidding.model_construct()
+    economics: Economics = Economics.model_construct()
+    island: Island | None = None
     sources: Sources = Sources.model_construct()
     daemon: Daemon = Daemon.model_construct()
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
         faults = [*self._route_faults(), *self._battery_faults()]
+        faults += island_faults(self.island, self.markets, self.links)
         if faults:
             raise ValueError("; ".join(faults))
         return self

@@ -22,6 +22,7 @@ from crosstide.model.series import Series
 from crosstide.planning import standins
 from crosstide.planning.fetching import Fetcher
 from crosstide.planning.inputs import Input, Inputs, Origin, OriginKind
+from crosstide.planning.island import IslandRun, island_input_names
 from crosstide.planning.needs import PLAN_ONLY, Need, Purpose, needs_of, price_keys
 from crosstide.sources.files.reader import FileMissingError, FileReader
 from crosstide.sources.provider import FailureKind, Query, SourceError
@@ -62,13 +63,19 @@ class Gatherer:
         """The series for these days, each starting `history_days` before them."""
         self.costly_failures.clear()
         since = first - timedelta(history_days)
-        wanted = (need for need in self.needs.values() if need.purpose in purposes)
-        by_name = {need.name: self.resolve(need, since, last) for need in wanted}
+        wanted = [need for need in self.needs.values() if need.purpose in purposes]
+        derived = [need for need in wanted if need.uses("island")]
+        by_name = {n.name: self.resolve(n, since, last) for n in wanted if n not in derived}
+        if derived:
+            island = IslandRun.of(self.config, by_name)
+            by_name |= {need.name: self.resolve(need, since, last, island) for need in derived}
         return Inputs(tuple(days_between(first, last)), by_name)
 
     def file_span(self) -> tuple[date, date] | None:
         """The days that the home prices cover, where files alone supply them."""
         need = self.needs[price_keys(self.config, self.config.home)[0]]
+        if need.uses("island"):
+            need = self.needs["island.home_price"]
         files = [spec for spec in need.specs if isinstance(spec, FileSpec)]
         if not files or any(isinstance(spec, ProviderSpec) for spec in need.specs):
             return None
@@ -79,7 +86,9 @@ class Gatherer:
         first_s, end_s = min(s.start_s for s in spans), max(s.end_s for s in spans)
         return day_of(first_s, self.config.zone), day_of(end_s - 1, self.config.zone)
 
-    def resolve(self, need: Need, first: date, last: date) -> Input:
+    def resolve(
+        self, need: Need, first: date, last: date, island: IslandRun | None = None
+    ) -> Input:
         """Real sources come first, then interpolation, then a constant or persistence."""
         zone = self.config.zone
         # The days around are there for the values on both sides of a gap, and to persist from.
@@ -93,7 +102,12 @@ class Gatherer:
                 result = result.interpolated()
             if result.series.known[result.series.slots(*span)].all():
                 break
-            result = self._fill(result, need, spec, days, failures, is_first=position == 0)
+            if isinstance(spec, ProviderSpec) and spec.source == "island":
+                if island is None or need.uses("persistence"):
+                    island = self._island(days[0] if need.uses("persistence") else first, last)
+                result = island.fill(result, need.name, spec.scale)
+            else:
+                result = self._fill(result, need, spec, days, failures, is_first=position == 0)
         result = result.interpolated().window(*span)
         if any(o is None or o.kind == "stand_in" for o in result.minutes_by_origin()):
             self.costly_failures += failures
@@ -115,6 +129,10 @@ class Gatherer:
             _refuse_wrong_unit(need, spec, series.unit)
         _refuse_absurd_values(need, spec, series)
         return series
+
+    def _island(self, first: date, last: date) -> IslandRun:
+        needs = (self.needs[name] for name in island_input_names(self.config))
+        return IslandRun(self.config, {n.name: self.resolve(n, first, last) for n in needs})
 
     def _fill(
         self,

@@ -21,6 +21,9 @@ class Origin:
     credit: str = ""
 
 
+ISLAND_ORIGIN = Origin("the island's simulated market")
+
+
 @dataclass(frozen=True, eq=False)
 class Input:
     series: Series

@@ -53,7 +53,7 @@ def home_keys(config: Config) -> list[str]:
 def needs_of(config: Config) -> list[Need]:
     markets = (need for name in config.market_names for need in _market_needs(config, name))
     links = (need for name in config.link_names for need in _link_needs(config, name))
-    return [need for need in (*markets, *links) if need.specs]
+    return [need for need in (*markets, *links, *_island_needs(config)) if need.specs]
 
 
 def is_synthetic(config: Config) -> bool:
@@ -91,6 +91,18 @@ def _link_needs(config: Config, name: str) -> Iterator[Need]:
     yield Need(
         link_key(name, "realised_flow"), realised, Query("physical", near, far), "settlement"
     )
+
+
+def _island_needs(config: Config) -> Iterator[Need]:
+    island = config.island
+    if island is None:
+        return
+    yield Need("island.wind", island.wind, Query("wind", _zone(config, config.home)))
+    for side, name in (("home", config.home), ("foreign", island.market)):
+        zone, currency = _zone(config, name), config.markets[name].currency
+        price, load = getattr(island, f"{side}_price"), getattr(island, f"{side}_load")
+        yield Need(f"island.{side}_price", price or (), Query("price", zone, currency=currency))
+        yield Need(f"island.{side}_load", load, Query("load", zone))
 
 
 def _reversed(spec: Spec) -> Spec:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Literal, TypedDict
 
-from crosstide.planning.inputs import Input, Inputs
+from crosstide.planning.inputs import ISLAND_ORIGIN, Input, Inputs
 
 InputState = Literal["complete", "interpolated", "realised", "stand_in", "partial", "missing"]
 INPUT_STATES: tuple[InputState, ...] = (
@@ -45,6 +45,9 @@ def input_notices(inputs: Inputs) -> Iterator[Notice]:
                 yield Notice(code="stand_in", message=f"{name} {text}")
             elif origin.kind == "interpolated":
                 yield Notice(code="interpolated", message=f"{name} is interpolated for {lasting}")
+            elif origin == ISLAND_ORIGIN and name.startswith("markets."):
+                text = f"is simulated by the island's model for {lasting}: it is no market's price"
+                yield Notice(code="simulated_price", message=f"{name} {text}")
             elif origin.kind == "realised":
                 text = (
                     f"uses realised flows from {origin.label} in place of forecasts for {lasting}"
@@ -66,6 +69,8 @@ def _describe(each: Input) -> dict[str, Any]:
 
 
 def _consequence(name: str) -> str:
+    if name.startswith("island."):
+        return "; the island's market is then not cleared"
     if name.startswith("links."):
         return "; the link then has only its reserved capacity"
     return "; the market is then closed" if name.endswith(("price", "per_eur")) else ""
