@@ -1,0 +1,1 @@
+"""Prometheus metrics: their names, the live readings, and a backfill's history."""

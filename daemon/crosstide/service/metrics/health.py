@@ -1,0 +1,67 @@
+"""How the sources, the channels and the daemon itself are faring."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from crosstide import __version__
+from crosstide.config.root import Config
+from crosstide.config.series import FileSpec, ProviderSpec
+from crosstide.planning.fetching import query_label
+from crosstide.planning.needs import is_synthetic, needs_of
+from crosstide.service.core import Service
+from crosstide.service.metrics.catalogue import Metric, Reading
+from crosstide.sources.provider import FailureKind
+from crosstide.store.live import LiveStore
+
+# With the other two kinds nothing was asked, so nothing failed.
+_FAILURE_KINDS = [
+    kind for kind in get_args(FailureKind) if kind not in ("no_credentials", "waiting")
+]
+_FILE_FAILURE_KINDS = ["unreachable", "bad_reply"]
+
+
+def sources(config: Config, store: LiveStore) -> Iterator[Reading]:
+    """Only what is configured now: a source that was taken out does not grow stale for ever."""
+    configured = dict.fromkeys(_configured_series(config))
+    rows = {(row["source"], row["series"]): row for row in store.health.sources()}
+    for key in configured:
+        row = rows.get(key, {})
+        yield Metric.SOURCE_FAILING, key, bool(row.get("failure_kind"))
+        yield Metric.SOURCE_LAST_SUCCESS_TIMESTAMP_SECONDS, key, row.get("last_success_s")
+    failures = {
+        (source, kind): 0.0
+        for source, _ in configured
+        for kind in (_FILE_FAILURE_KINDS if source == "file" else _FAILURE_KINDS)
+    }
+    for labels, total in store.health.counts("fetch_failures"):
+        failures[labels["source"], labels["kind"]] = total
+    for key, total in failures.items():
+        yield Metric.FETCH_FAILURES_TOTAL, key, total
+
+
+def deliveries(service: Service) -> Iterator[Reading]:
+    for channel in service.courier.channels():
+        sql = "SELECT count(*), min(created_s) FROM outbox WHERE channel = ?"
+        ((pending, oldest_s),) = service.store.execute(sql, channel)
+        yield Metric.DELIVERY_BACKLOG, (channel,), pending
+        yield Metric.DELIVERY_OLDEST_TIMESTAMP_SECONDS, (channel,), oldest_s
+
+
+def daemon(service: Service) -> Iterator[Reading]:
+    yield Metric.BUILD_INFO, (__version__,), 1
+    yield Metric.SYNTHETIC, (), is_synthetic(service.config)
+    yield Metric.BIDDING_ENABLED, (), service.config.bidding.enabled
+    yield Metric.REVIEW_LAST_SUCCESS_TIMESTAMP_SECONDS, (), service.last_tick_s
+    yield Metric.REVIEW_FAILING, (), service.last_error is not None
+    yield Metric.REVIEW_STALLED, (), service.is_stalled
+    yield Metric.RELOAD_REFUSED, (), service.reload_error is not None
+
+
+def _configured_series(config: Config) -> Iterator[tuple[str, str]]:
+    """Under the names that the intake records them by."""
+    for need in needs_of(config):
+        for spec in need.specs:
+            if isinstance(spec, FileSpec):
+                yield "file", need.name
+            elif isinstance(spec, ProviderSpec) and spec.source != "persistence":
+                yield spec.source, query_label(need.query_for(spec))
