@@ -12,7 +12,14 @@ from crosstide.errors import CrosstideError
 from crosstide.secrets import redact
 
 # Each module adds its commands in `register`, and imports nothing slow until one runs.
-_COMMAND_MODULES = ("backfill",)
+_COMMAND_MODULES = (
+    "demo",
+    "serve",
+    "plan",
+    "backfill",
+    "check",
+    "backup",
+)
 _INTERRUPTED = 130
 
 

@@ -92,7 +92,7 @@ class Schedule:
 
     @cached_property
     def unmet_mwh(self) -> Floats:
-        """(n,) The shortfall that a plan states: of the band, or of a block at either end of a step.
+        """(n,) The shortfall that a plan states: of the band, or of a block within the step.
 
         The band cannot show a start outside it, nor blocks that contradict each other.
         """

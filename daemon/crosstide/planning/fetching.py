@@ -31,6 +31,16 @@ class Archive(Protocol):
     def save(self, key: str, days: Sequence[Archived]) -> None: ...
 
 
+class NoArchive:
+    """For a command that wants everything fresh."""
+
+    def load(self, key: str, start_s: int, end_s: int) -> Mapping[Span, Archived]:
+        return {}
+
+    def save(self, key: str, days: Sequence[Archived]) -> None:
+        pass
+
+
 def query_label(query: Query) -> str:
     """As in `price BE`, `schedule BE-GB` or `exchange_rate GBP`."""
     zones = "-".join(filter(None, (query.zone, query.to_zone)))

@@ -1,6 +1,6 @@
 """Each wanted series, filled from its list of sources in order."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 
@@ -28,6 +28,7 @@ from crosstide.sources.files.reader import FileMissingError, FileReader
 from crosstide.sources.provider import FailureKind, Query, SourceError
 
 MAX_MAGNITUDE = 1e9
+GIVEN_PREFIX = "<pandas series"
 
 
 @dataclass
@@ -36,8 +37,10 @@ class Gatherer:
     fetcher: Fetcher
     # Told how reading each file went. With no one to tell, a bad file raises its InputError.
     observe_file: Callable[[str, SourceError | None], None] | None = None
-    # Every provider failure so far that left a value unknown or stood in for.
-    costly_failures: list[SourceError] = field(default_factory=list)
+    # Series that a caller holds in memory, each standing where a file of that name would.
+    given: Mapping[str, Series] = field(default_factory=dict)
+    # By series, how its providers failed when it was last resolved.
+    failures: dict[str, list[SourceError]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.files = FileReader(self.config.timezone)
@@ -61,7 +64,6 @@ class Gatherer:
         history_days: int = 0,
     ) -> Inputs:
         """The series for these days, each starting `history_days` before them."""
-        self.costly_failures.clear()
         since = first - timedelta(history_days)
         wanted = [need for need in self.needs.values() if need.purpose in purposes]
         derived = [need for need in wanted if need.uses("island")]
@@ -96,7 +98,7 @@ class Gatherer:
         days = days_between(first - margin, last + ONE_DAY)
         result = Input.missing(midnight_s(days[0], zone), midnight_s(days[-1] + ONE_DAY, zone))
         span = midnight_s(first, zone), midnight_s(last + ONE_DAY, zone)
-        failures: list[SourceError] = []
+        self.failures[need.name] = []
         for position, spec in enumerate(need.specs):
             if _stands_in(spec):
                 result = result.interpolated()
@@ -107,11 +109,8 @@ class Gatherer:
                     island = self._island(days[0] if need.uses("persistence") else first, last)
                 result = island.fill(result, need.name, spec.scale)
             else:
-                result = self._fill(result, need, spec, days, failures, is_first=position == 0)
-        result = result.interpolated().window(*span)
-        if any(o is None or o.kind == "stand_in" for o in result.minutes_by_origin()):
-            self.costly_failures += failures
-        return result
+                result = self._fill(result, need, spec, days, is_first=position == 0)
+        return result.interpolated().window(*span)
 
     def query(self, need: Need, spec: ProviderSpec) -> Query:
         """A provider with no schedules is asked for the realised flow."""
@@ -124,7 +123,9 @@ class Gatherer:
 
     def read_file(self, need: Need, spec: FileSpec) -> Series:
         query = need.query
-        series = self.files.read(spec, zones=(query.zone, query.to_zone) if query.to_zone else None)
+        series = self.given.get(spec.file.name) or self.files.read(
+            spec, zones=(query.zone, query.to_zone) if query.to_zone else None
+        )
         if "scale" not in spec.model_fields_set:
             _refuse_wrong_unit(need, spec, series.unit)
         _refuse_absurd_values(need, spec, series)
@@ -140,7 +141,6 @@ class Gatherer:
         need: Need,
         spec: Spec,
         days: Sequence[date],
-        failures: list[SourceError],
         is_first: bool,
     ) -> Input:
         if isinstance(spec, float):
@@ -152,7 +152,7 @@ class Gatherer:
         if spec.source == "persistence":
             series = standins.persistence(result.series).scaled(spec.scale)
             return result.filled_from(series, Origin("persistence", "stand_in"))
-        return self._fill_from_provider(result, need, spec, days[:-1], failures)
+        return self._fill_from_provider(result, need, spec, days[:-1])
 
     def _fill_from_file(
         self, result: Input, need: Need, spec: FileSpec, days: Sequence[date]
@@ -181,7 +181,6 @@ class Gatherer:
         need: Need,
         spec: ProviderSpec,
         days: Sequence[date],
-        failures: list[SourceError],
     ) -> Input:
         edges = (day_edges_s(days, self.config.zone) - result.series.start_s) // SLOT_S
         is_whole = np.logical_and.reduceat(result.series.known[: edges[-1]], edges[:-1])
@@ -194,7 +193,7 @@ class Gatherer:
         else:
             series, failure = self.fetcher.get(spec.source, query, lacking)
         if failure:
-            failures.append(failure)
+            self.failures[need.name].append(failure)
             result = result.failed(str(failure))
         provider = self.fetcher.provider(spec.source)
         if reason := provider.why_unknown(query, result.series.start_s, result.series.end_s):
@@ -206,6 +205,8 @@ class Gatherer:
 
 
 def file_label(spec: FileSpec) -> str:
+    if spec.file.name.startswith(GIVEN_PREFIX):
+        return "pandas"
     return f"file {spec.file.name}" + (f", column {spec.column}" if spec.column else "")
 
 

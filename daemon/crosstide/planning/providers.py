@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import cast
 
-from crosstide.clock import Clock
+from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
 from crosstide.config.series import ProviderName
+from crosstide.planning.fetching import Archive, Fetcher
+from crosstide.planning.gathering import Gatherer
 from crosstide.sources.provider import Provider
 from crosstide.sources.synthetic import Synthetic
 
@@ -21,3 +23,11 @@ def provider_factory(config: Config, clock: Clock, patient: bool) -> Callable[[s
         return make_provider(cast(ProviderName, name), config.sources, clock, patient)
 
     return make
+
+
+def patient_gatherer(config: Config, archive: Archive) -> Gatherer:
+    """For anything but the daemon."""
+    make = provider_factory(config, system_clock, patient=True)
+    gatherer = Gatherer(config, Fetcher(make, archive, config.zone, system_clock))
+    gatherer.validate()
+    return gatherer

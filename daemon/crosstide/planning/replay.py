@@ -11,6 +11,7 @@ from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.building import build_problem, has_home_prices
 from crosstide.planning.inputs import Inputs
+from crosstide.planning.needs import home_keys
 from crosstide.planning.rolling import Checkpoints, Progress, plan_days, plan_months
 
 
@@ -32,7 +33,9 @@ def plannable_problem(config: Config, inputs: Inputs) -> Problem:
     complete = has_home_prices(problem)
     if not complete.any():
         first, last = inputs.days[0], inputs.days[-1]
-        raise InputError(f"markets.{config.home}: no day from {first} to {last} has all its prices")
+        causes = [cause for key in home_keys(config) for cause in inputs.by_name[key].failures]
+        fault = f"markets.{config.home}: no day from {first} to {last} has all its prices"
+        raise InputError("\n".join((fault, *causes)))
     return problem if complete.all() else problem.take_days(np.flatnonzero(complete))
 
 

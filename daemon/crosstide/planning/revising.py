@@ -60,6 +60,8 @@ class Situation:
     measurement: Measurement | None = None
     # If set, the plan is a hold, and this says why.
     hold_because: str = ""
+    # Plan every step, though some or all have passed: a look back, and not a live plan.
+    is_whole_day: bool = False
 
     @property
     def day(self) -> date:
@@ -71,8 +73,9 @@ class Reviser:
         self.situation = situation
         self.config, self.battery = situation.config, situation.config.battery
         self.start_s, self.end_s = day_span_s(situation.day, self.config.zone)
+        self.has_begun = situation.now_s > self.start_s and not situation.is_whole_day
         # With no plan until now, the battery has stood idle.
-        self.was_idle = situation.current is None and situation.now_s > self.start_s
+        self.was_idle = situation.current is None and self.has_begun
 
     @cached_property
     def problem(self) -> Problem:
@@ -88,7 +91,7 @@ class Reviser:
     def elapsed(self) -> Elapsed | None:
         """A running step is cut short only if an operator's word means that it cannot finish."""
         current, now_s = self.situation.current, self.situation.now_s
-        if current is None or now_s <= self.start_s:
+        if current is None or not self.has_begun:
             return None
         elapsed = Elapsed.of(current.document, self.problem, now_s)
         is_running = now_s < elapsed.end_s
@@ -231,7 +234,7 @@ class Reviser:
         if (gap := schedule.dispatch.gap[0]) > max(situation.options.mip_gap, 1e-4):
             message = f"the solver met its time limit; a better plan may earn up to {gap:.2%} more"
             yield Notice(code="time_limit", message=message)
-        if situation.now_s < self.end_s:  # nothing is fetched for a day that was missed
+        if not (self.was_idle and situation.now_s >= self.end_s):  # missed: nothing was fetched
             yield from input_notices(situation.inputs)
 
     def _soc_after_mwh(self, elapsed: Elapsed) -> float:

@@ -53,6 +53,11 @@ class Daemon:
                 self._stop()
         log.info("stopped")
 
+    @property
+    def is_busy(self) -> bool:
+        """After `run`: whether a tick was given up on, and still holds its thread."""
+        return self._worker.is_alive()
+
     def _schedule(self) -> None:
         self._scheduler.add_job(
             self._is_due.set,

@@ -107,6 +107,28 @@ class Planner:
             measurement=self._store.operations.measurement_before(end_s),
         )
 
+    def situation_on(self, fetched: Inputs, now_s: int, is_fresh: bool = False) -> Situation:
+        """For the one day of these inputs. `is_fresh` ignores the plan that it already has.
+
+        A day that is over, or is planned afresh, is planned whole, as if it had not begun.
+        """
+        day = fetched.days[0]
+        span_s = day_span_s(day, self.config.zone)
+        situation = self.situation(day, now_s, self._store.documents.last_before(day), fetched)
+        if is_fresh or now_s >= span_s[1]:
+            inputs = self._inputs(day, now_s, None, fetched)
+            situation = replace(situation, inputs=inputs, is_whole_day=True)
+        return replace(situation, current=None) if is_fresh else situation
+
+    def follow_on_from(self, day: date) -> None:
+        """Bring later days that have not begun into line with this one, on their own inputs."""
+        documents, now_s = self._store.documents, int(self._clock())
+        first = max(day, day_of(now_s, self.config.zone)) + ONE_DAY
+        for row in reversed(documents.days(first)):
+            later = date.fromisoformat(row["day"])
+            revision = self._revise(self.situation(later, now_s, documents.last_before(later)))
+            self.commit([revision] if revision else [])
+
     def _revise(self, situation: Situation) -> Revision | None:
         day, reviser = situation.day, Reviser(situation)
         if situation.now_s >= reviser.end_s:

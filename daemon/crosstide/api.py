@@ -1,0 +1,119 @@
+"""The Python API: pandas objects in, pandas objects out, and nothing stored."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crosstide.config.loader import load_config, parse_config, with_settings
+from crosstide.errors import InputError
+from crosstide.model.series import IntervalError, Series
+from crosstide.planning.fetching import NoArchive
+from crosstide.planning.gathering import GIVEN_PREFIX, Gatherer
+from crosstide.planning.period import gather_history
+from crosstide.planning.providers import patient_gatherer
+from crosstide.planning.replay import replay
+from crosstide.planning.steps import step_columns
+from crosstide.planning.summary import summarise
+from crosstide.sources.files.steps import steps_s, widened_s
+
+ConfigLike = Mapping[str, Any] | str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`steps` has a plan's CSV columns, indexed by UTC start; `summary` is a backfill's JSON."""
+
+    steps: pd.DataFrame
+    summary: dict[str, Any]
+
+    @property
+    def revenue_eur(self) -> float:
+        return float(self.summary["revenue_eur"])
+
+
+def plan_day(config: ConfigLike, day: date | str, soc_mwh: float | None = None) -> Result:
+    """Plan one local day, starting at `soc_mwh` or else at the configured initial charge."""
+    gatherer = _gatherer(config)
+    if soc_mwh is not None:
+        gatherer.config = with_settings(gatherer.config, {"battery.initial_soc_mwh": soc_mwh})
+    return _replayed(gatherer, _day(day), _day(day))
+
+
+def backfill(
+    config: ConfigLike, first: date | str | None = None, last: date | str | None = None
+) -> Result:
+    """Replay from `first` to `last`, both included; by default all that the home prices cover."""
+    first_day, last_day = (None if day is None else _day(day) for day in (first, last))
+    return _replayed(_gatherer(config), first_day, last_day)
+
+
+def _replayed(gatherer: Gatherer, first: date | None, last: date | None) -> Result:
+    result = replay(gatherer.config, gather_history(gatherer, first, last))
+    steps = pd.DataFrame(step_columns(result.schedule))
+    times = {column: pd.to_datetime(steps.pop(column), utc=True) for column in ("start", "end")}
+    steps = steps.astype(float)
+    steps.insert(0, "end", times["end"])
+    return Result(steps.set_index(times["start"]), summarise(result))
+
+
+def _gatherer(config: ConfigLike) -> Gatherer:
+    given: dict[str, Series] = {}
+
+    def without_pandas(value: Any, place: str) -> Any:
+        if isinstance(value, pd.Series):
+            name = f"{GIVEN_PREFIX} {len(given) + 1}>"
+            given[name] = _series(value, place.removeprefix("."))
+            return {"file": name}
+        if isinstance(value, Mapping):
+            return {key: without_pandas(item, f"{place}.{key}") for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [without_pandas(item, place) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    is_tables = isinstance(config, Mapping)
+    parsed = (
+        parse_config(without_pandas(config, "")) if is_tables else load_config(Path(str(config)))
+    )
+    gatherer = patient_gatherer(parsed, NoArchive())
+    gatherer.given = given
+    return gatherer
+
+
+def _series(given: "pd.Series[Any]", place: str) -> Series:
+    """Each time is the start of its step, and steps are inferred as they are for files."""
+    index = given.index
+    if (
+        not isinstance(index, pd.DatetimeIndex)
+        or index.tz is None
+        or index.hasnans
+        or len(index) < 2
+    ):
+        raise InputError(f"{place}: give two or more values, on a DatetimeIndex with a time zone")
+    try:
+        values = given.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{place}: the series must hold numbers") from None
+    at_s = index.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64)
+    lengths_s, has_value = steps_s(at_s), ~np.isnan(values)
+    if not has_value.any():
+        raise InputError(f"{place}: the series holds no values")
+    at_s, values = at_s[has_value], values[has_value]
+    try:
+        return Series.from_intervals(at_s, at_s + widened_s(at_s, lengths_s[has_value]), values)
+    except IntervalError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _day(day: date | str) -> date:
+    try:
+        return (
+            date(day.year, day.month, day.day) if isinstance(day, date) else date.fromisoformat(day)
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"{day!r} is not a day as YYYY-MM-DD") from None

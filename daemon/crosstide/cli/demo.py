@@ -1,0 +1,108 @@
+"""`crosstide demo`."""
+
+import argparse
+import contextlib
+import sys
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from crosstide.cli.options import Commands, add_command, configured
+from crosstide.cli.serve import add_daemon_options, prepare_process, run_daemon
+from crosstide.cli.terminal import print_json, progress
+from crosstide.errors import InputError
+
+if TYPE_CHECKING:
+    from crosstide.config.root import Config
+
+DEMO_CONFIG = Path(__file__).with_name("demo.toml")
+HISTORY_DAYS = 30
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "demo", "run the daemon offline, on a synthetic market", run)
+    parser.description = (
+        "Run the daemon offline, on a synthetic market with a month of history. It brings its own "
+        "configuration, and without --data-dir it works in a temporary folder."
+    )
+    parser.set_defaults(config=DEMO_CONFIG, data_dir=None)
+    parser.add_argument("--once", action="store_true", help="print tomorrow's plan, then stop")
+    add_daemon_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    prepare_process(args)
+    from crosstide.planning.needs import is_synthetic
+
+    config = configured(args)
+    if not is_synthetic(config):
+        raise InputError(f"{args.config} has no synthetic source; use `crosstide serve` for it")
+    with contextlib.ExitStack() as stack:
+        data_dir = args.data_dir or Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="crosstide-demo-"))
+        )
+        summary = _live_a_month(config, data_dir, args)
+        if args.once:
+            _show(summary, None, args)
+        else:
+            run_daemon(
+                lambda: configured(args),
+                data_dir,
+                lambda url: _show(summary, url, args),
+                stack.close,
+            )
+
+
+def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) -> dict[str, Any]:
+    """The daemon's own ticks, on a clock that runs through the past month."""
+    from datetime import timedelta
+
+    from crosstide.clock import system_clock
+    from crosstide.errors import CrosstideError
+    from crosstide.logs import configure_logging
+    from crosstide.model.calendar import ONE_DAY, day_of, days_between, midnight_s
+    from crosstide.service.core import open_service
+
+    today = day_of(system_clock(), config.zone)
+    days = days_between(today - timedelta(HISTORY_DAYS), today)
+    now_s: float = system_clock()
+    configure_logging("error", args.log_format)
+    with (
+        open_service(config, data_dir, lambda: now_s) as service,
+        progress("Planning a synthetic month", len(days), "days") as advance,
+    ):
+        documents = service.store.documents
+        last_planned = max((row["day"] for row in documents.days(limit=1)), default="")
+        for day in days:
+            # At its midnight, a day's tick plans the next. The synthetic market is never late.
+            if day.isoformat() >= last_planned:
+                now_s = midnight_s(day, config.zone)
+                service.tick()
+            if service.last_error:
+                raise CrosstideError(service.last_error)
+            advance(1)
+        past = documents.days(days[0], today - ONE_DAY)
+        plan = documents.get(today + ONE_DAY)
+    configure_logging(args.log_level, args.log_format)
+    revenue_eur = sum(row["revenue_eur"] for row in past)
+    return {
+        "synthetic": True,
+        "history": {"days": len(past), "revenue_eur": revenue_eur},
+        "plan": plan,
+    }
+
+
+def _show(summary: Mapping[str, Any], url: str | None, args: argparse.Namespace) -> None:
+    from crosstide.cli.plan_text import print_plan
+
+    if args.json:
+        print_json({**summary, "url": url})
+    else:
+        history = summary["history"]
+        print("crosstide demo: every price and flow here is synthetic.")
+        print(f"The past {history['days']} days earned {history['revenue_eur']:,.2f} EUR.\n")
+        print_plan(summary["plan"])
+        if url:
+            print(f"\nThe daemon is running. Open {url}/ or {url}/metrics. Ctrl-C stops it.")
+    sys.stdout.flush()

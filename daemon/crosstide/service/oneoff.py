@@ -1,0 +1,71 @@
+"""Planning one chosen day, outside the daemon's loop."""
+
+from dataclasses import replace
+from datetime import date
+
+from crosstide.config.series import ProviderSpec
+from crosstide.errors import CrosstideError, InputError
+from crosstide.model.calendar import day_span_s, parse_utc_s
+from crosstide.planning.continuity import Measurement
+from crosstide.planning.document import Document
+from crosstide.planning.gathering import Gatherer
+from crosstide.planning.needs import home_keys
+from crosstide.planning.revising import Reviser, Situation
+from crosstide.service.core import Service
+from crosstide.service.planner import Planner
+from crosstide.solvers.interface import SolverName
+
+_NEWER_THAN_ANY = 2**62
+
+
+def preview(
+    planner: Planner, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
+) -> Document:
+    """The whole day as it would be planned before it starts. Nothing is stored."""
+    start_s, _ = day_span_s(day, planner.config.zone)
+    now_s = int(gatherer.fetcher.clock())
+    situation = planner.situation_on(gatherer.gather(day, day), now_s, is_fresh=True)
+    situation = replace(situation, options=replace(situation.options, name=solver))
+    if soc_mwh is not None:
+        given = Measurement(_NEWER_THAN_ANY, start_s, soc_mwh, "given")
+        situation = replace(situation, measurement=given)
+    elif situation.measurement and situation.measurement.at_s > start_s:
+        situation = replace(situation, measurement=None)
+    revision = _reviser(situation, gatherer).revise()
+    return revision.document if revision else {}
+
+
+def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Document:
+    """Store and publish the day's plan, unless the stored one is still the best."""
+    store, now_s = service.store, int(service.clock())
+    start_s, end_s = day_span_s(day, service.config.zone)
+    current = store.documents.get(day)
+    if now_s >= end_s and current and parse_utc_s(current["created_at"]) < end_s:
+        raise InputError(f"{day} is over, and the steps of a plan that was live never change")
+    inputs = gatherer.gather(day, day)
+    with store.transaction():
+        if soc_mwh is not None:
+            at_s = now_s if start_s < now_s < end_s else start_s
+            store.operations.add_measurement(at_s, soc_mwh, "given")
+            detail = {"day": str(day), "soc_mwh": soc_mwh}
+            store.operations.record(now_s, "command line", "give_charge", detail)
+        situation = service.planner.situation_on(inputs, now_s)
+        revision = _reviser(situation, gatherer).revise()
+        service.planner.commit([revision] if revision else [])
+    service.planner.follow_on_from(day)
+    return store.documents.get(day) or {}
+
+
+def _reviser(situation: Situation, gatherer: Gatherer) -> Reviser:
+    reviser = Reviser(situation)
+    if not reviser.lacks_home_prices:
+        return reviser
+    config, by_name = situation.config, situation.inputs.by_name
+    lacking = [key for key in home_keys(config) if not by_name[key].series.known.all()]
+    causes = "".join(f"\n{failure}" for key in lacking for failure in by_name[key].failures)
+    message = f"{', '.join(lacking)}: no plan for {situation.day}, since values are missing"
+    specs = (spec for key in lacking for spec in gatherer.needs[key].specs)
+    if any(isinstance(spec, ProviderSpec) for spec in specs):
+        raise CrosstideError(f"{message}{causes or ' (not published yet)'}")
+    span = gatherer.file_span()
+    raise InputError(message + (f"; the files cover {span[0]} to {span[1]}" if span else ""))
