@@ -1,7 +1,7 @@
 """`crosstide check`."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import Any
 
@@ -33,27 +33,30 @@ def run(args: argparse.Namespace) -> None:
         for name, sources in groupby(findings, lambda each: each["series"]):
             print(f"\n{name}")
             for finding in sources:
-                print_paragraph(f"{finding['source']}: {_sentence(finding)}", "  ")
+                print_paragraph(_headline(finding), "  ")
+                for label, text in _details(finding):
+                    print_paragraph(text, f"    {label}  ")
     if faults:
         is_input = any(each["state"] == "bad_input" for each in faults)
         messages = "\n".join(dict.fromkeys(each["message"] for each in faults))
         raise (InputError if is_input else CrosstideError)(messages)
 
 
-def _sentence(finding: Mapping[str, Any]) -> str:
+def _headline(finding: Mapping[str, Any]) -> str:
+    source = finding["source"]
     if "message" in finding:
-        return f"{finding['state'].replace('_', ' ')}: {finding['message']}"
+        return f"{source}: {finding['state'].replace('_', ' ')}: {finding['message']}"
+    return source if "start" in finding else f"{source} {finding['mean']:g}"
+
+
+def _details(finding: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if "start" not in finding:
-        return f"{finding['mean']:g}"
-    steps = " and ".join(f"{minutes} min" for minutes in finding["step_minutes"])
-    gaps = "no gaps"
-    if finding["gaps"]:
-        gaps = (
-            f"{finding['gaps']:,} gap(s), {finding['missing_hours']:,g} h in all, "
-            f"the first at {finding['first_gap']}"
-        )
-    return (
-        f"span {finding['start']} to {finding['end']}; step {steps}; "
-        f"unit {finding['unit'] or 'not stated'}; {gaps}; "
-        f"mean {finding['mean']:.6g} (from {finding['min']:.6g} to {finding['max']:.6g})"
+        return
+    gaps = (
+        f"{finding['gaps']:,}, {finding['missing_hours']:,g} h in all, from {finding['first_gap']}"
     )
+    yield "span", f"{finding['start']} to {finding['end']}"
+    yield "step", " and ".join(f"{minutes} min" for minutes in finding["step_minutes"])
+    yield "unit", finding["unit"] or "not stated"
+    yield "gaps", gaps if finding["gaps"] else "none"
+    yield "mean", f"{finding['mean']:.6g} (least {finding['min']:.6g}, most {finding['max']:.6g})"

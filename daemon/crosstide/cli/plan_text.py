@@ -37,13 +37,14 @@ def print_plan(plan: Mapping[str, Any]) -> None:
 
 def _rows(plan: Mapping[str, Any], markets: list[str]) -> Iterator[list[str]]:
     zone = ZoneInfo(plan["timezone"])
-    ends = [plan["steps"][0]["start"], plan["steps"][-1]["end"]]
-    changes_clock = (
-        len({datetime.fromisoformat(at).astimezone(zone).utcoffset() for at in ends}) > 1
-    )
+
+    def local(at: str) -> datetime:
+        return datetime.fromisoformat(at).astimezone(zone)
+
+    changes_clock = len({local(step["start"]).utcoffset() for step in plan["steps"]}) > 1
 
     def clock(at: str) -> str:
-        return f"{datetime.fromisoformat(at).astimezone(zone):{'%H:%M %Z' if changes_clock else '%H:%M'}}"
+        return local(at).strftime("%H:%M %Z" if changes_clock else "%H:%M")
 
     for _, group in groupby(plan["steps"], lambda s: [s.get(f"{name}_mw") for name in markets]):
         run = list(group)

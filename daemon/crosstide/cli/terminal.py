@@ -37,7 +37,9 @@ def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align
 def print_paragraph(text: str, lead: str = "") -> None:
     safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
     indent = " " * len(lead)
-    print(textwrap.fill(lead + safe, _WIDTH, subsequent_indent=indent, break_long_words=False))
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent=indent)
+    wrapper.break_long_words = wrapper.break_on_hyphens = False  # dates and paths stay whole
+    print(wrapper.fill(lead + safe))
 
 
 def print_notes(document: Mapping[str, Any]) -> None:
