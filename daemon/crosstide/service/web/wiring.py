@@ -1,10 +1,42 @@
-"""How a route reaches the daemon."""
+"""What routes are given: the daemon, a day, a page size and who is asking."""
 
-from typing import Annotated
+import re
+from datetime import date
+from typing import Annotated, Any
+from urllib.parse import unquote
 
-from fastapi import Depends, Request
+from fastapi import Depends, Header, Path, Query, Request
+from pydantic import BeforeValidator
 
+from crosstide.errors import InputError
+from crosstide.model.calendar import ONE_DAY, day_of
 from crosstide.service.core import Service
+
+# Numbers in paths and queries stay far inside what SQLite can hold.
+LARGEST_ID = 10**15
+_DAY_HELP = "YYYY-MM-DD, `today` or `tomorrow`, in the configured time zone."
+
+
+def today(service: Service) -> date:
+    return day_of(service.clock(), service.config.zone)
+
+
+def parse_day(service: Service, text: str) -> date:
+    if text in ("today", "tomorrow"):
+        return today(service) + ONE_DAY * (text == "tomorrow")
+    try:
+        return _calendar_day(text)
+    except ValueError as error:
+        raise InputError(f"day: {error}, or today or tomorrow") from None
+
+
+def _calendar_day(text: Any) -> date:
+    if isinstance(text, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+        try:
+            return date.fromisoformat(text)
+        except ValueError:
+            pass
+    raise ValueError("give a day of the calendar as YYYY-MM-DD")
 
 
 async def _service(request: Request) -> Service:
@@ -12,4 +44,28 @@ async def _service(request: Request) -> Service:
     return service
 
 
-Daemon = Annotated[Service, Depends(_service)]
+Running = Annotated[Service, Depends(_service)]
+
+
+async def _day(service: Running, day: Annotated[str, Path(description=_DAY_HELP)]) -> date:
+    return parse_day(service, day)
+
+
+async def _actor(
+    request: Request,
+    crosstide_actor: Annotated[
+        str, Header(max_length=200, description="A name for the audit trail, percent-encoded.")
+    ] = "",
+) -> str:
+    address = request.client.host if request.client else "unknown"
+    name = unquote(crosstide_actor)
+    if not name.isprintable():
+        raise InputError("Crosstide-Actor: give one line of printable text")
+    return f"{name}@{address}" if name else address
+
+
+Day = Annotated[date, Depends(_day)]
+CalendarDay = Annotated[date, BeforeValidator(_calendar_day)]
+Actor = Annotated[str, Depends(_actor)]
+Id = Annotated[int, Path(ge=1, le=LARGEST_ID)]
+Limit = Annotated[int, Query(ge=1, le=1000, description="The most entries in one reply.")]

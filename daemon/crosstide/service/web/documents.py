@@ -1,0 +1,150 @@
+"""Routes that read plans, bid sheets and settlements."""
+
+from collections.abc import Callable
+from datetime import date
+from typing import Annotated, Any
+from urllib.parse import urlencode
+
+from fastapi import APIRouter, HTTPException, Query, Response
+
+from crosstide.errors import InputError
+from crosstide.model.calendar import ONE_DAY, iso_utc
+from crosstide.output import csv_text
+from crosstide.planning.document import Document
+from crosstide.service.core import Service
+from crosstide.service.web.replies import answers, json_reply
+from crosstide.service.web.schemas import documents as schemas
+from crosstide.service.web.wiring import CalendarDay, Day, Id, Limit, Running, today
+from crosstide.store.documents import PLAN
+
+BIDS = "bids"
+_NOUNS = {PLAN: "plan", BIDS: "bid sheet"}
+
+First = Annotated[CalendarDay | None, Query(alias="from", description="The earliest day.")]
+Last = Annotated[CalendarDay | None, Query(alias="to", description="The latest day, inclusive.")]
+router = APIRouter()
+
+
+class CsvResponse(Response):
+    media_type = "text/csv"
+
+
+@router.get("/plans", tags=["plans"], responses=answers(schemas.PlanList, 422))
+def list_plans(
+    service: Running, first: First = None, last: Last = None, limit: Limit = 100
+) -> Response:
+    """The totals of each day's latest plan, newest first."""
+    return _page("plans", service.store.documents.days, first, last, limit)
+
+
+@router.get("/settlements", tags=["bids"], responses=answers(schemas.SettlementList, 422))
+def list_settlements(
+    service: Running, first: First = None, last: Last = None, limit: Limit = 100
+) -> Response:
+    """What each day's bids earned, newest first. Empty while bidding is off."""
+    return _page("settlements", service.store.settlements.days, first, last, limit)
+
+
+def find(service: Service, kind: str, day: date, revision: int | None = None) -> Document:
+    """Raises a 404 that says why there is none."""
+    documents, noun = service.store.documents, _NOUNS[kind]
+    if document := documents.get(day, revision, kind):
+        return document
+    if revision and (known := documents.revisions(day, kind)):
+        latest = known[-1]["revision"]
+        raise HTTPException(404, f"the {noun} for {day} has revisions 1 to {latest} only")
+    yet = " yet" if day >= today(service) else ""
+    raise HTTPException(404, f"there is no {noun} for {day}{yet}: {why_none(service, kind, day)}")
+
+
+def why_none(service: Service, kind: str, day: date) -> str:
+    config, now = service.config, today(service)
+    if kind == BIDS and not config.bidding.enabled:
+        return "bidding is off"
+    if day < now:
+        return "none was made while that day was current"
+    if day > now + ONE_DAY:
+        return "only today and tomorrow are planned"
+    if service.last_error:
+        return f"the last review failed ({service.last_error})"
+    if service.last_tick_s is None:
+        return "the first review has not finished"
+    if kind == BIDS:
+        return f"it is made in the {config.bidding.lead_minutes} minutes before gate closure"
+    if day == now:
+        return "the next review will make one"
+    return (
+        f"the {config.home} prices have not arrived; without them, a fallback plan is made at "
+        f"{config.daemon.hold_at:%H:%M} {config.timezone} time"
+    )
+
+
+def _page(
+    name: str,
+    days: Callable[[date, date, int], list[dict[str, Any]]],
+    first: date | None,
+    last: date | None,
+    limit: int,
+) -> Response:
+    if first and last and first > last:
+        raise InputError("from: must not be after to")
+    rows, following = days(first or date.min, last or date.max, limit + 1), None
+    if len(rows) > limit:
+        query = {**({"from": first} if first else {}), "to": rows[limit]["day"], "limit": limit}
+        following = f"/api/v1/{name}?{urlencode(query)}"
+    return json_reply({name: rows[:limit], "next": following})
+
+
+def _csv_reply(kind: str, document: Document) -> Response:
+    name = f"{kind}-{document['day']}-r{document['revision']}"
+    label = "-synthetic" if document["synthetic"] else ""
+    headers = {"Content-Disposition": f'attachment; filename="{name}{label}.csv"'}
+    return CsvResponse(csv_text(document["steps"]), headers=headers)
+
+
+def _add_routes(kind: str, folder: str, model: type) -> None:
+    noun = _NOUNS[kind]
+
+    def get(path: str, name: str, reply: type | None) -> Callable[[Callable[..., Any]], Any]:
+        options: dict[str, Any] = {} if reply else {"response_class": CsvResponse}
+        return router.get(
+            f"/{folder}/{{day}}{path}",
+            name=name.format(noun).replace(" ", "_"),
+            tags=[folder],
+            responses=answers(reply, 404, 422),
+            **options,
+        )
+
+    # The CSV routes come first, or their suffix would be taken for part of the parameter.
+    @get(".csv", "get {} csv", None)
+    def latest_csv(service: Running, day: Day) -> Response:
+        """The steps of the day's latest revision."""
+        return _csv_reply(kind, find(service, kind, day))
+
+    @get("", "get {}", model)
+    def latest(service: Running, day: Day) -> Response:
+        """The day's latest revision, exactly as it was published."""
+        return json_reply(find(service, kind, day))
+
+    @get("/revisions", "list {} revisions", schemas.RevisionList)
+    def revisions(service: Running, day: Day) -> Response:
+        """Oldest first."""
+        find(service, kind, day)
+        rows = service.store.documents.revisions(day, kind)
+        for row in rows:
+            row["created_at"] = iso_utc(row.pop("created_s"))
+        return json_reply({"day": day.isoformat(), "revisions": rows})
+
+    @get("/revisions/{revision}.csv", "get {} revision csv", None)
+    def one_csv(service: Running, day: Day, revision: Id) -> Response:
+        """The steps of one revision."""
+        return _csv_reply(kind, find(service, kind, day, revision))
+
+    @get("/revisions/{revision}", "get {} revision", model)
+    def one(service: Running, day: Day, revision: Id) -> Response:
+        """One revision, exactly as it was published."""
+        return json_reply(find(service, kind, day, revision))
+
+
+_add_routes(PLAN, "plans", schemas.Plan)
+_add_routes(BIDS, "bids", schemas.BidSheet)

@@ -1,0 +1,88 @@
+"""Replies, and how each kind of failure becomes one. Every failure is `{"detail": sentence}`."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+
+from crosstide.errors import CrosstideError, InputError
+from crosstide.output import json_text
+from crosstide.secrets import redact
+from crosstide.service.control import UnknownEventError
+
+_MOST_FAULTS, _MOST_NAME_CHARACTERS = 5, 40
+_PLAIN_FAULTS = {
+    "extra_forbidden": "unknown field",
+    "missing": "this is required",
+    "float_type": "give a number, without quotes",
+    "model_attributes_type": "give a JSON object",
+}
+_MEANINGS = {
+    401: "The bearer token is missing or wrong.",
+    403: "Writes are off, because the daemon has no token.",
+    404: "There is no such thing, or none yet.",
+    413: "The body is too large.",
+    422: "A parameter or the body is not valid.",
+    503: "The store cannot be used, or the daemon is not well.",
+}
+
+
+class Failure(BaseModel):
+    detail: str
+
+
+def answers(model: Any, *failures: int, status: int = 200) -> dict[int | str, dict[str, Any]]:
+    """What a route may answer, for the OpenAPI document."""
+    # Spelt out, since a model would take on the media type of a CSV route.
+    content = {"application/json": {"schema": Failure.model_json_schema()}}
+    return {
+        **({status: {"model": model}} if model else {}),
+        **{code: {"description": _MEANINGS[code], "content": content} for code in failures},
+    }
+
+
+def json_reply(document: Any, status: int = 200) -> Response:
+    """Byte for byte as a published file has it."""
+    return Response(json_text(document), status, media_type="application/json")
+
+
+def failure(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    body = json.dumps({"detail": redact(detail)}) + "\n"
+    return Response(body, status, headers, media_type="application/json")
+
+
+def status_of(error: CrosstideError) -> int:
+    if isinstance(error, UnknownEventError):
+        return 404
+    return 422 if isinstance(error, InputError) else 503
+
+
+def explain_failures(app: FastAPI) -> None:
+    @app.exception_handler(CrosstideError)
+    async def ours(_: Request, error: CrosstideError) -> Response:
+        return failure(status_of(error), str(error))
+
+    @app.exception_handler(HTTPException)
+    async def http(_: Request, error: HTTPException) -> Response:
+        return failure(error.status_code, error.detail, error.headers)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(_: Request, error: RequestValidationError) -> Response:
+        return failure(422, "; ".join(map(_describe, error.errors()[:_MOST_FAULTS])))
+
+    @app.exception_handler(Exception)
+    async def unexpected(_: Request, error: Exception) -> Response:
+        return failure(500, "internal error; the daemon's log has the details")
+
+
+def _describe(fault: Mapping[str, Any]) -> str:
+    """Values are never quoted back, since a misplaced one may be a secret."""
+    if fault["type"] == "json_invalid":
+        return f"body: not JSON ({fault['ctx']['error']} at character {fault['loc'][-1]})"
+    message = _PLAIN_FAULTS.get(fault["type"]) or fault["msg"].removeprefix("Value error, ")
+    name = str(fault["loc"][-1])[:_MOST_NAME_CHARACTERS]
+    return f"{name}: {message.replace('Input should', 'must')}"

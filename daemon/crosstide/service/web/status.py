@@ -1,0 +1,76 @@
+"""How the daemon stands, for the API and the page alike."""
+
+from typing import Any
+
+from crosstide import __version__
+from crosstide.model.calendar import ONE_DAY, iso_utc
+from crosstide.planning.needs import is_synthetic
+from crosstide.secrets import redact
+from crosstide.service.core import Service
+from crosstide.service.web.wiring import today
+from crosstide.store.operations import EventKind
+
+STALLED = "the planner is stalled: no review has ended for far too long"
+
+
+def why_unready(service: Service) -> str | None:
+    """Raises StoreError if the store cannot be read."""
+    day = today(service)
+    has_plan = bool(service.store.documents.days(day, day))
+    if service.last_tick_s is None:
+        cause = f": {service.last_error}" if service.last_error else " yet"
+        return f"no review has finished{cause}"
+    return None if has_plan else f"there is no plan for today, {day}"
+
+
+def open_events(service: Service, kind: EventKind) -> list[dict[str, Any]]:
+    events = service.store.operations.describe_events_after(service.clock())
+    return [event for event in events if event["kind"] == kind]
+
+
+def describe(service: Service) -> dict[str, Any]:
+    config, day, documents = service.config, today(service), service.store.documents
+    plans = {row["day"]: row for row in documents.days(day, day + ONE_DAY)}
+    return {
+        "version": __version__,
+        "now": iso_utc(service.clock()),
+        "timezone": config.timezone,
+        "synthetic": is_synthetic(config),
+        "ready": why_unready(service) is None,
+        "stalled": service.is_stalled,
+        "writes_enabled": service.api_token is not None,
+        "started_at": iso_utc(service.started_s),
+        "last_review_at": _time(service.last_tick_s),
+        "review_error": service.last_error,
+        "reload_error": service.reload_error and redact(service.reload_error),
+        "today": plans.get(day.isoformat()),
+        "tomorrow": plans.get((day + ONE_DAY).isoformat()),
+        "sources": [_source(row) for row in service.store.health.sources()],
+        "outages": open_events(service, "outage"),
+        "blocks": open_events(service, "block"),
+        "deliveries": [_delivery(queue) for queue in service.courier.backlog()],
+    }
+
+
+def _source(row: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "source": row["source"],
+        "series": row["series"],
+        "last_success_at": _time(row["last_success_s"]),
+        "last_failure_at": _time(row["last_failure_s"]),
+        "failure_kind": row["failure_kind"],
+        "failure": row["failure"],
+    }
+
+
+def _delivery(queue: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "channel": queue["name"],
+        "pending": queue["pending"],
+        "oldest_created_at": _time(queue["oldest_created_s"]),
+        "last_error": queue["last_error"],
+    }
+
+
+def _time(at_s: float | None) -> str | None:
+    return None if at_s is None else iso_utc(at_s)
