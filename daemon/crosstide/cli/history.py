@@ -27,7 +27,7 @@ def history_gatherer(config: Config, archive: Archive, args: argparse.Namespace)
 
     gatherer = patient_gatherer(config, archive)
     gatherer.fetcher.observe = report
-    if args.refetch:
+    if getattr(args, "refetch", False):
         gatherer.fetcher.distrust_before_s = system_clock()
     return gatherer
 
