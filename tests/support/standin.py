@@ -46,6 +46,8 @@ class StandIn:
     """
 
     base_path = ""
+    # An ssl.SSLContext, for HTTPS.
+    tls = None
 
     def __init__(self, clock=None):
         self.clock = clock
@@ -58,9 +60,11 @@ class StandIn:
     def __enter__(self):
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.standin = self
+        if self.tls:
+            self._server.socket = self.tls.wrap_socket(self._server.socket, server_side=True)
         self._thread = threading.Thread(target=self._server.serve_forever, args=(0.01,))
         self._thread.start()
-        self.origin = f"http://127.0.0.1:{self._server.server_port}"
+        self.origin = f"http{'s' if self.tls else ''}://127.0.0.1:{self._server.server_port}"
         self.url = self.origin + self.base_path
         return self
 

@@ -30,6 +30,8 @@ Identifier = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,99}$")]
 class SourceSettings(Settings):
     url: HttpUrl | None = None
     timeout_s: Annotated[float, Field(strict=True, gt=0, le=3600)] = 30.0
+    # In place of the provider's published limit, for those who were granted another.
+    requests_per_minute: Annotated[int, Field(strict=True, ge=1, le=100_000)] | None = None
 
 
 class EntsoeSettings(SourceSettings):

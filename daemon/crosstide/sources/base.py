@@ -45,7 +45,7 @@ class HttpProvider(ABC):
     def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
         self.url = endpoint(settings.url, self.default_url)
         self.clock = clock
-        self.client = Client(self.policy, settings.timeout_s, clock, patient)
+        self.client = Client(self.policy, settings, clock, patient)
 
     def validate(self, query: Query) -> None:
         if query.item not in self.items:
@@ -67,7 +67,7 @@ class HttpProvider(ABC):
         for chunk_start_s in range(first_s, last_s, self.chunk_days * DAY_S):
             span_s = chunk_start_s, min(chunk_start_s + self.chunk_days * DAY_S, last_s)
             self._prepare()
-            part = self.client.attempt(query, partial(self._fetch, query, *span_s))
+            part = self.client.attempt(query, span_s, partial(self._fetch, query, *span_s))
             result = result.filled_from(part.window(*span_s))
         return result
 
@@ -104,6 +104,17 @@ class HttpProvider(ABC):
             )
         return name
 
+    def _require_border(self, query: Query, hub: str, known: Collection[str]) -> tuple[str, int]:
+        """The zone at the far end from `hub`, and the sign of a flow that leaves `hub`."""
+        ends = zone_name(query.zone), zone_name(query.to_zone)
+        for far, sign in ((ends[1], 1), (ends[0], -1)):
+            if hub in ends and far in known:
+                return far, sign
+        raise InputError(
+            f"{self.policy.title} has no flow from {query.zone!r} to {query.to_zone!r}, "
+            f"only between {hub} and one of {', '.join(sorted(known))}"
+        )
+
     def _require_currency(self, query: Query, currency: str) -> None:
         if query.currency.upper() not in ("", currency):
             raise InputError(
@@ -121,9 +132,11 @@ def zone_name(zone: str) -> str:
 
 
 def endpoint(url: str | None, default_url: str) -> str:
-    """The configured URL, with the default's path if it has none."""
+    """The configured URL. A path that is absent, or only begins the default's, is completed."""
     if url is None:
         return default_url
-    parts = urlsplit(url)
-    path = parts.path.rstrip("/") or urlsplit(default_url).path
-    return parts._replace(path=path).geturl()
+    parts, default_path = urlsplit(url), urlsplit(default_url).path
+    path = parts.path.rstrip("/")
+    return parts._replace(
+        path=default_path if default_path.startswith(f"{path}/") else path
+    ).geturl()

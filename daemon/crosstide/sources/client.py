@@ -13,6 +13,8 @@ from email.utils import mktime_tz, parsedate_tz
 from typing import TypeVar
 
 from crosstide.clock import Clock
+from crosstide.config.sources import SourceSettings
+from crosstide.model.calendar import DAY_S
 from crosstide.secrets import redact
 from crosstide.sources import faults
 from crosstide.sources.faults import FetchError, quoted
@@ -44,30 +46,35 @@ class Policy:
 class Client:
     """A patient client waits and retries. Any other raises at once, and never sleeps."""
 
-    def __init__(self, policy: Policy, timeout_s: float, clock: Clock, patient: bool) -> None:
-        self._policy, self._timeout_s, self._patient = policy, timeout_s, patient
+    def __init__(
+        self, policy: Policy, settings: SourceSettings, clock: Clock, patient: bool
+    ) -> None:
+        self._policy, self._timeout_s, self._patient = policy, settings.timeout_s, patient
         self._clock = clock
         # Sleeping moves real time only, whatever clock was passed in.
         self._pace_clock = time.monotonic if patient else clock
-        self._limit = RateLimit(policy.requests_per_minute)
+        self._limit = RateLimit(settings.requests_per_minute or policy.requests_per_minute)
+        self._asker: Hashable = None
         self._holds: dict[Hashable, Hold] = {}
         self._hanging: set[Hashable] = set()
         self._has_answered = False
         self._lock = threading.Lock()
 
-    def attempt(self, key: Hashable, fetch: Callable[[], T]) -> T:
-        """Run `fetch`, which sends requests and reads them. Each key backs off on its own."""
+    def attempt(self, key: Hashable, part: Hashable, fetch: Callable[[], T]) -> T:
+        """Run `fetch`, which sends the requests for one part of one query and reads them."""
+        scopes = (_EVERY_QUERY, key, (key, part))
         with self._lock:
-            for held in (_EVERY_QUERY, key):
+            self._asker = key
+            for held in scopes:
                 if held in self._holds:
                     self._holds[held].raise_while_on(self._pace_clock())
             try:
                 result = self._with_retries(fetch)
             except FetchError as fault:
-                error = self._held(key, fault)
+                error = self._held(key, part, fault)
             else:
-                self._holds.pop(key, None)
-                self._holds.pop(_EVERY_QUERY, None)
+                for held in scopes:
+                    self._holds.pop(held, None)
                 self._hanging.clear()
                 return result
         raise error  # outside the handler, so that no library's exception hangs on it
@@ -76,8 +83,13 @@ class Client:
         self, request: Request, tolerate: Container[int] = (), limit: RateLimit | None = None
     ) -> Reply:
         """One request, within the provider's rate limit or the given one."""
-        self._take_turn(limit or self._limit)
-        reply = send(request, self._timeout_s)
+        limit = limit or self._limit
+        self._wait_for_turn(limit)
+        try:
+            reply = send(request, self._timeout_s)
+        finally:
+            # Counted from the end, since the server saw it at some time before that.
+            limit.count(self._pace_clock(), self._asker)
         self._has_answered = True
         if reply.status == 200 or reply.status in tolerate:
             return reply
@@ -97,14 +109,13 @@ class Client:
             return faults.OutageError(f"has an outage ({status})", pause_s)
         return faults.RefusedError(f"refused the request ({status})")
 
-    def _take_turn(self, limit: RateLimit) -> None:
-        if (wait_s := limit.wait_s(self._pace_clock())) > 0:
+    def _wait_for_turn(self, limit: RateLimit) -> None:
+        if (wait_s := limit.wait_s(self._pace_clock(), self._asker)) > 0:
             message = f"{self._policy.title}'s rate limit allows the next request in {wait_s:.0f} s"
             if not self._patient:
                 raise SourceError(message, "waiting", wait_s)
             log.log(logging.INFO if wait_s > 5 else logging.DEBUG, "%s", message)
             time.sleep(wait_s)
-        limit.count(self._pace_clock())
 
     def _with_retries(self, fetch: Callable[[], T]) -> T:
         waited_s = 0.0
@@ -121,11 +132,14 @@ class Client:
             time.sleep(wait_s)
         return fetch()
 
-    def _held(self, key: Hashable, fault: FetchError) -> SourceError:
-        """Start the back-off: for every query if the fault is the whole provider's."""
+    def _held(self, key: Hashable, part: Hashable, fault: FetchError) -> SourceError:
+        """Start the back-off: of the whole provider, of one query, or of one faulty document."""
         now_s, sentence = self._pace_clock(), self._sentence(fault)
         if fault.kind in ("unreachable", "rate_limited") or fault.retry_after_s is not None:
             key = _EVERY_QUERY
+        elif fault.kind == "bad_reply" and not fault.retries:
+            key = key, part
+        self._holds = {k: hold for k, hold in self._holds.items() if now_s - hold.since_s < DAY_S}
         failures = self._holds[key].failures + 1 if key in self._holds else 1
         error = SourceError(sentence, fault.kind, fault.retry_after_s or back_off_s(failures))
         self._holds[key] = Hold(error, now_s, failures)

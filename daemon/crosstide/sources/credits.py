@@ -1,11 +1,15 @@
 """The credit that each provider's licence asks for."""
 
+from datetime import UTC, datetime
+
 from crosstide.config.series import ProviderName
+
+_YEAR = datetime.now(UTC).year
 
 CREDITS: dict[ProviderName, str] = {
     "entsoe": "Source: ENTSO-E Transparency Platform",
     "energy_charts": (
-        "Prices from Energy-Charts (Fraunhofer ISE) and Bundesnetzagentur | SMARD.de, CC BY 4.0"
+        "Energy-Charts.info (Fraunhofer ISE) and Bundesnetzagentur | SMARD.de, CC BY 4.0"
     ),
     "neso": "Supported by National Energy SO Open Data",
     "lccc": (
@@ -13,7 +17,7 @@ CREDITS: dict[ProviderName, str] = {
         "Open Government Licence v3.0"
     ),
     "ecb": "Source: European Central Bank",
-    "elia": "Source: Elia Open Data",
-    "elexon": "Contains BMRS data © Elexon Limited copyright and database right",
+    "elia": "Elia Transmission Belgium SA, Elia Open Data Licence (CC BY 4.0)",
+    "elexon": f"Contains BMRS data © Elexon Limited copyright and database right {_YEAR}",
     "nordpool": "Source: Nord Pool, under your own subscription",
 }

@@ -5,12 +5,14 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from datetime import date, datetime
 from typing import Any
 from xml.etree import ElementTree
+from zoneinfo import ZoneInfo
 
-from crosstide.model.calendar import DAY_S
+from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, day_of
 from crosstide.model.series import IntervalError, Series
 from crosstide.model.settings import LARGEST
 from crosstide.sources.client import reason_in
@@ -20,6 +22,10 @@ from crosstide.sources.transport import Reply
 Row = dict[str, Any]
 # Start, end and value.
 Interval = tuple[int, int, float]
+
+# Europe's day-ahead auctions, Great Britain's included, trade the days of this clock.
+AUCTION_ZONE = ZoneInfo("Europe/Brussels")
+LONDON = ZoneInfo("Europe/London")
 
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _FIRST_YEAR, _LAST_YEAR = 1990, 2089
@@ -144,6 +150,23 @@ def duration_s(value: Any) -> int:
         if seconds <= DAY_S:
             return seconds
     raise BadReplyError(f"{quoted(value)} is not a known resolution")
+
+
+def ends_s(starts_s: Sequence[int]) -> list[int]:
+    """Where prices end that come with only their start.
+
+    The step is found for each auction day as a whole, so that a missing price stays a gap.
+    """
+    days = [day_of(start_s, AUCTION_ZONE) for start_s in starts_s]
+    by_day: defaultdict[date, set[int]] = defaultdict(set)
+    for auction_day, start_s in zip(days, starts_s, strict=True):
+        by_day[auction_day].add(start_s)
+    finest_s = math.gcd(HOUR_S, *starts_s) if len(starts_s) > 1 else SLOT_S
+    step_s = {
+        auction_day: math.gcd(HOUR_S, *found) if len(found) > 1 else finest_s
+        for auction_day, found in by_day.items()
+    }
+    return [start_s + step_s[found] for found, start_s in zip(days, starts_s, strict=True)]
 
 
 def check_currency(found: str, wanted: str) -> None:

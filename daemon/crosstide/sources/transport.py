@@ -1,5 +1,6 @@
 """One HTTP exchange, bounded in time and in size."""
 
+import re
 import socket
 import threading
 import time
@@ -158,14 +159,16 @@ class _Exchange(HTTPAdapter):
             method, asked.url, headers, params=dict(asked.params), data=asked.form
         ).prepare()
         with requests.Session() as session:
-            session.trust_env = urlsplit(asked.url).hostname not in _LOOPBACK
             settings: Any = session.merge_environment_settings(asked.url, {}, True, True, None)
+        if urlsplit(asked.url).hostname in _LOOPBACK:
+            settings["proxies"] = {}
         return self.send(prepared, timeout=(CONNECT_TIMEOUT_S, self._timeout_s), **settings)
 
     def _explained(self, error: BaseException) -> FetchError:
         cause = _first_cause(error)
         if self._socket is None:
             why = getattr(cause, "strerror", None) or str(cause) or "timed out"
+            why = re.sub(r"\S*@", "", why)  # a proxy's URL may hold a password
             return UnreachableError(f"is unreachable at {_host(self._request.url)}: {quoted(why)}")
         if isinstance(cause, TimeoutError):
             return TooSlowError(f"gave no whole reply within {self._timeout_s:g} s")

@@ -1,0 +1,90 @@
+"""A table on a CKAN data portal, as NESO and LCCC run."""
+
+import logging
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from crosstide.clock import Clock
+from crosstide.model.calendar import DAY_S
+from crosstide.model.series import Series
+from crosstide.sources import replies
+from crosstide.sources.client import Client
+from crosstide.sources.faults import BadReplyError, FetchError, quoted
+from crosstide.sources.pacing import RateLimit
+from crosstide.sources.transport import Reply, Request
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Download:
+    """All that a table held from `since_s` on, kept so that one download serves many spans."""
+
+    series: Series
+    since_s: int
+    fetched_s: float
+
+    def serves(self, start_s: int, now_s: float, keep_s: float) -> bool:
+        return self.since_s <= start_s and 0 <= now_s - self.fetched_s < keep_s
+
+
+class Table:
+    def __init__(self, client: Client, clock: Clock, url: str, dataset: str, known_id: str) -> None:
+        self._client, self._clock, self._dataset = client, clock, dataset
+        self._portal = re.sub(r"/(api/3|datastore/dump)(/.*)?$", "", url)
+        self._id = known_id
+        self._looked_up_s: float | None = None
+        self._look_up_limit = RateLimit(1, window_s=1.0)
+
+    def page(self, sort: str, limit: int, offset: int = 0) -> tuple[list[Any], bool]:
+        """Some rows, and whether the portal says that they are the last."""
+        params: dict[str, str | int] = {"limit": limit, "offset": offset, "sort": sort}
+        params["resource_id"] = self._resource_id()
+        result = _result(self._get("/api/3/action/datastore_search", params))
+        rows, total = replies.listed(replies.field(result, "records")), result.get("total")
+        is_counted = isinstance(total, int) and not result.get("total_was_estimated")
+        return rows, not rows or (is_counted and offset + len(rows) >= total)
+
+    def dump(self) -> Reply:
+        return self._get(f"/datastore/dump/{self._resource_id()}", {})
+
+    def _get(self, path: str, params: dict[str, str | int]) -> Reply:
+        reply = self._client.send(Request(self._portal + path, params), tolerate=(404,))
+        if reply.status == 404:
+            self._looked_up_s = None  # the table may have been made anew
+            raise self._client.fault_of(reply)
+        return reply
+
+    def _resource_id(self) -> str:
+        """Ids have changed, so it is looked up daily. If that fails, the last known one serves."""
+        now_s = self._clock()
+        if self._looked_up_s is None or abs(now_s - self._looked_up_s) >= DAY_S:
+            request = Request(f"{self._portal}/api/3/action/package_show", {"id": self._dataset})
+            try:
+                reply = self._client.send(request, limit=self._look_up_limit)
+                self._id = _chosen_id(_result(reply), self._id)
+            except FetchError as fault:
+                if fault.kind in ("unreachable", "rate_limited") or fault.retry_after_s:
+                    raise
+                log.debug("Keeping the known table of %s: the portal %s", self._dataset, fault)
+            self._looked_up_s = now_s
+        return self._id
+
+
+def _result(reply: Reply) -> Any:
+    document = replies.json_of(replies.text_of(reply.body))
+    if isinstance(document, dict) and document.get("success") is False:
+        raise BadReplyError(f"it reports {quoted(document.get('error'))}")
+    return replies.field(document, "result")
+
+
+def _chosen_id(package: Any, known_id: str) -> str:
+    resources = replies.listed(replies.field(package, "resources"))
+    ids = [
+        str(replies.field(resource, "id"))
+        for resource in resources
+        if isinstance(resource, dict) and resource.get("datastore_active", True)
+    ]
+    usable = [found for found in ids if re.fullmatch(r"[A-Za-z0-9_-]{1,100}", found)]
+    return known_id if known_id in usable or not usable else usable[0]

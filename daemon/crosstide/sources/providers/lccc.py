@@ -1,0 +1,83 @@
+"""Great Britain's past day-ahead prices: LCCC's Intermittent Market Reference Price."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any, ClassVar
+
+from crosstide.clock import Clock
+from crosstide.config.sources import SourceSettings
+from crosstide.model.calendar import DAY_S, HOUR_S, day_of, day_span_s, midnight_s, parse_utc_s
+from crosstide.model.series import Series
+from crosstide.sources import replies
+from crosstide.sources.base import History, HttpProvider
+from crosstide.sources.client import Policy
+from crosstide.sources.credits import CREDITS
+from crosstide.sources.faults import BadReplyError
+from crosstide.sources.provider import Item, Query
+from crosstide.sources.providers.ckan import Download, Table
+from crosstide.sources.replies import LONDON
+
+DATASET = "imrp-actuals"
+RESOURCE = "d0e58993-d8b2-4ab5-90e0-518b1e7b2f1e"
+FIRST_S = parse_utc_s("2016-06-29T23:00Z")
+COLUMNS = ("IMRP_Date", "Settlement_Period", "IMRP_Amount")
+PAGE_ROWS = 10_000
+MAX_ROWS = 500_000
+# Both keys, so that no row can move between pages.
+_NEWEST_FIRST = '"IMRP_Date" desc, "Settlement_Period" asc'
+_day_span_s = lru_cache(maxsize=4)(day_span_s)
+
+
+class Lccc(HttpProvider):
+    credit = CREDITS["lccc"]
+    chunk_days = 366
+    items: ClassVar[frozenset[Item]] = frozenset({"price"})
+    policy = Policy("LCCC", requests_per_minute=120)
+    default_url = "https://dp.lowcarboncontracts.uk"
+
+    def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
+        super().__init__(settings, clock, patient)
+        self._table = Table(self.client, clock, self.url, DATASET, RESOURCE)
+        self._download: Download | None = None
+        self._keep_s = DAY_S if patient else HOUR_S / 2
+
+    def _validate(self, query: Query) -> None:
+        self._require_zone(query.zone, {"GB"})
+        self._require_currency(query, "GBP")
+
+    def _history(self, query: Query) -> History:
+        today_s = midnight_s(day_of(self.clock(), LONDON), LONDON)
+        return History(FIRST_S, today_s, "has prices from 2016-06-30 until some days ago")
+
+    def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
+        now_s = self.clock()
+        if not (self._download and self._download.serves(start_s, now_s, self._keep_s)):
+            self._download = Download(read_rows(self._rows_since(start_s)), start_s, now_s)
+        return self._download.series
+
+    def _rows_since(self, start_s: int) -> list[Any]:
+        limit = min(24 * (int(self.clock() - start_s) // DAY_S + 3), PAGE_ROWS)
+        rows: list[Any] = []
+        previous: list[Any] = []
+        while len(rows) < MAX_ROWS:
+            page, is_last = self._table.page(_NEWEST_FIRST, limit, offset=len(rows))
+            if page and page == previous:
+                raise BadReplyError("it sent the same page twice")
+            rows, previous = rows + page, page
+            days = [replies.day(replies.field(row, "IMRP_Date")) for row in page]
+            is_sorted = days == sorted(days, reverse=True)
+            if is_last or (is_sorted and days[-1] < day_of(start_s, LONDON)):
+                return rows
+        raise BadReplyError(f"its table has more than {MAX_ROWS} rows")
+
+
+def read_rows(rows: Iterable[Any]) -> Series:
+    return replies.series_of(map(_interval, rows), "GBP/MWh")
+
+
+def _interval(row: Any) -> replies.Interval:
+    """The period counts the hours of the British day: 23, 24 or 25 of them."""
+    day, period, price = (replies.field(row, name) for name in COLUMNS)
+    first_s, after_s = _day_span_s(replies.day(day), LONDON)
+    hour = replies.whole_number(period, 1, (after_s - first_s) // HOUR_S, "the settlement period")
+    return first_s + (hour - 1) * HOUR_S, first_s + hour * HOUR_S, replies.number(price)

@@ -1,0 +1,82 @@
+"""Great Britain's N2EX hourly day-ahead price, from NESO's data portal."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from crosstide.clock import Clock
+from crosstide.config.sources import SourceSettings
+from crosstide.model.calendar import DAY_S, HOUR_S, parse_utc_s
+from crosstide.model.series import Series
+from crosstide.sources import replies
+from crosstide.sources.base import History, HttpProvider
+from crosstide.sources.client import Policy
+from crosstide.sources.credits import CREDITS
+from crosstide.sources.faults import BadReplyError, quoted
+from crosstide.sources.provider import Item, Query
+from crosstide.sources.providers.ckan import Download, Table
+
+DATASET = "day-ahead-power-exchange-prices-nordpool"
+RESOURCE = "4f27eea5-7038-4f73-9740-e3e4ad47c26a"
+FIRST_S = parse_utc_s("2021-09-20T22:00Z")
+COLUMNS = ("Date", "Delivery Period", "Price")
+# Spans that start this recently come from the newest rows, and older ones from the whole file.
+RECENT_DAYS = 16
+
+
+class Neso(HttpProvider):
+    credit = CREDITS["neso"]
+    chunk_days = 366
+    items: ClassVar[frozenset[Item]] = frozenset({"price"})
+    policy = Policy("NESO", requests_per_minute=2)
+    default_url = "https://api.neso.energy"
+
+    def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
+        super().__init__(settings, clock, patient)
+        self._table = Table(self.client, clock, self.url, DATASET, RESOURCE)
+        self._download: Download | None = None
+        # The daemon watches for new rows; a command is served by what it saw first.
+        self._keep_s = DAY_S if patient else 30
+
+    def _validate(self, query: Query) -> None:
+        self._require_zone(query.zone, {"GB"})
+        self._require_currency(query, "GBP")
+
+    def _history(self, query: Query) -> History:
+        return History(FIRST_S, limits='has no prices before 2021-09-21: use { source = "lccc" }')
+
+    def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
+        now_s = self.clock()
+        if not (self._download and self._download.serves(start_s, now_s, self._keep_s)):
+            newest = self._newest(start_s) if start_s >= now_s - RECENT_DAYS * DAY_S else None
+            self._download = newest or self._whole_file()
+        return self._download.series
+
+    def _newest(self, start_s: int) -> Download | None:
+        """None if the newest rows do not reach back to the start."""
+        now_s = self.clock()
+        # With room for tomorrow's rows, and for the oldest date to be cut short.
+        limit = 24 * (max(int(now_s - start_s) // DAY_S, 3) + 4)
+        rows, is_last = self._table.page('"Date" desc', limit)
+        days_s = [replies.utc_midnight_s(replies.field(row, "Date")) for row in rows]
+        since_s = 0 if is_last else days_s[-1] + DAY_S
+        if since_s > start_s or not (is_last or days_s == sorted(days_s, reverse=True)):
+            return None
+        return Download(read_rows(rows), since_s, now_s)
+
+    def _whole_file(self) -> Download:
+        return Download(read_rows(replies.csv_rows(self._table.dump(), COLUMNS)), 0, self.clock())
+
+
+def read_rows(rows: Iterable[Any]) -> Series:
+    return replies.series_of(map(_interval, rows), "GBP/MWh")
+
+
+def _interval(row: Any) -> replies.Interval:
+    """The date and the hour are UTC, on the days of clock changes too."""
+    day, period, price = (replies.field(row, name) for name in COLUMNS)
+    match = re.fullmatch(r"([01]?[0-9]|2[0-3]):00 ?- ?([0-9]{1,2}):00", str(period).strip())
+    if not match or (int(match[2]) - int(match[1])) % 24 != 1:
+        raise BadReplyError(f"the delivery period {quoted(period)} is not one clock hour")
+    start_s = replies.utc_midnight_s(day) + int(match[1]) * HOUR_S
+    return start_s, start_s + HOUR_S, replies.number(price)
