@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from crosstide.config.bidding import Bidding
 from crosstide.config.daemon import Daemon
+from crosstide.config.delivery import Mqtt, Webhooks
 from crosstide.config.economics import Economics
 from crosstide.config.island import Island, island_faults
 from crosstide.config.markets import Link, Market, Name
@@ -32,6 +33,8 @@ class Config(Settings):
     island: Island | None = None
     sources: Sources = Sources.model_construct()
     daemon: Daemon = Daemon.model_construct()
+    mqtt: Mqtt | None = None
+    webhooks: Webhooks = ()
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:

@@ -7,6 +7,7 @@ from crosstide.store.database import Database
 from crosstide.store.documents import Documents
 from crosstide.store.health import Health
 from crosstide.store.operations import Operations
+from crosstide.store.outbox import Outbox
 from crosstide.store.schema import LIVE
 from crosstide.store.settlements import Settlements
 
@@ -19,5 +20,6 @@ class LiveStore(Database):
         self.archive = InputArchive(self)
         self.documents = Documents(self)
         self.operations = Operations(self)
+        self.outbox = Outbox(self)
         self.health = Health(self)
         self.settlements = Settlements(self)

@@ -95,6 +95,10 @@ CREATE TABLE audit (
     action TEXT NOT NULL,
     detail TEXT NOT NULL
 );
+CREATE TABLE channels (
+    name TEXT PRIMARY KEY,
+    parked_s REAL  -- when it left the configuration; null while it is there
+) WITHOUT ROWID;
 -- A row stays until its channel has taken the document.
 CREATE TABLE outbox (
     id INTEGER PRIMARY KEY AUTOINCREMENT,

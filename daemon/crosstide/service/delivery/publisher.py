@@ -1,0 +1,51 @@
+"""What every channel's publisher has in common."""
+
+import json
+import ssl
+from typing import Any
+
+from crosstide.errors import CrosstideError
+from crosstide.planning.document import Document
+
+
+class DeliveryError(CrosstideError):
+    """The receiver has not taken the document, or is not known to have."""
+
+    def __init__(self, message: str, retry_after_s: float = 0.0) -> None:
+        super().__init__(message)
+        self.retry_after_s = retry_after_s
+
+
+class Publisher:
+    """Used by one thread at a time. Equal ones reach the same receiver in the same way."""
+
+    longest_pause_s = 60.0
+
+    def send(self, kind: str, document: Document) -> None:
+        """Return only once the receiver has it."""
+        raise NotImplementedError
+
+    def refresh(self, is_resident: bool) -> float | None:
+        """Bring any live state up to date, and say at what instant it next changes.
+
+        A daemon is resident; a command that publishes once and ends is not.
+        """
+        return None
+
+    def close(self) -> None:
+        """Let go of any connection. The publisher may be used again afterwards."""
+
+
+def compact_json(value: Any) -> bytes:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
+
+
+def network_fault(error: OSError) -> str:
+    """In words that quote no URL."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted ({error.verify_message}); see ca_file"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({error.reason or 'the connection closed'})"
+    if isinstance(error, TimeoutError):
+        return "it did not answer in time"
+    return error.strerror or "it closed the connection"
