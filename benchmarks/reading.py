@@ -28,7 +28,8 @@ spec = FileSpec(file=sys.argv[1])
 before_kb, before_s = peak_kb(), time.process_time()
 from crosstide.sources.files.reader import FileReader
 series = FileReader("Europe/Brussels").read(spec)
-print(json.dumps([time.process_time() - before_s, (peak_kb() - before_kb) / 1000, series.values.sum()]))
+cost = [time.process_time() - before_s, (peak_kb() - before_kb) / 1000]
+print(json.dumps([*cost, series.values.sum()]))
 """
 
 

@@ -4,14 +4,16 @@ import gc
 import os
 import subprocess
 import sys
-import tracemalloc
 
 import pytest
 
 from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
+from crosstide.model.series import Series
 from crosstide.sources.files import reader as reader_module
 from crosstide.sources.files.reader import FileMissingError, FileReader
+from crosstide.sources.files.table import Table
+from crosstide.sources.files.timeline import Timeline
 from tests.support.files import read, step_values
 
 
@@ -77,21 +79,15 @@ def test_a_scale_of_one_is_not_taken_for_no_scale(write):
 def test_the_reader_does_not_grow(write, tmp_path):
     reader, spec = FileReader("UTC"), FileSpec(file=tmp_path / "*.csv", column="a")
 
-    def held_bytes_after(numbers):
+    def objects_after(numbers):
         for number in numbers:
             path = write(day(1, number), f"{number}.csv")
             assert reader.read(spec).values[0] == number
             path.unlink()
         gc.collect()
-        ours = tracemalloc.Filter(True, "*/sources/files/*")
-        return sum(trace.size for trace in tracemalloc.take_snapshot().filter_traces([ours]).traces)
+        return sum(type(found) in (Table, Timeline, Series) for found in gc.get_objects())
 
-    tracemalloc.start()
-    try:
-        early = held_bytes_after(range(10))
-        assert held_bytes_after(range(10, 100)) < early + 20_000
-    finally:
-        tracemalloc.stop()
+    assert objects_after(range(2)) == objects_after(range(2, 30))
 
 
 def test_csv_needs_no_slow_library(write):

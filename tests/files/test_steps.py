@@ -25,7 +25,8 @@ def test_hourly_values_in_a_quarter_hour_table(write, blank, first_day, has_ends
     hours = steps(first_day, 3)
     values = iter(value for *_, value in hours)
     content = [
-        f"{start:%F %H:%M}{f' - {end:%F %H:%M}' * has_ends},{blank if start.minute else next(values)}"
+        f"{start:%F %H:%M}{f' - {end:%F %H:%M}' * has_ends},"
+        f"{blank if start.minute else next(values)}"
         for start, end, _ in steps(first_day, 3, 15)
     ]
     assert is_read_as(read(write(["time,price", *content])), hours)
@@ -96,12 +97,12 @@ def test_two_values_for_one_time_name_both_rows(write):
 
 
 def test_times_off_the_grid_are_refused(write):
-    with pytest.raises(InputError, match="row 2.*quarter-hours"):
+    with pytest.raises(InputError, match=r"row 2.*quarter-hours"):
         read(write(["time,price", *(f"2025-01-06 0{hour}:07,{hour}" for hour in range(8))]))
 
 
 def test_one_time_off_the_grid_is_refused(write):
     content = lines(utc_day(60))
     content[5] = content[5].replace(":00:00+", ":07:00+")
-    with pytest.raises(InputError, match="row 6.*quarter-hours"):
+    with pytest.raises(InputError, match=r"row 6.*quarter-hours"):
         read(write(content))

@@ -145,7 +145,7 @@ def test_shuffled_rows_are_read_unless_an_hour_repeats(write):
 
     rows = steps(DAYS["spring"], 3)
     assert is_read_as(read(write(lines("local", shuffled(rows), 60))), rows)
-    with pytest.raises(InputError, match="comes twice.*no order"):
+    with pytest.raises(InputError, match=r"comes twice.*no order"):
         read(write(lines("local", shuffled(steps(DAYS["autumn"], 3)), 60)))
 
 
@@ -197,7 +197,7 @@ def test_a_stray_offset_is_read_by_its_clock(write):
 def test_a_lone_date_with_slashes_needs_its_order(write):
     rows = steps("2025-02-01", 1)
     path = write(lines("day first", rows, 60))
-    with pytest.raises(InputError, match="row 2.*'01/02/2025' is ambiguous.*date_order"):
+    with pytest.raises(InputError, match=r"row 2.*'01/02/2025' is ambiguous.*date_order"):
         read(path)
     assert is_read_as(read(path, date_order="dmy"), rows)
     assert is_read_as(read(path, date_order="mdy"), steps("2025-01-02", 1))
@@ -213,7 +213,7 @@ def test_dates_half_swapped_by_a_spreadsheet_are_refused(write):
 
 
 def test_periods_in_the_wrong_zone_or_of_unknown_length_are_refused(write):
-    with pytest.raises(InputError, match="no period 49 in UTC.*timezone"):
+    with pytest.raises(InputError, match=r"no period 49 in UTC.*timezone"):
         read(write(lines("periods", steps(DAYS["autumn"], 3, 30), 30)), timezone="UTC")
     with pytest.raises(InputError, match="no whole day"):
         read(write(lines("periods", steps(DAYS["winter"], 1, 30)[:20], 30)))

@@ -101,7 +101,7 @@ def test_a_given_scale_replaces_the_conversion(write):
 
 def test_prices_that_look_per_kwh_need_a_scale(write):
     path = write(table([f"0.0{n + 50}" for n in range(24)], "price"))
-    with pytest.raises(InputError, match="row 25.*scale = 1000"):
+    with pytest.raises(InputError, match=r"row 25.*scale = 1000"):
         read(path)
     assert read(path, scale=1000).values[0] == 50
 

@@ -31,9 +31,8 @@ DATE_PATTERN = (
     rf"|{_DAY}[-/. ]{{0,2}}{_MONTH}[-/., ]{{0,2}}{_YEAR}"
     rf"|{_MONTH}[-. ]{{1,2}}{_DAY}[-, ]{{1,2}}\d{{4}}"
     rf"|\d{{4}}[- ]{_MONTH}[- ]\d\d?"
-    r"|(?:19|20)\d{6}(?=[T ]\d\d))"
+    r"|\d{8}(?=[T ]\d\d))"
 )
-DATE = re.compile(DATE_PATTERN, re.IGNORECASE)
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _YEARS = range(1971, 2200)
@@ -42,7 +41,7 @@ _LETTERS = re.compile(r"[^\W\d]{3,}")
 
 
 def parse_days(texts: Sequence[str], order: str | None) -> list[int]:
-    """Days since 1970 for distinct texts that match DATE. `order` is 'dmy' or 'mdy' if known."""
+    """Days since 1970 for distinct matches of DATE_PATTERN. `order` is 'dmy' or 'mdy' if known."""
     is_open = order is None and any(map(_needs_order, texts))
     days = _in_likeliest_order(texts) if is_open else _in_order(texts, order or "dmy")
     _refuse_swapped(texts, days)

@@ -3,15 +3,15 @@
 import codecs
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
 from crosstide.errors import InputError
 from crosstide.sources.files import limits
-from crosstide.sources.files.dates import DATE
 from crosstide.sources.files.grid import Grid
-from crosstide.sources.files.stamps import is_stamp
+from crosstide.sources.files.stamps import is_stamp, starts_with_date
 
 # In order of preference: a comma may well be a decimal mark, and a bar part of a zone's name.
 _SEPARATORS = "\t;,|"
@@ -94,4 +94,5 @@ def _whole_rows(name: str, text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _holds_rows(cell: str) -> bool:
-    return any(DATE.search(line) for line in cell.splitlines()[1:])
+    later_cells = re.split(r"[\r\n,;|\t]+[ \"]*", cell)[1:]
+    return ("\n" in cell or "\r" in cell) and any(map(starts_with_date, later_cells))

@@ -61,7 +61,8 @@ def _part_series(
 def _numbers(table: Table, timeline: Timeline, part: Part, decimal: str | None) -> Numbers:
     column = table.columns[part.column]
     others = (table.sample(at) for at in range(len(table.columns)) if at not in timeline.columns)
-    cells = [column[row] for row in part.rows.tolist()]
+    is_whole = part.rows.size == len(column)
+    cells = column if is_whole else [column[row] for row in part.rows.tolist()]
     other_cells = chain(column, chain.from_iterable(others))
     hints = Hints(other_cells, table.separator, is_price(table.header(part.column)))
     return parse_numbers(cells, decimal, hints)

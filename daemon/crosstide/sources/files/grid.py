@@ -5,13 +5,17 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice, zip_longest
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import numpy as np
+
+from crosstide.model.arrays import Ints
 from crosstide.sources.files import limits
 
 # Text is stripped. A float comes from a typed format, where no decimal mark has to be guessed.
 Cell = str | float
 
+_Item = TypeVar("_Item", bound=Cell)
 _CHUNK_ROWS = 500
 _SHOWN_CHARACTERS = 60
 
@@ -58,6 +62,12 @@ class Grid:
 
 def as_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def distinct(cells: Sequence[_Item]) -> tuple[list[_Item], Ints]:
+    """The distinct cells in order of appearance, and each cell's place among them."""
+    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+    return list(places), np.fromiter(map(places.__getitem__, cells), np.int64, len(cells))
 
 
 def quoted(cell: Cell) -> str:

@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from crosstide.model.arrays import Floats
-from crosstide.sources.files.grid import Cell, RowError, quoted
+from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
 from crosstide.sources.files.units import is_unit
 
 _BLANKS = {
@@ -19,7 +19,7 @@ _BLANKS = {
 _LARGEST = 1e15
 _LONGEST = 60
 _SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
-_PLAIN = re.compile(r"-?\d+(?:[.,]\d+)?", re.ASCII)
+_PLAIN = {mark: re.compile(rf"-?\d+(?:[{mark}]\d+)?", re.ASCII) for mark in ".,"}
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[^\d.,()+-]{1,4})?(?P<late_sign>-)?"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][-+]?\d{1,3})?"
@@ -64,38 +64,46 @@ def is_number(cell: Cell) -> bool:
 
 
 def parse_numbers(cells: Sequence[Cell], decimal: str | None, hints: Hints) -> Numbers:
-    parts: dict[Cell, _Parts] = {}
-    values: dict[Cell, float] = {}
-    for cell in dict.fromkeys(cells):
-        if not isinstance(cell, str):
-            values[cell] = cell
-        elif found := _parts(cell):
-            parts[cell] = found
-        elif is_blank(cell):
-            values[cell] = np.nan
-        else:
-            raise RowError(f"{quoted(cell)} is not a number", cells.index(cell))
-    mark = decimal or _shown_mark(parts.values()) or _implied_mark(cells, parts, hints)
-    fits, without_groups = _GROUPED[mark].fullmatch, _WITHOUT_GROUPS[mark]
-    for cell, (sign, digits, exponent, _) in parts.items():
-        if not fits(digits):
-            problem = f"{quoted(cell)} is not a number with {mark!r} as its decimal mark"
-            raise RowError(f"{problem}, which the column has elsewhere", cells.index(cell))
-        values[cell] = float(sign + digits.translate(without_groups) + exponent)
-    column = np.array([values[cell] for cell in cells], np.float64)
-    if (too_large := abs(column) > _LARGEST).any():
-        index = int(too_large.argmax())
-        raise RowError(f"{quoted(cells[index])} is infinite or far too large", index)
-    return Numbers(column, _one_unit(cells, parts))
+    different, codes = distinct(cells)
+    mark = decimal or _shown_mark(different) or _implied_mark(cells, different, hints)
+    is_plain = _PLAIN[mark].fullmatch
+    values, unit = np.empty(len(different)), ""
+    try:
+        for place, cell in enumerate(different):
+            if not isinstance(cell, str):
+                values[place] = cell
+            elif is_plain(cell):
+                values[place] = float(cell.replace(",", "."))
+            else:
+                values[place], unit = _spelt_out(cell, mark, unit)
+    except ValueError as fault:
+        raise RowError(f"{quoted(cell)} {fault}", cells.index(cell)) from None
+    if (too_large := abs(values) > _LARGEST).any():
+        cell = different[too_large.argmax()]
+        raise RowError(f"{quoted(cell)} is infinite or far too large", cells.index(cell))
+    return Numbers(values[codes], unit)
+
+
+def _spelt_out(text: str, mark: str, unit: str) -> tuple[float, str]:
+    """The value and the column's unit, given the unit seen so far."""
+    if is_blank(text):
+        return np.nan, unit
+    parts = _parts(text)
+    if parts is None:
+        raise ValueError("is not a number")
+    if not _GROUPED[mark].fullmatch(parts.digits):
+        raise ValueError(f"is not a number with {mark!r} as its decimal mark, as the column has")
+    if unit and parts.unit not in ("", unit):
+        raise ValueError(f"is not in {unit!r} like the rest")
+    digits = parts.digits.translate(_WITHOUT_GROUPS[mark])
+    return float(parts.sign + digits + parts.exponent), unit or parts.unit
 
 
 def _parts(text: str) -> _Parts | None:
     if len(text) > _LONGEST:
         return None
-    if _PLAIN.fullmatch(text):
-        return _Parts("-", text[1:]) if text[0] == "-" else _Parts("", text)
     # Superscripts are footnote marks, which NFKC would turn into digits.
-    if any(unicodedata.category(character) == "No" for character in text):
+    if not text.isascii() and any(unicodedata.category(character) == "No" for character in text):
         return None
     match = _NUMBER.fullmatch(unicodedata.normalize("NFKC", text).translate(_SIGNS).lstrip("'"))
     if not match:
@@ -109,9 +117,14 @@ def _parts(text: str) -> _Parts | None:
     return _Parts(sign, match["digits"], match["exponent"] or "", unit)
 
 
-def _shown_mark(numbers: Iterable[_Parts]) -> str | None:
+def _with_marks(cells: Iterable[Cell]) -> Iterator[_Parts]:
+    texts = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    return filter(None, map(_parts, texts))
+
+
+def _shown_mark(cells: Iterable[Cell]) -> str | None:
     """The mark of the first number that can be read only one way."""
-    for number in numbers:
+    for number in _with_marks(cells):
         marks = [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(number.digits)]
         if len(marks) == 1:
             return marks[0]
@@ -120,29 +133,20 @@ def _shown_mark(numbers: Iterable[_Parts]) -> str | None:
     return None
 
 
-def _implied_mark(cells: Sequence[Cell], parts: dict[Cell, _Parts], hints: Hints) -> str:
+def _implied_mark(cells: Sequence[Cell], different: list[Cell], hints: Hints) -> str:
     """The mark for a column whose only marks come before three digits, as in 1.234."""
-    marked = next((cell for cell in parts if set(".,") & set(parts[cell].digits)), None)
-    if marked is None:
+    marked = [cell for cell in different if any(_with_marks([cell]))]
+    if not marked:
         return "."
-    texts = (cell for cell in hints.other_cells if isinstance(cell, str))
-    if shown := _shown_mark(filter(None, map(_parts, texts))):
+    if shown := _shown_mark(hints.other_cells):
         return shown
-    if "." in parts[marked].digits and hints.separator == ",":
-        return "."
+    written = "." if "." in str(marked[0]) else ","
     # No list of prices is in the thousands throughout.
-    if hints.is_price and all(set(".,") & set(number.digits) for number in parts.values()):
-        return "." if "." in parts[marked].digits else ","
+    is_decimal = hints.is_price and len(marked) == sum(map(is_number, different))
+    if is_decimal or (written, hints.separator) == (".", ","):
+        return written
     raise RowError(
-        f"{quoted(marked)} is ambiguous, as its mark may group thousands or start the decimals: "
+        f"{quoted(marked[0])} is ambiguous, as its mark may group thousands or start the decimals: "
         'set decimal = "." or decimal = ","',
-        cells.index(marked),
+        cells.index(marked[0]),
     )
-
-
-def _one_unit(cells: Sequence[Cell], parts: dict[Cell, _Parts]) -> str:
-    first = next((number.unit for number in parts.values() if number.unit), "")
-    for cell, number in parts.items():
-        if number.unit and number.unit != first:
-            raise RowError(f"{quoted(cell)} is not in {first!r} like the rest", cells.index(cell))
-    return first

@@ -9,7 +9,7 @@ import numpy as np
 
 from crosstide.model.arrays import Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
-from crosstide.sources.files.grid import Cell, RowError, as_text, quoted
+from crosstide.sources.files.grid import Cell, RowError, as_text, distinct, quoted
 from crosstide.sources.files.local_time import both_instants_s
 from crosstide.sources.files.stamps import Stamps
 
@@ -18,13 +18,14 @@ _LENGTHS_S = np.array([3600, 1800, 900, 300])
 
 
 def parse_periods(cells: Sequence[Cell]) -> Ints:
-    numbers = {}
-    for cell in dict.fromkeys(cells):
+    different, codes = distinct(cells)
+    numbers = []
+    for cell in different:
         match = PERIOD.fullmatch(as_text(cell))
         if not match:
             raise RowError(f"{quoted(cell)} is not the number of a period", cells.index(cell))
-        numbers[cell] = int(match[1])
-    return np.array([numbers[cell] for cell in cells], np.int64)
+        numbers.append(int(match[1]))
+    return np.array(numbers, np.int64)[codes]
 
 
 def within_hours(hours: Ints, parts: Ints) -> Ints:

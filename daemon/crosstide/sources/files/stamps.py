@@ -1,28 +1,30 @@
 """A column of dates, times or interval labels, as what the file's own clock showed.
 
-Each cell is split into its date and the rest. Few of either are distinct, and each is parsed once.
+Cells that differ only in their digits share a shape, which tells where to cut them into a date
+and the rest. Few shapes, dates and rests are distinct, and each is parsed once.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import getitem
 from typing import Self
 
 import numpy as np
 
-from crosstide.model.arrays import Floats, Ints
+from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S
 from crosstide.sources.files import clocks, zones
 from crosstide.sources.files.dates import DATE_PATTERN, parse_days
-from crosstide.sources.files.grid import Cell, RowError, as_text, quoted
+from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
 
 _WEEKDAY = r"(?:[a-z]{2,10}\.?,? )??"
 _UNTIL = r" ?(?:[-\u2013\u2014/]|to|bis|tot) ?"
-_STARTS_WITH_DATE = re.compile(rf"'?{_WEEKDAY}({DATE_PATTERN})", re.IGNORECASE)
 _SECOND_DATE = re.compile(rf"{_UNTIL}({DATE_PATTERN})", re.IGNORECASE)
 _LONGEST = 120
+_ZEROED = str.maketrans("123456789", "0" * 9)
 
-starts_with_date = _STARTS_WITH_DATE.match
+starts_with_date = re.compile(rf"'?{_WEEKDAY}({DATE_PATTERN})", re.IGNORECASE).match
 
 
 @dataclass(frozen=True)
@@ -60,67 +62,82 @@ class Stamps:
 
 
 def is_stamp(text: str) -> bool:
-    pieces = _split(text)
-    return pieces is not None and all(
-        clocks.parse_clock(rest, dash_is_offset=True) for rest in pieces[1::2]
+    cuts = _cuts(text)
+    return cuts is not None and all(
+        clocks.parse_clock(text[rest], dash_is_offset=True) for rest in cuts[1::2]
     )
 
 
 def has_time_of_day(text: str) -> bool:
-    pieces = _split(text)
-    clock = pieces and clocks.parse_clock(pieces[1], dash_is_offset=True)
+    cuts = _cuts(text)
+    clock = cuts and clocks.parse_clock(text[cuts[1]], dash_is_offset=True)
     return bool(clock and clock.start_s)
 
 
+def are_dated(cells: Sequence[Cell]) -> Bools:
+    """Which cells start with a date."""
+    shapes, shape = _shapes(list(map(str, cells)))
+    return np.array([bool(starts_with_date(text)) for text in shapes], np.bool_)[shape]
+
+
 def parse_stamps(cells: Sequence[Cell], date_order: str | None) -> Stamps:
-    dates: dict[str, int] = {}
-    rests: dict[str, int] = {}
-    codes: list[int] = []
-    for index, cell in enumerate(cells):
-        pieces = _split(as_text(cell))
-        if pieces is None:
-            raise RowError(f"cannot read {quoted(cell)} as a date or time", index)
-        date, rest, end_date, end_rest = pieces
-        codes += (
-            dates.setdefault(date, len(dates)),
-            rests.setdefault(rest, len(rests)),
-            dates.setdefault(end_date, len(dates)) if end_date else -1,
-            rests.setdefault(end_rest, len(rests)) if end_date else -1,
-        )
-    table = np.array(codes, np.int64).reshape(-1, 4)
-    date_codes, rest_codes = table[:, 0::2], table[:, 1::2]
+    dates, rests, has_end = _cut_up(list(map(str, cells)))
+    (dates, date_codes), (rests, rest_codes) = distinct(dates), distinct(rests)
+    # The first row of codes is for the starts, and the second, if any, for the ends.
+    date_codes, rest_codes = date_codes.reshape(-1, len(cells)), rest_codes.reshape(-1, len(cells))
     try:
-        midnights_s = np.array(parse_days(list(dates), date_order), np.int64) * DAY_S
+        midnights_s = np.array(parse_days(dates, date_order), np.int64) * DAY_S
     except RowError as fault:
         raise RowError(str(fault), _first_row(date_codes, fault.index)) from None
-    times = _distinct_clocks(list(rests), rest_codes, cells, clocks.dash_is_offset(list(rests)))
+    times = _distinct_clocks(rests, rest_codes, cells, clocks.dash_is_offset(rests))
     starts, ends = (
-        replace(times.take(rest_codes[:, side]), midnight_s=midnights_s[date_codes[:, side]])
-        for side in (0, 1)
+        replace(times.take(rest_codes[side]), midnight_s=midnights_s[date_codes[side]])
+        for side in (0, -1)
     )
-    has_end = date_codes[:, 1] >= 0
     return replace(starts, length_s=np.where(has_end, starts.until(ends).length_s, starts.length_s))
 
 
 def parse_clocks(cells: Sequence[Cell]) -> Stamps:
     """A column of times of day, with no dates."""
-    texts: dict[str, int] = {}
-    codes = np.array([texts.setdefault(as_text(cell), len(texts)) for cell in cells], np.int64)
+    texts, codes = distinct(list(map(str, cells)))
     if "" in texts:
-        raise RowError("the time of day is missing", _first_row(codes[:, None], texts[""]))
-    return _distinct_clocks(list(texts), codes[:, None], cells, False).take(codes)
+        raise RowError("the time of day is missing", cells.index(""))
+    return _distinct_clocks(texts, codes[None], cells, False).take(codes)
 
 
-def _split(text: str) -> tuple[str, str, str, str] | None:
-    """The date and the text after it, then the same for the interval's end if it has a date."""
-    first = _STARTS_WITH_DATE.match(text)
+def _shapes(texts: list[str]) -> tuple[list[str], Ints]:
+    shapes = "\0".join(texts).translate(_ZEROED).split("\0")
+    return distinct(shapes if len(shapes) == len(texts) else texts)
+
+
+def _cut_up(texts: list[str]) -> tuple[list[str], list[str], Bools]:
+    """The dates and rests of all starts, then of all ends if any text has one, and which do."""
+    shapes, shape = _shapes(texts)
+    cuts = list(filter(None, map(_cuts, shapes)))
+    if len(cuts) < len(shapes):
+        row = next(row for row, text in enumerate(texts) if not _cuts(text))
+        raise RowError(f"cannot read {quoted(texts[row])} as a date or time", row)
+    has_end = np.array([len(cut) > 2 for cut in cuts])[shape]
+
+    def pieces(*places: int) -> list[str]:
+        found: list[str] = []
+        for place in places[: 1 + has_end.any()]:
+            found += map(getitem, texts, np.array([cut[place] for cut in cuts])[shape])
+        return found
+
+    return pieces(0, -2), pieces(1, -1), has_end
+
+
+def _cuts(text: str) -> tuple[slice, ...] | None:
+    """Where the date and the text after it lie, then the same for an end with its own date."""
+    first = starts_with_date(text)
     if not first or len(text) > _LONGEST:
         return None
-    rest = text[first.end() :]
-    second = _SECOND_DATE.search(rest)
+    second = _SECOND_DATE.search(text, first.end())
     if not second:
-        return first[1], rest, "", ""
-    return first[1], rest[: second.start()], second[1], rest[second.end() :]
+        return slice(*first.span(1)), slice(first.end(), None)
+    start = slice(*first.span(1)), slice(first.end(), second.start())
+    return *start, slice(*second.span(1)), slice(second.end(), None)
 
 
 def _distinct_clocks(
@@ -154,4 +171,4 @@ def _length_s(clock: clocks.Clock) -> int:
 
 
 def _first_row(codes: Ints, code: int) -> int:
-    return int((codes == code).any(axis=1).argmax())
+    return int((codes == code).any(axis=0).argmax())

@@ -14,7 +14,7 @@ from crosstide.sources.files.clocks import parse_clock
 from crosstide.sources.files.grid import Cell, Grid, RowError, as_text, quoted
 from crosstide.sources.files.numbers import is_number
 from crosstide.sources.files.numeric_dates import with_dates_as_text
-from crosstide.sources.files.stamps import starts_with_date
+from crosstide.sources.files.stamps import are_dated, starts_with_date
 
 _HEAD_ROWS = 120
 _MOST_HEADER_ROWS = 3
@@ -46,7 +46,9 @@ class Table:
 
     def sample(self, column: int) -> list[Cell]:
         """The first filled cells, and others from all the way down."""
-        cells = [cell for cell in self.columns[column] if cell != ""]
+        cells = self.columns[column]
+        if "" in cells:
+            cells = [cell for cell in cells if cell != ""]
         half = _SAMPLE_ROWS // 2
         return cells[:half] + cells[half :: len(cells) // half + 1]
 
@@ -147,8 +149,9 @@ def _header_rows(above: list[list[str]]) -> list[list[str]]:
 
 def _data_rows(grid: Grid, first: int, date_column: int, headers: list[list[str]]) -> list[bool]:
     """Leave out empty rows, notes and totals. Any other row of numbers must have a date."""
-    is_data = [False] * first + list(map(_is_dated, grid.columns[date_column][first:]))
-    for index in [at for at in range(first, grid.height) if not is_data[at]]:
+    is_dated = are_dated(grid.columns[date_column][first:])
+    is_data: list[bool] = [False] * first + is_dated.tolist()
+    for index in (first + np.flatnonzero(~is_dated)).tolist():
         row = grid.row(index)
         texts = [cell for cell in row if isinstance(cell, str) and cell]
         date = row[date_column]
@@ -179,8 +182,9 @@ def _refuse_other_header(
 
 def _filled_down(dates: list[Cell]) -> list[Cell]:
     """A date may stand only on its day's first row, beside a column of times."""
-    for index in [at for at, date in enumerate(dates) if date == "" and at > 0]:
-        dates[index] = dates[index - 1]
+    if "" in dates:
+        for index in range(1, len(dates)):
+            dates[index] = dates[index] or dates[index - 1]
     return dates
 
 

@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -14,35 +14,33 @@ from crosstide.sources.files import limits
 from crosstide.sources.files.archives import unpacked
 from crosstide.sources.files.grid import Cell, Grid
 
+# Up to column T and row 999,999, a sheet is within the limits and need not be measured.
+_FAR_CELL = re.compile(rb"""r=["'](?:[U-Zu-z]\d|[A-Za-z]{2,7}\d|[A-Za-z]?\d{7})""")
 _CELL_COLUMN = re.compile(rb"""\sr=["']([A-Za-z]{1,7})\d""")
 _CELL_ROW = re.compile(rb"""\sr=["'][A-Za-z]{0,7}(\d{1,12})""")
 
 
-def read_workbook(name: str, data: bytes) -> list[Grid]:
+def read_workbook(name: str, data: bytes) -> Iterator[Grid]:
     """One grid for each visible sheet."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    grids = []
     with _refusing(name, "a workbook"), CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
         sheets = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         for sheet in sheets:
             label = f"{name}, sheet {sheet!r}" if len(sheets) > 1 else name
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            grids.append(Grid.from_rows(label, (list(map(_cell, row)) for row in rows)))
-    return grids
+            columns = Grid.from_rows(label, rows).columns
+            yield Grid(label, [list(map(_cell, column)) for column in columns])
 
 
 def check_sheet_sizes(name: str, archive: zipfile.ZipFile) -> None:
     """Sheets are loaded as full rectangles, so one far-off cell could take all memory."""
-    cells = 0
     for member in archive.infolist():
         xml = unpacked(archive, member)
-        if b"sheetData" in xml:
+        if b"sheetData" in xml and _FAR_CELL.search(xml):
             rows = max(map(int, _CELL_ROW.findall(xml)), default=0)
             columns = max(map(_column_number, set(_CELL_COLUMN.findall(xml))), default=0)
             limits.check_shape(name, rows, columns)
-            cells += rows * columns
-    limits.check_cells(name, cells)
 
 
 def read_parquet(name: str, data: bytes) -> Grid:
@@ -84,8 +82,10 @@ def _arrow_cells(column: Any) -> list[Cell]:
 
 
 def _cell(value: object) -> Cell:
-    if type(value) in (float, int, Decimal):
-        return float(value)  # type: ignore[arg-type]
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, (float, int, Decimal)) and not isinstance(value, bool):
+        return float(value)
     if isinstance(value, timedelta):
         minutes = round(value.total_seconds() / 60)
         return f"{minutes // 60:02}:{minutes % 60:02}"
