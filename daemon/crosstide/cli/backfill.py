@@ -16,6 +16,9 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "backfill", "replay history, day by day", run)
     add_period(parser)
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write every step")
+    parser.add_argument(
+        "--openmetrics", type=Path, metavar="FILE", help="write the history for Prometheus"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -35,6 +38,11 @@ def run(args: argparse.Namespace) -> None:
         columns = step_columns(result.schedule)
         with atomic_file(args.csv) as stream:
             write_csv(stream, columns, zip(*columns.values(), strict=True))
+    if args.openmetrics:
+        from crosstide.clock import system_clock
+        from crosstide.service.metrics.history import write_openmetrics
+
+        write_openmetrics(args.openmetrics, result, system_clock())
     if args.json:
         print_json(summary)
     else:

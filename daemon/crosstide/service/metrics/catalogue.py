@@ -4,7 +4,8 @@ from enum import Enum, unique
 from typing import Literal
 
 PREFIX = "crosstide_"
-_DAY, _MARKET, _LINK, _WINDOW = ("day",), ("market",), ("link",), ("window",)
+_DAY, _MARKET, _LINK = ("day",), ("market",), ("link",)
+_CHANNEL, _WINDOW = ("channel",), ("window",)
 
 
 @unique
@@ -58,7 +59,7 @@ class Metric(Enum):
     PLAN_REVISIONS_TOTAL = "Revisions of plans that were stored.", ("status",)
     PLAN_FAILURES_TOTAL = "Solves that gave no plan, or one that failed its check.", ()
     SOLVES_TOTAL = "Solves behind the stored revisions.", ()
-    SOLVE_SECONDS_TOTAL = "Time spent on those solves.", ()
+    SOLVE_SECONDS_TOTAL = "Time spent on the solves behind the stored revisions.", ()
 
     INPUT_STATE = "1 for the state of an input in the day's plan.", ("day", "input", "state")
     INPUT_MISSING_SECONDS = "How much of the day the input has no value for.", ("day", "input")
@@ -77,8 +78,12 @@ class Metric(Enum):
     DEVIATION_MWH = "Energy delivered otherwise than it was committed.", _WINDOW
     CURTAILED_MWH = "Energy that realised link flows would have curtailed.", _WINDOW
 
-    DELIVERY_BACKLOG = "Documents waiting for the channel.", ("channel",)
-    DELIVERY_OLDEST_TIMESTAMP_SECONDS = "When the oldest of them was queued.", ("channel",)
+    DELIVERY_BACKLOG = "Documents waiting for the channel.", _CHANNEL
+    DELIVERY_OLDEST_TIMESTAMP_SECONDS = "When the oldest waiting document was queued.", _CHANNEL
+    DELIVERY_FAILING = "1 if the channel's last attempt failed.", _CHANNEL
+    DELIVERIES_TOTAL = "Documents that the channel has taken.", _CHANNEL
+    DELIVERY_FAILURES_TOTAL = "Attempts to deliver that failed.", _CHANNEL
+    DELIVERIES_DROPPED_TOTAL = "Documents given up without being delivered.", _CHANNEL
 
     BUILD_INFO = "Always 1; the label gives the version.", ("version",)
     SYNTHETIC = "1 if any input is made up, as in the demo.", ()

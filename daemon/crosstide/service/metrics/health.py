@@ -18,6 +18,11 @@ _FAILURE_KINDS = [
     kind for kind in get_args(FailureKind) if kind not in ("no_credentials", "waiting")
 ]
 _FILE_FAILURE_KINDS = ["unreachable", "bad_reply"]
+_DELIVERY_COUNTS = {
+    Metric.DELIVERIES_TOTAL: "deliveries",
+    Metric.DELIVERY_FAILURES_TOTAL: "delivery_failures",
+    Metric.DELIVERIES_DROPPED_TOTAL: "deliveries_dropped",
+}
 
 
 def sources(config: Config, store: LiveStore) -> Iterator[Reading]:
@@ -40,11 +45,15 @@ def sources(config: Config, store: LiveStore) -> Iterator[Reading]:
 
 
 def deliveries(service: Service) -> Iterator[Reading]:
-    for channel in service.courier.channels():
-        sql = "SELECT count(*), min(created_s) FROM outbox WHERE channel = ?"
-        ((pending, oldest_s),) = service.store.execute(sql, channel)
-        yield Metric.DELIVERY_BACKLOG, (channel,), pending
-        yield Metric.DELIVERY_OLDEST_TIMESTAMP_SECONDS, (channel,), oldest_s
+    channels = {(each["name"],): each for each in service.courier.backlog()}
+    for key, channel in channels.items():
+        yield Metric.DELIVERY_BACKLOG, key, channel["pending"]
+        yield Metric.DELIVERY_OLDEST_TIMESTAMP_SECONDS, key, channel["oldest_created_s"]
+        yield Metric.DELIVERY_FAILING, key, channel["last_error"] is not None
+    for metric, name in _DELIVERY_COUNTS.items():
+        stored = {(labels["channel"],): n for labels, n in service.store.health.counts(name)}
+        for key, total in (dict.fromkeys(channels, 0.0) | stored).items():
+            yield metric, key, total
 
 
 def daemon(service: Service) -> Iterator[Reading]:

@@ -1,0 +1,149 @@
+"""A backfill as OpenMetrics, under the live names, for `promtool tsdb create-blocks-from`.
+
+Each step has one sample, at its start, holding what a scrape of the daemon would then have read.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from crosstide.model.arrays import Floats, Ints
+from crosstide.model.calendar import HOUR_S
+from crosstide.model.cycles import count_cycles
+from crosstide.model.schedule import Schedule
+from crosstide.output import atomic_file
+from crosstide.planning.needs import is_synthetic
+from crosstide.planning.replay import Replay
+from crosstide.planning.steps import DECIMALS
+from crosstide.service.metrics.battery import LINK_DIRECTIONS, ratings
+from crosstide.service.metrics.catalogue import Metric
+
+JOB = "crosstide-backfill"
+# Prometheus holds this much in memory, and would drop live samples that a new block overlaps.
+HEAD_S = 3 * HOUR_S
+
+
+class Track(NamedTuple):
+    """One series. A value that is NaN is unknown, and is left out."""
+
+    metric: Metric
+    labels: tuple[str, ...]
+    at_s: Ints
+    values: Floats
+
+
+def write_openmetrics(path: Path, replay: Replay, now_s: float) -> None:
+    """The file's name becomes the instance, which keeps one backfill apart from another."""
+    target = {"job": JOB, "instance": f"backfill {_printable(path.stem)}"}
+    families = defaultdict(list)
+    for track in _tracks(replay):
+        families[track.metric].append(track)
+    with atomic_file(path) as stream:
+        for metric, tracks in families.items():
+            name = metric.public_name
+            stream.write(f"# TYPE {name} {metric.kind}\n# HELP {name} {metric.meaning}\n")
+            for track in tracks:
+                stream.write(_lines(track, target, now_s - HEAD_S))
+        stream.write("# EOF\n")
+
+
+def _lines(track: Track, target: Mapping[str, str], until_s: float) -> str:
+    labels = {**target, **dict(zip(track.metric.labels, track.labels, strict=True))}
+    pairs = ",".join(f'{key}="{_escaped(value)}"' for key, value in labels.items())
+    series = f"{track.metric.public_name}{{{pairs}}}"
+    kept = np.isfinite(track.values) & (track.at_s <= until_s)
+    values = track.values[kept].round(DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
+    samples = zip(values.tolist(), track.at_s[kept].tolist(), strict=True)
+    return "".join([f"{series} {value} {at_s}\n" for value, at_s in samples])
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", r"\\").replace('"', r"\"")
+
+
+def _printable(text: str) -> str:
+    return "".join(each if each.isprintable() else "?" for each in text)
+
+
+def _tracks(replay: Replay) -> Iterator[Track]:
+    schedule = replay.schedule
+    steps = schedule.problem.steps
+    # Totals are also sampled where the last step ends, and the last before a skipped day.
+    edges_s = np.union1d(steps.start_s, steps.end_s)
+    ended = np.searchsorted(steps.end_s, edges_s, side="right")
+    for metric, labels, per_step in _gains(schedule):
+        yield Track(metric, labels, edges_s, np.append(0, per_step.cumsum())[ended])
+    yield Track(Metric.SOC_MWH, (), edges_s, schedule.soc_path_mwh[ended])
+    for metric, labels, per_step in (*_powers(schedule), *_markets(schedule), *_links(schedule)):
+        yield Track(metric, labels, steps.start_s, per_step)
+    synthetic = Metric.SYNTHETIC, (), is_synthetic(replay.config)
+    for metric, labels, value in (*ratings(schedule.problem.battery), synthetic):
+        if value is not None:
+            yield Track(metric, labels, edges_s, np.full(edges_s.size, float(value)))
+
+
+_PerStep = tuple[Metric, tuple[str, ...], Floats]
+
+
+def _gains(schedule: Schedule) -> Iterator[_PerStep]:
+    """What each step adds to a total."""
+    problem = schedule.problem
+    of_market = {
+        Metric.REVENUE_EUR: schedule.market_revenue_eur,
+        Metric.BOUGHT_MWH: schedule.bought_mwh,
+        Metric.SOLD_MWH: schedule.sold_mwh,
+    }
+    for metric, rows in of_market.items():
+        for market, row in zip(problem.markets, rows, strict=True):
+            yield metric, (market.name,), row
+    yield Metric.WEAR_COST_EUR, (), schedule.wear_cost_eur
+    yield Metric.EQUIVALENT_FULL_CYCLES, (), schedule.drawn_mwh / problem.battery.capacity_mwh
+    yield Metric.CYCLES, (), _cycles_at_midnight(schedule)
+
+
+def _cycles_at_midnight(schedule: Schedule) -> Floats:
+    """Each day's count, put on its last step."""
+    problem, cycles = schedule.problem, np.zeros_like(schedule.power_mw)
+    for first, after in pairwise(problem.offsets.tolist()):
+        path_mwh = schedule.soc_path_mwh[first : after + 1]
+        cycles[after - 1] = count_cycles(problem.battery, path_mwh, np.array([0, after - first]))
+    return cycles
+
+
+def _powers(schedule: Schedule) -> Iterator[_PerStep]:
+    steps = schedule.problem.steps
+    yield Metric.SETPOINT_MW, (), schedule.power_mw
+    yield Metric.SHORTFALL_MWH, (), schedule.unmet_mwh
+    yield Metric.BLOCKED_MWH, ("floor",), steps.blocked_floor_mwh
+    yield Metric.BLOCKED_MWH, ("headroom",), steps.blocked_headroom_mwh
+    yield Metric.BLOCKED_MW, ("charge",), steps.blocked_charge_mw
+    yield Metric.BLOCKED_MW, ("discharge",), steps.blocked_discharge_mw
+
+
+def _markets(schedule: Schedule) -> Iterator[_PerStep]:
+    problem, market_mw = schedule.problem, schedule.dispatch.market_mw
+    price = np.where(market_mw < 0, problem.steps.ask_eur_per_mwh, problem.steps.bid_eur_per_mwh)
+    for index, market in enumerate(problem.markets):
+        yield Metric.MARKET_POWER_MW, (market.name,), market_mw[index]
+        yield Metric.PRICE_EUR_PER_MWH, (market.name,), price[index]
+        yield Metric.ENVELOPE_MW, (market.name, "buy"), problem.buy_limit_mw[index]
+        yield Metric.ENVELOPE_MW, (market.name, "sell"), problem.sell_limit_mw[index]
+
+
+def _links(schedule: Schedule) -> Iterator[_PerStep]:
+    steps = schedule.problem.steps
+    for index, name in enumerate(schedule.problem.link_names):
+        flow_mw, capacity_mw = steps.link_flow_mw[index], steps.link_capacity_mw[index]
+        yield Metric.LINK_FLOW_MW, (name,), flow_mw
+        yield Metric.LINK_CAPACITY_MW, (name,), capacity_mw
+        for direction, use in LINK_DIRECTIONS.items():
+            room_mw = getattr(steps, f"{direction}_room_mw")[index]
+            wanted_mw = getattr(steps, f"{use}_limit_mw")
+            share = np.divide(room_mw, wanted_mw, np.ones_like(room_mw), where=room_mw < wanted_mw)
+            congestion = np.where(np.isnan(flow_mw + capacity_mw), np.nan, 1 - share)
+            yield Metric.LINK_ROOM_MW, (name, direction), room_mw
+            yield Metric.LINK_CONGESTION_RATIO, (name, direction), congestion
