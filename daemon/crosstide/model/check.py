@@ -109,7 +109,8 @@ class _Audit:
         yield "it exceeds the daily cycle cap", over_cap
 
     def _band_faults(self) -> Faults:
-        """A step may end outside the band only while it heads there at full power.
+        """A step may end outside the band only if it has headed there at full power ever since
+        its day began, or since the far side of the band last held it back.
 
         Products, shared links and a cycle cap can each forbid full power, and then only the
         solver can tell how near is nearest; the plan still states its shortfall.
@@ -124,8 +125,19 @@ class _Audit:
         unused_in_mw = most_in_mw - self.in_mw + self.out_mw
         unused_out_mw = most_out_mw - self.out_mw + self.in_mw
         slack_mw = self.slack_mw + self.slack_mwh / self.hours
-        yield "its charge is needlessly under the floor", low & (unused_in_mw > slack_mw)
-        yield "its charge is needlessly over the ceiling", high & (unused_out_mw > slack_mw)
+        at_ceiling = soc_mwh >= steps.soc_ceiling_mwh - self.slack_mwh
+        at_floor = soc_mwh <= steps.soc_floor_mwh + self.slack_mwh
+        could_be_higher = self._since(unused_in_mw > slack_mw, cleared_by=at_ceiling)
+        could_be_lower = self._since(unused_out_mw > slack_mw, cleared_by=at_floor)
+        yield "its charge is needlessly under the floor", low & could_be_higher
+        yield "its charge is needlessly over the ceiling", high & could_be_lower
+
+    def _since(self, happens: Bools, cleared_by: Bools) -> Bools:
+        """Whether it has happened so far that day, and not been cleared in that step or later."""
+        step, offsets = np.arange(happens.size), self.problem.offsets
+        before_day = np.repeat(offsets[:-1] - 1, np.diff(offsets))
+        last_happened = np.maximum.accumulate(np.where(happens, step, -1))
+        return last_happened > np.maximum.accumulate(np.where(cleared_by, step, before_day))
 
     def _steps_are_coupled(self) -> bool:
         markets = self.problem.markets

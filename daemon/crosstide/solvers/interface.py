@@ -111,4 +111,4 @@ def _require_start(problem: Problem, start_soc_mwh: float) -> None:
     if not problem.days or not np.diff(problem.offsets).all():
         raise InputError("there are no steps to plan")
     if not math.isfinite(start_soc_mwh):
-        raise InputError(f"the starting charge for {problem.days[0]} is {start_soc_mwh} MWh")
+        raise InputError(f"the starting charge for {problem.days[0]} cannot be {start_soc_mwh} MWh")

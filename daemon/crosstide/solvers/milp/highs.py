@@ -20,7 +20,11 @@ SETTINGS = {
     "threads": 1,
     "mip_feasibility_tolerance": 1e-8,
     # On problems this small, these searches cost more than they save.
+    "mip_allow_restart": False,
     "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
 }
 
 # A compiled problem holds its parameters and its answer, so only one thread may use it.

@@ -30,6 +30,10 @@ class ScaledProblem:
         self.unit_mwh = size_mwh(problem.battery)
         self.steps = problem.hours.size
         self.padding = -self.steps % STEP_BLOCK
+        # No plan leaves this range, wherever it starts.
+        self.lowest_mwh = min(problem.battery.min_soc_mwh, start_soc_mwh)
+        self.highest_mwh = max(problem.battery.capacity_mwh, start_soc_mwh)
+        self.range = (self.highest_mwh - self.lowest_mwh) / self.unit_mwh
 
     @cached_property
     def shape(self) -> Shape:
@@ -67,10 +71,10 @@ class ScaledProblem:
 
     def band(self, floor_mwh: Floats, ceiling_mwh: Floats) -> Values:
         """The padding gets all of the battery's range, so that it adds no shortfall."""
-        wide_mwh = np.full(self.padding, max(self.problem.battery.capacity_mwh, self.start_soc_mwh))
+        ends = (0, self.padding)
         return {
-            "floor": self._charge(np.concatenate((floor_mwh, 0 * wide_mwh))),
-            "ceiling": self._charge(np.concatenate((ceiling_mwh, wide_mwh))),
+            "floor": self._charge(np.pad(floor_mwh, ends, constant_values=self.lowest_mwh)),
+            "ceiling": self._charge(np.pad(ceiling_mwh, ends, constant_values=self.highest_mwh)),
         }
 
     def physics(self) -> Values:
@@ -108,8 +112,7 @@ class ScaledProblem:
 
     def _energy(self, limit_mwh: Floats) -> Floats:
         """No step moves more than the battery holds, and saying so tightens the relaxation."""
-        held_mwh = max(self.problem.battery.capacity_mwh, self.start_soc_mwh)
-        return self._pad(np.minimum(limit_mwh, held_mwh) / self.unit_mwh)
+        return self._pad(np.minimum(limit_mwh / self.unit_mwh, self.range))
 
     def _pad(self, per_step: Floats) -> Floats:
         return np.concatenate((per_step, np.zeros((*per_step.shape[:-1], self.padding))), axis=-1)

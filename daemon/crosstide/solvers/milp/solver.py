@@ -12,7 +12,10 @@ from crosstide.model.problem import Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charge
 from crosstide.solvers.band import narrow_to_reach
 from crosstide.solvers.milp import highs
-from crosstide.solvers.milp.scaling import ScaledProblem
+from crosstide.solvers.milp.scaling import ScaledProblem, Values
+
+# Only a scale: it lifts the least shortfall that matters above HiGHS's absolute gap.
+SHORTFALL_PRICE = 1e3
 from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
 
 
@@ -47,23 +50,29 @@ class _Search:
 
     def nearest_to_band(self) -> Dispatch:
         """First the least shortfall, summed over the steps; then the best plan that has it."""
-        scaled, steps, battery = self.scaled, self.problem.steps, self.problem.battery
+        scaled, steps = self.scaled, self.problem.steps
         rules = scaled.limits() | scaled.physics()
         rules |= scaled.band(steps.soc_floor_mwh, steps.soc_ceiling_mwh)
-        prices = scaled.prices()
-        unbounded = 2 * scaled.steps * battery.capacity_mwh / scaled.unit_mwh
-        values = rules | {name: 0 * price for name, price in prices.items()}
-        values |= {"shortfall_price": 1e3, "most_shortfall": unbounded}
-        nearest = highs.run(scaled.soft_shape, values, self._left_s / 2, 0.0)
-        values = rules | prices | {"shortfall_price": 0.0, "most_shortfall": nearest.cost / 1e3}
+        nearest = self._least_shortfall(rules)
+        budget = {"shortfall_price": 0.0, "most_shortfall": nearest.cost / SHORTFALL_PRICE}
         try:
+            values = rules | scaled.prices() | budget
             best = highs.run(scaled.soft_shape, values, self._left_s, self.mip_gap)
             gap = max(_gap(best), _gap(nearest))
         except highs.NoSolutionError:
             # The first answer is a plan all the same, though nothing is proved about its profit.
             best, gap = nearest, 1.0
-        floor_mwh = np.full(scaled.steps, min(battery.min_soc_mwh, scaled.start_soc_mwh))
-        return self._dispatch(best, floor_mwh, np.full(scaled.steps, battery.capacity_mwh), gap)
+        floor_mwh = np.full(scaled.steps, scaled.lowest_mwh)
+        return self._dispatch(best, floor_mwh, np.full(scaled.steps, scaled.highest_mwh), gap)
+
+    def _least_shortfall(self, rules: Values) -> highs.Solution:
+        scaled = self.scaled
+        values = rules | {name: 0 * price for name, price in scaled.prices().items()}
+        values |= {
+            "shortfall_price": SHORTFALL_PRICE,
+            "most_shortfall": scaled.steps * scaled.range,
+        }
+        return highs.run(scaled.soft_shape, values, self._left_s / 2, mip_gap=0.0)
 
     @property
     def _left_s(self) -> float:

@@ -1,0 +1,46 @@
+"""The two solvers on real prices. `benchmarks/agreement.py` does the same for every day."""
+
+import csv
+
+import pytest
+
+from crosstide.solvers.interface import SolverOptions, roll
+from tests.support.cases import case_problem, solver_differences
+from tests.support.problems import objective_eur
+
+CASES = [
+    "grid_2024",
+    "grid_2025",
+    "island_2020",
+    "long_2024",
+    "paper_c1",
+    "paper_c2",
+    "paper_c2_blocked",
+    "paper_c3",
+    "paper_c3_blocked",
+    "small_both_2024",
+    "small_home_2024",
+    "three_markets_2024",
+]
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request, shared):
+    with (shared / "cases" / "expected.csv").open() as stream:
+        expected = next(row for row in csv.DictReader(stream) if row["case"] == request.param)
+    expected_eur = float(expected["revenue_eur"]) - float(expected["wear_cost_eur"])
+    return case_problem(shared / "cases" / f"{request.param}.toml"), expected_eur
+
+
+def test_the_dynamic_programme_earns_what_is_expected(case):
+    problem, expected_eur = case
+    start_mwh = problem.battery.first_soc_mwh
+    dispatch = roll(problem, start_mwh, SolverOptions("dp"))
+    assert objective_eur(problem, start_mwh, dispatch) == pytest.approx(expected_eur, abs=0.02)
+
+
+def test_the_solvers_agree_on_a_day_of_each_month(case):
+    problem, _ = case
+    differences = solver_differences(problem, every=30)
+    assert len(differences) >= 11
+    assert max(differences) <= 1e-6
