@@ -18,6 +18,7 @@ _COMMAND_MODULES = (
     "plan",
     "backfill",
     "check",
+    "operate",
     "backup",
 )
 _INTERRUPTED = 130

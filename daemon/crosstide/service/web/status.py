@@ -49,6 +49,7 @@ def describe(service: Service) -> dict[str, Any]:
         "outages": open_events(service, "outage"),
         "blocks": open_events(service, "block"),
         "deliveries": [_delivery(queue) for queue in service.courier.backlog()],
+        "parked_deliveries": [_parked(queue) for queue in service.courier.parked()],
     }
 
 
@@ -70,6 +71,11 @@ def _delivery(queue: dict[str, Any]) -> dict[str, Any]:
         "oldest_created_at": _time(queue["oldest_created_s"]),
         "last_error": queue["last_error"],
     }
+
+
+def _parked(queue: dict[str, Any]) -> dict[str, Any]:
+    kept_until = iso_utc(queue["kept_until_s"])
+    return {"channel": queue["name"], "pending": queue["pending"], "kept_until": kept_until}
 
 
 def _time(at_s: float | None) -> str | None:

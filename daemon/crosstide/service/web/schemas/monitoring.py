@@ -43,6 +43,14 @@ class Delivery(Reply):
     last_error: str | None
 
 
+class ParkedDelivery(Reply):
+    """A channel that is no longer configured. Put back in time, it has lost nothing."""
+
+    channel: str
+    pending: int
+    kept_until: Time
+
+
 class Status(Reply):
     version: str
     now: Time
@@ -65,3 +73,4 @@ class Status(Reply):
     outages: list[Outage]
     blocks: list[Block]
     deliveries: list[Delivery]
+    parked_deliveries: list[ParkedDelivery]

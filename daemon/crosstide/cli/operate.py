@@ -1,0 +1,135 @@
+"""Commands for a running daemon: status, setpoint, audit, soc, outage and block."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from crosstide.cli import operate_text as text
+from crosstide.cli.options import Commands, Run, add_command, amount
+from crosstide.cli.terminal import print_json
+from crosstide.errors import CrosstideError
+
+if TYPE_CHECKING:
+    from crosstide.cli.client import Client
+
+_TIME_HELP = "with its offset, as in 2027-01-15T17:00+01:00"
+_HELD_HELP = {
+    "floor_mwh": "energy to keep above the minimum charge",
+    "headroom_mwh": "room to keep below the capacity",
+    "charge_mw": "charging power to hold back",
+    "discharge_mw": "discharging power to hold back",
+}
+
+
+def register(commands: Commands) -> None:
+    _add(commands, "status", "show how the running daemon stands", _status)
+    _add(commands, "setpoint", "show what the battery should be doing now", _setpoint)
+
+    soc = _add(commands, "soc", "report a measured charge, and replan", _report_charge)
+    soc.add_argument("soc_mwh", type=amount, metavar="MWH", help="the energy in the cells")
+    soc.add_argument("--at", metavar="TIME", help=f"when it was measured, {_TIME_HELP}")
+
+    _register_outage(_group(commands, "outage", "declare or withdraw an outage or a derating"))
+    _register_block(_group(commands, "block", "call or release an emergency block"))
+
+    audit = _add(commands, "audit", "show what operators have told the daemon", _audit)
+    audit.add_argument("--limit", type=int, default=20, metavar="N", help="default: the last 20")
+    audit.add_argument("--before", type=int, metavar="ID", help="only entries before this one")
+
+
+def _register_outage(actions: Commands) -> None:
+    declare = _add(actions, "declare", "declare an outage or a derating, and replan", _declare)
+    declare.add_argument("--link", metavar="NAME", help="default: the battery")
+    declare.add_argument(
+        "--available-mw", type=amount, metavar="MW", help="the power that remains (default: none)"
+    )
+    _add_window(declare)
+    _add_ending(actions, "withdraw", "end an outage now, and replan", "outages")
+
+
+def _register_block(actions: Commands) -> None:
+    call = _add(actions, "call", "hold energy or power back, and replan", _call)
+    for name, summary in _HELD_HELP.items():
+        unit = name.rpartition("_")[2].upper()
+        call.add_argument(f"--{name.replace('_', '-')}", type=amount, metavar=unit, help=summary)
+    _add_window(call)
+    _add_ending(actions, "release", "end a block now, and replan", "blocks")
+
+
+def _add(commands: Commands, name: str, summary: str, run: Run) -> argparse.ArgumentParser:
+    parser = add_command(commands, name, summary, run)
+    parser.add_argument("--url", help="the daemon's address (default: from daemon.listen)")
+    parser.epilog = "The token comes from daemon.token_file or $CROSSTIDE_API_TOKEN."
+    return parser
+
+
+def _group(commands: Commands, name: str, summary: str) -> Commands:
+    parser = commands.add_parser(name, help=summary, description=summary.capitalize())
+    return parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+
+
+def _add_window(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--start", metavar="TIME", help=f"{_TIME_HELP} (default: now)")
+    parser.add_argument("--end", metavar="TIME", help="default: until further notice")
+    parser.add_argument("--note", metavar="TEXT", help="for the page and the audit trail")
+
+
+def _add_ending(actions: Commands, name: str, summary: str, folder: str) -> None:
+    ending = _add(
+        actions, name, summary, lambda args: _write(args, "DELETE", f"/{folder}/{args.id}")
+    )
+    ending.add_argument("id", type=int, metavar="ID", help="as `list` shows it")
+    _add(
+        actions,
+        "list",
+        f"list the {folder} in force or still to come",
+        lambda args: _read(args, f"/{folder}", lambda reply: text.print_events(reply[folder])),
+    )
+
+
+def _status(args: argparse.Namespace) -> None:
+    _read(args, "/status", text.print_status)
+
+
+def _setpoint(args: argparse.Namespace) -> None:
+    _read(args, "/setpoint", text.print_setpoint)
+
+
+def _audit(args: argparse.Namespace) -> None:
+    before = "" if args.before is None else f"&before={args.before}"
+    _read(args, f"/audit?limit={args.limit}{before}", text.print_audit)
+
+
+def _report_charge(args: argparse.Namespace) -> None:
+    _write(args, "POST", "/soc", {"soc_mwh": args.soc_mwh, "measured_at": args.at})
+
+
+def _declare(args: argparse.Namespace) -> None:
+    _write(args, "POST", "/outages", _event_body(args, "link", "available_mw"))
+
+
+def _call(args: argparse.Namespace) -> None:
+    _write(args, "POST", "/blocks", _event_body(args, *_HELD_HELP))
+
+
+def _event_body(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in (*names, "start", "end", "note")}
+
+
+def _read(args: argparse.Namespace, path: str, show: Callable[[dict[str, Any]], None]) -> None:
+    (print_json if args.json else show)(_client(args).read(path))
+
+
+def _write(
+    args: argparse.Namespace, method: str, path: str, body: dict[str, Any] | None = None
+) -> None:
+    reply = _client(args).write(method, path, body)
+    (print_json if args.json else text.print_change)(reply)
+    if error := reply.get("replan_error"):
+        raise CrosstideError(f"it is stored, so do not repeat it; but replanning failed: {error}")
+
+
+def _client(args: argparse.Namespace) -> "Client":
+    from crosstide.cli.client import Client
+
+    return Client(args)

@@ -1,0 +1,80 @@
+"""Numbers, days and local times as the page writes them."""
+
+import math
+import re
+from collections.abc import Callable
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
+
+from crosstide.model.calendar import DAY_S, day_span_s, parse_utc_s
+
+UNKNOWN = "\N{EN DASH}"
+_UTC_TIME = re.compile(r"\b20\d\d-\d\d-\d\dT\d\d:\d\d:\d\dZ")
+
+
+def number(value: float | None, decimals: int = 0) -> str:
+    if value is None:
+        return UNKNOWN
+    return f"{value:z,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def euros(value: float | None) -> str:
+    """Cents are shown only where they matter."""
+    return number(value, 2 if value and abs(value) < 100 else 0)
+
+
+def percent(share: float | None) -> str:
+    return UNKNOWN if share is None else f"{number(100 * share)}%"
+
+
+def decimals_for(size: float) -> int:
+    """Enough for three figures of something this large."""
+    return min(max(2 - math.floor(math.log10(size)), 1), 6) if size > 0 else 1
+
+
+def sized(size: float) -> Callable[[float | None], str]:
+    return lambda value: number(value, decimals_for(size))
+
+
+def day_name(day: date | str) -> str:
+    day = date.fromisoformat(str(day))
+    return f"{day:%a} {day.day} {day:%b}"
+
+
+class LocalClock:
+    """Writes instants, given in Unix seconds or ISO 8601, as the local clock shows them."""
+
+    def __init__(self, zone: ZoneInfo, today: date) -> None:
+        self.zone, self._today = zone, today
+
+    def time(self, at: float | str) -> str:
+        """On a day when the clocks change, with the zone's name, since an hour may come twice."""
+        local = self.local(at)
+        start_s, end_s = day_span_s(local.date(), self.zone)
+        return f"{local:%H:%M}" if end_s - start_s == DAY_S else f"{local:%H:%M %Z}"
+
+    def exact(self, at: float | str) -> str:
+        """With seconds where there are any, as in a step that was cut short."""
+        text, second = self.time(at), self.local(at).second
+        return f"{text[:5]}:{second:02d}{text[5:]}" if second else text
+
+    def moment(self, at: float | str) -> str:
+        """With as much of the date as is needed to tell it from today."""
+        day = self.local(at).date()
+        if day == self._today:
+            return self.time(at)
+        year = "" if day.year == self._today.year else f" {day.year}"
+        return f"{day_name(day)}{year} {self.time(at)}"
+
+    def within(self, text: str) -> str:
+        """The text, with its UTC times made local."""
+        return _UTC_TIME.sub(self._replacement, text)
+
+    def local(self, at: float | str) -> datetime:
+        return datetime.fromtimestamp(parse_utc_s(at) if isinstance(at, str) else at, self.zone)
+
+    def _replacement(self, match: re.Match[str]) -> str:
+        try:
+            return self.moment(match[0])
+        except ValueError:  # a source's words may only look like a time
+            return match[0]

@@ -1,0 +1,128 @@
+"""Gathering what the page shows."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
+from crosstide.planning.continuity import span_s
+from crosstide.planning.document import Document
+from crosstide.service.core import Service
+from crosstide.service.setpoint import current_setpoint
+from crosstide.service.web import status
+from crosstide.service.web.documents import BIDS, find, why_none
+from crosstide.service.web.page.alerts import alerts_of
+from crosstide.service.web.page.axes import TimeAxis
+from crosstide.service.web.page.charts import Scales, charge_points, draw
+from crosstide.service.web.phrases import direction
+from crosstide.store.documents import PLAN
+
+HISTORY_DAYS = 30
+
+
+@dataclass(frozen=True)
+class DayView:
+    day: date
+    # "Today", "Tomorrow", "Yesterday" or nothing.
+    nickname: str
+    plan: Document | None
+    why_no_plan: str
+    bids: Document | None
+    settlement: dict[str, Any] | None
+    revisions: list[dict[str, Any]]
+    # What the charts show: the plan, or until there is one, the bids.
+    drawn: Document | None
+    time: TimeAxis | None
+
+
+def overview(service: Service, chosen: date | None, revision: int | None) -> dict[str, Any]:
+    """Today and tomorrow, or else the chosen day."""
+    now_s, config = service.clock(), service.config
+    today = day_of(now_s, config.zone)
+    days = (
+        [_day_view(service, chosen, today, revision)]
+        if chosen
+        else [_day_view(service, day, today) for day in (today, today + ONE_DAY)]
+    )
+    scales = Scales.of([view.drawn for view in days if view.drawn])
+    state = status.describe(service)
+    return {
+        "chosen": chosen,
+        "days": days,
+        "charts": {v.day: list(draw(v.drawn, v.time, scales)) for v in days if v.drawn and v.time},
+        "colours": scales.colours,
+        "status": state,
+        "alerts": alerts_of(state),
+        "events": _events(state, now_s),
+        "now": _now(service, now_s),
+        **_history(service, min(chosen or today, today)),
+        **(_neighbours(service, chosen) if chosen else {}),
+    }
+
+
+def _day_view(service: Service, day: date, today: date, revision: int | None = None) -> DayView:
+    store, config = service.store, service.config
+    plan = find(service, PLAN, day, revision) if revision else store.documents.get(day)
+    bids = store.documents.get(day, kind=BIDS)
+    drawn = plan or (bids and {"battery": config.battery.model_dump(), "envelopes": [], **bids})
+    return DayView(
+        day=day,
+        nickname={-1: "Yesterday", 0: "Today", 1: "Tomorrow"}.get((day - today).days, ""),
+        plan=plan,
+        why_no_plan="" if plan else why_none(service, PLAN, day),
+        bids=bids,
+        settlement=store.settlements.get(day),
+        revisions=store.documents.revisions(day),
+        drawn=drawn,
+        time=TimeAxis(*day_span_s(day, config.zone), config.zone) if drawn else None,
+    )
+
+
+def _now(service: Service, now_s: float) -> dict[str, Any] | None:
+    """The setpoint, the charge that the plan expects by now, and the next change of direction."""
+    setpoint = current_setpoint(service.store, service.config, now_s)
+    day, documents = date.fromisoformat(setpoint["day"]), service.store.documents
+    plan = documents.get(day, setpoint["revision"])
+    if plan is None or setpoint["power_mw"] is None:
+        return None
+    coming = [*plan["steps"], *(documents.get(day + ONE_DAY) or {}).get("steps", ())]
+    doing = direction(setpoint["power_mw"])
+    changes = (s for s in coming if span_s(s)[0] > now_s and direction(s["power_mw"]) != doing)
+    return {**setpoint, "soc_mwh": _soc_mwh(plan, now_s), "next": next(changes, None)}
+
+
+def _soc_mwh(plan: Document, now_s: float) -> float:
+    """A correction that waits for the next step has been measured already, so it counts."""
+    points = list(charge_points(plan))
+    index = next(n for n in range(0, len(points), 2) if now_s < points[n + 1][0])
+    (start_s, start_mwh), (end_s, end_mwh) = points[index : index + 2]
+    waiting_mwh = sum(step["soc_correction_mwh"] for step in plan["steps"][index // 2 + 1 :])
+    soc_mwh = start_mwh + (end_mwh - start_mwh) * (now_s - start_s) / (end_s - start_s)
+    return float(min(max(soc_mwh + waiting_mwh, 0), plan["battery"]["capacity_mwh"]))
+
+
+def _events(state: dict[str, Any], now_s: float) -> list[dict[str, Any]]:
+    events = sorted((*state["outages"], *state["blocks"]), key=lambda event: event["start"])
+    return [{**event, "is_in_force": parse_utc_s(event["start"]) <= now_s} for event in events]
+
+
+def _history(service: Service, before: date) -> dict[str, Any]:
+    last = date.fromordinal(max(before.toordinal() - 1, 1))
+    rows = service.store.documents.days(last=last, limit=HISTORY_DAYS)
+    first = date.fromisoformat(rows[-1]["day"]) if rows else last
+    settlements = service.store.settlements
+    return {
+        "history": rows,
+        "most_revenue_eur": max((abs(row["revenue_eur"]) for row in rows), default=0) or 1,
+        "settled": {row["day"]: row for row in settlements.days(first, last)},
+        "settled_totals": settlements.totals(first, last),
+    }
+
+
+def _neighbours(service: Service, day: date) -> dict[str, Any]:
+    """The nearest days that have a plan."""
+    value = service.store.value
+    return {
+        "earlier": value("SELECT max(day) FROM days WHERE day < ?", day.isoformat()),
+        "later": value("SELECT min(day) FROM days WHERE day > ?", day.isoformat()),
+    }
