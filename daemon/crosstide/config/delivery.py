@@ -102,6 +102,10 @@ class Webhook(Settings):
     timeout_s: _TimeoutS = 15.0
 
     @property
+    def channel(self) -> str:
+        return f"webhook:{self.name}"
+
+    @property
     def variable_prefix(self) -> str:
         return f"CROSSTIDE_WEBHOOK_{self.name.upper().replace('-', '_')}"
 

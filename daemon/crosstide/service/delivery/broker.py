@@ -16,8 +16,12 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from crosstide.config.delivery import Mqtt
+from crosstide.errors import InputError
+from crosstide.secrets import read_secret
 from crosstide.service.delivery.publisher import DeliveryError, network_fault
+from crosstide.service.delivery.tls import tls_context
 
+PASSWORD_VARIABLE = "CROSSTIDE_MQTT_PASSWORD"
 KEEPALIVE_S = 20
 _CONNECTION = -1  # in place of a message id
 
@@ -41,6 +45,7 @@ class Connection:
         if settings.username:
             self._client.username_pw_set(settings.username, password)
         if tls:
+            tls.sslsocket_class = _TidySocket
             self._client.tls_set_context(tls)
         if will:
             self._client.will_set(*will, qos=1, retain=True)
@@ -72,7 +77,8 @@ class Connection:
             self._client.disconnect()
             self._await_loss()
         _shut(open_socket)
-        self._client.loop_stop()
+        with contextlib.suppress(AttributeError):  # paho's thread may end while it is being joined
+            self._client.loop_stop()
         if open_socket:
             open_socket.close()
 
@@ -110,20 +116,53 @@ class Connection:
                 pass
 
 
+class _TidySocket(ssl.SSLSocket):
+    """paho leaves its socket open after a failed handshake."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
+def broker_password(settings: Mqtt) -> str | None:
+    password = read_secret(PASSWORD_VARIABLE, settings.password_file)
+    if password and not settings.username:
+        raise InputError("mqtt.username: a password is set, so give the user that it is for")
+    return password
+
+
+def broker_tls(settings: Mqtt) -> ssl.SSLContext | None:
+    if not settings.uses_tls:
+        return None
+    return tls_context("mqtt", settings.ca_file, settings.cert_file, settings.key_file)
+
+
+def client_id(settings: Mqtt) -> str:
+    """A steady one makes the broker end a dead connection, will and all, before the next starts."""
+    digest = hashlib.sha256(settings.topic_prefix.encode()).hexdigest()
+    return settings.client_id or f"crosstide-{digest[:12]}"
+
+
 def _client(settings: Mqtt, answers: queue.SimpleQueue[Any]) -> paho.Client:
-    # A steady id makes the broker end a dead connection, will and all, before it takes the next.
-    steady_id = f"crosstide-{hashlib.sha256(settings.topic_prefix.encode()).hexdigest()[:12]}"
     client = paho.Client(
         CallbackAPIVersion.VERSION2,
-        settings.client_id or steady_id,
+        client_id(settings),
         protocol=paho.MQTTv5 if settings.protocol == "5" else paho.MQTTv311,
         reconnect_on_failure=False,
     )
     client.connect_timeout = settings.timeout_s
     client.on_connect = lambda _c, _u, _flags, verdict, _p: answers.put((_CONNECTION, verdict))
     client.on_publish = lambda _c, _u, message_id, verdict, _p: answers.put((message_id, verdict))
+    client.on_socket_open = lambda _c, _u, opened: _send_at_once(opened)
     client.on_disconnect = lambda *_: answers.put(None)
     return client
+
+
+def _send_at_once(open_socket: Any) -> None:
+    open_socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _shut(open_socket: Any) -> None:

@@ -127,5 +127,5 @@ def publishers_of(
     if config.mqtt:
         publishers["mqtt"] = MqttPublisher.of(config.mqtt, config, store, clock)
     for webhook in config.webhooks:
-        publishers[f"webhook:{webhook.name}"] = WebhookPublisher.of(webhook, clock)
+        publishers[webhook.channel] = WebhookPublisher.of(webhook, clock)
     return publishers

@@ -4,7 +4,6 @@ No topic names a day, so what a broker retains never grows.
 """
 
 import contextlib
-import ssl
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Self
@@ -13,17 +12,13 @@ from zoneinfo import ZoneInfo
 from crosstide.clock import Clock
 from crosstide.config.delivery import Mqtt
 from crosstide.config.root import Config
-from crosstide.errors import InputError
 from crosstide.model.calendar import ONE_DAY, day_of, midnight_s, parse_utc_s
 from crosstide.planning.document import SCHEMA_VERSION, Document
-from crosstide.secrets import read_secret
-from crosstide.service.delivery.broker import Connection
+from crosstide.service.delivery.broker import Connection, broker_password, broker_tls
 from crosstide.service.delivery.publisher import DeliveryError, Publisher, compact_json
-from crosstide.service.delivery.tls import tls_context
 from crosstide.service.setpoint import NO_PLAN, current_setpoint
 from crosstide.store.live import LiveStore
 
-PASSWORD_VARIABLE = "CROSSTIDE_MQTT_PASSWORD"
 _FAREWELL_WAIT_S = 0.5
 
 
@@ -49,12 +44,8 @@ class MqttPublisher(Publisher):
     @classmethod
     def of(cls, settings: Mqtt, config: Config, store: LiveStore, clock: Clock) -> Self:
         """Raises InputError if its password or certificates cannot be used."""
-        password = read_secret(PASSWORD_VARIABLE, settings.password_file)
-        if password and not settings.username:
-            raise InputError("mqtt.username: a password is set, so give the user that it is for")
-        publisher = cls(settings, password, config.zone, config, store, clock)
-        publisher._tls()
-        return publisher
+        broker_tls(settings)
+        return cls(settings, broker_password(settings), config.zone, config, store, clock)
 
     def send(self, kind: str, document: Document) -> None:
         self._publish(kind, compact_json(document))
@@ -84,7 +75,7 @@ class MqttPublisher(Publisher):
     def _connect(self, is_resident: bool) -> None:
         self.close()
         will = (self._topic("status"), b"offline") if is_resident else None
-        self._connection = Connection(self.settings, self.password, self._tls(), will)
+        self._connection = Connection(self.settings, self.password, broker_tls(self.settings), will)
 
     def _show_setpoint(self) -> None:
         now_s = self.clock()
@@ -118,12 +109,6 @@ class MqttPublisher(Publisher):
 
     def _topic(self, name: str) -> str:
         return f"{self.settings.topic_prefix}/{name}"
-
-    def _tls(self) -> ssl.SSLContext | None:
-        settings = self.settings
-        if not settings.uses_tls:
-            return None
-        return tls_context("mqtt", settings.ca_file, settings.cert_file, settings.key_file)
 
 
 def _no_plan(day: date) -> Document:
