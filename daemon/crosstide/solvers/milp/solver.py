@@ -13,10 +13,10 @@ from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charge
 from crosstide.solvers.band import narrow_to_reach
 from crosstide.solvers.milp import highs
 from crosstide.solvers.milp.scaling import ScaledProblem, Values
+from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
 
 # Only a scale: it lifts the least shortfall that matters above HiGHS's absolute gap.
 SHORTFALL_PRICE = 1e3
-from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
 
 
 def solve(problem: Problem, start_soc_mwh: float, time_limit_s: float, mip_gap: float) -> Dispatch:
