@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from crosstide.config.root import Config
 from crosstide.config.series import FileSpec
 from crosstide.model.calendar import day_edges_s, day_of
 from crosstide.model.cycles import count_cycles
@@ -69,14 +70,14 @@ def summarise(replay: Replay) -> dict[str, Any]:
         "solve_s": float(dispatch.solve_s.sum()),
         "largest_gap": float(dispatch.gap.max()),
         "inputs": describe_inputs(inputs),
-        "warnings": [*input_notices(inputs), *_hindsight_notices(replay), *_plan_notices(replay)],
+        "warnings": [*input_notices(inputs), *hindsight_notices(config), *_plan_notices(replay)],
         "credits": credits_of(inputs),
     }
 
 
-def _hindsight_notices(replay: Replay) -> Iterator[Notice]:
-    for name in replay.config.link_names:
-        specs = replay.config.links[name].flow
+def hindsight_notices(config: Config) -> Iterator[Notice]:
+    for name in config.link_names:
+        specs = config.links[name].flow
         if any(isinstance(spec, FileSpec) and spec.kind is None for spec in specs):
             message = (
                 f"links.{name}.flow comes from a file: if it holds realised flows, they stood in "
