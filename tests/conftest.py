@@ -1,6 +1,9 @@
+import logging
+import os
 from pathlib import Path
 
 import pytest
+import structlog
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -21,3 +24,18 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("../shared is absent: its market data may not be redistributed")
     return SHARED
+
+
+@pytest.fixture(autouse=True)
+def _isolated(monkeypatch):
+    """No test sees the developer's own secrets or settings, or another test's log handler."""
+    for name in list(os.environ):
+        if name.startswith(("CROSSTIDE_", "ENTSOE_", "NORDPOOL_", "CREDENTIALS_", "NOTIFY_")):
+            monkeypatch.delenv(name)
+    root = logging.getLogger()
+    handlers, level = root.handlers[:], root.level
+    yield
+    root.handlers[:] = handlers
+    root.setLevel(level)
+    logging.captureWarnings(False)
+    structlog.reset_defaults()

@@ -120,9 +120,10 @@ def _advice(location: tuple[int | str, ...]) -> str:
     key, known = str(location[-1]), _keys_at(location[:-1])
     if any(key.lower().endswith(word) for word in _SECRET_WORDS):
         return "; secrets come from the environment or a file, never from the configuration"
-    homes = [name for name in Config.model_fields if key in _keys_at((name,))]
     nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
-    if key in Config.model_fields:
+    is_typo = bool(difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.8))
+    homes = [name for name in Config.model_fields if not is_typo and key in _keys_at((name,))]
+    if key in Config.model_fields and not is_typo:
         return "; it belongs at the top of the file, before any table"
     if homes:
         return f"; it belongs under [{homes[0]}]"

@@ -192,7 +192,9 @@ class Gatherer:
             series = standins.rates_as_known(published, days, self.config.zone)
         else:
             series, failure = self.fetcher.get(spec.source, query, lacking)
-        if failure:
+        # A list may well start with a provider whose key is optional.
+        has_others = sum(not _stands_in(other) for other in need.specs) > 1
+        if failure and not (failure.kind == "no_credentials" and has_others):
             self.failures[need.name].append(failure)
             result = result.failed(str(failure))
         provider = self.fetcher.provider(spec.source)

@@ -13,11 +13,14 @@ from crosstide.model.calendar import ONE_DAY, SLOT_S, day_span_s, days_between, 
 from crosstide.model.series import Series
 from crosstide.planning.gathering import Gatherer, file_label
 from crosstide.planning.needs import Need
+from crosstide.planning.standins import is_daily
 from crosstide.sources.files.reader import FileMissingError
 from crosstide.sources.provider import SourceError
 
 # Long enough to find values at a source that publishes days after delivery.
 RECENT_DAYS = 10
+# Daily rates are not published at weekends, nor over the four days of Easter.
+_LONGEST_HOLIDAY_SLOTS = 4 * 96 + 4
 
 
 def inspect_sources(gatherer: Gatherer, today: date) -> Iterator[dict[str, Any]]:
@@ -35,13 +38,15 @@ def inspect_sources(gatherer: Gatherer, today: date) -> Iterator[dict[str, Any]]
 def describe_series(series: Series) -> dict[str, Any]:
     series = series.trimmed()
     values, gaps = series.values[series.known], series.gaps()
+    if is_daily(series):
+        gaps = [(first, after) for first, after in gaps if after - first > _LONGEST_HOLIDAY_SLOTS]
     return {
         "start": iso_utc(series.start_s),
         "end": iso_utc(series.end_s),
         "step_minutes": np.unique(series.step_minutes[series.known]).tolist(),
         "unit": series.unit or None,
         "gaps": len(gaps),
-        "missing_hours": (series.values.size - values.size) / 4,
+        "missing_hours": sum(after - first for first, after in gaps) / 4,
         "first_gap": iso_utc(series.start_s + gaps[0][0] * SLOT_S) if gaps else None,
         "mean": float(values.mean()),
         "min": float(values.min()),

@@ -1,0 +1,134 @@
+from datetime import time
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from crosstide.config.loader import load_config, with_settings
+from crosstide.errors import InputError
+from crosstide.planning.fetching import NoArchive
+from crosstide.planning.providers import patient_gatherer
+from tests.support.plans import HOME_TOML
+
+EXAMPLES = sorted((Path(__file__).parents[2] / "config").glob("*.toml"))
+GB = '[markets.GB]\nprice = 1\nroute = ["nemo"]\n'
+NEMO = "[links.nemo]\ncapacity_mw = 1\nflow = 0\n"
+
+
+def load(folder, text):
+    path = folder / "c.toml"
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return load_config(path)
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_the_examples_load_and_ask_each_provider_only_what_it_has(path):
+    assert patient_gatherer(load_config(path), NoArchive()).needs
+
+
+def test_relative_paths_start_at_the_file(tmp_path):
+    assert load(tmp_path, HOME_TOML).markets["BE"].price[0].file == tmp_path / "be.csv"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (
+            "capacity_mwh",
+            "capacity_mw",
+            "battery.capacity_mw: unknown key; did you mean capacity_mwh",
+        ),
+        ("[battery]", "[batery]", "batery: unknown key; did you mean battery"),
+        (
+            "{ file",
+            '{ colum = "x", file',
+            "markets.BE.price.colum: unknown key; did you mean column",
+        ),
+        ("price =", "prise =", "markets.BE.prise: unknown key; did you mean price"),
+        ("= 10", '= "10"', "battery.capacity_mwh: give a number, without quotes"),
+        ("= 10", "= nan", "battery.capacity_mwh: must be a finite number"),
+        ("= 10", "= true", "battery.capacity_mwh: give a number"),
+        ("= 10", "= 10,5", r"not valid TOML: .*line 5"),
+        ("= 0.95", "= 95", "battery.charge_efficiency: must be less than or equal to 1"),
+        ("initial_soc_mwh = 5", "initial_soc_mwh = 11", "initial_soc_mwh must not exceed"),
+        ("Europe/Brussels", "Brussels", "timezone: 'Brussels' is not an IANA time zone"),
+        ('{ file = "be.csv" }', '"be.csv"', "markets.BE.price: give a number, { file"),
+        ('{ file = "be.csv" }', "[]", "markets.BE.price: .*at least 1"),
+        ('file = "be.csv"', 'source = "entso"', "markets.BE.price.source: must be 'entsoe'"),
+        ('file = "be.csv"', 'source = "persistence"', "persistence cannot give prices"),
+        ("markets.BE", "markets.power", "clash with the power_mw column"),
+    ],
+)
+def test_a_mistake_is_named_with_its_place(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=rf"c\.toml: .*{message}"):
+        load(tmp_path, HOME_TOML.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (GB, "markets.GB.route: there is no link 'nemo'"),
+        ("[markets.GB]\nprice = 1\n", "exactly one, the home market.*BE and GB have none"),
+        (GB + 'currency = "GBP"\n' + NEMO, "markets.GB: give per_eur"),
+        (GB + "buy_price = 2\n" + NEMO, "either price, or both"),
+        (GB + NEMO + "wind = 5\n", "links.nemo: wind and wind_share go together"),
+        ("[[blocking]]\nfloor_mwh = 5\n[[blocking]]\nheadroom_mwh = 5\n", "adds up to 10, of 9"),
+        ("[[blocking]]\nfloor_mwh = 1\nhours = [24]\n", r"blocking\[1\].hours\[1\]: give an hour"),
+        ("[[blocking]]\nfloor_mwh = 1\nweekdays = [0]\n", "weekdays.*must be 'mon'"),
+        ("[[blocking]]\nflor_mwh = 1\n", r"blocking\[1\].flor_mwh: .*did you mean floor_mwh"),
+        ("[blocking]\nfloor_mwh = 1\n", "double brackets"),
+        ("[planning]\nend_soc_mwh = 11\n", "planning.end_soc_mwh: must lie between"),
+        ('solver = "dp"\n', r"it belongs under \[planning\]"),
+        ('[daemon]\nlisten = "9753"\n', "is not HOST:PORT"),
+        ('[daemon]\nhold_at = "8pm"\n', "daemon.hold_at: give a local time"),
+    ],
+)
+def test_tables_must_agree(tmp_path, extra, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, HOME_TOML + extra)
+
+
+@pytest.mark.parametrize("line", ['token = "hunter2"', 'url = "https://me:hunter2@example.org"'])
+def test_a_secret_in_the_file_is_refused_without_being_shown(tmp_path, line):
+    with pytest.raises(InputError, match="secrets come from the environment") as refusal:
+        load(tmp_path, f"{HOME_TOML}[sources.entsoe]\n{line}\n")
+    assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_it_reads_what_editors_save(tmp_path, encoding, newline):
+    saved = ("# Liège\n" + HOME_TOML).replace("\n", newline).encode(encoding)
+    assert load(tmp_path, saved) == load(tmp_path, HOME_TOML)
+
+
+def test_unreadable_files_are_explained(tmp_path):
+    with pytest.raises(InputError, match="line 2 is not UTF-8"):
+        load(tmp_path, "\n# Liège".encode("cp1252"))
+    with pytest.raises(InputError, match="at most 1,000,000 bytes"):
+        load(tmp_path, "#" * 1_000_001)
+    with pytest.raises(InputError, match=r"absent\.toml: cannot read"):
+        load_config(tmp_path / "absent.toml")
+
+
+def test_changing_a_setting_keeps_all_others(tmp_path):
+    block = '[[blocking]]\nfloor_mwh = 1\nhours = ["22:00-06:00"]\ndates = [2026-01-05]\n'
+    config = load(tmp_path, HOME_TOML + block + "[daemon]\nhold_at = 19:00:00\n")
+    changed = with_settings(config, {"blocking.1.floor_mwh": 2, "planning.solver": "milp"})
+    assert (changed.blocking[0].floor_mwh, changed.planning.solver) == (2, "milp")
+    assert changed.daemon.hold_at == time(19)
+    assert with_settings(changed, {"blocking.1.floor_mwh": 1, "planning": None}) == config
+    with pytest.raises(InputError, match="no such setting"):
+        with_settings(config, {"blocking.2.floor_mwh": 1})
+
+
+@given(st.integers(0, len(HOME_TOML)), st.integers(0, 12), st.text('[]{}=."\n019-eé\\', max_size=5))
+def test_any_edit_gives_a_configuration_or_our_own_error(tmp_path_factory, at, cut, typed):
+    try:
+        outcome = load(
+            tmp_path_factory.getbasetemp(), HOME_TOML[:at] + typed + HOME_TOML[at + cut :]
+        )
+    except InputError as error:
+        outcome = str(error)
+    assert "c.toml" in outcome if isinstance(outcome, str) else outcome.battery.capacity_mwh > 0

@@ -1,0 +1,38 @@
+"""Real market data against results from a plain MILP."""
+
+import csv
+
+import pytest
+
+from tests.support.plans import run_json
+
+CASES = [
+    *("paper_c1", "paper_c2", "paper_c3", "paper_c2_blocked", "paper_c3_blocked"),
+    *("small_home_2024", "small_both_2024", "long_2024", "grid_2024", "three_markets_2024"),
+    *("grid_2025", "products_2025", "island_2020"),
+]
+
+
+def backfill(capsys, shared, folder, case, *flags):
+    config = shared / "cases" / f"{case}.toml"
+    return run_json(capsys, "backfill", "--config", config, "--data-dir", folder, *flags)
+
+
+@pytest.mark.parametrize(("case", "solver"), [*((c, "auto") for c in CASES), ("paper_c3", "milp")])
+def test_each_case_earns_what_is_expected(capsys, shared, tmp_path, case, solver):
+    with (shared / "cases" / "expected.csv").open() as stream:
+        expected = {row["case"]: row for row in csv.DictReader(stream)}
+    assert set(expected) == set(CASES)
+    row, summary = expected[case], backfill(capsys, shared, tmp_path, case, "--solver", solver)
+    assert (summary["days"], summary["skipped_days"]) == (int(row["days"]), [])
+    net_eur = float(row["revenue_eur"]) - float(row["wear_cost_eur"])
+    assert summary["revenue_eur"] - summary["wear_cost_eur"] == pytest.approx(net_eur, rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("case", "years"), [("paper_c2_blocked", 11.26), ("paper_c3_blocked", 13.64)]
+)
+def test_the_blocked_cases_pay_back_as_in_the_paper(capsys, shared, tmp_path, case, years):
+    summary = backfill(capsys, shared, tmp_path, case)
+    assert round(summary["unscaled_payback_years"], 2) == years
+    assert summary["payback_years"] == pytest.approx(summary["unscaled_payback_years"] * 357 / 365)
