@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from crosstide.cli.options import Commands, add_command, add_period, configured
+from crosstide.cli.study import add_report
 from crosstide.cli.terminal import print_json, print_notes, print_paragraph, print_table, progress
 from crosstide.output import atomic_file, write_csv
 
@@ -16,6 +17,7 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "backfill", "replay history, day by day", run)
     add_period(parser)
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write every step")
+    add_report(parser)
     parser.add_argument(
         "--openmetrics", type=Path, metavar="FILE", help="write the history for Prometheus"
     )
@@ -43,6 +45,10 @@ def run(args: argparse.Namespace) -> None:
         from crosstide.service.metrics.history import write_openmetrics
 
         write_openmetrics(args.openmetrics, result, system_clock())
+    if args.report:
+        from crosstide.cli.study_output import write_backfill_report
+
+        write_backfill_report(args.report, result, summary)
     if args.json:
         print_json(summary)
     else:

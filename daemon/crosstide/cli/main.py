@@ -17,6 +17,7 @@ _COMMAND_MODULES = (
     "serve",
     "plan",
     "backfill",
+    "study",
     "check",
     "operate",
     "backup",

@@ -1,0 +1,103 @@
+"""`crosstide study`: its questions and their options."""
+
+import argparse
+from pathlib import Path
+
+from crosstide.cli.options import Commands, add_command, add_period
+from crosstide.cli.study_values import SYNTAX, amounts, axis, share, whole
+
+MAX_RUNS = 100_000
+_STUDIES = {
+    "indices": "revenue, cycles, payback, NPV and link use of the configuration as it stands",
+    "scenarios": "what the foreign markets add: the paper's C1, C2, C3 and K1",
+    "rent": "how much rent the battery can bear",
+    "blocking": "how much capacity to promise for emergencies, and at what fee",
+    "reservation": "what reserved link capacity is worth",
+    "sweep": "a grid over any numeric settings",
+    "montecarlo": "how much a year's revenue and payback could differ",
+    "island": "flows and prices around an offshore wind hub, and the room they leave",
+    "paper": "the paper's figures beside ours",
+}
+
+
+def register(commands: Commands) -> None:
+    summary = "answer an owner's questions from history"
+    parser = commands.add_parser("study", help=summary, description=summary.capitalize())
+    studies = parser.add_subparsers(title="studies", metavar="STUDY", dest="study", required=True)
+    parsers = {name: add_command(studies, name, text, run) for name, text in _STUDIES.items()}
+    _add_ranges(parsers)
+    _add_montecarlo(parsers["montecarlo"])
+    _add_paper(parsers["paper"])
+    for each in parsers.values():
+        _add_shared(each)
+
+
+def run(args: argparse.Namespace) -> None:
+    from crosstide.cli import study_run
+
+    study_run.run(args)
+
+
+def add_report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", type=Path, metavar="FILE", help="write one HTML page")
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    add_period(parser)
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write every result")
+    add_report(parser)
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=whole(1, 256), metavar="N", help="most processes (default: all cores)"
+    )
+    where.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask cluster, as in tcp://HOST:8786"
+    )
+
+
+def _add_ranges(parsers: dict[str, argparse.ArgumentParser]) -> None:
+    for study, flag, what in (
+        ("rent", "--rents", "in EUR/MWh (default: from zero, to suit the price spreads)"),
+        ("blocking", "--blocked", "in MWh (default: up to nearly all that is free)"),
+        ("reservation", "--reserved", "in MW (default: up to the battery's power)"),
+    ):
+        parsers[study].add_argument(flag, type=amounts, metavar="VALUES", help=f"{SYNTAX}, {what}")
+    parsers["rent"].add_argument("--market", metavar="NAME", help="default: every foreign market")
+    parsers["reservation"].add_argument("--link", metavar="NAME", help="default: every link")
+    parsers["blocking"].add_argument(
+        "--floor-share",
+        type=share,
+        default=0.5,
+        metavar="SHARE",
+        help="the part of the block kept as charge; the rest is headroom (default: 0.5)",
+    )
+    parsers["sweep"].add_argument(
+        "--set",
+        type=axis,
+        action="append",
+        dest="axes",
+        metavar="KEY=VALUES",
+        help=f"a dotted setting and {SYNTAX}; repeat it for a grid, and join keys with a comma to "
+        "move them together (default: the battery's power)",
+    )
+
+
+def _add_montecarlo(parser: argparse.ArgumentParser) -> None:
+    for flag, least, most, default, what in (
+        ("--runs", 1, MAX_RUNS, 1000, "years to draw"),
+        ("--seed", 0, 2**32 - 1, 0, "the same seed gives the same years"),
+        ("--block-days", 1, 92, 7, "consecutive days drawn together"),
+    ):
+        text = f"{what} (default: {default})"
+        parser.add_argument(flag, type=whole(least, most), default=default, metavar="N", help=text)
+
+
+def _add_paper(parser: argparse.ArgumentParser) -> None:
+    for year in (2019, 2020):
+        parser.add_argument(
+            f"--data-{year}",
+            type=Path,
+            metavar="FILE",
+            help=f"prices, flow, loads and wind (default: be_gb_{year}.csv beside the prices)",
+        )
+    parser.add_argument("--markdown", type=Path, metavar="FILE", help="write the docs page")

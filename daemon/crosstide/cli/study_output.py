@@ -1,0 +1,55 @@
+"""A study's findings on the terminal and in a report."""
+
+import os
+from pathlib import Path
+
+from crosstide.cli.terminal import print_notes, print_paragraph, print_table
+from crosstide.config.root import Config
+from crosstide.errors import InputError
+from crosstide.output import write_atomically
+from crosstide.planning.replay import Replay
+from crosstide.studies.findings import Findings
+from crosstide.studies.indices import Row
+from crosstide.studies.wording import caveats
+
+
+def require_writable(*paths: Path | None) -> None:
+    """Before the work, so that a slip in a path does not cost it."""
+    for path in filter(None, paths):
+        if os.path.isdir(path):  # noqa: PTH112 (it never raises, whatever the name)
+            raise InputError(f"{path}: this is a folder; give a file")
+        if not os.path.exists(path) and not os.access(path.parent, os.W_OK):  # noqa: PTH110
+            raise InputError(f"{path}: its folder does not exist or cannot be written to")
+
+
+def write_report(path: Path, findings: Findings, config: Config, provenance: Row) -> None:
+    from crosstide.studies.report import render_report
+
+    write_atomically(path, render_report(findings, config, provenance))
+
+
+def write_backfill_report(path: Path, result: Replay, summary: Row) -> None:
+    from crosstide.studies.overview import backfill_findings
+
+    write_report(path, backfill_findings(result, summary), result.config, summary)
+
+
+def print_findings(findings: Findings, provenance: Row) -> None:
+    label = " (synthetic data)" if provenance["synthetic"] else ""
+    skipped = f", {count:,} skipped" if (count := len(provenance["skipped_days"])) else ""
+    period = f"{provenance['from']} to {provenance['to']}, {provenance['days']:,} days{skipped}"
+    print(f"{findings.question} {period}{label}\n")
+    print_paragraph(findings.answer)
+    for table in findings.tables:
+        columns = table.shown_columns
+        print(f"\n{table.title}\n")
+        align = "".join("r" if column.spec else "l" for column in columns)
+        print_table(table.cells, [column.label for column in columns], align)
+    print()
+    for sentence in findings.unanswered:
+        print_paragraph(sentence, "Not answered: ")
+    for sentence in findings.assumptions:
+        print_paragraph(sentence, "- ")
+    print_notes(provenance)
+    for sentence in caveats(provenance):
+        print_paragraph(sentence)

@@ -1,0 +1,98 @@
+"""Running a study: its inputs, its workers, and the study itself."""
+
+import argparse
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from datetime import date
+from pathlib import Path
+
+from crosstide.cli.history import gather_period, history_gatherer
+from crosstide.cli.options import configured
+from crosstide.cli.study_output import print_findings, require_writable, write_report
+from crosstide.cli.terminal import print_json, progress
+from crosstide.config.root import Config
+from crosstide.config.series import FileSpec
+from crosstide.output import csv_text, write_atomically
+from crosstide.planning.inputs import Inputs
+from crosstide.store.history import HistoryStore
+from crosstide.studies.bench import Bench
+from crosstide.studies.blocking import study_blocking
+from crosstide.studies.findings import Findings
+from crosstide.studies.island import study_island
+from crosstide.studies.montecarlo import study_montecarlo
+from crosstide.studies.overview import study_indices
+from crosstide.studies.paper import render_page, study_paper
+from crosstide.studies.rent import study_rent
+from crosstide.studies.reservation import study_reservation
+from crosstide.studies.scenarios import study_scenarios
+from crosstide.studies.sweep import Axis, study_sweep
+from crosstide.studies.workers import LocalWorkers, Workers, available_cores
+
+_STUDIES: dict[str, Callable[[Bench, argparse.Namespace], Findings]] = {
+    "indices": lambda bench, args: study_indices(bench),
+    "scenarios": lambda bench, args: study_scenarios(bench),
+    "rent": lambda bench, args: study_rent(bench, args.rents, args.market),
+    "blocking": lambda bench, args: study_blocking(bench, args.blocked, args.floor_share),
+    "reservation": lambda bench, args: study_reservation(bench, args.reserved, args.link),
+    "sweep": lambda bench, args: study_sweep(bench, [Axis(*axis) for axis in args.axes or ()]),
+    "montecarlo": lambda bench, args: study_montecarlo(
+        bench, args.runs, args.seed, args.block_days
+    ),
+    "island": lambda bench, args: study_island(bench),
+    "paper": lambda bench, args: study_paper(bench, _year_files(bench.config, args)),
+}
+
+
+def run(args: argparse.Namespace) -> None:
+    config, page = configured(args), getattr(args, "markdown", None)
+    require_writable(args.csv, args.report, page)
+    with HistoryStore(args.data_dir) as store, _workers(config, args) as workers:
+
+        def gather(each: Config, days: Sequence[date] | None) -> Inputs:
+            first, last = (days[0], days[-1]) if days else (None, None)
+            flags = vars(args) | {"first": first, "last": last}
+            return _gather(each, store, argparse.Namespace(**flags))
+
+        bench = Bench(config, _gather(config, store, args), gather, workers, progress)
+        findings = _STUDIES[args.study](bench, args)
+    provenance = bench.provenance()
+    if args.csv:
+        write_atomically(args.csv, csv_text(findings.flat_rows(provenance)))
+    if args.report:
+        write_report(args.report, findings, config, provenance)
+    if page:
+        write_atomically(page, render_page(findings, config))
+    if args.json:
+        print_json(findings.document(provenance))
+    else:
+        print_findings(findings, provenance)
+
+
+def _gather(config: Config, store: HistoryStore, args: argparse.Namespace) -> Inputs:
+    return gather_period(history_gatherer(config, store.archive, args), args)
+
+
+@contextlib.contextmanager
+def _workers(config: Config, args: argparse.Namespace) -> Iterator[Workers]:
+    if args.scheduler is not None:
+        from crosstide.studies.cluster import connected
+
+        with connected(args.scheduler) as workers:
+            yield workers
+        return
+    if config.planning.solver != "milp":
+        from crosstide.solvers.dp.native import compiled_roll
+
+        compiled_roll()  # once, or on a first run every worker would compile it too
+    yield LocalWorkers(args.workers or available_cores())
+
+
+def _year_files(config: Config, args: argparse.Namespace) -> dict[int, Path]:
+    specs = config.markets[config.home].price or ()
+    folders = [spec.file.parent for spec in specs if isinstance(spec, FileSpec)]
+    files = {}
+    for year in (2019, 2020):
+        beside = (folder / f"be_gb_{year}.csv" for folder in folders)
+        if path := getattr(args, f"data_{year}") or next(filter(Path.is_file, beside), None):
+            files[year] = path.absolute()
+    return files

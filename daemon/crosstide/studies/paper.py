@@ -1,0 +1,117 @@
+"""`study paper`: the paper's printed figures beside ours, worked out from the user's data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from crosstide.config.root import Config
+from crosstide.errors import InputError
+from crosstide.studies import wording
+from crosstide.studies.bench import Bench
+from crosstide.studies.charts import Chart
+from crosstide.studies.findings import Column, Findings, Table, cell
+from crosstide.studies.indices import Row
+from crosstide.studies.paper_claims import CLAIMS_2019, CLAIMS_2020, ISLAND_CLAIMS, Claim
+from crosstide.studies.paper_runs import Run, island_run, nemo_run, with_island, with_year_file
+
+_COLUMNS = (
+    Column("figure", "Figure", ""),
+    Column("paper_text", "Paper", ">"),
+    Column("ours_text", "crosstide", ">"),
+    Column("verdict", "Verdict", ""),
+)
+_NOT_RUN = "{what} needs the hourly file for {year}: give --data-{year} FILE."
+
+
+def study_paper(bench: Bench, year_files: Mapping[int, Path]) -> Findings:
+    """`bench` holds the paper's battery on its own 357 days of 2019."""
+    _require_papers_shape(bench.config)
+    runs, unanswered = {"2019": nemo_run(bench)}, []
+    if 2020 in year_files:
+        runs["2020"] = nemo_run(with_year_file(bench, year_files[2020]))
+    else:
+        unanswered.append(_NOT_RUN.format(what="The comparison for 2020", year=2020))
+    for year in (2019, 2020):
+        if year in year_files:
+            runs[f"island {year}"] = island_run(with_island(bench, year_files[year]))
+        else:
+            unanswered.append(_NOT_RUN.format(what=f"The island in {year}", year=year))
+    claims = {"2019": CLAIMS_2019, "2020": CLAIMS_2020}
+    tables = [
+        Table(name.capitalize(), _COLUMNS, list(_rows(name, claims.get(name, ISLAND_CLAIMS), run)))
+        for name, run in runs.items()
+    ]
+    return Findings(
+        study="paper",
+        question="Does crosstide reproduce the paper?",
+        answer=_answer(tables[0].rows),
+        tables=tables,
+        results={"runs": {name: run.figures for name, run in runs.items()}},
+        charts=list(_charts(runs)),
+        assumptions=[
+            "As in the paper, payback takes the days at hand for a year, and cycles are counted by "
+            "day. Its 2020 days are not public, so 2020 is compared on the whole calendar year.",
+            "Belgian offshore wind, scaled to peak at 3.5 GW, stands in for the paper's simulated "
+            "wind on the island. Gaps in it are filled from earlier days.",
+        ],
+        unanswered=unanswered,
+        all_rows=[row for table in tables for row in table.rows],
+    )
+
+
+def render_page(findings: Findings, config: Config) -> str:
+    from crosstide.studies.report import templates
+
+    return (
+        templates()
+        .get_template("paper.md")
+        .render(
+            findings=findings,
+            tables={table.title: table for table in findings.tables},
+            runs=findings.results["runs"],
+            config=config,
+            market=config.markets[config.market_names[1]],
+            link=config.links[config.link_names[0]],
+            show=cell,
+        )
+    )
+
+
+def _require_papers_shape(config: Config) -> None:
+    battery = config.battery
+    is_priced = battery.investment_eur and battery.cycle_life and battery.calendar_life_years
+    if (len(config.markets), len(config.link_names)) != (2, 1) or config.blocking or not is_priced:
+        raise InputError(
+            "the paper's case has two markets, one link, no [[blocking]], and a battery with "
+            "investment_eur, cycle_life and calendar_life_years; docs/paper.md gives its settings"
+        )
+
+
+def _rows(case: str, claims: Sequence[Claim], run: Run) -> Iterator[Row]:
+    for claim in claims:
+        ours = run.figures[claim.key]
+        yield {
+            "case": case,
+            "key": claim.key,
+            "figure": claim.label,
+            "paper": claim.value,
+            "ours": ours,
+            "agrees": claim.agrees(ours),
+            "paper_text": claim.text,
+            "ours_text": cell(ours, claim.spec),
+            "verdict": claim.verdict(ours),
+        }
+
+
+def _answer(rows: Sequence[Row]) -> str:
+    differing = [row["figure"] for row in rows if not row["agrees"]]
+    agreeing = f"{len(rows) - len(differing)} of the paper's {len(rows)} figures for 2019 agree"
+    if 0 < len(differing) <= 3:
+        return f"{agreeing}; what differs is {wording.listed([f'“{x}”' for x in differing])}."
+    return f"{agreeing}."
+
+
+def _charts(runs: Mapping[str, Run]) -> Iterator[Chart]:
+    for name, run in runs.items():
+        for chart in run.charts:
+            yield replace(chart, title=f"{name.capitalize()}: {chart.title}")
