@@ -53,6 +53,7 @@ VARIANTS = {
     "empty rows": CLEAN.replace("2025-01-07 00", "\n,,\n  \n2025-01-07 00"),
     "repeated header": CLEAN.replace("2025-01-07 00", f"\ufeff{HEADER}2025-01-07 00"),
     "totals": CLEAN + "Total,12.5,3\nAverage,1,2\n\nSource: synthetic",
+    "footer": CLEAN + "Generated 2025-01-08 by hand\nSource: synthetic, 2025\n",
     "code fence": f"```csv\n{CLEAN}```\n",
     "header over two lines": CLEAN.replace("België price", '"België\nprice"'),
 }

@@ -203,6 +203,19 @@ def test_a_lone_date_with_slashes_needs_its_order(write):
     assert is_read_as(read(path, date_order="mdy"), steps("2025-01-02", 1))
 
 
+def test_one_impossible_date_does_not_turn_the_others_round(write):
+    content = lines("day first", steps(DAYS["winter"], 3), 60)
+    content[30] = content[30].replace("05/01", "05/13")
+    with pytest.raises(InputError, match=r"row 31.*'05/13/2025' is not a real date"):
+        read(write(content))
+
+
+def test_a_first_day_without_its_first_value_is_kept(write):
+    rows = steps(DAYS["winter"], 3)
+    content = lines("date once a day", [(*rows[0][:2], ""), *rows[1:]], 60)
+    assert is_read_as(read(write(content)), rows[1:])
+
+
 def test_dates_half_swapped_by_a_spreadsheet_are_refused(write):
     content = [
         f"{s:%Y-%d-%m %H:%M};{value}" if s.day <= 12 else f"{s:%d/%m/%Y %H:%M};{value}"

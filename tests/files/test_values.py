@@ -151,6 +151,7 @@ def test_rows_per_zone(write):
     with pytest.raises(InputError, match="set from_zone to one of 'DK1', 'DK2'"):
         read(path)
     assert step_values(read(path, from_zone="dk2")) == [3, 4]
+    assert step_values(read(path, column="DK1")) == [1, 2]
 
 
 def test_another_auction_never_stands_in(write):

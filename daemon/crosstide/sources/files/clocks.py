@@ -23,8 +23,8 @@ def _zone(name: str, signs: str) -> str:
 
 _LEAD = r"(?:[t_:]|,? ?(?:- )?)"
 _RANGE = rf"(?: ?(?:[-\u2013\u2014]|to|bis|tot) ?{_time('end')}{_zone('end_zone', '+')})?"
-_LABEL = re.compile(rf"{_LEAD}(?:{_time('start')})?{_zone('zone', '+')}{_RANGE}", re.IGNORECASE)
-_WEST_LABEL = re.compile(rf"{_LEAD}{_time('start')}{_zone('zone', '+-')}", re.IGNORECASE)
+_LABEL = re.compile(rf"{_LEAD}(?:{_time('start')})?{_zone('zone', '+')}{_RANGE}", re.I | re.ASCII)
+_WEST_LABEL = re.compile(rf"{_LEAD}{_time('start')}{_zone('zone', '+-')}", re.I | re.ASCII)
 _LONGEST = 80
 
 

@@ -7,8 +7,9 @@ from crosstide.errors import InputError
 from crosstide.sources.files.grid import as_text, listed, quoted, words
 from crosstide.sources.files.numbers import is_blank, is_number
 from crosstide.sources.files.table import NoTableError, Table
-from crosstide.sources.files.units import Unit, is_price, unit_in
+from crosstide.sources.files.units import Unit, is_power, is_price, unit_in
 
+_LABEL_HEADERS = {"index", "index level 0", "unnamed 0", "id", "sequence", "year", "month", "day"}
 _UNIT_HEADERS = {"currency", "unit", "units", "measure unit", "einheit", "wahrung"}
 
 
@@ -65,7 +66,7 @@ def _title_applies(table: Table, column: int, stated: Unit, own: Unit) -> bool:
         return False
     if stated.name == "MW":
         return not is_price(header)
-    return not re.search(r"flow|load|wind|volume|demand|rate|\bper\b|\bfx\b", words(header))
+    return not (is_power(header) or re.search(r"\b(rate|per|fx)\b", words(header)))
 
 
 def _unit_cells(table: Table, column: int) -> str:
@@ -120,8 +121,7 @@ def _with_numbers(table: Table, offered: list[int]) -> list[int]:
 def _is_label(table: Table, column: int) -> bool:
     """Row counters and the like hold numbers, but never the series."""
     is_unnamed = not table.headers[column] and any(table.headers)
-    name = words(table.header(column))
-    return is_unnamed or name in ("index", "id", "unnamed 0", "sequence", "year", "month", "day")
+    return is_unnamed or words(table.header(column)) in _LABEL_HEADERS
 
 
 def _suggestion(wanted: str, names: list[str]) -> str:

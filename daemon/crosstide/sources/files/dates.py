@@ -34,6 +34,7 @@ DATE_PATTERN = (
     r"|\d{8}(?=[T ]\d\d))"
 )
 
+_SET_ORDER = 'set date_order = "dmy" if the day comes first, or "mdy" if the month does'
 _EPOCH = date(1970, 1, 1).toordinal()
 _YEARS = range(1971, 2200)
 _NUMBER = re.compile(r"\d+")
@@ -42,24 +43,28 @@ _LETTERS = re.compile(r"[^\W\d]{3,}")
 
 def parse_days(texts: Sequence[str], order: str | None) -> list[int]:
     """Days since 1970 for distinct matches of DATE_PATTERN. `order` is 'dmy' or 'mdy' if known."""
-    is_open = order is None and any(map(_needs_order, texts))
-    days = _in_likeliest_order(texts) if is_open else _in_order(texts, order or "dmy")
+    if order is None:
+        order = _likeliest_order(texts) if any(map(_needs_order, texts)) else "dmy"
+    days = []
+    for index, text in enumerate(texts):
+        day = _day(text, order)
+        if day is None:
+            advice = f"; correct it, or {_SET_ORDER}" if _needs_order(text) else ""
+            problem = f"is not a real date from {_YEARS[0]} to {_YEARS[-1]}"
+            raise RowError(f"{quoted(text)} {problem}{advice}", index)
+        days.append(day)
     _refuse_swapped(texts, days)
     return days
 
 
 def _refuse_swapped(texts: Sequence[str], days: list[int]) -> None:
     """A spreadsheet with another date order swaps day and month wherever it can, and only there."""
-
-    def steps(days: list[int]) -> int:
-        return sum(abs(later - earlier) == 1 for earlier, later in pairwise(days))
-
-    if steps(days) >= len(days) - 2:
+    if _steps(days) >= len(days) - 2:
         return
     dates = [date.fromordinal(day + _EPOCH) for day in days]
     swapped = [d.replace(month=d.day, day=d.month) if d.day <= 12 else d for d in dates]
-    swapped_steps = steps([d.toordinal() for d in swapped])
-    if swapped_steps > max(steps(days), 0.9 * (len(days) - 1)) and any(d.day > 12 for d in dates):
+    swapped_steps = _steps([d.toordinal() for d in swapped])
+    if swapped_steps > max(_steps(days), 0.9 * (len(days) - 1)) and any(d.day > 12 for d in dates):
         index = next(at for at, day in enumerate(dates) if day != swapped[at])
         raise RowError(
             f"{quoted(texts[index])} and other dates seem to have day and month swapped, as "
@@ -72,48 +77,37 @@ def _needs_order(text: str) -> bool:
     return not text[:4].isdigit() and not _LETTERS.search(text)
 
 
-def _in_likeliest_order(texts: Sequence[str]) -> list[int]:
-    """The order that gives real dates; failing that, the one that gives consecutive days."""
-    readings: dict[str, list[int]] = {}
-    faults = []
-    for order in ("dmy", "mdy", "ymd"):
-        try:
-            readings[order] = _in_order(texts, order)
-        except RowError as fault:
-            faults.append(fault)
-    if not readings:
-        raise max(faults, key=lambda fault: fault.index)
-    runs = {order: _consecutive(days) for order, days in readings.items()}
-    best = [order for order in readings if runs[order] == max(runs.values())]
-    # With dots or dashes the day comes first by custom; only slashes are used both ways.
-    if "dmy" in readings and all("." in text for text in texts) and "ymd" not in best:
-        return readings["dmy"]
-    if best[:2] == ["dmy", "mdy"]:
+def _likeliest_order(texts: Sequence[str]) -> str:
+    """The order that gives the most consecutive days, and then the most real dates."""
+    readings = {order: [_day(text, order) for text in texts] for order in ("dmy", "mdy", "ymd")}
+    # With dots the month never comes first, and with dashes seldom; slashes go both ways.
+    if all("." in text for text in texts) and None not in readings["dmy"]:
+        del readings["mdy"]
+    scores = {order: _score(days) for order, days in readings.items()}
+    best = [order for order in scores if scores[order] == max(scores.values())]
+    if best[:2] == ["dmy", "mdy"] and None not in readings["dmy"]:
         for index, text in enumerate(texts):
             if "/" in text and readings["dmy"][index] != readings["mdy"][index]:
-                raise RowError(
-                    f"the date {quoted(text)} is ambiguous: set date_order = "
-                    '"dmy" if the day comes first, or "mdy" if the month does',
-                    index,
-                )
-    return readings[best[0]]
+                raise RowError(f"the date {quoted(text)} is ambiguous: {_SET_ORDER}", index)
+    return best[0]
 
 
-def _consecutive(days: list[int]) -> int:
-    return sum(later - earlier == 1 for earlier, later in pairwise(sorted(set(days))))
+def _score(days: list[int | None]) -> tuple[int, int]:
+    real = sorted({day for day in days if day is not None})
+    return _steps(real), -days.count(None)
 
 
-def _in_order(texts: Sequence[str], order: str) -> list[int]:
-    days = []
-    for index, text in enumerate(texts):
-        try:
-            day = _date(text, order)
-        except ValueError:
-            raise RowError(f"{quoted(text)} is not a real date", index) from None
-        if day.year not in _YEARS:
-            raise RowError(f"{quoted(text)} is not between {_YEARS[0]} and {_YEARS[-1]}", index)
-        days.append(day.toordinal() - _EPOCH)
-    return days
+def _steps(days: Sequence[int]) -> int:
+    """How many days are next to the one listed before them."""
+    return sum(abs(later - earlier) == 1 for earlier, later in pairwise(days))
+
+
+def _day(text: str, order: str) -> int | None:
+    try:
+        day = _date(text, order)
+    except ValueError:
+        return None
+    return day.toordinal() - _EPOCH if day.year in _YEARS else None
 
 
 def _date(text: str, order: str) -> date:

@@ -71,7 +71,7 @@ def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_su
 
 
 def _without_slips(wall_s: Ints, offset_s: Ints) -> Ints:
-    """Energy-Charts' exports have a few rows with a stray offset, which collide with others.
+    """Some exports have a few rows with a stray offset, which makes them collide with others.
 
     A slip is an offset that changes and changes back within hours while the clock ticks evenly.
     """

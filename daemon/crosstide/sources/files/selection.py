@@ -40,7 +40,14 @@ def select(
     if by_column and (given or (zones and not spec.column)):
         signs = _signs(table, set(by_column), given or zones)
         return [Part(by_column[way], np.flatnonzero(is_wanted), sign) for way, sign in signs]
-    column = choose_column(table, spec.column, time_columns)
+    try:
+        column = choose_column(table, spec.column, time_columns)
+    except NoTableError:
+        # A table with one column of values may name its series in a column of labels.
+        of_label = _of_label(table, time_columns, spec.column or "")
+        if of_label is None:
+            raise
+        column, is_wanted = choose_column(table, None, time_columns), is_wanted & of_label
     if by_row := _row_directions(table, time_columns):
         if len(set(by_row)) == 1 and not (given or _knows(set(by_row), zones)):
             return [Part(column, np.flatnonzero(is_wanted))]
@@ -51,7 +58,10 @@ def select(
     if spec.to_zone:
         raise InputError(f"{table.name} names no directions: leave out from_zone and to_zone")
     if spec.from_zone:
-        is_wanted &= _of_zone(table, time_columns, spec.from_zone)
+        of_zone = _of_label(table, time_columns, spec.from_zone)
+        if of_zone is None:
+            raise NoTableError(f"{table.name} has no rows for from_zone = {quoted(spec.from_zone)}")
+        is_wanted &= of_zone
     return [Part(column, np.flatnonzero(is_wanted))]
 
 
@@ -68,7 +78,8 @@ def _has_words(table: Table, column: int) -> bool:
 def _of_main_auction(table: Table) -> Bools:
     """ENTSO-E lists other auctions, such as EXAA's, as sequence 2 beside the coupled one."""
     for at, cells in enumerate(table.columns):
-        if words(table.header(at)) == "sequence" and len(set(cells)) < 5:
+        # A row counter of the same name has no repeats.
+        if words(table.header(at)) == "sequence" and len(set(cells)) < max(len(cells), 2):
             later = {cell for cell in set(cells) if _LATER_AUCTION.fullmatch(as_text(cell))}
             if later == set(cells):
                 raise NoTableError(
@@ -129,12 +140,12 @@ def _signs(
     )
 
 
-def _of_zone(table: Table, time_columns: frozenset[int], zone: str) -> Bools:
+def _of_label(table: Table, time_columns: frozenset[int], label: str) -> Bools | None:
     for at in label_columns(table, time_columns):
-        found = _named({as_text(cell) for cell in set(table.columns[at])}, zone)
-        if len(found) == 1:
+        found = _named({as_text(cell) for cell in set(table.columns[at])}, label)
+        if label and len(found) == 1:
             return np.array([cell == found[0] for cell in table.columns[at]])
-    raise NoTableError(f"{table.name} has no rows for from_zone = {quoted(zone)}")
+    return None
 
 
 def _named(names: set[str], zone: str) -> list[str]:

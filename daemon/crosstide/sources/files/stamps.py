@@ -18,13 +18,13 @@ from crosstide.sources.files import clocks, zones
 from crosstide.sources.files.dates import DATE_PATTERN, parse_days
 from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
 
-_WEEKDAY = r"(?:[a-z]{2,10}\.?,? )??"
+_WEEKDAY = r"(?:(?:[a-z]{2,3}|[a-z]{3,7}(?:day|[dt]ag|di)|mittwoch|dimanche)\.?,? )??"
 _UNTIL = r" ?(?:[-\u2013\u2014/]|to|bis|tot) ?"
-_SECOND_DATE = re.compile(rf"{_UNTIL}({DATE_PATTERN})", re.IGNORECASE)
+_SECOND_DATE = re.compile(rf"{_UNTIL}({DATE_PATTERN})", re.I | re.ASCII)
 _LONGEST = 120
 _ZEROED = str.maketrans("123456789", "0" * 9)
 
-starts_with_date = re.compile(rf"'?{_WEEKDAY}({DATE_PATTERN})", re.IGNORECASE).match
+starts_with_date = re.compile(rf"'?{_WEEKDAY}({DATE_PATTERN})", re.I | re.ASCII).match
 
 
 @dataclass(frozen=True)

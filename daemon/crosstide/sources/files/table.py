@@ -112,10 +112,9 @@ def _body_start(grid: Grid, *, needs_numbers: bool) -> tuple[int, int] | None:
     for run in runs:
         between = range(run[-1] + 1, longest[0])
         is_title = len(run) < 3 and any(_is_heading(grid.row(at)) for at in between)
-        has_numbers = any(_has_numbers(grid.row(at)) for at in run)
-        if run is longest and needs_numbers and len(run) < 3 and not has_numbers:
-            continue
-        if not is_title and (has_numbers or run is longest or not between[1:]):
+        around = range(run[0], min(run[-1] + 2, grid.height))
+        has_numbers = len(run) > 2 or any(_has_numbers(grid.row(at)) for at in around)
+        if not is_title and (has_numbers or not needs_numbers):
             return _with_undated_rows(grid, run[0]), column
     return None
 
@@ -136,9 +135,8 @@ def _header_rows(above: list[list[str]]) -> list[list[str]]:
         if not any(row) and not rows:
             continue
         filled = list(filter(None, row))
-        is_title = bool(row[0]) and len(filled) < max(
-            2, len(list(filter(None, rows[-1] if rows else []))) / 2
-        )
+        filled_below = sum(map(bool, rows[-1])) if rows else 0
+        is_title = bool(row[0]) and len(filled) < max(2, filled_below / 2)
         is_detail = bool(rows) and any(cell.endswith(":") or _is_dated(cell) for cell in filled)
         if not filled or is_detail or (is_title and rows) or len(rows) == _MOST_HEADER_ROWS:
             break
@@ -159,10 +157,16 @@ def _data_rows(grid: Grid, first: int, date_column: int, headers: list[list[str]
             is_data[index] = True
         elif not _has_numbers(row):
             _refuse_other_header(grid, index, date_column, headers)
-        elif not any(map(_SUMMARY.match, texts)) or as_text(date)[:1].isdigit():
+        elif not _is_note(as_text(date), texts):
             problem = f"cannot read {quoted(date)} as a date" if date != "" else "it has no date"
             raise InputError(f"{grid.name}, row {index + 1}: {problem}")
     return is_data
+
+
+def _is_note(date: str, texts: list[str]) -> bool:
+    """A total, or a line such as 'Source: ENTSO-E, 2025'."""
+    is_remark = bool(re.match(r"[^\W\d]\D+:|©", date))
+    return not date[:1].isdigit() and (is_remark or any(map(_SUMMARY.match, texts)))
 
 
 def _is_time_of_day(text: str) -> bool:

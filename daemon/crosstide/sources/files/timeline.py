@@ -22,7 +22,7 @@ from crosstide.sources.files.stamps import (
     starts_with_date,
 )
 from crosstide.sources.files.table import Table
-from crosstide.sources.files.units import is_price, unit_in
+from crosstide.sources.files.units import is_power, is_price, unit_in
 from crosstide.sources.files.zones import zone_in, zone_in_titles
 
 _END = re.compile(r"\b(end|ending|ends|endtime|enddate|ende|eind|einde|fin|until|bis|to|tot)\b")
@@ -100,7 +100,7 @@ def _are_periods(table: Table, column: int, texts: list[str]) -> bool:
 
 def _is_time_header(table: Table, column: int) -> bool:
     name, header = words(table.header(column)), table.header(column)
-    is_value = is_price(header) or unit_in(header).is_stated
+    is_value = is_price(header) or is_power(header) or unit_in(header).is_stated
     return bool(_HOUR.search(name) or _PERIOD.search(name)) and not is_value
 
 
@@ -190,8 +190,9 @@ def _with_late_midnights(stamps: Stamps) -> Stamps:
 
 def _counts_to_24(stamps: Stamps) -> bool:
     """Days that run from 01:00 to 24:00 name each step by its end."""
-    clock_s = stamps.clock_s
-    opens_at_24 = clock_s[stamps.wall_s.argmin()] == DAY_S
+    clock_s, wall_s = stamps.clock_s, stamps.wall_s
+    # Days that run from 24:00 to 23:00 only spell midnight that way.
+    opens_at_24 = clock_s[wall_s.argmin()] == DAY_S != clock_s[wall_s.argmax()]
     return bool(clock_s.max() == DAY_S and clock_s.min() > 0 and not opens_at_24)
 
 

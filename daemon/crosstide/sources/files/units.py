@@ -20,6 +20,7 @@ _HUNDREDTHS = {
 }
 _IN_MEGA = {"k": 1e-3, "m": 1.0, "g": 1e3}
 _PRICE = re.compile(r"price|preis|prijs|prix|pris|precio|prezzo|tarif|cost|spot|imrp", re.I)
+_POWER = re.compile(r"flow|load|wind|solar|volume|demand|capacity|generation", re.I)
 _AMOUNT = re.compile(r"(?<![a-z])([kmg])w(he?)?(?![a-z])")
 _TOKEN = re.compile(r"[€£$]|[^\W\d_]+")
 
@@ -42,6 +43,10 @@ def is_unit(text: str) -> bool:
 
 def is_price(header: str) -> bool:
     return bool(_PRICE.search(header))
+
+
+def is_power(header: str) -> bool:
+    return bool(_POWER.search(header))
 
 
 def unit_in(text: str) -> Unit:
