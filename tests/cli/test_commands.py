@@ -7,6 +7,7 @@ from crosstide.cli.main import main
 from crosstide.planning import rolling
 from crosstide.store.live import LiveStore
 from tests.support.plans import DAY_PRICES, audit, run_json, write_home, write_series
+from tests.support.tools import free_port
 
 
 @pytest.fixture(autouse=True)
@@ -151,3 +152,9 @@ def test_bad_input_gets_a_sentence_and_its_exit_status(
     found, said = refusal(capsys, *arguments.split())
     assert found == status
     assert message in said
+
+
+def test_check_fails_on_a_broker_that_is_down(capsys, tmp_path):
+    write_home(tmp_path, extra=f'[mqtt]\nurl = "mqtt://127.0.0.1:{free_port()}"\n')
+    status, said = refusal(capsys, "check")
+    assert (status, said[:17]) == (1, "crosstide: mqtt: ")

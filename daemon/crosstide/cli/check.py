@@ -3,11 +3,14 @@
 import argparse
 from collections.abc import Iterator, Mapping
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from crosstide.cli.options import Commands, add_command, configured
 from crosstide.cli.terminal import print_json, print_paragraph
 from crosstide.errors import CrosstideError, InputError
+
+if TYPE_CHECKING:
+    from crosstide.config.root import Config
 
 
 def register(commands: Commands) -> None:
@@ -25,21 +28,38 @@ def run(args: argparse.Namespace) -> None:
     config = configured(args)
     gatherer = patient_gatherer(config, NoArchive())
     findings = list(inspect_sources(gatherer, day_of(system_clock(), config.zone)))
-    faults = [each for each in findings if each["state"] in ("bad_input", "failed")]
+    channels = _probed_channels(config)
+    faults = [each["message"] for each in findings if each["state"] in ("bad_input", "failed")]
+    faults += [f"{each['name']}: {each['detail']}" for each in channels if not each["ok"]]
     if args.json:
-        print_json({"ok": not faults, "synthetic": is_synthetic(config), "series": findings})
+        report = {"series": findings, "channels": channels}
+        print_json({"ok": not faults, "synthetic": is_synthetic(config), **report})
     else:
         print(f"{args.config} is a valid configuration. Times are in UTC.")
-        for name, sources in groupby(findings, lambda each: each["series"]):
-            print(f"\n{name}")
-            for finding in sources:
-                print_paragraph(_headline(finding), "  ")
-                for label, text in _details(finding):
-                    print_paragraph(text, f"    {label}  ")
+        _print_findings(findings, channels)
     if faults:
-        is_input = any(each["state"] == "bad_input" for each in faults)
-        messages = "\n".join(dict.fromkeys(each["message"] for each in faults))
-        raise (InputError if is_input else CrosstideError)(messages)
+        is_input = any(each["state"] == "bad_input" for each in findings)
+        raise (InputError if is_input else CrosstideError)("\n".join(dict.fromkeys(faults)))
+
+
+def _probed_channels(config: "Config") -> list[dict[str, Any]]:
+    if not (config.mqtt or config.webhooks):
+        return []
+    from crosstide.service.delivery.probe import probe_channels
+
+    return probe_channels(config)
+
+
+def _print_findings(findings: list[dict[str, Any]], channels: list[dict[str, Any]]) -> None:
+    for name, sources in groupby(findings, lambda each: each["series"]):
+        print(f"\n{name}")
+        for finding in sources:
+            print_paragraph(_headline(finding), "  ")
+            for label, text in _details(finding):
+                print_paragraph(text, f"    {label}  ")
+    for channel in channels:
+        print(f"\n{channel['name']}")
+        print_paragraph(channel["detail"], "  ")
 
 
 def _headline(finding: Mapping[str, Any]) -> str:
