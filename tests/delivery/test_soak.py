@@ -1,0 +1,103 @@
+import copy
+import json
+import subprocess
+import sys
+from datetime import date
+from pathlib import Path
+
+import pytest
+
+from benchmarks import soak_checks as checks
+from benchmarks.soak_run import judge_memory
+from benchmarks.soak_world import BATTERY
+from crosstide.service.control import report_charge
+from crosstide.service.core import open_service
+from crosstide.service.setpoint import current_setpoint
+from tests.support.driven import DrivenClock, make_config
+from tests.support.tools import require_tool
+
+SOAK = Path(__file__).resolve().parents[2] / "benchmarks" / "soak.py"
+DAYS = [date(2026, 3, 10), date(2026, 3, 11)]
+
+
+def soak(arguments):
+    require_tool("mosquitto")
+    command = [sys.executable, SOAK, "--json", *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return json.loads(done.stdout)
+
+
+def test_a_short_soak_with_kills_across_a_clock_change():
+    figures = soak("--start 2026-10-21 --days 10 --kills 8")
+    assert (figures["kills"], sum(figures["plans"].values())) == (8, 11)
+    assert figures["source_outages"] > 0
+    assert list(figures["delivered"].values()) == [figures["documents"]["plan"]] * 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
+def test_the_daemon_fits_in_its_memory():
+    assert soak("--days 2 --memory")["peak_mb"] < 300
+
+
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    """Two sound days with a measurement, for the soak's checks to find planted faults in."""
+    clock, folder = DrivenClock("2026-03-10 10:05"), tmp_path_factory.mktemp("sound")
+    with open_service(make_config(battery=BATTERY), folder, clock) as service:
+        service.tick()
+        clock.advance(3600)
+        report_charge(service, 33.0, None, "test")
+        setpoint = current_setpoint(service.store, service.config, clock())
+        return checks.History(service.store), folder, clock(), setpoint
+
+
+def test_the_checks_find_a_broken_chain(sound):
+    history, _, at_s, _ = sound
+    plans = [history.latest["plan", str(day)] for day in DAYS]
+
+    def breaks(plans, *measurements):
+        return list(checks.chain_breaks(plans, BATTERY, measurements, [at_s + 1]))
+
+    assert not breaks(plans, (at_s, 33.0))
+    assert breaks(plans), "a jump with no measurement"
+    assert breaks(plans, (at_s, 33.0), (at_s + 7200, 41.0)), "a measurement that was ignored"
+    detached = {**plans[1], "start_soc_mwh": plans[1]["start_soc_mwh"] + 0.01}
+    assert breaks([plans[0], detached], (at_s, 33.0))
+    altered = copy.deepcopy(plans)
+    altered[0]["steps"][3]["power_mw"] += 0.01
+    assert breaks(altered, (at_s, 33.0))
+    assert list(checks.rewritten_past({**altered[0], "revision": 1}, plans[0]))
+    assert not history.rewritten
+    assert not list(checks.missing_plans(plans, DAYS))
+    assert list(checks.missing_plans(plans[:1], DAYS))
+
+
+def test_the_checks_find_a_torn_file_even_once_it_is_repaired(sound):
+    history, folder, *_ = sound
+    watch, path = checks.FileWatch(folder), folder / "plans/2026-03-10.csv"
+    whole = path.read_bytes()
+    for content, fault_count in ((whole, 0), (whole[:-200], 2), (whole, 1)):
+        path.write_bytes(content)
+        watch.look()
+        assert len(list(watch.faults(history))) == fault_count
+
+
+def test_the_checks_find_lost_and_disordered_deliveries(sound):
+    history, *_, setpoint = sound
+    a, b, *rest = sent = history.fingerprints
+    for name in ("mqtt", "webhook"):
+        assert not list(checks.delivery_faults(name, [a, a, b, *rest], sent))
+        assert list(checks.delivery_faults(name, [a, *rest], sent))
+        assert list(checks.delivery_faults(name, [b, a, *rest], sent))
+    assert not list(checks.wrong_setpoints([setpoint], history))
+    assert list(checks.wrong_setpoints([{**setpoint, "power_mw": 1.234}], history))
+
+
+@pytest.mark.parametrize(
+    ("start_mb", "daily_mb", "count"), [(200, 0, 0), (200, 0.03, 1), (301, 0, 1)]
+)
+def test_the_checks_find_a_leak(start_mb, daily_mb, count):
+    sizes_mb = [start_mb + day * daily_mb for day in range(365)]
+    usage = [{"rss_mb": mb, "peak_mb": mb, "threads": 9, "open_files": 20} for mb in sizes_mb]
+    assert len(judge_memory(usage)[1]) == count
