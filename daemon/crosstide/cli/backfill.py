@@ -16,6 +16,15 @@ _MOST_SKIPPED_SHOWN = 12
 def register(commands: Commands) -> None:
     parser = add_command(commands, "backfill", "replay history, day by day", run)
     add_period(parser)
+    parser.add_argument(
+        "--prices",
+        choices=("published", "forecast"),
+        default="published",
+        help="forecast: bid before each auction, then settle (default: published)",
+    )
+    parser.add_argument(
+        "--lookahead-hours", type=int, metavar="H", help="overrides planning.lookahead_hours"
+    )
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write every step")
     add_report(parser)
     parser.add_argument(
@@ -34,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
     with HistoryStore(args.data_dir) as store:
         inputs = gather_period(history_gatherer(config, store.archive, args), args)
         with progress("Planning", len(inputs.days), "days") as advance:
-            result = replay(config, inputs, store.checkpoints, advance)
+            result = replay(config, inputs, store.checkpoints, advance, args.prices)
     summary = summarise(result)
     if args.csv:
         columns = step_columns(result.schedule)
@@ -56,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_summary(summary: Mapping[str, Any]) -> None:
-    from crosstide.planning.summary import FORESIGHT_NOTE
+    from crosstide.planning.summary import FORECAST_NOTE, FORESIGHT_NOTE
 
     label = " (synthetic data)" if summary["synthetic"] else ""
     print(f"Backfill from {summary['from']} to {summary['to']}{label}\n")
@@ -73,7 +82,7 @@ def _print_summary(summary: Mapping[str, Any]) -> None:
         shown = ", ".join(skipped[:_MOST_SKIPPED_SHOWN])
         print_paragraph(f"{shown}{more}", "Skipped for incomplete home prices: ")
     print_notes(summary)
-    print_paragraph(FORESIGHT_NOTE)
+    print_paragraph(FORECAST_NOTE if summary["prices"] == "forecast" else FORESIGHT_NOTE)
 
 
 def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
@@ -84,6 +93,8 @@ def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
     yield "Days planned", f"{summary['days']:,}", solvers + resumed
     yield "Days skipped", f"{len(summary['skipped_days']):,}", ""
     yield "Revenue", f"{summary['revenue_eur']:,.2f}", "EUR"
+    if summary["prices"] == "forecast":
+        yield from _settlement_figures(summary)
     yield "Wear cost", f"{summary['wear_cost_eur']:,.2f}", "EUR"
     yield "Cycles", f"{summary['cycles']:,.1f}", "weighted by depth"
     yield "Equivalent full cycles", f"{summary['equivalent_full_cycles']:,.1f}", ""
@@ -92,3 +103,15 @@ def _figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
         is_about_a_year = 300 <= summary["days"] < 365
         note = f"years ({unscaled})" if is_about_a_year else "years"
         yield "Payback", f"{summary['payback_years']:,.2f}", note
+
+
+def _settlement_figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+    yield "Expected revenue", f"{summary['expected_revenue_eur']:,.2f}", "EUR, at forecast prices"
+    yield "Perfect foresight", f"{summary['perfect_revenue_eur']:,.2f}", "EUR"
+    if summary["capture_rate"] is not None:
+        yield "Capture rate", f"{summary['capture_rate']:.1%}", "of perfect foresight"
+    if summary["curtailed_mwh"]:
+        yield "Curtailed", f"{summary['curtailed_mwh']:,.2f}", "MWh, by the realised link flows"
+    for name, error in summary["forecast_mae_eur_per_mwh"].items():
+        if error is not None:
+            yield f"Forecast error, {name}", f"{error:,.2f}", "EUR/MWh, mean absolute"

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from collections.abc import Collection
 
 from crosstide.clock import system_clock
 from crosstide.config.root import Config
@@ -11,7 +10,6 @@ from crosstide.model.series import Series
 from crosstide.planning.fetching import Archive, query_label
 from crosstide.planning.gathering import Gatherer
 from crosstide.planning.inputs import Inputs
-from crosstide.planning.needs import PLAN_ONLY, Purpose
 from crosstide.planning.period import gather_history
 from crosstide.planning.providers import patient_gatherer
 from crosstide.sources.provider import Query, SourceError
@@ -32,10 +30,5 @@ def history_gatherer(config: Config, archive: Archive, args: argparse.Namespace)
     return gatherer
 
 
-def gather_period(
-    gatherer: Gatherer,
-    args: argparse.Namespace,
-    purposes: Collection[Purpose] = PLAN_ONLY,
-    history_days: int = 0,
-) -> Inputs:
-    return gather_history(gatherer, args.first, args.last, purposes, history_days)
+def gather_period(gatherer: Gatherer, args: argparse.Namespace) -> Inputs:
+    return gather_history(gatherer, args.first, args.last, getattr(args, "prices", "published"))

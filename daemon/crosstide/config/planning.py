@@ -28,5 +28,10 @@ class Planning(Settings):
         return self.min_end_soc_mwh if self.end_soc_mwh is None else self.end_soc_mwh
 
     @property
+    def lookahead_days(self) -> int:
+        """How many further days the horizon touches."""
+        return -(-self.lookahead_hours // 24)
+
+    @property
     def solver_options(self) -> SolverOptions:
         return SolverOptions(self.solver, self.time_limit_s, self.mip_gap)

@@ -1,6 +1,7 @@
 """The whole configuration, and the rules that span its tables."""
 
 from collections.abc import Iterator
+from datetime import date
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
@@ -18,6 +19,7 @@ from crosstide.config.series import Timezone
 from crosstide.config.sources import Sources
 from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block
+from crosstide.model.calendar import ONE_DAY, instant_s
 from crosstide.model.settings import Settings
 
 
@@ -62,6 +64,11 @@ class Config(Settings):
         """The links that some route uses."""
         used = {link for market in self.markets.values() for link in market.route}
         return [name for name in self.links if name in used]
+
+    def gate_closure_s(self, day: date) -> int:
+        """When the first of the auctions for this delivery day closes."""
+        earliest = min(market.gate_closure for market in self.markets.values())
+        return instant_s(day - ONE_DAY, earliest, self.zone)
 
     def _route_faults(self) -> Iterator[str]:
         homes = [name for name, market in self.markets.items() if not market.route]

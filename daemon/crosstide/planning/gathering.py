@@ -67,7 +67,9 @@ class Gatherer:
         since = first - timedelta(history_days)
         wanted = [need for need in self.needs.values() if need.purpose in purposes]
         derived = [need for need in wanted if need.uses("island")]
-        by_name = {n.name: self.resolve(n, since, last) for n in wanted if n not in derived}
+        by_name = {
+            n.name: self.resolve(n, since, self._until(n, last)) for n in wanted if n not in derived
+        }
         if derived:
             island = IslandRun.of(self.config, by_name)
             by_name |= {need.name: self.resolve(need, since, last, island) for need in derived}
@@ -134,6 +136,11 @@ class Gatherer:
     def _island(self, first: date, last: date) -> IslandRun:
         needs = (self.needs[name] for name in island_input_names(self.config))
         return IslandRun(self.config, {n.name: self.resolve(n, first, last) for n in needs})
+
+    def _until(self, need: Need, last: date) -> date:
+        """A user's own price forecast also serves the look-ahead."""
+        is_own = need.name.endswith(".price_forecast")
+        return last + timedelta(self.config.planning.lookahead_days if is_own else 0)
 
     def _fill(
         self,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from crosstide.model.series import Series
 
-OriginKind = Literal["published", "constant", "interpolated", "stand_in", "realised"]
+OriginKind = Literal["published", "constant", "interpolated", "stand_in", "realised", "forecast"]
 _MADE_UP = ("interpolated", "stand_in")
 
 

@@ -1,6 +1,5 @@
 """Gathering the inputs of a past period, for a backfill or a study."""
 
-from collections.abc import Collection
 from datetime import date
 
 from crosstide.errors import CrosstideError, InputError
@@ -8,19 +7,19 @@ from crosstide.model.calendar import day_of, midnight_s
 from crosstide.model.series import MAX_SPAN_YEARS
 from crosstide.planning.gathering import Gatherer
 from crosstide.planning.inputs import Inputs
-from crosstide.planning.needs import PLAN_ONLY, Purpose, home_keys
+from crosstide.planning.knowledge import Prices, gathering_for
+from crosstide.planning.needs import home_keys
 
 
 def gather_history(
     gatherer: Gatherer,
     first: date | None,
     last: date | None,
-    purposes: Collection[Purpose] = PLAN_ONLY,
-    history_days: int = 0,
+    prices: Prices = "published",
 ) -> Inputs:
     """Stops if a failed source cost home prices: those days were not fetched, and are no gap."""
     first, last = _period(gatherer, first, last)
-    inputs = gatherer.gather(first, last, purposes, history_days)
+    inputs = gatherer.gather(first, last, **gathering_for(gatherer.config, prices))
     start_s = midnight_s(first, gatherer.config.zone)
     for key in home_keys(gatherer.config):
         series = inputs.series(key)

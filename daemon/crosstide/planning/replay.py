@@ -1,5 +1,6 @@
 """A backfill: history, day by day, through the daemon's planning path."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
@@ -11,8 +12,11 @@ from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.building import build_problem, has_home_prices
 from crosstide.planning.inputs import Inputs
+from crosstide.planning.knowledge import Prices, known_in
 from crosstide.planning.needs import home_keys
+from crosstide.planning.provenance import Notice
 from crosstide.planning.rolling import Checkpoints, Progress, plan_days, plan_months
+from crosstide.planning.settlement import Settlement
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,9 @@ class Replay:
     inputs: Inputs
     schedule: Schedule
     resumed_days: int = 0
+    # Where the days were bid on forecasts; the schedule is then the settled one.
+    settlement: Settlement | None = None
+    notices: Sequence[Notice] = ()
 
     @property
     def skipped_days(self) -> list[date]:
@@ -44,10 +51,35 @@ def replay(
     inputs: Inputs,
     checkpoints: Checkpoints | None = None,
     progress: Progress = lambda days: None,
+    prices: Prices = "published",
 ) -> Replay:
     problem = plannable_problem(config, inputs)
     progress(len(inputs.days) - len(problem.days))
+    if prices == "published":
+        return _with_foresight(config, inputs, problem, checkpoints, progress)
+    # Forecasting is imported only where it is used: SciPy would slow every backfill.
+    from crosstide.planning.trading import trade
+
+    perfect = _with_foresight(config, inputs, problem, checkpoints, lambda days: None).schedule
+    settled, settlement, notices = trade(config, inputs, perfect, progress)
+    return Replay(config, inputs, settled, settlement=settlement, notices=notices)
+
+
+def _with_foresight(
+    config: Config,
+    inputs: Inputs,
+    problem: Problem,
+    checkpoints: Checkpoints | None,
+    progress: Progress,
+) -> Replay:
     soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
+    if config.planning.lookahead_hours:
+        from crosstide.planning.lookahead import plan_looking_ahead
+
+        schedule, notices = plan_looking_ahead(
+            config, known_in(inputs), problem, soc_mwh, options, progress=progress
+        )
+        return Replay(config, inputs, schedule, notices=notices)
     if checkpoints is None:
         return Replay(config, inputs, plan_days(problem, soc_mwh, options))
     return Replay(config, inputs, *plan_months(problem, soc_mwh, options, checkpoints, progress))

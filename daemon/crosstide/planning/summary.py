@@ -18,6 +18,10 @@ FORESIGHT_NOTE = (
     "Planned on published prices, which is perfect foresight: it suits a contract indexed to the "
     "day-ahead price, and is an upper bound otherwise."
 )
+FORECAST_NOTE = (
+    "Bid before each auction on what was known then, and settled at the cleared prices. The "
+    "battery is taken to move no price, and to pay no fee beyond the configured rent."
+)
 
 
 def totals(schedule: Schedule) -> dict[str, Any]:
@@ -62,7 +66,9 @@ def summarise(replay: Replay) -> dict[str, Any]:
         "to": days[-1].isoformat(),
         "synthetic": is_synthetic(config),
         "prices": "published",
+        "lookahead_hours": config.planning.lookahead_hours,
         **totals(schedule),
+        **(replay.settlement.figures(schedule) if replay.settlement else {}),
         "skipped_days": [day.isoformat() for day in replay.skipped_days],
         "resumed_days": replay.resumed_days,
         "end_soc_mwh": schedule.end_soc_mwh,
@@ -70,7 +76,12 @@ def summarise(replay: Replay) -> dict[str, Any]:
         "solve_s": float(dispatch.solve_s.sum()),
         "largest_gap": float(dispatch.gap.max()),
         "inputs": describe_inputs(inputs),
-        "warnings": [*input_notices(inputs), *hindsight_notices(config), *_plan_notices(replay)],
+        "warnings": [
+            *input_notices(inputs),
+            *hindsight_notices(config),
+            *_plan_notices(replay),
+            *replay.notices,
+        ],
         "credits": credits_of(inputs),
     }
 

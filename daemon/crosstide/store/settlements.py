@@ -5,17 +5,13 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
+from crosstide.planning.settlement import capture_rate
 from crosstide.store.database import Database
 
 _REVENUES = ("expected_revenue_eur", "settled_revenue_eur", "perfect_revenue_eur")
 _ENERGIES = ("deviation_mwh", "curtailed_mwh")
 _ERRORS = "forecast_mae_eur_per_mwh"
 _COLUMNS = ("day", "status", *_REVENUES, *_ENERGIES)
-
-
-def capture_rate(settled_eur: float, perfect_eur: float) -> float | None:
-    """None where foresight itself earns nothing."""
-    return settled_eur / perfect_eur if perfect_eur > 0 else None
 
 
 class Settlements:
@@ -54,7 +50,7 @@ class Settlements:
             " WHERE day BETWEEN ? AND ? AND value IS NOT NULL GROUP BY key",
             *span,
         )
-        return _with_rate({**dict(row), _ERRORS: {market: mean for market, mean in errors}})
+        return _with_rate({**dict(row), _ERRORS: {row[0]: row[1] for row in errors}})
 
 
 def _with_rate(row: dict[str, Any]) -> dict[str, Any]:

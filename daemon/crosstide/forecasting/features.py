@@ -1,0 +1,136 @@
+"""What explains a day's hourly prices, from the days before it.
+
+Arrays are (markets, days, 24). The last day is the one to forecast: its prices are a placeholder,
+which nothing reads but that day's own target.
+"""
+
+from collections.abc import Iterator, Sequence
+from datetime import date
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from crosstide.forecasting.day_types import SATURDAY, SUNDAY, WORKING, day_types, likeness
+from crosstide.forecasting.tables import HOURS
+from crosstide.model.arrays import Floats
+
+# A surprise of more than this many times the usual swing counts only by its logarithm.
+SPIKE_SWINGS = 3.5
+_LEAST_SWING_EUR_PER_MWH = 0.01
+# Features that matter less are scaled down, so that the ridge penalty holds them back more.
+_SECONDARY = 0.7
+_HOUR = np.arange(HOURS)
+_EVENING = slice(20, None)
+
+
+class Features:
+    """Prices are a `profile`, plus a residual that is explained in units of the usual `swing`."""
+
+    def __init__(self, days: Sequence[date], prices: Floats) -> None:
+        self._types = day_types(days)
+        self._weekdays = np.array([day.weekday() for day in days])
+        self._alike = likeness(self._types)
+        self.swing = recent(level(abs(shape(prices))), 7) + _LEAST_SWING_EUR_PER_MWH
+        usual = self._profile(prices, level_half_life=2)
+        limit = SPIKE_SWINGS * self.swing
+        self._calm = usual + limit * np.arcsinh((prices - usual) / limit)
+        self.profile = self._profile(self._calm, level_half_life=3)
+        self._residual = self._calm - self.profile
+
+    @property
+    def target(self) -> Floats:
+        return self._residual / self.swing
+
+    def columns(self, market: int, others: Sequence[int]) -> list[Floats]:
+        """Each broadcasts to (days, 24)."""
+        in_euros = [each[market] for each in (*self._shared, *self._own)]
+        if others:
+            in_euros += [_SECONDARY * each[others].mean(axis=0) for each in self._shared]
+            in_euros += [level(self.profile[others].mean(axis=0) - self.profile[market]) / 2]
+        return [*(each / self.swing[market] for each in in_euros), *self._calendar()]
+
+    @cached_property
+    def _shared(self) -> list[Floats]:
+        """What also tells of neighbouring markets: recent surprises, and the lasting shape."""
+        calm, profile, surprise = self._calm, self.profile, earlier(self._residual, 1)
+        yesterday, month = earlier(calm, 1) - profile, recent(calm, 20) - profile
+        shapes = (surprise, recent(self._residual, 3), yesterday, recent(calm, 5) - profile, month)
+        levels = (surprise, surprise[..., -1:], surprise[..., _EVENING], yesterday, month)
+        # The night carries on from the evening before, and that fades by the morning.
+        night = [surprise[..., -1:] * np.exp(-_HOUR / hours) for hours in (2, 6)]
+        return [*map(shape, (*shapes, profile)), *map(level, levels), *night]
+
+    @cached_property
+    def _own(self) -> list[Floats]:
+        return [*map(shape, self._shapes()), *map(level, self._levels()), *self._midnight_steps()]
+
+    def _shapes(self) -> Iterator[Floats]:
+        calm, profile, residual = self._calm, self.profile, self._residual
+        same_weekday = np.where(self._weekdays[:, None] == self._weekdays, 1.0, 0.01)
+        yield from (earlier(residual, days) for days in (2, 7))
+        for half_life, weights in ((2, None), (2, self._alike), (20, self._alike)):
+            yield recent(calm, half_life, weights) - profile
+        yield recent(calm, 21, same_weekday) - profile
+        for hours in (-1, 1):
+            neighbour = np.clip(_HOUR + hours, 0, HOURS - 1)
+            yield earlier(residual, 1)[..., neighbour]
+            yield profile[..., neighbour] - profile
+
+    def _levels(self) -> Iterator[Floats]:
+        calm, surprise = level(self._calm), earlier(self._residual, 1)
+        yield recent(calm, 10, self._alike) - recent(calm, 10)
+        yield earlier(self._residual, 2)
+        yield level(surprise[..., _EVENING]) - level(surprise[..., :8])
+        evening = level(self._calm[..., _EVENING])
+        yield earlier(evening, 1) - recent(evening, 7)
+
+    def _midnight_steps(self) -> Iterator[Floats]:
+        step = earlier(self._calm[..., -1:], 1) - self.profile[..., :1]
+        return (step * np.exp(-_HOUR / hours) for hours in (2, 6))
+
+    def _calendar(self) -> Iterator[Floats]:
+        types = (self._types == each for each in (WORKING, SATURDAY, SUNDAY))
+        monday, friday = self._weekdays == 0, self._weekdays == 4
+        return (_SECONDARY * each[:, None] for each in (*types, monday, friday))
+
+    def _profile(self, prices: Floats, level_half_life: float) -> Floats:
+        """The shape of recent days of the same type, at the level of the last few days."""
+        return shape(recent(prices, 7, self._alike)) + recent(level(prices), level_half_life)
+
+
+def driver_columns(hours: Floats) -> list[Floats]:
+    """From a (days, 24) forecast of load or wind: how the day differs from the ones before."""
+    unusual = hours - recent(hours, 7)
+    unusual = unusual / (unusual.std() or 1.0)
+    return [part(each) for each in (unusual, earlier(unusual, 1)) for part in (shape, level)]
+
+
+def level(values: Floats) -> Floats:
+    means: Floats = values.mean(axis=-1, keepdims=True)
+    return means
+
+
+def shape(values: Floats) -> Floats:
+    return values - level(values)
+
+
+def earlier(values: Floats, days: int) -> Floats:
+    """The first day stands in for those before it."""
+    return values[..., np.maximum(np.arange(values.shape[-2]) - days, 0), :]
+
+
+def recent(values: Floats, half_life_days: float, weights: Floats | None = None) -> Floats:
+    """For each day, a fading mean of the days before it. The first day is its own."""
+    fading = _fading(values.shape[-2], half_life_days)
+    if weights is not None:
+        fading = fading * weights
+    means: Floats = fading @ values / fading.sum(axis=1, keepdims=True)
+    return means
+
+
+@lru_cache(maxsize=16)
+def _fading(days: int, half_life_days: float) -> Floats:
+    age = np.arange(days)[:, None] - np.arange(days)
+    fading: Floats = np.where(age > 0, 0.5 ** (abs(age) / half_life_days), 0.0)
+    fading[0, 0] = 1.0
+    return fading

@@ -1,0 +1,91 @@
+"""The price forecaster: fitted afresh on the last days, for each market and each day ahead."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from crosstide.forecasting.features import Features, driver_columns
+from crosstide.forecasting.history import LEAST_MODEL_DAYS, STALE_DAYS, WINDOW_DAYS, Method
+from crosstide.forecasting.regression import predict_last_day
+from crosstide.forecasting.tables import HOURS, completed
+from crosstide.model.arrays import Bools, Floats
+
+_HALF_LIFE_DAYS = 120
+# The first days have no days before them to be explained by.
+_WARM_UP_DAYS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class HourlyForecast:
+    # (markets, days ahead, 24), NaN for a market whose method is "none".
+    prices: Floats
+    methods: tuple[Method, ...]
+
+
+def forecast_hours(
+    first: date, days_ahead: int, history: Floats, drivers: Sequence[Floats] = ()
+) -> HourlyForecast:
+    """Forecast from `first` on, given (markets, days, 24) prices that end on the day before.
+
+    Drivers are (days + 1, 24) forecasts of load or wind, which end on `first` and inform that
+    day alone. NaN is unknown. Each later day takes the forecasts before it for fact.
+    """
+    tables, seen = zip(*map(completed, history[:, -WINDOW_DAYS:]), strict=True)
+    prices, is_seen = np.array(tables), np.array(seen)
+    methods = tuple(map(_method, is_seen))
+    result = np.full((len(methods), days_ahead, HOURS), np.nan)
+    live = np.array(methods) != "none"
+    if live.any():
+        since = int(is_seen[live].any(axis=0).argmax())
+        prices, is_seen = prices[live, since:], is_seen[live, since:]
+        for ahead in range(days_ahead):
+            # On matrices this small, threads only wait for each other.
+            with _thread_pools().limit(limits=1):
+                day = _next_day(first + timedelta(ahead), prices, is_seen, () if ahead else drivers)
+            prices = np.concatenate([prices, day[:, None]], axis=1)
+            is_seen = np.pad(is_seen, ((0, 0), (0, 1)))
+        result[live] = prices[:, -days_ahead:]
+    return HourlyForecast(result, methods)
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def _method(is_seen: Bools) -> Method:
+    if not is_seen[-STALE_DAYS:].any():
+        return "none"
+    return "model" if is_seen.sum() >= LEAST_MODEL_DAYS else "profile"
+
+
+def _next_day(day: date, prices: Floats, is_seen: Bools, drivers: Sequence[Floats]) -> Floats:
+    """(markets, 24)"""
+    markets, count = is_seen.shape
+    age = np.arange(count, -1, -1)
+    days = [day - timedelta(back) for back in age.tolist()]
+    features = Features(days, np.concatenate([prices, prices[:, -1:]], axis=1))
+    from_drivers = [column for each in drivers for column in _driver_columns(each[-count - 1 :])]
+    weights = np.pad(is_seen & (is_seen.cumsum(axis=1) > _WARM_UP_DAYS), ((0, 0), (0, 1)))
+    weights = weights * 0.5 ** (age / _HALF_LIFE_DAYS)
+    forecast, target = features.profile[:, -1].copy(), features.target
+    for market in np.flatnonzero(is_seen.sum(axis=1) >= LEAST_MODEL_DAYS).tolist():
+        others = [other for other in range(markets) if other != market]
+        columns = np.broadcast_arrays(*features.columns(market, others), *from_drivers)
+        by_hour = np.ascontiguousarray(np.array(columns).T)
+        residual = predict_last_day(by_hour, target[market].T, weights[market])
+        forecast[market] += residual * features.swing[market, -1]
+    return forecast
+
+
+def _driver_columns(hours: Floats) -> list[Floats]:
+    """None where the day to forecast lacks the driver. Other days that lack it count as usual."""
+    table, is_seen = completed(hours)
+    if not is_seen[-1] or is_seen.sum() < LEAST_MODEL_DAYS:
+        return []
+    return [column * is_seen[:, None] for column in driver_columns(table)]

@@ -1,0 +1,137 @@
+"""Rounding a day's volumes to whole lots, without losing feasibility.
+
+Rounding each volume on its own overfills or overdraws the battery. So the day is solved again in
+whole lots, with every step keeping the direction it had. That leaves no binary choice, and
+trading nothing is always an answer.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from crosstide.errors import PlanError
+from crosstide.model.arrays import Floats
+from crosstide.model.problem import Problem
+from crosstide.planning.positions import volume_per_mw
+
+# A limit on nodes, unlike one on time, gives the same bids on every machine.
+_SEARCH = {"mip_rel_gap": 2e-3, "node_limit": 20}
+# Missing the band costs this many times the dearest price.
+_SHORTFALL_WEIGHT = 1e3
+
+
+def in_whole_lots(
+    problem: Problem, start_soc_mwh: float, market_mw: Floats, lots_mw: Sequence[float]
+) -> Floats:
+    """(m, n) Powers at the meter. The first day's volumes at the markets are whole lots."""
+    model = _Model(problem, start_soc_mwh, market_mw, lots_mw)
+    steps = problem.hours.size
+    result = milp(
+        np.concatenate([model.cost(), np.full(steps, _SHORTFALL_WEIGHT)]),
+        integrality=np.pad(model.is_whole, (0, steps)),
+        bounds=Bounds(0, np.concatenate([model.most_units(), np.full(steps, np.inf)])),
+        constraints=[*model.power_limits(), *model.charge_limits()],
+        options=dict(_SEARCH),
+    )
+    if result.x is None:
+        raise PlanError(f"no bids in whole lots were found for {problem.days[0]}: {result.message}")
+    units = np.maximum(result.x[: model.is_whole.size], 0)
+    units = np.where(model.is_whole, units.round(), units)
+    rounded_mw: Floats = units[model.product] * model.mw_per_unit * model.sign + 0.0
+    return rounded_mw
+
+
+class _Model:
+    """The variables are each product's volume in units, then each step's shortfall."""
+
+    def __init__(
+        self, problem: Problem, start_soc_mwh: float, market_mw: Floats, lots_mw: Sequence[float]
+    ) -> None:
+        self.problem, self.start_soc_mwh = problem, start_soc_mwh
+        battery, steps = problem.battery, problem.hours.size
+        self.rating_mw = max(battery.charge_mw, battery.discharge_mw) or 1.0
+        self.sign = _directions(market_mw.sum(axis=0))
+        self.product = (np.cumsum(~problem.holds_previous) - 1).reshape(market_mw.shape)
+        lot_mw = np.outer(lots_mw, np.arange(steps) < problem.offsets[1])
+        self.is_whole = np.bincount(self.product.ravel(), lot_mw.ravel()) > 0
+        unit_mw = np.where(lot_mw > 0, lot_mw, self.rating_mw)
+        self.mw_per_unit = unit_mw / volume_per_mw(problem, self.sign > 0)
+        to_cells = np.where(self.sign < 0, battery.meter_to_cells, 1 / battery.cells_to_meter)
+        self.moved_mwh = sparse.diags_array(to_cells * problem.hours) @ self._power_mw(True)
+
+    def cost(self) -> Floats:
+        """Scaled so that filling the battery at the dearest price costs about one."""
+        problem, battery = self.problem, self.problem.battery
+        wear = battery.wear_cost_eur_per_mwh / battery.cells_to_meter
+        price = np.where(self.sign > 0, wear - problem.sell_eur_per_mwh, problem.buy_eur_per_mwh)
+        share = price / (abs(price).max() or 1.0) / battery.capacity_mwh
+        cost = np.bincount(self.product.ravel(), (share * self.mw_per_unit * problem.hours).ravel())
+        return cost.astype(np.float64)
+
+    def most_units(self) -> Floats:
+        """Within the envelope; and none in a product whose steps go both ways."""
+        problem = self.problem
+        limit_mw = np.where(self.sign > 0, problem.sell_limit_mw, problem.buy_limit_mw)
+        turns = problem.holds_previous & (np.diff(self.sign, prepend=0) != 0)
+        most = np.full(self.is_whole.size, np.inf)
+        np.minimum.at(most, self.product, np.where(turns, 0, limit_mw / self.mw_per_unit))
+        return np.where(self.is_whole, np.floor(most + 1e-9), most)
+
+    def power_limits(self) -> list[Any]:
+        """The battery's own, and the room on each link."""
+        steps, selling = self.problem.steps, self.sign > 0
+        limits = [(True, np.where(selling, steps.discharge_limit_mw, steps.charge_limit_mw))]
+        rooms_mw = np.where(selling, steps.export_room_mw, steps.import_room_mw)
+        limits += zip(self.problem.link_users[..., None], rooms_mw, strict=True)
+        return [
+            _rows(self._power_mw(users) / self.rating_mw, 0, -np.inf, most_mw / self.rating_mw)
+            for users, most_mw in limits
+        ]
+
+    def charge_limits(self) -> list[Any]:
+        """Physics and the cycle cap are hard, and the band is soft. In shares of the capacity."""
+        problem, battery = self.problem, self.problem.battery
+        moved = self.moved_mwh.toarray() / battery.capacity_mwh
+        gained = np.cumsum(-self.sign[:, None] * moved, axis=0)
+        drawn = problem.sum_by_day((moved * (self.sign > 0)[:, None]).T).T
+
+        def from_start(soc_mwh: Any) -> Any:
+            return (soc_mwh - self.start_soc_mwh) / battery.capacity_mwh
+
+        # A charge below the minimum may stay there, but no step may draw on it.
+        empty = from_start(battery.min_soc_mwh)
+        has_drawn = np.maximum.accumulate(self.sign > 0)
+        return [
+            _rows(
+                gained,
+                0,
+                np.where(has_drawn, empty, min(empty, 0)),
+                from_start(battery.capacity_mwh),
+            ),
+            _rows(gained, 1, from_start(problem.steps.soc_floor_mwh), np.inf),
+            _rows(gained, -1, -np.inf, from_start(problem.steps.soc_ceiling_mwh)),
+            _rows(drawn, 0, -np.inf, problem.max_drawn_mwh / battery.capacity_mwh, gained.shape[0]),
+        ]
+
+    def _power_mw(self, markets: Any) -> Any:
+        """(n, products) The power of these markets in each step, whichever way it goes."""
+        step = np.broadcast_to(np.arange(self.sign.size), self.product.shape)
+        entries = (self.mw_per_unit * markets).ravel(), (step.ravel(), self.product.ravel())
+        return sparse.csr_array(entries, shape=(self.sign.size, self.is_whole.size))
+
+
+def _rows(matrix: Any, shortfall: int, least: Any, most: Any, steps: int | None = None) -> Any:
+    slack = shortfall * sparse.eye_array(matrix.shape[0], steps)
+    return LinearConstraint(sparse.hstack([sparse.csr_array(matrix), slack]), least, most)
+
+
+def _directions(power_mw: Floats) -> Floats:
+    """1 to sell and -1 to buy. An idle step may help the nearest step that trades."""
+    active = np.flatnonzero(power_mw)
+    if not active.size:
+        return -np.ones(power_mw.size)
+    nearest = abs(np.arange(power_mw.size)[:, None] - active).argmin(axis=1)
+    return np.sign(power_mw[active[nearest]])

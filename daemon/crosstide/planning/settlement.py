@@ -1,0 +1,132 @@
+"""Measuring bids against what happened."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.model.arrays import Floats, Ints
+from crosstide.model.calendar import HOUR_S
+from crosstide.model.problem import Problem
+from crosstide.model.schedule import Schedule
+from crosstide.planning.needs import link_key
+from crosstide.planning.positions import Positions, index_at, split_at
+from crosstide.planning.provenance import Notice
+
+# Energy below this share of the capacity is rounding.
+_DUST = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Settlement:
+    """Of a replay, whose own schedule is the settled one."""
+
+    # The bids at their forecast prices, and the plan that knew the cleared ones.
+    expected: Schedule
+    perfect: Schedule
+    deviation_mwh: float
+    curtailed_mwh: float | None
+    forecast_mae_eur_per_mwh: dict[str, float | None]
+
+    def figures(self, settled: Schedule) -> dict[str, Any]:
+        perfect_eur = float(self.perfect.dispatch.revenue_eur.sum())
+        return {
+            "prices": "forecast",
+            "expected_revenue_eur": float(self.expected.dispatch.revenue_eur.sum()),
+            "perfect_revenue_eur": perfect_eur,
+            "capture_rate": capture_rate(float(settled.dispatch.revenue_eur.sum()), perfect_eur),
+            "deviation_mwh": self.deviation_mwh,
+            "curtailed_mwh": self.curtailed_mwh,
+            "forecast_mae_eur_per_mwh": self.forecast_mae_eur_per_mwh,
+        }
+
+    def notices(self) -> Iterator[Notice]:
+        yield from curtailment_notices(self.curtailed_mwh)
+        yield from deviation_notices(self.deviation_mwh)
+
+
+def curtailment_notices(energy_mwh: float | None) -> Iterator[Notice]:
+    if energy_mwh:
+        message = (
+            f"the links' flows leave no room for {_amount(energy_mwh)} MWh of the positions; the "
+            "revenue counts them as delivered, on link capacity bought beforehand"
+        )
+        yield Notice(code="curtailed", message=message)
+
+
+def deviation_notices(energy_mwh: float) -> Iterator[Notice]:
+    if energy_mwh:
+        message = (
+            f"deviation: {_amount(energy_mwh)} MWh differ from the positions that were bid. The "
+            "revenue is that of what is delivered, and leaves out the cost of the imbalance"
+        )
+        yield Notice(code="deviation", message=message)
+
+
+def capture_rate(settled_eur: float, perfect_eur: float) -> float | None:
+    """None where foresight itself earns nothing."""
+    return settled_eur / perfect_eur if perfect_eur > 0 else None
+
+
+def deviation_mwh(problem: Problem, delivered: Positions, committed: Positions) -> float:
+    """Summed over markets and steps, whichever way it goes."""
+    problem = split_at(problem, np.concatenate([delivered.start_s, committed.start_s]))
+    return _energy_mwh(problem, abs(delivered.on(problem) - committed.on(problem)))
+
+
+def forecast_errors(forecast: Problem, cleared: Problem) -> dict[str, float | None]:
+    """Each market's mean absolute error in EUR/MWh, over the time for which it has both prices."""
+    cleared = split_at(cleared, forecast.steps.start_s)
+    at_s = cleared.steps.start_s
+    errors = abs(_mid_prices(forecast, at_s) - _mid_prices(cleared, at_s))
+    weights = ~np.isnan(errors) * np.diff([at_s, cleared.steps.end_s], axis=0) / HOUR_S
+    return {
+        market.name: float(np.average(np.nan_to_num(error), weights=hours)) if hours.any() else None
+        for market, error, hours in zip(cleared.markets, errors, weights, strict=True)
+    }
+
+
+def realised_keys(config: Config) -> dict[str, str]:
+    """For each link's flow, the series that says how it turned out: itself, for want of another."""
+    return {
+        link_key(name, "flow"): link_key(
+            name, "realised_flow" if config.links[name].realised_flow else "flow"
+        )
+        for name in config.link_names
+    }
+
+
+def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
+    """What this problem's flows leave no room for; None if it has links and knows no flow."""
+    problem = split_at(problem, positions.start_s)
+    steps, market_mw = problem.steps, positions.on(problem)
+    is_known = ~np.isnan(steps.link_flow_mw + steps.link_capacity_mw)
+    if problem.link_names and not is_known.any():
+        return None
+    rooms_mw = np.where(market_mw.sum(axis=0) > 0, steps.export_room_mw, steps.import_room_mw)
+    # Markets that share a full link are cut in proportion, and no MW is cut twice.
+    left_mw = abs(market_mw)
+    for users, room_mw in zip(
+        problem.link_users, np.where(is_known, rooms_mw, np.inf), strict=True
+    ):
+        used_mw = left_mw[users].sum(axis=0)
+        left_mw[users] *= np.divide(
+            room_mw, used_mw, np.ones_like(used_mw), where=used_mw > room_mw
+        )
+    return _energy_mwh(problem, abs(market_mw) - left_mw)
+
+
+def _mid_prices(problem: Problem, at_s: Ints) -> Floats:
+    steps = problem.steps
+    return (steps.ask_eur_per_mwh + steps.bid_eur_per_mwh)[:, index_at(steps.start_s, at_s)] / 2
+
+
+def _energy_mwh(problem: Problem, power_mw: Floats) -> float:
+    energy_mwh = power_mw * problem.hours
+    return float(energy_mwh[energy_mwh > _DUST * problem.battery.capacity_mwh].sum())
+
+
+def _amount(energy_mwh: float) -> str:
+    return f"{energy_mwh:,.0f}" if energy_mwh >= 1000 else f"{energy_mwh:.4g}"

@@ -1,0 +1,76 @@
+"""Replaying history as a trader lives it: bid on forecasts, deliver, and settle."""
+
+from collections import Counter
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.forecasting.history import Method
+from crosstide.model.calendar import day_span_s
+from crosstide.model.problem import Problem
+from crosstide.model.schedule import Schedule
+from crosstide.planning.bids import bidding_horizon, plan_bids
+from crosstide.planning.building import build_problem, has_home_prices
+from crosstide.planning.commitment import Commitment
+from crosstide.planning.forecast import method_notices
+from crosstide.planning.inputs import Inputs
+from crosstide.planning.knowledge import known_in
+from crosstide.planning.outlook import Outlook
+from crosstide.planning.positions import Positions, Solved, index_at
+from crosstide.planning.provenance import Notice
+from crosstide.planning.rolling import Progress
+from crosstide.planning.settlement import (
+    Settlement,
+    curtailed_mwh,
+    deviation_mwh,
+    forecast_errors,
+    realised_keys,
+)
+
+
+def trade(
+    config: Config, inputs: Inputs, perfect: Schedule, progress: Progress
+) -> tuple[Schedule, Settlement, list[Notice]]:
+    """The settled schedule of the days that `perfect` has."""
+    days = perfect.problem.days
+    outlook = Outlook(config, known_in(inputs), days[0], days[-1])
+    soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
+    bids, delivered = [], []
+    methods: Counter[tuple[str, Method]] = Counter()
+    for day in days:
+        forecast = outlook.before_gate(day)
+        methods.update(forecast.methods.items())
+        bid = plan_bids(config, bidding_horizon(config, forecast.inputs), soc_mwh, options)
+        commitment = Commitment(Positions.of(bid), forecast.inputs, Solved.of(bid.dispatch))
+        cleared = inputs.within((day,), *day_span_s(day, config.zone))
+        problem = commitment.problem(config, commitment.priced(config, cleared))
+        bids.append(bid)
+        delivered.append(commitment.deliver(problem, soc_mwh, options))
+        soc_mwh = delivered[-1].end_soc_mwh
+        progress(1)
+    settled, expected = Schedule.join(delivered), Schedule.join(bids)
+    settlement = Settlement(
+        expected=expected,
+        perfect=perfect,
+        deviation_mwh=deviation_mwh(settled.problem, Positions.of(settled), Positions.of(expected)),
+        curtailed_mwh=curtailed_mwh(_as_realised(config, inputs), Positions.of(settled)),
+        forecast_mae_eur_per_mwh=forecast_errors(expected.problem, perfect.problem),
+    )
+    notices = [*method_notices(methods), *settlement.notices()]
+    return settled, settlement, [*notices, *_unpriced_notices(settled, perfect.problem)]
+
+
+def _as_realised(config: Config, inputs: Inputs) -> Problem:
+    flows = {key: inputs.by_name[realised] for key, realised in realised_keys(config).items()}
+    problem = build_problem(config, inputs.with_inputs(flows))
+    return problem.take_days(np.flatnonzero(has_home_prices(problem)))
+
+
+def _unpriced_notices(settled: Schedule, cleared: Problem) -> list[Notice]:
+    is_open = cleared.is_open[:, index_at(cleared.steps.start_s, settled.problem.steps.start_s)]
+    unpriced_mwh = float((settled.bought_mwh + settled.sold_mwh)[~is_open].sum())
+    message = (
+        f"{unpriced_mwh:,.4g} MWh were bid in steps whose cleared price is missing; they are "
+        "valued at the forecast"
+    )
+    return [Notice(code="unpriced", message=message)] if unpriced_mwh else []
