@@ -70,11 +70,11 @@ def why_none(service: Service, kind: str, day: date) -> str:
     if service.last_tick_s is None:
         return "the first review has not finished"
     if kind == BIDS:
-        return f"it is made in the {config.bidding.lead_minutes} minutes before gate closure"
+        return f"it is made on the day before, until {iso_utc(config.gate_closure_s(day))}"
     if day == now:
         return "the next review will make one"
     return (
-        f"the {config.home} prices have not arrived; without them, a fallback plan is made at "
+        f"it is made once the {config.home} prices arrive; failing that, a fallback is made at "
         f"{config.daemon.hold_at:%H:%M} {config.timezone} time"
     )
 

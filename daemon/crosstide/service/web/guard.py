@@ -33,11 +33,20 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] == "HEAD":  # the server leaves the body out
             scope = {**scope, "method": "GET"}
-        request, send = Request(scope, receive), _with_headers(send)
+        sender = _Sender(send)
         try:
-            outcome = refusal(self._service, request) or await _read_body(request)
+            await self._serve(scope, receive, sender)
         except ClientDisconnect:
-            return
+            pass
+        except asyncio.CancelledError:
+            # The daemon is stopping. The server would answer 500, and log a traceback.
+            if not sender.has_started:
+                doubt = "" if scope["method"] == "GET" else "; see the audit trail before retrying"
+                await failure(503, f"the daemon is stopping{doubt}")(scope, receive, sender)
+
+    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope, receive)
+        outcome = refusal(self._service, request) or await _read_body(request)
         if isinstance(outcome, Response):
             await _refuse(outcome, receive, send)
             return
@@ -48,6 +57,19 @@ class Guard:
         # Every body is JSON, though `curl -d` calls it a form.
         MutableHeaders(scope=scope)["Content-Type"] = "application/json"
         await self._app(scope, replay, send)
+
+
+class _Sender:
+    """Gives every reply the same protective headers."""
+
+    def __init__(self, send: Send) -> None:
+        self._send, self.has_started = send, False
+
+    async def __call__(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            self.has_started = True
+            MutableHeaders(scope=message).update(_HEADERS)
+        await self._send(message)
 
 
 async def _read_body(request: Request) -> bytes | Response:
@@ -76,14 +98,3 @@ async def _refuse(reply: Response, receive: Receive, send: Send) -> None:
             while (await receive()).get("more_body"):
                 pass
     await send({"type": "http.response.body"})
-
-
-def _with_headers(send: Send) -> Send:
-    async def sending(message: Message) -> None:
-        if message["type"] == "http.response.start":
-            headers = MutableHeaders(scope=message)
-            for name, value in _HEADERS.items():
-                headers.setdefault(name, value)
-        await send(message)
-
-    return sending

@@ -1,8 +1,10 @@
 """What needs an operator's eye, worst first."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any, Literal, NamedTuple
 
+from crosstide.planning.document import Document
 from crosstide.service.web.status import STALLED
 
 
@@ -12,8 +14,10 @@ class Alert(NamedTuple):
     detail: str
 
 
-def alerts_of(status: Mapping[str, Any]) -> list[Alert]:
-    return [*_of_daemon(status), *_of_plans(status), *_of_neighbours(status)]
+def alerts_of(status: Mapping[str, Any], plans: Sequence[Document]) -> list[Alert]:
+    """`plans` are today's and tomorrow's."""
+    alerts = (_of_daemon(status), _of_plans(status), _of_shortfalls(plans, status["now"]))
+    return [*chain(*alerts), *_of_neighbours(status)]
 
 
 def _of_daemon(status: Mapping[str, Any]) -> Iterator[Alert]:
@@ -29,7 +33,21 @@ def _of_plans(status: Mapping[str, Any]) -> Iterator[Alert]:
     days = [day for day in ("today", "tomorrow") if (status[day] or {}).get("status") == "fallback"]
     if days:
         title = f"Fallback plan for {' and '.join(days)}"
-        yield Alert("bad", title, "the battery holds its charge and does not trade")
+        yield Alert("bad", title, "the battery trades only to honour its blocks")
+
+
+def _of_shortfalls(plans: Sequence[Document], now: str) -> Iterator[Alert]:
+    """One that has passed stays among its day's warnings, but needs no action."""
+    rows = (row for plan in plans for row in zip(plan["steps"], plan["envelopes"], strict=True))
+    coming = [(step, envelope) for step, envelope in rows if step["end"] > now]
+    if short := [step for step, _ in coming if step["shortfall_mwh"]]:
+        worst_mwh = max(step["shortfall_mwh"] for step in short)
+        detail = f"by up to {worst_mwh:.3g} MWh, between {short[0]['start']} and {short[-1]['end']}"
+        yield Alert("bad", "The charge misses a block or a limit", detail)
+    if weak := [envelope for _, envelope in coming if envelope["blocked_unavailable_mw"]]:
+        worst_mw = max(envelope["blocked_unavailable_mw"] for envelope in weak)
+        detail = f"up to {worst_mw:.3g} MW of it, first at {weak[0]['start']}"
+        yield Alert("bad", "Blocked power is not available", detail)
 
 
 def _of_neighbours(status: Mapping[str, Any]) -> Iterator[Alert]:

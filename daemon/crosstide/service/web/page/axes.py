@@ -63,7 +63,7 @@ class ValueAxis:
         """From round number to round number, and always with zero."""
         known = [0.0, *values]
         low, high = min(known), max(known)
-        rough = (high - low or 100.0) / 5
+        rough = max(high - low or 100.0, 1.0) / 5
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(power * each for each in (1, 2, 2.5, 5, 10) if power * each >= rough)
         first = math.floor(low / step)

@@ -46,15 +46,18 @@ def overview(service: Service, chosen: date | None, revision: int | None) -> dic
     )
     scales = Scales.of([view.drawn for view in days if view.drawn])
     state = status.describe(service)
+    current = [
+        plan for day in (today, today + ONE_DAY) if (plan := service.store.documents.get(day))
+    ]
     return {
         "chosen": chosen,
         "days": days,
         "charts": {v.day: list(draw(v.drawn, v.time, scales)) for v in days if v.drawn and v.time},
         "colours": scales.colours,
         "status": state,
-        "alerts": alerts_of(state),
+        "alerts": alerts_of(state, current),
         "events": _events(state, now_s),
-        "now": _now(service, now_s),
+        "now": _now(service, now_s, current),
         **_history(service, min(chosen or today, today)),
         **(_neighbours(service, chosen) if chosen else {}),
     }
@@ -78,14 +81,13 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
     )
 
 
-def _now(service: Service, now_s: float) -> dict[str, Any] | None:
+def _now(service: Service, now_s: float, current: list[Document]) -> dict[str, Any] | None:
     """The setpoint, the charge that the plan expects by now, and the next change of direction."""
     setpoint = current_setpoint(service.store, service.config, now_s)
-    day, documents = date.fromisoformat(setpoint["day"]), service.store.documents
-    plan = documents.get(day, setpoint["revision"])
+    plan = next((each for each in current if each["day"] == setpoint["day"]), None)
     if plan is None or setpoint["power_mw"] is None:
         return None
-    coming = [*plan["steps"], *(documents.get(day + ONE_DAY) or {}).get("steps", ())]
+    coming = (step for each in current for step in each["steps"])
     doing = direction(setpoint["power_mw"])
     changes = (s for s in coming if span_s(s)[0] > now_s and direction(s["power_mw"]) != doing)
     return {**setpoint, "soc_mwh": _soc_mwh(plan, now_s), "next": next(changes, None)}

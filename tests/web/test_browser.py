@@ -1,0 +1,153 @@
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from crosstide.service.web.server import HttpServer
+from tests.support.driven import SYNTHETIC
+from tests.support.tools import require_tool
+from tests.support.web import TODAY, TOMORROW, hourly_config, serving
+
+WALL, PHONE = {"width": 1920, "height": 1080}, {"width": 390, "height": 844}
+MARKUP = '<img src=x onerror="alert(1)">'
+
+
+@pytest.fixture(scope="module")
+def browser():
+    executable = require_tool("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=executable)
+
+
+@pytest.fixture
+def page(browser):
+    """In a zone far from the battery's, on a clock that tests can wind on."""
+    with browser.new_context(viewport=WALL, timezone_id="Asia/Tokyo") as context:
+        page, faults = context.new_page(), []
+        page.clock.install()
+        page.on("pageerror", faults.append)
+        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
+        yield page
+        assert faults == []
+
+
+@pytest.fixture(scope="module")
+def crowded(tmp_path_factory):
+    """Four markets, a clock change, alerts, many events, and markup wherever text can go."""
+    home = {"price": SYNTHETIC, "currency": "GBP", "per_eur": 0.85}
+    abroad = {name: {**home, "route": ["nemo"]} for name in ("GB", MARKUP, "W" * 64)}
+    config = hourly_config(markets={"BE": home, **abroad})
+    with serving(tmp_path_factory.mktemp("crowded"), config, "2026-10-24 14:20") as site:
+        for _ in range(8):
+            site.post("/api/v1/blocks", {"floor_mwh": 1, "note": MARKUP + "W" * 400})
+        site.tick_at("2026-10-24 14:20")
+        site.service.store.health.source_failed("file", MARKUP, site.clock(), "bad", MARKUP)
+        yield site
+
+
+def refresh(page):
+    page.clock.fast_forward(5000)
+
+
+def test_the_essentials_fit_a_wall_even_when_crowded(page, crowded):
+    page.goto(crowded.url)
+    expect(page.locator(".chart")).to_have_count(12)
+    for part in page.locator(".chart, .alert, .notes, .figures, #now, .wall footer").all():
+        expect(part).to_be_in_viewport(ratio=1)
+
+
+def test_a_phone_never_scrolls_sideways(page, crowded):
+    page.set_viewport_size(PHONE)
+    for path in ("/", "/?day=tomorrow"):
+        page.goto(crowded.url + path)
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+        assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+
+
+def test_users_text_stays_text_and_nothing_comes_from_outside(page, crowded):
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(crowded.url)
+    page.locator(".plot").first.hover()
+    for place in ("#readout", "#events", ".alerts", ".charts >> nth=0"):
+        expect(page.locator(place)).to_contain_text(MARKUP)
+    expect(page.locator("img")).to_have_count(1)
+    assert all(url.startswith(f"{crowded.url}/") for url in asked)
+
+
+def test_light_and_dark(page, week):
+    def red(scheme):
+        page.emulate_media(color_scheme=scheme)
+        colour = page.evaluate("getComputedStyle(document.body).backgroundColor")
+        return int(colour.removeprefix("rgb(").partition(",")[0])
+
+    page.goto(week.url)
+    assert red("dark") < 50 < 200 < red("light")
+
+
+def test_the_drawing_agrees_with_the_plan(page, week):
+    page.goto(week.url)
+    plan = week.get("/api/v1/plans/tomorrow").json
+    is_filled = "(path, [x, y]) => path.isPointInFill(new DOMPoint(x, y))"
+    lane = page.locator(f"#day-{TOMORROW} .market").first
+
+    def covers(path, hour, power_mw):
+        point = [100 * (hour + 0.5) / 24, 50 - 50 * power_mw / 5.3]
+        return lane.locator(f"path.{path}").evaluate(is_filled, point)
+
+    for hour, step in enumerate(plan["steps"]):
+        if abs(step["BE_mw"]) > 0.5:
+            assert covers("power", hour, 0.95 * step["BE_mw"])
+            assert not covers("power", hour, 1.05 * step["BE_mw"])
+    assert [covers("envelope", hour, 2) for hour in (15, 16)] == [True, False]
+    expect(page.locator(".now-line").first).to_have_attribute("x1", "59.72%")  # 14:20
+    lane.locator(".plot").hover(position={"x": 5, "y": 5})
+    expect(page.locator("#readout")).to_contain_text("00:00\N{EN DASH}01:00")
+    price = plan["steps"][0]["BE_price_eur_per_mwh"]
+    expect(page.locator("#readout")).to_contain_text(f"BE €/MWh{price:.2f}")
+
+
+def test_earlier_days_can_be_browsed(page, week):
+    page.goto(week.url)
+    page.locator(".recent").get_by_text("Sun 8 Mar").click()
+    page.locator("a[rel=prev]").click()
+    expect(page.locator(".day h2")).to_have_text("Sat 7 Mar 2026")
+    page.get_by_label("Go to").fill("2026-03-05")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator(".day h2")).to_have_text("Thu 5 Mar 2026")
+    expect(page.locator("a[rel=prev]")).to_have_count(0)
+
+
+def test_it_refreshes_in_place_and_rolls_over_at_midnight(page, site):
+    page.goto(site.url)
+    page.locator(f"#steps-{TODAY} summary").click()
+    site.post("/api/v1/outages", {"note": "fire alarm"})
+    refresh(page)
+    expect(page.locator("#events")).to_contain_text("fire alarm")
+    expect(page.locator(f"#steps-{TODAY} table")).to_be_visible()
+    site.tick_at(f"{TOMORROW} 00:01")
+    refresh(page)
+    expect(page.locator(".day h2")).to_have_text(["Today Wed 11 Mar", "Tomorrow Thu 12 Mar"])
+    expect(page.locator("#clock")).to_have_text("00:01")
+
+
+def test_it_says_when_it_has_lost_the_daemon_and_recovers(page, week):
+    with HttpServer(week.service, "127.0.0.1:0") as server:
+        page.goto(server.url)
+        expect(page.locator("#lost")).to_be_hidden()
+    refresh(page)
+    expect(page.locator("#lost")).to_contain_text("No contact with the daemon")
+    expect(page.locator("#lost")).to_be_in_viewport()
+    assert page.title().startswith("NO CONTACT")
+    with HttpServer(week.service, server.url.removeprefix("http://")):
+        refresh(page)
+        expect(page.locator("#lost")).to_be_hidden()
+
+
+def test_a_protected_page_asks_for_the_token_once(page, tmp_path):
+    config = hourly_config(daemon={"protect_reads": True})
+    with serving(tmp_path, config, token="clé-电池") as site:
+        page.goto(site.url)
+        for token, answer in (("wrong", "That is not the token"), ("clé-电池", "Setpoint now")):
+            page.get_by_label("API token").fill(token)
+            page.get_by_role("button", name="Sign in").click()
+            expect(page.locator("#page")).to_contain_text(answer)
+        assert page.goto(f"{site.url}/api/v1/status").status == 200
