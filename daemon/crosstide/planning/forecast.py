@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from crosstide.forecasting.history import LEAST_MODEL_DAYS, STALE_DAYS, Method
-from crosstide.planning.inputs import Inputs
+from crosstide.planning.inputs import Input, Inputs, Origin
+from crosstide.planning.knowledge import known_in
 from crosstide.planning.provenance import Notice
 
 
@@ -13,6 +14,18 @@ class Forecast:
     inputs: Inputs
     # By market: how its prices for the first day came about.
     methods: Mapping[str, Method]
+
+    def with_capacities(self, published: Inputs) -> "Forecast":
+        """Link capacities that are already out replace their forecasts."""
+        changes = {}
+        for name, series in known_in(published).items():
+            if name.startswith("links.") and name.endswith("capacity_mw"):
+                ours = self.inputs.by_name[name]
+                given = series.window(ours.series.start_s, ours.series.end_s)
+                if (given.known & (given.values != ours.series.values)).any():
+                    known = Input.of(given, Origin("as published"))
+                    changes[name] = known.filled_from(ours.series, Origin("last known", "forecast"))
+        return Forecast(self.inputs.with_inputs(changes), self.methods)
 
 
 def method_notices(

@@ -134,4 +134,5 @@ def _directions(power_mw: Floats) -> Floats:
     if not active.size:
         return -np.ones(power_mw.size)
     nearest = abs(np.arange(power_mw.size)[:, None] - active).argmin(axis=1)
-    return np.sign(power_mw[active[nearest]])
+    signs: Floats = np.sign(power_mw[active[nearest]])
+    return signs

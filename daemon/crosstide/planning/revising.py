@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from crosstide.model.events import Event, Outage
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.building import build_problem
+from crosstide.planning.commitment import Commitment
 from crosstide.planning.continuity import (
     Measurement,
     StartOrigin,
@@ -23,6 +24,7 @@ from crosstide.planning.continuity import (
     is_new_to,
     same_charge,
 )
+from crosstide.planning.delivering import against_bids, bid_notices
 from crosstide.planning.document import (
     SCHEMA_VERSION,
     Document,
@@ -33,9 +35,12 @@ from crosstide.planning.document import (
 from crosstide.planning.elapsed import Elapsed
 from crosstide.planning.holding import hold_config, hold_problem, unpriced
 from crosstide.planning.inputs import Inputs
+from crosstide.planning.knowledge import Known, known_in, merged
+from crosstide.planning.lookahead import plan_looking_ahead
 from crosstide.planning.needs import is_synthetic
 from crosstide.planning.provenance import Notice, credits_of, describe_inputs, input_notices
 from crosstide.planning.rolling import plan_days
+from crosstide.planning.settlement import curtailed_mwh, curtailment_notices
 from crosstide.planning.steps import DECIMALS, Row, envelope_rows, step_rows
 from crosstide.solvers.interface import SolverOptions
 
@@ -62,6 +67,11 @@ class Situation:
     hold_because: str = ""
     # Plan every step, though some or all have passed: a look back, and not a live plan.
     is_whole_day: bool = False
+    # What forecasts are made from.
+    history: Known = field(default_factory=dict)
+    # Whether the day is traded by bids; and those, once the gate has closed on a sheet.
+    is_bidding: bool = False
+    commitment: Commitment | None = None
 
     @property
     def day(self) -> date:
@@ -76,6 +86,13 @@ class Reviser:
         self.has_begun = situation.now_s > self.start_s and not situation.is_whole_day
         # With no plan until now, the battery has stood idle.
         self.was_idle = situation.current is None and self.has_begun
+        # A hold delivers nothing.
+        self.commitment = None if situation.hold_because else situation.commitment
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        inputs = self.situation.inputs
+        return self.commitment.priced(self.config, inputs) if self.commitment else inputs
 
     @cached_property
     def problem(self) -> Problem:
@@ -85,6 +102,8 @@ class Reviser:
             events.append(Outage(start_s=self.start_s, end_s=min(situation.now_s, self.end_s)))
         if situation.hold_because:
             return hold_problem(build_problem(hold_config(self.config), situation.inputs, events))
+        if self.commitment:
+            return self.commitment.problem(self.config, self.inputs, events)
         return build_problem(self.config, situation.inputs, events)
 
     @cached_property
@@ -137,7 +156,7 @@ class Reviser:
         """None where the current revision is still the best."""
         if self.rest is None or not (reason := self._reason(self.rest)):
             return None
-        schedule = plan_days(self.rest, self.rest_soc_mwh, self.situation.options)
+        schedule, notices = self._solve(self.rest)
         measurement = self.situation.measurement
         basis = {
             "settings": self._settings_digest,
@@ -148,7 +167,18 @@ class Reviser:
                 name: each.to_json() for name, each in self.situation.inputs.by_name.items()
             },
         }
-        return Revision(self._document(schedule, reason), basis)
+        return Revision(self._document(schedule, reason, notices), basis)
+
+    def _solve(self, rest: Problem) -> tuple[Schedule, list[Notice]]:
+        config, situation, soc_mwh = self.config, self.situation, self.rest_soc_mwh
+        if self.commitment:
+            schedule = self.commitment.deliver(rest, soc_mwh, situation.options)
+            cut_mwh = curtailed_mwh(build_problem(config, self.inputs), self.commitment.positions)
+            return schedule, list(curtailment_notices(cut_mwh))
+        if situation.hold_because or not config.planning.lookahead_hours:
+            return plan_days(rest, soc_mwh, situation.options), []
+        known = merged(known_in(situation.inputs), situation.history)
+        return plan_looking_ahead(config, known, rest, soc_mwh, situation.options, situation.events)
 
     def _reason(self, rest: Problem) -> str:
         if self.situation.current is None:
@@ -169,12 +199,12 @@ class Reviser:
         same_sources = _sources(plan["inputs"]) == _sources(self._inputs)
         return "" if same_sources and plan["status"] == self._status else "inputs"
 
-    def _document(self, schedule: Schedule, reason: str) -> Document:
+    def _document(self, schedule: Schedule, reason: str, notices: list[Notice]) -> Document:
         situation, dispatch = self.situation, schedule.dispatch
         steps, envelopes = self._steps(schedule), self._envelopes(schedule)
         markets = list(dict.fromkeys(name for row in envelopes for name in row["markets"]))
         ratings = {"capacity_mwh", "min_soc_mwh", "charge_mw", "discharge_mw"}
-        return {
+        plan: Document = {
             "schema_version": SCHEMA_VERSION,
             "day": situation.day.isoformat(),
             "timezone": self.config.timezone,
@@ -192,12 +222,17 @@ class Reviser:
                 "solve_s": float(dispatch.solve_s[0]),
                 "gap": float(dispatch.gap[0]),
             },
-            "warnings": [*self._notices(schedule), *shortfall_notices(steps, envelopes)],
+            "warnings": [*self._notices(schedule), *notices, *shortfall_notices(steps, envelopes)],
             "inputs": self._inputs,
             "credits": credits_of(situation.inputs),
             "steps": steps,
             "envelopes": envelopes,
         }
+        if situation.is_bidding:
+            rating_mw = max(self.battery.charge_mw, self.battery.discharge_mw)
+            plan |= against_bids(steps, markets, situation.commitment, rating_mw)
+            plan["warnings"] += bid_notices(plan["bids"])
+        return plan
 
     def _steps(self, schedule: Schedule) -> list[Row]:
         rows = [{**row, "soc_correction_mwh": 0.0} for row in step_rows(schedule)]
@@ -235,7 +270,7 @@ class Reviser:
             message = f"the solver met its time limit; a better plan may earn up to {gap:.2%} more"
             yield Notice(code="time_limit", message=message)
         if not (self.was_idle and situation.now_s >= self.end_s):  # missed: nothing was fetched
-            yield from input_notices(situation.inputs)
+            yield from input_notices(self.inputs)
 
     def _soc_after_mwh(self, elapsed: Elapsed) -> float:
         if self._new_measurement is None:
@@ -260,7 +295,7 @@ class Reviser:
 
     @cached_property
     def _inputs(self) -> dict[str, dict[str, Any]]:
-        return describe_inputs(self.situation.inputs)
+        return describe_inputs(self.inputs)
 
     @property
     def _settings_digest(self) -> str:

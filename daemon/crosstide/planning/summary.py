@@ -78,7 +78,8 @@ def summarise(replay: Replay) -> dict[str, Any]:
         "inputs": describe_inputs(inputs),
         "warnings": [
             *input_notices(inputs),
-            *hindsight_notices(config),
+            # Bids use no flow of their own day, of either kind.
+            *(() if replay.settlement else hindsight_notices(config)),
             *_plan_notices(replay),
             *replay.notices,
         ],

@@ -1,6 +1,7 @@
 """Replaying history as a trader lives it: bid on forecasts, deliver, and settle."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from crosstide.planning.commitment import Commitment
 from crosstide.planning.forecast import method_notices
 from crosstide.planning.inputs import Inputs
 from crosstide.planning.knowledge import known_in
+from crosstide.planning.needs import needs_of
 from crosstide.planning.outlook import Outlook
 from crosstide.planning.positions import Positions, Solved, index_at
 from crosstide.planning.provenance import Notice
@@ -56,8 +58,18 @@ def trade(
         curtailed_mwh=curtailed_mwh(_as_realised(config, inputs), Positions.of(settled)),
         forecast_mae_eur_per_mwh=forecast_errors(expected.problem, perfect.problem),
     )
-    notices = [*method_notices(methods), *settlement.notices()]
+    notices = [*method_notices(methods), *settlement.notices(), *_late_wind_notices(config)]
     return settled, settlement, [*notices, *_unpriced_notices(settled, perfect.problem)]
+
+
+def _late_wind_notices(config: Config) -> Iterator[Notice]:
+    for need in needs_of(config):
+        if need.name.endswith(".wind_forecast") and need.uses("entsoe"):
+            message = (
+                f"{need.name}: ENTSO-E may publish this as late as 18:00, after the gate, so the "
+                "replay may know more than a bidder would have"
+            )
+            yield Notice(code="late_forecast", message=message)
 
 
 def _as_realised(config: Config, inputs: Inputs) -> Problem:

@@ -11,6 +11,7 @@ from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
 from crosstide.errors import CrosstideError, InputError
 from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.planning.bid_sheet import BIDS
 from crosstide.planning.document import Document
 from crosstide.secrets import read_secret, redact
 from crosstide.service.delivery.courier import Courier
@@ -46,7 +47,9 @@ class Service:
         """Fetch, then review. Whatever goes wrong is logged, and the next tick tries again."""
         try:
             intake = self.intake
-            plans = self._announce(self.planner.review(intake.fetch(), intake.config))
+            plans = self._announce(
+                self.planner.review(intake.fetch(), intake.config, intake.history)
+            )
         except Exception as error:
             is_ours = isinstance(error, CrosstideError)
             log.error("review failed", error=str(error), exc_info=not is_ours)
@@ -61,10 +64,11 @@ class Service:
         """Replan without fetching, so that no slow source can hold up an operator."""
         return self._announce(self.planner.review())
 
-    def _announce(self, plans: list[Document]) -> list[Document]:
-        if plans:
+    def _announce(self, documents: list[Document]) -> list[Document]:
+        """Gives the plans among them."""
+        if documents:
             self.courier.wake()
-        return plans
+        return [document for document in documents if document.get("kind") != BIDS]
 
     @property
     def is_stalled(self) -> bool:

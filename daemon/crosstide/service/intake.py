@@ -9,8 +9,10 @@ from crosstide.model.series import Series
 from crosstide.planning.fetching import Fetcher, query_label
 from crosstide.planning.gathering import Gatherer
 from crosstide.planning.inputs import Inputs
+from crosstide.planning.knowledge import Known
 from crosstide.planning.providers import provider_factory
 from crosstide.secrets import redact
+from crosstide.service.background import Background
 from crosstide.sources.provider import Query, SourceError
 from crosstide.store.live import LiveStore
 
@@ -32,6 +34,9 @@ class Intake:
         )
         self.gatherer = Gatherer(config, fetcher, observe_file=self._observe_file)
         self.gatherer.validate()
+        self._background = Background(self.gatherer)
+        # What forecasts and settlement draw on, as of the last fetch.
+        self.history: Known = {}
         self._asked: set[tuple[str, str]] = set()
         # The last failure logged for each source and series, so that it is not logged again.
         self._logged: dict[tuple[str, str], str] = {}
@@ -40,6 +45,7 @@ class Intake:
         today = day_of(self._clock(), self.config.zone)
         self._asked.clear()
         inputs = self.gatherer.gather(today, today + ONE_DAY)
+        self.history = self._background.fetch(inputs)
         for row in self._health.sources():
             if row["failure_kind"] and (row["source"], row["series"]) not in self._asked:
                 self._health.source_not_needed(row["source"], row["series"])

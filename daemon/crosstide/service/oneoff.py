@@ -9,6 +9,7 @@ from crosstide.model.calendar import day_span_s, parse_utc_s
 from crosstide.planning.continuity import Measurement
 from crosstide.planning.document import Document
 from crosstide.planning.gathering import Gatherer
+from crosstide.planning.knowledge import gathering_for
 from crosstide.planning.needs import home_keys
 from crosstide.planning.revising import Reviser, Situation
 from crosstide.service.core import Service
@@ -24,7 +25,10 @@ def preview(
     """The whole day as it would be planned before it starts. Nothing is stored."""
     start_s, _ = day_span_s(day, planner.config.zone)
     now_s = int(gatherer.fetcher.clock())
-    situation = planner.situation_on(gatherer.gather(day, day), now_s, is_fresh=True)
+    inputs = gatherer.gather(day, day, **gathering_for(planner.config))
+    situation = planner.situation_on(inputs, now_s, is_fresh=True)
+    # Without binding bids, a preview shows what the published prices allow.
+    situation = replace(situation, is_bidding=situation.commitment is not None)
     situation = replace(situation, options=replace(situation.options, name=solver))
     if soc_mwh is not None:
         given = Measurement(_NEWER_THAN_ANY, start_s, soc_mwh, "given")
@@ -42,7 +46,7 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
     current = store.documents.get(day)
     if now_s >= end_s and current and parse_utc_s(current["created_at"]) < end_s:
         raise InputError(f"{day} is over, and the steps of a plan that was live never change")
-    inputs = gatherer.gather(day, day)
+    inputs = gatherer.gather(day, day, **gathering_for(service.config))
     with store.transaction():
         if soc_mwh is not None:
             at_s = now_s if start_s < now_s < end_s else start_s
@@ -50,6 +54,11 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
             detail = {"day": str(day), "soc_mwh": soc_mwh}
             store.operations.record(now_s, "command line", "give_charge", detail)
         situation = service.planner.situation_on(inputs, now_s)
+        if situation.is_bidding and situation.commitment is None:
+            raise InputError(
+                f"bidding is enabled, and {day} has no binding bids for a plan to deliver; "
+                "`crosstide serve` makes them before the gate closes"
+            )
         revision = _reviser(situation, gatherer).revise()
         service.planner.commit([revision] if revision else [])
     service.planner.follow_on_from(day)

@@ -13,12 +13,16 @@ from crosstide.errors import InputError, PlanError
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, instant_s
 from crosstide.planning.document import Document, Revision
 from crosstide.planning.inputs import Input, Inputs
-from crosstide.planning.needs import is_synthetic, needs_of
+from crosstide.planning.knowledge import Known, known_in
+from crosstide.planning.needs import home_keys, is_synthetic, needs_of
 from crosstide.planning.revising import Reviser, Situation
+from crosstide.service.bidder import Bidder
+from crosstide.service.settler import Settler
 from crosstide.store.live import LiveStore
 
 # After longer downtime the charge still carries over, but older days get no record.
 MOST_MISSED_DAYS = 31
+GATE_MISSED = "the gate closed without bids"
 
 log = structlog.get_logger()
 
@@ -40,6 +44,9 @@ class Planner:
             # Live plans stay on the MILP, whatever backfills use.
             self._options = replace(config.planning.solver_options, name="milp")
             self._fetched: Inputs | None = None
+            self._history: Known = {}
+            self.bidder = Bidder(config, self._store, self._clock, self._channels)
+            self._settler = Settler(config, self._store, self._options)
 
     def refuse_other_history(self, config: Config) -> None:
         """Plans chain only onto plans with the same days, and real ones only onto real ones."""
@@ -56,13 +63,16 @@ class Planner:
             raise InputError(f"{store.path} holds {held} plans, and the two must not mix; {advice}")
 
     def review(
-        self, fetched: Inputs | None = None, fetched_for: Config | None = None
+        self,
+        fetched: Inputs | None = None,
+        fetched_for: Config | None = None,
+        history: Known | None = None,
     ) -> list[Document]:
         """Revise what needs it, on these inputs or else on the last ones. Gives what is new."""
         with self._lock:
             # Inputs fetched across a reload may be for other series.
             if fetched and fetched_for is self.config:
-                self._fetched = fetched
+                self._fetched, self._history = fetched, history or {}
             now_s = int(self._clock())
             today = day_of(now_s, self.config.zone)
             previous = self._store.documents.last_before(today)
@@ -75,7 +85,10 @@ class Planner:
                 if previous is None:
                     break
             self.commit(revisions)
-        return [revision.document for revision in revisions]
+            sheets = self.bidder.review(situation) if situation.day > today else []
+            if self.config.bidding.enabled and self._history:
+                self._settler.review(self._history, now_s)
+        return [*(revision.document for revision in revisions), *sheets]
 
     def commit(self, revisions: Sequence[Revision]) -> None:
         """All in one transaction, so that no crash can leave tomorrow detached from today."""
@@ -96,6 +109,7 @@ class Planner:
     ) -> Situation:
         start_s, end_s = day_span_s(day, self.config.zone)
         current = self._store.documents.latest(day)
+        is_bidding = self.bidder.is_bidding(current)
         return Situation(
             config=self.config,
             options=self._options,
@@ -105,6 +119,9 @@ class Planner:
             previous=previous,
             events=self._store.operations.events_after(start_s),
             measurement=self._store.operations.measurement_before(end_s),
+            history=self._history,
+            is_bidding=is_bidding,
+            commitment=self.bidder.commitment(day, now_s) if is_bidding else None,
         )
 
     def situation_on(self, fetched: Inputs, now_s: int, is_fresh: bool = False) -> Situation:
@@ -115,6 +132,7 @@ class Planner:
         day = fetched.days[0]
         span_s = day_span_s(day, self.config.zone)
         situation = self.situation(day, now_s, self._store.documents.last_before(day), fetched)
+        situation = replace(situation, history=known_in(fetched))
         if is_fresh or now_s >= span_s[1]:
             inputs = self._inputs(day, now_s, None, fetched)
             situation = replace(situation, inputs=inputs, is_whole_day=True)
@@ -135,6 +153,15 @@ class Planner:
             return Reviser(replace(situation, hold_because="crosstide was not running")).revise()
         if situation.current is None and self._fetched is None:
             return None  # nothing has been asked for yet, so nothing is known to be missing
+        hold_s = instant_s(day - ONE_DAY, self.config.daemon.hold_at, self.config.zone)
+        can_wait = situation.current is None and situation.now_s < hold_s
+        if situation.is_bidding and situation.commitment is None:
+            is_open = self.bidder.is_open(day, situation.now_s)
+            return (
+                None if is_open else Reviser(replace(situation, hold_because=GATE_MISSED)).revise()
+            )
+        if situation.commitment and can_wait and not _has_cleared(situation):
+            return None
         if reviser.lacks_home_prices:
             because = f"the {self.config.home} prices for {day} are missing or incomplete"
         else:
@@ -146,8 +173,7 @@ class Planner:
                 because = str(error)
                 if reviser.is_still_feasible:
                     return None
-        hold_s = instant_s(day - ONE_DAY, self.config.daemon.hold_at, self.config.zone)
-        if situation.current is None and situation.now_s < hold_s:
+        if can_wait:
             return None
         return Reviser(replace(situation, hold_because=because)).revise()
 
@@ -177,6 +203,10 @@ class Planner:
         if freeze_at is None or plan["status"] == "fallback":
             return False
         return now_s >= instant_s(day - ONE_DAY, freeze_at, self.config.zone)
+
+
+def _has_cleared(situation: Situation) -> bool:
+    return all(situation.inputs.series(key).known.all() for key in home_keys(situation.config))
 
 
 def _missed_days(last: Revision | None, today: date) -> list[date]:
