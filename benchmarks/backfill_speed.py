@@ -5,6 +5,7 @@ empty data directory, after one run that fills the caches of compiled code.
 """
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -60,6 +61,7 @@ flow = { file = "synthetic.csv", column = "flow" }
 
 class Run(NamedTuple):
     seconds: float
+    cpu_s: float
     peak_mb: float
     days: int
     revenue_eur: float
@@ -74,13 +76,13 @@ def backfill(config: Path, runs: int) -> Run:
 def _run(config: Path) -> Run:
     with tempfile.TemporaryDirectory() as data_dir:
         arguments = ["backfill", "--json", "--config", config, "--data-dir", data_dir]
-        began_s = time.perf_counter()
+        began_s, began_cpu_s = time.perf_counter(), sum(os.times()[2:4])
         done = subprocess.run([sys.executable, "-c", COMMAND, *arguments], capture_output=True)
-        seconds = time.perf_counter() - began_s
+        seconds, cpu_s = time.perf_counter() - began_s, sum(os.times()[2:4]) - began_cpu_s
     if done.returncode:
         sys.exit(done.stderr.decode())
     summary, peak_kb = json.loads(done.stdout), int(done.stderr.split()[-1])
-    return Run(seconds, peak_kb * 1024 / 1e6, summary["days"], summary["revenue_eur"])
+    return Run(seconds, cpu_s, peak_kb * 1024 / 1e6, summary["days"], summary["revenue_eur"])
 
 
 def synthetic_case(folder: Path, years: int) -> Path:
@@ -100,9 +102,14 @@ def against_highs() -> dict[str, bool]:
     config = case_path("paper_c3")
     run, (highs_eur, highs_s) = backfill(config, runs=7), bare_highs.roll(case_problem(config))
     share = run.seconds / highs_s
+    figures = {
+        "bare HiGHS, solves alone, CPU": (highs_eur, highs_s),
+        "crosstide backfill, CPU": (run.revenue_eur, run.cpu_s),
+        "crosstide backfill, elapsed": (run.revenue_eur, run.seconds),
+    }
     rows = [
-        ("bare HiGHS, solves alone", f"{highs_eur:,.2f}", f"{highs_s:.2f}", "100%"),
-        ("crosstide backfill", f"{run.revenue_eur:,.2f}", f"{run.seconds:.2f}", f"{share:.0%}"),
+        (label, f"{eur:,.2f}", f"{s:.2f}", f"{s / highs_s:.0%}")
+        for label, (eur, s) in figures.items()
     ]
     print_table(rows, ("paper_c3", "Revenue EUR", "Seconds", "Share"))
     return {f"under {MOST_SHARE_OF_HIGHS:.0%} of bare HiGHS": share < MOST_SHARE_OF_HIGHS}
@@ -111,14 +118,16 @@ def against_highs() -> dict[str, bool]:
 def growth() -> dict[str, bool]:
     with tempfile.TemporaryDirectory() as folder:
         runs = [backfill(synthetic_case(Path(folder), years), runs=3) for years in YEARS]
-    slopes = np.diff([run[:2] for run in runs], axis=0) / np.diff(YEARS)[:, np.newaxis]
+    slopes = (
+        np.diff([(run.cpu_s, run.peak_mb) for run in runs], axis=0) / np.diff(YEARS)[:, np.newaxis]
+    )
     added = [("", ""), *((f"{seconds:.2f}", f"{mb:.0f}") for seconds, mb in slopes)]
     rows = [
-        (years, f"{run.days:,}", f"{run.seconds:.2f}", f"{run.peak_mb:.0f}", *per_year)
+        (years, f"{run.days:,}", *map("{:.1f}".format, run[:3]), *per_year)
         for years, run, per_year in zip(YEARS, runs, added, strict=True)
     ]
-    added_headers = ("Seconds a further year", "MB a further year")
-    print_table(rows, ("Synthetic years", "Days", "Seconds", "Peak MB", *added_headers))
+    added_headers = ("CPU s a further year", "MB a further year")
+    print_table(rows, ("Synthetic years", "Days", "Elapsed s", "CPU s", "Peak MB", *added_headers))
     return {
         f"{YEARS[-1]} years of quarter-hours in {MOST_SECONDS} s": runs[-1].seconds < MOST_SECONDS,
         f"and in {MOST_MB} MB": runs[-1].peak_mb < MOST_MB,

@@ -11,15 +11,15 @@ from crosstide.model.problem import Problem
 
 
 def roll(problem: Problem, settings: dict | None = None) -> tuple[float, float]:
-    """Revenue less wear, and the seconds spent in `run` alone: building is not counted."""
+    """Revenue less wear, and the CPU seconds spent in `run` alone: building is not counted."""
     soc_mwh, total_eur, total_s = problem.battery.first_soc_mwh, 0.0, 0.0
     for day in range(len(problem.days)):
         highs, end_soc = _build(problem.slice_days(day, day + 1), soc_mwh)
         for name, value in (settings or {}).items():
             highs.setOptionValue(name, value)
-        began_s = time.perf_counter()
+        began_s = time.process_time()
         highs.run()
-        total_s += time.perf_counter() - began_s
+        total_s += time.process_time() - began_s
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             raise RuntimeError(f"HiGHS did not solve {problem.days[day]}")
         soc_mwh, total_eur = highs.val(end_soc), total_eur + highs.getObjectiveValue()

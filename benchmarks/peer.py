@@ -1,13 +1,13 @@
 """One hourly market, day by day, in another library. `solver_speed.py` runs this.
 
 It runs in that library's own environment: `python peer.py NAME`, with the case as JSON on
-standard input. The last line printed holds the revenue, and the seconds taken after imports.
+standard input. The last line printed holds the revenue, and the CPU seconds after imports.
 """
 
 import json
 import logging
+import os
 import sys
-import time
 import warnings
 from types import SimpleNamespace
 
@@ -57,6 +57,11 @@ def pypsa_day(battery, prices, soc_mwh):
     return -float(network.objective), float(end_soc_mwh)
 
 
+def cpu_s():
+    """Including that of solvers run as child processes."""
+    return sum(os.times()[:4])
+
+
 def main():
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
@@ -64,11 +69,11 @@ def main():
     case = json.load(sys.stdin)
     battery, soc_mwh, total_eur = SimpleNamespace(**case["battery"]), case["start_mwh"], 0.0
     plan_day(battery, case["days"][0], soc_mwh)  # Pays for the imports.
-    began_s = time.perf_counter()
+    began_s = cpu_s()
     for prices in case["days"]:
         revenue_eur, soc_mwh = plan_day(battery, prices, soc_mwh)
         total_eur += revenue_eur
-    print("\n" + json.dumps([total_eur, time.perf_counter() - began_s]))
+    print("\n" + json.dumps([total_eur, cpu_s() - began_s]))
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ LEAST_RATIO = 100
 # Revenues this close show that the work is the same.
 SAME_REVENUE = 2e-4
 
-# Revenue in euros, and seconds.
+# Revenue in euros, and CPU seconds.
 Result = tuple[float, float]
 
 
@@ -40,9 +40,9 @@ def ours(problem: Problem, solver: str, runs: int) -> Result:
     plan_days(problem.slice_days(0, 1), start_mwh, options)
     for _ in range(runs):
         fresh = replace(problem)  # It has none of the arrays that the last run derived.
-        began_s = time.perf_counter()
+        began_s = time.process_time()
         schedule = plan_days(fresh, start_mwh, options)
-        times_s.append(time.perf_counter() - began_s)
+        times_s.append(time.process_time() - began_s)
     return schedule.dispatch.revenue_eur.sum(), statistics.median(times_s)
 
 
@@ -89,7 +89,7 @@ def compare(case: str, peers: Path | None) -> dict[str, Result]:
         (label, f"{eur:,.2f}", f"{s:.4f}", f"{1000 * s / days:.3f}", f"{s / dp_s:,.0f}")
         for label, (eur, s) in results.items()
     ]
-    print_table(rows, (f"{case}, {days} days", "Revenue EUR", "Seconds", "ms a day", "Times dp"))
+    print_table(rows, (f"{case}, {days} days", "Revenue EUR", "CPU s", "ms a day", "Times dp"))
     return results
 
 

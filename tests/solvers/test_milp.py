@@ -114,7 +114,7 @@ def test_stopping_early_states_a_gap_that_covers_what_was_missed():
 
 
 def test_running_out_of_time_with_a_solution_gives_it_with_its_gap(monkeypatch):
-    # The clock is what HiGHS reports; stopping it at a set gap makes the test independent of load.
+    # A real time limit would depend on the machine's load, so stop at a gap and relabel it.
     monkeypatch.setattr(
         highspy.Highs, "getModelStatus", lambda _: highspy.HighsModelStatus.kTimeLimit
     )

@@ -76,7 +76,7 @@ class Formulation:
         return [self.charge == before + self.stored - self.drawn]
 
     def charge_band(self) -> Constraints:
-        """Equations 22 and 23, narrowed by capacity blocking (28) and by end targets."""
+        """Equations 22 and 23, narrowed by capacity blocking (33) and by end targets."""
         return [
             self.charge >= self._per_step("floor") - self.shortfall,
             self.charge <= self._per_step("ceiling") + self.shortfall,
