@@ -10,7 +10,15 @@ import structlog
 from crosstide.clock import Clock
 from crosstide.config.root import Config
 from crosstide.errors import InputError, PlanError
-from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, instant_s
+from crosstide.model.calendar import (
+    ONE_DAY,
+    day_of,
+    day_span_s,
+    days_between,
+    instant_s,
+    midnight_s,
+)
+from crosstide.planning.continuity import Measurement, carried_mwh, is_new_to
 from crosstide.planning.document import Document, Revision
 from crosstide.planning.inputs import Input, Inputs
 from crosstide.planning.knowledge import Known, known_in
@@ -118,11 +126,25 @@ class Planner:
             current=current,
             previous=previous,
             events=self._store.operations.events_after(start_s),
-            measurement=self._store.operations.measurement_before(end_s),
+            measurement=self._measurement(end_s, previous, current),
             history=self._history,
             is_bidding=is_bidding,
             commitment=self.bidder.commitment(day, now_s) if is_bidding else None,
         )
+
+    def _measurement(
+        self, end_s: int, previous: Revision | None, current: Revision | None
+    ) -> Measurement | None:
+        """The last one, carried to the start of the previous plan if it is older than that."""
+        documents, zone = self._store.documents, self.config.zone
+        taken = self._store.operations.measurement_before(end_s)
+        if not (taken and previous and any(is_new_to(p, taken) for p in (previous, current) if p)):
+            return taken
+        day = date.fromisoformat(previous.document["day"])
+        days = days_between(day_of(taken.at_s, zone), day - ONE_DAY)
+        steps = [step for each in days for step in (documents.get(each) or {}).get("steps", ())]
+        soc_mwh = carried_mwh(self.config.battery, taken, steps)
+        return replace(taken, at_s=midnight_s(day, zone), soc_mwh=soc_mwh) if steps else taken
 
     def situation_on(self, fetched: Inputs, now_s: int, is_fresh: bool = False) -> Situation:
         """For the one day of these inputs. `is_fresh` ignores the plan that it already has.
