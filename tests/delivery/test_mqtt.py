@@ -1,6 +1,9 @@
+import contextlib
 import signal
+import socket
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -170,6 +173,29 @@ def test_a_topic_that_the_broker_forbids_is_not_taken_for_delivered(site, tmp_pa
         site.add()
         assert not courier.deliver()
     assert "refused crosstide/plan: Not authorized" in site.queue("mqtt")["last_error"]
+
+
+@pytest.mark.parametrize(
+    ("reply", "words"),
+    [
+        pytest.param(b"\x20\x02\x00\x01", 'try protocol = "3.1.1"', id="a broker without MQTT 5"),
+        pytest.param(b"HTTP/1.1 400 Bad Request\r\n" * 9, "scheme and port", id="a web server"),
+        pytest.param(b"SSH-2.0-made-up\r\n" * 9, "scheme and port", id="an SSH server"),
+        pytest.param(b"", "did not answer", id="silence"),
+    ],
+)
+def test_whatever_else_listens_on_the_port_is_explained(reply, words):
+    def answer():
+        with listener.accept()[0] as peer, contextlib.suppress(OSError):
+            peer.recv(4096)
+            peer.sendall(reply)
+            peer.recv(1)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=answer, daemon=True).start()
+        mqtt = {"url": f"mqtt://127.0.0.1:{listener.getsockname()[1]}", "timeout_s": 0.5}
+        (finding,) = probe_channels(make_config(mqtt=mqtt))
+    assert words in finding["detail"]
 
 
 @pytest.mark.parametrize("protocol", ["5", "3.1.1"])

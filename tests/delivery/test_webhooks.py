@@ -1,6 +1,8 @@
 import base64
 import json
+import re
 import time
+from pathlib import Path
 
 import pytest
 from structlog.testing import capture_logs
@@ -199,3 +201,16 @@ def test_a_secret_without_the_prefix_is_the_key_itself(site, receiver, monkeypat
     site.add()
     assert courier.deliver()
     assert receiver.posts[0].is_signed_by(KEY)
+
+
+def test_the_manuals_verifier_accepts_what_is_sent_and_nothing_else(site, receiver):
+    manual, names = (Path(__file__).parents[2] / "docs/delivery.md").read_text(), {}
+    exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[0], names)
+    courier = site.open(webhooks=hook(receiver))
+    for site.clock.now_s in (time.time() - 3600, time.time()):
+        site.add()
+        assert courier.deliver()
+    old, fresh = receiver.posts
+    assert names["is_genuine"](SECRET, fresh.headers, fresh.body)
+    assert not names["is_genuine"](SECRET, fresh.headers, fresh.body + b" ")
+    assert not names["is_genuine"](SECRET, old.headers, old.body)

@@ -106,16 +106,16 @@ class Courier:
 
     def _drop_expired(self) -> None:
         try:
-            for queue in self.parked():
-                if self._clock() >= queue["kept_until_s"]:
-                    self._drop(queue["name"], queue["pending"])
+            with self._store.transaction():  # a reload may be putting one back
+                for queue in self.parked():
+                    if self._clock() >= queue["kept_until_s"]:
+                        self._drop(queue["name"], queue["pending"])
         except StoreError as error:
             log.error("cannot tidy the outbox", error=str(error))
 
     def _drop(self, channel: str, pending: int) -> None:
-        with self._store.transaction():
-            self._store.outbox.forget(channel)
-            self._store.health.count("deliveries_dropped", pending, channel=channel)
+        self._store.outbox.forget(channel)
+        self._store.health.count("deliveries_dropped", pending, channel=channel)
         log.warning("dropped the queue of a removed channel", channel=channel, dropped=pending)
 
 

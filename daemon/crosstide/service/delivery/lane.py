@@ -135,8 +135,11 @@ class Lane:
 
     def _pause(self, pause_s: float) -> None:
         """By whichever clock is first, since ours may be driven, or set back."""
-        until_s, steady_until_s = self._clock() + pause_s, time.monotonic() + pause_s
-        while self._pause_s and not self._is_stopping.is_set():
+        now_s = self._clock()
+        if self._changes_s and self._changes_s > now_s:  # a stuck queue must not delay a setpoint
+            pause_s = min(pause_s, self._changes_s - now_s)
+        until_s, steady_until_s = now_s + pause_s, time.monotonic() + pause_s
+        while self._pause_s and self._wanted is self._publisher and not self._is_stopping.is_set():
             left_s = min(until_s - self._clock(), steady_until_s - time.monotonic())
             if left_s <= 0:
                 return

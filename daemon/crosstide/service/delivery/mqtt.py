@@ -9,6 +9,8 @@ from datetime import date
 from typing import Self
 from zoneinfo import ZoneInfo
 
+import structlog
+
 from crosstide.clock import Clock
 from crosstide.config.delivery import Mqtt
 from crosstide.config.root import Config
@@ -20,6 +22,8 @@ from crosstide.service.setpoint import NO_PLAN, current_setpoint
 from crosstide.store.live import LiveStore
 
 _FAREWELL_WAIT_S = 0.5
+
+log = structlog.get_logger()
 
 
 @dataclass
@@ -73,6 +77,9 @@ class MqttPublisher(Publisher):
         self._is_online, self._shown = False, {}
 
     def _connect(self, is_resident: bool) -> None:
+        if self._connection and self._connection.is_open:
+            hint = "if this repeats, another client may have the same client_id"
+            log.warning("the connection to the broker was lost", hint=hint)
         self.close()
         will = (self._topic("status"), b"offline") if is_resident else None
         self._connection = Connection(self.settings, self.password, broker_tls(self.settings), will)
