@@ -24,6 +24,17 @@ groups:
           summary: "The plan for {{ $labels.day }} only holds the charge."
           runbook: docs/runbook.md#crosstidefallbackplan
 
+      # Early enough to bid by other means.
+      - alert: CrosstideNoBids
+        expr: |
+          crosstide_bids_available == 0
+          and abs(crosstide_bids_deadline_timestamp_seconds - time()) < 7200
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "There is no bid sheet for {{ $labels.day }} around its gate closure."
+          runbook: docs/runbook.md#crosstidenobids
+
       - alert: CrosstideBlockNotMet
         expr: crosstide_plan_block_shortfall_mwh > 0 or crosstide_plan_block_shortfall_mw > 0
         labels: { severity: critical }

@@ -60,6 +60,22 @@ tests:
               runbook: docs/runbook.md#crosstidefallbackplan
       - { alertname: CrosstideFallbackPlan, eval_time: 8m }
 
+  - name: no bid sheet matters within two hours of the gate
+    interval: 1m
+    input_series:
+      - { series: 'crosstide_bids_available{day="tomorrow"}', values: 0x80 1x9 }
+      - { series: 'crosstide_bids_deadline_timestamp_seconds{day="tomorrow"}', values: 10800x90 }
+    alert_rule_test:
+      - { alertname: CrosstideNoBids, eval_time: 59m }
+      - alertname: CrosstideNoBids
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: { severity: critical, day: tomorrow }
+            exp_annotations:
+              summary: There is no bid sheet for tomorrow around its gate closure.
+              runbook: docs/runbook.md#crosstidenobids
+      - { alertname: CrosstideNoBids, eval_time: 85m }
+
   - name: a block may lack energy, power or both
     interval: 1m
     input_series:

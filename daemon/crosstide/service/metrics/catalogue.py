@@ -4,6 +4,8 @@ from enum import Enum, unique
 from typing import Literal
 
 PREFIX = "crosstide_"
+# The days, up to yesterday, that settlements are added over. None is all of them.
+WINDOW_DAYS = {"1d": 1, "30d": 30, "all": None}
 _DAY, _MARKET, _LINK = ("day",), ("market",), ("link",)
 _CHANNEL, _WINDOW = ("channel",), ("window",)
 
@@ -71,6 +73,9 @@ class Metric(Enum):
     SOURCE_LAST_SUCCESS_TIMESTAMP_SECONDS = "When the source last answered.", ("source", "series")
     FETCH_FAILURES_TOTAL = "Failed requests and unreadable files.", ("source", "kind")
 
+    BIDS_AVAILABLE = "1 if the day has a bid sheet.", _DAY
+    BIDS_DEADLINE_TIMESTAMP_SECONDS = "The earliest gate closure for the day.", _DAY
+
     # Over days that were bid for and have ended.
     SETTLEMENT_REVENUE_EUR = "Expected, settled and perfect-foresight revenue.", ("window", "basis")
     CAPTURE_RATE = "Settled revenue over perfect-foresight revenue.", _WINDOW
@@ -87,7 +92,6 @@ class Metric(Enum):
 
     BUILD_INFO = "Always 1; the label gives the version.", ("version",)
     SYNTHETIC = "1 if any input is made up, as in the demo.", ()
-    BIDDING_ENABLED = "1 if bid sheets are made and settled.", ()
     REVIEW_LAST_SUCCESS_TIMESTAMP_SECONDS = "When this process last finished a review.", ()
     REVIEW_FAILING = "1 if the last review ended in an error.", ()
     REVIEW_STALLED = "1 if no review has ended for longer than slow sources can explain.", ()

@@ -46,15 +46,16 @@ class _StoreCollector(Collector):
 def _readings(service: Service) -> Iterator[Reading]:
     config, store, now_s = service.config, service.store, service.clock()
     today = day_of(now_s, config.zone)
-    plan = store.documents.get(today)
-    yield from money.earned(config, store, today, plan, now_s)
+    days = {"today": today, "tomorrow": today + ONE_DAY}
+    latest = {label: store.documents.get(day) for label, day in days.items()}
+    yield from money.earned(config, store, today, latest["today"], now_s)
     yield from money.settled(store, today)
     yield from battery.ratings(config.battery)
-    yield from battery.running_step(plan, now_s)
+    yield from battery.running_step(latest["today"], now_s)
     yield from battery.reported(store, now_s)
-    yield from plans.of_day(config, "today", today, plan, now_s)
-    tomorrow = today + ONE_DAY
-    yield from plans.of_day(config, "tomorrow", tomorrow, store.documents.get(tomorrow), now_s)
+    for label, day in days.items():
+        yield from plans.of_day(config, label, day, latest[label], now_s)
+        yield from plans.bids(config, store, label, day)
     yield from plans.counts(store)
     yield from health.sources(config, store)
     yield from health.deliveries(service)

@@ -59,7 +59,6 @@ def deliveries(service: Service) -> Iterator[Reading]:
 def daemon(service: Service) -> Iterator[Reading]:
     yield Metric.BUILD_INFO, (__version__,), 1
     yield Metric.SYNTHETIC, (), is_synthetic(service.config)
-    yield Metric.BIDDING_ENABLED, (), service.config.bidding.enabled
     yield Metric.REVIEW_LAST_SUCCESS_TIMESTAMP_SECONDS, (), service.last_tick_s
     yield Metric.REVIEW_FAILING, (), service.last_error is not None
     yield Metric.REVIEW_STALLED, (), service.is_stalled

@@ -18,13 +18,17 @@ from crosstide.model.schedule import Schedule
 from crosstide.output import atomic_file
 from crosstide.planning.needs import is_synthetic
 from crosstide.planning.replay import Replay
+from crosstide.planning.settlement import Settlement, forecast_errors
 from crosstide.planning.steps import DECIMALS
 from crosstide.service.metrics.battery import LINK_DIRECTIONS, ratings
-from crosstide.service.metrics.catalogue import Metric
+from crosstide.service.metrics.catalogue import WINDOW_DAYS, Metric
 
 JOB = "crosstide-backfill"
 # Prometheus holds this much in memory, and would drop live samples that a new block overlaps.
 HEAD_S = 3 * HOUR_S
+
+# A metric, its label values, and a value for each step or each day.
+_Column = tuple[Metric, tuple[str, ...], Floats]
 
 
 class Track(NamedTuple):
@@ -80,16 +84,18 @@ def _tracks(replay: Replay) -> Iterator[Track]:
     yield Track(Metric.SOC_MWH, (), edges_s, schedule.soc_path_mwh[ended])
     for metric, labels, per_step in (*_powers(schedule), *_markets(schedule), *_links(schedule)):
         yield Track(metric, labels, steps.start_s, per_step)
+    if replay.settlement:
+        day_ends_s = steps.end_s[schedule.problem.offsets[1:] - 1]
+        days_ended = np.searchsorted(day_ends_s, edges_s, side="right")
+        for metric, labels, per_day in _settlements(schedule, replay.settlement):
+            yield Track(metric, labels, edges_s, np.append(np.nan, per_day)[days_ended])
     synthetic = Metric.SYNTHETIC, (), is_synthetic(replay.config)
     for metric, labels, value in (*ratings(schedule.problem.battery), synthetic):
         if value is not None:
             yield Track(metric, labels, edges_s, np.full(edges_s.size, float(value)))
 
 
-_PerStep = tuple[Metric, tuple[str, ...], Floats]
-
-
-def _gains(schedule: Schedule) -> Iterator[_PerStep]:
+def _gains(schedule: Schedule) -> Iterator[_Column]:
     """What each step adds to a total."""
     problem = schedule.problem
     of_market = {
@@ -114,7 +120,7 @@ def _cycles_at_midnight(schedule: Schedule) -> Floats:
     return cycles
 
 
-def _powers(schedule: Schedule) -> Iterator[_PerStep]:
+def _powers(schedule: Schedule) -> Iterator[_Column]:
     steps = schedule.problem.steps
     yield Metric.SETPOINT_MW, (), schedule.power_mw
     yield Metric.SHORTFALL_MWH, (), schedule.unmet_mwh
@@ -124,7 +130,7 @@ def _powers(schedule: Schedule) -> Iterator[_PerStep]:
     yield Metric.BLOCKED_MW, ("discharge",), steps.blocked_discharge_mw
 
 
-def _markets(schedule: Schedule) -> Iterator[_PerStep]:
+def _markets(schedule: Schedule) -> Iterator[_Column]:
     problem, market_mw = schedule.problem, schedule.dispatch.market_mw
     price = np.where(market_mw < 0, problem.steps.ask_eur_per_mwh, problem.steps.bid_eur_per_mwh)
     for index, market in enumerate(problem.markets):
@@ -134,7 +140,7 @@ def _markets(schedule: Schedule) -> Iterator[_PerStep]:
         yield Metric.ENVELOPE_MW, (market.name, "sell"), problem.sell_limit_mw[index]
 
 
-def _links(schedule: Schedule) -> Iterator[_PerStep]:
+def _links(schedule: Schedule) -> Iterator[_Column]:
     steps = schedule.problem.steps
     for index, name in enumerate(schedule.problem.link_names):
         flow_mw, capacity_mw = steps.link_flow_mw[index], steps.link_capacity_mw[index]
@@ -147,3 +153,45 @@ def _links(schedule: Schedule) -> Iterator[_PerStep]:
             congestion = np.where(np.isnan(flow_mw + capacity_mw), np.nan, 1 - share)
             yield Metric.LINK_ROOM_MW, (name, direction), room_mw
             yield Metric.LINK_CONGESTION_RATIO, (name, direction), congestion
+
+
+def _settlements(settled: Schedule, settlement: Settlement) -> Iterator[_Column]:
+    """Over each window, as it stood when each day had ended."""
+    schedules = {"expected": settlement.expected, "settled": settled, "perfect": settlement.perfect}
+    daily_eur = {
+        basis: each.problem.sum_by_day(each.dispatch.revenue_eur)
+        for basis, each in schedules.items()
+    }
+    days = np.array([day.toordinal() for day in settled.problem.days])
+    errors = _daily_errors(settlement)
+    for window, length in WINDOW_DAYS.items():
+        firsts = np.searchsorted(days, days - length + 1) if length else np.zeros_like(days)
+        total_eur = {basis: _sums_since(firsts, each) for basis, each in daily_eur.items()}
+        for basis, each in total_eur.items():
+            yield Metric.SETTLEMENT_REVENUE_EUR, (window, basis), each
+        yield Metric.CAPTURE_RATE, (window,), _ratio(total_eur["settled"], total_eur["perfect"])
+        for market, error in errors.items():
+            known = _sums_since(firsts, np.isfinite(error).astype(float))
+            mean = _ratio(_sums_since(firsts, np.nan_to_num(error)), known)
+            yield Metric.FORECAST_ERROR_EUR_PER_MWH, (window, market), mean
+
+
+def _daily_errors(settlement: Settlement) -> dict[str, Floats]:
+    forecast, cleared = settlement.expected.problem, settlement.perfect.problem
+    by_day = [
+        forecast_errors(forecast.slice_days(day, day + 1), cleared.slice_days(day, day + 1))
+        for day in range(len(cleared.days))
+    ]
+    return {market: np.array([day[market] for day in by_day], float) for market in by_day[0]}
+
+
+def _sums_since(firsts: Ints, per_day: Floats) -> Floats:
+    running = np.append(0.0, per_day.cumsum())
+    sums: Floats = running[1:] - running[firsts]
+    return sums
+
+
+def _ratio(part: Floats, whole: Floats) -> Floats:
+    """Unknown unless the whole is above zero."""
+    ratio: Floats = np.divide(part, whole, np.full_like(part, np.nan), where=whole > 0)
+    return ratio

@@ -6,13 +6,10 @@ from datetime import date, timedelta
 from crosstide.config.root import Config
 from crosstide.model.calendar import ONE_DAY, iso_utc
 from crosstide.planning.document import Document, plan_totals
-from crosstide.service.metrics.catalogue import Metric, Reading
+from crosstide.service.metrics.catalogue import WINDOW_DAYS, Metric, Reading
 from crosstide.store.lifetime import curtailed_mwh, totals_before
 from crosstide.store.live import LiveStore
 
-# The days, up to yesterday, that settlements are added over. None is all of them.
-WINDOW_DAYS = {"1d": 1, "30d": 30, "all": None}
-BASES = ("expected", "settled", "perfect")
 _OF_BATTERY = {
     Metric.WEAR_COST_EUR: "wear_cost_eur",
     Metric.CYCLES: "cycles",
@@ -49,7 +46,7 @@ def settled(store: LiveStore, today: date) -> Iterator[Reading]:
         totals = store.settlements.totals(first, last)
         if not totals["days"]:
             continue
-        for basis in BASES:
+        for basis in ("expected", "settled", "perfect"):
             yield Metric.SETTLEMENT_REVENUE_EUR, (window, basis), totals[f"{basis}_revenue_eur"]
         for market, error in totals["forecast_mae_eur_per_mwh"].items():
             yield Metric.FORECAST_ERROR_EUR_PER_MWH, (window, market), error

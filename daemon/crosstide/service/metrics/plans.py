@@ -5,6 +5,7 @@ from datetime import date
 
 from crosstide.config.root import Config
 from crosstide.model.calendar import ONE_DAY, instant_s, iso_utc, parse_utc_s
+from crosstide.planning.bid_sheet import BIDS
 from crosstide.planning.document import Document
 from crosstide.planning.provenance import INPUT_STATES
 from crosstide.planning.steps import DECIMALS, Row
@@ -31,6 +32,12 @@ def of_day(
         yield from _totals(label, plan)
         yield from _block_shortfalls(label, plan, iso_utc(now_s))
         yield from _inputs(label, plan)
+
+
+def bids(config: Config, store: LiveStore, label: str, day: date) -> Iterator[Reading]:
+    if config.bidding.enabled:
+        yield Metric.BIDS_AVAILABLE, (label,), bool(store.documents.revisions(day, BIDS))
+        yield Metric.BIDS_DEADLINE_TIMESTAMP_SECONDS, (label,), config.gate_closure_s(day)
 
 
 def counts(store: LiveStore) -> Iterator[Reading]:
