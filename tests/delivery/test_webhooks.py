@@ -35,6 +35,7 @@ def test_a_document_arrives_whole_and_signed(site, receiver, kind):
     event = {"type": f"{kind}.published", "timestamp": document["created_at"], "data": document}
     assert json.loads(post.body) == event
     assert post.is_signed_by(KEY)
+    assert {"webhook-id", "webhook-timestamp", "webhook-signature"} <= set(post.headers.keys())
     assert post.headers["Content-Type"] == "application/json"
     assert site.count("deliveries", EMS) == 1
 

@@ -43,6 +43,16 @@ def _explained(error: Exception) -> str:
     return "the receiver's reply is not HTTP"
 
 
+class _Plain(http.client.HTTPConnection):
+    def putheader(self, header: str | bytes, *values: Any) -> None:
+        # urllib capitalises names, and some receivers look only for the standard's lower case.
+        super().putheader(header.lower(), *values)
+
+
+class _Secure(_Plain, http.client.HTTPSConnection):
+    pass
+
+
 class _WatchedHandler(request.HTTPHandler):
     """Socket timeouts start again with every byte, so another thread holds the deadline."""
 
@@ -61,9 +71,7 @@ class _WatchedHandler(request.HTTPHandler):
 
     def _connect(self, host: str, **options: Any) -> http.client.HTTPConnection:
         self._connection = (
-            http.client.HTTPSConnection(host, context=self._tls, **options)
-            if self._tls
-            else http.client.HTTPConnection(host, **options)
+            _Secure(host, context=self._tls, **options) if self._tls else _Plain(host, **options)
         )
         return self._connection
 
