@@ -59,7 +59,7 @@ def test_download_matches_the_clean_data(
 
 
 def test_settlement_periods_average_to_the_hourly_flow(shared, download):
-    flow = download("other/neso_demanddata_2024.csv", column="nemo", timezone=LONDON)
+    flow = download("other/neso_demanddata_2024.csv", column="nemo")
     times_s, expected = reference(shared, 2024, "nemo_flow")
     assert spans(flow) == [("2024-01-01T00:00:00Z", "2025-01-01T00:00:00Z", 30)]
     np.testing.assert_allclose(flow.values.reshape(-1, 4).mean(axis=1)[:-1], expected[1:])

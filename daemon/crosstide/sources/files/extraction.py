@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from crosstide.config.series import FileSpec
+from crosstide.errors import InputError
 from crosstide.model.arrays import Floats
 from crosstide.model.calendar import HOUR_S
 from crosstide.model.series import IntervalError, Series
@@ -13,6 +14,7 @@ from crosstide.sources.files.columns import column_unit
 from crosstide.sources.files.grid import RowError, as_text, listed, quoted
 from crosstide.sources.files.intervals import Intervals, place
 from crosstide.sources.files.numbers import Hints, Numbers, parse_numbers
+from crosstide.sources.files.periods import PERIOD
 from crosstide.sources.files.selection import Direction, Part, label_columns, select
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.timeline import Timeline
@@ -26,6 +28,7 @@ _LEAST_DISTINCT_PRICES = 12
 def extract(
     table: Table, timeline: Timeline, spec: FileSpec, zones: Direction | None, default_timezone: str
 ) -> Series:
+    _refuse_hour_columns(table, timeline)
     first, *others = (
         _part_series(table, timeline, part, spec, default_timezone)
         for part in select(table, timeline.columns, spec, zones)
@@ -56,6 +59,13 @@ def _part_series(
         except IntervalError as fault:
             advice = _advice(table, timeline, part, spans, fault.index)
             raise RowError(f"{fault}{advice}", fault.index) from None
+
+
+def _refuse_hour_columns(table: Table, timeline: Timeline) -> None:
+    """One such column would otherwise pass for a daily series."""
+    numbered = [at for at in range(len(table.columns)) if PERIOD.fullmatch(table.header(at))]
+    if len(numbered) >= 23 and timeline.periods is None and not timeline.stamps.clock_s.any():
+        raise InputError(f"{table.name} has a column for each hour: give it a row for each step")
 
 
 def _numbers(table: Table, timeline: Timeline, part: Part, decimal: str | None) -> Numbers:

@@ -83,7 +83,8 @@ def _daily_dates_s(stamps: Stamps, local: ZoneInfo) -> Ints | None:
             stamps.has_clock and not np.ptp(stamps.midnight_s) and not stamps.length_s.any()
         )
         return None if is_lone_time else stamps.midnight_s
-    spaces_s = np.diff(np.unique(stamps.wall_s))
+    spaces_s = np.diff(np.sort(stamps.wall_s))
+    spaces_s = spaces_s[spaces_s > 0]
     if spaces_s.size < 2 or spaces_s.min() < DAY_S - HOUR_S:
         return None
     if np.isnan(stamps.offset_s).any():
