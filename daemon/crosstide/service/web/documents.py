@@ -10,6 +10,7 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from crosstide.errors import InputError
 from crosstide.model.calendar import ONE_DAY, iso_utc
 from crosstide.output import csv_text
+from crosstide.planning.bid_sheet import BIDS
 from crosstide.planning.document import Document
 from crosstide.service.core import Service
 from crosstide.service.web.replies import answers, json_reply
@@ -17,7 +18,6 @@ from crosstide.service.web.schemas import documents as schemas
 from crosstide.service.web.wiring import CalendarDay, Day, Id, Limit, Running, today
 from crosstide.store.documents import PLAN
 
-BIDS = "bids"
 _NOUNS = {PLAN: "plan", BIDS: "bid sheet"}
 
 First = Annotated[CalendarDay | None, Query(alias="from", description="The earliest day.")]
@@ -53,7 +53,7 @@ def find(service: Service, kind: str, day: date, revision: int | None = None) ->
     if revision and (known := documents.revisions(day, kind)):
         latest = known[-1]["revision"]
         raise HTTPException(404, f"the {noun} for {day} has revisions 1 to {latest} only")
-    yet = " yet" if day >= today(service) else ""
+    yet = " yet" if kind == PLAN and day >= today(service) else ""
     raise HTTPException(404, f"there is no {noun} for {day}{yet}: {why_none(service, kind, day)}")
 
 
@@ -70,12 +70,16 @@ def why_none(service: Service, kind: str, day: date) -> str:
     if service.last_tick_s is None:
         return "the first review has not finished"
     if kind == BIDS:
-        return f"it is made on the day before, until {iso_utc(config.gate_closure_s(day))}"
+        gate_s = config.gate_closure_s(day)
+        if service.clock() < gate_s:
+            return f"it needs recent prices to forecast from, by {iso_utc(gate_s)}"
+        return f"none was made before the gate closed at {iso_utc(gate_s)}"
     if day == now:
         return "the next review will make one"
+    gate = "the gate has closed and " if config.bidding.enabled else ""
     return (
-        f"it is made once the {config.home} prices arrive; failing that, a fallback is made at "
-        f"{config.daemon.hold_at:%H:%M} {config.timezone} time"
+        f"it is made once {gate}the {config.home} prices arrive; failing that, "
+        f"a fallback is made at {config.daemon.hold_at:%H:%M} {config.timezone} time"
     )
 
 

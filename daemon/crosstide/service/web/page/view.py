@@ -5,12 +5,13 @@ from datetime import date
 from typing import Any
 
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
+from crosstide.planning.bid_sheet import BIDS
 from crosstide.planning.continuity import span_s
 from crosstide.planning.document import Document
 from crosstide.service.core import Service
 from crosstide.service.setpoint import current_setpoint
 from crosstide.service.web import status
-from crosstide.service.web.documents import BIDS, find, why_none
+from crosstide.service.web.documents import find, why_none
 from crosstide.service.web.page.alerts import alerts_of
 from crosstide.service.web.page.axes import TimeAxis
 from crosstide.service.web.page.charts import Scales, charge_points, draw

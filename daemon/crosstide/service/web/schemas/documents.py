@@ -113,7 +113,7 @@ class DayTotals(RevisionName):
     discharged_mwh: float
 
 
-class Published(RevisionName):
+class Published(DayTotals):
     schema_version: int
     timezone: str
     reason: str
@@ -122,6 +122,8 @@ class Published(RevisionName):
     synthetic: bool
     """Whether it was made on made-up data."""
     start_soc_origin: StartOrigin
+    shortfall_mwh: float
+    solver: Solver
     warnings: list[Notice]
     inputs: dict[str, Input]
     """By the configuration's key, such as `markets.BE.price`."""
@@ -135,11 +137,9 @@ class AgainstBids(Reply):
     deviation_mwh: float | None
 
 
-class Plan(Published, DayTotals):
-    shortfall_mwh: float
+class Plan(Published):
     markets: dict[str, MarketTotals]
     battery: Ratings
-    solver: Solver
     envelopes: list[Envelope]
     bids: AgainstBids | None = None
     """Only with bidding on."""
@@ -171,11 +171,8 @@ class LinkNeed(Reply):
 class BidSheet(Published):
     kind: Literal["bids"]
     gate_closure: Time
-    start_soc_mwh: float
-    end_soc_mwh: float
     revenue_eur: float
     """Expected, at forecast prices."""
-    wear_cost_eur: float
     markets: dict[str, BidMarket]
     links: dict[str, LinkNeed]
     orders: list[Order]

@@ -1,0 +1,70 @@
+"""Real replies against the document that describes them."""
+
+import pytest
+from pydantic import BaseModel
+
+from crosstide.service.web.schemas import documents, monitoring, operations
+from tests.support.web import BEARER, TODAY, TOMORROW, hourly_config, serving
+
+BODIES = {"soc": {"soc_mwh": 3}, "outages": {"available_mw": 4}, "blocks": {"floor_mwh": 1}}
+IDS = {"outages": 1, "blocks": 2}
+
+
+@pytest.fixture(scope="module")
+def bidding(tmp_path_factory):
+    config = hourly_config(bidding={"enabled": True})
+    with serving(tmp_path_factory.mktemp("bidding"), config) as site:
+        site.tick_at(f"{TODAY} 10:00", f"{TODAY} 14:00", f"{TOMORROW} 10:00")
+        for name in IDS:
+            site.post(f"/api/v1/{name}", BODIES[name])
+        yield site
+
+
+def undocumented(value):
+    """A step's columns are named after the markets, so only there may a field be left out."""
+    if isinstance(value, BaseModel):
+        if not isinstance(value, documents.Step):
+            yield from value.model_extra
+        value = [getattr(value, name) for name in type(value).model_fields]
+    if isinstance(value, list | dict):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from undocumented(each)
+
+
+def test_every_route_answers_as_documented(bidding):
+    models = {**vars(documents), **vars(monitoring), **vars(operations)}
+    paths = bidding.get("/openapi.json").json["paths"]
+    assert len(paths) == 23
+    for template, methods in paths.items():
+        folder = template.removeprefix("/api/v1/").partition("/")[0]
+        path = template.format(day="today", revision=1, id=IDS.get(folder))
+        for method, operation in methods.items():
+            body = BODIES[folder] if method == "post" else None
+            answer = bidding.call(method.upper(), path, body, BEARER)
+            assert answer.status < 300, (path, answer.text)
+            content = operation["responses"][str(answer.status)]["content"]
+            assert list(content) == [answer.headers.get_content_type()], path
+            if "application/json" in content:
+                model = models[content["application/json"]["schema"]["$ref"].rpartition("/")[2]]
+                reply = model.model_validate_json(answer.text, strict=True)
+                assert list(undocumented(reply)) == [], path
+
+
+def test_it_says_who_needs_the_token_and_how_failures_look(week):
+    document = week.get("/openapi.json").json
+    paths = document["paths"]
+    assert paths["/api/v1/soc"]["post"]["security"] == [{"token": []}]
+    assert paths["/metrics"]["get"]["security"] == [{}, {"token": []}]
+    assert "security" not in paths["/healthz"]["get"]
+    assert "HTTPValidationError" not in document["components"]["schemas"]
+    assert week.get("/docs").status == week.get("/redoc").status == 404
+
+
+def test_the_page_shows_bids_and_their_settlement(bidding):
+    settlement = bidding.get(f"/api/v1/settlements?to={TOMORROW}").json["settlements"][0]
+    page = bidding.get("/").text
+    assert f"Capture rate</dt><dd><b>{settlement['capture_rate']:.0%}" in page
+    assert f"<td>{settlement['forecast_mae_eur_per_mwh']['BE']:.1f}</td>" in page
+    assert f"api/v1/bids/{TOMORROW}.csv" in page
+    assert "Bids only, no plan yet" in page
+    assert 'class="line forecast m0"' in page
