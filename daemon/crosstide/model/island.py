@@ -21,8 +21,9 @@ HOME_TO_ISLAND, ISLAND_TO_FOREIGN, DIRECT = range(3)
 _SOURCES = np.array([[0, 1, 1, 0, 0], [1, 0, 0, 0, 0], [0, 0, 0, 1, 1]])
 _LINES = np.array([[-1, 0, -1], [1, -1, 0], [0, 1, 1]])
 _BALANCE = np.hstack([_SOURCES, _LINES, -_LINES])
-# Among equally cheap dispatches: the wind first, then the least flow. In EUR/MWh.
-_TIE_BREAK = 1e-6 * np.array([-20, 0, 0, 0, 0, *[1] * 6])
+# Among equally cheap dispatches: the wind first, then the least flow. No two paths cost the same,
+# so a step clears alike whichever steps it is solved with. In EUR/MWh.
+_TIE_BREAK = 1e-6 * np.array([-100, 0, 0, 0, 0, *[10, 13, 17] * 2])
 # Where a dual is not unique, this extra load picks the cost of one MW more.
 _NUDGE_MW = 1e-4
 _STEPS_PER_SOLVE = 500
@@ -76,7 +77,8 @@ def _limits_mw(market: IslandMarket) -> Floats:
     home_mw, foreign_mw = market.load_mw - market.block_mw
     unlimited = np.full(home_mw.size, np.inf)
     sources_mw = [market.wind_mw, home_mw, unlimited, foreign_mw, unlimited]
-    return np.maximum(np.vstack([*sources_mw, market.outward_mw, market.inward_mw]), 0)
+    limits_mw: Floats = np.vstack([*sources_mw, market.outward_mw, market.inward_mw]).clip(min=0)
+    return limits_mw
 
 
 def _solve(steps: Floats) -> Floats:

@@ -37,8 +37,8 @@ class Bench:
     gather: Callable[[Config, Sequence[date] | None], Inputs]
     workers: Workers = field(default_factory=LocalWorkers)
     progress: Progress = _no_progress
-    # Every result so far, for the warnings.
     results: list[Row] = field(default_factory=list)
+    notices: dict[str, Notice] = field(default_factory=dict)
 
     @cached_property
     def problem(self) -> Problem:
@@ -58,26 +58,29 @@ class Bench:
     def scenario(self, name: str, config: Config | None = None) -> Case:
         return scenario(name, config or self.config, self.inputs)
 
-    def evaluate(
-        self, cases: Sequence[Case], label: str = "Planning", inputs: Sequence[Inputs] = ()
-    ) -> list[Row]:
-        rows = self.run(evaluate, tuple(inputs or [self.inputs]), cases, label, "cases")
-        self.results += rows
-        return rows
+    def evaluate(self, cases: Sequence[Case], inputs: Sequence[Inputs] = ()) -> list[Row]:
+        outcomes = self.run(evaluate, tuple(inputs or [self.inputs]), cases, "cases")
+        for row, notices in outcomes:
+            self.note(row, notices)
+        return [row for row, _ in outcomes]
+
+    def note(self, row: Row, notices: Sequence[Notice] = ()) -> None:
+        """Keep a result for the warnings. Cases warn alike, so one of each kind is enough."""
+        self.results.append(row)
+        self.notices |= {notice["code"]: notice for notice in notices}
 
     def evaluate_one(self, case: Case) -> Row:
         """For the few cases that narrow an answer down, each chosen by the last."""
-        return self.workers.map(evaluate, (self.inputs,), [case], lambda count: None)[0]
+        return self.workers.map(evaluate, (self.inputs,), [case], lambda count: None)[0][0]
 
     def run(
         self,
         function: Callable[[Shared, Task], Result],
         shared: Shared,
         tasks: Sequence[Task],
-        label: str,
         unit: str,
     ) -> list[Result]:
-        with self.progress(label, len(tasks), unit) as advance:
+        with self.progress("Planning", len(tasks), unit) as advance:
             return self.workers.map(function, shared, tasks, advance)
 
     def provenance(self) -> Row:
@@ -93,12 +96,14 @@ class Bench:
             "skipped_days": [d.isoformat() for d in sorted(set(days) - set(self.problem.days))],
             "synthetic": is_synthetic(self.config),
             "prices": "published",
+            "lookahead_hours": self.config.planning.lookahead_hours,
             "inputs": describe_inputs(inputs),
             "warnings": notices,
             "credits": credits_of(inputs),
         }
 
     def _plan_notices(self) -> Iterator[Notice]:
+        yield from self.notices.values()
         faults = {
             ("shortfall", "shortfall_days"): "the charge fell short of a block or a target",
             ("time_limit", "unproven_days"): "the solver met its time limit",

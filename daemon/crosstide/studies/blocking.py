@@ -22,14 +22,15 @@ def study_blocking(
     config, curves = bench.config, blocking_curves(bench, blocked_mwh, floor_share)
     main, *_ = curves.values()
     rows = [row for curve in curves.values() for row in curve.rows]
+    tables = [
+        Table("By blocked capacity", _columns(config), rows),
+        Table("What each rule chooses", _RULE_COLUMNS, list(_choices(curves))),
+    ]
     return Findings(
         study="blocking",
         question="How much capacity can be promised for emergencies?",
         answer=_answer(config, main),
-        tables=[
-            Table("By blocked capacity", _columns(config), rows),
-            Table("What each rule chooses", _RULE_COLUMNS, list(_choices(curves))),
-        ],
+        tables=[table for table in tables if table.rows],
         results={"rules": {name: curve.rules for name, curve in curves.items()}},
         headlines=list(_headlines(main)),
         charts=list(blocking_charts(config, curves)),

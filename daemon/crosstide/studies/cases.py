@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from crosstide.config.root import Config
+from crosstide.model.problem import MarketTerms
 from crosstide.model.schedule import Schedule
 from crosstide.planning.inputs import Inputs
 from crosstide.planning.needs import link_key
+from crosstide.planning.provenance import Notice
 from crosstide.planning.replay import plannable_problem, replay
 from crosstide.planning.rolling import plan_days
 from crosstide.studies.indices import Row, indices
@@ -20,6 +22,7 @@ SCENARIOS = {
     "C3": "links as they flowed",
     "K1": "convex LP on the best prices",
 }
+_LINK_FIELDS = ("import_room_mw", "export_room_mw", "link_flow_mw", "link_capacity_mw")
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,12 @@ class Case:
     inputs_index: int = 0
 
 
-def evaluate(inputs: Sequence[Inputs], case: Case) -> Row:
+def evaluate(inputs: Sequence[Inputs], case: Case) -> tuple[Row, Sequence[Notice]]:
     config, own = case.config, inputs[case.inputs_index]
-    schedule = _baseline(config, own) if case.is_baseline else replay(config, own).schedule
-    return indices(config, schedule)
+    if case.is_baseline:
+        return indices(config, _baseline(config, own)), ()
+    result = replay(config, own)
+    return indices(config, result.schedule), result.notices
 
 
 def scenario(name: str, config: Config, inputs: Inputs) -> Case:
@@ -70,15 +75,9 @@ def _baseline(config: Config, inputs: Inputs) -> Schedule:
     problem, battery = plannable_problem(config, inputs), config.battery
     buy = np.where(problem.is_open, problem.buy_eur_per_mwh, np.inf).min(axis=0, keepdims=True)
     sell = np.where(problem.is_open, problem.sell_eur_per_mwh, -np.inf).max(axis=0, keepdims=True)
-    no_links = problem.steps.link_flow_mw[:0]
-    best = replace(
-        problem, markets=(replace(problem.markets[0], name="best", product_minutes=None),)
-    )
-    best = replace(best, link_names=()).with_steps(
-        ask_eur_per_mwh=buy,
-        bid_eur_per_mwh=sell,
-        **dict.fromkeys(("import_room_mw", "export_room_mw"), no_links),
-        **dict.fromkeys(("link_flow_mw", "link_capacity_mw"), no_links),
+    no_links = dict.fromkeys(_LINK_FIELDS, problem.steps.link_flow_mw[:0])
+    best = replace(problem, markets=(MarketTerms("best"),), link_names=()).with_steps(
+        ask_eur_per_mwh=buy, bid_eur_per_mwh=sell, **no_links
     )
     wear = battery.wear_cost_eur_per_mwh
     lines = buy / battery.meter_to_cells, sell * battery.cells_to_meter - wear

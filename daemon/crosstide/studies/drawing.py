@@ -91,7 +91,7 @@ def _draw(axes: Axes, chart: Chart) -> None:
         if level is not None
     }
     named = painters[type(chart)](axes, chart)
-    _legend(axes, (named if len(named) > 1 else {}) | levels)
+    _legend(axes, (named if len(named) > 1 or isinstance(chart, Histogram) else {}) | levels)
 
 
 def _legend(axes: Axes, named: Mapping[str, Any]) -> None:
@@ -106,14 +106,23 @@ def _legend(axes: Axes, named: Mapping[str, Any]) -> None:
 def _lines(axes: Axes, chart: Lines) -> dict[str, Any]:
     named: dict[str, Any] = {}
     x = np.array(chart.x, dtype=float)
-    for n, (label, values) in enumerate(chart.series.items()):
-        colour = _SCENARIO_COLOURS.get(label.partition(":")[0], _PALETTE[n % len(_PALETTE)])
-        style = {"color": colour, "marker": "o" if x.size <= 30 else "", "markersize": 3}
-        (named[label],) = axes.plot(x, np.array(values, dtype=float), linewidth=1.8, **style)
+    curves = np.array(list(chart.series.values()), dtype=float)
+    for n, label in enumerate(chart.series):
+        covers_another = any(np.allclose(curves[n], other, rtol=2e-3) for other in curves[:n])
+        (named[label],) = axes.plot(
+            x,
+            curves[n],
+            color=_SCENARIO_COLOURS.get(label.partition(":")[0], _PALETTE[n % len(_PALETTE)]),
+            linestyle=(0, (2, 2)) if covers_another else "-",
+            linewidth=1.8,
+            marker="o" if x.size <= 30 else "",
+            markersize=3,
+        )
     shapes = dict(zip(dict.fromkeys(mark.label for mark in chart.marks), "oDs^", strict=False))
     for mark in chart.marks:
-        style = {"marker": shapes[mark.label], "markerfacecolor": "white", "color": INK}
-        (named[mark.label],) = axes.plot(mark.x, mark.y, linestyle="", markersize=6.5, **style)
+        (named[mark.label],) = axes.plot(
+            mark.x, mark.y, shapes[mark.label], color=INK, markerfacecolor="white", markersize=6.5
+        )
     bottom, top = axes.get_ylim()
     if chart.from_zero and axes.dataLim.y0 >= 0:
         bottom, top = 0, max(top, 1.06 * axes.dataLim.y1)
@@ -150,18 +159,18 @@ def _histogram(axes: Axes, chart: Histogram) -> dict[str, Any]:
     least = max(abs(middle), 1) * 1e-3
     span = (middle - least, middle + least) if np.ptp(values) < least else None
     bins = int(np.clip(math.sqrt(values.size), 5, 40))
-    axes.hist(values, bins, span, color=BLUE, edgecolor="white", linewidth=0.5)
-    axes.xaxis.set_major_locator(MaxNLocator(6))
-    axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.hist(values, bins, range=span, color=BLUE, edgecolor="white", linewidth=0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     dashes = ((0, (4, 3)), "-", (0, (1, 1.5)))
     return {
-        f"{label}: {at:,.{0 if abs(at) >= 1000 else 2}f}": axes.axvline(at, color=ORANGE, ls=dash)
+        f"{label}: {at:,.{0 if abs(at) >= 100 else 2}f}": axes.axvline(at, color=ORANGE, ls=dash)
         for (label, at), dash in zip(chart.marks.items(), dashes, strict=False)
     }
 
 
 def _scatter(axes: Axes, chart: Scatter) -> dict[str, Any]:
-    dots = {"color": BLUE, "alpha": 0.2, "markersize": 2.5, "markeredgewidth": 0}
+    dots: Any = {"color": BLUE, "alpha": 0.2, "markersize": 2.5, "markeredgewidth": 0}
     axes.plot(chart.x, chart.y, "o", rasterized=True, **dots)
     middle = float(np.nanmean(chart.x))
     axes.axline((middle, middle), slope=1, color=ORANGE, linewidth=1.2)
@@ -184,7 +193,7 @@ def _heat_map(axes: Axes, chart: HeatMap) -> dict[str, Any]:
     axes.set_xticks(list(chart.x_ticks), list(chart.x_ticks.values()))
     axes.set_yticks(list(chart.y_ticks), list(chart.y_ticks.values()))
     bar = axes.figure.colorbar(image, label=chart.unit, format=FuncFormatter(_tick), pad=0.015)
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     return {}
 
 

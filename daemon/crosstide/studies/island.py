@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import gcd
+from math import gcd, isnan
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def study_island(bench: Bench) -> Findings:
     view = _View(bench)
     lines, nodes = list(view.lines()), list(view.nodes())
     far, battery = lines[ISLAND_TO_FOREIGN], study_reservation(bench)
-    unreserved, *_, reserved = (battery.tables[0].rows[n] for n in (0, -1))
+    unreserved, reserved = (battery.tables[0].rows[n] for n in (0, -1))
     curtailed = view.curtailed_share()
     return Findings(
         study="island",
@@ -140,19 +140,23 @@ class _View:
             *(np.maximum(self.run.step_minutes[self.is_cleared] // 15, 1).tolist()),
         )
         by_step = np.array(list(columns.values()))[:, ::slots].round(6).T
-        for n, values in enumerate(np.where(np.isnan(by_step), None, by_step.astype(object))):
+        for n, values in enumerate(by_step.tolist()):
             start_s = self.run.start_s + n * slots * SLOT_S
             times = {"start": iso_utc(start_s), "end": iso_utc(start_s + slots * SLOT_S)}
-            yield times | dict(zip(columns, values, strict=True))
+            yield times | {k: None if isnan(v) else v for k, v in zip(columns, values, strict=True)}
 
     def charts(self) -> Iterator[Chart]:
         yield self._durations("Flows", "MW away from home", self.line_names, self.clearing.flow_mw)
         yield self._durations("Prices", "EUR/MWh", self.node_names, self.clearing.price_eur_per_mwh)
         problem = self.bench.problem
         market = self.bench.config.market_names.index(self.foreign)
+        battery = problem.battery
+        # As ratings are given, so that room for the full power both ways comes to nothing.
+        sell = problem.sell_limit_mw[market] / battery.discharge_limit_scale
+        buy = problem.buy_limit_mw[market] / battery.charge_limit_scale
         yield day_by_hour(
             problem,
-            problem.sell_limit_mw[market] - problem.buy_limit_mw[market],
+            sell - buy,
             title=f"The battery's envelope towards {self.foreign}",
             caption="Room to sell less room to buy. In blue the battery can only buy there, in "
             "orange only sell, and in white both or neither.",
@@ -196,10 +200,12 @@ def _assumptions(view: _View) -> Iterator[str]:
         f"Each shore offers its load less {island.block_mw:,g} MW at {island.bid_share:.0%} of its "
         "given price, and any amount at that price. The wind bids the same share of the home price."
     )
-    sources = " + ".join(origin.label for origin in view.run.inputs["island.wind"].origins)
+    sources = " + ".join(
+        o.label for o in view.run.inputs["island.wind"].origins if o.kind == "published"
+    )
     yield (
-        f"The island's wind is {sources}, scaled as configured; it peaks at "
-        f"{np.nanmax(view.market.wind_mw):,.0f} MW."
+        f"The island's wind comes from {sources or 'a constant'}. Scaled as configured, it peaks "
+        f"at {np.nanmax(view.market.wind_mw):,.0f} MW."
     )
 
 

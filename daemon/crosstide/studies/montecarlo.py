@@ -80,7 +80,7 @@ def study_montecarlo(
     resampler = Resampler(problem.days, seed, block_days)
     began_s = time.monotonic()
     shared = problem, config.planning.solver_options, resampler
-    rows = bench.run(plan_year, shared, range(1, runs + 1), "Planning", "years")
+    rows = bench.run(plan_year, shared, range(1, runs + 1), "years")
     bench.results += rows
     spread = {key: _percentiles([row[key] for row in rows]) for key in _MEASURES}
     shown = [key for key in _MEASURES if key != "net_revenue_eur" or rows[0]["wear_cost_eur"]]

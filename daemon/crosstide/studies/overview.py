@@ -55,10 +55,10 @@ _INDEX_COLUMNS = (
 
 def study_indices(bench: Bench) -> Findings:
     with bench.progress("Planning", 1, "cases") as advance:
-        schedule = replay(bench.config, bench.inputs).schedule
+        result = replay(bench.config, bench.inputs)
         advance(1)
-    findings = _overview(bench.config, schedule)
-    bench.results.append(findings.results["indices"])
+    findings = _overview(bench.config, result.schedule)
+    bench.note(findings.results["indices"], result.notices)
     return findings
 
 
@@ -118,13 +118,16 @@ def _answer(config: Config, row: Row) -> str:
         return f"{earned}, with {row['cycles']:,.0f} cycles."
     if row["payback_years"] is None:
         return f"{earned}, and never pays back."
-    verdicts = [
-        f"{'within' if is_within else 'beyond'} its {life} life"
-        for life in ("calendar", "cycle")
-        if (is_within := row[f"pays_back_in_{life}_life"]) is not None
-    ]
-    payback = f"{years(row['payback_years'])} and {row['cycles_until_payback']:,.0f} cycles"
-    return f"{earned} and pays back in {payback}{', ' * bool(verdicts)}{' and '.join(verdicts)}."
+    lives = {life: row[f"pays_back_in_{life}_life"] for life in ("calendar", "cycle")}
+    beyond = [life for life, is_within in lives.items() if is_within is False]
+    within = [life for life, is_within in lives.items() if is_within]
+    text = f"{earned} and pays back in {years(row['payback_years'])}"
+    if beyond or within:
+        text += f", {'beyond' if beyond else 'within'} its {wording.listed(beyond or within)} life"
+    if row["npv_eur"] is not None:
+        rate = f"{config.economics.discount_rate * 100:g}%"
+        text += f"; its net present value at {rate} is {eur(row['npv_eur'])}"
+    return f"{text}."
 
 
 def _headlines(config: Config, row: Row) -> Iterator[Headline]:

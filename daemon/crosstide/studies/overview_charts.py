@@ -11,12 +11,12 @@ from crosstide.model.calendar import DAY_S, SLOT_S
 from crosstide.model.cycles import count_cycles
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
-from crosstide.studies.charts import Bars, Chart, HeatMap, Lines, Scatter
+from crosstide.studies.charts import Bars, Chart, HeatMap, Histogram, Lines, Scatter
 from crosstide.studies.indices import Row, cash_flows
 
 _SLOTS_PER_DAY = DAY_S // SLOT_S
 _MOST_DAY_TICKS = 12
-_MOST_PRICE_CHARTS = 3
+_MOST_OF_A_KIND = 3
 
 
 def charts(config: Config, schedule: Schedule, row: Row) -> Iterator[Chart]:
@@ -41,8 +41,12 @@ def charts(config: Config, schedule: Schedule, row: Row) -> Iterator[Chart]:
         value_spec=",.0f",
     )
     yield from _cash(config, row)
+    yield from _markets_and_links(problem)
+
+
+def _markets_and_links(problem: Problem) -> Iterator[Chart]:
     home = problem.markets[0].name
-    for index, market in enumerate(problem.markets[1 : 1 + _MOST_PRICE_CHARTS], start=1):
+    for index, market in enumerate(problem.markets[1 : 1 + _MOST_OF_A_KIND], start=1):
         if problem.is_open[index].any():
             yield Scatter(
                 title=f"Prices in {market.name} against {home}",
@@ -51,6 +55,18 @@ def charts(config: Config, schedule: Schedule, row: Row) -> Iterator[Chart]:
                 y_label=f"{market.name}, EUR/MWh",
                 x=problem.steps.bid_eur_per_mwh[0],
                 y=problem.steps.bid_eur_per_mwh[index],
+            )
+    for name, flow_mw in zip(
+        problem.link_names[:_MOST_OF_A_KIND], problem.steps.link_flow_mw, strict=False
+    ):
+        known_mw = flow_mw[~np.isnan(flow_mw)]
+        if known_mw.size and np.ptp(known_mw):
+            yield Histogram(
+                title=f"Flow on {name}",
+                caption=f"Positive away from {home}.",
+                x_label="MW",
+                y_label="Steps",
+                values=known_mw,
             )
 
 

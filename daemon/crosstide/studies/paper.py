@@ -6,13 +6,12 @@ from pathlib import Path
 
 from crosstide.config.root import Config
 from crosstide.errors import InputError
-from crosstide.studies import wording
 from crosstide.studies.bench import Bench
 from crosstide.studies.charts import Chart
 from crosstide.studies.findings import Column, Findings, Table, cell
 from crosstide.studies.indices import Row
 from crosstide.studies.paper_claims import CLAIMS_2019, CLAIMS_2020, ISLAND_CLAIMS, Claim
-from crosstide.studies.paper_runs import Run, island_run, nemo_run, with_island, with_year_file
+from crosstide.studies.paper_runs import Run, island_run, nemo_run, with_year_file
 
 _COLUMNS = (
     Column("figure", "Figure", ""),
@@ -20,22 +19,20 @@ _COLUMNS = (
     Column("ours_text", "crosstide", ">"),
     Column("verdict", "Verdict", ""),
 )
-_NOT_RUN = "{what} needs the hourly file for {year}: give --data-{year} FILE."
+_NOT_RUN = {
+    2019: "The island in 2019 needs that year's hourly data: give --data-2019 FILE.",
+    2020: "Both cases in 2020 need that year's hourly data: give --data-2020 FILE.",
+}
 
 
 def study_paper(bench: Bench, year_files: Mapping[int, Path]) -> Findings:
     """`bench` holds the paper's battery on its own 357 days of 2019."""
     _require_papers_shape(bench.config)
-    runs, unanswered = {"2019": nemo_run(bench)}, []
-    if 2020 in year_files:
-        runs["2020"] = nemo_run(with_year_file(bench, year_files[2020]))
-    else:
-        unanswered.append(_NOT_RUN.format(what="The comparison for 2020", year=2020))
-    for year in (2019, 2020):
-        if year in year_files:
-            runs[f"island {year}"] = island_run(with_island(bench, year_files[year]))
-        else:
-            unanswered.append(_NOT_RUN.format(what=f"The island in {year}", year=year))
+    runs = {"2019": nemo_run(bench)}
+    years = {year: with_year_file(bench, path) for year, path in year_files.items()}
+    if 2020 in years:
+        runs["2020"] = nemo_run(years[2020])
+    runs |= {f"island {year}": island_run(years[year], path) for year, path in year_files.items()}
     claims = {"2019": CLAIMS_2019, "2020": CLAIMS_2020}
     tables = [
         Table(name.capitalize(), _COLUMNS, list(_rows(name, claims.get(name, ISLAND_CLAIMS), run)))
@@ -54,7 +51,7 @@ def study_paper(bench: Bench, year_files: Mapping[int, Path]) -> Findings:
             "Belgian offshore wind, scaled to peak at 3.5 GW, stands in for the paper's simulated "
             "wind on the island. Gaps in it are filled from earlier days.",
         ],
-        unanswered=unanswered,
+        unanswered=[text for year, text in _NOT_RUN.items() if year not in years],
         all_rows=[row for table in tables for row in table.rows],
     )
 
@@ -98,17 +95,14 @@ def _rows(case: str, claims: Sequence[Claim], run: Run) -> Iterator[Row]:
             "ours": ours,
             "agrees": claim.agrees(ours),
             "paper_text": claim.text,
-            "ours_text": cell(ours, claim.spec),
+            "ours_text": cell(ours, claim.our_spec),
             "verdict": claim.verdict(ours),
         }
 
 
 def _answer(rows: Sequence[Row]) -> str:
-    differing = [row["figure"] for row in rows if not row["agrees"]]
-    agreeing = f"{len(rows) - len(differing)} of the paper's {len(rows)} figures for 2019 agree"
-    if 0 < len(differing) <= 3:
-        return f"{agreeing}; what differs is {wording.listed([f'“{x}”' for x in differing])}."
-    return f"{agreeing}."
+    agreeing = sum(row["agrees"] for row in rows)
+    return f"{agreeing} of the paper's {len(rows)} figures for 2019 agree with ours."
 
 
 def _charts(runs: Mapping[str, Run]) -> Iterator[Chart]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+_COARSE = ("_life_block", "shortest_payback", "break_even_rent")
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -20,6 +22,11 @@ class Claim:
     def text(self) -> str:
         return f"over {self.value:.0%}" if self.tolerance == "over" else f"{self.value:{self.spec}}"
 
+    @property
+    def our_spec(self) -> str:
+        """A digit more where the last printed one is a coarse step."""
+        return {".0f": ".1f", ".2f": ".3f"}[self.spec] if self.key.endswith(_COARSE) else self.spec
+
     def agrees(self, ours: float | None) -> bool:
         if ours is None:
             return False
@@ -33,11 +40,16 @@ class Claim:
         if ours is None:
             return "no result"
         if self.tolerance == "over":
-            return "holds" if self.agrees(ours) else "does not hold"
+            failing = "does not hold" if self.is_comparable else "not on these days"
+            return "holds" if self.agrees(ours) else failing
         if format(ours, self.spec) == self.text:
-            return "same"
+            return "same" if self.our_spec == self.spec else "same when rounded"
         if self.agrees(ours):
-            return f"within {self.tolerance:{self.spec}}"
+            return (
+                "within 1%"
+                if self.key.endswith("cycles")
+                else f"within {self.tolerance:{self.spec}}"
+            )
         change = f"{ours / self.value - 1:+.1%}"
         if self.spec.endswith("%"):
             change = f"{100 * (ours - self.value):+.1f} points"
@@ -66,6 +78,8 @@ _LABELS = {
     "break_even_rent": ("C3: highest rent that pays back in the cycle life, EUR/MWh", ".0f"),
     "reservation_gain": ("Gain over C1 with the full power reserved", ".1%"),
     "k1_loss": ("K1 below C2", ".1%"),
+    "island_gain": ("Gain over C1 with the full power reserved, on the island's prices", ".1%"),
+    "historical_gain": ("The same gain on that year's historical prices", ".1%"),
     "saturated": ("Time that the link is full towards Great Britain", ".1%"),
 }
 
@@ -74,6 +88,8 @@ def _claim(
     key: str, value: float, tolerance: float | Literal["over"] | None = None, same_days: bool = True
 ) -> Claim:
     label, spec = _LABELS[key]
+    if (key, same_days) == ("home_mean", False):
+        spec = ".2f"  # the paper prints a digit more for 2020
     return Claim(key, label, value, spec, tolerance, same_days)
 
 
@@ -126,8 +142,12 @@ _PRINTED_2020 = {
 }
 CLAIMS_2020 = (
     *(_claim(key, value, same_days=False) for key, value in _PRINTED_2020.items()),
-    _claim("congestion", 0.24, "over"),
+    _claim("congestion", 0.24, "over", same_days=False),
 )
 
 # The paper says "the majority of the time".
-ISLAND_CLAIMS = (_claim("saturated", 0.5, "over"), _claim("reservation_gain", 0.88, "over"))
+ISLAND_CLAIMS = (
+    _claim("saturated", 0.5, "over", same_days=False),
+    _claim("island_gain", 0.88, "over", same_days=False),
+    _claim("historical_gain", 0.88, "over", same_days=False),
+)

@@ -10,6 +10,7 @@ import numpy as np
 from crosstide.config.loader import with_settings
 from crosstide.errors import InputError
 from crosstide.model.island import ISLAND_TO_FOREIGN
+from crosstide.planning.replay import plannable_problem
 from crosstide.studies.bench import Bench
 from crosstide.studies.blocking import blocking_charts
 from crosstide.studies.blocking_curve import BlockingCurve, blocking_curves, knee_mwh
@@ -19,6 +20,7 @@ from crosstide.studies.island import study_island
 from crosstide.studies.rent import study_rent
 from crosstide.studies.reservation import study_reservation
 from crosstide.studies.scenarios import study_scenarios
+from crosstide.studies.wording import gain_share
 
 # The paper's settings.
 EUR_PER_GBP = 1.16
@@ -51,7 +53,6 @@ def nemo_run(bench: Bench) -> Run:
         **_blocking_figures(curves["C3"]),
         "congestion": rent_free["congestion_cost_share"],
         "shortest_payback": rent_free["scenarios"]["C3"]["unscaled_payback_years"],
-        "c2_shortest_payback": rent_free["scenarios"]["C2"]["unscaled_payback_years"],
         "break_even_rent": rent.results["break_even"]["cycle_life"]["rent_eur_per_mwh"],
         "reservation_gain": reservation.results["gain_over_c1"],
         "k1_loss": scenarios.results["k1_below_c2_share"],
@@ -60,9 +61,11 @@ def nemo_run(bench: Bench) -> Run:
     return Run(figures, [*rent.charts[:4], blocking[0], reservation.charts[0]])
 
 
-def island_run(bench: Bench) -> Run:
-    """The second case study: the energy island."""
+def island_run(year: Bench, path: Path) -> Run:
+    """The second case study: the energy island, on the prices of a calendar year."""
+    bench = _with_island(year, path)
     island = study_island(bench)
+    home, free = year.evaluate([year.scenario("C1"), year.scenario("C2")])
     link, (unreserved, reserved) = (
         island.tables[0].rows[ISLAND_TO_FOREIGN],
         island.results["reservation"],
@@ -72,7 +75,8 @@ def island_run(bench: Bench) -> Run:
         "saturated": link["full_outward_share"],
         "saturated_inward": link["full_inward_share"],
         "unreserved_gain": unreserved["gain_over_c1"],
-        "reservation_gain": reserved["gain_over_c1"],
+        "island_gain": reserved["gain_over_c1"],
+        "historical_gain": gain_share(free, home),
     }
     return Run(figures, [island.charts[0], island.charts[3]])
 
@@ -93,9 +97,8 @@ def with_year_file(bench: Bench, path: Path) -> Bench:
     return _over_its_files(bench, timezone="Europe/Brussels", markets=markets, links=links)
 
 
-def with_island(bench: Bench, path: Path) -> Bench:
+def _with_island(year: Bench, path: Path) -> Bench:
     """The paper's lines. The route through the island loses as much as the direct link."""
-    year = with_year_file(bench, path)
     wind = _column(path, "be_offshore_wind")
     gap_fill = {"source": "persistence"}
     markets = year.config.model_dump(exclude_unset=True)["markets"]
@@ -138,7 +141,10 @@ def _column(path: Path, column: str) -> Row:
 
 
 def _price_figures(bench: Bench) -> Row:
-    prices = zip(("home", "foreign"), bench.problem.steps.bid_eur_per_mwh, strict=True)
+    """The paper describes its prices before it floors them."""
+    config = with_settings(bench.config, {"planning.price_floor_eur_per_mwh": None})
+    steps = plannable_problem(config, bench.inputs).steps
+    prices = zip(("home", "foreign"), steps.bid_eur_per_mwh, strict=True)
     return {
         f"{side}_{name}": float(statistic(row))
         for side, row in prices
@@ -158,6 +164,7 @@ def _blocking_figures(curve: BlockingCurve) -> Row:
         "scaled_life_block": curve.rules["calendar_life"]["blocked_mwh"],
         "knee": curve.rules["knee"]["blocked_mwh"],
         "whole_range_knee": knee_mwh(curve.blocked_mwh, revenues_eur),
+        "most_cycles": max(row["cycles_until_payback"] or 0 for row in curve.rows),
         "range_mwh": curve.blocked_mwh[-1],
     }
     return {f"{curve.scenario.lower()}_{key}": value for key, value in figures.items()}

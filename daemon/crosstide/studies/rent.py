@@ -19,11 +19,6 @@ from crosstide.studies.scenarios import SCENARIO_ASSUMPTIONS, congestion_cost
 SPENT_GAIN_SHARE = 0.01
 _MOST_STEPS = 20
 _RENT_LABEL = "Rent, EUR/MWh"
-_RULES = {
-    "calendar_life": "pays back within its calendar life",
-    "cycle_life": "pays back within its cycle life",
-    "gain": f"earns at least {SPENT_GAIN_SHARE:.0%} more than without the trade",
-}
 Margin = Callable[[Row], float]
 Curves = Mapping[str, Sequence[Row]]
 
@@ -112,13 +107,16 @@ def _findings(
         }
         for n, rent in enumerate(rents)
     ]
-    share = cell(rows[0]["congestion_cost_share"], ".1%")
+    share, binding = cell(rows[0]["congestion_cost_share"], ".1%"), _binding(limits)
     return Findings(
         study="rent",
         question="How much rent can the battery bear?",
-        answer=_answer(rents, limits),
+        answer=_answer(markets, rents, limits),
         tables=[Table(f"{wording.earnings(config)} over the period, by rent", _columns(), rows)],
-        results={"break_even": {rule: _as_json(limit) for rule, limit in limits.items()}},
+        results={
+            "break_even_rent_eur_per_mwh": binding and binding[1].at,
+            "break_even": {rule: _as_json(limit) for rule, limit in limits.items()},
+        },
         headlines=[
             *(_headline(rule, limit, rents) for rule, limit in limits.items()),
             Headline("Cost of congestion", share, f"of C2, at a rent of {rents[0]:g} EUR/MWh"),
@@ -138,16 +136,27 @@ def _as_json(limit: Crossing) -> Row:
     return {"state": limit.state, "rent_eur_per_mwh": limit.at}
 
 
-def _answer(rents: Sequence[float], limits: Mapping[str, Crossing]) -> str:
-    clauses = []
-    for rule, limit in limits.items():
-        if limit.at is not None:
-            clauses.append(f"{_RULES[rule]} up to a rent of {limit.at:,.1f} EUR/MWh")
-        elif limit.state == "above_range":
-            clauses.append(f"still {_RULES[rule]} at {rents[-1]:g} EUR/MWh")
-        else:
-            clauses.append(f"at no rent from {rents[0]:g} EUR/MWh {_RULES[rule]}")
-    return f"The battery {wording.listed(clauses)}."
+def _binding(limits: Mapping[str, Crossing]) -> tuple[str, Crossing] | None:
+    """The life that runs out at the lower rent."""
+    order = {"below_range": -np.inf, "above_range": np.inf}
+    lives = [(rule, limit) for rule, limit in limits.items() if rule != "gain"]
+    return min(lives, key=lambda pair: order.get(pair[1].state, pair[1].at or 0), default=None)
+
+
+def _answer(markets: Sequence[str], rents: Sequence[float], limits: Mapping[str, Crossing]) -> str:
+    def reach(limit: Crossing) -> str:
+        return {
+            "found": f"up to a rent of {limit.at or 0:,.1f} EUR/MWh",
+            "above_range": f"at every rent tried, up to {rents[-1]:g} EUR/MWh",
+            "below_range": f"at no rent from {rents[0]:g} EUR/MWh up",
+        }[limit.state]
+
+    gain = f"{wording.listed(markets)} adds {SPENT_GAIN_SHARE:.0%} or more {reach(limits['gain'])}"
+    if (binding := _binding(limits)) is None:
+        return f"Trading in {gain}."
+    life = "life" if binding[1].state == "above_range" else binding[0].replace("_", " ")
+    pays = f"The battery pays back within its {life} {reach(binding[1])}"
+    return f"{pays}; trading in {gain}."
 
 
 def _headline(rule: str, limit: Crossing, rents: Sequence[float]) -> Headline:

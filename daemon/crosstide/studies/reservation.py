@@ -87,7 +87,7 @@ def _answer(config: Config, links: Sequence[str], row: Row) -> str:
 
 
 def _headlines(config: Config, rows: Sequence[Row]) -> Iterator[Headline]:
-    for row in rows[:1] + rows[1:][-1:]:
+    for row in (rows[0], *rows[1:][-1:]):
         note = f"over {config.home} alone"
         label = f"Gain with {number(row['reserved_mw'])} MW reserved"
         yield Headline(label, cell(row["gain_over_c1"], ".1%"), note)

@@ -47,7 +47,7 @@ def study_sweep(bench: Bench, axes: Sequence[Axis] = ()) -> Findings:
     points = _points(axes)
     cases, inputs = _cases(bench, [with_settings(config, point) for point in points])
     results = bench.evaluate(cases, inputs=inputs)
-    rows = [point | result for point, result in zip(points, results, strict=True)]
+    rows: list[Row] = [point | result for point, result in zip(points, results, strict=True)]
     has_npv = all(row["npv_eur"] is not None for row in rows)
     key = "npv_eur" if has_npv else "yearly_net_revenue_eur"
     best = max(range(len(rows)), key=lambda n: rows[n][key])
@@ -148,7 +148,7 @@ def _charts(axes: Sequence[Axis], rows: Sequence[Row], best: int) -> Iterator[Ch
         ("npv_eur", "Net present value", "EUR"),
     ):
         grid = np.array([row[key] for row in rows], dtype=float).reshape(shape)
-        plane = grid[(..., *rest)].reshape(shape[0], -1).T
+        plane = grid[..., *map(int, rest)].reshape(shape[0], -1).T
         if np.isnan(plane).all():
             continue
         if len(plane) <= _MOST_LINES:

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 from crosstide.config.root import Config
-from crosstide.planning.summary import DAYS_PER_YEAR, FORESIGHT_NOTE
+from crosstide.planning.summary import DAYS_PER_YEAR, FORECAST_NOTE, FORESIGHT_NOTE
 from crosstide.studies.cases import SCENARIOS
 from crosstide.studies.findings import Column, cell
 from crosstide.studies.indices import Row
 
 # With fewer days than this, a yearly figure is a guess at the seasons that are missing.
 NEARLY_A_YEAR_DAYS = 300
-_FORECAST_NOTE = "Bid on forecast prices before each auction, and settled at the published ones."
 
 PAYBACK_COLUMNS = (
     Column("payback_years", "Payback years", ",.2f"),
@@ -114,7 +113,9 @@ def caveats(provenance: Row) -> Iterator[str]:
     """What a reader must know before trusting any figure."""
     if provenance["synthetic"]:
         yield "Synthetic data: these prices are made up, and say nothing of any real market."
-    yield FORESIGHT_NOTE if provenance["prices"] == "published" else _FORECAST_NOTE
+    if any(warning["code"] == "simulated_price" for warning in provenance["warnings"]):
+        yield "Prices are simulated by the island's model, and treated as if they were published."
+    yield FORESIGHT_NOTE if provenance["prices"] == "published" else FORECAST_NOTE
     if provenance["days"] < NEARLY_A_YEAR_DAYS:
         yield (
             f"Only {provenance['days']:,} day(s) were planned, so yearly figures and payback take "

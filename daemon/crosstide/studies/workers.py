@@ -85,7 +85,7 @@ class _Job:
         self.waiting = deque(range(len(tasks)))
         self.processes: list[BaseProcess] = []
         self.lock, self.finished = threading.Lock(), threading.Event()
-        self.began_s = time.monotonic()
+        self.task_began_s = time.monotonic()
         self.durations_s: list[float] = []
 
     def work(self) -> None:
@@ -133,8 +133,8 @@ class _Job:
                 process.join()
 
     def _remaining_s(self) -> float:
-        """The first task also loads a solver, so the latest one is the better guide."""
-        each_s = self.durations_s[-1] if self.durations_s else time.monotonic() - self.began_s
+        """Going by the latest task, or by the one in hand if that has already taken longer."""
+        each_s = max([*self.durations_s[-1:], time.monotonic() - self.task_began_s])
         return each_s * len(self.waiting)
 
     def _take(self) -> int | None:
@@ -142,9 +142,9 @@ class _Job:
             return self.waiting.popleft() if self.waiting and not self.finished.is_set() else None
 
     def _run(self, index: int) -> None:
-        began_s = time.monotonic()
+        self.task_began_s = time.monotonic()
         result = self.function(self.shared, self.tasks[index])
-        self.durations_s.append(time.monotonic() - began_s)
+        self.durations_s.append(time.monotonic() - self.task_began_s)
         self._record(index, result)
 
     def _record(self, index: int, result: Any) -> None:
