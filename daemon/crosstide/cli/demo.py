@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 HISTORY_DAYS = 30
+# Only the last of them bid: that takes twice as long as planning on published prices.
+BIDDING_DAYS = 7
 
 
 def register(commands: Commands) -> None:
@@ -59,6 +61,7 @@ def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) ->
     from datetime import timedelta
 
     from crosstide.clock import system_clock
+    from crosstide.config.bidding import Bidding
     from crosstide.errors import CrosstideError
     from crosstide.logs import configure_logging
     from crosstide.model.calendar import ONE_DAY, day_of, days_between, midnight_s
@@ -67,18 +70,24 @@ def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) ->
     today = day_of(system_clock(), config.zone)
     days = days_between(today - timedelta(HISTORY_DAYS), today)
     now_s: float = system_clock()
+    without_bids = config.model_copy(update={"bidding": Bidding()})
     configure_logging("error", args.log_format)
     with (
-        open_service(config, data_dir, lambda: now_s) as service,
+        open_service(without_bids, data_dir, lambda: now_s) as service,
         progress("Planning a synthetic month", len(days), "days") as advance,
     ):
         documents = service.store.documents
         last_planned = max((row["day"] for row in documents.days(limit=1)), default="")
         for day in days:
-            # At its midnight, a day's tick plans the next. The synthetic market is never late.
+            if day == days[-BIDDING_DAYS - 2]:
+                service.reconfigure(config)
+            # At its midnight a day bids for the next, and plans it once the gate has closed.
             if day.isoformat() >= last_planned:
                 now_s = midnight_s(day, config.zone)
                 service.tick()
+                if service.config.bidding.enabled:
+                    now_s = config.gate_closure_s(day + ONE_DAY)
+                    service.review()
             if service.last_error:
                 raise CrosstideError(service.last_error)
             advance(1)

@@ -1,8 +1,8 @@
 """Rounding a day's volumes to whole lots, without losing feasibility.
 
 Rounding each volume on its own overfills or overdraws the battery. So the day is solved again in
-whole lots, with every step keeping the direction it had. That leaves no binary choice, and
-trading nothing is always an answer.
+whole lots, with every step keeping the direction it had. That leaves no choice of
+direction to search, only of volumes.
 """
 
 from collections.abc import Sequence
@@ -27,21 +27,12 @@ def in_whole_lots(
     problem: Problem, start_soc_mwh: float, market_mw: Floats, lots_mw: Sequence[float]
 ) -> Floats:
     """(m, n) Powers at the meter. The first day's volumes at the markets are whole lots."""
-    model = _Model(problem, start_soc_mwh, market_mw, lots_mw)
-    steps = problem.hours.size
-    result = milp(
-        np.concatenate([model.cost(), np.full(steps, _SHORTFALL_WEIGHT)]),
-        integrality=np.pad(model.is_whole, (0, steps)),
-        bounds=Bounds(0, np.concatenate([model.most_units(), np.full(steps, np.inf)])),
-        constraints=[*model.power_limits(), *model.charge_limits()],
-        options=dict(_SEARCH),
-    )
-    if result.x is None:
-        raise PlanError(f"no bids in whole lots were found for {problem.days[0]}: {result.message}")
-    units = np.maximum(result.x[: model.is_whole.size], 0)
-    units = np.where(model.is_whole, units.round(), units)
-    rounded_mw: Floats = units[model.product] * model.mw_per_unit * model.sign + 0.0
-    return rounded_mw
+    # From below its minimum, whole lots may not lift the charge in time to sell. Then it only buys.
+    for guide_mw in (market_mw, np.minimum(market_mw, 0)):
+        rounded_mw = _Model(problem, start_soc_mwh, guide_mw, lots_mw).solve()
+        if rounded_mw is not None:
+            return rounded_mw
+    raise PlanError(f"no bids in whole lots were found for {problem.days[0]}")
 
 
 class _Model:
@@ -61,6 +52,22 @@ class _Model:
         self.mw_per_unit = unit_mw / volume_per_mw(problem, self.sign > 0)
         to_cells = np.where(self.sign < 0, battery.meter_to_cells, 1 / battery.cells_to_meter)
         self.moved_mwh = sparse.diags_array(to_cells * problem.hours) @ self._power_mw(True)
+
+    def solve(self) -> Floats | None:
+        steps = self.sign.size
+        result = milp(
+            np.concatenate([self.cost(), np.full(steps, _SHORTFALL_WEIGHT)]),
+            integrality=np.pad(self.is_whole, (0, steps)),
+            bounds=Bounds(0, np.concatenate([self.most_units(), np.full(steps, np.inf)])),
+            constraints=[*self.power_limits(), *self.charge_limits()],
+            options=dict(_SEARCH),
+        )
+        if result.x is None:
+            return None
+        units = np.maximum(result.x[: self.is_whole.size], 0)
+        units = np.where(self.is_whole, units.round(), units)
+        rounded_mw: Floats = units[self.product] * self.mw_per_unit * self.sign + 0.0
+        return rounded_mw
 
     def cost(self) -> Floats:
         """Scaled so that filling the battery at the dearest price costs about one."""

@@ -12,7 +12,7 @@ from crosstide.model.calendar import HOUR_S
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.needs import link_key
-from crosstide.planning.positions import Positions, index_at, split_at
+from crosstide.planning.positions import Positions, index_at, revenue_eur, split_at
 from crosstide.planning.provenance import Notice
 
 # Energy below this share of the capacity is rounding.
@@ -28,6 +28,7 @@ class Settlement:
     perfect: Schedule
     deviation_mwh: float
     curtailed_mwh: float | None
+    curtailed_margin_eur: float
     forecast_mae_eur_per_mwh: dict[str, float | None]
 
     def figures(self, settled: Schedule) -> dict[str, Any]:
@@ -39,6 +40,7 @@ class Settlement:
             "capture_rate": capture_rate(float(settled.dispatch.revenue_eur.sum()), perfect_eur),
             "deviation_mwh": self.deviation_mwh,
             "curtailed_mwh": self.curtailed_mwh,
+            "curtailed_margin_eur": self.curtailed_margin_eur,
             "forecast_mae_eur_per_mwh": self.forecast_mae_eur_per_mwh,
         }
 
@@ -100,22 +102,31 @@ def realised_keys(config: Config) -> dict[str, str]:
 
 def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
     """What this problem's flows leave no room for; None if it has links and knows no flow."""
-    problem = split_at(problem, positions.start_s)
-    steps, market_mw = problem.steps, positions.on(problem)
-    is_known = ~np.isnan(steps.link_flow_mw + steps.link_capacity_mw)
-    if problem.link_names and not is_known.any():
+    if problem.link_names and np.isnan(problem.steps.link_flow_mw).all():
         return None
+    problem = split_at(problem, positions.start_s)
+    return _energy_mwh(problem, abs(_curtailed_mw(problem, positions.on(problem))))
+
+
+def curtailed_margin_eur(problem: Problem, positions: Positions) -> float:
+    """How much less the curtailed energy would have earned in the home market."""
+    problem = split_at(problem, positions.start_s)
+    abroad_mw = _curtailed_mw(problem, positions.on(problem)) * problem.is_open
+    at_home_mw = np.zeros_like(abroad_mw)
+    at_home_mw[0] = abroad_mw.sum(axis=0)
+    return float((revenue_eur(problem, abroad_mw) - revenue_eur(problem, at_home_mw)).sum())
+
+
+def _curtailed_mw(problem: Problem, market_mw: Floats) -> Floats:
+    """Markets that share a full link are cut in proportion, and no MW is cut twice."""
+    steps, left_mw = problem.steps, market_mw.copy()
     rooms_mw = np.where(market_mw.sum(axis=0) > 0, steps.export_room_mw, steps.import_room_mw)
-    # Markets that share a full link are cut in proportion, and no MW is cut twice.
-    left_mw = abs(market_mw)
-    for users, room_mw in zip(
-        problem.link_users, np.where(is_known, rooms_mw, np.inf), strict=True
-    ):
-        used_mw = left_mw[users].sum(axis=0)
-        left_mw[users] *= np.divide(
-            room_mw, used_mw, np.ones_like(used_mw), where=used_mw > room_mw
-        )
-    return _energy_mwh(problem, abs(market_mw) - left_mw)
+    rooms_mw[np.isnan(steps.link_flow_mw + steps.link_capacity_mw)] = np.inf
+    for users, room_mw in zip(problem.link_users, rooms_mw, strict=True):
+        used_mw = abs(left_mw[users].sum(axis=0))
+        is_over = used_mw > room_mw
+        left_mw[users] *= np.divide(room_mw, used_mw, np.ones_like(used_mw), where=is_over)
+    return market_mw - left_mw
 
 
 def _mid_prices(problem: Problem, at_s: Ints) -> Floats:

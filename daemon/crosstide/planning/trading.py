@@ -23,6 +23,7 @@ from crosstide.planning.provenance import Notice
 from crosstide.planning.rolling import Progress
 from crosstide.planning.settlement import (
     Settlement,
+    curtailed_margin_eur,
     curtailed_mwh,
     deviation_mwh,
     forecast_errors,
@@ -51,11 +52,13 @@ def trade(
         soc_mwh = delivered[-1].end_soc_mwh
         progress(1)
     settled, expected = Schedule.join(delivered), Schedule.join(bids)
+    realised, positions = _as_realised(config, inputs), Positions.of(settled)
     settlement = Settlement(
         expected=expected,
         perfect=perfect,
-        deviation_mwh=deviation_mwh(settled.problem, Positions.of(settled), Positions.of(expected)),
-        curtailed_mwh=curtailed_mwh(_as_realised(config, inputs), Positions.of(settled)),
+        deviation_mwh=deviation_mwh(settled.problem, positions, Positions.of(expected)),
+        curtailed_mwh=curtailed_mwh(realised, positions),
+        curtailed_margin_eur=curtailed_margin_eur(realised, positions),
         forecast_mae_eur_per_mwh=forecast_errors(expected.problem, perfect.problem),
     )
     notices = [*method_notices(methods), *settlement.notices(), *_late_wind_notices(config)]

@@ -10,7 +10,7 @@ import structlog
 from crosstide.clock import Clock
 from crosstide.config.root import Config
 from crosstide.errors import PlanError
-from crosstide.model.calendar import parse_utc_s
+from crosstide.model.calendar import ONE_DAY, parse_utc_s
 from crosstide.model.problem import Problem
 from crosstide.planning.bid_sheet import BIDS, Sheet, better_forecast, commitment_of, forecast_of
 from crosstide.planning.bids import bidding_horizon, plan_bids
@@ -34,12 +34,16 @@ class Bidder:
     channels: Callable[[], Sequence[str]]
     _last_complaint: tuple[date, str] | None = None
 
-    def is_bidding(self, plan: Revision | None) -> bool:
-        """For the day of this plan. A reload changes no day that has positions or prices."""
-        if plan is None:
-            return self.config.bidding.enabled
-        bids = plan.document.get("bids")
-        return bids is not None and (self.config.bidding.enabled or bids["revision"] is not None)
+    def is_bidding(self, day: date, plan: Revision | None) -> bool:
+        """A sheet may have been submitted, so no reload undoes it, or the day that it starts from.
+
+        Nor does a reload take back a plan that was made on published prices.
+        """
+        if plan is not None and "bids" not in plan.document:
+            return False
+        days = (day, day + ONE_DAY) if plan else (day,)
+        has_sheet = (self.store.documents.revisions(each, BIDS) for each in days)
+        return self.config.bidding.enabled or any(has_sheet)
 
     def is_open(self, day: date, now_s: float) -> bool:
         """A gate that has closed on a sheet stays closed, whatever is configured later."""
@@ -53,7 +57,7 @@ class Bidder:
     def review(self, situation: Situation) -> list[Document]:
         """Publish a sheet for the situation's day, if a new one is due."""
         day = situation.day
-        is_due = situation.is_bidding and situation.history and situation.current is None
+        is_due = self.config.bidding.enabled and situation.history and situation.current is None
         if not (is_due and self.is_open(day, situation.now_s)):
             return []
         try:

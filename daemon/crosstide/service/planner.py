@@ -117,7 +117,7 @@ class Planner:
     ) -> Situation:
         start_s, end_s = day_span_s(day, self.config.zone)
         current = self._store.documents.latest(day)
-        is_bidding = self.bidder.is_bidding(current)
+        is_bidding = self.bidder.is_bidding(day, current)
         return Situation(
             config=self.config,
             options=self._options,

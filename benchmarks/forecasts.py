@@ -1,0 +1,163 @@
+"""What bids on forecasts capture, beside simple forecasts, and what look-ahead adds.
+
+    python benchmarks/forecasts.py
+
+Every forecast goes through the same replay. The simple ones are plugged in as `price_forecast`.
+"""
+
+import sys
+import time
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import pandas as pd
+from harness import CASES, case_path, print_table, verdict
+
+from crosstide.config.loader import load_config, with_settings
+from crosstide.config.root import Config
+from crosstide.forecasting.tables import Layout, ratio
+from crosstide.model.calendar import days_between
+from crosstide.model.series import Series
+from crosstide.planning.fetching import NoArchive
+from crosstide.planning.inputs import Input, Inputs, Origin
+from crosstide.planning.knowledge import Prices
+from crosstide.planning.period import gather_history
+from crosstide.planning.providers import patient_gatherer
+from crosstide.planning.replay import Replay, replay
+
+SHARED = CASES.parent
+# The defaults were chosen on these years, and never on the held-out ones.
+YEARS, HELD_OUT = (2019, 2020, 2024, 2025), (2022, 2023)
+BASELINE_DAYS = {"Yesterday": 1, "14-day mean": 14}
+BATTERIES = {"small_home_2024": "BE", "small_both_2024": "BE and GB"}
+
+
+def gathered(config: Config, first: date | None, last: date | None, prices: Prices) -> Inputs:
+    return gather_history(patient_gatherer(config, NoArchive()), first, last, prices)
+
+
+def year_of_prices(year: int) -> dict[str, Series]:
+    if year in HELD_OUT:
+        columns = downloads(year)
+    else:
+        table = pd.read_csv(SHARED / "data" / f"be_gb_{year}.csv", index_col=0, parse_dates=True)
+        columns = table["be_price"], table["gb_price"], table["gbp_per_eur"]
+    keys = "markets.BE.price", "markets.GB.price", "markets.GB.per_eur"
+    return dict(zip(keys, map(as_series, columns), strict=True))
+
+
+def downloads(year: int) -> tuple[pd.Series, ...]:
+    """At a constant exchange rate. The Belgian file's repeated autumn hour is left out."""
+    folder = SHARED / "samples" / "downloads" / "other"
+    be = pd.read_csv(folder / "BE_2022-2024_rigaux.csv")
+    local = pd.DatetimeIndex(pd.to_datetime(be["time"], format="%d%b%Y %H:%M:%S"))
+    be.index = local.tz_localize("Europe/Brussels", ambiguous="NaT", nonexistent="NaT")
+    gb = pd.read_csv(folder / "GB_2016-2025_lccc_imrp.csv")
+    midnights = pd.DatetimeIndex(gb["IMRP_Date"].str[:10]).tz_localize("Europe/London")
+    gb.index = midnights + pd.to_timedelta(gb["Settlement_Period"].to_numpy() - 1, "h")
+    be, gb = be[be.index.year == year], gb[gb.index.tz_convert("Europe/Brussels").year == year]
+    return be["DAM_price"] * 1000, gb["IMRP_Amount"], pd.Series(0.86, gb.index)
+
+
+def as_series(column: pd.Series) -> Series:
+    at_s = column.index.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64)
+    lengths_s = np.minimum(np.diff(at_s), 3600)
+    return Series.from_intervals(at_s, at_s + np.append(lengths_s, lengths_s[-1]), column)
+
+
+def year_inputs(config: Config, year: int) -> Inputs:
+    """The case on another year's prices, from 29 January, with that January as history."""
+    last = date(2025, 11, 16) if year == 2025 else date(year, 12, 31)
+    inputs, prices = gathered(config, date(year, 1, 29), last, "forecast"), year_of_prices(year)
+    return inputs.with_inputs(
+        {
+            key: Input.of(
+                prices[key].window(each.series.start_s, each.series.end_s), Origin("data")
+            ).interpolated()
+            for key, each in inputs.by_name.items()
+            if key in prices
+        }
+    )
+
+
+def with_mean_of_days(config: Config, inputs: Inputs, days: int) -> Inputs:
+    layout = Layout(days_between(date(inputs.days[0].year, 1, 1), inputs.days[-1]), config.zone)
+    forecasts = {}
+    for name in config.market_names:
+        series = inputs.series(f"markets.{name}.price")
+        table, minutes = layout.table(series), layout.step_minutes(series)
+        earlier = np.array([np.roll(table, back, axis=0) for back in range(1, days + 1)])
+        means = ratio(np.nansum(earlier, axis=0), (~np.isnan(earlier)).sum(axis=0))
+        forecast = layout.series(means, 60)
+        # In the steps of the day before.
+        per_slot = layout.series(np.roll(minutes, 1)[:, None] * np.ones(96), 60).values
+        forecast = replace(forecast, step_minutes=per_slot.astype(np.int64) * forecast.known)
+        forecasts[f"markets.{name}.price_forecast"] = Input.of(forecast, Origin("baseline"))
+    return inputs.with_inputs(forecasts)
+
+
+def revenue_eur(result: Replay) -> float:
+    return float(result.schedule.dispatch.revenue_eur.sum())
+
+
+def capture(config: Config, inputs: Inputs) -> tuple[float, float]:
+    """The capture rate, and the seconds of processor time that the replay took."""
+    began_s = time.process_time()
+    result = replay(config, inputs, prices="forecast")
+    figures = result.settlement.figures(result.schedule)
+    return figures["capture_rate"], time.process_time() - began_s
+
+
+def capture_rates() -> dict[str, bool]:
+    rows, rates, slowest_s, beats_baselines = [], {}, 0.0, True
+    for case, markets in BATTERIES.items():
+        config = load_config(case_path(case))
+        for year in sorted(YEARS + HELD_OUT):
+            inputs = year_inputs(config, year)
+            simple = [with_mean_of_days(config, inputs, days) for days in BASELINE_DAYS.values()]
+            baselines = [capture(config, each)[0] for each in simple]
+            rates[case, year], took_s = capture(config, inputs)
+            slowest_s = max(slowest_s, took_s)
+            beats_baselines &= rates[case, year] > max(baselines)
+            shares = (f"{rate:.1%}" for rate in (*baselines, rates[case, year]))
+            label = f"{year}, held out" if year in HELD_OUT else str(year)
+            rows.append((markets, label, *shares, f"{took_s:.1f} s"))
+    print_table(rows, ("Markets", "Year", *BASELINE_DAYS, "crosstide", "Replay"))
+    return {
+        "89% at home in 2024": rates["small_home_2024", 2024] >= 0.89,
+        "78% in both markets in 2024": rates["small_both_2024", 2024] >= 0.78,
+        "above both baselines in every year": beats_baselines,
+        "a year in under 30 s": slowest_s < 30,
+    }
+
+
+def looking_ahead_eur(case: str, hours: int, is_known: bool = False) -> float:
+    config = with_settings(load_config(case_path(case)), {"planning.lookahead_hours": hours})
+    inputs = gathered(config, None, None, "published")
+    if is_known:
+        prices = {key: each for key, each in inputs.by_name.items() if key.endswith(".price")}
+        inputs = inputs.with_inputs({f"{key}_forecast": each for key, each in prices.items()})
+    return revenue_eur(replay(config, inputs))
+
+
+def lookahead_gains() -> dict[str, bool]:
+    horizons = {"None": (0,), "24 h": (24,), "48 h": (48,), "24 h, prices known": (24, True)}
+    earned = {
+        case: [looking_ahead_eur(case, *horizon) for horizon in horizons.values()]
+        for case in ("small_both_2024", "long_2024")
+    }
+    rows = [
+        (case, f"{none:,.0f}", *(f"{eur:,.0f} ({eur / none - 1:+.2%})" for eur in others))
+        for case, (none, *others) in earned.items()
+    ]
+    print_table(rows, ("Revenue in EUR", *horizons))
+    short, long = earned.values()
+    return {
+        "look-ahead earns the eight-hour battery 75,200 EUR": long[1] >= 75_200,
+        "and costs the two-hour battery at most 0.3%": short[1] >= 0.997 * short[0],
+    }
+
+
+if __name__ == "__main__":
+    sys.exit(verdict(capture_rates() | lookahead_gains()))

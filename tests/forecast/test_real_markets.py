@@ -1,0 +1,30 @@
+import pytest
+
+from tests.support.plans import run_json
+
+
+@pytest.fixture
+def backfill(shared, tmp_path, capsys):
+    def backfill(case, *flags):
+        config = shared / "cases" / f"{case}.toml"
+        return run_json(capsys, "backfill", "--config", config, "--data-dir", tmp_path, *flags)
+
+    return backfill
+
+
+@pytest.mark.parametrize(("case", "least"), [("small_home_2024", 0.89), ("small_both_2024", 0.78)])
+def test_capture_rate(backfill, case, least):
+    summary = backfill(case, "--prices", "forecast", "--from", "2024-01-29")
+    assert summary["days"] == 338
+    assert least <= summary["revenue_eur"] / summary["perfect_revenue_eur"] < 1
+
+
+def test_look_ahead_pays_for_a_long_battery(backfill):
+    assert backfill("long_2024", "--lookahead-hours", 24)["revenue_eur"] >= 75_200
+
+
+def test_look_ahead_costs_a_short_battery_next_to_nothing(backfill):
+    without_eur = backfill("small_both_2024")["revenue_eur"]
+    assert (
+        backfill("small_both_2024", "--lookahead-hours", 24)["revenue_eur"] >= 0.997 * without_eur
+    )
