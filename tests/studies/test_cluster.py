@@ -86,6 +86,11 @@ def test_a_scheduler_that_is_not_there(desk, monkeypatch):
     assert "cannot reach the Dask scheduler" in err
 
 
+@pytest.mark.parametrize("address", ["", "127.0.0.1", "127.0.0.1:x", "127.0.0.1:99999", "a://b:1"])
+def test_an_address_that_is_none(desk, address):
+    assert "tcp://HOST:8786" in desk.refusal("scenarios", "--scheduler", address)
+
+
 def test_without_the_extra(desk, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "crosstide[dask]" in desk.refusal("scenarios", "--scheduler", "127.0.0.1:1")

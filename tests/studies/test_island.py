@@ -9,8 +9,11 @@ import pytest
 from crosstide.config.loader import load_config, with_settings
 from crosstide.errors import InputError
 from crosstide.model.island import IslandMarket, clear
+from crosstide.model.series import Series
 from crosstide.service.core import open_service
+from tests.support import standin_keyless as keyless
 from tests.support.driven import SYNTHETIC, DrivenClock
+from tests.support.standin_setup import span
 from tests.support.studies import BATTERY
 
 EXAMPLE = Path(__file__).parents[2] / "config" / "offshore-hub.toml"
@@ -177,6 +180,35 @@ def test_the_daemon_builds_tomorrows_envelopes_from_forecast_load_and_wind(tmp_p
     ]
     # Where Britain is dearer the link is full, and the battery has only its reserved 20 MW.
     assert max(dearer) == pytest.approx(20)
+
+
+def test_the_shipped_example_runs_on_keyless_providers(desk, monkeypatch):
+    monkeypatch.delenv("ENTSOE_API_KEY", raising=False)
+    may = span("2024-04-01", "2024-06-01")
+    with (
+        keyless.EnergyChartsStandIn() as belgium,
+        keyless.NesoStandIn() as britain,
+        keyless.LcccStandIn() as unused,
+        keyless.EcbStandIn() as bank,
+        keyless.EliaStandIn() as elia,
+    ):
+        belgium.set_price("BE", Series.constant(40, *may))
+        britain.set_price(Series.constant(60, *may))
+        bank.set_rate("GBP", Series.constant(0.85, *may))
+        elia.set_wind(Series.constant(1000, *may))
+        servers = {
+            "energy_charts": belgium,
+            "neso": britain,
+            "lccc": unused,
+            "ecb": bank,
+            "elia": elia,
+        }
+        urls = "".join(f'[sources.{name}]\nurl = "{each.url}"\n' for name, each in servers.items())
+        period = ("--from", "2024-05-10", "--to", "2024-05-11")
+        found = desk.study("island", *period, toml=EXAMPLE.read_text() + urls)
+    assert [row["mean_flow_mw"] for row in found["rows"]] == [1400 - 1550, 1400, 1000]
+    assert found["warnings"] == []
+    assert any("Elia" in credit for credit in found["credits"])
 
 
 @pytest.mark.parametrize(

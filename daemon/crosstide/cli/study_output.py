@@ -10,7 +10,7 @@ from crosstide.output import write_atomically
 from crosstide.planning.replay import Replay
 from crosstide.studies.findings import Findings
 from crosstide.studies.indices import Row
-from crosstide.studies.wording import caveats
+from crosstide.studies.wording import caveats, days_text
 
 
 def require_writable(*paths: Path | None) -> None:
@@ -37,7 +37,8 @@ def write_backfill_report(path: Path, result: Replay, summary: Row) -> None:
 def print_findings(findings: Findings, provenance: Row) -> None:
     label = " (synthetic data)" if provenance["synthetic"] else ""
     skipped = f", {count:,} skipped" if (count := len(provenance["skipped_days"])) else ""
-    period = f"{provenance['from']} to {provenance['to']}, {provenance['days']:,} days{skipped}"
+    days = days_text(provenance["days"])
+    period = f"{provenance['from']} to {provenance['to']}, {days}{skipped}"
     print(f"{findings.question} {period}{label}\n")
     print_paragraph(findings.answer)
     for table in findings.tables:

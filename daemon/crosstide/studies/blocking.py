@@ -95,7 +95,7 @@ _RULE_COLUMNS = (
 def _columns(config: Config) -> list[Column]:
     return [
         Column("scenario", "Scenario", ""),
-        Column("blocked_mwh", "Blocked MWh", ",g"),
+        Column("blocked_mwh", "Blocked MWh", ",.12g"),
         *wording.revenue_columns(config),
         Column("cycles", "Cycles", ",.1f"),
         *wording.PAYBACK_COLUMNS,

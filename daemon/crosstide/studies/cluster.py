@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from crosstide import __version__
@@ -19,16 +20,19 @@ FIRST_WORKER_TIMEOUT_S = 60
 @contextlib.contextmanager
 def connected(address: str) -> Iterator["ClusterWorkers"]:
     try:
-        distributed: Any = __import__("distributed")
+        distributed = import_module("distributed")
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'crosstide[dask]'") from None
     try:
+        # Checked first: a client made with a bad address hangs when it is cleaned up.
+        _, port = distributed.comm.get_address_host_port(address, strict=False)
+    except (ValueError, NotImplementedError):
+        port = 0
+    if not 0 < port < 2**16:
+        raise InputError("--scheduler: give an address such as tcp://HOST:8786")
+    try:
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
-    except ValueError as error:
-        raise InputError(
-            f"--scheduler: give an address such as tcp://HOST:8786 ({error})"
-        ) from None
-    except (OSError, RuntimeError, TypeError) as error:
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise CrosstideError(f"cannot reach the Dask scheduler: {error}") from None
     with client:
         try:

@@ -191,13 +191,13 @@ def _answer(view: _View, far: Row) -> str:
 
 def _assumptions(view: _View) -> Iterator[str]:
     island = view.island
-    direct = f", beside a direct line of {island.direct_capacity_mw:,g} MW"
+    direct = f", beside a direct line of {island.direct_capacity_mw:,.12g} MW"
     yield (
         f"Flows and prices are simulated. A lossless dispatch LP joins {view.home}, the island and "
         f"{view.foreign}{direct * bool(island.direct_capacity_mw)}; its duals are the prices."
     )
     yield (
-        f"Each shore offers its load less {island.block_mw:,g} MW at {island.bid_share:.0%} of its "
+        f"Each shore offers its load less {island.block_mw:,.12g} MW at {island.bid_share:.0%} of its "
         "given price, and any amount at that price. The wind bids the same share of the home price."
     )
     sources = " + ".join(

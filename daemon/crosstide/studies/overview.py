@@ -113,7 +113,7 @@ def _overview(config: Config, schedule: Schedule) -> Findings:
 
 
 def _answer(config: Config, row: Row) -> str:
-    earned = f"The battery earns {eur(row['revenue_eur'])} in {row['days']:,} days"
+    earned = f"The battery earns {eur(row['revenue_eur'])} in {wording.days_text(row['days'])}"
     if config.battery.investment_eur is None:
         return f"{earned}, with {row['cycles']:,.0f} cycles."
     if row["payback_years"] is None:

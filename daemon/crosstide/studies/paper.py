@@ -46,8 +46,9 @@ def study_paper(bench: Bench, year_files: Mapping[int, Path]) -> Findings:
         results={"runs": {name: run.figures for name, run in runs.items()}},
         charts=list(_charts(runs)),
         assumptions=[
-            "As in the paper, payback takes the days at hand for a year, and cycles are counted by "
-            "day. Its 2020 days are not public, so 2020 is compared on the whole calendar year.",
+            "As in the paper, the tables take the days at hand for a year, and cycles are counted "
+            "by day. The charts scale revenue to 365 days.",
+            "The paper's days of 2020 are not public, so 2020 is compared on the calendar year.",
             "Belgian offshore wind, scaled to peak at 3.5 GW, stands in for the paper's simulated "
             "wind on the island. Gaps in it are filled from earlier days.",
         ],

@@ -77,7 +77,9 @@ def _answer(config: Config, links: Sequence[str], row: Row) -> str:
     reserving = f"Reserving {number(row['reserved_mw'])} MW on {wording.listed(links)}"
     gain = row["gain_over_c1"]
     above = "" if gain is None else f", {cell(gain, '.1%')} more than in {config.home} alone"
-    earns = f"the battery earns {eur(row['yearly_net_revenue_eur'])} a year{above}"
+    earns = (
+        f"the battery earns {eur(row['yearly_net_revenue_eur'])} {wording.a_year(config)}{above}"
+    )
     if row["added_eur_per_year"] < 0.5:
         return f"{reserving} adds nothing: with or without it, {earns}."
     return (
@@ -99,7 +101,7 @@ def _headlines(config: Config, rows: Sequence[Row]) -> Iterator[Headline]:
 
 def _columns(config: Config) -> list[Column]:
     return [
-        Column("reserved_mw", "Reserved MW", ",g"),
+        Column("reserved_mw", "Reserved MW", ",.12g"),
         *wording.revenue_columns(config),
         Column("gain_over_c1", "Over C1", ".1%"),
         Column("worth_eur_per_mw_year", "EUR/MW/year"),

@@ -68,9 +68,10 @@ def _comparison(rows: Mapping[str, Row]) -> Row:
 
 def _answer(bench: Bench, rows: Mapping[str, Row], comparison: Row) -> str:
     home, home_eur = bench.config.home, eur(rows["C1"]["yearly_net_revenue_eur"])
+    a_year = wording.a_year(bench.config)
     if not comparison:
-        return f"{home} alone earns {home_eur} a year, and there is no second market to compare."
-    added = eur(comparison["added_eur_per_year"]) + " a year"
+        return f"{home} alone earns {home_eur} {a_year}, and there is no second market to compare."
+    added = f"{eur(comparison['added_eur_per_year'])} {a_year}"
     return (
         f"Trading in {wording.listed(bench.foreign_markets)} adds {added}"
         f"{in_brackets(comparison['added_share'])} to the {home_eur} that {home} alone earns; "
@@ -82,7 +83,7 @@ def _headlines(config: Config, rows: Mapping[str, Row], comparison: Row) -> Iter
     for name in ("C1", "C3", "C2"):
         if row := rows.get(name):
             payback = f"; payback {wording.years(row['payback_years'])}"
-            note = "a year" + (payback if config.battery.investment_eur else "")
+            note = wording.a_year(config) + (payback if config.battery.investment_eur else "")
             yield Headline(wording.scenario_label(name), eur(row["yearly_net_revenue_eur"]), note)
     if comparison:
         share = cell(comparison["congestion_cost_share"], ".1%")
@@ -101,11 +102,12 @@ def _columns(config: Config) -> list[Column]:
 
 
 def _charts(config: Config, rows: Mapping[str, Row]) -> Iterator[Chart]:
-    battery = config.battery
+    battery, names = config.battery, "; ".join(map(wording.scenario_label, rows)) + "."
 
     def bars(key: str, title: str, unit: str, spec: str, **levels: float | None) -> Bars:
         return Bars(
             title=title,
+            caption=names if key == "yearly_net_revenue_eur" else "",
             y_label=unit,
             categories=list(rows),
             series={title: [row[key] for row in rows.values()]},

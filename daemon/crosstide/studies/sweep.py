@@ -61,7 +61,10 @@ def study_sweep(bench: Bench, axes: Sequence[Axis] = ()) -> Findings:
         tables=[Table("Every point", _columns(axes, rows), rows)],
         results={"best": points[best], "best_by": key},
         headlines=[
-            *(Headline(f"Best {axis.label}", f"{points[best][axis.keys[0]]:,g}") for axis in axes),
+            *(
+                Headline(f"Best {axis.label}", f"{points[best][axis.keys[0]]:,.12g}")
+                for axis in axes
+            ),
             Headline("Revenue after wear", eur(rows[best]["yearly_net_revenue_eur"]), "a year"),
         ],
         charts=list(_charts(axes, rows, best)),
@@ -114,11 +117,12 @@ def _cases(bench: Bench, configs: Sequence[Config]) -> tuple[list[Case], list[In
 
 
 def _answer(axes: Sequence[Axis], rows: Sequence[Row], best: Row, has_npv: bool) -> str:
-    setting = wording.listed([f"{axis.label} at {best[axis.keys[0]]:,g}" for axis in axes])
+    setting = wording.listed([f"{axis.label} at {best[axis.keys[0]]:,.12g}" for axis in axes])
     yearly_eur = [row["yearly_net_revenue_eur"] for row in rows]
+    by = " by NPV" if has_npv else ""
     value = f" and an NPV of {eur(best['npv_eur'])}" if has_npv else ""
     return (
-        f"Of {len(rows):,} points the best has {setting}, with "
+        f"Of {len(rows):,} points, the best{by} has {setting}, with "
         f"{eur(best['yearly_net_revenue_eur'])} a year after wear{value}; the grid spans "
         f"{min(yearly_eur):,.0f} to {eur(max(yearly_eur))} a year."
     )
@@ -127,7 +131,10 @@ def _answer(axes: Sequence[Axis], rows: Sequence[Row], best: Row, has_npv: bool)
 def _columns(axes: Sequence[Axis], rows: Sequence[Row]) -> list[Column]:
     wear = [Column("wear_cost_eur", "Wear EUR")] * any(row["wear_cost_eur"] for row in rows)
     return [
-        *(Column(axis.keys[0], axis.keys[0] + " +" * (len(axis.keys) > 1), ",g") for axis in axes),
+        *(
+            Column(axis.keys[0], axis.keys[0] + " etc." * (len(axis.keys) > 1), ",.12g")
+            for axis in axes
+        ),
         Column("revenue_eur", "Revenue EUR"),
         *wear,
         Column("cycles", "Cycles", ",.1f"),
@@ -139,20 +146,22 @@ def _columns(axes: Sequence[Axis], rows: Sequence[Row]) -> list[Column]:
 def _charts(axes: Sequence[Axis], rows: Sequence[Row], best: int) -> Iterator[Chart]:
     """Over the first two axes, with any others at their best."""
     shape = [len(axis.values) for axis in axes]
-    rest = np.unravel_index(best, shape)[2:]
-    caption = "The other settings are at their best values." if rest else ""
+    others = math.prod(shape[2:])
+    caption = "The other settings are at their best values." if axes[2:] else ""
     for key, title, unit in (
         ("yearly_net_revenue_eur", "Revenue after wear", "EUR a year"),
         ("yearly_cycles", "Cycles of operation", "Cycles a year"),
         ("payback_years", "Simple payback", "Years"),
         ("npv_eur", "Net present value", "EUR"),
     ):
-        grid = np.array([row[key] for row in rows], dtype=float).reshape(shape)
-        plane = grid[..., *map(int, rest)].reshape(shape[0], -1).T
+        values = [row[key] for row in rows[best % others :: others]]
+        plane = np.array(values, dtype=float).reshape(shape[0], -1).T
         if np.isnan(plane).all():
             continue
         if len(plane) <= _MOST_LINES:
-            labels = [f"{axes[1].label} = {v:,g}" for v in axes[1].values] if axes[1:] else [title]
+            labels = (
+                [f"{axes[1].label} = {v:,.12g}" for v in axes[1].values] if axes[1:] else [title]
+            )
             series = dict(zip(labels, plane, strict=True))
             x, x_label = axes[0].values, axes[0].label
             yield Lines(
@@ -172,5 +181,5 @@ def _charts(axes: Sequence[Axis], rows: Sequence[Row], best: int) -> Iterator[Ch
 
 
 def _ticks(axis: Axis) -> dict[float, str]:
-    ticks = [(n + 0.5, f"{value:,g}") for n, value in enumerate(axis.values)]
+    ticks = [(n + 0.5, f"{value:,.12g}") for n, value in enumerate(axis.values)]
     return dict(ticks[:: math.ceil(len(ticks) / _MOST_TICKS)])

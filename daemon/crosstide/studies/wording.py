@@ -26,6 +26,10 @@ def years(count: float | None) -> str:
     return "never" if count is None else f"{count:,.1f} years"
 
 
+def days_text(count: int) -> str:
+    return f"{count:,} day{'s' * (count != 1)}"
+
+
 def number(value: float) -> str:
     """Three significant digits, and never an exponent."""
     return f"{float(f'{value:.3g}'):,.6f}".rstrip("0").rstrip(".")
@@ -42,6 +46,10 @@ def scenario_label(name: str) -> str:
 def earnings(config: Config) -> str:
     """What comparisons are made in: plans maximise revenue less wear."""
     return "Revenue after wear" if config.battery.wear_cost_eur_per_mwh else "Revenue"
+
+
+def a_year(config: Config) -> str:
+    return "a year after wear" if config.battery.wear_cost_eur_per_mwh else "a year"
 
 
 def revenue_columns(config: Config) -> list[Column]:
@@ -92,7 +100,7 @@ def common_assumptions(config: Config, days: int) -> Iterator[str]:
         "last one ended, and every plan passes the same check as a live one."
     )
     if days != DAYS_PER_YEAR:
-        yield f"Yearly figures scale the {days:,} planned days to {DAYS_PER_YEAR}."
+        yield f"Yearly figures scale the {days_text(days)} planned to {DAYS_PER_YEAR}."
     yield "Revenue is after rent and link losses, and before wear, grid fees and tax."
     if config.battery.investment_eur:
         yield "Simple payback is the investment over a year's revenue, with no interest or costs."
@@ -118,6 +126,6 @@ def caveats(provenance: Row) -> Iterator[str]:
     yield FORESIGHT_NOTE if provenance["prices"] == "published" else FORECAST_NOTE
     if provenance["days"] < NEARLY_A_YEAR_DAYS:
         yield (
-            f"Only {provenance['days']:,} day(s) were planned, so yearly figures and payback take "
-            "them to stand for every season."
+            f"Yearly figures and payback rest on only {days_text(provenance['days'])}, taken to "
+            "stand for every season."
         )
