@@ -21,7 +21,9 @@ def test_the_command_settles_at_the_cleared_prices(tmp_path, capsys):
     assert summary["revenue_eur"] == pytest.approx(power_mw @ DAY_PRICES[::-1])
     assert summary["revenue_eur"] == pytest.approx(sum(float(row["revenue_eur"]) for row in rows))
     assert summary["perfect_revenue_eur"] == run_json(capsys, *common)["revenue_eur"]
-    assert summary["capture_rate"] == summary["revenue_eur"] / summary["perfect_revenue_eur"]
+    assert summary["capture_rate"] == pytest.approx(
+        summary["revenue_eur"] / summary["perfect_revenue_eur"]
+    )
     error = abs(np.subtract(DAY_PRICES, DAY_PRICES[::-1])).mean()
     assert summary["forecast_mae_eur_per_mwh"] == {"BE": pytest.approx(error)}
     assert codes(summary) == ["forecast_fallback"]
@@ -85,6 +87,9 @@ def test_curtailment_is_what_the_realised_flow_left_no_room_for(tmp_path):
     summary = summarise(result)
     assert summary["curtailed_mwh"] == pytest.approx(over_mwh.sum())
     assert summary["curtailed_margin_eur"] == pytest.approx(over_mwh @ (abroad - home))
+    captured_eur = summary["revenue_eur"] - summary["curtailed_margin_eur"]
+    assert summary["capture_rate"] == pytest.approx(captured_eur / summary["perfect_revenue_eur"])
+    assert result.settlement.perfect.dispatch.market_mw[1].max() == pytest.approx(2)
     assert codes(summary) == ["curtailed"]
 
 

@@ -30,6 +30,7 @@ class Desk:
     def __init__(self, folder, stack, **tables):
         self.folder, self.stack, self.series = folder, stack, synthetic_series(26)
         self.series["realised"] = self.series["flow"][0], np.full(26 * 24, 998.0)
+        self.series |= {f"foretold_{name}": self.series[name] for name in ("be", "gb")}
         self.clock = DrivenClock(f"{day(TODAY)} 00:00")
         tables = {"bidding": {"enabled": True}, "gb": {"gate_closure": "10:50"}, **tables}
         self.config = file_config(folder, self.series, **tables)
@@ -47,6 +48,7 @@ class Desk:
         for name, (at_s, values) in self.series.items():
             is_out = between(at_s, 0, number + 1 + (time >= "13:00" and name not in late))
             is_out &= name != "realised" or at_s + 3600 <= self.clock()
+            is_out |= name.startswith("foretold")
             published[name] = at_s[is_out], values[is_out]
         write_files(self.folder, published)
         self.service.tick()
@@ -259,7 +261,7 @@ def test_settlement_follows_the_realised_flow(open_desk):
         seen.append((settlement["status"], settlement["curtailed_mwh"]))
     assert 0 < over_mwh[:12].sum() < over_mwh.sum()
     assert seen == [
-        ("provisional", None),
+        ("provisional", 0),
         ("provisional", pytest.approx(over_mwh[:12].sum())),
         ("final", pytest.approx(over_mwh.sum())),
     ]
@@ -275,10 +277,26 @@ def test_the_daemon_earns_what_the_backfill_does(open_desk, lookahead_hours):
     summary = summarise(replayed(desk.config, TOMORROW, 23))
     assert live["days"] == 3
     assert live["settled_revenue_eur"] == pytest.approx(summary["revenue_eur"])
-    for key in ("expected_revenue_eur", "curtailed_mwh", "forecast_mae_eur_per_mwh"):
+    for key in ("expected_revenue_eur", "curtailed_margin_eur", "forecast_mae_eur_per_mwh"):
         assert live[key] == pytest.approx(summary[key])
     tolerance = 0.1 if lookahead_hours else 1e-6
     assert live["perfect_revenue_eur"] == pytest.approx(summary["perfect_revenue_eur"], tolerance)
+
+
+def test_no_day_captures_more_than_foresight(open_desk):
+    desk = open_desk(
+        battery={"wear_cost_eur_per_mwh": 10},
+        be={"price_forecast": "foretold_be"},
+        gb={"price_forecast": "foretold_gb", "per_eur": 0.85},
+        nemo={"flow": 0, "realised_flow": "realised"},
+    )
+    for number in range(TODAY, 24):
+        desk.tick(number, "09:00")
+        desk.tick(number, "13:00")
+    days = desk.store.settlements.days(last=day(22))
+    assert len(days) == 2
+    assert any(each["settled_revenue_eur"] > each["perfect_revenue_eur"] for each in days)
+    assert all(0.8 < each["capture_rate"] <= 1 + 1e-9 for each in days)
 
 
 def test_live_plans_look_ahead_as_a_backfill_does(open_desk):

@@ -109,11 +109,11 @@ def _settlement_figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, 
     yield "Expected revenue", f"{summary['expected_revenue_eur']:,.2f}", "EUR, at forecast prices"
     yield "Perfect foresight", f"{summary['perfect_revenue_eur']:,.2f}", "EUR"
     if summary["capture_rate"] is not None:
-        yield "Capture rate", f"{summary['capture_rate']:.1%}", "of perfect foresight"
+        yield "Capture rate", f"{summary['capture_rate']:.1%}", "of perfect foresight, after wear"
     if summary["curtailed_mwh"]:
         yield "Curtailed", f"{summary['curtailed_mwh']:,.2f}", "MWh, by the realised link flows"
         margin_eur = summary["curtailed_margin_eur"]
-        yield "Revenue at stake", f"{margin_eur:,.2f}", "EUR, had that energy been traded at home"
+        yield "Curtailed margin", f"{margin_eur:,.2f}", "EUR; in the revenue, but not captured"
     for name, error in summary["forecast_mae_eur_per_mwh"].items():
         if error is not None:
             yield f"Forecast error, {name}", f"{error:,.2f}", "EUR/MWh, mean absolute"

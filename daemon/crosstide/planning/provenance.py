@@ -72,7 +72,7 @@ def _consequence(name: str) -> str:
     if name.startswith("island."):
         return "; the island's market is then not cleared"
     if name.endswith(".realised_flow"):
-        return "; no curtailment is then counted"
+        return "; the expected flow then counts as realised"
     if name.startswith("links."):
         return "; the link then has only its reserved capacity"
     return "; the market is then closed" if name.endswith(("price", "per_eur")) else ""

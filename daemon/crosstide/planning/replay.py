@@ -16,7 +16,7 @@ from crosstide.planning.knowledge import Prices, known_in
 from crosstide.planning.needs import home_keys
 from crosstide.planning.provenance import Notice
 from crosstide.planning.rolling import Checkpoints, Progress, plan_days, plan_months
-from crosstide.planning.settlement import Settlement
+from crosstide.planning.settlement import Settlement, as_realised
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,9 @@ def replay(
     # Forecasting is imported only where it is used: SciPy would slow every backfill.
     from crosstide.planning.trading import trade
 
-    perfect = _with_foresight(config, inputs, problem, checkpoints, lambda days: None).schedule
+    realised = as_realised(config, inputs)
+    problem = plannable_problem(config, realised)
+    perfect = _with_foresight(config, realised, problem, checkpoints, lambda days: None).schedule
     settled, settlement, notices = trade(config, inputs, perfect, progress)
     return Replay(config, inputs, settled, settlement=settlement, notices=notices)
 

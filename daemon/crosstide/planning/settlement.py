@@ -11,6 +11,7 @@ from crosstide.model.arrays import Floats, Ints
 from crosstide.model.calendar import HOUR_S
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
+from crosstide.planning.inputs import Inputs, Origin
 from crosstide.planning.needs import link_key
 from crosstide.planning.positions import Positions, index_at, revenue_eur, split_at
 from crosstide.planning.provenance import Notice
@@ -28,21 +29,31 @@ class Settlement:
     perfect: Schedule
     deviation_mwh: float
     curtailed_mwh: float | None
-    curtailed_margin_eur: float
+    # By day.
+    curtailed_margin_eur: Floats
     forecast_mae_eur_per_mwh: dict[str, float | None]
 
     def figures(self, settled: Schedule) -> dict[str, Any]:
-        perfect_eur = float(self.perfect.dispatch.revenue_eur.sum())
-        return {
+        figures = {
             "prices": "forecast",
             "expected_revenue_eur": float(self.expected.dispatch.revenue_eur.sum()),
-            "perfect_revenue_eur": perfect_eur,
-            "capture_rate": capture_rate(float(settled.dispatch.revenue_eur.sum()), perfect_eur),
+            "perfect_revenue_eur": float(self.perfect.dispatch.revenue_eur.sum()),
+            "perfect_wear_cost_eur": float(self.perfect.wear_cost_eur.sum()),
             "deviation_mwh": self.deviation_mwh,
             "curtailed_mwh": self.curtailed_mwh,
-            "curtailed_margin_eur": self.curtailed_margin_eur,
+            "curtailed_margin_eur": float(self.curtailed_margin_eur.sum()),
             "forecast_mae_eur_per_mwh": self.forecast_mae_eur_per_mwh,
         }
+        captured_eur, possible_eur = self.profits_eur(settled).sum(axis=1).tolist()
+        return figures | {"capture_rate": capture_rate(captured_eur, possible_eur)}
+
+    def profits_eur(self, settled: Schedule) -> Floats:
+        """(2, days) What the capture rate compares: the bids' profit, and that of foresight."""
+        captured_eur, possible_eur = (
+            each.problem.sum_by_day(each.dispatch.revenue_eur - each.wear_cost_eur)
+            for each in (settled, self.perfect)
+        )
+        return np.array([captured_eur - self.curtailed_margin_eur, possible_eur])
 
     def notices(self) -> Iterator[Notice]:
         yield from curtailment_notices(self.curtailed_mwh)
@@ -53,7 +64,7 @@ def curtailment_notices(energy_mwh: float | None) -> Iterator[Notice]:
     if energy_mwh:
         message = (
             f"the links' flows leave no room for {_amount(energy_mwh)} MWh of the positions; the "
-            "revenue counts them as delivered, on link capacity bought beforehand"
+            "revenue counts them as delivered, and the capture rate as traded at home instead"
         )
         yield Notice(code="curtailed", message=message)
 
@@ -67,9 +78,13 @@ def deviation_notices(energy_mwh: float) -> Iterator[Notice]:
         yield Notice(code="deviation", message=message)
 
 
-def capture_rate(settled_eur: float, perfect_eur: float) -> float | None:
-    """None where foresight itself earns nothing."""
-    return settled_eur / perfect_eur if perfect_eur > 0 else None
+def capture_rate(captured_eur: float, possible_eur: float) -> float | None:
+    """None where foresight itself earns nothing.
+
+    Both are net of wear, and the bids' is without its curtailed margin. Only then is it the result
+    of a plan that foresight could have chosen too.
+    """
+    return captured_eur / possible_eur if possible_eur > 0 else None
 
 
 def deviation_mwh(problem: Problem, delivered: Positions, committed: Positions) -> float:
@@ -90,14 +105,14 @@ def forecast_errors(forecast: Problem, cleared: Problem) -> dict[str, float | No
     }
 
 
-def realised_keys(config: Config) -> dict[str, str]:
-    """For each link's flow, the series that says how it turned out: itself, for want of another."""
-    return {
-        link_key(name, "flow"): link_key(
-            name, "realised_flow" if config.links[name].realised_flow else "flow"
-        )
-        for name in config.link_names
-    }
+def as_realised(config: Config, inputs: Inputs) -> Inputs:
+    """With each link's realised flow in place of the expected one, as far as it is known."""
+    flows = {}
+    for link in config.link_names:
+        key, realised = link_key(link, "flow"), inputs.by_name.get(link_key(link, "realised_flow"))
+        if realised:
+            flows[key] = realised.filled_from(inputs.series(key), Origin("expected flow"))
+    return inputs.with_inputs(flows)
 
 
 def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
@@ -108,13 +123,14 @@ def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
     return _energy_mwh(problem, abs(_curtailed_mw(problem, positions.on(problem))))
 
 
-def curtailed_margin_eur(problem: Problem, positions: Positions) -> float:
-    """How much less the curtailed energy would have earned in the home market."""
+def curtailed_margin_eur(problem: Problem, positions: Positions) -> Floats:
+    """By day, how much less the curtailed energy would have earned in the home market."""
     problem = split_at(problem, positions.start_s)
     abroad_mw = _curtailed_mw(problem, positions.on(problem)) * problem.is_open
     at_home_mw = np.zeros_like(abroad_mw)
     at_home_mw[0] = abroad_mw.sum(axis=0)
-    return float((revenue_eur(problem, abroad_mw) - revenue_eur(problem, at_home_mw)).sum())
+    margin_eur = revenue_eur(problem, abroad_mw) - revenue_eur(problem, at_home_mw)
+    return np.asarray(problem.sum_by_day(margin_eur))
 
 
 def _curtailed_mw(problem: Problem, market_mw: Floats) -> Floats:

@@ -3,15 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-
 from crosstide.config.root import Config
 from crosstide.forecasting.history import Method
 from crosstide.model.calendar import day_span_s
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.bids import bidding_horizon, plan_bids
-from crosstide.planning.building import build_problem, has_home_prices
 from crosstide.planning.commitment import Commitment
 from crosstide.planning.forecast import method_notices
 from crosstide.planning.inputs import Inputs
@@ -27,14 +24,13 @@ from crosstide.planning.settlement import (
     curtailed_mwh,
     deviation_mwh,
     forecast_errors,
-    realised_keys,
 )
 
 
 def trade(
     config: Config, inputs: Inputs, perfect: Schedule, progress: Progress
 ) -> tuple[Schedule, Settlement, list[Notice]]:
-    """The settled schedule of the days that `perfect` has."""
+    """The settled schedule of the days that `perfect` has, which knew the realised flows."""
     days = perfect.problem.days
     outlook = Outlook(config, known_in(inputs), days[0], days[-1])
     soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
@@ -52,7 +48,7 @@ def trade(
         soc_mwh = delivered[-1].end_soc_mwh
         progress(1)
     settled, expected = Schedule.join(delivered), Schedule.join(bids)
-    realised, positions = _as_realised(config, inputs), Positions.of(settled)
+    realised, positions = perfect.problem, Positions.of(settled)
     settlement = Settlement(
         expected=expected,
         perfect=perfect,
@@ -73,12 +69,6 @@ def _late_wind_notices(config: Config) -> Iterator[Notice]:
                 "replay may know more than a bidder would have"
             )
             yield Notice(code="late_forecast", message=message)
-
-
-def _as_realised(config: Config, inputs: Inputs) -> Problem:
-    flows = {key: inputs.by_name[realised] for key, realised in realised_keys(config).items()}
-    problem = build_problem(config, inputs.with_inputs(flows))
-    return problem.take_days(np.flatnonzero(has_home_prices(problem)))
 
 
 def _unpriced_notices(settled: Schedule, cleared: Problem) -> list[Notice]:

@@ -70,7 +70,10 @@ CREATE TABLE settlements (
     settled_revenue_eur REAL NOT NULL,
     perfect_revenue_eur REAL NOT NULL,
     deviation_mwh REAL NOT NULL,
-    curtailed_mwh REAL,  -- null until a realised flow is known
+    curtailed_mwh REAL,  -- null while no flow is known
+    wear_cost_eur REAL NOT NULL,
+    perfect_wear_cost_eur REAL NOT NULL,
+    curtailed_margin_eur REAL NOT NULL,
     forecast_mae_eur_per_mwh TEXT NOT NULL  -- JSON, by market
 ) WITHOUT ROWID;
 CREATE TABLE measurements (

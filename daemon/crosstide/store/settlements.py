@@ -10,6 +10,7 @@ from crosstide.store.database import Database
 
 _REVENUES = ("expected_revenue_eur", "settled_revenue_eur", "perfect_revenue_eur")
 _ENERGIES = ("deviation_mwh", "curtailed_mwh")
+_COSTS = ("wear_cost_eur", "perfect_wear_cost_eur", "curtailed_margin_eur")
 _ERRORS = "forecast_mae_eur_per_mwh"
 _COLUMNS = ("day", "status", *_REVENUES, *_ENERGIES)
 
@@ -20,8 +21,9 @@ class Settlements:
 
     def save(self, settlement: Mapping[str, Any]) -> None:
         self._database.execute(
-            "INSERT OR REPLACE INTO settlements VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            "INSERT OR REPLACE INTO settlements VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             *(settlement[column] for column in _COLUMNS),
+            *(settlement.get(column, 0.0) for column in _COSTS),
             json.dumps(settlement[_ERRORS], allow_nan=False),
         )
 
@@ -41,7 +43,7 @@ class Settlements:
     def totals(self, first: date = date.min, last: date = date.max) -> dict[str, Any]:
         """Sums over the settled days, and each market's mean daily forecast error."""
         span = first.isoformat(), last.isoformat()
-        sums = ", ".join(f"total({column}) AS {column}" for column in (*_REVENUES, *_ENERGIES))
+        sums = ", ".join(f"total({key}) AS {key}" for key in (*_REVENUES, *_ENERGIES, *_COSTS))
         (row,) = self._database.execute(
             f"SELECT count(*) AS days, {sums} FROM settlements WHERE day BETWEEN ? AND ?", *span
         )
@@ -54,5 +56,6 @@ class Settlements:
 
 
 def _with_rate(row: dict[str, Any]) -> dict[str, Any]:
-    rate = capture_rate(row["settled_revenue_eur"], row["perfect_revenue_eur"])
+    captured_eur = row["settled_revenue_eur"] - row["wear_cost_eur"] - row["curtailed_margin_eur"]
+    rate = capture_rate(captured_eur, row["perfect_revenue_eur"] - row["perfect_wear_cost_eur"])
     return {**row, "capture_rate": rate}

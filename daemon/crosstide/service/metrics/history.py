@@ -163,13 +163,13 @@ def _settlements(settled: Schedule, settlement: Settlement) -> Iterator[_Column]
         for basis, each in schedules.items()
     }
     days = np.array([day.toordinal() for day in settled.problem.days])
-    errors = _daily_errors(settlement)
+    errors, profits_eur = _daily_errors(settlement), settlement.profits_eur(settled)
     for window, length in WINDOW_DAYS.items():
         firsts = np.searchsorted(days, days - length + 1) if length else np.zeros_like(days)
         total_eur = {basis: _sums_since(firsts, each) for basis, each in daily_eur.items()}
         for basis, each in total_eur.items():
             yield Metric.SETTLEMENT_REVENUE_EUR, (window, basis), each
-        yield Metric.CAPTURE_RATE, (window,), _ratio(total_eur["settled"], total_eur["perfect"])
+        yield Metric.CAPTURE_RATE, (window,), _ratio(*(_sums_since(firsts, p) for p in profits_eur))
         for market, error in errors.items():
             known = _sums_since(firsts, np.isfinite(error).astype(float))
             mean = _ratio(_sums_since(firsts, np.nan_to_num(error)), known)

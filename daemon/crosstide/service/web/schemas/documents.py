@@ -201,8 +201,12 @@ class Settlement(Reply):
     expected_revenue_eur: float
     settled_revenue_eur: float
     perfect_revenue_eur: float
+    wear_cost_eur: float
+    perfect_wear_cost_eur: float
+    curtailed_margin_eur: float
+    """How much less the curtailed energy would have earned in the home market."""
     capture_rate: float | None
-    """Settled over perfect revenue; null where foresight itself earns nothing."""
+    """Settled revenue less wear and that margin, over perfect revenue less its wear."""
     deviation_mwh: float
     curtailed_mwh: float | None
     forecast_mae_eur_per_mwh: dict[str, float | None]
