@@ -74,6 +74,9 @@ def test_a_worker_killed_midway_changes_no_result(desk, launch, tmp_path):
         assert command.poll() is None
         assert command.wait(timeout=120) == 0, (tmp_path / "crosstide.log").read_text()
         assert len(client.scheduler_info()["workers"]) == 1
+    write_market(tmp_path)
+    rents = ("rent", "--rents", "10,30")
+    assert desk.study(*rents, "--scheduler", address) == desk.study(*rents)
     expected = years(tmp_path / "local.csv")
     assert years(tmp_path / "dask.csv") == expected
     assert len({row["revenue_eur"] for row in expected}) > RUNS / 2

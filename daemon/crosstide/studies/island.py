@@ -197,8 +197,9 @@ def _assumptions(view: _View) -> Iterator[str]:
         f"{view.foreign}{direct * bool(island.direct_capacity_mw)}; its duals are the prices."
     )
     yield (
-        f"Each shore offers its load less {island.block_mw:,.12g} MW at {island.bid_share:.0%} of its "
-        "given price, and any amount at that price. The wind bids the same share of the home price."
+        f"Each shore offers its load less {island.block_mw:,.12g} MW at "
+        f"{island.bid_share * 100:g}% of its given price, and any amount at that price. The wind "
+        "bids the same share of the home price."
     )
     sources = " + ".join(
         o.label for o in view.run.inputs["island.wind"].origins if o.kind == "published"
