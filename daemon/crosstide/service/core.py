@@ -16,6 +16,7 @@ from crosstide.planning.document import Document
 from crosstide.secrets import read_secret, redact
 from crosstide.service.delivery.courier import Courier
 from crosstide.service.intake import Intake
+from crosstide.service.memory import release_free_memory, share_one_heap
 from crosstide.service.planner import Planner
 from crosstide.store.live import LiveStore
 from crosstide.store.lock import exclusive
@@ -68,6 +69,7 @@ class Service:
         """Gives the plans among them."""
         if documents:
             self.courier.wake()
+            release_free_memory()
         return [document for document in documents if document.get("kind") != BIDS]
 
     @property
@@ -99,6 +101,7 @@ class Service:
 
 @contextlib.contextmanager
 def open_service(config: Config, data_dir: Path, clock: Clock = system_clock) -> Iterator[Service]:
+    share_one_heap()
     with exclusive(data_dir), LiveStore(data_dir) as store:
         store.verify()
         service = Service(config, store, clock)
