@@ -1,24 +1,32 @@
 """Rounding a day's volumes to whole lots, without losing feasibility.
 
-Rounding each volume on its own overfills or overdraws the battery. So the day is solved again in
-whole lots, with every step keeping the direction it had. That leaves no choice of
-direction to search, only of volumes.
+Rounding each volume on its own overfills or overdraws the battery. So the day becomes a linear
+programme, with every step keeping the direction it had. In order of time, each volume is fixed at
+the better of the whole numbers around it, and the later ones make up for that. Rounding down is
+always feasible, since all that follows can still shrink to nothing.
 """
 
 from collections.abc import Sequence
+from math import ceil, floor
 from typing import Any
 
+import highspy
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from crosstide.errors import PlanError
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Problem
 from crosstide.planning.positions import volume_per_mw
 
-# A limit on nodes, unlike one on time, gives the same bids on every machine.
-_SEARCH = {"mip_rel_gap": 2e-3, "node_limit": 20}
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+}
+_WHOLE_TOLERANCE = 1e-9
 # Missing the band costs this many times the dearest price.
 _SHORTFALL_WEIGHT = 1e3
 
@@ -54,20 +62,40 @@ class _Model:
         self.moved_mwh = sparse.diags_array(to_cells * problem.hours) @ self._power_mw(True)
 
     def solve(self) -> Floats | None:
-        steps = self.sign.size
-        result = milp(
-            np.concatenate([self.cost(), np.full(steps, _SHORTFALL_WEIGHT)]),
-            integrality=np.pad(self.is_whole, (0, steps)),
-            bounds=Bounds(0, np.concatenate([self.most_units(), np.full(steps, np.inf)])),
-            constraints=[*self.power_limits(), *self.charge_limits()],
-            options=dict(_SEARCH),
-        )
-        if result.x is None:
+        programme = self._programme()
+        _, first_steps = np.unique(self.product, return_index=True)
+        in_time_order = np.argsort(first_steps % self.sign.size, kind="stable")
+        cost, units = _run(programme)
+        for product in in_time_order[self.is_whole[in_time_order]].tolist():
+            volume = units[product]
+            if cost == np.inf or abs(volume - round(volume)) < _WHOLE_TOLERANCE:
+                chosen = round(volume)
+            else:
+                tried = {n: _run_with(programme, product, n) for n in (floor(volume), ceil(volume))}
+                chosen, (cost, units) = min(tried.items(), key=lambda each: each[1][0])
+            programme.changeColBounds(product, chosen, chosen)
+        if cost == np.inf:
             return None
-        units = np.maximum(result.x[: self.is_whole.size], 0)
+        units = np.maximum(units[: self.is_whole.size], 0)
         units = np.where(self.is_whole, units.round(), units)
         rounded_mw: Floats = units[self.product] * self.mw_per_unit * self.sign + 0.0
         return rounded_mw
+
+    def _programme(self) -> Any:
+        steps = self.sign.size
+        cost = np.concatenate([self.cost(), np.full(steps, _SHORTFALL_WEIGHT)])
+        most = np.concatenate([self.most_units(), np.full(steps, np.inf)])
+        # HiGHS refuses to run if other code on this thread has chosen another thread count.
+        highspy.Highs.resetGlobalScheduler(True)
+        programme = highspy.Highs()
+        for option, value in _OPTIONS.items():
+            programme.setOptionValue(option, value)
+        programme.addVars(cost.size, np.zeros(cost.size), most)
+        programme.changeColsCost(cost.size, np.arange(cost.size), cost)
+        for rows, least, most in (*self.power_limits(), *self.charge_limits()):
+            starts = rows.indptr[:-1]
+            programme.addRows(starts.size, least, most, rows.nnz, starts, rows.indices, rows.data)
+        return programme
 
     def cost(self) -> Floats:
         """Scaled so that filling the battery at the dearest price costs about one."""
@@ -131,8 +159,23 @@ class _Model:
 
 
 def _rows(matrix: Any, shortfall: int, least: Any, most: Any, steps: int | None = None) -> Any:
+    """Constraints, each eased by `shortfall` times its step's shortfall."""
     slack = shortfall * sparse.eye_array(matrix.shape[0], steps)
-    return LinearConstraint(sparse.hstack([sparse.csr_array(matrix), slack]), least, most)
+    rows = sparse.hstack([sparse.csr_array(matrix), slack], format="csr")
+    return rows, np.full(rows.shape[0], least), np.full(rows.shape[0], most)
+
+
+def _run(programme: Any) -> tuple[float, Floats]:
+    """The least cost, which is infinite where nothing is feasible, and the variables."""
+    programme.run()
+    is_solved = programme.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    cost = programme.getObjectiveValue() if is_solved else np.inf
+    return cost, np.array(programme.getSolution().col_value)
+
+
+def _run_with(programme: Any, product: int, units: int) -> tuple[float, Floats]:
+    programme.changeColBounds(product, units, units)
+    return _run(programme)
 
 
 def _directions(power_mw: Floats) -> Floats:
