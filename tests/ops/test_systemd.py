@@ -22,6 +22,13 @@ from tests.support.tools import require_tool
 UNIT = DEPLOY / "systemd/crosstide.service"
 TOKEN = "a-token-from-a-systemd-credential"
 WATCHDOG_S = 0.4
+HASTY_CONFIG = """
+timezone = "UTC"
+battery = { capacity_mwh = 1, charge_mw = 1, discharge_mw = 1 }
+markets.BE.price = { source = "synthetic" }
+daemon.interval_s = 0.1
+planning.time_limit_s = 0.1
+"""
 
 
 def settings():
@@ -171,8 +178,7 @@ def test_the_watchdog_starves_when_a_review_hangs(manager, tmp_path):
         "main(sys.argv[1:])"
     )
     config = tmp_path / "crosstide.toml"
-    hasty = "daemon = { interval_s = 0.1 }\nplanning = { time_limit_s = 0.1 }\n"
-    config.write_text(hasty + DEMO_CONFIG.read_text())
+    config.write_text(HASTY_CONFIG)
     flags = ["--config", config, "--data-dir", tmp_path, "--listen", "127.0.0.1:0", "--json"]
     watched = {
         "NOTIFY_SOCKET": manager.channel.getsockname(),
