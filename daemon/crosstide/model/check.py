@@ -159,4 +159,5 @@ class _Audit:
     def _day_so_far(self, per_step: Floats) -> Floats:
         offsets = self.problem.offsets
         running = np.concatenate(([0], np.cumsum(per_step)))
-        return running[1:] - np.repeat(running[offsets[:-1]], np.diff(offsets))
+        so_far: Floats = running[1:] - np.repeat(running[offsets[:-1]], np.diff(offsets))
+        return so_far
