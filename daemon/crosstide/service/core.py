@@ -16,7 +16,7 @@ from crosstide.planning.document import Document
 from crosstide.secrets import read_secret, redact
 from crosstide.service.delivery.courier import Courier
 from crosstide.service.intake import Intake
-from crosstide.service.memory import release_free_memory, share_one_heap
+from crosstide.service.memory import Heap
 from crosstide.service.planner import Planner
 from crosstide.store.live import LiveStore
 from crosstide.store.lock import exclusive
@@ -39,6 +39,7 @@ class Service:
         # Why the last reload was refused, if it was.
         self.reload_error: str | None = None
         self._tick_ended_s = time.monotonic()
+        self._heap = Heap()
         self.api_token = _api_token(config)
         self.intake = Intake(config, store, clock)
         self.courier = Courier(config, store, self.data_dir, clock)
@@ -57,6 +58,7 @@ class Service:
             self.last_error = redact(str(error)) or type(error).__name__
             return []
         finally:
+            self._heap.release()
             self._tick_ended_s = time.monotonic()
         self.last_tick_s, self.last_error = self.clock(), None
         return plans
@@ -69,7 +71,6 @@ class Service:
         """Gives the plans among them."""
         if documents:
             self.courier.wake()
-            release_free_memory()
         return [document for document in documents if document.get("kind") != BIDS]
 
     @property
@@ -101,7 +102,6 @@ class Service:
 
 @contextlib.contextmanager
 def open_service(config: Config, data_dir: Path, clock: Clock = system_clock) -> Iterator[Service]:
-    share_one_heap()
     with exclusive(data_dir), LiveStore(data_dir) as store:
         store.verify()
         service = Service(config, store, clock)

@@ -1,18 +1,36 @@
-"""Giving a solve's working memory back to the system. Without glibc, these do nothing."""
+"""Giving a review's working memory back to the system. Without glibc, this does nothing."""
 
 import ctypes
+import gc
+import mmap
 import platform
+from pathlib import Path
 
+# A release takes about a tenth of a second, so it waits until there is this much to gain.
+SLACK_BYTES = 6_000_000
 _M_ARENA_MAX = -8
-_glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+_STATM = Path("/proc/self/statm")
+_glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" and _STATM.exists() else None
 
 
-def share_one_heap() -> None:
-    """Else each thread that ever solves keeps a heap of its own, as large as its hardest solve."""
-    if _glibc:
-        _glibc.mallopt(_M_ARENA_MAX, 1)
+class Heap:
+    def __init__(self) -> None:
+        self._released_to_bytes = 0
+        if _glibc:
+            # Else each thread that ever solves keeps a heap as large as its hardest solve.
+            _glibc.mallopt(_M_ARENA_MAX, 1)
+            self._released_to_bytes = _resident_bytes()
+
+    def release(self) -> None:
+        """A failed fetch's traceback keeps its review's arrays in a cycle until a full collection.
+
+        Python counts objects, not bytes, so by itself it would leave them for many reviews.
+        """
+        if _glibc and _resident_bytes() > self._released_to_bytes + SLACK_BYTES:
+            gc.collect()
+            _glibc.malloc_trim(0)
+            self._released_to_bytes = _resident_bytes()
 
 
-def release_free_memory() -> None:
-    if _glibc:
-        _glibc.malloc_trim(0)
+def _resident_bytes() -> int:
+    return int(_STATM.read_text().split()[1]) * mmap.PAGESIZE
