@@ -79,7 +79,7 @@ def backfill_findings(result: Replay, summary: Row) -> Findings:
         answer=f"{findings.answer} Perfect foresight would have earned {perfect}.",
         headlines=[
             *findings.headlines,
-            Headline("Capture rate", capture, f"of {perfect}"),
+            Headline("Capture rate", capture, "of perfect foresight, after wear"),
             *errors,
         ],
         tables=[*findings.tables, _forecast_table(summary)],
