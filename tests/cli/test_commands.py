@@ -73,6 +73,14 @@ def test_backfill_writes_its_steps_and_leaves_live_plans_alone(capsys, tmp_path)
     assert [path.read_bytes() for path in live] == before
 
 
+def test_common_options_may_come_before_the_command(capsys, tmp_path):
+    (tmp_path / "crosstide.toml").rename("other.toml")
+    common = ["--config", "other.toml", "--json", "--data-dir=here", "--log-level", "error"]
+    assert main([*common, "backfill", "--to", "2026-03-11"]) == 0
+    assert json.loads(capsys.readouterr().out)["days"] == 2
+    assert (tmp_path / "here").is_dir()
+
+
 def test_a_backfill_runs_while_the_live_store_is_being_written(capsys, tmp_path):
     with LiveStore(tmp_path / "crosstide-data") as store, store.transaction():
         assert run_json(capsys, "backfill")["days"] == 3
@@ -140,6 +148,7 @@ def test_a_backup_restores_by_copying_it_back(capsys, tmp_path):
         ("backfill --from 1971-01-01 --to 2199-01-01", 2, "at most 100 years"),
         ("backfill --csv absent/steps.csv", 1, "absent/steps.csv: cannot write"),
         ("backfill --data-dir be.csv", 1, "be.csv"),
+        ("--config crosstide.toml", 2, "required: COMMAND"),
         ("check --config absent.toml", 2, "absent.toml: cannot read"),
         ("serve --listen nowhere", 2, "is not HOST:PORT"),
         ("backup copy.db", 2, "there is no store here"),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from crosstide import __version__
+from crosstide.cli.options import command_first
 from crosstide.errors import CrosstideError
 from crosstide.secrets import redact
 
@@ -39,7 +40,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(arguments)
+    words = sys.argv[1:] if arguments is None else arguments
+    args = build_parser().parse_args(command_first(words))
     try:
         status: int | None = args.run(args)
         sys.stdout.flush()

@@ -4,7 +4,7 @@ import argparse
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -16,6 +16,7 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 Run = Callable[[argparse.Namespace], int | None]
 
 FIRST_YEAR, LAST_YEAR = 1971, 2199
+_COMMON_OPTIONS = ("--config", "--data-dir", "--json", "--log-level")
 # Flags that override a setting, by their destination.
 _OVERRIDES = {
     "solver": "planning.solver",
@@ -50,6 +51,14 @@ def add_command(commands: Commands, name: str, summary: str, run: Run) -> argpar
         help="for the log on standard error (default: info)",
     )
     return parser
+
+
+def command_first(words: Sequence[str]) -> list[str]:
+    """Move common options from before the command to the end, where its parser looks for them."""
+    at = 0
+    while at < len(words) and (name := words[at].partition("=")[0]) in _COMMON_OPTIONS:
+        at += 1 if name == "--json" or "=" in words[at] else 2
+    return [*words[at:], *words[:at]] if at < len(words) else []
 
 
 def add_period(parser: argparse.ArgumentParser) -> None:
