@@ -76,6 +76,8 @@ def test_a_mistake_is_named_with_its_place(tmp_path, old, new, message):
         ("[[blocking]]\nfloor_mwh = 5\n[[blocking]]\nheadroom_mwh = 5\n", "adds up to 10, of 9"),
         ("[[blocking]]\nfloor_mwh = 1\nhours = [24]\n", r"blocking\[1\].hours\[1\]: give an hour"),
         ("[[blocking]]\nfloor_mwh = 1\nweekdays = [0]\n", "weekdays.*must be 'mon'"),
+        ('[[blocking]]\nfloor_mwh = 1\ndates = ["2027-01-15.."]\n', "dates.*give a date"),
+        ('[[blocking]]\nfloor_mwh = 1\ndates = ["2027-W02"]\n', "dates.*give a date"),
         ("[[blocking]]\nflor_mwh = 1\n", r"blocking\[1\].flor_mwh: .*did you mean floor_mwh"),
         ("[blocking]\nfloor_mwh = 1\n", "double brackets"),
         ("[planning]\nend_soc_mwh = 11\n", "planning.end_soc_mwh: must lie between"),

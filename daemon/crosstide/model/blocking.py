@@ -43,11 +43,11 @@ def _date_window(value: Any) -> Any:
     """A date, or "FIRST..LAST" with both included."""
     if isinstance(value, tuple):
         return value
-    try:
-        first, _, last = str(value).partition("..")
-        window = date.fromisoformat(first), date.fromisoformat(last or first)
-    except ValueError:
-        raise ValueError('give a date such as 2027-01-15, or "2027-01-15..2027-01-20"') from None
+    # Stricter than fromisoformat, which would take a week for its Monday.
+    match = re.fullmatch(r"(\d{4}-\d\d-\d\d)(?: ?\.\. ?(\d{4}-\d\d-\d\d))?", str(value))
+    if not match:
+        raise ValueError('give a date such as 2027-01-15, or "2027-01-15..2027-01-20"')
+    window = date.fromisoformat(match[1]), date.fromisoformat(match[2] or match[1])
     if window[0] > window[1]:
         raise ValueError("the range ends before it starts")
     return window
