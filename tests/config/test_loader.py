@@ -91,6 +91,16 @@ def test_tables_must_agree(tmp_path, extra, message):
         load(tmp_path, HOME_TOML + extra)
 
 
+@pytest.mark.parametrize(
+    "window",
+    ["months = [1]", 'weekdays = ["mon"]', 'hours = ["17:00-20:00"]', "dates = [2027-01-15]"],
+)
+def test_one_value_stands_for_a_list_of_one(tmp_path, window):
+    tables = HOME_TOML + GB + NEMO + "[[blocking]]\nfloor_mwh = 1\n"
+    bare = tables.replace('["nemo"]', '"nemo"') + window.replace("[", "").replace("]", "")
+    assert load(tmp_path, bare) == load(tmp_path, tables + window)
+
+
 @pytest.mark.parametrize("line", ['token = "hunter2"', 'url = "https://me:hunter2@example.org"'])
 def test_a_secret_in_the_file_is_refused_without_being_shown(tmp_path, line):
     with pytest.raises(InputError, match="secrets come from the environment") as refusal:

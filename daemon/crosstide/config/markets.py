@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from crosstide.config.clock_time import ClockTime
 from crosstide.config.series import ProviderSpec, Specs
-from crosstide.model.settings import Efficiency, NonNegative, Number, Settings
+from crosstide.model.settings import LISTED, Efficiency, NonNegative, Number, Settings
 
 
 def _printable(name: str) -> str:
@@ -25,7 +25,7 @@ class Market(Settings):
     sell_price: Specs | None = None
     currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "EUR"
     per_eur: Specs | None = None
-    route: tuple[str, ...] = ()
+    route: Annotated[tuple[str, ...], LISTED] = ()
     rent_eur_per_mwh: NonNegative = 0.0
     product_minutes: Literal[15, 30, 60] | None = None
     # The bidding zone that providers are asked for; by default the market's name.

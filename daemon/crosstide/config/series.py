@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, ValidationInfo
 
-from crosstide.model.settings import Number, Settings
+from crosstide.model.settings import LISTED, Number, Settings
 
 ProviderName = Literal[
     "entsoe", "energy_charts", "neso", "lccc", "ecb", "elia", "elexon", "nordpool"
@@ -80,10 +80,6 @@ def _tag(value: Any) -> str | None:
     return {int: TAGS[0], float: TAGS[0], FileSpec: TAGS[1], ProviderSpec: TAGS[2]}.get(type(value))
 
 
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
 _OneSpec = Annotated[
     Annotated[Number, Tag(TAGS[0])]
     | Annotated[FileSpec, Tag(TAGS[1])]
@@ -94,6 +90,4 @@ _OneSpec = Annotated[
         custom_error_message="give a number, { file = ... }, { source = ... }, or a list of those",
     ),
 ]
-Specs = Annotated[
-    tuple[_OneSpec, ...], BeforeValidator(_listed), Field(min_length=1, max_length=16)
-]
+Specs = Annotated[tuple[_OneSpec, ...], LISTED, Field(min_length=1, max_length=16)]

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S
-from crosstide.model.settings import NonNegative, Settings
+from crosstide.model.settings import LISTED, NonNegative, Settings
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEKDAYS: tuple[str, ...] = get_args(Weekday)
@@ -54,6 +54,7 @@ def _date_window(value: Any) -> Any:
 
 
 Month = Annotated[int, Field(strict=True, ge=1, le=12)]
+NamedDay = Annotated[Weekday, BeforeValidator(_weekday)]
 HourWindow = Annotated[tuple[int, int], BeforeValidator(_hour_window)]
 DateWindow = Annotated[tuple[date, date], BeforeValidator(_date_window)]
 _SOME = Field(min_length=1)
@@ -76,12 +77,10 @@ class Block(Held):
     """A standing block. It applies where all its given windows agree, on the local clock."""
 
     name: str = ""
-    months: Annotated[tuple[Month, ...], _SOME] | None = None
-    weekdays: Annotated[tuple[Annotated[Weekday, BeforeValidator(_weekday)], ...], _SOME] | None = (
-        None
-    )
-    hours: Annotated[tuple[HourWindow, ...], _SOME] | None = None
-    dates: Annotated[tuple[DateWindow, ...], _SOME] | None = None
+    months: Annotated[tuple[Month, ...], _SOME, LISTED] | None = None
+    weekdays: Annotated[tuple[NamedDay, ...], _SOME, LISTED] | None = None
+    hours: Annotated[tuple[HourWindow, ...], _SOME, LISTED] | None = None
+    dates: Annotated[tuple[DateWindow, ...], _SOME, LISTED] | None = None
 
     @model_validator(mode="after")
     def _names_an_amount(self) -> Self:

@@ -1,8 +1,8 @@
 """The base of every table of settings, and the kinds of number they hold."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 # Far beyond any battery or market, and small enough to keep the solvers' tolerances meaningful.
 LARGEST = 1e9
@@ -11,6 +11,14 @@ Number = Annotated[float, Field(strict=True, ge=-LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(strict=True, ge=0, le=LARGEST)]
 Positive = Annotated[float, Field(strict=True, gt=0, le=LARGEST)]
 Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+# Lets one value stand for a list of one.
+LISTED = BeforeValidator(_listed)
 
 
 class Settings(BaseModel):
