@@ -4,6 +4,7 @@ import numpy as np
 
 from crosstide.config.root import Config
 from crosstide.model.problem import Problem
+from crosstide.planning.provenance import Notice
 from crosstide.planning.steps import Row
 
 
@@ -25,3 +26,11 @@ def unpriced(step: Row) -> Row:
     prices = {key: None for key in step if key.endswith("_price_eur_per_mwh")}
     revenues = {key: 0.0 for key in step if key.endswith("revenue_eur")}
     return {**step, **prices, **revenues}
+
+
+def hold_notice(because: str) -> Notice:
+    message = (
+        f"fallback: {because}. This plan holds the charge and moves it only to honour blocking, "
+        "at a cost that is not known"
+    )
+    return Notice(code="fallback", message=message)

@@ -1,6 +1,5 @@
 """Keeping tomorrow's bid sheet the best that is known, until the gate closes."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from datetime import date
@@ -16,11 +15,11 @@ from crosstide.planning.bid_sheet import BIDS, Sheet, better_forecast, commitmen
 from crosstide.planning.bids import bidding_horizon, plan_bids
 from crosstide.planning.commitment import Commitment
 from crosstide.planning.continuity import day_start, same_charge
-from crosstide.planning.document import Document, Revision
+from crosstide.planning.document import Document, Revision, digest
 from crosstide.planning.forecast import Forecast
 from crosstide.planning.outlook import Outlook
 from crosstide.planning.provenance import credits_of
-from crosstide.planning.revising import Situation
+from crosstide.planning.situation import Situation
 from crosstide.store.live import LiveStore
 
 log = structlog.get_logger()
@@ -83,11 +82,11 @@ class Bidder:
         soc_mwh, origin = day_start(config.battery, situation.previous, situation.measurement)
         lots_mw = [market.lot_mw for market in config.markets.values()]
         basis = {
-            "settings": _digest(
+            "settings": digest(
                 config.battery, horizon.markets, lots_mw, config.gate_closure_s(day)
             ),
-            "inputs": _digest(forecast.methods, *_arrays(horizon)),
-            "event": _digest(*situation.events),
+            "inputs": digest(forecast.methods, *_arrays(horizon)),
+            "event": digest(*situation.events),
         }
         reason = _reason(config, current, basis, soc_mwh, origin)
         if not reason:
@@ -117,7 +116,7 @@ def _reason(
 ) -> str:
     if current is None:
         return "first"
-    changed = [key for key, digest in basis.items() if current.basis[key] != digest]
+    changed = [key for key, value in basis.items() if current.basis[key] != value]
     if "settings" in changed:
         return "settings"
     if not same_charge(config.battery, current.document["start_soc_mwh"], soc_mwh):
@@ -128,10 +127,6 @@ def _reason(
 
 def _arrays(problem: Problem) -> list[bytes]:
     return [getattr(problem.steps, field.name).tobytes() for field in fields(problem.steps)]
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
 def _log_sheet(sheet: Document) -> None:

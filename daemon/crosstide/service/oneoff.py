@@ -7,11 +7,13 @@ from crosstide.config.series import ProviderSpec
 from crosstide.errors import CrosstideError, InputError
 from crosstide.model.calendar import day_span_s, parse_utc_s
 from crosstide.planning.continuity import Measurement
-from crosstide.planning.document import Document
+from crosstide.planning.document import Document, Revision
 from crosstide.planning.gathering import Gatherer
 from crosstide.planning.knowledge import gathering_for
 from crosstide.planning.needs import home_keys
-from crosstide.planning.revising import Reviser, Situation
+from crosstide.planning.remainder import Remainder
+from crosstide.planning.revising import revise
+from crosstide.planning.situation import Situation
 from crosstide.service.core import Service
 from crosstide.service.planner import Planner
 from crosstide.solvers.interface import SolverName
@@ -26,7 +28,7 @@ def preview(
     start_s, _ = day_span_s(day, planner.config.zone)
     now_s = int(gatherer.fetcher.clock())
     inputs = gatherer.gather(day, day, **gathering_for(planner.config))
-    situation = planner.situation_on(inputs, now_s, is_fresh=True)
+    situation = planner.situations.on(inputs, now_s, is_fresh=True)
     # Without binding bids, a preview shows what the published prices allow.
     situation = replace(situation, is_bidding=situation.commitment is not None)
     situation = replace(situation, options=replace(situation.options, name=solver))
@@ -35,7 +37,7 @@ def preview(
         situation = replace(situation, measurement=given)
     elif situation.measurement and situation.measurement.at_s > start_s:
         situation = replace(situation, measurement=None)
-    revision = _reviser(situation, gatherer).revise()
+    revision = _revise(situation, gatherer)
     return revision.document if revision else {}
 
 
@@ -53,22 +55,22 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
             store.operations.add_measurement(at_s, soc_mwh, "given")
             detail = {"day": str(day), "soc_mwh": soc_mwh}
             store.operations.record(now_s, "command line", "give_charge", detail)
-        situation = service.planner.situation_on(inputs, now_s)
+        situation = service.planner.situations.on(inputs, now_s)
         if situation.is_bidding and situation.commitment is None:
             raise InputError(
                 f"bidding is enabled, and {day} has no binding bids for a plan to deliver; "
                 "`crosstide serve` makes them before the gate closes"
             )
-        revision = _reviser(situation, gatherer).revise()
+        revision = _revise(situation, gatherer)
         service.planner.commit([revision] if revision else [])
     service.planner.follow_on_from(day)
     return store.documents.get(day) or {}
 
 
-def _reviser(situation: Situation, gatherer: Gatherer) -> Reviser:
-    reviser = Reviser(situation)
-    if not reviser.lacks_home_prices:
-        return reviser
+def _revise(situation: Situation, gatherer: Gatherer) -> Revision | None:
+    remainder = Remainder(situation)
+    if not remainder.lacks_home_prices:
+        return revise(remainder)
     config, by_name = situation.config, situation.inputs.by_name
     lacking = [key for key in home_keys(config) if not by_name[key].series.known.all()]
     causes = "".join(f"\n{failure}" for key in lacking for failure in by_name[key].failures)

@@ -1,0 +1,61 @@
+"""What a revision is made from, and whether any of that has changed since the last one."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from crosstide.model.problem import Problem
+from crosstide.planning.continuity import same_charge
+from crosstide.planning.document import digest
+from crosstide.planning.remainder import Remainder
+
+
+def basis_of(remainder: Remainder) -> dict[str, Any]:
+    situation = remainder.situation
+    return {
+        "settings": _settings_digest(remainder),
+        "events": situation.events_digest,
+        "steps": _step_digests(remainder.whole_day),
+        "measurement_id": situation.measurement.id if situation.measurement else 0,
+        "inputs": {name: each.to_json() for name, each in situation.inputs.by_name.items()},
+    }
+
+
+def reason_to_revise(remainder: Remainder) -> str:
+    """A plan's `reason`; empty where the current revision is still the best."""
+    situation, elapsed = remainder.situation, remainder.elapsed
+    if remainder.problem is None:
+        return ""
+    if situation.current is None:
+        return "first"
+    plan, basis = situation.current.document, situation.current.basis
+    planned_mwh = elapsed.end_soc_mwh if elapsed else plan["start_soc_mwh"]
+    if not same_charge(situation.config.battery, planned_mwh, remainder.start_soc_mwh):
+        is_measured = elapsed or remainder.day_start[1] in ("measured", "given")
+        return "measurement" if is_measured else "previous_day"
+    if basis["settings"] != _settings_digest(remainder):
+        return "settings"
+    was_cut = elapsed and elapsed.steps[-1]["end"] != plan["steps"][len(elapsed.steps) - 1]["end"]
+    if was_cut or not _step_digests(remainder.problem).items() <= basis["steps"].items():
+        return "event" if situation.has_new_events else "inputs"
+    same_sources = _sources(plan["inputs"]) == _sources(remainder.provenance)
+    return "" if same_sources and plan["status"] == remainder.status else "inputs"
+
+
+def _settings_digest(remainder: Remainder) -> str:
+    config = remainder.situation.config
+    return digest(config.battery, remainder.whole_day.markets, config.planning.lookahead_hours)
+
+
+def _step_digests(problem: Problem) -> dict[str, str]:
+    """By each step's end, which stays the same when the step is cut short at its start."""
+    names = [field.name for field in fields(problem.steps) if not field.name.endswith("_s")]
+    table = np.vstack([getattr(problem.steps, name) for name in names])
+    table = np.nan_to_num(table, nan=np.inf) + 0.0  # one spelling for unknown, and one for zero
+    ends_s = problem.steps.end_s.tolist()
+    return {str(end_s): digest(row.tobytes()) for end_s, row in zip(ends_s, table.T, strict=True)}
+
+
+def _sources(inputs: dict[str, dict[str, Any]]) -> dict[str, tuple[Any, ...]]:
+    return {name: (each["source"], each["state"]) for name, each in inputs.items()}

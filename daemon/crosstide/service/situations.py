@@ -1,0 +1,72 @@
+"""Reading a day's situation from the store, under one configuration."""
+
+from dataclasses import dataclass, field, replace
+from datetime import date
+
+from crosstide.config.root import Config
+from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, midnight_s
+from crosstide.planning.choosing import choose_inputs
+from crosstide.planning.continuity import Measurement, carried_mwh, is_new_to
+from crosstide.planning.document import Revision
+from crosstide.planning.inputs import Inputs
+from crosstide.planning.knowledge import Known, known_in
+from crosstide.planning.situation import Situation
+from crosstide.service.bidder import Bidder
+from crosstide.solvers.interface import SolverOptions
+from crosstide.store.live import LiveStore
+
+
+@dataclass(frozen=True)
+class Situations:
+    config: Config
+    options: SolverOptions
+    store: LiveStore
+    bidder: Bidder
+    # From the last fetch, if there has been one.
+    fetched: Inputs | None = None
+    history: Known = field(default_factory=dict)
+
+    def of(self, day: date, now_s: int, previous: Revision | None) -> Situation:
+        start_s, end_s = day_span_s(day, self.config.zone)
+        current = self.store.documents.latest(day)
+        is_bidding = self.bidder.is_bidding(day, current)
+        return Situation(
+            config=self.config,
+            options=self.options,
+            now_s=now_s,
+            inputs=choose_inputs(self.config, day, now_s, current, self.fetched),
+            current=current,
+            previous=previous,
+            events=self.store.operations.events_after(start_s),
+            measurement=self._measurement(end_s, previous, current),
+            history=self.history,
+            is_bidding=is_bidding,
+            commitment=self.bidder.commitment(day, now_s) if is_bidding else None,
+        )
+
+    def on(self, fetched: Inputs, now_s: int, is_fresh: bool = False) -> Situation:
+        """For the one day of these inputs. `is_fresh` ignores the plan that it already has.
+
+        A day that is over, or is planned afresh, is planned whole, as if it had not begun.
+        """
+        day = fetched.days[0]
+        situations = replace(self, fetched=fetched, history=known_in(fetched))
+        situation = situations.of(day, now_s, self.store.documents.last_before(day))
+        if is_fresh or situation.is_over:
+            inputs = choose_inputs(self.config, day, now_s, None, fetched)
+            situation = replace(situation, inputs=inputs, is_whole_day=True)
+        return replace(situation, current=None) if is_fresh else situation
+
+    def _measurement(
+        self, end_s: int, previous: Revision | None, current: Revision | None
+    ) -> Measurement | None:
+        """The last one, carried to the start of the previous plan if it is older than that."""
+        documents, zone = self.store.documents, self.config.zone
+        taken = self.store.operations.measurement_before(end_s)
+        if not (taken and previous and any(is_new_to(p, taken) for p in (previous, current) if p)):
+            return taken
+        day = date.fromisoformat(previous.document["day"])
+        days = days_between(day_of(taken.at_s, zone), day - ONE_DAY)
+        steps = [step for each in days for step in (documents.get(each) or {}).get("steps", ())]
+        soc_mwh = carried_mwh(self.config.battery, taken, steps)
+        return replace(taken, at_s=midnight_s(day, zone), soc_mwh=soc_mwh) if steps else taken
