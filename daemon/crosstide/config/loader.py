@@ -17,6 +17,24 @@ from crosstide.errors import InputError
 MAX_CONFIG_BYTES = 1_000_000
 _MAX_FAULTS_SHOWN = 12
 _SECRET_WORDS = ("token", "password", "secret", "api_key", "apikey")
+# By pydantic's type of error.
+_PLAIN_WORDS = {
+    "missing": "this key is required",
+    "float_type": "give a number, without quotes",
+    "int_type": "give a whole number, without quotes",
+    "string_type": "give text, in quotes",
+    "tuple_type": "give a list in square brackets, or [[double brackets]] for tables",
+    "too_short": "give at least 1 entry",
+    "model_type": "give a table",
+    "dict_type": "give a table",
+}
+# By the type of error and the key's last word.
+_HINTS = {
+    ("missing", "flow"): "write flow = 0 for a link that nothing else uses",
+    ("missing", "timezone"): 'start the file with a line such as timezone = "Europe/Brussels"',
+    ("less_than_equal", "efficiency"): "write 95% as 0.95",
+    ("string_pattern_mismatch", "currency"): 'give three capitals, such as "GBP"',
+}
 
 
 def load_config(path: Path) -> Config:
@@ -35,7 +53,8 @@ def parse_config(
         return Config.model_validate(tables, context={"folder": folder})
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        lines = [f"{place}: {_describe(fault)}" for fault in faults if not _is_echo(fault, faults)]
+        said = (_describe(fault) for fault in faults if not _is_echo(fault, faults))
+        lines = [f"{place}: {text.removeprefix(f'{place}: ')}" for text in said]
         raise InputError("\n".join(lines[:_MAX_FAULTS_SHOWN])) from None
 
 
@@ -93,15 +112,9 @@ def _describe(fault: ErrorDetails) -> str:
     place = _dotted(fault["loc"])
     if fault["type"] == "extra_forbidden":
         return f"{place}: unknown key{_advice(fault['loc'])}"
-    plain = {
-        "missing": "this key is required",
-        "float_type": "give a number, without quotes",
-        "int_type": "give a whole number, without quotes",
-        "tuple_type": "give a list in square brackets, or [[double brackets]] for tables",
-        "model_type": "give a table",
-        "dict_type": "give a table",
-    }
-    message = plain.get(fault["type"]) or fault["msg"].removeprefix("Value error, ")
+    message = _PLAIN_WORDS.get(fault["type"]) or fault["msg"].removeprefix("Value error, ")
+    if hint := _HINTS.get((fault["type"], place.rpartition(".")[2].rpartition("_")[2])):
+        message += f"; {hint}"
     return f"{place}: {message.replace('Input should', 'must')}" if place else message
 
 
@@ -117,16 +130,17 @@ def _dotted(location: tuple[int | str, ...]) -> str:
 
 
 def _advice(location: tuple[int | str, ...]) -> str:
-    key, known = str(location[-1]), _keys_at(location[:-1])
-    if any(key.lower().endswith(word) for word in _SECRET_WORDS):
+    """A key cut short, then a key in the wrong table, and only then one that looks alike."""
+    key, known = str(location[-1]).lower(), _keys_at(location[:-1])
+    if key.endswith(_SECRET_WORDS):
         return "; secrets come from the environment or a file, never from the configuration"
-    nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5)
-    is_typo = bool(difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.8))
-    homes = [name for name in Config.model_fields if not is_typo and key in _keys_at((name,))]
-    if key in Config.model_fields and not is_typo:
+    if longer := [name for name in known if name.startswith(key) or name.endswith(f"_{key}")]:
+        return f"; did you mean {' or '.join(longer)}?"
+    if key in Config.model_fields:
         return "; it belongs at the top of the file, before any table"
-    if homes:
+    if homes := [name for name in Config.model_fields if key in _keys_at((name,))]:
         return f"; it belongs under [{homes[0]}]"
+    nearest = difflib.get_close_matches(key, known, n=1, cutoff=0.5)
     return f"; did you mean {nearest[0]}?" if nearest else f"; known here: {', '.join(known)}"
 
 
