@@ -72,6 +72,13 @@ def test_a_daily_rate_is_used_only_once_it_was_known(tmp_path, delivery, publish
     assert set(inputs.series("markets.GB.per_eur").values) == {published}
 
 
+@pytest.mark.parametrize("days", [(2, 3, 4), (4, 5, 6, 7, 8, 9)])
+def test_a_rate_for_every_day_is_used_on_its_own_day(tmp_path, days):
+    (tmp_path / "r.csv").write_text("Date,GBP\n" + "".join(f"2026-03-0{d},0.8{d}\n" for d in days))
+    inputs = with_rate({"file": str(tmp_path / "r.csv")}, date(2026, 3, 4))
+    assert set(inputs.series("markets.GB.per_eur").values) == {0.84}
+
+
 def test_a_rate_of_zero_is_refused(tmp_path):
     rate = write_series(tmp_path / "rate.csv", DAY, [0.8, 0] + [0.8] * 22)
     with pytest.raises(InputError, match=r"rate\.csv: the value 0 for 2026-03-10T00:00:00Z"):
@@ -91,6 +98,17 @@ def test_an_absent_file_is_an_error_unless_another_source_is_listed(tmp_path):
     assert "absent.csv" in describe_inputs(with_flow([absent, 0]))[FLOW]["failures"][0]
     with pytest.raises(InputError, match=r"absent\.csv"):
         with_flow(absent)
+
+
+def test_the_span_of_home_prices_passes_over_an_absent_file(tmp_path):
+    def span(*price):
+        config = make_config(markets={"BE": {"price": list(price)}})
+        return patient_gatherer(config, NoArchive()).file_span()
+
+    absent = {"file": str(tmp_path / "absent.csv")}
+    assert span(absent, write_series(tmp_path / "be.csv", DAY, [5] * 24)) == (DAY, DAY)
+    with pytest.raises(InputError, match=r"absent\.csv does not exist"):
+        span(absent)
 
 
 def test_a_provider_that_can_never_answer_is_refused_before_any_request():

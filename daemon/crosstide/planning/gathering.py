@@ -83,10 +83,15 @@ class Gatherer:
         files = [spec for spec in need.specs if isinstance(spec, FileSpec)]
         if not files or any(isinstance(spec, ProviderSpec) for spec in need.specs):
             return None
-        spans = [self.read_file(need, spec).trimmed() for spec in files]
+        spans, fault = [], InputError(f"{need.name}: {files[0].file} holds no values")
+        for spec in files:
+            try:
+                spans.append(self.read_file(need, spec).trimmed())
+            except FileMissingError as error:
+                fault = error
         spans = [series for series in spans if not series.is_empty]
         if not spans:
-            raise InputError(f"{need.name}: {files[0].file} holds no values")
+            raise fault
         first_s, end_s = min(s.start_s for s in spans), max(s.end_s for s in spans)
         return day_of(first_s, self.config.zone), day_of(end_s - 1, self.config.zone)
 
@@ -177,7 +182,8 @@ class Gatherer:
             return result.failed(str(error))
         if self.observe_file:
             self.observe_file(need.name, None)
-        if need.query.item == "exchange_rate" and standins.is_daily(series):
+        is_daily_rate = need.query.item == "exchange_rate" and standins.is_daily(series)
+        if is_daily_rate and standins.skips_weekends(series, self.config.zone):
             series = standins.rates_as_known(series, days, self.config.zone)
         origin = Origin(file_label(spec), _kind(need, is_physical=spec.kind == "physical"))
         return result.filled_from(series, origin)

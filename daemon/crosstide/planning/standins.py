@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from crosstide.model.calendar import DAY_S, SLOT_S, day_edges_s, days_between
+from crosstide.model.calendar import DAY_S, SLOT_S, day_edges_s, days_between, wall_clock_s
 from crosstide.model.series import DAILY_MINUTES, Series
 
 PERSISTENCE_DAYS = 7
@@ -33,6 +33,14 @@ def rate_publication_days(days: Sequence[date]) -> list[date]:
 
 def is_daily(series: Series) -> bool:
     return bool((series.step_minutes[series.known] == DAILY_MINUTES).all())
+
+
+def skips_weekends(daily: Series, zone: ZoneInfo) -> bool:
+    """So do rates by date of publication, and no series by day of delivery."""
+    daily, noons = daily.trimmed(), slice(DAY_S // 2 // SLOT_S, None, DAY_S // SLOT_S)
+    dates = wall_clock_s(daily.times_s[noons], zone).astype("datetime64[s]").astype("datetime64[D]")
+    is_known_at_weekends = daily.known[noons][~np.is_busday(dates)]
+    return is_known_at_weekends.size > 0 and not is_known_at_weekends.any()
 
 
 def rates_as_known(published: Series, days: Sequence[date], zone: ZoneInfo) -> Series:
