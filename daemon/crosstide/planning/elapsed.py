@@ -17,7 +17,7 @@ from crosstide.planning.steps import DECIMALS, Row
 class Elapsed:
     steps: Sequence[Row]
     envelopes: Sequence[Row]
-    # A correction by measurement that was waiting in the first step dropped.
+    # Corrections by measurement that were waiting in the steps dropped.
     pending_mwh: float
 
     @classmethod
@@ -27,8 +27,7 @@ class Elapsed:
         clock_offset_s = int(problem.steps.clock_s[0] - problem.steps.start_s[0])
         until_s = now_s + -(now_s + clock_offset_s) % product_s
         count = sum(span_s(step)[0] < until_s for step in plan["steps"])
-        dropped = plan["steps"][count:]
-        pending_mwh = dropped[0]["soc_correction_mwh"] if dropped else 0.0
+        pending_mwh = sum(step["soc_correction_mwh"] for step in plan["steps"][count:])
         return cls(plan["steps"][:count], plan["envelopes"][:count], pending_mwh)
 
     @property
@@ -37,7 +36,7 @@ class Elapsed:
 
     @property
     def end_soc_mwh(self) -> float:
-        return float(self.steps[-1]["soc_mwh"] + self.pending_mwh)
+        return max(float(self.steps[-1]["soc_mwh"] + self.pending_mwh), 0.0)
 
     def drawn_mwh(self, battery: Battery) -> float:
         return float(sum(max(-_moved_mwh(battery, step), 0) for step in self.steps))

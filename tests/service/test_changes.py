@@ -1,0 +1,39 @@
+"""Reloads, a clock that steps back, and other changes under a live plan."""
+
+from datetime import date
+
+import pytest
+
+from crosstide.model.events import Outage
+from crosstide.service.control import declare, report_charge
+from tests.support.plans import DAY_PRICES, audit, write_series
+
+TODAY, TOMORROW = date(2026, 3, 10), date(2026, 3, 11)
+
+
+@pytest.fixture
+def prices(tmp_path):
+    return lambda values, name="be", **how: write_series(
+        tmp_path / f"{name}.csv", TODAY, values, **how
+    )
+
+
+@pytest.fixture
+def home(prices):
+    return {"BE": {"price": prices(DAY_PRICES * 2)}}
+
+
+def corrections_mwh(plan):
+    return sum(step["soc_correction_mwh"] for step in plan["steps"])
+
+
+def test_a_measurement_outlives_a_clock_that_steps_back(start, clock, home):
+    service = start(markets=home)
+    service.tick()
+    clock.set("2026-03-10 15:00:20")
+    report_charge(service, 6, None, "test")
+    clock.advance(-40)
+    declare(service, Outage(start_s=clock() + 7200, available_mw=1), "", "test")
+    plan = service.store.documents.get(TODAY)
+    assert (plan["revision"], corrections_mwh(plan)) == (3, pytest.approx(-4))
+    audit(plan)
