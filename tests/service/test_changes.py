@@ -6,6 +6,7 @@ import pytest
 
 from crosstide.model.events import Outage
 from crosstide.service.control import declare, report_charge
+from tests.support.driven import make_config
 from tests.support.plans import DAY_PRICES, audit, write_series
 
 TODAY, TOMORROW = date(2026, 3, 10), date(2026, 3, 11)
@@ -37,3 +38,21 @@ def test_a_measurement_outlives_a_clock_that_steps_back(start, clock, home):
     plan = service.store.documents.get(TODAY)
     assert (plan["revision"], corrections_mwh(plan)) == (3, pytest.approx(-4))
     audit(plan)
+
+
+def test_lower_ratings_stop_the_running_step(start, clock, home):
+    service = start(markets=home)
+    before, _ = service.tick()
+    clock.set("2026-03-10 17:30")
+    service.reconfigure(make_config({"discharge_mw": 2, "discharge_efficiency": 0.8}, markets=home))
+    plan, _ = service.tick()
+    cut, following = plan["steps"][17:19]
+    assert (cut["end"], cut["power_mw"], following["power_mw"]) == ("2026-03-10T16:30:00Z", 5, 2)
+    assert cut["soc_mwh"] == pytest.approx(before["steps"][16]["soc_mwh"] - 2.5 / 0.95)
+
+
+def test_a_new_block_is_a_change_of_settings(start, home):
+    service = start(markets=home)
+    service.tick()
+    service.reconfigure(make_config(markets=home, blocking=[{"floor_mwh": 2}]))
+    assert service.tick()[0]["reason"] == "settings"

@@ -14,7 +14,7 @@ from crosstide.planning.remainder import Remainder
 def basis_of(remainder: Remainder) -> dict[str, Any]:
     situation = remainder.situation
     return {
-        "settings": _settings_digest(remainder),
+        "settings": situation.settings_digest,
         "events": situation.events_digest,
         "steps": _step_digests(remainder.whole_day),
         "measurement_id": situation.measurement.id if situation.measurement else 0,
@@ -34,18 +34,13 @@ def reason_to_revise(remainder: Remainder) -> str:
     if not same_charge(situation.config.battery, planned_mwh, remainder.start_soc_mwh):
         is_measured = elapsed or remainder.day_start[1] in ("measured", "given")
         return "measurement" if is_measured else "previous_day"
-    if basis["settings"] != _settings_digest(remainder):
+    if situation.has_new_settings:
         return "settings"
     was_cut = elapsed and elapsed.steps[-1]["end"] != plan["steps"][len(elapsed.steps) - 1]["end"]
     if was_cut or not _step_digests(remainder.problem).items() <= basis["steps"].items():
         return "event" if situation.has_new_events else "inputs"
     same_sources = _sources(plan["inputs"]) == _sources(remainder.provenance)
     return "" if same_sources and plan["status"] == remainder.status else "inputs"
-
-
-def _settings_digest(remainder: Remainder) -> str:
-    config = remainder.situation.config
-    return digest(config.battery, remainder.whole_day.markets, config.planning.lookahead_hours)
 
 
 def _step_digests(problem: Problem) -> dict[str, str]:

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from crosstide.model.battery import Battery
-from crosstide.model.calendar import HOUR_S, iso_utc
+from crosstide.model.calendar import iso_utc
 from crosstide.model.check import RELATIVE_TOLERANCE, energy_tolerance_mwh
 from crosstide.model.problem import Problem
-from crosstide.planning.continuity import Measurement, carried_mwh, span_s, stored_mw
+from crosstide.planning.continuity import Measurement, carried_mwh, span_s
 from crosstide.planning.document import Document
 from crosstide.planning.steps import DECIMALS, Row
 
 
 @dataclass(frozen=True)
 class Elapsed:
+    start_soc_mwh: float
     steps: Sequence[Row]
     envelopes: Sequence[Row]
     # Corrections by measurement that were waiting in the steps dropped.
@@ -28,7 +28,9 @@ class Elapsed:
         until_s = now_s + -(now_s + clock_offset_s) % product_s
         count = sum(span_s(step)[0] < until_s for step in plan["steps"])
         pending_mwh = sum(step["soc_correction_mwh"] for step in plan["steps"][count:])
-        return cls(plan["steps"][:count], plan["envelopes"][:count], pending_mwh)
+        return cls(
+            plan["start_soc_mwh"], plan["steps"][:count], plan["envelopes"][:count], pending_mwh
+        )
 
     @property
     def end_s(self) -> int:
@@ -38,17 +40,27 @@ class Elapsed:
     def end_soc_mwh(self) -> float:
         return max(float(self.steps[-1]["soc_mwh"] + self.pending_mwh), 0.0)
 
-    def drawn_mwh(self, battery: Battery) -> float:
-        return float(sum(max(-_moved_mwh(battery, step), 0) for step in self.steps))
+    @property
+    def moved_mwh(self) -> list[float]:
+        """By each step. Read from the charge, since the efficiencies may have changed since."""
+        before_mwh = [self.start_soc_mwh, *(step["soc_mwh"] for step in self.steps[:-1])]
+        return [
+            step["soc_mwh"] - step["soc_correction_mwh"] - soc_mwh
+            for step, soc_mwh in zip(self.steps, before_mwh, strict=True)
+        ]
 
-    def cut_at(self, at_s: int, battery: Battery) -> Self:
+    @property
+    def drawn_mwh(self) -> float:
+        return -sum(min(mwh, 0.0) for mwh in self.moved_mwh)
+
+    def cut_at(self, at_s: int) -> Self:
         """Only what has happened by this instant: the running step ends there."""
         steps = [step for step in self.steps if span_s(step)[0] < at_s]
         last = steps[-1]
         start_s, end_s = span_s(last)
         share = (at_s - start_s) / (end_s - start_s)
         money = {key: value * share for key, value in last.items() if key.endswith("_eur")}
-        soc_mwh = last["soc_mwh"] - _moved_mwh(battery, last) * (1 - share)
+        soc_mwh = last["soc_mwh"] - self.moved_mwh[len(steps) - 1] * (1 - share)
         changed = {key: round(v, DECIMALS) for key, v in {**money, "soc_mwh": soc_mwh}.items()}
         waiting_mwh = sum(step["soc_correction_mwh"] for step in self.steps[len(steps) :])
         return replace(
@@ -68,11 +80,6 @@ class Elapsed:
             if not _fits(step, soc_mwh, problem.between(max(start_s, now_s), end_s)):
                 return False
         return True
-
-
-def _moved_mwh(battery: Battery, step: Row) -> float:
-    start_s, end_s = span_s(step)
-    return stored_mw(battery, step["power_mw"]) * (end_s - start_s) / HOUR_S
 
 
 def _fits(step: Row, end_soc_mwh: float, problem: Problem) -> bool:

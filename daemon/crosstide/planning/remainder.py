@@ -64,9 +64,11 @@ class Remainder:
         if situation.current is None or not situation.has_begun:
             return None
         elapsed = Elapsed.of(situation.current.document, self.whole_day, now_s)
-        is_running = now_s < elapsed.end_s
-        if is_running and (situation.new_measurement or situation.has_new_events):
-            so_far = elapsed.cut_at(now_s, situation.config.battery)
+        is_told = (
+            situation.new_measurement or situation.has_new_events or situation.has_new_settings
+        )
+        if is_told and now_s < elapsed.end_s:
+            so_far = elapsed.cut_at(now_s)
             if not elapsed.can_finish(self.whole_day, now_s, self._soc_after_mwh(so_far)):
                 return so_far
         return elapsed
@@ -80,7 +82,7 @@ class Remainder:
         if self.elapsed.end_s >= end_s:
             return None
         rest = self.whole_day.between(self.elapsed.end_s, end_s)
-        left_mwh = np.maximum(rest.max_drawn_mwh - self.elapsed.drawn_mwh(rest.battery), 0)
+        left_mwh = np.maximum(rest.max_drawn_mwh - self.elapsed.drawn_mwh, 0)
         return replace(rest, max_drawn_mwh=left_mwh)
 
     @property

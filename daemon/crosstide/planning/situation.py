@@ -71,3 +71,13 @@ class Situation:
     @property
     def has_new_events(self) -> bool:
         return self.current is not None and self.current.basis["events"] != self.events_digest
+
+    @property
+    def settings_digest(self) -> str:
+        config, planning = self.config, self.config.planning
+        aims = planning.model_dump(exclude={"solver", "time_limit_s", "mip_gap"})
+        return digest(config.battery, config.markets, config.links, config.blocking, aims)
+
+    @property
+    def has_new_settings(self) -> bool:
+        return self.current is not None and self.current.basis["settings"] != self.settings_digest
