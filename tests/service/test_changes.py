@@ -7,7 +7,7 @@ import pytest
 from crosstide.model.events import Outage
 from crosstide.service.control import declare, report_charge
 from tests.support.driven import make_config
-from tests.support.plans import DAY_PRICES, audit, write_series
+from tests.support.plans import DAY_PRICES, audit, codes, write_series
 
 TODAY, TOMORROW = date(2026, 3, 10), date(2026, 3, 11)
 
@@ -56,3 +56,16 @@ def test_a_new_block_is_a_change_of_settings(start, home):
     service.tick()
     service.reconfigure(make_config(markets=home, blocking=[{"floor_mwh": 2}]))
     assert service.tick()[0]["reason"] == "settings"
+
+
+@pytest.mark.parametrize("at", ["2026-03-10 15:30", "2026-03-12 00:00", "2026-03-15 09:00"])
+def test_a_battery_made_smaller_than_its_charge_is_taken_to_be_full(start, clock, prices, at):
+    tables = {"markets": {"BE": {"price": prices(DAY_PRICES * 7)}}}
+    start(planning={"end_soc_mwh": 10}, **tables).tick()
+    clock.set(at)
+    service = start(battery={"capacity_mwh": 5, "discharge_mw": 1}, **tables)
+    plans = service.tick()
+    assert (service.last_error, plans[-1]["status"], service.tick()) == (None, "final", [])
+    assert (corrections_mwh(plans[0]), codes(plans[0]).count("over_capacity")) == (-5, 1)
+    assert plans[1]["start_soc_mwh"] == plans[0]["end_soc_mwh"] <= 5
+    audit(plans[0])

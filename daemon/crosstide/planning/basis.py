@@ -31,7 +31,7 @@ def reason_to_revise(remainder: Remainder) -> str:
         return "first"
     plan, basis = situation.current.document, situation.current.basis
     planned_mwh = elapsed.end_soc_mwh if elapsed else plan["start_soc_mwh"]
-    if not same_charge(situation.config.battery, planned_mwh, remainder.start_soc_mwh):
+    if not same_charge(situation.config.battery, planned_mwh, remainder.carried_soc_mwh):
         is_measured = elapsed or remainder.day_start[1] in ("measured", "given")
         return "measurement" if is_measured else "previous_day"
     if situation.has_new_settings:

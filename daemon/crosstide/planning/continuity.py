@@ -29,6 +29,12 @@ def same_charge(battery: Battery, one_mwh: float, other_mwh: float) -> bool:
     return abs(one_mwh - other_mwh) <= RELATIVE_TOLERANCE / 10 * battery.capacity_mwh
 
 
+def storable_mwh(battery: Battery, soc_mwh: float) -> float:
+    """A charge from before the capacity was lowered may be more than the battery now holds."""
+    is_too_much = soc_mwh > battery.capacity_mwh * (1 + RELATIVE_TOLERANCE)
+    return battery.capacity_mwh if is_too_much else soc_mwh
+
+
 def day_start(
     battery: Battery, previous: Revision | None, measurement: Measurement | None
 ) -> tuple[float, StartOrigin]:
@@ -56,10 +62,8 @@ def carried_mwh(
         start_s, end_s = span_s(step)
         hours = max(end_s - max(start_s, measurement.at_s), 0) / HOUR_S
         moved_mwh = soc_mwh + stored_mw(battery, step["power_mw"]) * hours
-        lowest_mwh = min(battery.min_soc_mwh, soc_mwh)
-        soc_mwh = (
-            moved_mwh if may_overrun else min(max(moved_mwh, lowest_mwh), battery.capacity_mwh)
-        )
+        least_mwh, most_mwh = min(battery.min_soc_mwh, soc_mwh), max(battery.capacity_mwh, soc_mwh)
+        soc_mwh = moved_mwh if may_overrun else min(max(moved_mwh, least_mwh), most_mwh)
     return round(soc_mwh, DECIMALS)
 
 

@@ -14,7 +14,7 @@ from crosstide.planning.steps import DECIMALS, Row, envelope_rows, step_rows
 
 _RATINGS = {"capacity_mwh", "min_soc_mwh", "charge_mw", "discharge_mw"}
 # These tell of steps that have passed, so every later revision repeats them.
-_LASTING_NOTICES = ("not_running", "held")
+_LASTING_NOTICES = ("not_running", "held", "over_capacity")
 
 
 def draft(remainder: Remainder, schedule: Schedule, reason: str, notices: list[Notice]) -> Document:
@@ -58,11 +58,10 @@ def _steps(remainder: Remainder, schedule: Schedule) -> list[Row]:
     rows = [{**row, "soc_correction_mwh": 0.0} for row in step_rows(schedule)]
     if remainder.situation.hold_because:
         rows = [unpriced(row) for row in rows]
-    if remainder.elapsed is None:
-        return rows
-    jump_mwh = schedule.start_soc_mwh - remainder.elapsed.steps[-1]["soc_mwh"]
+    kept = remainder.elapsed.steps if remainder.elapsed else []
+    jump_mwh = schedule.start_soc_mwh - (kept[-1]["soc_mwh"] if kept else remainder.day_start[0])
     rows[0]["soc_correction_mwh"] = round(jump_mwh, DECIMALS) + 0.0
-    return [*remainder.elapsed.steps, *rows]
+    return [*kept, *rows]
 
 
 def _envelopes(remainder: Remainder, schedule: Schedule) -> list[Row]:
@@ -75,6 +74,12 @@ def _notices(remainder: Remainder, schedule: Schedule) -> Iterator[Notice]:
     if situation.hold_because:
         yield hold_notice(situation.hold_because)
     yield from _notices_of_the_past(remainder)
+    if remainder.start_soc_mwh < remainder.carried_soc_mwh:
+        message = (
+            f"the charge of {remainder.carried_soc_mwh:.4g} MWh is above battery.capacity_mwh, so "
+            "the battery is taken to be full; report a measured charge"
+        )
+        yield Notice(code="over_capacity", message=message)
     if (gap := schedule.dispatch.gap[0]) > max(situation.options.mip_gap, 1e-4):
         message = f"the solver met its time limit; a better plan may earn up to {gap:.2%} more"
         yield Notice(code="time_limit", message=message)

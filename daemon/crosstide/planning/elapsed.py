@@ -7,7 +7,7 @@ from typing import Self
 from crosstide.model.calendar import iso_utc
 from crosstide.model.check import RELATIVE_TOLERANCE, energy_tolerance_mwh
 from crosstide.model.problem import Problem
-from crosstide.planning.continuity import Measurement, carried_mwh, span_s
+from crosstide.planning.continuity import Measurement, carried_mwh, span_s, storable_mwh
 from crosstide.planning.document import Document
 from crosstide.planning.steps import DECIMALS, Row
 
@@ -72,6 +72,8 @@ class Elapsed:
 
     def can_finish(self, problem: Problem, now_s: int, soc_now_mwh: float) -> bool:
         """Whether the running steps still respect the limits, from the charge as it is now."""
+        if storable_mwh(problem.battery, soc_now_mwh) < soc_now_mwh:
+            return False
         now = Measurement(0, now_s, soc_now_mwh)
         running = [step for step in self.steps if span_s(step)[1] > now_s]
         for count, step in enumerate(running, start=1):

@@ -10,7 +10,7 @@ from crosstide.model.events import Outage
 from crosstide.model.problem import Problem
 from crosstide.planning.building import build_problem
 from crosstide.planning.commitment import Commitment
-from crosstide.planning.continuity import StartOrigin, carried_mwh, day_start
+from crosstide.planning.continuity import StartOrigin, carried_mwh, day_start, storable_mwh
 from crosstide.planning.elapsed import Elapsed
 from crosstide.planning.holding import hold_config, hold_problem
 from crosstide.planning.inputs import Inputs
@@ -98,8 +98,13 @@ class Remainder:
         return day_start(situation.config.battery, situation.previous, situation.measurement)
 
     @cached_property
-    def start_soc_mwh(self) -> float:
+    def carried_soc_mwh(self) -> float:
+        """What earlier steps and measurements leave."""
         return self._soc_after_mwh(self.elapsed) if self.elapsed else self.day_start[0]
+
+    @property
+    def start_soc_mwh(self) -> float:
+        return storable_mwh(self.situation.config.battery, self.carried_soc_mwh)
 
     def _soc_after_mwh(self, elapsed: Elapsed) -> float:
         situation, previous = self.situation, self.situation.previous

@@ -14,7 +14,7 @@ from crosstide.model.problem import Problem
 from crosstide.planning.bid_sheet import BIDS, Sheet, better_forecast, commitment_of, forecast_of
 from crosstide.planning.bids import bidding_horizon, plan_bids
 from crosstide.planning.commitment import Commitment
-from crosstide.planning.continuity import day_start, same_charge
+from crosstide.planning.continuity import day_start, same_charge, storable_mwh
 from crosstide.planning.document import Document, Revision, digest
 from crosstide.planning.forecast import Forecast
 from crosstide.planning.outlook import Outlook
@@ -80,6 +80,7 @@ class Bidder:
             return None
         horizon = bidding_horizon(config, forecast.inputs, situation.events)
         soc_mwh, origin = day_start(config.battery, situation.previous, situation.measurement)
+        soc_mwh = storable_mwh(config.battery, soc_mwh)
         lots_mw = [market.lot_mw for market in config.markets.values()]
         basis = {
             "settings": digest(

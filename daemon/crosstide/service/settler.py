@@ -15,6 +15,7 @@ from crosstide.model.series import Series
 from crosstide.planning.bid_sheet import BIDS, commitment_of
 from crosstide.planning.building import build_problem, has_home_prices
 from crosstide.planning.commitment import Commitment
+from crosstide.planning.continuity import storable_mwh
 from crosstide.planning.document import Document, Revision
 from crosstide.planning.inputs import Input, Inputs, Origin
 from crosstide.planning.knowledge import Known
@@ -128,5 +129,6 @@ class Settler:
         offers = realised.sell_eur_per_mwh, realised.buy_limit_mw, realised.sell_limit_mw
         key = plan["revision"], np.array(offers).tobytes()
         if day not in self._perfect or self._perfect[day][0] != key:
-            self._perfect[day] = key, plan_days(realised, plan["start_soc_mwh"], self.options)
+            soc_mwh = storable_mwh(realised.battery, plan["start_soc_mwh"])
+            self._perfect[day] = key, plan_days(realised, soc_mwh, self.options)
         return self._perfect[day][1]
