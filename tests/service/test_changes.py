@@ -4,7 +4,9 @@ from datetime import date
 
 import pytest
 
+from crosstide.errors import PlanError
 from crosstide.model.events import Outage
+from crosstide.planning import revising
 from crosstide.service.control import declare, report_charge
 from tests.support.driven import make_config
 from tests.support.plans import DAY_PRICES, audit, codes, write_series
@@ -69,3 +71,23 @@ def test_a_battery_made_smaller_than_its_charge_is_taken_to_be_full(start, clock
     assert (corrections_mwh(plans[0]), codes(plans[0]).count("over_capacity")) == (-5, 1)
     assert plans[1]["start_soc_mwh"] == plans[0]["end_soc_mwh"] <= 5
     audit(plans[0])
+
+
+def test_a_fallback_is_restated_when_its_cause_changes(start, clock, prices, monkeypatch):
+    solve, faults = revising.plan_days, ["no solution"]
+
+    def fail_unless_holding(problem, *rest):
+        if problem.steps.ask_eur_per_mwh[0].max() != 1:
+            raise PlanError(faults[-1])
+        return solve(problem, *rest)
+
+    service = start(markets={"BE": {"price": prices(DAY_PRICES)}})
+    clock.set("2026-03-10 20:00")
+    assert "prices for 2026-03-11 are missing" in service.tick()[1]["warnings"][0]["message"]
+    monkeypatch.setattr(revising, "plan_days", fail_unless_holding)
+    prices(DAY_PRICES * 2)
+    for fault in ("no solution", "the plan failed its check"):
+        faults.append(fault)
+        (plan,) = service.tick()
+        assert (plan["status"], service.tick()) == ("fallback", [])
+        assert fault in plan["warnings"][0]["message"]

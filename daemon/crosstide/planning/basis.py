@@ -8,6 +8,7 @@ import numpy as np
 from crosstide.model.problem import Problem
 from crosstide.planning.continuity import same_charge
 from crosstide.planning.document import digest
+from crosstide.planning.holding import hold_notice
 from crosstide.planning.remainder import Remainder
 
 
@@ -39,6 +40,8 @@ def reason_to_revise(remainder: Remainder) -> str:
     was_cut = elapsed and elapsed.steps[-1]["end"] != plan["steps"][len(elapsed.steps) - 1]["end"]
     if was_cut or not _step_digests(remainder.problem).items() <= basis["steps"].items():
         return "event" if situation.has_new_events else "inputs"
+    if situation.hold_because and hold_notice(situation.hold_because) not in plan["warnings"]:
+        return "inputs"
     same_sources = _sources(plan["inputs"]) == _sources(remainder.provenance)
     return "" if same_sources and plan["status"] == remainder.status else "inputs"
 

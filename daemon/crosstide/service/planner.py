@@ -139,10 +139,17 @@ class Planner:
         except PlanError as error:
             log.error("planning failed", day=str(situation.day), error=str(error))
             self._store.health.count("plan_failures")
-            if reason_to_revise(remainder) == "inputs":
-                return None  # only market data has changed, so the current plan can stand
+            if _can_stand(remainder):
+                return None
             because = str(error)
         return None if _can_wait(situation) else hold(situation, because)
+
+
+def _can_stand(remainder: Remainder) -> bool:
+    """Whether there is a plan made on prices, and only market data has changed since."""
+    current = remainder.situation.current
+    is_priced = current is not None and current.document["status"] != "fallback"
+    return is_priced and reason_to_revise(remainder) == "inputs"
 
 
 def _can_wait(situation: Situation) -> bool:
