@@ -91,3 +91,12 @@ def test_a_fallback_is_restated_when_its_cause_changes(start, clock, prices, mon
         (plan,) = service.tick()
         assert (plan["status"], service.tick()) == ("fallback", [])
         assert fault in plan["warnings"][0]["message"]
+
+
+def test_a_correction_counts_even_if_other_values_are_forgotten(start, home, prices):
+    service = start(markets=home)
+    service.tick()
+    prices([*DAY_PRICES, 777, *DAY_PRICES[1:20]])
+    (plan,) = service.tick()
+    assert [step["BE_price_eur_per_mwh"] for step in plan["steps"]] == [777, *DAY_PRICES[1:]]
+    assert (plan["status"], service.tick()) == ("final", [])

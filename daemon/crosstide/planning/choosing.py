@@ -12,7 +12,7 @@ from crosstide.planning.needs import needs_of
 def choose_inputs(
     config: Config, day: date, now_s: int, current: Revision | None, fetched: Inputs | None
 ) -> Inputs:
-    """The newest of each series, unless the plan is frozen or was made on a better one."""
+    """The newest of each value, unless the plan is frozen or was made on a better one."""
     span_s = day_span_s(day, config.zone)
     stored = current.basis["inputs"] if current else {}
     is_frozen = current is not None and _is_frozen(config, day, now_s, current)
@@ -25,8 +25,8 @@ def choose_inputs(
             new = fetched.by_name[need.name].window(*span_s)
         old = Input.from_json(stored[need.name]) if need.name in stored else new
         is_setting = isinstance(need.specs[0], float) and not new.series.is_empty
-        keeps_old = new.is_poorer_than(old) or (is_frozen and not is_setting)
-        by_name[need.name] = old if keeps_old or not fetched else new
+        keeps_old = not fetched or (is_frozen and not is_setting)
+        by_name[need.name] = old if keeps_old else new.or_better_from(old)
     return Inputs((day,), by_name)
 
 

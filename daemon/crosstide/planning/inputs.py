@@ -70,15 +70,26 @@ class Input:
                 minutes[origin] = minutes.get(origin, 0) + count * 15
         return minutes
 
-    def is_poorer_than(self, other: "Input") -> bool:
-        """Whether it has fewer real values or, with as many, fewer values of any kind."""
+    def or_better_from(self, older: "Input") -> Self:
+        """Slot by slot, a real value beats a made-up one, which beats none. Else ours stands."""
+        is_better = older._ranks() > self._ranks()
+        if not is_better.any():
+            return self
+        series = replace(
+            self.series,
+            values=np.where(is_better, older.series.values, self.series.values),
+            step_minutes=np.where(is_better, older.series.step_minutes, self.series.step_minutes),
+        )
+        origins = tuple(dict.fromkeys((*older.origins, *self.origins)))
+        index = np.where(is_better, older._index_in(origins), self._index_in(origins))
+        return replace(self, series=series, origins=origins, origin_index=index)
 
-        def richness(each: Input) -> tuple[int, int]:
-            minutes = {origin: n for origin, n in each.minutes_by_origin().items() if origin}
-            real = (n for origin, n in minutes.items() if origin.kind not in _MADE_UP)
-            return sum(real), sum(minutes.values())
+    def _ranks(self) -> NDArray[np.int8]:
+        ranks = [1 if origin.kind in _MADE_UP else 2 for origin in self.origins]
+        return np.array([*ranks, 0], np.int8)[self.origin_index]
 
-        return richness(self) < richness(other)
+    def _index_in(self, origins: tuple[Origin, ...]) -> NDArray[np.int8]:
+        return np.array([*map(origins.index, self.origins), -1], np.int8)[self.origin_index]
 
     def to_json(self) -> dict[str, Any]:
         return {
