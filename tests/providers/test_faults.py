@@ -206,6 +206,36 @@ def test_with_no_network_even_a_patient_provider_gives_up_at_once(name, clock):
     assert server.origin.removeprefix("http://") in str(error)
 
 
+def test_a_hang_is_announced_and_retried_only_once_the_provider_has_worked(
+    entsoe, clock, caplog, monkeypatch
+):
+    monkeypatch.setattr("crosstide.sources.transport.CONNECT_DEADLINE_S", 0.4)
+    provider = connect("entsoe", entsoe, clock, patient=True, timeout_s=0.8)
+    entsoe.fail("hang", times=1)
+    assert (failure(provider).kind, len(entsoe.requests)) == ("outage", 1)
+    assert "is slow; waiting" in caplog.text
+    provider.fetch(NL, *DAYS)
+    entsoe.fail("hang", times=1)
+    assert provider.fetch(FR, *DAYS).is_empty
+
+
+def test_a_provider_that_is_down_from_the_start_is_not_worth_its_rate_limit(clock):
+    with serving("neso", made_up(*DAYS), clock) as (server, query):
+        server.fail(503)
+        error = failure(connect("neso", server, clock, patient=True), query)
+    assert (error.kind, clock.slept_s) == ("outage", [1])
+
+
+def test_waits_are_warnings_which_every_command_shows(entsoe, clock, caplog):
+    provider = connect("entsoe", entsoe, clock, patient=True, requests_per_minute=2)
+    entsoe.fail(503, times=1)
+    for query in (BE, NL):
+        provider.fetch(query, *DAYS)
+    said = [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
+    assert said[0].endswith("trying again in 1 s")
+    assert said[1:] == ["ENTSO-E's rate limit allows the next request in 59 s"]
+
+
 def test_a_name_look_up_that_hangs_is_unreachable(entsoe, clock, monkeypatch):
     released = threading.Event()
     monkeypatch.setattr("crosstide.sources.transport.CONNECT_DEADLINE_S", 0.05)

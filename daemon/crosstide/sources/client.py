@@ -57,7 +57,7 @@ class Client:
         self._asker: Hashable = None
         self._holds: dict[Hashable, Hold] = {}
         self._hanging: set[Hashable] = set()
-        self._has_answered = False
+        self._has_delivered = False
         self._lock = threading.Lock()
 
     def attempt(self, key: Hashable, part: Hashable, fetch: Callable[[], T]) -> T:
@@ -76,6 +76,7 @@ class Client:
                 for held in scopes:
                     self._holds.pop(held, None)
                 self._hanging.clear()
+                self._has_delivered = True
                 return result
         raise error  # outside the handler, so that no library's exception hangs on it
 
@@ -90,7 +91,6 @@ class Client:
         finally:
             # Counted from the end, since the server saw it at some time before that.
             limit.count(self._pace_clock(), self._asker)
-        self._has_answered = True
         if reply.status == 200 or reply.status in tolerate:
             return reply
         raise self.fault_of(reply)
@@ -114,7 +114,7 @@ class Client:
             message = f"{self._policy.title}'s rate limit allows the next request in {wait_s:.0f} s"
             if not self._patient:
                 raise SourceError(message, "waiting", wait_s)
-            log.log(logging.INFO if wait_s > 5 else logging.DEBUG, "%s", message)
+            log.log(logging.WARNING if wait_s > 5 else logging.DEBUG, "%s", message)
             time.sleep(wait_s)
 
     def _with_retries(self, fetch: Callable[[], T]) -> T:
@@ -125,12 +125,18 @@ class Client:
             except FetchError as fault:
                 wait_s = max(fault.retry_after_s or 0.0, usual_wait_s)
                 waited_s += wait_s
-                has_no_network = fault.kind == "unreachable" and not self._has_answered
-                if tried >= fault.retries or waited_s > PATIENCE_S or has_no_network:
+                if tried >= fault.retries or waited_s > PATIENCE_S or self._is_vain(fault, wait_s):
                     raise
-                log.info("%s; trying again in %.0f s", self._sentence(fault), wait_s)
+                log.warning("%s; trying again in %.0f s", self._sentence(fault), wait_s)
             time.sleep(wait_s)
         return fetch()
+
+    def _is_vain(self, fault: FetchError, wait_s: float) -> bool:
+        """A provider that has given nothing yet is worth only the retries that are quick."""
+        if self._has_delivered:
+            return False
+        is_silent = isinstance(fault, faults.UnreachableError | faults.TooSlowError)
+        return is_silent or self._limit.wait_s(self._pace_clock(), self._asker) > wait_s
 
     def _held(self, key: Hashable, part: Hashable, fault: FetchError) -> SourceError:
         """Start the back-off: of the whole provider, of one query, or of one faulty document."""

@@ -1,5 +1,6 @@
 """One HTTP exchange, bounded in time and in size."""
 
+import logging
 import re
 import socket
 import threading
@@ -26,6 +27,8 @@ from crosstide.sources.faults import (
     UnreachableError,
     quoted,
 )
+
+log = logging.getLogger(__name__)
 
 MAX_REPLY_BYTES = 16 * 2**20
 MAX_REDIRECTS = 5
@@ -114,8 +117,9 @@ class _Exchange(HTTPAdapter):
         outcome: Future[Reply] = Future()
         threading.Thread(target=self._run, args=(outcome,), name="fetch", daemon=True).start()
         wait([outcome], min(deadline_s - time.monotonic(), CONNECT_DEADLINE_S))
-        if self._socket:
-            wait([outcome], deadline_s - time.monotonic())
+        if self._socket and not outcome.done() and (left_s := deadline_s - time.monotonic()) > 0:
+            log.warning("%s is slow; waiting up to %.0f s more", _host(self._request.url), left_s)
+            wait([outcome], left_s)
         if outcome.done():
             return outcome.result()
         self._is_abandoned = True
