@@ -100,3 +100,23 @@ def test_a_correction_counts_even_if_other_values_are_forgotten(start, home, pri
     (plan,) = service.tick()
     assert [step["BE_price_eur_per_mwh"] for step in plan["steps"]] == [777, *DAY_PRICES[1:]]
     assert (plan["status"], service.tick()) == ("final", [])
+
+
+@pytest.mark.parametrize("is_operator_first", [False, True])
+def test_a_frozen_plan_takes_up_series_that_are_configured_anew(
+    start, clock, home, prices, is_operator_first
+):
+    frozen = {"daemon": {"freeze_at": "22:00"}, "links": {"nemo": {"capacity_mw": 3, "flow": 0}}}
+    wrong = {"BE": {"price": {**home["BE"]["price"], "scale": 1000}}}
+    service = start(markets=wrong, daemon=frozen["daemon"], links={})
+    service.tick()
+    clock.set("2026-03-10 12:00")
+    gb = {"price": prices([200] * 48, "gb"), "route": ["nemo"]}
+    service.reconfigure(make_config(markets={**home, "GB": gb}, **frozen))
+    if is_operator_first:
+        report_charge(service, 3, None, "test")
+    service.tick()
+    last = service.store.documents.get(TODAY)["steps"][-1]
+    assert (last["BE_price_eur_per_mwh"], last["GB_price_eur_per_mwh"]) == (45, 200)
+    prices([1] * 48)
+    assert [plan["day"] for plan in service.tick()] == [str(TOMORROW)]

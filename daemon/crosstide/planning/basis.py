@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from crosstide.model.problem import Problem
+from crosstide.planning.choosing import series_digests
 from crosstide.planning.continuity import same_charge
 from crosstide.planning.document import digest
 from crosstide.planning.holding import hold_notice
@@ -14,11 +15,15 @@ from crosstide.planning.remainder import Remainder
 
 def basis_of(remainder: Remainder) -> dict[str, Any]:
     situation = remainder.situation
+    series = series_digests(situation.config)
+    if situation.current and not situation.has_fetched:
+        series = situation.current.basis.get("series", {})
     return {
         "settings": situation.settings_digest,
         "events": situation.events_digest,
         "steps": _step_digests(remainder.whole_day),
         "measurement_id": situation.measurement.id if situation.measurement else 0,
+        "series": series,
         "inputs": {name: each.to_json() for name, each in situation.inputs.by_name.items()},
     }
 

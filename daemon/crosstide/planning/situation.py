@@ -22,6 +22,8 @@ class Situation:
     now_s: int
     # Of this one day.
     inputs: Inputs
+    # False from a start or a reload until the first fetch: the inputs are then the current plan's.
+    has_fetched: bool
     # The day's latest revision, and the plan that it follows.
     current: Revision | None = None
     previous: Revision | None = None

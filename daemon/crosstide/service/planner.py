@@ -124,7 +124,7 @@ class Planner:
         """Plan the day, wait for what it lacks, or hold."""
         if situation.is_over:
             return hold(situation, "crosstide was not running")
-        if situation.current is None and self.situations.fetched is None:
+        if situation.current is None and not situation.has_fetched:
             return None  # nothing has been asked for yet, so nothing is known to be missing
         if situation.is_bidding and situation.commitment is None:
             is_open = self.bidder.is_open(situation.day, situation.now_s)

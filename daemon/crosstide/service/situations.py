@@ -35,6 +35,7 @@ class Situations:
             options=self.options,
             now_s=now_s,
             inputs=choose_inputs(self.config, day, now_s, current, self.fetched),
+            has_fetched=self.fetched is not None,
             current=current,
             previous=previous,
             events=self.store.operations.events_after(start_s),
