@@ -4,10 +4,11 @@ from datetime import date
 
 import pytest
 
-from crosstide.errors import PlanError
+from crosstide.errors import InputError, PlanError
 from crosstide.model.events import Outage
 from crosstide.planning import revising
 from crosstide.service.control import declare, report_charge
+from crosstide.service.oneoff import publish
 from tests.support.driven import make_config
 from tests.support.plans import DAY_PRICES, audit, codes, write_series
 
@@ -120,3 +121,17 @@ def test_a_frozen_plan_takes_up_series_that_are_configured_anew(
     assert (last["BE_price_eur_per_mwh"], last["GB_price_eur_per_mwh"]) == (45, 200)
     prices([1] * 48)
     assert [plan["day"] for plan in service.tick()] == [str(TOMORROW)]
+
+
+def test_publishing_a_past_day_leaves_the_live_chain_alone(start, clock, prices):
+    markets = {"BE": {"price": prices(DAY_PRICES * 7)}}
+    clock.set("2026-03-11 00:00")
+    start(markets=markets).tick()
+    clock.set("2026-03-14 15:30")
+    service = start(markets=markets, planning={"end_soc_mwh": 4})
+    service.tick()
+    with pytest.raises(InputError, match="live plans have carried on from it"):
+        publish(service, service.intake.gatherer, date(2026, 3, 13), None)
+    report_charge(service, 8, None, "test")
+    assert publish(service, service.intake.gatherer, TODAY, 2)["start_soc_mwh"] == 2
+    assert service.tick() == []

@@ -95,6 +95,8 @@ class Remainder:
         if self.elapsed and situation.current:
             plan = situation.current.document
             return plan["start_soc_mwh"], plan["start_soc_origin"]
+        if situation.given_soc_mwh is not None:
+            return situation.given_soc_mwh, "given"
         return day_start(situation.config.battery, situation.previous, situation.measurement)
 
     @cached_property

@@ -29,6 +29,8 @@ class Situation:
     previous: Revision | None = None
     events: Sequence[Event] = ()
     measurement: Measurement | None = None
+    # A starting charge for this plan alone.
+    given_soc_mwh: float | None = None
     # If set, the plan is a hold, and this says why.
     hold_because: str = ""
     # Plan every step, though some or all have passed: a look back, and not a live plan.

@@ -5,8 +5,8 @@ from datetime import date
 
 from crosstide.config.series import ProviderSpec
 from crosstide.errors import CrosstideError, InputError
-from crosstide.model.calendar import day_span_s, parse_utc_s
-from crosstide.planning.continuity import Measurement
+from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
+from crosstide.planning.continuity import span_s
 from crosstide.planning.document import Document, Revision
 from crosstide.planning.gathering import Gatherer
 from crosstide.planning.knowledge import gathering_for
@@ -17,8 +17,7 @@ from crosstide.planning.situation import Situation
 from crosstide.service.core import Service
 from crosstide.service.planner import Planner
 from crosstide.solvers.interface import SolverName
-
-_NEWER_THAN_ANY = 2**62
+from crosstide.store.documents import Documents
 
 
 def preview(
@@ -32,10 +31,8 @@ def preview(
     # Without binding bids, a preview shows what the published prices allow.
     situation = replace(situation, is_bidding=situation.commitment is not None)
     situation = replace(situation, options=replace(situation.options, name=solver))
-    if soc_mwh is not None:
-        given = Measurement(_NEWER_THAN_ANY, start_s, soc_mwh, "given")
-        situation = replace(situation, measurement=given)
-    elif situation.measurement and situation.measurement.at_s > start_s:
+    situation = replace(situation, given_soc_mwh=soc_mwh)
+    if situation.measurement and situation.measurement.at_s > start_s:
         situation = replace(situation, measurement=None)
     revision = _revise(situation, gatherer)
     return revision.document if revision else {}
@@ -45,17 +42,21 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
     """Store and publish the day's plan, unless the stored one is still the best."""
     store, now_s = service.store, int(service.clock())
     start_s, end_s = day_span_s(day, service.config.zone)
-    current = store.documents.get(day)
-    if now_s >= end_s and current and parse_utc_s(current["created_at"]) < end_s:
-        raise InputError(f"{day} is over, and the steps of a plan that was live never change")
+    is_over, current = now_s >= end_s, store.documents.get(day)
+    if is_over and current:
+        _refuse_rewriting_history(store.documents, current, day_of(now_s, service.config.zone))
     inputs = gatherer.gather(day, day, **gathering_for(service.config))
     with store.transaction():
         if soc_mwh is not None:
-            at_s = now_s if start_s < now_s < end_s else start_s
-            store.operations.add_measurement(at_s, soc_mwh, "given")
             detail = {"day": str(day), "soc_mwh": soc_mwh}
             store.operations.record(now_s, "command line", "give_charge", detail)
+            # That of a day gone by says nothing of the battery now.
+            if not is_over:
+                store.operations.add_measurement(max(start_s, now_s), soc_mwh, "given")
+        elif current and current["start_soc_origin"] == "given":
+            soc_mwh = current["start_soc_mwh"]
         situation = service.planner.situations.on(inputs, now_s)
+        situation = replace(situation, given_soc_mwh=soc_mwh if is_over else None)
         if situation.is_bidding and situation.commitment is None:
             raise InputError(
                 f"bidding is enabled, and {day} has no binding bids for a plan to deliver; "
@@ -65,6 +66,19 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
         service.planner.commit([revision] if revision else [])
     service.planner.follow_on_from(day)
     return store.documents.get(day) or {}
+
+
+def _refuse_rewriting_history(documents: Documents, plan: Document, today: date) -> None:
+    day = date.fromisoformat(plan["day"])
+    if _was_live(plan):
+        raise InputError(f"{day} is over, and the steps of a plan that was live never change")
+    later = (date.fromisoformat(row["day"]) for row in documents.days(day + ONE_DAY, today))
+    if plan["status"] == "fallback" and any(_was_live(documents.get(each)) for each in later):
+        raise InputError(f"{day} is over, and live plans have carried on from it")
+
+
+def _was_live(plan: Document | None) -> bool:
+    return plan is not None and parse_utc_s(plan["created_at"]) < span_s(plan["steps"][-1])[1]
 
 
 def _revise(situation: Situation, gatherer: Gatherer) -> Revision | None:
