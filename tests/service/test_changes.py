@@ -8,7 +8,7 @@ from crosstide.errors import InputError, PlanError
 from crosstide.model.events import Outage
 from crosstide.planning import revising
 from crosstide.service.control import declare, report_charge
-from crosstide.service.oneoff import publish
+from crosstide.service.oneoff import preview, publish
 from tests.support.driven import make_config
 from tests.support.plans import DAY_PRICES, audit, codes, write_series
 
@@ -135,3 +135,13 @@ def test_publishing_a_past_day_leaves_the_live_chain_alone(start, clock, prices)
     report_charge(service, 8, None, "test")
     assert publish(service, service.intake.gatherer, TODAY, 2)["start_soc_mwh"] == 2
     assert service.tick() == []
+
+
+def test_a_preview_of_today_starts_where_today_did(start, clock, home):
+    service = start(markets=home)
+    service.tick()
+    for at, soc_mwh in (("2026-03-10 23:40", 8), ("2026-03-11 09:00", 3)):
+        clock.set(at)
+        report_charge(service, soc_mwh, None, "test")
+    plan = preview(service.planner, service.intake.gatherer, TOMORROW, None, "milp")
+    assert (plan["start_soc_mwh"], plan["start_soc_origin"]) == (8, "measured")

@@ -24,7 +24,6 @@ def preview(
     planner: Planner, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
 ) -> Document:
     """The whole day as it would be planned before it starts. Nothing is stored."""
-    start_s, _ = day_span_s(day, planner.config.zone)
     now_s = int(gatherer.fetcher.clock())
     inputs = gatherer.gather(day, day, **gathering_for(planner.config))
     situation = planner.situations.on(inputs, now_s, is_fresh=True)
@@ -32,8 +31,6 @@ def preview(
     situation = replace(situation, is_bidding=situation.commitment is not None)
     situation = replace(situation, options=replace(situation.options, name=solver))
     situation = replace(situation, given_soc_mwh=soc_mwh)
-    if situation.measurement and situation.measurement.at_s > start_s:
-        situation = replace(situation, measurement=None)
     revision = _revise(situation, gatherer)
     return revision.document if revision else {}
 

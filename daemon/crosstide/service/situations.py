@@ -56,7 +56,10 @@ class Situations:
         if is_fresh or situation.is_over:
             inputs = choose_inputs(self.config, day, now_s, None, fetched)
             situation = replace(situation, inputs=inputs, is_whole_day=True)
-        return replace(situation, current=None) if is_fresh else situation
+        if is_fresh:
+            at_start = self._measurement(situation.span_s[0] + 1, situation.previous, None)
+            situation = replace(situation, current=None, measurement=at_start)
+        return situation
 
     def _measurement(
         self, end_s: int, previous: Revision | None, current: Revision | None
