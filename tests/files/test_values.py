@@ -118,6 +118,23 @@ FLOWS = [
 ]
 FLOW_COLUMNS = table(["900,0", "10,410"], "BZN|BE > BZN|GB [MW],BZN|GB > BZN|BE [MW]", ",")
 
+COUNTRIES = "Belgium (BE) > United Kingdom (UK) [MW],United Kingdom (UK) > Belgium (BE) [MW]"
+
+
+def test_countries_of_several_words_are_netted(write):
+    path = write(table(["900,0", "10,410"], COUNTRIES, ","))
+    assert step_values(read(path, zones=("BE", "GB"))) == [900, -400]
+    assert step_values(read(path, from_zone="United Kingdom", to_zone="Belgium")) == [-900, 400]
+
+
+def test_column_picks_the_kind_of_flow_where_each_direction_has_several(write):
+    ways = ("BZN|BE > BZN|GB", "BZN|GB > BZN|BE")
+    header = ";".join(f"{way} {kind} [MW]" for way in ways for kind in ("Day Ahead", "Total"))
+    path = write(table(["900;1;0;2", "10;3;410;5"], header))
+    assert step_values(read(path, zones=("BE", "GB"), column="day ahead")) == [900, -400]
+    assert step_values(read(path, column="total", from_zone="GB", to_zone="BE")) == [1, 2]
+    assert step_values(read(path, zones=("BE", "GB"), column=f"{ways[1]} Total")) == [2, 5]
+
 
 @pytest.mark.parametrize("content", [FLOWS, FLOW_COLUMNS])
 def test_directions_are_netted(write, content):

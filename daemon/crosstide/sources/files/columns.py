@@ -21,7 +21,7 @@ def choose_column(table: Table, wanted: str | None, time_columns: frozenset[int]
     ]
     if not offered:
         raise NoTableError(f"{table.name} has times but no column of values")
-    found = _matching(table, offered, wanted) if wanted else _with_numbers(table, offered)
+    found = matching_columns(table, offered, wanted) if wanted else _with_numbers(table, offered)
     if len(found) == 1 and _only_names_the_zone(table, found[0]):
         found = _with_numbers(table, offered)
     if len(found) == 1:
@@ -81,7 +81,7 @@ def _unit_cells(table: Table, column: int) -> str:
     return " ".join(texts)
 
 
-def _matching(table: Table, offered: list[int], wanted: str) -> list[int]:
+def matching_columns(table: Table, offered: list[int], wanted: str) -> list[int]:
     """Columns by the strictest test that any passes: the whole name before a part of it."""
     folded, plain = wanted.strip().casefold(), words(wanted).replace(" ", "")
     tests: list[Callable[[str], bool]] = [

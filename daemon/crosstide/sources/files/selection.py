@@ -8,7 +8,7 @@ import numpy as np
 from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
 from crosstide.model.arrays import Bools, Ints
-from crosstide.sources.files.columns import choose_column
+from crosstide.sources.files.columns import choose_column, matching_columns
 from crosstide.sources.files.grid import as_text, listed, quoted, words
 from crosstide.sources.files.numbers import is_blank, is_number
 from crosstide.sources.files.table import NoTableError, Table
@@ -18,7 +18,9 @@ Direction = tuple[str, str]
 _PLACE = r"(?: ?(?:area|zone|country|domain|map|bidding|region)\b.*)?"
 _FROM = re.compile(rf"(?:out|from|source|origin|exporting){_PLACE}")
 _TO = re.compile(rf"(?:in|to|target|destination|importing){_PLACE}")
-_ARROW = re.compile(r"(?:.*\s)??(\S+) ?(?:-?>|\u2192) ?(\S+)(?:\s.*)?")
+# A zone is one word, or words that end in its code: 'BZN|GB', 'United Kingdom (UK)'.
+_ZONE = r"(?:[^\W\d]+ ){1,4}\([A-Z]{2}\)|\S+"
+_ARROW = re.compile(rf"(?:.*?\s)??({_ZONE}) ?(?:-?>|\u2192) ?({_ZONE})(?:\s.*)?")
 _LATER_AUCTION = re.compile(r"(?i)(?:sequence ?)*[2-9]")
 
 
@@ -36,8 +38,10 @@ def select(
     """One part, or one for each direction of a flow."""
     given = (spec.from_zone, spec.to_zone) if spec.from_zone and spec.to_zone else None
     is_wanted = _of_main_auction(table)
-    by_column = _column_directions(table)
-    if by_column and (given or (zones and not spec.column)):
+    chosen = _column_directions(table, spec.column)
+    by_column = _column_directions(table, None) or chosen
+    names_one_column = spec.column and len(chosen) < 2
+    if by_column and (given or (zones and not names_one_column)):
         signs = _signs(table, set(by_column), given or zones)
         return [Part(by_column[way], np.flatnonzero(is_wanted), sign) for way, sign in signs]
     try:
@@ -90,9 +94,11 @@ def _of_main_auction(table: Table) -> Bools:
     return np.ones(table.row_numbers.size, np.bool_)
 
 
-def _column_directions(table: Table) -> dict[Direction, int]:
-    """Columns headed like 'BZN|BE > BZN|GB [MW]', unless a direction has several."""
-    matches = [(_ARROW.fullmatch(table.header(at)), at) for at in range(len(table.columns))]
+def _column_directions(table: Table, wanted: str | None) -> dict[Direction, int]:
+    """Columns headed like 'BZN|BE > BZN|GB [MW]', unless `wanted` leaves a direction several."""
+    offered = list(range(len(table.columns)))
+    columns = matching_columns(table, offered, wanted) if wanted else offered
+    matches = [(_ARROW.fullmatch(table.header(at)), at) for at in columns]
     found = [((match[1], match[2]), at) for match, at in matches if match]
     return dict(found) if len(dict(found)) == len(found) else {}
 
