@@ -146,6 +146,15 @@ def test_directions_are_netted(write, content):
     ]
 
 
+@pytest.mark.parametrize("content", [FLOWS[:6], FLOW_COLUMNS])
+def test_capacities_are_read_one_way(write, content):
+    path = write(content)
+    assert step_values(read(path, zones=("BE", "GB"), net=False)) == [900, 10]
+    assert step_values(read(path, zones=("GB", "BE"), net=False)) == [0, 410]
+    with pytest.raises(InputError, match="only the other direction"):
+        read(write(FLOWS[:2]), zones=("GB", "BE"), net=False)
+
+
 @pytest.mark.parametrize("zones", [None, ("BE", "FR"), ("GB", "NL"), ("BE", "BE")])
 def test_directions_need_zones_that_the_file_has(write, zones):
     with pytest.raises(InputError, match=r"set from_zone and to_zone.*'BZN\|BE', 'BZN\|GB'"):

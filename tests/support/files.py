@@ -26,8 +26,8 @@ def spans(series):
     return found
 
 
-def read(path, *, default_timezone="Europe/Brussels", zones=None, **settings):
-    return FileReader(default_timezone).read(FileSpec(file=path, **settings), zones=zones)
+def read(path, *, default_timezone="Europe/Brussels", zones=None, net=True, **settings):
+    return FileReader(default_timezone).read(FileSpec(file=path, **settings), zones=zones, net=net)
 
 
 def step_values(series):

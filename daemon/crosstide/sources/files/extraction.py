@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from crosstide.sources.files.intervals import Intervals, place
 from crosstide.sources.files.numbers import Hints, Numbers, parse_numbers
 from crosstide.sources.files.periods import PERIOD
 from crosstide.sources.files.selection import Direction, Part, label_columns, select
-from crosstide.sources.files.table import Table
+from crosstide.sources.files.table import NoTableError, Table
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.units import Unit, is_price
 
@@ -25,13 +26,23 @@ _MOST_PER_KWH = 1.5
 _LEAST_DISTINCT_PRICES = 12
 
 
-def extract(
-    table: Table, timeline: Timeline, spec: FileSpec, zones: Direction | None, default_timezone: str
-) -> Series:
+class Wanted(NamedTuple):
+    """A spec, and what the configuration around it implies."""
+
+    spec: FileSpec
+    zones: Direction | None
+    net: bool
+    default_timezone: str
+
+
+def extract(table: Table, timeline: Timeline, wanted: Wanted) -> Series:
     _refuse_hour_columns(table, timeline)
+    parts = select(table, timeline.columns, wanted.spec, wanted.zones)
+    parts = [part for part in parts if wanted.net or part.sign > 0]
+    if not parts:
+        raise NoTableError(f"{table.name} has only the other direction: see from_zone and to_zone")
     first, *others = (
-        _part_series(table, timeline, part, spec, default_timezone)
-        for part in select(table, timeline.columns, spec, zones)
+        _part_series(table, timeline, part, wanted.spec, wanted.default_timezone) for part in parts
     )
     # Each part carries its sign already.
     for other in others:

@@ -6,10 +6,11 @@ from pathlib import Path
 from crosstide.config.series import FileSpec
 from crosstide.model.series import Series
 from crosstide.sources.files import limits
-from crosstide.sources.files.extraction import extract
+from crosstide.sources.files.extraction import Wanted, extract
 from crosstide.sources.files.formats import read_grids
 from crosstide.sources.files.joining import join
 from crosstide.sources.files.paths import FileMissingError, FileVersion, find_files, read_bytes
+from crosstide.sources.files.selection import Direction
 from crosstide.sources.files.table import NoTableError, Table, find_table
 from crosstide.sources.files.timeline import Timeline, read_timeline
 
@@ -35,19 +36,19 @@ class FileReader:
         self._default_timezone = default_timezone
         self._parsed: dict[Path, _Parsed] = {}
 
-    def read(self, spec: FileSpec, *, zones: tuple[str, str] | None = None) -> Series:
+    def read(self, spec: FileSpec, *, zones: Direction | None = None, net: bool = True) -> Series:
         """The series in MW or per MWh, or as `scale` makes it. Its arrays are read-only.
 
-        `zones` is the direction in which to net a flow when the spec names none.
+        `zones` is the direction in which to net a flow when the spec names none. Capacities
+        hold both ways at once, so without `net` only that direction is read.
         Raises InputError, which is a FileMissingError if there is no such file.
         """
         parsed = self._current(spec.file)
-        key = (spec, "scale" in spec.model_fields_set, zones)
+        key = (spec, "scale" in spec.model_fields_set, zones, net)
         if key not in parsed.series:
+            wanted = Wanted(spec, zones, net, self._default_timezone)
             files = parsed.tables.values()
-            series = join(
-                [p for tables in files for p in self._pieces(parsed, tables, spec, zones)]
-            )
+            series = join([piece for tables in files for piece in _pieces(parsed, tables, wanted)])
             series.values.flags.writeable = series.step_minutes.flags.writeable = False
             parsed.series[key] = series
         return parsed.series[key]
@@ -62,23 +63,21 @@ class FileReader:
             del self._parsed[next(iter(self._parsed))]
         return parsed
 
-    def _pieces(
-        self, parsed: _Parsed, tables: list[Table], spec: FileSpec, zones: tuple[str, str] | None
-    ) -> list[tuple[str, Series]]:
-        """The series from each of one file's tables that has it."""
-        pieces, faults = [], []
-        for table in tables:
-            key = (table, spec.date_order)
-            if key not in parsed.timelines:
-                parsed.timelines[key] = read_timeline(table, spec.date_order)
-            try:
-                series = extract(table, parsed.timelines[key], spec, zones, self._default_timezone)
-                pieces.append((table.name, series))
-            except NoTableError as fault:
-                faults.append(fault)
-        if not pieces:
-            raise faults[0]
-        return pieces
+
+def _pieces(parsed: _Parsed, tables: list[Table], wanted: Wanted) -> list[tuple[str, Series]]:
+    """The series from each of one file's tables that has it."""
+    pieces, faults = [], []
+    for table in tables:
+        key = (table, wanted.spec.date_order)
+        if key not in parsed.timelines:
+            parsed.timelines[key] = read_timeline(*key)
+        try:
+            pieces.append((table.name, extract(table, parsed.timelines[key], wanted)))
+        except NoTableError as fault:
+            faults.append(fault)
+    if not pieces:
+        raise faults[0]
+    return pieces
 
 
 def _load(
