@@ -1,5 +1,6 @@
 """Every spelling of time gives the same steps, on ordinary days and across both clock changes."""
 
+import re
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -188,10 +189,19 @@ def test_a_repeated_hour_given_once_is_a_gap_when_the_zone_is_sure(write):
         ]
 
 
-def test_a_stray_offset_is_read_by_its_clock(write):
+def test_a_stray_offset_is_read_by_its_clock_with_a_warning(write, caplog):
     rows = steps(DAYS["winter"], 1)
     text = "\n".join(lines("iso offset", rows, 60)).replace("03:00:00+01", "03:00:00+00")
     assert is_read_as(read(write(text)), rows)
+    assert "prices.csv, row 5: a stray UTC offset" in caplog.text
+
+
+def test_a_lone_offset_among_local_times_is_no_slip(write, caplog):
+    rows = steps(DAYS["winter"], 1)
+    text = "\n".join(lines("iso offset", rows, 60))
+    text = re.sub(r"(?<!03:00:00)\+01:00", "", text)
+    assert is_read_as(read(write(text)), rows)
+    assert not caplog.text
 
 
 def test_a_lone_date_with_slashes_needs_its_order(write):

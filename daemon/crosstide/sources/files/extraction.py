@@ -1,5 +1,6 @@
 """From a table to the series that a spec asks of it."""
 
+import logging
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -14,12 +15,15 @@ from crosstide.model.series import IntervalError, Series
 from crosstide.sources.files.columns import column_unit
 from crosstide.sources.files.grid import RowError, as_text, listed, quoted
 from crosstide.sources.files.intervals import Intervals, place
+from crosstide.sources.files.local_time import without_slips
 from crosstide.sources.files.numbers import Hints, Numbers, parse_numbers
 from crosstide.sources.files.periods import PERIOD
 from crosstide.sources.files.selection import Direction, Part, label_columns, select
 from crosstide.sources.files.table import NoTableError, Table
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.units import Unit, is_price
+
+log = logging.getLogger(__name__)
 
 # Prices per MWh do not stay below this while moving about, and prices per kWh seldom pass it.
 _MOST_PER_KWH = 1.5
@@ -59,7 +63,7 @@ def _part_series(
     if np.isnan(values).all():
         return replace(Series.missing(), unit=unit.name)
     with table.placing_errors(part.rows):
-        spans = place(timeline.take(part.rows), values, spec.timezone, default_timezone)
+        spans = place(_own_timeline(table, timeline, part), values, spec.timezone, default_timezone)
         if "scale" in spec.model_fields_set:
             values = values * spec.scale
         else:
@@ -70,6 +74,18 @@ def _part_series(
         except IntervalError as fault:
             advice = _advice(table, timeline, part, spans, fault.index)
             raise RowError(f"{fault}{advice}", fault.index) from None
+
+
+def _own_timeline(table: Table, timeline: Timeline, part: Part) -> Timeline:
+    own = timeline.take(part.rows)
+    offset_s = without_slips(own.stamps.wall_s, own.stamps.offset_s)
+    slipped = table.row_numbers[part.rows[abs(offset_s - own.stamps.offset_s) > 0]]
+    if slipped.size:
+        log.warning(
+            "%s, row %d: a stray UTC offset is read as that of the rows around it (%d in all)",
+            *(table.name, slipped[0], slipped.size),
+        )
+    return replace(own, stamps=replace(own.stamps, offset_s=offset_s))
 
 
 def _refuse_hour_columns(table: Table, timeline: Timeline) -> None:

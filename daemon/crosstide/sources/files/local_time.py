@@ -42,7 +42,7 @@ def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
 def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_sure: bool) -> Ints:
     """NEVER for an empty row in the skipped hour. Unless `is_sure`, the zone is only assumed."""
     is_local = np.isnan(offset_s)
-    exact_s = wall_s - _without_slips(wall_s, np.nan_to_num(offset_s).astype(np.int64))
+    exact_s = wall_s - np.nan_to_num(offset_s).astype(np.int64)
     if not is_local.any():
         return exact_s
     first_s, second_s = both_instants_s(wall_s, zone)
@@ -70,18 +70,21 @@ def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_su
     return at_s
 
 
-def _without_slips(wall_s: Ints, offset_s: Ints) -> Ints:
+def without_slips(wall_s: Ints, offset_s: Floats) -> Floats:
     """Some exports have a few rows with a stray offset, which makes them collide with others.
 
     A slip is an offset that changes and changes back within hours while the clock ticks evenly.
+    Rows with no offset (NaN) neither slip nor show that others do.
     """
-    changes = np.flatnonzero(np.diff(offset_s)).tolist()
+    offset_s = offset_s.copy()
+    changes = np.flatnonzero(abs(np.diff(offset_s)) > 0).tolist()
     for before, last in pairwise(changes):
         is_brief = abs(wall_s[last] - wall_s[before]) <= _LONGEST_SLIP_S
-        if is_brief and offset_s[before] == offset_s[last + 1]:
+        strays = offset_s[before + 1 : last + 1]
+        if is_brief and offset_s[before] == offset_s[last + 1] and not np.isnan(strays).any():
             ticks_s = np.diff(wall_s[before : last + 2])
             if 0 < abs(ticks_s[0]) <= HOUR_S and (ticks_s == ticks_s[0]).all():
-                offset_s[before + 1 : last + 1] = offset_s[before]
+                strays[:] = offset_s[before]
     return offset_s
 
 
