@@ -10,7 +10,10 @@ from urllib.parse import quote_plus
 
 import pytest
 
+from crosstide.config.daemon import Daemon
+from crosstide.config.sources import SourceSettings
 from crosstide.model.series import Series
+from crosstide.sources.pacing import back_off_s
 from crosstide.sources.provider import Query, SourceError
 from crosstide.sources.transport import MAX_REPLY_BYTES
 from tests.support.standin import Answer, StandIn
@@ -110,14 +113,18 @@ def test_a_dripping_reply_meets_the_deadline_and_its_thread_ends(entsoe, clock, 
 
 def test_back_off_doubles_to_a_quarter_hour_and_success_resets_it(entsoe, clock):
     provider, waits_s = connect("entsoe", entsoe, clock), []
-    entsoe.fail(503, times=6)
-    for _ in range(6):
+    entsoe.fail(503, times=8)
+    for _ in range(8):
         waits_s.append(failure(provider).retry_after_s)
         clock.now_s += waits_s[-1]
-    assert waits_s == [60, 120, 240, 480, 900, 900]
+    assert waits_s == [15, 30, 60, 120, 240, 480, 900, 900]
     provider.fetch(BE, *DAYS)
     entsoe.fail(503)
-    assert failure(provider).retry_after_s == 60
+    assert failure(provider).retry_after_s == 15
+
+
+def test_one_timeout_and_its_back_off_end_before_the_daemons_next_review():
+    assert SourceSettings().timeout_s + back_off_s(1) < Daemon().interval_s
 
 
 @pytest.mark.parametrize(

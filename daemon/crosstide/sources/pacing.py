@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from crosstide.sources.provider import SourceError
 
-FIRST_BACK_OFF_S = 60.0
+# Short enough for the daemon's next review to try again, even after a timeout.
+FIRST_BACK_OFF_S = 15.0
 MAX_BACK_OFF_S = 900.0
 # A server's Retry-After is believed up to this.
 MAX_RETRY_AFTER_S = 3600.0
