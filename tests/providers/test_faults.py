@@ -226,13 +226,6 @@ def test_a_hang_is_announced_and_retried_only_once_the_provider_has_worked(
     assert provider.fetch(FR, *DAYS).is_empty
 
 
-def test_a_provider_that_is_down_from_the_start_is_not_worth_its_rate_limit(clock):
-    with serving("neso", made_up(*DAYS), clock) as (server, query):
-        server.fail(503)
-        error = failure(connect("neso", server, clock, patient=True), query)
-    assert (error.kind, clock.slept_s) == ("outage", [1])
-
-
 def test_waits_are_warnings_which_every_command_shows(entsoe, clock, caplog):
     provider = connect("entsoe", entsoe, clock, patient=True, requests_per_minute=2)
     entsoe.fail(503, times=1)

@@ -125,18 +125,13 @@ class Client:
             except FetchError as fault:
                 wait_s = max(fault.retry_after_s or 0.0, usual_wait_s)
                 waited_s += wait_s
-                if tried >= fault.retries or waited_s > PATIENCE_S or self._is_vain(fault, wait_s):
+                is_silent = isinstance(fault, faults.UnreachableError | faults.TooSlowError)
+                is_vain = is_silent and not self._has_delivered
+                if tried >= fault.retries or waited_s > PATIENCE_S or is_vain:
                     raise
                 log.warning("%s; trying again in %.0f s", self._sentence(fault), wait_s)
             time.sleep(wait_s)
         return fetch()
-
-    def _is_vain(self, fault: FetchError, wait_s: float) -> bool:
-        """A provider that has given nothing yet is worth only the retries that are quick."""
-        if self._has_delivered:
-            return False
-        is_silent = isinstance(fault, faults.UnreachableError | faults.TooSlowError)
-        return is_silent or self._limit.wait_s(self._pace_clock(), self._asker) > wait_s
 
     def _held(self, key: Hashable, part: Hashable, fault: FetchError) -> SourceError:
         """Start the back-off: of the whole provider, of one query, or of one faulty document."""
