@@ -99,6 +99,11 @@ def test_a_given_scale_replaces_the_conversion(write):
     assert [read(path, scale=scale).values[0] for scale in (1000, 1)] == [250, 0.25]
 
 
+def test_reversing_the_sign_keeps_the_conversion(write):
+    path = write(table(["100", "200"], "Export [MWh]", minutes=15))
+    assert step_values(read(path, scale=-1)) == [-400, -800]
+
+
 def test_prices_that_look_per_kwh_need_a_scale(write):
     path = write(table([f"0.0{n + 50}" for n in range(24)], "price"))
     with pytest.raises(InputError, match=r"row 25.*scale = 1000"):

@@ -64,11 +64,12 @@ def _part_series(
         return replace(Series.missing(), unit=unit.name)
     with table.placing_errors(part.rows):
         spans = place(_own_timeline(table, timeline, part), values, spec.timezone, default_timezone)
-        if "scale" in spec.model_fields_set:
-            values = values * spec.scale
-        else:
+        if "scale" not in spec.model_fields_set:
             _refuse_unstated_kwh(table, part, values, unit)
+        # A scale stands in for the conversion, but -1 says nothing of the unit.
+        if "scale" not in spec.model_fields_set or spec.scale == -1:
             values = _converted(values, unit, spans)
+        values = values * spec.scale
         try:
             return Series.from_intervals(*spans, values * part.sign, unit.name)
         except IntervalError as fault:
