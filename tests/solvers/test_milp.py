@@ -37,6 +37,17 @@ def hard_problem():
     return make_problem(prices, battery, minutes=15, room_mw=0.9)
 
 
+@pytest.mark.parametrize("seed", [115, 248])
+def test_the_default_gap_does_not_hide_needless_throughput(seed):
+    ask, bid = np.random.default_rng(seed).choice([-20, 0, 0, 40, 40, 100], (2, 24))
+    battery = make_battery(
+        capacity_mwh=2.44, discharge_mw=0.5, charge_efficiency=0.8, power_limits_at="cells"
+    )
+    problem = make_problem(ask, battery, bid_eur_per_mwh=bid)
+    by_milp, by_dp = (plan(problem, 2.0, options) for options in (MILP, SolverOptions("dp")))
+    assert_allclose(abs(by_milp.power_mw).sum(), abs(by_dp.power_mw).sum())
+
+
 def test_a_position_is_flat_within_a_product():
     schedule = plan(make_problem([0, 40, 90, 10], markets=HOURLY, minutes=30))
     assert_array_equal(schedule.power_mw, [-1, -1, 1, 1])

@@ -24,7 +24,8 @@ class SolverOptions:
 
     name: SolverName = "auto"
     time_limit_s: float = 60.0
-    mip_gap: float = 1e-7
+    # A wider gap would swallow the tie-break, and with it the least throughput.
+    mip_gap: float = 1e-9
 
 
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
