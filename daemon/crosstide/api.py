@@ -1,17 +1,20 @@
 """The Python API: pandas objects in, pandas objects out, and nothing stored."""
 
+import contextlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from crosstide.config.loader import load_config, parse_config, with_settings
 from crosstide.errors import InputError
+from crosstide.model.arrays import Bools, Ints
 from crosstide.model.series import IntervalError, Series
 from crosstide.planning.fetching import NoArchive
 from crosstide.planning.gathering import GIVEN_PREFIX, Gatherer
@@ -23,6 +26,7 @@ from crosstide.planning.summary import summarise
 from crosstide.sources.files.steps import steps_s, widened_s
 
 ConfigLike = Mapping[str, Any] | str | os.PathLike[str]
+_YEARS = range(1971, 2200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +46,18 @@ def plan_day(config: ConfigLike, day: date | str, soc_mwh: float | None = None) 
     gatherer = _gatherer(config)
     if soc_mwh is not None:
         gatherer.config = with_settings(gatherer.config, {"battery.initial_soc_mwh": soc_mwh})
-    return _replayed(gatherer, _day(day), _day(day))
+    return _replayed(gatherer, day, day)
 
 
 def backfill(
     config: ConfigLike, first: date | str | None = None, last: date | str | None = None
 ) -> Result:
     """Replay from `first` to `last`, both included; by default all that the home prices cover."""
-    first_day, last_day = (None if day is None else _day(day) for day in (first, last))
-    return _replayed(_gatherer(config), first_day, last_day)
+    return _replayed(_gatherer(config), first, last)
 
 
-def _replayed(gatherer: Gatherer, first: date | None, last: date | None) -> Result:
+def _replayed(gatherer: Gatherer, *period: date | str | None) -> Result:
+    first, last = (None if day is None else _day(day, gatherer.config.zone) for day in period)
     result = replay(gatherer.config, gather_history(gatherer, first, last))
     steps = pd.DataFrame(step_columns(result.schedule))
     times = {column: pd.to_datetime(steps.pop(column), utc=True) for column in ("start", "end")}
@@ -76,10 +80,12 @@ def _gatherer(config: ConfigLike) -> Gatherer:
             return [without_pandas(item, place) for item in value]
         return value.item() if isinstance(value, np.generic) else value
 
-    is_tables = isinstance(config, Mapping)
-    parsed = (
-        parse_config(without_pandas(config, "")) if is_tables else load_config(Path(str(config)))
-    )
+    if isinstance(config, Mapping):
+        parsed = parse_config(without_pandas(config, ""))
+    elif isinstance(config, str | os.PathLike):
+        parsed = load_config(Path(config))
+    else:
+        raise InputError("give the configuration as a dict, or as the path of a TOML file")
     gatherer = patient_gatherer(parsed, NoArchive())
     gatherer.given = given
     return gatherer
@@ -99,21 +105,33 @@ def _series(given: "pd.Series[Any]", place: str) -> Series:
         values = given.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{place}: the series must hold numbers") from None
-    at_s = index.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64)
-    lengths_s, has_value = steps_s(at_s), ~np.isnan(values)
+    has_value = ~np.isnan(values)
     if not has_value.any():
         raise InputError(f"{place}: the series holds no values")
-    at_s, values = at_s[has_value], values[has_value]
     try:
-        return Series.from_intervals(at_s, at_s + widened_s(at_s, lengths_s[has_value]), values)
+        return Series.from_intervals(*_intervals_s(index, has_value), values[has_value])
     except IntervalError as error:
         raise InputError(f"{place}: {error}") from None
 
 
-def _day(day: date | str) -> date:
-    try:
-        return (
-            date(day.year, day.month, day.day) if isinstance(day, date) else date.fromisoformat(day)
-        )
-    except (TypeError, ValueError):
-        raise InputError(f"{day!r} is not a day as YYYY-MM-DD") from None
+def _intervals_s(index: pd.DatetimeIndex, has_value: Bools) -> tuple[Ints, Ints]:
+    """Where each value starts and ends. With only midnights, a value lasts its whole day."""
+    starts_s = _unix_s(index[has_value])
+    if index.is_normalized:
+        return starts_s, _unix_s(index[has_value] + pd.DateOffset(days=1))
+    return starts_s, starts_s + widened_s(starts_s, steps_s(_unix_s(index))[has_value])
+
+
+def _unix_s(index: pd.DatetimeIndex) -> Ints:
+    return index.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64)
+
+
+def _day(given: date | str, zone: ZoneInfo) -> date:
+    """An instant stands for the local day that it falls in."""
+    with contextlib.suppress(TypeError, ValueError):
+        day = given if isinstance(given, date) else date.fromisoformat(given)
+        if isinstance(day, datetime) and day.tzinfo:
+            day = day.astimezone(zone)
+        if day.year in _YEARS:
+            return date(day.year, day.month, day.day)
+    raise InputError(f"{given!r} is not a day as YYYY-MM-DD, from {_YEARS[0]} to {_YEARS[-1]}")

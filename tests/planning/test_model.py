@@ -233,3 +233,22 @@ def test_an_hourly_product_is_flat_within_each_hour():
 def test_unusable_pandas_objects_are_refused_by_name(price):
     with pytest.raises(crosstide.InputError, match=r"markets\.BE\.price: "):
         plan(config(price))
+
+
+def test_a_daily_series_lasts_whole_days_across_a_clock_change():
+    days = pd.date_range("2026-03-27", periods=4, freq="D", tz="Europe/Brussels")
+    steps = crosstide.backfill(config(pd.Series([1.0, 2.0, 3.0, 4.0], days))).steps
+    assert steps["BE_price_eur_per_mwh"].tolist() == [1] * 24 + [2] * 24 + [3] * 23 + [4] * 24
+
+
+def test_an_instant_stands_for_its_local_day():
+    assert plan(config(50), day=pd.Timestamp("2026-03-09T23:00Z")).summary["from"] == DAY
+
+
+@pytest.mark.parametrize(
+    ("tables", "day", "message"),
+    [(config(50), "9999-12-31", "is not a day"), (series([1, 2]), DAY, "^give the configuration")],
+)
+def test_other_bad_arguments_get_a_sentence(tables, day, message):
+    with pytest.raises(crosstide.InputError, match=message):
+        plan(tables, day=day)
