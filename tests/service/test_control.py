@@ -5,8 +5,9 @@ from datetime import date
 from itertools import pairwise
 
 import pytest
+from structlog.testing import capture_logs
 
-from crosstide.errors import InputError
+from crosstide.errors import InputError, StoreError
 from crosstide.model.blocking import Held
 from crosstide.model.calendar import iso_utc
 from crosstide.model.events import EmergencyBlock, Outage
@@ -170,3 +171,17 @@ def test_any_run_of_events_keeps_past_steps_the_balance_and_the_chain(start, clo
     for later, earlier in pairwise(plans):
         if later["start_soc_origin"] == "previous_plan":
             assert later["start_soc_mwh"] == pytest.approx(earlier["end_soc_mwh"], abs=1e-6)
+
+
+def test_a_request_that_could_not_be_stored_is_not_logged_as_done(service, clock, monkeypatch):
+    execute = service.store.execute
+
+    def fail_to_commit(sql, *parameters):
+        if sql == "COMMIT":
+            raise StoreError("the disk is full")
+        return execute(sql, *parameters)
+
+    monkeypatch.setattr(service.store, "execute", fail_to_commit)
+    with capture_logs() as logs, pytest.raises(StoreError):
+        declare(service, Outage(start_s=clock()), "", "test")
+    assert (logs, service.store.operations.events_after(0)) == ([], [])

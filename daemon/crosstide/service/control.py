@@ -36,8 +36,8 @@ def report_charge(service: Service, soc_mwh: float, at_s: int | None, actor: str
         if latest and latest.at_s > at_s:
             raise InputError(f"measured_at: a newer charge, of {iso_utc(latest.at_s)}, is known")
         operations.add_measurement(at_s, soc_mwh)
-        _audit(service, actor, "report_charge", detail)
-    return _replanned(service, detail)
+        operations.record(now_s, actor, "report_charge", detail)
+    return _replanned(service, actor, "report_charge", detail)
 
 
 def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, Any]:
@@ -50,17 +50,17 @@ def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, 
     if not isinstance(event, Outage) and not event.held.amounts.any():
         raise InputError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw above zero")
     operations = service.store.operations
+    action = "declare_outage" if isinstance(event, Outage) else "call_block"
     with service.store.transaction():
         detail = operations.describe_event(operations.add_event(event, note)) or {}
-        _audit(
-            service, actor, "declare_outage" if isinstance(event, Outage) else "call_block", detail
-        )
-    return _replanned(service, detail)
+        operations.record(service.clock(), actor, action, detail)
+    return _replanned(service, actor, action, detail)
 
 
 def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> dict[str, Any]:
     """Withdraw an outage or release a block. Doing so twice changes nothing."""
     operations = service.store.operations
+    action = "withdraw_outage" if kind == "outage" else "release_block"
     with service.store.transaction():
         detail = operations.describe_event(event_id)
         if detail is None or detail["kind"] != kind:
@@ -69,19 +69,13 @@ def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> di
             now_s = int(service.clock())
             operations.withdraw_event(event_id, now_s)
             detail["withdrawn_at"] = iso_utc(now_s)
-            _audit(
-                service, actor, "withdraw_outage" if kind == "outage" else "release_block", detail
-            )
-    return _replanned(service, detail)
+            operations.record(now_s, actor, action, detail)
+    return _replanned(service, actor, action, detail)
 
 
-def _audit(service: Service, actor: str, action: str, detail: dict[str, Any]) -> None:
-    service.store.operations.record(service.clock(), actor, action, detail)
-    log.info("operator", action=action, actor=actor, detail=detail)
-
-
-def _replanned(service: Service, detail: dict[str, Any]) -> dict[str, Any]:
+def _replanned(service: Service, actor: str, action: str, detail: dict[str, Any]) -> dict[str, Any]:
     """What was stored stands even if replanning fails: the next tick tries again."""
+    log.info("operator", action=action, actor=actor, detail=detail)
     try:
         plans = service.review()
     except CrosstideError as error:
