@@ -33,7 +33,9 @@ def decode(name: str, data: bytes) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{name} is cut off or damaged: it is not valid {encoding}") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        # Excel for Mac saves the hard spaces of Nord Pool's '00 - 01' as this byte.
+        code_page = "mac_roman" if re.search(rb"\d\xca", data[:_SAMPLE_CHARACTERS]) else "cp1252"
+        text = data.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
     if "\0" in text:
         raise InputError(f"{name} is damaged, or is not CSV, xlsx, Parquet or zip: it holds NULs")
     # Files joined end to end have a byte-order mark at each seam.
