@@ -111,6 +111,13 @@ def test_prices_that_look_per_kwh_need_a_scale(write):
     assert read(path, scale=1000).values[0] == 50
 
 
+def test_what_a_series_is_for_outranks_its_header(write):
+    cells = [f"0.8{n + 50}" for n in range(24)]
+    with pytest.raises(InputError, match="scale = 1000"):
+        read(write(table(cells, "BE")), item="price")
+    assert read(write(table(cells, "Price")), item="exchange_rate").values[0] == 0.85
+
+
 FLOWS = [
     "MTU (UTC),Out Area,In Area,Physical Flow (MW)",
     "2025-01-06 00:00,BZN|BE,BZN|GB,900",
@@ -154,10 +161,10 @@ def test_directions_are_netted(write, content):
 @pytest.mark.parametrize("content", [FLOWS[:6], FLOW_COLUMNS])
 def test_capacities_are_read_one_way(write, content):
     path = write(content)
-    assert step_values(read(path, zones=("BE", "GB"), net=False)) == [900, 10]
-    assert step_values(read(path, zones=("GB", "BE"), net=False)) == [0, 410]
+    assert step_values(read(path, zones=("BE", "GB"), item="capacity")) == [900, 10]
+    assert step_values(read(path, zones=("GB", "BE"), item="capacity")) == [0, 410]
     with pytest.raises(InputError, match="only the other direction"):
-        read(write(FLOWS[:2]), zones=("GB", "BE"), net=False)
+        read(write(FLOWS[:2]), zones=("GB", "BE"), item="capacity")
 
 
 @pytest.mark.parametrize("zones", [None, ("BE", "FR"), ("GB", "NL"), ("BE", "BE")])

@@ -26,8 +26,10 @@ def spans(series):
     return found
 
 
-def read(path, *, default_timezone="Europe/Brussels", zones=None, net=True, **settings):
-    return FileReader(default_timezone).read(FileSpec(file=path, **settings), zones=zones, net=net)
+def read(path, *, default_timezone="Europe/Brussels", zones=None, item=None, **settings):
+    return FileReader(default_timezone).read(
+        FileSpec(file=path, **settings), zones=zones, item=item
+    )
 
 
 def step_values(series):

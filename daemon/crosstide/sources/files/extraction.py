@@ -22,6 +22,7 @@ from crosstide.sources.files.selection import Direction, Part, label_columns, se
 from crosstide.sources.files.table import NoTableError, Table
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.units import Unit, is_price
+from crosstide.sources.provider import Item
 
 log = logging.getLogger(__name__)
 
@@ -35,39 +36,39 @@ class Wanted(NamedTuple):
 
     spec: FileSpec
     zones: Direction | None
-    net: bool
+    item: Item | None
     default_timezone: str
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted) -> Series:
     _refuse_hour_columns(table, timeline)
     parts = select(table, timeline.columns, wanted.spec, wanted.zones)
-    parts = [part for part in parts if wanted.net or part.sign > 0]
+    # Capacities hold both ways at once, so they are not netted.
+    parts = [part for part in parts if wanted.item != "capacity" or part.sign > 0]
     if not parts:
         raise NoTableError(f"{table.name} has only the other direction: see from_zone and to_zone")
-    first, *others = (
-        _part_series(table, timeline, part, wanted.spec, wanted.default_timezone) for part in parts
-    )
+    first, *others = (_part_series(table, timeline, part, wanted) for part in parts)
     # Each part carries its sign already.
     for other in others:
         first = first.minus(other.scaled(-1))
     return first
 
 
-def _part_series(
-    table: Table, timeline: Timeline, part: Part, spec: FileSpec, default_timezone: str
-) -> Series:
+def _part_series(table: Table, timeline: Timeline, part: Part, wanted: Wanted) -> Series:
+    spec, _, item, default_timezone = wanted
+    holds_prices = item == "price" if item else is_price(table.header(part.column))
     with table.placing_errors(part.rows, part.column):
-        values, beside_numbers = _numbers(table, timeline, part, spec.decimal)
+        values, beside_numbers = _numbers(table, timeline, part, spec.decimal, holds_prices)
     unit = column_unit(table, part.column, beside_numbers)
     if np.isnan(values).all():
         return replace(Series.missing(), unit=unit.name)
     with table.placing_errors(part.rows):
         spans = place(_own_timeline(table, timeline, part), values, spec.timezone, default_timezone)
-        if "scale" not in spec.model_fields_set:
-            _refuse_unstated_kwh(table, part, values, unit)
+        is_scaled = "scale" in spec.model_fields_set
+        if holds_prices and not (is_scaled or unit.is_stated):
+            _refuse_prices_per_kwh(table.header(part.column), values)
         # A scale stands in for the conversion, but -1 says nothing of the unit.
-        if "scale" not in spec.model_fields_set or spec.scale == -1:
+        if not is_scaled or spec.scale == -1:
             values = _converted(values, unit, spans)
         values = values * spec.scale
         try:
@@ -96,13 +97,15 @@ def _refuse_hour_columns(table: Table, timeline: Timeline) -> None:
         raise InputError(f"{table.name} has a column for each hour: give it a row for each step")
 
 
-def _numbers(table: Table, timeline: Timeline, part: Part, decimal: str | None) -> Numbers:
+def _numbers(
+    table: Table, timeline: Timeline, part: Part, decimal: str | None, holds_prices: bool
+) -> Numbers:
     column = table.columns[part.column]
     others = (table.sample(at) for at in range(len(table.columns)) if at not in timeline.columns)
     is_whole = part.rows.size == len(column)
     cells = column if is_whole else [column[row] for row in part.rows.tolist()]
     other_cells = chain(column, chain.from_iterable(others))
-    hints = Hints(other_cells, table.separator, is_price(table.header(part.column)))
+    hints = Hints(other_cells, table.separator, holds_prices)
     return parse_numbers(cells, decimal, hints)
 
 
@@ -112,10 +115,7 @@ def _converted(values: Floats, unit: Unit, spans: Intervals) -> Floats:
     return values * unit.factor
 
 
-def _refuse_unstated_kwh(table: Table, part: Part, values: Floats, unit: Unit) -> None:
-    header = table.header(part.column)
-    if unit.is_stated or not is_price(header):
-        return
+def _refuse_prices_per_kwh(header: str, values: Floats) -> None:
     known = values[~np.isnan(values)]
     is_small = (abs(known) < _MOST_PER_KWH).mean() > 0.99
     if is_small and np.unique(known).size >= _LEAST_DISTINCT_PRICES:

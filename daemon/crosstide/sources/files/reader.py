@@ -13,6 +13,7 @@ from crosstide.sources.files.paths import FileMissingError, FileVersion, find_fi
 from crosstide.sources.files.selection import Direction
 from crosstide.sources.files.table import NoTableError, Table, find_table
 from crosstide.sources.files.timeline import Timeline, read_timeline
+from crosstide.sources.provider import Item
 
 __all__ = ["FileMissingError", "FileReader"]
 
@@ -36,17 +37,19 @@ class FileReader:
         self._default_timezone = default_timezone
         self._parsed: dict[Path, _Parsed] = {}
 
-    def read(self, spec: FileSpec, *, zones: Direction | None = None, net: bool = True) -> Series:
+    def read(
+        self, spec: FileSpec, *, zones: Direction | None = None, item: Item | None = None
+    ) -> Series:
         """The series in MW or per MWh, or as `scale` makes it. Its arrays are read-only.
 
-        `zones` is the direction in which to net a flow when the spec names none. Capacities
-        hold both ways at once, so without `net` only that direction is read.
+        `zones` is the direction in which to net a flow when the spec names none, and `item` what
+        the series is for, where its header is not to be relied on.
         Raises InputError, which is a FileMissingError if there is no such file.
         """
         parsed = self._current(spec.file)
-        key = (spec, "scale" in spec.model_fields_set, zones, net)
+        key = (spec, "scale" in spec.model_fields_set, zones, item)
         if key not in parsed.series:
-            wanted = Wanted(spec, zones, net, self._default_timezone)
+            wanted = Wanted(spec, zones, item, self._default_timezone)
             files = parsed.tables.values()
             series = join([piece for tables in files for piece in _pieces(parsed, tables, wanted)])
             series.values.flags.writeable = series.step_minutes.flags.writeable = False
