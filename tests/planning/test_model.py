@@ -252,3 +252,8 @@ def test_an_instant_stands_for_its_local_day():
 def test_other_bad_arguments_get_a_sentence(tables, day, message):
     with pytest.raises(crosstide.InputError, match=message):
         plan(tables, day=day)
+
+
+def test_a_gap_before_a_day_of_quarter_hours_leaves_its_own_day_hourly():
+    prices = pd.concat([series([10] * 23), series([30] * 96, "2026-03-11", minutes=15)])
+    assert plan(config(prices)).steps["BE_price_eur_per_mwh"].tolist() == [10] * 23 + [20]

@@ -147,8 +147,9 @@ class Series:
         for first, after in self.gaps():
             if first == 0 or after == values.size or after - first > MAX_GAP_SLOTS:
                 continue
-            finest_minutes = min(minutes[first - 1], minutes[after], 60)
-            slots_per_step = int(np.gcd(max(finest_minutes // 15, 1), after - first))
+            # The coarser side sets the step, or the next day's quarter-hours would split this day.
+            coarser_minutes = min(max(minutes[first - 1], minutes[after]), 60)
+            slots_per_step = int(np.gcd(max(coarser_minutes // 15, 1), after - first))
             line = np.linspace(
                 values[first - 1], values[after], (after - first) // slots_per_step + 2
             )
