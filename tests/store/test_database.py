@@ -59,6 +59,18 @@ def test_a_corrupt_store_is_refused_untouched(path, damage_from):
     assert path.read_bytes() == damaged
 
 
+def test_a_damaged_backup_is_refused_untouched_once_restored(path, tmp_path):
+    restored = tmp_path / "restored" / LIVE_FILE
+    restored.parent.mkdir()
+    with LiveStore(path.parent) as store:
+        store.backup(restored)
+    damaged = restored.read_bytes()[:-4096] + b"\x5a" * 4096
+    restored.write_bytes(damaged)
+    with pytest.raises(StoreError, match="corrupt and was left"):
+        LiveStore(restored.parent)
+    assert restored.read_bytes() == damaged
+
+
 def test_another_programs_database_is_left_alone(tmp_path):
     with contextlib.closing(sqlite3.connect(tmp_path / LIVE_FILE)) as other:
         other.execute("CREATE TABLE theirs (x)")

@@ -103,7 +103,6 @@ class Service:
 @contextlib.contextmanager
 def open_service(config: Config, data_dir: Path, clock: Clock = system_clock) -> Iterator[Service]:
     with exclusive(data_dir), LiveStore(data_dir) as store:
-        store.verify()
         service = Service(config, store, clock)
         try:
             yield service

@@ -115,6 +115,8 @@ class Database:
             if version < latest:
                 raise StoreError(f"{self.path}: the store needs migrating; run `crosstide serve`")
             return
+        if schema.is_durable:
+            self.verify()  # before the first write, so that a damaged file is left as it is
         self.execute("PRAGMA journal_mode = WAL")
         self.execute(f"PRAGMA synchronous = {'FULL' if schema.is_durable else 'NORMAL'}")
         if 0 < version < latest:
