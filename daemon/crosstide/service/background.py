@@ -34,9 +34,9 @@ class Background:
         config, today, tomorrow = self._config, fresh.days[0], fresh.days[-1]
         if not (config.bidding.enabled or config.planning.lookahead_hours):
             return {}
-        known = known_in(fresh) | known_in(self._gatherer.gather(today, tomorrow, ("forecast",)))
+        known = known_in(fresh) | known_in(self._gatherer.gather(today, tomorrow, ["forecast"]))
         if config.bidding.enabled:
-            known |= known_in(self._gatherer.gather(today, today, ("settlement",), SETTLING_DAYS))
+            known |= known_in(self._gatherer.gather(today, today, ["settlement"], SETTLING_DAYS))
         return merged(known, self._before(today))
 
     def _before(self, today: date) -> Known:
