@@ -42,6 +42,10 @@ SPELLINGS = {
     "local": ("time", lambda s, e, m: f"{s:%F %T}"),
     "bare midnight": ("time", lambda s, e, m: f"{s:%F %T}".removesuffix(" 00:00:00")),
     "utc header": ("HourUTC", lambda s, e, m: f"{utc(s):%F %H:%M}"),
+    "utc in a word": ("utctime", lambda s, e, m: f"{utc(s):%F %H:%M}"),
+    "zone column": ("Datum;von;Zeitzone von", lambda s, e, m: f"{utc(s):%d.%m.%Y;%H:%M};UTC"),
+    "uk header": ("Time (UK local)", lambda s, e, m: f"{s.astimezone(LONDON):%F %H:%M}"),
+    "updated in utc": ("time;Updated (UTC)", lambda s, e, m: f"{s:%F %H:%M};2025-11-01 09:00"),
     "london header": ("time (GMT/BST)", lambda s, e, m: f"{s.astimezone(LONDON):%F %H:%M}"),
     "fixed header": ("Date (UTC+1)", lambda s, e, m: f"{utc(s) + timedelta(hours=1):%F %H:%M}"),
     "chart header": ("Date (GMT+1)", lambda s, e, m: f"{s:%F %H:%M}"),
@@ -164,7 +168,16 @@ def test_cet_can_be_set_to_mean_winter_time(write):
 
 
 @pytest.mark.parametrize(
-    ("title", "first_value"), [("Time zone,UTC", 1), ("Exported 2025-07-02 10:00 (UTC)", 3)]
+    ("title", "first_value"),
+    [
+        ("Time zone,UTC", 1),
+        ("Prices by hour in UTC", 1),
+        ("01/07/2025 00:00 - 02/07/2025 00:00 (UTC)", 1),
+        ("Exported 2025-07-02 10:00 (UTC)", 3),
+        ("Made 10:00 UTC and sent 11:00 UTC", 3),
+        ("London prices (GBP/MWh)", 3),
+        ("Exported 2025-07-02 10:00:00 (UTC)", 3),
+    ],
 )
 def test_only_a_title_about_the_rows_gives_their_zone(write, title, first_value):
     rows = [f"2025-07-01 0{hour}:00,{hour + 1}" for hour in range(4)]

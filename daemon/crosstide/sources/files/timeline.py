@@ -23,7 +23,7 @@ from crosstide.sources.files.stamps import (
 )
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.units import is_power, is_price, unit_in
-from crosstide.sources.files.zones import zone_in, zone_in_titles
+from crosstide.sources.files.zones import ZONE_HEADER, zone_in, zone_in_titles
 
 _END = re.compile(r"\b(end|ending|ends|endtime|enddate|ende|eind|einde|fin|until|bis|to|tot)\b")
 _START = re.compile(r"\b(start|starting|begin|beginning|from|von|van|debut)\b")
@@ -74,7 +74,16 @@ def read_timeline(table: Table, date_order: str | None) -> Timeline:
     else:
         timeline = _with_periods(table, timeline, counts)
     zone = timeline.stamps.zone or timeline.zone or zone_in(table.header(start))
-    return replace(timeline, zone=zone or zone_in_titles(table.titles))
+    return replace(timeline, zone=zone or _zone_beside(table, samples, dated))
+
+
+def _zone_beside(table: Table, samples: list[list[str]], dated: list[int]) -> str:
+    """From a column of zones or a title. Another column of dates speaks only for itself."""
+    for at, texts in enumerate(samples):
+        if ZONE_HEADER.search(table.header(at)) and (zone := zone_in(" ".join(texts))):
+            return zone
+    others = [cell for at in dated if zone_in(table.header(at)) for cell in table.headers[at]]
+    return zone_in_titles([t for t in table.titles if not any(cell in t for cell in others)])
 
 
 def _mostly(texts: list[str], test: Callable[[str], object]) -> bool:

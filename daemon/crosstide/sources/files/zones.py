@@ -16,6 +16,9 @@ _REGIONS = {
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 _IANA = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[A-Za-z_]{2,30}")
 _NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?[+-]\d\d?(?::?[0-5]\d)?")
+ZONE_HEADER = re.compile(r"(?i)time[ _]?zone|zeitzone|tijdzone|\btz\b")
+_STATEMENT = re.compile(rf"{ZONE_HEADER.pattern}|\btimes\b|(\bin |\()(utc|gmt|bst|[cewm]es?[tz])\b")
+_PERIOD = re.compile(r"\d:\d\d (-|\u2013|to|bis) \d")
 
 
 def offset_of(label: str) -> int | None:
@@ -54,14 +57,17 @@ def zone_in(text: str) -> str:
             return region
     if (match := _NAMED_OFFSET.search(spaced)) and offset_of(match[0]):
         return match[0]
-    return "UTC" if names & {"UTC", "GMT", "Z"} else ""
+    if names & {"GMT", "Z"} or any("UTC" in (name[:3], name[-3:]) for name in names):
+        return "UTC"
+    return "Europe/London" if re.search(r"LONDON|(?<![A-Z])UK.(LOCAL|TIME)", spaced) else ""
 
 
 def zone_in_titles(titles: list[str]) -> str:
-    """A zone stated for the table above it, not one that belongs to the time of export."""
+    """A zone stated for the rows or for their period. A lone time is that of the export."""
     for title in titles:
-        is_statement = re.search(r"(?i)time ?zone|zeitzone|\btimes\b|\btz\b|\([A-Z/]{3,9}\)", title)
-        if is_statement and not re.search(r"(?<![+\d-])\d\d?:\d\d", title) and zone_in(title):
+        times = len(re.findall(r"(?<![+\d:-])\d\d?:\d\d", title))
+        is_statement = times == 2 and _PERIOD.search(title) if times else _STATEMENT.search(title)
+        if is_statement and zone_in(title):
             return zone_in(title)
     return ""
 
