@@ -22,9 +22,10 @@ def test_a_url_may_be_a_bare_origin_or_what_was_requested(name, clock):
         provider = connect(name, server, clock, url=server.origin + "/")
         found = provider.fetch(query, *DAYS)
         assert (found.start_s, found.end_s, found.values[50]) == (*DAYS, 2)
-        if name != "elia":  # whose paths go on to name a dataset
-            url = server.origin + server.requests[-1].path
-            assert connect(name, server, clock, url=url).fetch(query, *DAYS).values[50] == 2
+        asked = server.requests[-1]
+        provider = connect(name, server, clock, url=server.origin + asked.target)
+        assert provider.fetch(query, *DAYS).values[50] == 2
+        assert server.requests[-1].target == asked.target
     assert provider.credit == credit(name) != ""
     assert query.item in provider.items
 

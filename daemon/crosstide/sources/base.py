@@ -132,11 +132,10 @@ def zone_name(zone: str) -> str:
 
 
 def endpoint(url: str | None, default_url: str) -> str:
-    """The configured URL. A path that is absent, or only begins the default's, is completed."""
+    """The configured URL less its query. A path that only begins the default's is completed."""
     if url is None:
         return default_url
     parts, default_path = urlsplit(url), urlsplit(default_url).path
     path = parts.path.rstrip("/")
-    return parts._replace(
-        path=default_path if default_path.startswith(f"{path}/") else path
-    ).geturl()
+    path = default_path if default_path.startswith(f"{path}/") else path
+    return parts._replace(path=path, query="", fragment="").geturl()

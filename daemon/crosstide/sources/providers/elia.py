@@ -47,6 +47,7 @@ class Elia(HttpProvider):
     def __init__(self, settings: EliaSettings, clock: Clock, patient: bool) -> None:
         super().__init__(settings, clock, patient)
         self._settings = settings
+        self.url = re.sub(r"(?<=/catalog/datasets)/.*", "", self.url)
 
     def _validate(self, query: Query) -> None:
         if query.item == "wind":
