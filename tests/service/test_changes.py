@@ -134,6 +134,9 @@ def test_publishing_a_past_day_leaves_the_live_chain_alone(start, clock, prices)
         publish(service, service.intake.gatherer, date(2026, 3, 13), None)
     report_charge(service, 8, None, "test")
     assert publish(service, service.intake.gatherer, TODAY, 2)["start_soc_mwh"] == 2
+    assert publish(service, service.intake.gatherer, TODAY, None)["revision"] == 1
+    with pytest.raises(InputError, match="live plans have carried on from it"):
+        publish(service, service.intake.gatherer, TODAY, 3)
     assert service.tick() == []
 
 

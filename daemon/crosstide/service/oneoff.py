@@ -17,7 +17,6 @@ from crosstide.planning.situation import Situation
 from crosstide.service.core import Service
 from crosstide.service.planner import Planner
 from crosstide.solvers.interface import SolverName
-from crosstide.store.documents import Documents
 
 
 def preview(
@@ -40,8 +39,8 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
     store, now_s = service.store, int(service.clock())
     start_s, end_s = day_span_s(day, service.config.zone)
     is_over, current = now_s >= end_s, store.documents.get(day)
-    if is_over and current:
-        _refuse_rewriting_history(store.documents, current, day_of(now_s, service.config.zone))
+    if is_over and _was_live(current):
+        raise InputError(f"{day} is over, and the steps of a plan that was live never change")
     inputs = gatherer.gather(day, day, **gathering_for(service.config))
     with store.transaction():
         if soc_mwh is not None:
@@ -60,18 +59,18 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
                 "`crosstide serve` makes them before the gate closes"
             )
         revision = _revise(situation, gatherer)
+        if revision and is_over and current and _is_built_on(service, day):
+            raise InputError(f"{day} is over, and live plans have carried on from it")
         service.planner.commit([revision] if revision else [])
     service.planner.follow_on_from(day)
     return store.documents.get(day) or {}
 
 
-def _refuse_rewriting_history(documents: Documents, plan: Document, today: date) -> None:
-    day = date.fromisoformat(plan["day"])
-    if _was_live(plan):
-        raise InputError(f"{day} is over, and the steps of a plan that was live never change")
+def _is_built_on(service: Service, day: date) -> bool:
+    """Whether a later day has begun on a live plan, whose start can then no longer move."""
+    documents, today = service.store.documents, day_of(service.clock(), service.config.zone)
     later = (date.fromisoformat(row["day"]) for row in documents.days(day + ONE_DAY, today))
-    if plan["status"] == "fallback" and any(_was_live(documents.get(each)) for each in later):
-        raise InputError(f"{day} is over, and live plans have carried on from it")
+    return any(_was_live(documents.get(each)) for each in later)
 
 
 def _was_live(plan: Document | None) -> bool:
