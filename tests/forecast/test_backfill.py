@@ -121,3 +121,13 @@ def test_look_ahead_buys_in_a_cheap_evening_for_a_dear_morning(tmp_path, capsys)
         assert result["end_soc_mwh"] == pytest.approx(1 + 5 / 0.95)
         result = run_json(capsys, *command, *common, "--lookahead-hours", 24)
         assert result["end_soc_mwh"] == 10
+
+
+def test_an_own_forecast_with_no_earlier_exchange_rate_is_said_to_be_left_out(tmp_path):
+    own = {"be": {"price_forecast": "be"}, "gb": {"price_forecast": "gb"}, "nemo": {"flow": 0}}
+    config = file_config(tmp_path, synthetic_series(3), **own)
+    (warning,) = summarise(replayed(config, 0, 2))["warnings"]
+    assert warning["code"] == "no_forecast"
+    assert "markets.GB" in warning["message"]
+    assert "exchange rate" in warning["message"]
+    assert codes(summarise(replayed(config, 1, 2))) == []

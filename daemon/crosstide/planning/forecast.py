@@ -42,7 +42,7 @@ def method_notices(
             yield Notice(code="forecast_fallback", message=message)
         elif method == "none":
             message = (
-                f"markets.{market} had no prices from the {STALE_DAYS} days before{when}, so "
-                f"it had no forecast and was left out of the {use}"
+                f"markets.{market} had no prices from the {STALE_DAYS} days before, or no exchange "
+                f"rate{when}, so it had no forecast and was left out of the {use}"
             )
             yield Notice(code="no_forecast", message=message)

@@ -12,7 +12,7 @@ from crosstide.forecasting.prices import forecast_hours
 from crosstide.forecasting.profiles import last_known, typical_day, within_hours
 from crosstide.forecasting.tables import COLUMNS, Layout, hourly
 from crosstide.model.arrays import Floats
-from crosstide.model.calendar import ONE_DAY, days_between, midnight_s
+from crosstide.model.calendar import ONE_DAY, day_span_s, days_between, midnight_s
 from crosstide.model.series import Series
 from crosstide.planning.forecast import Forecast
 from crosstide.planning.inputs import Input, Inputs, Origin
@@ -76,9 +76,8 @@ class Outlook:
         ):
             by_name.update(self._market(market, layout, past, hours, _LABELS[method]))
         inputs = Inputs(tuple(days), by_name).within(tuple(days), *span_s)
-        day_span_s = span_s[0], midnight_s(days[0] + ONE_DAY, self.config.zone)
         methods = {
-            name: "own" if self._own(name).window(*day_span_s).known.all() else method
+            name: "own" if self._has_own(name, inputs) else method
             for name, method in zip(self.config.market_names, forecast.methods, strict=True)
         }
         return Forecast(inputs, methods)
@@ -126,6 +125,12 @@ class Outlook:
 
     def _own(self, market: str) -> Series:
         return self._known.get(market_key(market, "price_forecast"), Series.missing())
+
+    def _has_own(self, market: str, forecast: Inputs) -> bool:
+        """For all of the first day, with an exchange rate to value it at."""
+        rate = forecast.by_name.get(market_key(market, "per_eur"))
+        own = self._own(market).window(*day_span_s(forecast.days[0], self.config.zone))
+        return bool(own.known.all() and (rate is None or rate.series.known.any()))
 
     def _euros(self, market: str) -> list[Floats]:
         rate = self._tables.get(market_key(market, "per_eur"), 1.0)
