@@ -83,7 +83,9 @@ def start(tmp_path, manager):
     """Run the unit's own ExecStart, with the variables that systemd would set."""
     for name in ("credentials", "elsewhere"):
         (tmp_path / name).mkdir()
-    (tmp_path / "crosstide.toml").write_text(DEMO_CONFIG.read_text())
+    (tmp_path / "crosstide.toml").write_text(
+        DEMO_CONFIG.read_text() + "[bidding]\nenabled = true\n"
+    )
     environment = {
         **dict(each.split("=", 1) for each in settings()["Environment"]),
         "PATH": str(Path(sys.executable).parent),

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 HISTORY_DAYS = 30
-# Only the last of them bid: that takes twice as long as planning on published prices.
+# The last of them were bid for, so that there are settlements to show.
 BIDDING_DAYS = 7
 
 
@@ -70,18 +70,20 @@ def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) ->
     today = day_of(system_clock(), config.zone)
     days = days_between(today - timedelta(HISTORY_DAYS), today)
     now_s: float = system_clock()
-    without_bids = config.model_copy(update={"bidding": Bidding()})
+    with_bids = config.model_copy(update={"bidding": Bidding(enabled=True)})
+    # A day bids for the next, so the week of bids ends with yesterday's.
+    switches = {days[-BIDDING_DAYS - 2]: with_bids, days[-2]: config}
     configure_logging("error", args.log_format)
     with (
-        open_service(without_bids, data_dir, lambda: now_s) as service,
+        open_service(config, data_dir, lambda: now_s) as service,
         progress("Planning a synthetic month", len(days), "days") as advance,
     ):
         documents = service.store.documents
         last_planned = max((row["day"] for row in documents.days(limit=1)), default="")
         for day in days:
-            if day == days[-BIDDING_DAYS - 2]:
-                service.reconfigure(config)
-            # At its midnight a day bids for the next, and plans it once the gate has closed.
+            if day in switches:
+                service.reconfigure(switches[day])
+            # The synthetic market is never late, so only a gate keeps a plan from midnight's tick.
             if day.isoformat() >= last_planned:
                 now_s = midnight_s(day, config.zone)
                 service.tick()

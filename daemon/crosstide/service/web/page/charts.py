@@ -86,7 +86,7 @@ def _price_chart(document: Document, plot: Plot, colours: Mapping[str, str]) -> 
     return Chart(
         "price",
         "Forecast price" if is_forecast else "Price",
-        "EUR/MWh at the meter",
+        "EUR/MWh, before rent and losses",
         plot.y,
         [(f"{style} {colours[name]}", path) for name, path in reversed(lines.items()) if path],
         [
