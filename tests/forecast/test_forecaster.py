@@ -1,9 +1,10 @@
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 import pytest
 
 from crosstide.forecasting.day_types import SATURDAY, SUNDAY, WORKING, day_type
+from crosstide.forecasting.daylight import daylight
 from crosstide.forecasting.prices import forecast_hours
 from crosstide.forecasting.profiles import typical_day, within_hours
 from crosstide.forecasting.tables import Layout, hourly
@@ -49,6 +50,23 @@ def test_one_spike_does_not_become_tomorrows_peak():
     spiked = PRICES[:, :40].copy()
     spiked[0, -1, 14] = 4000
     assert abs(forecast_hours(day(40), 1, spiked).prices[0, 0] - modelled(40)).max() < 40
+
+
+@pytest.mark.parametrize(
+    ("when", "first_hour", "last_hour"), [(date(2026, 6, 21), 6, 21), (date(2026, 12, 21), 9, 16)]
+)
+def test_the_sun_shines_when_it_does_in_brussels(when, first_hour, last_hour):
+    assert np.flatnonzero(daylight(when)[0]).tolist() == list(range(first_hour, last_hour + 1))
+
+
+def test_the_midday_trough_moves_with_the_clocks():
+    days = [date(2026, 3, 30) - timedelta(back) for back in range(60, -1, -1)]
+    noise = np.random.default_rng(0).normal(0, 3, (len(days), 24))
+    prices = np.array([100 - 80 * daylight(each)[0] for each in days])
+    # The clocks changed on the last day of this history.
+    forecast = forecast_hours(days[-1], 1, (prices + noise)[None, :-1]).prices[0, 0]
+    an_hour_early = np.roll(prices[-1], -1)
+    assert abs(forecast - prices[-1]).mean() < abs(an_hour_early - prices[-1]).mean() / 2
 
 
 @pytest.mark.parametrize(("days", "method"), [(1, "profile"), (13, "profile"), (14, "model")])

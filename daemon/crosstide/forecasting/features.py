@@ -11,14 +11,18 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from crosstide.forecasting.day_types import SATURDAY, SUNDAY, WORKING, day_types, likeness
+from crosstide.forecasting.daylight import daylight
 from crosstide.forecasting.tables import HOURS
 from crosstide.model.arrays import Floats
 
 # A surprise of more than this many times the usual swing counts only by its logarithm.
 SPIKE_SWINGS = 3.5
 _LEAST_SWING_EUR_PER_MWH = 0.01
+_SHAPE_HALF_LIFE_DAYS = 7
 # Features that matter less are scaled down, so that the ridge penalty holds them back more.
 _SECONDARY = 0.7
+# Daylight changes little from week to week, so it is scaled up.
+_DAYLIGHT = 7.0
 _HOUR = np.arange(HOURS)
 _EVENING = slice(20, None)
 
@@ -30,6 +34,7 @@ class Features:
         self._types = day_types(days)
         self._weekdays = np.array([day.weekday() for day in days])
         self._alike = likeness(self._types)
+        self._daylight = np.stack([daylight(day) for day in days], axis=1)
         self.swing = recent(level(abs(shape(prices))), 7) + _LEAST_SWING_EUR_PER_MWH
         usual = self._profile(prices, level_half_life=2)
         limit = SPIKE_SWINGS * self.swing
@@ -47,7 +52,8 @@ class Features:
         if others:
             in_euros += [_SECONDARY * each[others].mean(axis=0) for each in self._shared]
             in_euros += [level(self.profile[others].mean(axis=0) - self.profile[market]) / 2]
-        return [*(each / self.swing[market] for each in in_euros), *self._calendar()]
+        in_swings = [each / self.swing[market] for each in in_euros]
+        return [*in_swings, *self._calendar(), *self._season]
 
     @cached_property
     def _shared(self) -> list[Floats]:
@@ -93,9 +99,16 @@ class Features:
         monday, friday = self._weekdays == 0, self._weekdays == 4
         return (_SECONDARY * each[:, None] for each in (*types, monday, friday))
 
+    @cached_property
+    def _season(self) -> Floats:
+        """How the day's light differs from that of the days which its profile is made of."""
+        in_profile = recent(self._daylight, _SHAPE_HALF_LIFE_DAYS, self._alike)
+        return _DAYLIGHT * shape(self._daylight - in_profile)
+
     def _profile(self, prices: Floats, level_half_life: float) -> Floats:
         """The shape of recent days of the same type, at the level of the last few days."""
-        return shape(recent(prices, 7, self._alike)) + recent(level(prices), level_half_life)
+        usual = recent(prices, _SHAPE_HALF_LIFE_DAYS, self._alike)
+        return shape(usual) + recent(level(prices), level_half_life)
 
 
 def driver_columns(hours: Floats) -> list[Floats]:
