@@ -76,9 +76,8 @@ def _next_day(day: date, prices: Floats, is_seen: Bools, drivers: Sequence[Float
     forecast, target = features.profile[:, -1].copy(), features.target
     for market in np.flatnonzero(is_seen.sum(axis=1) >= LEAST_MODEL_DAYS).tolist():
         others = [other for other in range(markets) if other != market]
-        columns = np.broadcast_arrays(*features.columns(market, others), *from_drivers)
-        by_hour = np.ascontiguousarray(np.array(columns).T)
-        residual = predict_last_day(by_hour, target[market].T, weights[market])
+        columns = [*features.columns(market, others), *from_drivers]
+        residual = predict_last_day(columns, target[market], weights[market])
         forecast[market] += residual * features.swing[market, -1]
     return forecast
 

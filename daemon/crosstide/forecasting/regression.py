@@ -1,5 +1,7 @@
 """Ridge regression in two layers: all hours pooled, then a correction for each time of day."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -24,21 +26,22 @@ def ridge(gram: Floats, moments: Floats, penalty: float) -> Floats:
     return coefficients
 
 
-def predict_last_day(features: Floats, target: Floats, day_weights: Floats) -> Floats:
-    """Fit on the earlier days of (24, days, features) and (24, days), and give the last one's."""
-    x, y = _mostly_shape(features), _mostly_shape(target)
-    weighted = x * (day_weights / np.hypot(1, y / OUTLIER_SWINGS))[..., None]
-    transposed = weighted[:, :-1].transpose(0, 2, 1)
-    grams, moments = transposed @ x[:, :-1], (transposed @ y[:, :-1, None])[..., 0]
+def predict_last_day(columns: Sequence[Floats], target: Floats, day_weights: Floats) -> Floats:
+    """Fit on the earlier days, and give the last one's. Columns broadcast to (days, 24)."""
+    # One (24, columns + 1, days) array, changed in place: copies of it cost more than the fit.
+    table = np.empty((HOURS, len(columns) + 1, len(target)))
+    for index, column in enumerate((*columns, target)):
+        table[:, index] = column.T
+    last_day = table[:, :-1, -1].copy()
+    table -= (1 - LEVEL_WEIGHT) * table.mean(axis=0)
+    past, mostly_shape = table[..., :-1], table[:, :-1, -1]
+    past *= np.sqrt(day_weights[:-1] / np.hypot(1, past[:, -1:] / OUTLIER_SWINGS))
+    products = past @ past.transpose(0, 2, 1)
+    grams, moments = products[:, :-1, :-1], products[:, :-1, -1]
     pooled = ridge(grams.sum(axis=0), moments.sum(axis=0), POOLED_PENALTY)
     local = [
         ridge(gram, moment - gram @ pooled, LOCAL_PENALTY)
         for gram, moment in zip(np.tensordot(_BELLS, grams, 1), _BELLS @ moments, strict=True)
     ]
-    predicted: Floats = features[:, -1] @ pooled + (_BELLS.T @ local * x[:, -1]).sum(axis=1)
+    predicted: Floats = last_day @ pooled + (_BELLS.T @ local * mostly_shape).sum(axis=1)
     return predicted
-
-
-def _mostly_shape(by_hour: Floats) -> Floats:
-    result: Floats = by_hour - (1 - LEVEL_WEIGHT) * by_hour.mean(axis=0)
-    return result
