@@ -147,7 +147,7 @@ def test_a_backup_restores_by_copying_it_back(capsys, tmp_path):
         ("backfill --from 2027-01-01 --to 2027-01-02", 2, "no day from 2027-01-01"),
         ("backfill --from 1971-01-01 --to 2199-01-01", 2, "at most 100 years"),
         ("backfill --csv absent/steps.csv", 1, "absent/steps.csv: cannot write"),
-        ("backfill --data-dir be.csv", 1, "be.csv"),
+        ("backfill --data-dir be.csv", 2, "is a file, not a folder"),
         ("--config crosstide.toml", 2, "required: COMMAND"),
         ("check --config absent.toml", 2, "absent.toml: cannot read"),
         ("serve --listen nowhere", 2, "is not HOST:PORT"),

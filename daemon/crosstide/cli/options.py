@@ -34,14 +34,14 @@ def add_command(commands: Commands, name: str, summary: str, run: Run) -> argpar
         type=Path,
         metavar="FILE",
         default=os.environ.get("CROSSTIDE_CONFIG") or "crosstide.toml",
-        help="the configuration (default: $CROSSTIDE_CONFIG, or crosstide.toml)",
+        help="the configuration (default, but for demo: $CROSSTIDE_CONFIG, or crosstide.toml)",
     )
     common.add_argument(
         "--data-dir",
-        type=Path,
+        type=_folder,
         metavar="DIR",
         default=os.environ.get("CROSSTIDE_DATA_DIR") or "crosstide-data",
-        help="where stores and plans are kept (default: $CROSSTIDE_DATA_DIR, or crosstide-data)",
+        help="for stores and plans (default, but for demo: $CROSSTIDE_DATA_DIR, or crosstide-data)",
     )
     common.add_argument("--json", action="store_true", help="print one JSON document")
     common.add_argument(
@@ -82,6 +82,12 @@ def add_solver(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--solver", choices=("auto", "milp", "dp"), help="overrides planning.solver"
     )
+
+
+def _folder(text: str) -> Path:
+    if os.path.isfile(text):  # noqa: PTH113  (unlike Path.is_file, it never raises)
+        raise argparse.ArgumentTypeError(f"{text!r} is a file, not a folder")
+    return Path(text)
 
 
 def day(text: str) -> date:
