@@ -201,18 +201,21 @@ def test_a_sheet_stands_when_bidding_is_switched_off(open_desk):
 
 @pytest.mark.parametrize("link", [None, "nemo"])
 def test_an_outage_cuts_positions_and_adds_none(committed, link):
-    control.declare(
-        committed.service, Outage(link=link, **span(TOMORROW, "00:00", "12:00")), "", "test"
-    )
-    plan, sheet = committed.plan(), committed.sheet()
+    sheet, key = committed.sheet(), "GB_mw" if link else "power_mw"
+    # Until the first position that it touches is over, wherever the forecast has put that.
+    hours = np.flatnonzero(column(sheet, key))[0] + 1
+    outage = Outage(link=link, **span(TOMORROW, "00:00", f"{hours:02}:00"))
+    control.declare(committed.service, outage, "", "test")
+    plan = committed.plan()
     audit(plan)
-    assert not column(plan, "GB_mw" if link else "power_mw")[:12].any()
+    assert committed.sheet() == sheet
+    assert not column(plan, key)[:hours].any()
     delivered, bid = (
         np.array([column(each, "BE_mw"), column(each, "GB_mw")]) for each in (plan, sheet)
     )
     assert (delivered * bid >= 0).all()
     assert (abs(delivered) <= abs(bid) + 1e-6).all()
-    assert delivered[:, 12:].any()
+    assert delivered[:, hours:].any()
     assert plan["bids"]["deviation_mwh"] == pytest.approx(abs(delivered - bid).sum(), abs=1e-4)
     assert column(plan, "deviation_mw") == pytest.approx((delivered - bid).sum(axis=0), abs=1e-5)
     assert "deviation" in codes(plan)
