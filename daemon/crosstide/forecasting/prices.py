@@ -71,8 +71,8 @@ def _next_day(day: date, prices: Floats, is_seen: Bools, drivers: Sequence[Float
     days = [day - timedelta(back) for back in age.tolist()]
     features = Features(days, np.concatenate([prices, prices[:, -1:]], axis=1))
     from_drivers = [column for each in drivers for column in _driver_columns(each[-count - 1 :])]
-    weights = np.pad(is_seen & (is_seen.cumsum(axis=1) > _WARM_UP_DAYS), ((0, 0), (0, 1)))
-    weights = weights * 0.5 ** (age / _HALF_LIFE_DAYS)
+    is_fitted = np.pad(is_seen & (is_seen.cumsum(axis=1) > _WARM_UP_DAYS), ((0, 0), (0, 1)))
+    weights = is_fitted * 0.5 ** (age / _HALF_LIFE_DAYS)
     forecast, target = features.profile[:, -1].copy(), features.target
     for market in np.flatnonzero(is_seen.sum(axis=1) >= LEAST_MODEL_DAYS).tolist():
         others = [other for other in range(markets) if other != market]

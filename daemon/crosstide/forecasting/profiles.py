@@ -14,8 +14,7 @@ def typical_day(table: Floats) -> Floats:
     week = table[-TYPICAL_DAYS:]
     known = ~np.isnan(week).all(axis=0)
     typical = np.full(COLUMNS, np.nan)
-    if known.any():
-        typical[known] = np.ma.median(np.ma.masked_invalid(week[:, known]), axis=0)
+    typical[known] = np.nanmedian(week[:, known], axis=0)
     return typical
 
 

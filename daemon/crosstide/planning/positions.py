@@ -78,7 +78,7 @@ def volume_per_mw(problem: Problem, is_selling: Any) -> Floats:
 
 def link_use_mw(problem: Problem, market_mw: Floats) -> tuple[Floats, Floats]:
     """(k, n) What is imported and exported over each link, at the meter."""
-    users = problem.link_users
+    users = problem.link_users.astype(np.float64)
     return users @ np.maximum(-market_mw, 0), users @ np.maximum(market_mw, 0)
 
 
