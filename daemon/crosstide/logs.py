@@ -13,6 +13,7 @@ from crosstide.secrets import redact
 _QUIET_LIBRARIES = (
     "apscheduler",
     "asyncio",
+    "distributed",
     "entsoe",
     "matplotlib",
     "numba",

@@ -167,3 +167,10 @@ def test_check_fails_on_a_broker_that_is_down(capsys, tmp_path):
     write_home(tmp_path, extra=f'[mqtt]\nurl = "mqtt://127.0.0.1:{free_port()}"\n')
     status, said = refusal(capsys, "check")
     assert (status, said[:17]) == (1, "crosstide: mqtt: ")
+
+
+def test_check_fails_on_a_file_with_no_values(capsys, tmp_path):
+    write_series(tmp_path / "be.csv", "2026-03-10", ["n/e"] * 24)
+    status, said = refusal(capsys, "check")
+    assert status == 2
+    assert "be.csv holds no values" in said

@@ -130,3 +130,12 @@ def test_zones_follow_from_the_markets_along_a_route():
     assert queries["links.a.flow"] == Query("schedule", "BE", "NL")
     assert queries["links.b.flow"] == Query("schedule", "NL", "GB")
     assert queries["links.a.import_capacity_mw"] == Query("capacity", "NL", "BE")
+
+
+def test_a_capacity_file_by_direction_is_not_netted(tmp_path):
+    rows = (f"2026-03-10T{hour:02}:00Z,1000,800\n" for hour in range(23))
+    (tmp_path / "ntc.csv").write_text("time,BE > GB [MW],GB > BE [MW]\n" + "".join(rows))
+    ntc = {"file": str(tmp_path / "ntc.csv")}
+    inputs = gather(links={"nemo": {"capacity_mw": ntc, "import_capacity_mw": ntc, "flow": 0}})
+    assert inputs.series("links.nemo.capacity_mw").values[-1] == 1000
+    assert inputs.series("links.nemo.import_capacity_mw").values[-1] == 800

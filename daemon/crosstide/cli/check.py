@@ -19,12 +19,14 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from crosstide.clock import system_clock
+    from crosstide.logs import configure_logging
     from crosstide.model.calendar import day_of
     from crosstide.planning.fetching import NoArchive
     from crosstide.planning.inspection import inspect_sources
     from crosstide.planning.needs import is_synthetic
     from crosstide.planning.providers import patient_gatherer
 
+    configure_logging(args.log_level, "text")
     config = configured(args)
     gatherer = patient_gatherer(config, NoArchive())
     findings = list(inspect_sources(gatherer, day_of(system_clock(), config.zone)))

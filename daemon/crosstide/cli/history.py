@@ -5,6 +5,7 @@ import sys
 
 from crosstide.clock import system_clock
 from crosstide.config.root import Config
+from crosstide.logs import configure_logging
 from crosstide.model.calendar import day_of
 from crosstide.model.series import Series
 from crosstide.planning.fetching import Archive, query_label
@@ -23,6 +24,7 @@ def history_gatherer(config: Config, archive: Archive, args: argparse.Namespace)
             until = day_of(outcome.trimmed().end_s - 1, config.zone)
             print(f"Fetched {query_label(query)} from {source}, to {until}", file=sys.stderr)
 
+    configure_logging(args.log_level, "text")
     gatherer = patient_gatherer(config, archive)
     gatherer.fetcher.observe = report
     if getattr(args, "refetch", False):

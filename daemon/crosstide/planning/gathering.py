@@ -131,7 +131,7 @@ class Gatherer:
     def read_file(self, need: Need, spec: FileSpec) -> Series:
         query = need.query
         series = self.given.get(spec.file.name) or self.files.read(
-            spec, zones=(query.zone, query.to_zone) if query.to_zone else None
+            spec, zones=(query.zone, query.to_zone) if query.to_zone else None, item=query.item
         )
         if "scale" not in spec.model_fields_set:
             _refuse_wrong_unit(need, spec, series.unit)

@@ -58,7 +58,10 @@ def _inspect(gatherer: Gatherer, need: Need, spec: Spec, days: list[date]) -> di
     if isinstance(spec, float):
         return {"state": "ok", "mean": spec}
     if isinstance(spec, FileSpec):
-        return _found(gatherer.read_file(need, spec), "it holds no values")
+        series = gatherer.read_file(need, spec)
+        if series.is_empty and len(need.specs) == 1:
+            raise InputError(f"{need.name}: {spec.file} holds no values")
+        return _found(series, "it holds no values")
     if spec.source == "persistence":
         return {"state": "stand_in", "message": "repeats earlier days of the sources before it"}
     if spec.source == "island":
