@@ -7,7 +7,7 @@ import platform
 from pathlib import Path
 
 # A release takes about a tenth of a second, so it waits until there is this much to gain.
-SLACK_BYTES = 6_000_000
+SLACK_BYTES = 3_000_000
 _M_ARENA_MAX = -8
 _STATM = Path("/proc/self/statm")
 _glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" and _STATM.exists() else None

@@ -118,6 +118,8 @@ class Database:
         if schema.is_durable:
             self.verify()  # before the first write, so that a damaged file is left as it is
         self.execute("PRAGMA journal_mode = WAL")
+        # The system caches the file anyway, and our own cache would grow with it for months.
+        self.execute("PRAGMA cache_size = -512")
         self.execute(f"PRAGMA synchronous = {'FULL' if schema.is_durable else 'NORMAL'}")
         if 0 < version < latest:
             self.backup(self.path.with_name(f"{self.path.name}.v{version}.backup"))
