@@ -1,6 +1,5 @@
 """What a revision is made from, and whether any of that has changed since the last one."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from crosstide.model.problem import Problem
 from crosstide.planning.choosing import series_digests
 from crosstide.planning.continuity import same_charge
-from crosstide.planning.document import digest
+from crosstide.planning.fingerprints import counted_arrays, fingerprint
 from crosstide.planning.holding import hold_notice
 from crosstide.planning.remainder import Remainder
 
@@ -53,11 +52,13 @@ def reason_to_revise(remainder: Remainder) -> str:
 
 def _step_digests(problem: Problem) -> dict[str, str]:
     """By each step's end, which stays the same when the step is cut short at its start."""
-    names = [field.name for field in fields(problem.steps) if not field.name.endswith("_s")]
-    table = np.vstack([getattr(problem.steps, name) for name in names])
-    table = np.nan_to_num(table, nan=np.inf) + 0.0  # one spelling for unknown, and one for zero
+    arrays = counted_arrays(problem)
+    rows = np.vstack([array for name, array in arrays.items() if not name.endswith("_s")])
+    table = np.nan_to_num(rows, nan=np.inf) + 0.0  # one spelling for unknown, and one for zero
     ends_s = problem.steps.end_s.tolist()
-    return {str(end_s): digest(row.tobytes()) for end_s, row in zip(ends_s, table.T, strict=True)}
+    return {
+        str(end_s): fingerprint(row.tobytes()) for end_s, row in zip(ends_s, table.T, strict=True)
+    }
 
 
 def _sources(inputs: dict[str, dict[str, Any]]) -> dict[str, tuple[Any, ...]]:

@@ -4,7 +4,8 @@ from datetime import date
 
 from crosstide.config.root import Config
 from crosstide.model.calendar import ONE_DAY, day_span_s, instant_s
-from crosstide.planning.document import Revision, digest
+from crosstide.planning.document import Revision
+from crosstide.planning.fingerprints import fingerprint
 from crosstide.planning.inputs import Input, Inputs
 from crosstide.planning.needs import needs_of
 
@@ -36,7 +37,7 @@ def choose_inputs(
 
 def series_digests(config: Config) -> dict[str, str]:
     """How each series of a plan is configured."""
-    return {need.name: digest(need) for need in needs_of(config) if need.purpose == "plan"}
+    return {need.name: fingerprint(need) for need in needs_of(config) if need.purpose == "plan"}
 
 
 def _is_frozen(config: Config, day: date, now_s: int, plan: Revision) -> bool:

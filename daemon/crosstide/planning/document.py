@@ -1,6 +1,5 @@
 """A plan as it is published. Its totals are added up from its own steps."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,11 +21,6 @@ class Revision:
     document: Document
     # What it was made from. It is stored, never published.
     basis: dict[str, Any]
-
-
-def digest(*parts: object) -> str:
-    """Stands in a basis for what only needs comparing."""
-    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
 def plan_totals(

@@ -2,13 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import fields
 from itertools import groupby
 from typing import Protocol
 
 from crosstide.model.dispatch import Dispatch
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
+from crosstide.planning.fingerprints import counted_arrays, counted_fields, spelling
 from crosstide.solvers.interface import SolverOptions, roll
 
 # Told how many more days are done.
@@ -58,8 +58,8 @@ def plan_months(
 
 
 def _digest(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> str:
-    settings = (problem.battery.model_dump(), problem.markets, start_soc_mwh, options)
-    digest = hashlib.sha256(repr(settings).encode())
-    for field in fields(problem.steps):
-        digest.update(getattr(problem.steps, field.name).tobytes())
+    settings = (counted_fields(problem.battery), problem.markets, start_soc_mwh, options)
+    digest = hashlib.sha256(spelling(settings).encode())
+    for array in counted_arrays(problem).values():
+        digest.update(array.tobytes())
     return digest.hexdigest()

@@ -9,7 +9,8 @@ from crosstide.model.calendar import day_span_s
 from crosstide.model.events import Event
 from crosstide.planning.commitment import Commitment
 from crosstide.planning.continuity import Measurement, is_new_to
-from crosstide.planning.document import Revision, digest
+from crosstide.planning.document import Revision
+from crosstide.planning.fingerprints import counted_fields, fingerprint
 from crosstide.planning.inputs import Inputs
 from crosstide.planning.knowledge import Known
 from crosstide.solvers.interface import SolverOptions
@@ -70,7 +71,7 @@ class Situation:
 
     @property
     def events_digest(self) -> str:
-        return digest(*self.events)
+        return fingerprint(*self.events)
 
     @property
     def has_new_events(self) -> bool:
@@ -79,8 +80,8 @@ class Situation:
     @property
     def settings_digest(self) -> str:
         config, planning = self.config, self.config.planning
-        aims = planning.model_dump(exclude={"solver", "time_limit_s", "mip_gap"})
-        return digest(config.battery, config.markets, config.links, config.blocking, aims)
+        aims = counted_fields(planning, without={"solver", "time_limit_s", "mip_gap"})
+        return fingerprint(config.battery, config.markets, config.links, config.blocking, aims)
 
     @property
     def has_new_settings(self) -> bool:

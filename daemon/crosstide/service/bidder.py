@@ -1,7 +1,7 @@
 """Keeping tomorrow's bid sheet the best that is known, until the gate closes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import date
 
 import structlog
@@ -15,7 +15,8 @@ from crosstide.planning.bid_sheet import BIDS, Sheet, better_forecast, commitmen
 from crosstide.planning.bids import bidding_horizon, plan_bids
 from crosstide.planning.commitment import Commitment
 from crosstide.planning.continuity import day_start, same_charge, storable_mwh
-from crosstide.planning.document import Document, Revision, digest
+from crosstide.planning.document import Document, Revision
+from crosstide.planning.fingerprints import counted_arrays, fingerprint
 from crosstide.planning.forecast import Forecast
 from crosstide.planning.outlook import Outlook
 from crosstide.planning.provenance import credits_of
@@ -83,11 +84,11 @@ class Bidder:
         soc_mwh = storable_mwh(config.battery, soc_mwh)
         lots_mw = [market.lot_mw for market in config.markets.values()]
         basis = {
-            "settings": digest(
+            "settings": fingerprint(
                 config.battery, horizon.markets, lots_mw, config.gate_closure_s(day)
             ),
-            "inputs": digest(forecast.methods, *_arrays(horizon)),
-            "event": digest(*situation.events),
+            "inputs": fingerprint(forecast.methods, *_arrays(horizon)),
+            "event": fingerprint(*situation.events),
         }
         reason = _reason(config, current, basis, soc_mwh, origin)
         if not reason:
@@ -127,7 +128,7 @@ def _reason(
 
 
 def _arrays(problem: Problem) -> list[bytes]:
-    return [getattr(problem.steps, field.name).tobytes() for field in fields(problem.steps)]
+    return [array.tobytes() for array in counted_arrays(problem).values()]
 
 
 def _log_sheet(sheet: Document) -> None:

@@ -1,0 +1,98 @@
+"""Fingerprints: short hashes that tell whether what a revision was made from has changed.
+
+They are stored, so their spelling is part of the store's format. A fingerprint that changed with
+the code would revise a frozen plan at the next start. So each class is spelt under its released
+name and with its released fields, and a later field counts only where it is not at its default.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Collection, Iterator
+from datetime import date, time
+from pathlib import PurePath
+from typing import Any
+
+from pydantic import BaseModel
+
+from crosstide.config.markets import Link, Market
+from crosstide.config.planning import Planning
+from crosstide.config.series import FileSpec, ProviderSpec
+from crosstide.model.arrays import Floats, Ints
+from crosstide.model.battery import Battery
+from crosstide.model.blocking import Block, Held
+from crosstide.model.events import EmergencyBlock, Outage
+from crosstide.model.problem import MarketTerms, Problem, Steps
+from crosstide.planning.needs import Need
+from crosstide.solvers.interface import SolverOptions
+from crosstide.sources.provider import Query
+
+_HELD = "floor_mwh headroom_mwh charge_mw discharge_mw"
+# Each class's released name, then its released fields. Never edit a row.
+_RELEASED: dict[type, str] = {
+    Battery: "Battery capacity_mwh min_soc_mwh initial_soc_mwh charge_mw discharge_mw"
+    " power_limits_at charge_efficiency discharge_efficiency inverter_efficiency"
+    " wear_cost_eur_per_mwh max_cycles_per_day investment_eur cycle_life calendar_life_years"
+    " cycle_count",
+    Market: "Market price buy_price sell_price currency per_eur route rent_eur_per_mwh"
+    " product_minutes zone gate_closure lot_mw price_forecast load_forecast wind_forecast",
+    Link: "Link capacity_mw import_capacity_mw efficiency flow wind wind_share reserved_mw"
+    " realised_flow from_zone to_zone",
+    Planning: "Planning price_floor_eur_per_mwh end_soc_mwh min_end_soc_mwh lookahead_hours",
+    Held: f"Held {_HELD}",
+    Block: f"Block {_HELD} name months weekdays hours dates",
+    FileSpec: "FileSpec file column timezone scale date_order decimal from_zone to_zone kind",
+    ProviderSpec: "ProviderSpec source scale zone from_zone to_zone kind",
+    Need: "Need name specs query purpose",
+    Query: "Query item zone to_zone currency",
+    Outage: "Outage start_s end_s link available_mw",
+    EmergencyBlock: "EmergencyBlock start_s end_s held",
+    MarketTerms: "MarketTerms name links efficiency rent_eur_per_mwh product_minutes",
+    SolverOptions: "SolverOptions name time_limit_s mip_gap",
+}
+_RELEASED_STEPS = (
+    "start_s end_s clock_s ask_eur_per_mwh bid_eur_per_mwh charge_limit_mw discharge_limit_mw"
+    " import_room_mw export_room_mw link_flow_mw link_capacity_mw soc_floor_mwh soc_ceiling_mwh"
+    " blocked_floor_mwh blocked_headroom_mwh blocked_charge_mw blocked_discharge_mw"
+)
+
+
+def fingerprint(*parts: object) -> str:
+    return hashlib.blake2b(spelling(parts).encode(), digest_size=8).hexdigest()
+
+
+def spelling(value: object) -> str:
+    """Raises KeyError for a class that has no row above."""
+    if value is None or isinstance(value, str | bytes | int | float | date | time):
+        return repr(value)
+    if isinstance(value, PurePath):
+        return f"PosixPath({str(value)!r})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(spelling, value))}]"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(spelling, value))}{',' * (len(value) == 1)})"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key!r}: {spelling(each)}' for key, each in value.items())}}}"
+    fields = (f"{name}={spelling(each)}" for name, each in counted_fields(value).items())
+    return f"{_RELEASED[type(value)].split()[0]}({', '.join(fields)})"
+
+
+def counted_fields(value: Any, without: Collection[str] = ()) -> dict[str, Any]:
+    released = _RELEASED[type(value)].split()[1:]
+    later = (name for name, default in _defaults(value) if getattr(value, name) != default)
+    names = dict.fromkeys([*released, *later])
+    return {name: getattr(value, name) for name in names if name not in without}
+
+
+def counted_arrays(problem: Problem) -> dict[str, Floats | Ints]:
+    """A later array counts only where it is not all zero."""
+    steps = problem.steps
+    later = (each.name for each in dataclasses.fields(Steps) if getattr(steps, each.name).any())
+    return {name: getattr(steps, name) for name in (*_RELEASED_STEPS.split(), *later)}
+
+
+def _defaults(value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, BaseModel):
+        for name, field in type(value).model_fields.items():
+            yield name, field.get_default(call_default_factory=True)
+    else:
+        yield from ((each.name, each.default) for each in dataclasses.fields(value) if each.compare)
