@@ -24,7 +24,7 @@ from crosstide.planning.fetching import Fetcher
 from crosstide.planning.inputs import Input, Inputs, Origin, OriginKind
 from crosstide.planning.island import IslandRun, island_input_names
 from crosstide.planning.needs import PLAN_ONLY, Need, Purpose, needs_of, price_keys
-from crosstide.sources.files.reader import FileMissingError, FileReader
+from crosstide.sources.files.reader import FileMissingError, FileReader, WrongUnitError
 from crosstide.sources.provider import FailureKind, Query, SourceError
 
 MAX_MAGNITUDE = 1e9
@@ -130,11 +130,13 @@ class Gatherer:
 
     def read_file(self, need: Need, spec: FileSpec) -> Series:
         query = need.query
-        series = self.given.get(spec.file.name) or self.files.read(
-            spec, zones=(query.zone, query.to_zone) if query.to_zone else None, item=query.item
-        )
-        if "scale" not in spec.model_fields_set:
-            _refuse_wrong_unit(need, spec, series.unit)
+        zones = (query.zone, query.to_zone) if query.to_zone else None
+        try:
+            series = self.given.get(spec.file.name) or self.files.read(
+                spec, zones=zones, item=query.item, currency=query.currency
+            )
+        except WrongUnitError as error:
+            raise InputError(f"{need.name}: {error}") from None
         _refuse_absurd_values(need, spec, series)
         return series
 
@@ -237,18 +239,6 @@ def _stands_in(spec: Spec) -> bool:
 
 def _kind(need: Need, is_physical: bool) -> OriginKind:
     return "realised" if is_physical and need.query.item == "schedule" else "published"
-
-
-def _refuse_wrong_unit(need: Need, spec: FileSpec, unit: str) -> None:
-    item, currency = need.query.item, need.query.currency
-    found, slash, _ = unit.partition("/")
-    if item == "price" and (unit == "MW" or (slash and found != currency)):
-        raise InputError(
-            f"{need.name}: {spec.file} is in {unit}, but this market's prices are in "
-            f"{currency}/MWh; set currency and per_eur, or choose another column"
-        )
-    if item not in ("price", "exchange_rate") and slash:
-        raise InputError(f"{need.name}: {spec.file} is in {unit}, not MW; choose another column")
 
 
 def _refuse_absurd_values(need: Need, spec: FileSpec, series: Series) -> None:

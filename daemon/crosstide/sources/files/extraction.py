@@ -38,6 +38,7 @@ class Wanted(NamedTuple):
     zones: Direction | None
     item: Item | None
     default_timezone: str
+    warnings: list[str]
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted) -> Series:
@@ -55,7 +56,7 @@ def extract(table: Table, timeline: Timeline, wanted: Wanted) -> Series:
 
 
 def _part_series(table: Table, timeline: Timeline, part: Part, wanted: Wanted) -> Series:
-    spec, _, item, default_timezone = wanted
+    spec, _, item, default_timezone, warnings = wanted
     holds_prices = item == "price" if item else is_price(table.header(part.column))
     with table.placing_errors(part.rows, part.column):
         values, beside_numbers = _numbers(table, timeline, part, spec.decimal, holds_prices)
@@ -63,7 +64,8 @@ def _part_series(table: Table, timeline: Timeline, part: Part, wanted: Wanted) -
     if np.isnan(values).all():
         return replace(Series.missing(), unit=unit.name)
     with table.placing_errors(part.rows):
-        spans = place(_own_timeline(table, timeline, part), values, spec.timezone, default_timezone)
+        own = _own_timeline(table, timeline, part, warnings)
+        spans = place(own, values, spec.timezone, default_timezone)
         is_scaled = "scale" in spec.model_fields_set
         if holds_prices and not (is_scaled or unit.is_stated):
             _refuse_prices_per_kwh(table.header(part.column), values)
@@ -78,15 +80,16 @@ def _part_series(table: Table, timeline: Timeline, part: Part, wanted: Wanted) -
             raise RowError(f"{fault}{advice}", fault.index) from None
 
 
-def _own_timeline(table: Table, timeline: Timeline, part: Part) -> Timeline:
+def _own_timeline(table: Table, timeline: Timeline, part: Part, warnings: list[str]) -> Timeline:
     own = timeline.take(part.rows)
     offset_s = without_slips(own.stamps.wall_s, own.stamps.offset_s)
     slipped = table.row_numbers[part.rows[abs(offset_s - own.stamps.offset_s) > 0]]
     if slipped.size:
-        log.warning(
-            "%s, row %d: a stray UTC offset is read as that of the rows around it (%d in all)",
-            *(table.name, slipped[0], slipped.size),
+        warnings.append(
+            f"{table.name}, row {slipped[0]}: a stray UTC offset is read as that of the rows "
+            f"around it ({slipped.size} in all)"
         )
+        log.warning("%s", warnings[-1])
     return replace(own, stamps=replace(own.stamps, offset_s=offset_s))
 
 

@@ -13,9 +13,10 @@ from crosstide.sources.files.paths import FileMissingError, FileVersion, find_fi
 from crosstide.sources.files.selection import Direction
 from crosstide.sources.files.table import NoTableError, Table, find_table
 from crosstide.sources.files.timeline import Timeline, read_timeline
+from crosstide.sources.files.units import WrongUnitError, refuse_wrong_unit
 from crosstide.sources.provider import Item
 
-__all__ = ["FileMissingError", "FileReader"]
+__all__ = ["FileMissingError", "FileReader", "WrongUnitError"]
 
 _MOST_PATTERNS = 64
 
@@ -28,6 +29,7 @@ class _Parsed:
     tables: dict[FileVersion, list[Table]]
     timelines: dict[tuple[Table, str | None], Timeline] = field(default_factory=dict)
     series: dict[tuple[object, ...], Series] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 class FileReader:
@@ -38,7 +40,12 @@ class FileReader:
         self._parsed: dict[Path, _Parsed] = {}
 
     def read(
-        self, spec: FileSpec, *, zones: Direction | None = None, item: Item | None = None
+        self,
+        spec: FileSpec,
+        *,
+        zones: Direction | None = None,
+        item: Item | None = None,
+        currency: str = "",
     ) -> Series:
         """The series in MW or per MWh, or as `scale` makes it. Its arrays are read-only.
 
@@ -49,12 +56,19 @@ class FileReader:
         parsed = self._current(spec.file)
         key = (spec, "scale" in spec.model_fields_set, zones, item)
         if key not in parsed.series:
-            wanted = Wanted(spec, zones, item, self._default_timezone)
+            wanted = Wanted(spec, zones, item, self._default_timezone, parsed.warnings)
             files = parsed.tables.values()
             series = join([piece for tables in files for piece in _pieces(parsed, tables, wanted)])
             series.values.flags.writeable = series.step_minutes.flags.writeable = False
             parsed.series[key] = series
+        if item and "scale" not in spec.model_fields_set:
+            refuse_wrong_unit(str(spec.file), parsed.series[key].unit, item, currency)
         return parsed.series[key]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was put right or left out in the files as they now stand."""
+        return list(dict.fromkeys(text for each in self._parsed.values() for text in each.warnings))
 
     def _current(self, pattern: Path) -> _Parsed:
         parsed = self._parsed.pop(pattern, None)

@@ -3,6 +3,9 @@
 import re
 from typing import NamedTuple
 
+from crosstide.errors import InputError
+from crosstide.sources.provider import Item
+
 _CURRENCIES = {
     **{code.lower(): (code, 1.0) for code in ("EUR", "GBP", "USD", "CHF", "NOK", "SEK", "DKK")},
     **{code.lower(): (code, 1.0) for code in ("PLN", "CZK", "HUF", "RON", "BGN")},
@@ -25,6 +28,10 @@ _AMOUNT = re.compile(r"(?<![a-z])([kmg])w(he?)?(?![a-z])")
 _TOKEN = re.compile(r"[€£$]|[^\W\d_]+")
 
 
+class WrongUnitError(InputError):
+    """The file's unit does not suit what the series is for."""
+
+
 class Unit(NamedTuple):
     """`name` is the unit after `factor`. Energy a step becomes power once divided by its hours."""
 
@@ -32,6 +39,17 @@ class Unit(NamedTuple):
     factor: float = 1.0
     is_energy: bool = False
     is_stated: bool = False
+
+
+def refuse_wrong_unit(name: str, unit: str, item: Item, currency: str) -> None:
+    found, slash, _ = unit.partition("/")
+    if item == "price" and currency and (unit == "MW" or (slash and found != currency)):
+        raise WrongUnitError(
+            f"{name} is in {unit}, but this market's prices are in "
+            f"{currency}/MWh; set currency and per_eur, or choose another column"
+        )
+    if item not in ("price", "exchange_rate") and slash:
+        raise WrongUnitError(f"{name} is in {unit}, not MW; choose another column")
 
 
 def is_unit(text: str) -> bool:
