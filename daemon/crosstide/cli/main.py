@@ -1,6 +1,7 @@
 """The `crosstide` command."""
 
 import argparse
+import logging
 import os
 import sys
 import traceback
@@ -42,6 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if arguments is None else arguments
     args = build_parser().parse_args(command_first(words))
+    _show_warnings(args.log_level)
     try:
         status: int | None = args.run(args)
         sys.stdout.flush()
@@ -60,3 +62,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"crosstide: internal error\n{redact(traceback.format_exc())}", file=sys.stderr)
         return 1
     return status or 0
+
+
+def _show_warnings(log_level: str) -> None:
+    """Until the command sets up a log of its own, if it does."""
+    level = logging.ERROR if log_level == "error" else logging.WARNING
+    logging.basicConfig(level=level, format="crosstide: warning: %(message)s")

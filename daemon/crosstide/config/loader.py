@@ -43,7 +43,8 @@ def load_config(path: Path) -> Config:
         tables = tomllib.loads(_read_text(path))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
-    return parse_config(tables, folder=path.absolute().parent, place=str(path))
+    config = parse_config(tables, folder=path.absolute().parent, place=str(path))
+    return config.warn_of_unused_links()
 
 
 def parse_config(

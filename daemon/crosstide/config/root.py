@@ -1,5 +1,6 @@
 """The whole configuration, and the rules that span its tables."""
 
+import logging
 from collections.abc import Iterator
 from datetime import date
 from typing import Annotated, Self
@@ -21,6 +22,9 @@ from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block
 from crosstide.model.calendar import ONE_DAY, instant_s
 from crosstide.model.settings import Settings
+
+# Not structlog, which prints to standard output in a command or a script that sets up no log.
+log = logging.getLogger(__name__)
 
 
 class Config(Settings):
@@ -69,6 +73,14 @@ class Config(Settings):
         """When the first of the auctions for this delivery day closes."""
         earliest = min(market.gate_closure for market in self.markets.values())
         return instant_s(day - ONE_DAY, earliest, self.zone)
+
+    def warn_of_unused_links(self) -> Self:
+        """Only a warning, since taking a market out for a while may leave its link behind."""
+        for name in self.links:
+            if name not in self.link_names:
+                advice = "add it to a market's route, or remove it"
+                log.warning("links.%s lies on no route and is ignored; %s", name, advice)
+        return self
 
     def _route_faults(self) -> Iterator[str]:
         homes = [name for name, market in self.markets.items() if not market.route]
