@@ -15,6 +15,7 @@ scrape_configs:
   # The alert CrosstideDown looks for this job name.
   - job_name: crosstide
     static_configs:
+      # A full DNS name here must be listed in daemon.allowed_hosts.
       - targets: ["crosstide:9753"]
     # With daemon.protect_reads:
     # authorization:

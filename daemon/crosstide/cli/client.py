@@ -40,7 +40,7 @@ class Client:
     def read(self, path: str) -> dict[str, Any]:
         """The token is looked for only if the daemon asks, since its file may be out of reach."""
         status, reply = self._send("GET", path, None, {})
-        if status == 401:
+        if status in (401, 421):  # the token also vouches for a name that the daemon does not know
             status, reply = self._send("GET", path, None, self._authorization())
         return self._accepted(status, reply)
 

@@ -1,5 +1,8 @@
 """The `[daemon]` table."""
 
+import contextlib
+import ipaddress
+import re
 from datetime import time
 from typing import Annotated
 
@@ -7,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from crosstide.config.clock_time import ClockTime
 from crosstide.config.series import ConfigPath
-from crosstide.model.settings import Positive, Settings
+from crosstide.model.settings import LISTED, Positive, Settings
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -22,8 +25,25 @@ def _address(address: str) -> str:
     return address
 
 
+def host_name(host: str) -> str:
+    """One spelling for each name or address."""
+    return host.lower().removesuffix(".").strip("[]")
+
+
+def _allowed_host(host: str) -> str:
+    """As a browser sends it."""
+    name = host_name(host)
+    with contextlib.suppress(ValueError):
+        return str(ipaddress.ip_address(name))
+    with contextlib.suppress(UnicodeError):
+        if re.fullmatch(r"[\w-]+(\.[\w-]+)*", name := name.encode("idna").decode()):
+            return name
+    raise ValueError("give a name such as battery.example.com, with no scheme, port or wildcard")
+
+
 class Daemon(Settings):
     listen: Annotated[str, AfterValidator(_address)] = "127.0.0.1:9753"
+    allowed_hosts: Annotated[tuple[Annotated[str, AfterValidator(_allowed_host)], ...], LISTED] = ()
     # How often plans are reviewed and missing inputs asked for.
     interval_s: Annotated[float, Field(strict=True, ge=0.1, le=3600)] = 60.0
     # How often inputs that have arrived are fetched again, in case they were corrected.

@@ -6,16 +6,31 @@ import hmac
 from fastapi import Request, Response
 
 from crosstide.service.core import API_TOKEN_VARIABLE, Service
+from crosstide.service.web.hosts import Hosts
 from crosstide.service.web.replies import failure
 
 CHALLENGE = {"WWW-Authenticate": 'Bearer realm="crosstide"'}
+_PROBES = ("/healthz", "/readyz")
 # The page answers for itself, since it has to ask for the token.
-_OPEN_PATHS = ("/", "/healthz", "/readyz")
+_OPEN_PATHS = ("/", *_PROBES)
 _OPEN_FOLDER = "/static/"
 
 
-def refusal(service: Service, request: Request) -> Response | None:
+def refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
     """Decided on the request's head alone."""
+    return _host_refusal(service, hosts, request) or _token_refusal(service, request)
+
+
+def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
+    """A hostile page has neither the token nor our cookie, so either is proof enough."""
+    settings, token = service.config.daemon, service.api_token
+    has_token = token is not None and _bears(request, token)
+    if has_token or settings.protect_reads or request.scope["path"] in _PROBES:
+        return None
+    return hosts.refusal(request, settings)
+
+
+def _token_refusal(service: Service, request: Request) -> Response | None:
     token, path = service.api_token, request.scope["path"]
     if request.method == "GET":
         if path in _OPEN_PATHS or path.startswith(_OPEN_FOLDER) or may_read(service, request):

@@ -1,4 +1,4 @@
-"""What every request passes first: the token, then the limit on its body."""
+"""What every request passes first: its host name, the token, then the limit on its body."""
 
 import asyncio
 import contextlib
@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from crosstide.service.core import Service
 from crosstide.service.web.access import refusal
+from crosstide.service.web.hosts import Hosts
 from crosstide.service.web.replies import failure
 
 MAX_BODY_BYTES = 16_384
@@ -27,8 +28,8 @@ _HEADERS = {
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, service: Service) -> None:
-        self._app, self._service = app, service
+    def __init__(self, app: ASGIApp, service: Service, hosts: Hosts) -> None:
+        self._app, self._service, self._hosts = app, service, hosts
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] == "HEAD":  # the server leaves the body out
@@ -46,7 +47,7 @@ class Guard:
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope, receive)
-        outcome = refusal(self._service, request) or await _read_body(request)
+        outcome = refusal(self._service, self._hosts, request) or await _read_body(request)
         if isinstance(outcome, Response):
             await _refuse(outcome, receive, send)
             return

@@ -31,7 +31,7 @@ def check_readiness(service: Running) -> Response:
     return json_reply({"status": "ok"})
 
 
-@probes.get("/metrics", response_class=PlainTextResponse, responses=answers(None, 401))
+@probes.get("/metrics", response_class=PlainTextResponse, responses=answers(None, 401, 421))
 def read_metrics(service: Running) -> Response:
     """In the Prometheus text format, version 0.0.4."""
     return Response(render(service), media_type=CONTENT_TYPE)

@@ -26,6 +26,7 @@ _MEANINGS = {
     403: "Writes are off, because the daemon has no token.",
     404: "There is no such thing, or none yet.",
     413: "The body is too large.",
+    421: "The `Host` header gives a name that `daemon.allowed_hosts` does not list.",
     422: "A parameter or the body is not valid.",
     503: "The store cannot be used, or the daemon is not well.",
 }
