@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import pytest
+import standardwebhooks
 from structlog.testing import capture_logs
 
 from crosstide.errors import StoreError
@@ -196,12 +197,46 @@ def test_the_url_may_be_a_secret_and_two_keys_may_sign(site, receiver, tmp_path,
     assert post.is_signed_by(new_key)
 
 
-def test_a_secret_without_the_prefix_is_the_key_itself(site, receiver, monkeypatch):
-    monkeypatch.setenv("CROSSTIDE_WEBHOOK_EMS_SECRET", KEY.decode())
+def signed_with(secret, site, receiver, monkeypatch):
+    """A post that is fresh by the real clock, and how many signatures it has."""
+    monkeypatch.setenv("CROSSTIDE_WEBHOOK_EMS_SECRET", secret)
     courier = site.open(webhooks=hook(receiver))
+    site.clock.now_s = time.time()
     site.add()
     assert courier.deliver()
-    assert receiver.posts[0].is_signed_by(KEY)
+    (post,) = receiver.posts
+    return post, len(post.headers["webhook-signature"].split())
+
+
+@pytest.mark.parametrize(
+    ("secret", "signatures"),
+    [
+        (SECRET, 1),
+        (SECRET.rstrip("="), 1),
+        (SECRET.removeprefix("whsec_"), 2),
+        (SECRET.removeprefix("whsec_").rstrip("="), 2),
+        (KEY.hex(), 2),
+        ("sixteen1letters2", 2),
+        ("made-up words, with_marks!!", 2),
+    ],
+)
+def test_the_standard_library_verifies_with_the_same_secret(
+    site, receiver, monkeypatch, secret, signatures
+):
+    post, count = signed_with(secret, site, receiver, monkeypatch)
+    library, headers = standardwebhooks.Webhook(secret), dict(post.headers)
+    assert library.verify(post.body, headers)["data"] == post.document
+    with pytest.raises(standardwebhooks.WebhookVerificationError):
+        library.verify(post.body + b" ", headers)
+    assert count == signatures
+    assert post.is_signed_by(secret.encode()) == (signatures == 2)
+
+
+@pytest.mark.parametrize("secret", ["seventeen1letters", "une clé bien inventée", "-" * 16])
+def test_a_secret_that_does_not_decode_is_only_the_key_itself(site, receiver, monkeypatch, secret):
+    post, count = signed_with(secret, site, receiver, monkeypatch)
+    assert post.is_signed_by(secret.encode())
+    assert count == 1
 
 
 def test_the_manuals_verifier_accepts_what_is_sent_and_nothing_else(site, receiver):

@@ -108,7 +108,16 @@ def _keys(settings: Webhook) -> list[bytes]:
     if min(map(len, keys)) < LEAST_KEY_BYTES:
         why = f"the secret is shorter than {LEAST_KEY_BYTES} bytes"
         raise InputError(f"{place}: {why}; {_HOW_TO_MAKE_A_KEY}")
-    return keys
+    return keys if is_encoded else [*keys, *_as_the_library_reads(secret)]
+
+
+def _as_the_library_reads(secret: str) -> list[bytes]:
+    """The standard's own library decodes even a secret with no prefix, skipping what it cannot."""
+    try:
+        key = base64.b64decode(secret + "==")
+    except ValueError:
+        return []
+    return [key] if key else []
 
 
 def _decoded(secret: str) -> bytes:
