@@ -58,6 +58,14 @@ groups:
           summary: "{{ $labels.channel }} cannot be reached."
           runbook: docs/runbook.md#crosstidechanneldown
 
+      # Nothing is retried, so waiting cannot help.
+      - alert: CrosstideDeliveryStopped
+        expr: crosstide_delivery_stopped == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.channel }} answered 410 Gone, and gets nothing until a reload."
+          runbook: docs/runbook.md#crosstidedeliverystopped
+
       - alert: CrosstideReviewFailing
         expr: crosstide_review_failing == 1
         for: 10m

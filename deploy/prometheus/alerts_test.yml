@@ -124,6 +124,22 @@ tests:
               summary: mqtt cannot be reached.
               runbook: docs/runbook.md#crosstidechanneldown
 
+  - name: a webhook that is gone, at once and until a reload
+    interval: 1m
+    input_series:
+      - { series: 'crosstide_delivery_stopped{channel="webhook:ems"}', values: 0 0 1 1 0 0 }
+      - { series: 'crosstide_delivery_stopped{channel="files"}', values: 0x5 }
+    alert_rule_test:
+      - { alertname: CrosstideDeliveryStopped, eval_time: 1m }
+      - alertname: CrosstideDeliveryStopped
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, channel: "webhook:ems" }
+            exp_annotations:
+              summary: webhook:ems answered 410 Gone, and gets nothing until a reload.
+              runbook: docs/runbook.md#crosstidedeliverystopped
+      - { alertname: CrosstideDeliveryStopped, eval_time: 4m }
+
   - name: one failed review is tried again, and many are a fault
     interval: 1m
     input_series:

@@ -11,8 +11,11 @@ from structlog.testing import capture_logs
 from crosstide.errors import StoreError
 from crosstide.service.delivery.webhook import signature
 from tests.support.deliveries import TODAY, TOMORROW, labels
+from tests.support.driven import make_config
+from tests.support.monitoring import Scrape
 from tests.support.receivers import KEY, SECRET, WebhookReceiver, eventually
 from tests.support.tools import free_port
+from tests.support.web import hourly_config, serving
 
 EMS = "webhook:ems"
 
@@ -159,6 +162,79 @@ def test_pauses_double_up_to_a_minute_and_a_lasting_failure_is_logged_once(site,
                 assert len(receiver.posts) == count
             site.advance(pause_s / 2 if pause_s > 30 else pause_s)
     assert len(logs) == 1
+
+
+def test_410_stops_one_webhook_until_a_reload_and_loses_nothing(site, receiver):
+    receiver.answer = 410
+    with WebhookReceiver() as desk, capture_logs() as logs:
+        hooks = [*hook(receiver), {"name": "desk", "url": desk.url}]
+        courier, sent = site.open(webhooks=hooks), []
+        for _ in range(3):
+            sent.append(site.add())
+            site.advance(3600)
+            assert not courier.deliver()
+        assert (len(receiver.posts), len(desk.posts)) == (1, 3)
+        assert (site.queue(EMS)["stopped"], site.queue(EMS)["pending"]) == (True, 3)
+
+        courier.configure(make_config(webhooks=hooks))
+        assert not courier.deliver()
+        assert not courier.deliver()
+        assert (len(receiver.posts), site.queue(EMS)["stopped"]) == (2, True)
+
+        receiver.answer = 204
+        courier.configure(make_config(webhooks=hooks))
+        assert courier.deliver()
+    assert [post.document for post in receiver.accepted] == sent
+    assert (site.queue(EMS)["stopped"], site.queue(EMS)["last_error"]) == (False, None)
+    stops = [each["channel"] for each in logs if each["log_level"] == "error"]
+    assert stops == [EMS, EMS]
+
+
+def test_a_reload_wakes_a_stopped_webhook_in_the_background(site, receiver):
+    receiver.answer = 410
+    site.open(webhooks=hook(receiver)).start()
+    site.add()
+    eventually(lambda: site.queue(EMS)["stopped"])
+    receiver.answer = 204
+    site.courier.configure(make_config(webhooks=hook(receiver)))
+    eventually(lambda: not site.queue(EMS)["pending"])
+    assert len(receiver.posts) == 2
+
+
+def test_a_410_from_the_old_url_does_not_stop_the_new_one(site, receiver):
+    with WebhookReceiver() as old:
+        old.answer = 410
+        courier = site.open(webhooks=hook(old))
+        old.take = lambda *_: courier.configure(make_config(webhooks=hook(receiver)))
+        document = site.add()
+        assert not courier.deliver()
+    assert not site.queue(EMS)["stopped"]
+    assert courier.deliver()
+    assert [post.document for post in receiver.accepted] == [document]
+
+
+def test_a_stopped_webhook_shows_in_the_status_the_metrics_and_the_page(
+    tmp_path, receiver, monkeypatch
+):
+    def signs():
+        queues = {each["channel"]: each for each in web.get("/api/v1/status").json["deliveries"]}
+        page = web.get("/").text
+        assert not queues["files"]["stopped"]
+        return {
+            queues[EMS]["stopped"],
+            Scrape(web.service)("delivery_stopped", channel=EMS),
+            f"Delivery stopped: {EMS}" in page,
+            ">stopped</span> the receiver answered 410 Gone" in page,
+        }
+
+    monkeypatch.setenv("CROSSTIDE_WEBHOOK_EMS_SECRET", SECRET)
+    with serving(tmp_path, hourly_config(webhooks=hook(receiver))) as web:
+        web.tick_at(f"{TODAY} 09:00")
+        for receiver.answer, is_stopped in ((404, False), (410, True)):
+            assert not web.service.courier.deliver()
+            assert signs() == {is_stopped}
+        web.service.reconfigure(web.service.config)
+        assert signs() == {False}
 
 
 def test_https_is_verified(site, certificates):

@@ -59,10 +59,11 @@ class Courier:
         return self._store.outbox.channels()
 
     def backlog(self) -> list[dict[str, Any]]:
-        """For each configured channel: name, pending, oldest_created_s and last_error."""
+        """For each configured channel: name, pending, oldest_created_s, last_error and stopped."""
         errors = {name: lane.last_error for name, lane in self._lanes.items()}
+        gone = {name for name, lane in self._lanes.items() if lane.is_gone}
         return [
-            {**queue, "last_error": errors.get(queue["name"])}
+            {**queue, "last_error": errors.get(queue["name"]), "stopped": queue["name"] in gone}
             for queue in self._store.outbox.queues()
             if queue.pop("parked_s") is None
         ]

@@ -10,7 +10,7 @@ import structlog
 from crosstide.clock import Clock
 from crosstide.errors import CrosstideError, StoreError
 from crosstide.secrets import redact
-from crosstide.service.delivery.publisher import DeliveryError, Publisher
+from crosstide.service.delivery.publisher import DeliveryError, GoneError, Publisher
 from crosstide.store.live import LiveStore
 from crosstide.store.outbox import Entry
 
@@ -34,11 +34,20 @@ class Lane:
         self._thread = threading.Thread(target=self._run, name=f"deliver {name}", daemon=True)
         self._pause_s = self._asked_pause_s = 0.0
         self._changes_s: float | None = None
+        # Counted, so that a 410 to a request from before a reload cannot stop the channel after it.
+        self._loads = self._attempted_in_load = 0
+        self._gone_in_load: int | None = None
+
+    @property
+    def is_gone(self) -> bool:
+        """Whether the receiver has asked for nothing more since the last start or reload."""
+        return self._gone_in_load == self._loads
 
     def use(self, publisher: Publisher | None) -> None:
-        """Change the publisher, or go idle with none. Either ends a pause."""
+        """Change the publisher, or go idle with none. Either ends a pause, and a stop for 410."""
         if publisher != self._wanted:
             self._wanted = publisher
+        self._loads += 1
         self._pause_s = 0.0
         self.wake()
 
@@ -61,6 +70,8 @@ class Lane:
         """Send until the queue is empty or an attempt fails. Says whether none did."""
         is_resident = self._thread.is_alive()
         with self._lock:
+            if self.is_gone:
+                return False
             try:
                 while not self._is_stopping.is_set() and self._send_next(is_resident):
                     self._succeeded()
@@ -74,6 +85,7 @@ class Lane:
         return True
 
     def _send_next(self, is_resident: bool) -> bool:
+        self._attempted_in_load = self._loads
         publisher = self._take_over()
         if publisher is None:
             return False
@@ -113,7 +125,10 @@ class Lane:
         is_ours = isinstance(error, CrosstideError)
         # A stranger's message may quote a URL.
         why = redact(str(error)) if is_ours else f"unexpected {type(error).__name__}"
-        if why != self.last_error:
+        is_gone = isinstance(error, GoneError) and self._attempted_in_load == self._loads
+        if is_gone:
+            log.error("delivery has stopped; its queue is kept", channel=self.name, error=why)
+        elif why != self.last_error:
             log.warning("delivery failed and will be retried", channel=self.name, error=why)
         longest_s = (self._publisher or Publisher).longest_pause_s
         self._pause_s = min(max(2 * self._pause_s, FIRST_PAUSE_S), longest_s)
@@ -121,6 +136,8 @@ class Lane:
         with contextlib.suppress(StoreError):
             self._store.health.count("delivery_failures", channel=self.name)
         self.last_error = why
+        if is_gone:
+            self._gone_in_load = self._attempted_in_load
 
     def _run(self) -> None:
         while not self._is_stopping.is_set():

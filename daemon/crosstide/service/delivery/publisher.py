@@ -16,6 +16,10 @@ class DeliveryError(CrosstideError):
         self.retry_after_s = retry_after_s
 
 
+class GoneError(DeliveryError):
+    """The receiver has asked to be sent nothing more."""
+
+
 class Publisher:
     """Used by one thread at a time. Equal ones reach the same receiver in the same way."""
 

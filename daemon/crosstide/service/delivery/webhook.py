@@ -17,7 +17,7 @@ from crosstide.errors import InputError
 from crosstide.planning.document import Document
 from crosstide.secrets import read_secret, remember
 from crosstide.service.delivery.posting import post
-from crosstide.service.delivery.publisher import DeliveryError, Publisher, compact_json
+from crosstide.service.delivery.publisher import DeliveryError, GoneError, Publisher, compact_json
 from crosstide.service.delivery.tls import tls_context
 
 LEAST_KEY_BYTES = 16
@@ -77,6 +77,8 @@ def signature(key: bytes, delivery_id: str, sent_s: int, body: bytes) -> str:
 def _refusal(status: int, retry_after: str) -> DeliveryError:
     """The receiver's own words are left out, since they may echo the URL."""
     message = f"the receiver answered {status} {http.client.responses.get(status, '')}".strip()
+    if status == http.client.GONE:
+        return GoneError(f"{message}; nothing more is sent to it until a reload")
     if 300 <= status < 400:
         message += "; redirects are not followed, so give the final url"
     asked_s = float(retry_after) if retry_after.isascii() and retry_after.isdigit() else 0.0

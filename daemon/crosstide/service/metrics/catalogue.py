@@ -86,6 +86,7 @@ class Metric(Enum):
     DELIVERY_BACKLOG = "Documents waiting for the channel.", _CHANNEL
     DELIVERY_OLDEST_TIMESTAMP_SECONDS = "When the oldest waiting document was queued.", _CHANNEL
     DELIVERY_FAILING = "1 if the channel's last attempt failed.", _CHANNEL
+    DELIVERY_STOPPED = "1 if the receiver answered 410 Gone, until a reload.", _CHANNEL
     DELIVERIES_TOTAL = "Documents that the channel has taken.", _CHANNEL
     DELIVERY_FAILURES_TOTAL = "Attempts to deliver that failed.", _CHANNEL
     DELIVERIES_DROPPED_TOTAL = "Documents given up without being delivered.", _CHANNEL

@@ -50,6 +50,7 @@ def deliveries(service: Service) -> Iterator[Reading]:
         yield Metric.DELIVERY_BACKLOG, key, channel["pending"]
         yield Metric.DELIVERY_OLDEST_TIMESTAMP_SECONDS, key, channel["oldest_created_s"]
         yield Metric.DELIVERY_FAILING, key, channel["last_error"] is not None
+        yield Metric.DELIVERY_STOPPED, key, channel["stopped"]
     for metric, name in _DELIVERY_COUNTS.items():
         stored = {(labels["channel"],): n for labels, n in service.store.health.counts(name)}
         for key, total in (dict.fromkeys(channels, 0.0) | stored).items():

@@ -70,6 +70,7 @@ def _delivery(queue: dict[str, Any]) -> dict[str, Any]:
         "pending": queue["pending"],
         "oldest_created_at": _time(queue["oldest_created_s"]),
         "last_error": queue["last_error"],
+        "stopped": queue["stopped"],
     }
 
 

@@ -7,9 +7,11 @@ from typing import Any, Literal, NamedTuple
 from crosstide.planning.document import Document
 from crosstide.service.web.status import STALLED
 
+Level = Literal["bad", "warn"]
+
 
 class Alert(NamedTuple):
-    level: Literal["bad", "warn"]
+    level: Level
     title: str
     detail: str
 
@@ -51,14 +53,21 @@ def _of_shortfalls(plans: Sequence[Document], now: str) -> Iterator[Alert]:
 
 
 def _of_neighbours(status: Mapping[str, Any]) -> Iterator[Alert]:
+    if stopped := [each for each in status["deliveries"] if each["stopped"]]:
+        yield _of_queues("bad", "Delivery stopped", stopped)
     if failing := [each for each in status["sources"] if each["failure"]]:
         names = ", ".join(dict.fromkeys(each["source"] for each in failing))
         more = f" (and {len(failing) - 1} more series)" if failing[1:] else ""
         yield Alert("warn", f"Source failing: {names}", failing[0]["failure"] + more)
-    if stuck := [each for each in status["deliveries"] if each["last_error"]]:
-        names = ", ".join(each["channel"] for each in stuck)
-        waiting = sum(each["pending"] for each in stuck)
-        detail = f"{stuck[0]['last_error']} ({waiting} waiting)"
-        yield Alert("warn", f"Delivery failing: {names}", detail)
+    if stuck := [
+        each for each in status["deliveries"] if each["last_error"] and not each["stopped"]
+    ]:
+        yield _of_queues("warn", "Delivery failing", stuck)
     if status["reload_error"]:
         yield Alert("warn", "The new configuration was refused", status["reload_error"])
+
+
+def _of_queues(level: Level, title: str, queues: Sequence[Mapping[str, Any]]) -> Alert:
+    names = ", ".join(each["channel"] for each in queues)
+    waiting = sum(each["pending"] for each in queues)
+    return Alert(level, f"{title}: {names}", f"{queues[0]['last_error']} ({waiting} waiting)")

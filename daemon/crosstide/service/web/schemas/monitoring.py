@@ -41,6 +41,8 @@ class Delivery(Reply):
     pending: int
     oldest_created_at: Time | None
     last_error: str | None
+    stopped: bool
+    """The receiver answered 410 Gone. The queue is kept, and is tried again after a reload."""
 
 
 class ParkedDelivery(Reply):
