@@ -26,8 +26,9 @@ class Input(Reply):
 class Step(Reply):
     """Each market adds `<name>_mw`, `<name>_price_eur_per_mwh` and `<name>_revenue_eur`.
 
-    The price is at the battery's meter: the buying price where the step buys in that market, else
-    the selling price, and null where none is known.
+    The price is the market's own, in euros, before rent and link losses: the buying price where
+    the step buys in that market, else the selling price, and null where none is known. The power
+    is at the battery's meter, and the revenue is after rent and link losses.
     """
 
     model_config = ConfigDict(
@@ -155,6 +156,7 @@ class Order(Reply):
     volume_mw: float
     volume_mwh: float
     forecast_eur_per_mwh: float
+    """The expected price at the market, before rent and link losses."""
 
 
 class BidMarket(MarketTotals):
