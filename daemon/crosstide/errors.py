@@ -17,5 +17,9 @@ class PlanError(CrosstideError):
     """No plan was found, or the one found failed its check."""
 
 
+class SupersededError(CrosstideError):
+    """A solve was given up, since newer word has made its answer useless."""
+
+
 class StoreError(CrosstideError):
     """The store cannot be opened, read or written."""

@@ -85,8 +85,13 @@ class _Audit:
             yield f"it trades in {market.name} with no price", closed & (power_mw != 0)
             if market.product_minutes:
                 inside = self.steps.clock_s % (market.product_minutes * 60) != 0
+                inside &= ~np.isin(self.steps.start_s, market.free_at_s)
                 moves = abs(np.diff(power_mw, prepend=power_mw[0])) > self.slack_mw
                 yield f"its {market.name} position changes within a product", inside & moves
+            if market.kept_until_s:
+                is_running = self.steps.start_s < market.kept_until_s
+                leaves = abs(power_mw - market.kept_mw) > self.slack_mw
+                yield f"it leaves its running {market.name} product", is_running & leaves
             rent, efficiency = market.rent_eur_per_mwh, market.efficiency
             price = np.where(power_mw > 0, (bid - rent) * efficiency, (ask + rent) / efficiency)
             earned_eur = np.where(closed, 0, price) * power_mw * self.hours
@@ -145,6 +150,7 @@ class _Audit:
         return (
             len(set(links)) < len(links)
             or bool(np.isfinite(self.problem.max_drawn_mwh).any())
+            or any(market.kept_until_s for market in markets)
             or any((market.product_minutes or 0) / 60 > self.hours.min() for market in markets)
         )
 

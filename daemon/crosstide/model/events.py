@@ -1,10 +1,11 @@
 """What operators declare about the real battery: outages and emergency blocks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from crosstide.model.arrays import Bools, Ints
+from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.blocking import Held
 from crosstide.model.calendar import SLOT_S
 
@@ -37,3 +38,13 @@ class EmergencyBlock(Window):
 
 
 Event = Outage | EmergencyBlock
+
+
+def available_mw(events: Sequence[Event], link: str | None, start_s: Ints, end_s: Ints) -> Floats:
+    """What outages leave of a link, or of the battery, in each span; infinite with none."""
+    left_mw = np.full(start_s.size, np.inf)
+    for event in events:
+        if isinstance(event, Outage) and event.link == link:
+            inside = (end_s > event.start_s) & (start_s < (event.end_s or np.inf))
+            left_mw[inside] = np.minimum(left_mw[inside], event.available_mw)
+    return left_mw

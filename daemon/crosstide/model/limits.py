@@ -11,7 +11,7 @@ from crosstide.model.arrays import Floats, Ints
 from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block
 from crosstide.model.calendar import HOUR_S, SLOT_S, wall_clock_s
-from crosstide.model.events import EmergencyBlock, Event, Outage
+from crosstide.model.events import EmergencyBlock, Event, available_mw
 from crosstide.model.grid import Grid
 from crosstide.model.problem import Problem
 
@@ -86,12 +86,7 @@ class Limits:
         return power_mw
 
     def _available_mw(self, link: str | None) -> Floats:
-        available_mw = np.full(self._slots_s.size, np.inf)
-        for event in self.events:
-            if isinstance(event, Outage) and event.link == link:
-                inside = event.touches(self._slots_s)
-                available_mw[inside] = np.minimum(available_mw[inside], event.available_mw)
-        return available_mw
+        return available_mw(self.events, link, self._slots_s, self._slots_s + SLOT_S)
 
     def _held_at_midnights_mwh(self) -> Floats:
         """(2, days) The floor and headroom from which every coming window can still be reached."""
@@ -113,13 +108,9 @@ class Limits:
 def blocked_unavailable_mw(problem: Problem, events: Sequence[Event]) -> Floats:
     """How much of the blocked power the battery cannot give, for its rating or an outage."""
     steps, battery = problem.steps, problem.battery
-    available_mw = np.full(steps.start_s.size, np.inf)
-    for event in events:
-        if isinstance(event, Outage) and event.link is None:
-            inside = (steps.end_s > event.start_s) & (steps.start_s < (event.end_s or np.inf))
-            available_mw[inside] = np.minimum(available_mw[inside], event.available_mw)
+    left_mw = available_mw(events, None, steps.start_s, steps.end_s)
     lacking_mw: Floats = np.maximum(
-        steps.blocked_charge_mw - np.minimum(battery.charge_mw, available_mw),
-        steps.blocked_discharge_mw - np.minimum(battery.discharge_mw, available_mw),
+        steps.blocked_charge_mw - np.minimum(battery.charge_mw, left_mw),
+        steps.blocked_discharge_mw - np.minimum(battery.discharge_mw, left_mw),
     )
     return lacking_mw.clip(min=0.0)

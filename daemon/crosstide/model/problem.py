@@ -26,6 +26,11 @@ class MarketTerms:
     efficiency: float = 1.0
     rent_eur_per_mwh: float = 0.0
     product_minutes: int | None = None
+    # The position of a product that is under way, and when that product ends.
+    kept_mw: float = 0.0
+    kept_until_s: int = 0
+    # Instants within a product at which the position may change all the same, to meet a block.
+    free_at_s: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +130,18 @@ class Problem:
         for index, market in enumerate(self.markets):
             if market.product_minutes:
                 holds[index] = self.steps.clock_s % (market.product_minutes * 60) != 0
+            if market.free_at_s:
+                holds[index] &= ~np.isin(self.steps.start_s, market.free_at_s)
         holds[:, self.offsets[:-1]] = False
         return holds
+
+    @cached_property
+    def kept_mw(self) -> Floats:
+        """(m, n) The positions of products that are under way; NaN elsewhere."""
+        start_s = self.steps.start_s
+        return np.array(
+            [np.where(start_s < m.kept_until_s, m.kept_mw, np.nan) for m in self.markets]
+        )
 
     def slice_days(self, first: int, after: int) -> Self:
         return replace(
@@ -162,6 +177,12 @@ class Problem:
             steps=replace(steps, start_s=steps.start_s + cut_s, clock_s=steps.clock_s + cut_s),
             max_drawn_mwh=self.max_drawn_mwh[counts > 0],
         )
+
+    def without_products(self) -> Self:
+        free = (
+            MarketTerms(m.name, m.links, m.efficiency, m.rent_eur_per_mwh) for m in self.markets
+        )
+        return replace(self, markets=tuple(free))
 
     def with_steps(self, **changes: Any) -> Self:
         return replace(self, steps=replace(self.steps, **changes))

@@ -28,6 +28,7 @@ def _products(problem: Problem) -> Iterator[tuple[str, Bools]]:
         if market.product_minutes:
             is_open = problem.is_open[index]
             held = problem.holds_previous[index] & (is_open | np.roll(is_open, 1))
+            held |= problem.steps.start_s < market.kept_until_s
             yield f"the products of {market.name} are longer than its steps", held
 
 

@@ -1,8 +1,8 @@
 """The way in to the solvers, and the choice between them. Each is imported only when needed."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -26,6 +26,8 @@ class SolverOptions:
     time_limit_s: float = 60.0
     # A wider gap would swallow the tie-break, and with it the least throughput.
     mip_gap: float = 1e-9
+    # Asked during a MILP's search. Once it says yes, the solve ends in SupersededError.
+    is_superseded: Callable[[], bool] | None = field(default=None, compare=False)
 
 
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
@@ -88,7 +90,7 @@ def _exact_days(
 def _milp(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
     from crosstide.solvers.milp import solver as milp
 
-    return milp.solve(problem, start_soc_mwh, options.time_limit_s, options.mip_gap)
+    return milp.solve(problem, start_soc_mwh, options)
 
 
 def _days_for_milp(problem: Problem, options: SolverOptions) -> set[int]:

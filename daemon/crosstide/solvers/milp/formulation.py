@@ -27,6 +27,8 @@ class Shape:
     link_users: tuple[tuple[int, ...], ...] = ()
     # The markets whose products are longer than a step.
     product_markets: tuple[int, ...] = ()
+    # Whether a product is under way at the start.
+    running: bool = False
     # The first step of each day, if there is a cycle cap.
     capped_days: tuple[int, ...] = ()
     # Whether the charge may leave its band.
@@ -57,6 +59,7 @@ class Formulation:
             *self.power_limits(),
             *self.shared_link_room(),
             *self.flat_products(),
+            *self.running_products(),
             *self.cycle_cap(),
             *self.physical_charge_limits(),
             *self.shortfall_budget(),
@@ -120,6 +123,15 @@ class Formulation:
             for energy in (self.store[market], self.draw[market]):
                 constraints += [cp.multiply(this, energy[1:]) == cp.multiply(before, energy[:-1])]
         return constraints
+
+    def running_products(self) -> Constraints:
+        """A product under way keeps its position: these bounds meet its narrowed envelope."""
+        if not self.shape.running:
+            return []
+        return [
+            self.store >= self._per_market("least_stored"),
+            self.draw >= self._per_market("least_drawn"),
+        ]
 
     def cycle_cap(self) -> Constraints:
         """Each day draws no more from the cells than its cap."""

@@ -4,12 +4,15 @@ import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import cvxpy as cp
 import highspy
 import numpy as np
 
+from crosstide.errors import SupersededError
 from crosstide.model.arrays import Floats
+from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp.formulation import Formulation, Shape
 
 # Compiling with parameters grows faster than the horizon, and pays only for shapes that recur.
@@ -27,7 +30,7 @@ SETTINGS = {
     "mip_heuristic_run_root_reduced_cost": False,
 }
 
-# A compiled problem holds its parameters and its answer, so only one thread may use it.
+# A compiled problem holds its parameters, so only one thread may use it.
 _lock = threading.Lock()
 _compiled = lru_cache(maxsize=8)(Formulation)
 
@@ -53,32 +56,62 @@ class Solution:
     cost_bound: float
 
 
-def run(
-    shape: Shape, values: Mapping[str, Floats | float], time_limit_s: float, mip_gap: float
-) -> Solution:
+def run(shape: Shape, values: Mapping[str, Floats | float], options: SolverOptions) -> Solution:
     """Solve with these parameter values. The answer does not depend on earlier calls."""
     reuse = shape.steps <= LONGEST_REUSED_STEPS
-    settings = {**SETTINGS, "time_limit": max(time_limit_s, 0.0), "mip_rel_gap": mip_gap}
     with _lock:
         model = _compiled(shape) if reuse else Formulation(shape)
         for name, parameter in model.parameters.items():
             parameter.value = values[name]
-        # `Problem.solve` would warn at a time limit, and take HiGHS's zeros for a solution.
-        data, chain, inverse = model.problem.get_problem_data(cp.HIGHS, ignore_dpp=not reuse)
-        # HiGHS refuses to run if other code on this thread has chosen another thread count.
-        highspy.Highs.resetGlobalScheduler(True)
-        result = chain.solve_via_data(model.problem, data, warm_start=False, solver_opts=settings)
-        _require_solution(result["model_status"], result["info"].primal_solution_status)
-        model.problem.unpack(chain.invert(result, inverse))
-        variables = (model.store, model.draw, model.charge, model.charging)
-        store, draw, charge, charging = (np.array(variable.value) for variable in variables)
-    info = result["info"]
+        # `Problem.solve` cannot be interrupted, and takes HiGHS's zeros for a solution.
+        data, _, _ = model.problem.get_problem_data(cp.HIGHS, ignore_dpp=not reuse)
+    solver = _loaded(data)
+    _search(solver, options)
+    columns, first_of = np.array(solver.getSolution().col_value), data["param_prob"].var_id_to_col
+    store, draw, charge, charging = (
+        columns[first_of[each.id] :][: each.size].reshape(each.shape, order="F")
+        for each in (model.store, model.draw, model.charge, model.charging)
+    )
+    info = solver.getInfo()
     return Solution(
         store, draw, charge, charging, info.objective_function_value, info.mip_dual_bound
     )
 
 
+def _loaded(data: Mapping[str, Any]) -> Any:
+    """cvxpy gives the equalities first, then the rows that have only an upper bound."""
+    matrix, upper, lp = data["A"].tocsc(), data["b"], highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+    lp.a_matrix_.value_, lp.col_cost_ = matrix.data, data["c"]
+    is_equality = np.arange(upper.size) < data["dims"].zero
+    lp.row_lower_, lp.row_upper_ = np.where(is_equality, upper, -np.inf), upper
+    is_binary = np.isin(np.arange(lp.num_col_), data["bool_vars_idx"])
+    least = -np.inf if data["lower_bounds"] is None else data["lower_bounds"]
+    lp.col_lower_, lp.col_upper_ = np.where(is_binary, 0, least), np.where(is_binary, 1, np.inf)
+    kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
+    lp.integrality_ = [kinds[each] for each in is_binary.tolist()]
+    solver = highspy.Highs()
+    for name, value in SETTINGS.items():
+        solver.setOptionValue(name, value)
+    solver.passModel(lp)
+    return solver
+
+
+def _search(solver: Any, options: SolverOptions) -> None:
+    solver.setOptionValue("time_limit", float(options.time_limit_s))
+    solver.setOptionValue("mip_rel_gap", float(options.mip_gap))
+    if is_superseded := options.is_superseded:
+        solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(is_superseded()))
+    # HiGHS refuses to run if other code on this thread has chosen another thread count.
+    highspy.Highs.resetGlobalScheduler(True)
+    solver.run()
+    _require_solution(solver.getModelStatus().name, solver.getInfo().primal_solution_status)
+
+
 def _require_solution(status: str, primal_status: int) -> None:
+    if status == "kInterrupt":
+        raise SupersededError("the solve was given up for a newer one")
     # Every variable is bounded, so "unbounded or infeasible" can only mean infeasible.
     if status in ("kInfeasible", "kUnboundedOrInfeasible"):
         raise InfeasibleError("its limits contradict each other")

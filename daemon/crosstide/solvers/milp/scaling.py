@@ -7,7 +7,7 @@ import numpy as np
 
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Problem
-from crosstide.solvers.answer import size_mwh
+from crosstide.solvers.answer import DUST, size_mwh
 from crosstide.solvers.coupling import shared_links
 from crosstide.solvers.milp.formulation import Shape
 from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
@@ -45,6 +45,7 @@ class ScaledProblem:
             steps=self.steps + self.padding,
             link_users=tuple(tuple(np.flatnonzero(link).tolist()) for link in users),
             product_markets=tuple(np.flatnonzero(problem.holds_previous.any(axis=1)).tolist()),
+            running=any(market.kept_until_s for market in problem.markets),
             capped_days=tuple(problem.offsets[:-1].tolist()) if capped else (),
         )
 
@@ -66,6 +67,7 @@ class ScaledProblem:
             "most_drawn": self._energy(offers.most_drawn_mwh),
             **self._link_rooms(),
             **self._products(),
+            **self._running_products(),
             **self._cycle_caps(),
         }
 
@@ -101,6 +103,21 @@ class ScaledProblem:
             products[f"product_this_{market}"] = self._pad(holds / hours[1:])
             products[f"product_before_{market}"] = self._pad(holds / hours[:-1])
         return products
+
+    def _running_products(self) -> Values:
+        if not self.shape.running:
+            return {}
+        problem, offers = self.problem, self.offers
+        stored_mwh = np.maximum(-problem.kept_mw, 0) * stored_mwh_per_mw(problem)
+        drawn_mwh = np.maximum(problem.kept_mw, 0) * drawn_mwh_per_mw(problem)
+        # A published position is rounded, and may lie a hair beyond the limit that it was at.
+        hair_mwh = DUST * self.unit_mwh
+        return {
+            "store_limit": self._energy(np.fmin(offers.store_mwh, stored_mwh)),
+            "draw_limit": self._energy(np.fmin(offers.draw_mwh, drawn_mwh)),
+            "least_stored": self._energy(np.fmax(stored_mwh - hair_mwh, 0)),
+            "least_drawn": self._energy(np.fmax(drawn_mwh - hair_mwh, 0)),
+        }
 
     def _cycle_caps(self) -> Values:
         most_mwh = self.problem.sum_by_day(self.offers.most_drawn_mwh)

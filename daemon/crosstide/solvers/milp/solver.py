@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from crosstide.model.dispatch import Dispatch
 from crosstide.model.problem import Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charge
 from crosstide.solvers.band import narrow_to_reach
+from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp import highs
 from crosstide.solvers.milp.scaling import ScaledProblem, Values
 from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
@@ -19,9 +21,9 @@ from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
 SHORTFALL_PRICE = 1e3
 
 
-def solve(problem: Problem, start_soc_mwh: float, time_limit_s: float, mip_gap: float) -> Dispatch:
+def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
     """All the problem's days as one horizon."""
-    search = _Search(ScaledProblem(problem, start_soc_mwh), time_limit_s, mip_gap)
+    search = _Search(ScaledProblem(problem, start_soc_mwh), options)
     try:
         try:
             return search.within_band()
@@ -35,9 +37,9 @@ def solve(problem: Problem, start_soc_mwh: float, time_limit_s: float, mip_gap: 
 class _Search:
     """The solves for one horizon, which share one time limit."""
 
-    def __init__(self, scaled: ScaledProblem, time_limit_s: float, mip_gap: float) -> None:
+    def __init__(self, scaled: ScaledProblem, options: SolverOptions) -> None:
         self.scaled, self.problem = scaled, scaled.problem
-        self.time_limit_s, self.mip_gap = time_limit_s, mip_gap
+        self.options = options
         self.began_s = time.perf_counter()
 
     def within_band(self) -> Dispatch:
@@ -45,7 +47,7 @@ class _Search:
         band = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
         narrow_to_reach(scaled.start_soc_mwh, offers.most_stored_mwh, offers.most_drawn_mwh, *band)
         values = scaled.prices() | scaled.limits() | scaled.band(*band)
-        best = highs.run(scaled.shape, values, self._left_s, self.mip_gap)
+        best = highs.run(scaled.shape, values, self._left())
         return self._dispatch(best, *band, gap=_gap(best))
 
     def nearest_to_band(self) -> Dispatch:
@@ -57,7 +59,7 @@ class _Search:
         budget = {"shortfall_price": 0.0, "most_shortfall": nearest.cost / SHORTFALL_PRICE}
         try:
             values = rules | scaled.prices() | budget
-            best = highs.run(scaled.soft_shape, values, self._left_s, self.mip_gap)
+            best = highs.run(scaled.soft_shape, values, self._left())
             gap = max(_gap(best), _gap(nearest))
         except highs.NoSolutionError:
             # The first answer is a plan all the same, though nothing is proved about its profit.
@@ -72,11 +74,12 @@ class _Search:
             "shortfall_price": SHORTFALL_PRICE,
             "most_shortfall": scaled.steps * scaled.range,
         }
-        return highs.run(scaled.soft_shape, values, self._left_s / 2, mip_gap=0.0)
+        return highs.run(scaled.soft_shape, values, replace(self._left(share=0.5), mip_gap=0.0))
 
-    @property
-    def _left_s(self) -> float:
-        return self.time_limit_s - (time.perf_counter() - self.began_s)
+    def _left(self, share: float = 1.0) -> SolverOptions:
+        """With this share of the time that is left."""
+        left_s = self.options.time_limit_s - (time.perf_counter() - self.began_s)
+        return replace(self.options, time_limit_s=max(left_s, 0.0) * share)
 
     def _dispatch(
         self, solution: highs.Solution, floor_mwh: Floats, ceiling_mwh: Floats, gap: float
