@@ -1,0 +1,91 @@
+"""Today's code takes over the data directories that each release left behind."""
+
+import json
+
+import pytest
+
+from tests.release import contents
+from tests.release.sites import CONFIG, RECORDS, restore, running
+from tests.support.receivers import KEY
+
+SITES = sorted(RECORDS.glob("*/sites/*"))
+
+
+def on(pattern):
+    records = [record for record in SITES if record.match(pattern)]
+    assert records, "the records are missing"
+    return pytest.mark.parametrize("record", records, ids=lambda r: f"{r.parts[-3]}-{r.name}")
+
+
+@pytest.fixture
+def folder(record, tmp_path):
+    return restore(record, tmp_path / "site")
+
+
+@pytest.fixture
+def expected(record):
+    return json.loads((record / "expected.json").read_text())
+
+
+@pytest.fixture
+def site(folder, expected):
+    with running(folder, expected["quiet_at"][0]) as site:
+        yield site
+
+
+def prices(document):
+    return [{k: v for k, v in step.items() if "_price_" in k} for step in document["steps"]]
+
+
+@on("*")
+def test_it_is_whole_and_stays_unrevised_and_its_waiting_messages_go_out(site, expected):
+    def assert_whole():
+        found = contents.state(site)
+        assert contents.documents(site) == expected["documents"]
+        found = {name: found.get(name, "absent") for name in expected["state"]}
+        assert found == pytest.approx(expected["state"])
+
+    assert_whole()
+    site.tick_at(expected["quiet_at"][0])
+    assert_whole()
+    for time in expected["quiet_at"][1:]:
+        site.tick_at(time)
+        assert contents.documents(site) == expected["documents"], time
+
+    assert expected["messages"]
+    assert contents.messages(site) == expected["messages"]
+    assert all(post.is_signed_by(KEY) for post in site.receiver.accepted)
+    assert not any(queue["pending"] for queue in site.read("/api/v1/status").json["deliveries"])
+
+
+@on("*")
+def test_a_stored_outage_can_be_withdrawn_and_the_revisions_carry_on(site, expected, record):
+    path = f"/api/v1/{'bids' if record.name == 'bidding' else 'plans'}/tomorrow"
+    site.tick_at(expected["quiet_at"][0])
+    before = site.read(path).json
+    (outage,) = site.read("/api/v1/outages").json["outages"]
+    site.write(f"/api/v1/outages/{outage['id']}")
+    site.tick_at(expected["quiet_at"][0])
+    after = site.read(path).json
+    assert (after["revision"], after["reason"]) == (before["revision"] + 1, "event")
+    assert after["revenue_eur"] > before["revenue_eur"]
+    assert prices(after) == prices(before)
+
+
+@on("frozen")
+def test_only_the_freeze_keeps_the_corrected_inputs_out(folder, expected):
+    """Or else a lost fingerprint would revise nothing, and go unnoticed."""
+    config = folder / CONFIG
+    config.write_text(config.read_text().replace("freeze_at", "# freeze_at"))
+    with running(folder, expected["quiet_at"][0]) as site:
+        before = prices(site.read("/api/v1/plans/tomorrow").json)
+        site.tick_at(expected["quiet_at"][0])
+        after = prices(site.read("/api/v1/plans/tomorrow").json)
+    assert len(before[0]) == 2
+    assert all(after[0][column] != price for column, price in before[0].items())
+
+
+@on("frozen")
+def test_a_backfill_finds_its_history_and_asks_no_provider(folder, expected):
+    assert expected["backfill"]["requests"] > 0
+    assert contents.backfill(folder) == pytest.approx(expected["backfill"] | {"requests": 0})
