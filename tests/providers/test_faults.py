@@ -5,6 +5,7 @@ import logging
 import threading
 import traceback
 import tracemalloc
+import zlib
 from email.utils import formatdate
 from urllib.parse import quote_plus
 
@@ -254,8 +255,9 @@ def test_a_reply_past_the_limit_is_refused_and_not_asked_for_again(entsoe, clock
     assert len(entsoe.requests) == 1
 
 
-def test_the_limit_holds_after_decompression(entsoe, clock):
-    bomb = gzip.compress(bytes(6 * MAX_REPLY_BYTES), compresslevel=1)
+@pytest.mark.parametrize("members", [1, 12])
+def test_the_limit_holds_after_decompression(entsoe, clock, members):
+    bomb = gzip.compress(bytes(6 * MAX_REPLY_BYTES // members), compresslevel=1) * members
     entsoe.fail(Answer(bomb, headers={"Content-Encoding": "gzip"}))
     provider = connect("entsoe", entsoe, clock)
     tracemalloc.start()
@@ -274,6 +276,31 @@ def test_gzip_is_read_whole_or_not_at_all(entsoe, clock):
     assert same(provider.fetch(BE, *DAYS), prices)
     entsoe.fail("cut_off_quietly")
     assert "does not end where it should" in str(failure(provider))
+
+
+PRICES = b'{"unix_seconds": [%d, %d], "price": [1, 2]}' % (DAYS[0], DAYS[0] + 900)
+MEMBERS = b"".join(gzip.compress(part) for part in (PRICES[:9], b"", PRICES[9:]))
+
+
+@pytest.mark.parametrize(
+    ("body", "encoding"),
+    [(MEMBERS, "gzip"), (MEMBERS + bytes(9), "x-gzip"), (zlib.compress(PRICES), "deflate")],
+    ids=["members", "padded", "deflate"],
+)
+def test_every_member_of_a_compressed_body_is_read(server, clock, body, encoding):
+    server.fail(Answer(body, headers={"Content-Encoding": encoding}))
+    found = connect("energy_charts", server, clock).fetch(BE, *DAYS)
+    assert found.trimmed().values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [MEMBERS[:-3], MEMBERS + b"junk", MEMBERS[:-8] + bytes(8), zlib.compress(PRICES)[:-3]],
+    ids=["cut", "junk", "checksum", "deflate"],
+)
+def test_a_compressed_body_with_a_bad_end_is_refused(server, clock, body):
+    server.fail(Answer(body, headers={"Content-Encoding": "gzip"}))
+    assert "its compress" in str(failure(connect("energy_charts", server, clock)))
 
 
 @pytest.mark.parametrize("name", ["entsoe", "nordpool"])

@@ -50,6 +50,8 @@ class Client:
         self, policy: Policy, settings: SourceSettings, clock: Clock, patient: bool
     ) -> None:
         self._policy, self._timeout_s, self._patient = policy, settings.timeout_s, patient
+        # Left unset, it gives up early on a machine with no network.
+        self._connect_s = settings.timeout_s if "timeout_s" in settings.model_fields_set else None
         self._clock = clock
         # Sleeping moves real time only, whatever clock was passed in.
         self._pace_clock = time.monotonic if patient else clock
@@ -87,7 +89,7 @@ class Client:
         limit = limit or self._limit
         self._wait_for_turn(limit)
         try:
-            reply = send(request, self._timeout_s)
+            reply = send(request, self._timeout_s, self._connect_s)
         finally:
             # Counted from the end, since the server saw it at some time before that.
             limit.count(self._pace_clock(), self._asker)

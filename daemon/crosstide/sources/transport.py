@@ -1,5 +1,7 @@
 """One HTTP exchange, bounded in time and in size."""
 
+import gzip
+import io
 import logging
 import re
 import socket
@@ -18,6 +20,7 @@ import urllib3
 from requests.adapters import HTTPAdapter
 
 from crosstide.secrets import redact
+from crosstide.sources.authorities import extra_certificates, extra_folders
 from crosstide.sources.faults import (
     BadReplyError,
     FetchError,
@@ -32,9 +35,11 @@ log = logging.getLogger(__name__)
 
 MAX_REPLY_BYTES = 16 * 2**20
 MAX_REDIRECTS = 5
-# For each address of a host, and for the name look-up and all its addresses together.
-CONNECT_TIMEOUT_S = 3.1
+# For the name look-up, a proxy's tunnel and the TLS handshake together, unless the caller says.
 CONNECT_DEADLINE_S = 7.0
+# The first try at each address of a host is short, so that a dead one leaves time for the next.
+FIRST_TRY_S = 3.1
+_GZIP_MAGIC = b"\x1f\x8b"
 _HEADERS = {"User-Agent": "crosstide", "Accept": "*/*", "Accept-Encoding": "gzip"}
 _REDIRECTS = (301, 302, 303, 307, 308)
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -63,11 +68,12 @@ class Reply:
         return chunked or "Content-Length" in self.headers
 
 
-def send(request: Request, timeout_s: float) -> Reply:
-    """Give the final reply, of any status, within `timeout_s` in all."""
+def send(request: Request, timeout_s: float, connect_s: float | None = None) -> Reply:
+    """Give the final reply, of any status, within `timeout_s`; connecting may take `connect_s`."""
     deadline_s = time.monotonic() + timeout_s
+    connect_s = min(connect_s or CONNECT_DEADLINE_S, timeout_s)
     for _ in range(MAX_REDIRECTS + 1):
-        reply = _Exchange(request, timeout_s).finish_by(deadline_s)
+        reply = _Exchange(request, timeout_s, connect_s).finish_by(deadline_s)
         if reply.status not in _REDIRECTS:
             return reply
         request = _redirected(request, reply.headers.get("Location", ""))
@@ -107,9 +113,9 @@ class _Exchange(HTTPAdapter):
     thread can hold a deadline. It ends the exchange by shutting the socket.
     """
 
-    def __init__(self, request: Request, timeout_s: float) -> None:
+    def __init__(self, request: Request, timeout_s: float, connect_s: float) -> None:
         super().__init__()
-        self._request, self._timeout_s = request, timeout_s
+        self._request, self._timeout_s, self._connect_s = request, timeout_s, connect_s
         self._socket: socket.socket | None = None
         self._is_abandoned = False
 
@@ -117,7 +123,8 @@ class _Exchange(HTTPAdapter):
         outcome: Future[Reply] = Future()
         threading.Thread(target=self._run, args=(outcome,), name="fetch", daemon=True).start()
         wait([outcome], min(deadline_s - time.monotonic(), CONNECT_DEADLINE_S))
-        if self._socket and not outcome.done() and (left_s := deadline_s - time.monotonic()) > 0:
+        may_go_on = self._socket or self._connect_s > CONNECT_DEADLINE_S
+        if may_go_on and not outcome.done() and (left_s := deadline_s - time.monotonic()) > 0:
             log.warning("%s is slow; waiting up to %.0f s more", _host(self._request.url), left_s)
             wait([outcome], left_s)
         if outcome.done():
@@ -133,7 +140,22 @@ class _Exchange(HTTPAdapter):
         exchange = self
 
         class Watched(pool.ConnectionCls):  # type: ignore[misc]
+            def _new_conn(self) -> Any:
+                opened, self.timeout = None, min(FIRST_TRY_S, exchange._connect_s)
+                try:
+                    opened = super()._new_conn()
+                except urllib3.exceptions.ConnectTimeoutError as error:
+                    if exchange._is_abandoned or not isinstance(error.__cause__, TimeoutError):
+                        raise
+                self.timeout = exchange._connect_s
+                opened = opened or super()._new_conn()
+                opened.settimeout(self.timeout)
+                return opened
+
             def connect(self) -> None:
+                if pool.scheme == "https":
+                    self.ca_cert_data = extra_certificates()
+                    self.ca_cert_dir = self.ca_cert_dir or extra_folders()
                 super().connect()
                 exchange._socket = self.sock
                 if exchange._is_abandoned:
@@ -166,14 +188,16 @@ class _Exchange(HTTPAdapter):
             settings: Any = session.merge_environment_settings(asked.url, {}, True, True, None)
         if urlsplit(asked.url).hostname in _LOOPBACK:
             settings["proxies"] = {}
-        return self.send(prepared, timeout=(CONNECT_TIMEOUT_S, self._timeout_s), **settings)
+        return self.send(prepared, timeout=(self._connect_s, self._timeout_s), **settings)
 
     def _explained(self, error: BaseException) -> FetchError:
         cause = _first_cause(error)
         if self._socket is None:
-            why = getattr(cause, "strerror", None) or str(cause) or "timed out"
-            why = re.sub(r"\S*@", "", why)  # a proxy's URL may hold a password
-            return UnreachableError(f"is unreachable at {_host(self._request.url)}: {quoted(why)}")
+            why = getattr(cause, "strerror", None) or str(cause)
+            why = quoted(re.sub(r"\S*@", "", why))  # a proxy's URL may hold a password
+            if isinstance(cause, TimeoutError):
+                why = f"connecting timed out after {self._connect_s:g} s; timeout_s can allow more"
+            return UnreachableError(f"is unreachable at {_host(self._request.url)}: {why}")
         if isinstance(cause, TimeoutError):
             return TooSlowError(f"gave no whole reply within {self._timeout_s:g} s")
         if isinstance(error, requests.ConnectionError):
@@ -203,14 +227,28 @@ def _read_body(response: requests.Response) -> bytes:
 
 
 def _inflated(packed: bytes) -> bytes:
-    inflater = zlib.decompressobj(32 + zlib.MAX_WBITS)
+    """Servers mix up the names gzip and deflate, so the first bytes decide."""
     try:
-        body = inflater.decompress(packed, MAX_REPLY_BYTES + 1)
-    except zlib.error:
+        body = _gunzipped(packed) if packed.startswith(_GZIP_MAGIC) else _unzlibbed(packed)
+    except EOFError:
+        raise GarbledReplyError("its compressed body does not end where it should") from None
+    except (zlib.error, gzip.BadGzipFile):
         raise GarbledReplyError("its compression is broken") from None
     _check_size(len(body))
-    if not inflater.eof or inflater.unused_data:
-        raise GarbledReplyError("its compressed body does not end where it should")
+    return body
+
+
+def _gunzipped(packed: bytes) -> bytes:
+    """Every member, up to one byte past the limit."""
+    with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:
+        return stream.read(MAX_REPLY_BYTES + 1)
+
+
+def _unzlibbed(packed: bytes) -> bytes:
+    inflater = zlib.decompressobj()
+    body = inflater.decompress(packed, MAX_REPLY_BYTES + 1)
+    if len(body) <= MAX_REPLY_BYTES and (not inflater.eof or inflater.unused_data):
+        raise EOFError
     return body
 
 
