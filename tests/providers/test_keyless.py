@@ -46,6 +46,7 @@ def test_energy_charts_missing_quarter_hours_are_gaps_not_an_hourly_price(server
         ({"unix_seconds": [DAY[0] * 1000], "price": [1]}, "Unix seconds"),
         ({"unix_seconds": [DAY[0]], "price": [True]}, "number"),
         ({"unix_seconds": [DAY[0]] * 2, "price": [1, 2]}, "differs"),
+        ({"unix_seconds": None, "price": [1]}, "0 times for 1 prices"),
         ({"data": []}, "no field unix_seconds"),
     ],
 )
@@ -53,6 +54,25 @@ def test_energy_charts_refuses_a_doubtful_reply(server, clock, document, cause):
     server.fail(Answer.json(document))
     with pytest.raises(SourceError, match=cause):
         connect("energy_charts", server, clock).fetch(Query("price", "BE"), *DAY)
+
+
+def test_energy_charts_is_asked_with_timestamps_and_so_gives_tomorrow(clock):
+    with serving("energy_charts", made_up(*AROUND_NOW), clock) as (server, query):
+        found = connect("energy_charts", server, clock).fetch(query, *AROUND_NOW)
+    assert same(found, made_up(*AROUND_NOW))
+    (seen,) = server.requests
+    assert seen.params == {"bzn": "BE", "start": "2025-10-25T22:00Z", "end": "2025-10-28T23:00Z"}
+
+
+@pytest.mark.parametrize(
+    ("stamps", "prices"),
+    [(None, None), ([], None), (None, []), ([AROUND_NOW[1] - 900], None), ([2**31 - 128], [None])],
+)
+def test_energy_charts_null_arrays_mean_not_yet(server, clock, caplog, stamps, prices):
+    server.fail(Answer.json({"unix_seconds": stamps, "price": prices, "unit": None}))
+    tomorrow = span("2025-10-28", "2025-10-29")
+    assert connect("energy_charts", server, clock).fetch(Query("price", "BE"), *tomorrow).is_empty
+    assert not caplog.text
 
 
 def test_energy_charts_404_for_tomorrow_is_not_yet(server, clock):
@@ -241,10 +261,30 @@ def elia_schedule(server, clock, country="UnitedKingdom", **by_direction):
 
 
 def test_elia_schedules_are_netted_whichever_sign_imports_carry(server, clock):
-    assert elia_schedule(server, clock, Export=[700, 0, 5], Import=[200, 90]) == [500, -90]
+    assert elia_schedule(server, clock, Export=[700, 0], Import=[200, 90]) == [500, -90]
     assert elia_schedule(server, clock, Export=[700, 0], Import=[-200, -90]) == [500, -90]
     assert elia_schedule(server, clock, Export=[0, 0], Import=[0, 0]) == [0, 0]
-    assert elia_schedule(server, clock, Export=[700]) == []
+
+
+@pytest.mark.parametrize(
+    ("rows", "net_mw"),
+    [
+        ({"Export": [700, 0]}, [700, 0]),
+        ({"Import": [90, 80]}, [-90, -80]),
+        ({"Import": [-90]}, [-90]),
+        ({"Export": [700, None, 0], "Import": [None, 90, None]}, [700, -90, 0]),
+        ({"Export": [None, 700], "Import": [90]}, [-90, 700]),
+        ({"Export": [700, 0, 5], "Import": [200, 90]}, [500, -90, 5]),
+        ({"Export": [700], "None": [None]}, [700]),
+    ],
+)
+def test_elia_schedules_may_leave_the_idle_direction_out_or_null(server, clock, rows, net_mw):
+    assert elia_schedule(server, clock, **rows) == net_mw
+
+
+def test_elia_schedules_make_up_no_idle_link(server, clock):
+    assert elia_schedule(server, clock, Export=[700, 0], Import=[0]) == [700]
+    assert elia_schedule(server, clock, Export=[700, None], Import=[None, None]) == [700]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """The providers that need no key, on loopback, each fed with Series in its own units."""
 
 import re
-from datetime import date, time, timedelta
+from datetime import date, time
 from zoneinfo import ZoneInfo
 
 from crosstide.model.calendar import (
@@ -12,6 +12,7 @@ from crosstide.model.calendar import (
     instant_s,
     iso_utc,
     midnight_s,
+    parse_utc_s,
 )
 from tests.support.standin import BRUSSELS, Answer, StandIn
 
@@ -19,11 +20,13 @@ LONDON = ZoneInfo("Europe/London")
 UTC = ZoneInfo("UTC")
 
 
-def _midnight_s(text, zone, days_later=0):
-    return midnight_s(date.fromisoformat(text) + timedelta(days=days_later), zone)
+def _midnight_s(text, zone):
+    return midnight_s(date.fromisoformat(text), zone)
 
 
 class EnergyChartsStandIn(StandIn):
+    """As reported of the real one, a request with bare dates never reaches past today."""
+
     base_path = "/price"
     publish_at = time(13, 30)
     includes_end = True
@@ -35,8 +38,13 @@ class EnergyChartsStandIn(StandIn):
     def answer(self, seen):
         if seen.path != self.base_path:
             return Answer.json({"detail": "Not Found"}, 404)
-        start_s = _midnight_s(seen.params["start"], BRUSSELS)
-        end_s = _midnight_s(seen.params["end"], BRUSSELS, int(self.includes_end))
+        start, end = seen.params["start"], seen.params["end"]
+        if "T" in start and "T" in end:
+            start_s, end_s = parse_utc_s(start), parse_utc_s(end) + 900 * self.includes_end
+        else:
+            tomorrow_s = midnight_s(day_of(self.now_s(), BRUSSELS) + ONE_DAY, BRUSSELS)
+            start_s, end_s = _midnight_s(start, BRUSSELS), _midnight_s(end, BRUSSELS)
+            end_s = min(end_s, tomorrow_s)
         steps = self.steps(seen.params["bzn"], start_s, min(end_s, self.horizon_s(self.publish_at)))
         if not steps:
             return Answer("no content available", 404)

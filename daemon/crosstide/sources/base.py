@@ -1,5 +1,6 @@
 """What all providers do alike: check the query, keep to their history, and split the span."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -10,10 +11,12 @@ from urllib.parse import urlsplit
 from crosstide.clock import Clock
 from crosstide.config.sources import SourceSettings
 from crosstide.errors import InputError
-from crosstide.model.calendar import DAY_S, HOUR_S
+from crosstide.model.calendar import DAY_S, HOUR_S, iso_utc
 from crosstide.model.series import Series
 from crosstide.sources.client import Client, Policy
 from crosstide.sources.provider import Item, Query
+
+log = logging.getLogger(__name__)
 
 _ITEM_NAMES: dict[Item, str] = {
     "price": "prices",
@@ -46,6 +49,8 @@ class HttpProvider(ABC):
         self.url = endpoint(settings.url, self.default_url)
         self.clock = clock
         self.client = Client(self.policy, settings, clock, patient)
+        # By query: the span of a reply that was of no use, and a sentence saying so.
+        self._unusable: dict[Query, tuple[int, int, str]] = {}
 
     def validate(self, query: Query) -> None:
         if query.item not in self.items:
@@ -74,7 +79,10 @@ class HttpProvider(ABC):
     def why_unknown(self, query: Query, start_s: int, end_s: int) -> str:
         history = self._history(query)
         is_outside = end_s <= history.start_s or start_s >= history.end_s
-        return f"{self.policy.title} {history.limits}" if is_outside else ""
+        if is_outside:
+            return f"{self.policy.title} {history.limits}"
+        first_s, after_s, sentence = self._unusable.get(query, (0, 0, ""))
+        return sentence if first_s < end_s and start_s < after_s else ""
 
     @abstractmethod
     def _validate(self, query: Query) -> None:
@@ -94,6 +102,26 @@ class HttpProvider(ABC):
 
     def _prepare(self) -> None:  # noqa: B027 (most providers need nothing)
         """Read credentials. They are read anew each time, so a replaced file needs no restart."""
+
+    def _watched(
+        self, query: Query, span_s: tuple[int, int], series: Series, rows: int, why: str
+    ) -> Series:
+        """The series read from so many rows. If none gave a value, it must not pass for "not yet".
+
+        `why` completes "none is usable".
+        """
+        known = self._unusable.get(query)
+        if rows and series.is_empty:
+            sentence = (
+                f"{self.policy.title} sent rows of {_ITEM_NAMES[query.item]} when asked from "
+                f"{iso_utc(span_s[0])}, but none is usable: {why}"
+            )
+            self._unusable[query] = *span_s, sentence
+            if self._unusable[query] != known:
+                log.warning("%s", sentence)
+        elif known and known[0] < span_s[1] and span_s[0] < known[1]:
+            del self._unusable[query]
+        return series
 
     def _require_zone(self, zone: str, known: Collection[str]) -> str:
         name = zone_name(zone)
@@ -121,6 +149,11 @@ class HttpProvider(ABC):
                 f"{self.policy.title} gives prices in {currency}, not {query.currency}: "
                 f'set the market\'s currency to "{currency}"'
             )
+
+
+def near(series: Series, start_s: int, end_s: int) -> Series:
+    """Replies hold whole days on some clock. What lies further off was not asked for."""
+    return series.window(start_s - DAY_S, end_s + DAY_S)
 
 
 def zone_name(zone: str) -> str:

@@ -65,4 +65,4 @@ class Provider(Protocol):
         """
 
     def why_unknown(self, query: Query, start_s: int, end_s: int) -> str:
-        """A sentence, if the span lies outside this provider's history; otherwise empty."""
+        """A sentence, if the span is outside its history or had only unusable rows; else empty."""

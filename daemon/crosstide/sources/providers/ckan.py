@@ -22,6 +22,7 @@ class Download:
     """All that a table held from `since_s` on, kept so that one download serves many spans."""
 
     series: Series
+    rows: int
     since_s: int
     fetched_s: float
 

@@ -47,7 +47,8 @@ class Ecb(HttpProvider):
         currency = query.currency.upper()
         reply = self.client.send(self._request(currency, start_s), tolerate=(404,))
         if reply.status == 200:
-            return read_rates(reply, currency)
+            series, why = read_rates(reply, currency), f"none has a rate for {currency}"
+            return self._watched(query, (start_s, end_s), series, _count_rows(reply), why)
         if "no results" not in reason_in(reply.body).lower():
             raise self.client.fault_of(reply)
         return Series.missing()
@@ -67,6 +68,12 @@ def read_rates(reply: Reply, currency: str) -> Series:
         return Series.missing()
     rates = _in_xml(text, currency) if text.startswith("<") else _in_csv(reply, currency)
     return replies.series_of((_interval(day, rate) for day, rate in rates), f"{currency}/EUR")
+
+
+def _count_rows(reply: Reply) -> int:
+    """The days of an XML file, or the lines of a table under its header."""
+    body = reply.body.strip()
+    return body.count(b" time=") or body.count(b"\n")
 
 
 def _in_csv(reply: Reply, currency: str) -> list[tuple[Any, Any]]:

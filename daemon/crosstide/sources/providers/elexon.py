@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from crosstide.model.calendar import day_of, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider
+from crosstide.sources.base import History, HttpProvider, near
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import Item, Query
@@ -46,7 +46,10 @@ class Elexon(HttpProvider):
             "settlementDateTo": str(day_of(end_s - 1, LONDON)),
         }
         reply = self.client.send(Request(self.url.removesuffix(_PATH) + _PATH, params))
-        return read_flows(replies.json_of(replies.text_of(reply.body)), zone).scaled(-sign)
+        document = replies.json_of(replies.text_of(reply.body))
+        series = near(read_flows(document, zone), start_s, end_s).scaled(-sign)
+        why = f'none has a value on those days for a cable named "{CABLES[zone][0]}"'
+        return self._watched(query, (start_s, end_s), series, len(document["data"]), why)
 
 
 def read_flows(document: Any, zone: str) -> Series:

@@ -5,6 +5,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from crosstide.config.sources import EliaSettings
 from crosstide.model.calendar import DAY_S, iso_utc, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider, zone_name
+from crosstide.sources.base import History, HttpProvider, near, zone_name
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.faults import BadReplyError, FetchError, quoted
@@ -62,31 +63,37 @@ class Elia(HttpProvider):
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         if query.item == "wind":
-            return self._wind(start_s, end_s)
+            series, count = self._wind(start_s, end_s)
+            why = "none has a day-ahead forecast of offshore wind on those days"
+            return self._watched(query, (start_s, end_s), series, count, why)
         neighbour, sign = self._require_border(query, "BE", NEIGHBOURS)
+        dataset, read = self._settings.physical_dataset, read_physical
         if query.item == "schedule":
-            rows = self._rows(self._settings.schedule_dataset, start_s, end_s)
-            return read_schedule(rows, neighbour).scaled(sign)
-        rows = self._rows(self._settings.physical_dataset, start_s, end_s)
-        return read_physical(rows, neighbour).scaled(sign)
+            dataset, read = self._settings.schedule_dataset, read_schedule
+        rows = self._rows(dataset, start_s, end_s)
+        series = near(read(rows, neighbour), start_s, end_s).scaled(sign)
+        why = f"{dataset} has no value for the border with {neighbour} on those days"
+        return self._watched(query, (start_s, end_s), series, len(rows), why)
 
-    def _wind(self, start_s: int, end_s: int) -> Series:
-        """The recent dataset, then the historical one for whatever past that lacks."""
+    def _wind(self, start_s: int, end_s: int) -> tuple[Series, int]:
+        """The recent dataset, then the history for whatever past that lacks; and the row count."""
         settings, now_s = self._settings, self.clock()
-        wind, offshore = Series.missing(start_s, end_s), " and offshoreonshore='Offshore'"
+        wind = near(Series.missing(), start_s, end_s)
+        offshore, count = " and offshoreonshore='Offshore'", 0
         if end_s > now_s - 2 * DAY_S:
             rows = self._rows(settings.wind_dataset, start_s, end_s, offshore)
-            wind = wind.filled_from(read_wind(rows))
-        if (wind.times_s[~wind.known] < now_s).any():
+            wind, count = wind.filled_from(read_wind(rows)), len(rows)
+        recent = wind.window(start_s, end_s)
+        if (recent.times_s[~recent.known] < now_s).any():
             try:
                 rows = self._rows(settings.wind_history_dataset, start_s, end_s, offshore)
-                wind = wind.filled_from(read_wind(rows))
+                wind, count = wind.filled_from(read_wind(rows)), count + len(rows)
             except FetchError as fault:
                 # Yesterday's forecast must not cost tomorrow's.
-                if wind.is_empty or start_s < now_s - 2 * DAY_S or fault.kind == "rate_limited":
+                if recent.is_empty or start_s < now_s - 2 * DAY_S or fault.kind == "rate_limited":
                     raise
                 log.warning("Elia, asked for its wind history, %s", fault)
-        return wind
+        return wind, count
 
     def _rows(self, dataset: str, start_s: int, end_s: int, condition: str = "") -> list[Any]:
         first, after = iso_utc(start_s)[:10], iso_utc(end_s - 1 + DAY_S)[:10]
@@ -122,9 +129,11 @@ def read_physical(rows: list[Any], neighbour: str) -> Series:
 
 
 def read_schedule(rows: list[Any], neighbour: str) -> Series:
-    """Belgium's export less its import, where both are published."""
+    """Belgium's export less its import. The idle direction may be 0, null or left out."""
     by_direction: dict[str, list[Any]] = {"export": [], "import": []}
     for row in _on_border(rows, "country", neighbour):
+        if math.isnan(replies.number(field(row, "commercialschedule"))):
+            continue
         direction = str(field(row, "direction")).strip().lower()
         if direction not in by_direction:
             raise BadReplyError(f"the direction {quoted(direction)} is neither Export nor Import")
@@ -134,7 +143,20 @@ def read_schedule(rows: list[Any], neighbour: str) -> Series:
     is_mirrored = (export.minus(import_.scaled(-1)).values == 0) & (export.values != 0)
     if is_mirrored.any() and is_mirrored.sum() == np.count_nonzero(export.values[export.known]):
         raise BadReplyError("its imports only mirror its exports, so their sign is unclear")
-    return _unsigned(export).minus(_unsigned(import_))
+    return _netted(_unsigned(export), _unsigned(import_))
+
+
+def _netted(export: Series, import_: Series) -> Series:
+    given = [one_way for one_way in (export, import_) if not one_way.is_empty] or [export]
+    span_s = min(each.start_s for each in given), max(each.end_s for each in given)
+    export, import_ = export.window(*span_s), import_.window(*span_s)
+    both, alone = export.minus(import_), export.filled_from(import_.scaled(-1))
+    # Where the idle direction is written as 0 beside the active one, a lone 0 is half a pair.
+    if ((export.values == 0) != (import_.values == 0))[both.known].any():
+        is_active = alone.values != 0
+        values = np.where(is_active, alone.values, np.nan)
+        alone = replace(alone, values=values, step_minutes=alone.step_minutes * is_active)
+    return both.filled_from(alone)
 
 
 def _unsigned(one_way: Series) -> Series:

@@ -4,14 +4,13 @@ import logging
 import re
 from dataclasses import replace
 from typing import Any, ClassVar
-from zoneinfo import ZoneInfo
 
 from crosstide.clock import Clock
 from crosstide.config.sources import SourceSettings
-from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.model.calendar import day_of, day_span_s, iso_utc
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import HttpProvider
+from crosstide.sources.base import HttpProvider, near
 from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.faults import BadReplyError, quoted
@@ -54,16 +53,19 @@ class EnergyCharts(HttpProvider):
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         zone = ZONES[self._require_zone(query.zone, ZONES)]
-        # Dates are local to the zone, and reports differ on whether `end` is included.
-        first = day_of(start_s, ZoneInfo("UTC"))
-        after = day_of(end_s - 1, replies.AUCTION_ZONE) + ONE_DAY
-        request = Request(self.url, {"bzn": zone, "start": str(first), "end": str(after)})
-        reply = self.client.send(request, tolerate=(204, 404))
+        # Whole auction days, since a day's step is found from its times. A bare date as `end` has
+        # lost the last day. A time there is included, which only adds a price that is cut off.
+        first_s, after_s = _auction_day_s(start_s)[0], _auction_day_s(end_s - 1)[1]
+        params = {"bzn": zone, "start": _iso_minute(first_s), "end": _iso_minute(after_s)}
+        reply = self.client.send(Request(self.url, params), tolerate=(204, 404))
         if reply.status == 200:
             document = replies.json_of(replies.text_of(reply.body))
-            series = read_prices(document)
+            series = near(read_prices(document), start_s, end_s)
             self._pass_on_notices(zone, document)
-            return series
+            # Null for a time to come means "not yet".
+            rows = sum(_unix_s(stamp) < self.clock() for stamp in document["unix_seconds"] or ())
+            why = "each price is null, or for another day"
+            return self._watched(query, (start_s, end_s), series, rows, why)
         # A 404 means both "no data" and "no such service". The latter must not pass for the former.
         says_no_data = re.search(r"(?i)no (content|data)", reason_in(reply.body))
         if reply.status == 404 and start_s <= self.clock() and not says_no_data:
@@ -85,9 +87,10 @@ class EnergyCharts(HttpProvider):
 
 
 def read_prices(document: Any) -> Series:
-    stamps, prices = (
-        replies.listed(replies.field(document, name)) for name in ("unix_seconds", "price")
-    )
+    """A null in place of the prices means "not yet", with or without their times."""
+    stamps, prices = (replies.field(document, name) for name in ("unix_seconds", "price"))
+    stamps = [] if stamps is None else replies.listed(stamps)
+    prices = [None] * len(stamps) if prices is None else replies.listed(prices)
     if len(stamps) != len(prices):
         raise BadReplyError(f"it has {len(stamps)} times for {len(prices)} prices")
     unit = str(document.get("unit") or "EUR/MWh")
@@ -98,6 +101,15 @@ def read_prices(document: Any) -> Series:
     return replies.series_of(
         zip(starts_s, replies.ends_s(starts_s), values, strict=True), "EUR/MWh"
     )
+
+
+def _auction_day_s(at_s: int) -> tuple[int, int]:
+    return day_span_s(day_of(at_s, replies.AUCTION_ZONE), replies.AUCTION_ZONE)
+
+
+def _iso_minute(at_s: int) -> str:
+    """The form that the API documents, such as 2025-01-01T17:00Z."""
+    return f"{iso_utc(at_s)[:16]}Z"
 
 
 def _unix_s(stamp: Any) -> int:

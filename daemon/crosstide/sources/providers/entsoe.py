@@ -35,6 +35,7 @@ _AREAS = {zone_name(name): area for name, area in Area.__members__.items() if na
 _AREAS |= {area.code: area for area in Area}
 # Germany's prices, borders and forecasts are those of its bidding zone.
 _AREAS["DE"] = Area.DE_LU
+_SERIES_END = re.compile(r"</(?:\w+:)?TimeSeries>")
 _BORDER_ITEMS = ("schedule", "physical", "capacity")
 
 
@@ -84,27 +85,35 @@ class Entsoe(HttpProvider):
         self._session.token = token
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
-        series = self._one_way(query, start_s, end_s)
+        series, count = self._one_way(query, start_s, end_s)
         if query.item not in ("schedule", "physical") or series.is_empty:
-            return series
+            why = "each series is empty, or of another contract, auction, kind of plant or day"
+            return self._watched(query, (start_s, end_s), series, count, why)
         # Both directions can be in use at once, so one alone says nothing of the net flow.
         back = replace(query, zone=query.to_zone, to_zone=query.zone)
-        return series.minus(self._one_way(back, start_s, end_s))
+        net = series.minus(self._one_way(back, start_s, end_s)[0])
+        why = f"the flow from {back.zone} to {back.to_zone} is absent, and both are needed"
+        return self._watched(query, (start_s, end_s), net, count, why)
 
-    def _one_way(self, query: Query, start_s: int, end_s: int) -> Series:
-        """Halve a span that holds too many series: the server's paging has failed before."""
+    def _one_way(self, query: Query, start_s: int, end_s: int) -> tuple[Series, int]:
+        """The values, and how many series came.
+
+        A span that holds too many is halved: the server's paging has failed before.
+        """
         zone = _area(query.zone)
         to_zone = _area(query.to_zone) if query.item in _BORDER_ITEMS else zone
         coded = replace(query, zone=zone.code, to_zone=to_zone.code)
         try:
             text = self._ask(query.item, zone, to_zone, start_s, end_s)
-            return documents.read_document(text, coded, start_s, end_s)
+            count = len(_SERIES_END.findall(text))
+            return documents.read_document(text, coded, start_s, end_s), count
         except documents.TooManySeriesError:
             if end_s - start_s <= DAY_S:
                 raise
         middle_s = (start_s + end_s) // 2 // HOUR_S * HOUR_S
-        first = self._one_way(query, start_s, middle_s).window(start_s, end_s)
-        return first.filled_from(self._one_way(query, middle_s, end_s))
+        first, first_count = self._one_way(query, start_s, middle_s)
+        second, second_count = self._one_way(query, middle_s, end_s)
+        return first.window(start_s, end_s).filled_from(second), first_count + second_count
 
     def _ask(self, item: Item, zone: Area, to_zone: Area, start_s: int, end_s: int) -> str:
         raw = self._raw

@@ -52,8 +52,10 @@ class Lccc(HttpProvider):
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         now_s = self.clock()
         if not (self._download and self._download.serves(start_s, now_s, self._keep_s)):
-            self._download = Download(read_rows(self._rows_since(start_s)), start_s, now_s)
-        return self._download.series
+            rows = self._rows_since(start_s)
+            self._download = Download(read_rows(rows), len(rows), start_s, now_s)
+        series, count = self._download.series, self._download.rows
+        return self._watched(query, (start_s, end_s), series, count, "each price is null")
 
     def _rows_since(self, start_s: int) -> list[Any]:
         limit = min(24 * (int(self.clock() - start_s) // DAY_S + 3), PAGE_ROWS)

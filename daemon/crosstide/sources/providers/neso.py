@@ -50,7 +50,8 @@ class Neso(HttpProvider):
         if not (self._download and self._download.serves(start_s, now_s, self._keep_s)):
             newest = self._newest(start_s) if start_s >= now_s - RECENT_DAYS * DAY_S else None
             self._download = newest or self._whole_file()
-        return self._download.series
+        series, count = self._download.series, self._download.rows
+        return self._watched(query, (start_s, end_s), series, count, "each price is null")
 
     def _newest(self, start_s: int) -> Download | None:
         """None if the newest rows do not reach back to the start."""
@@ -62,10 +63,11 @@ class Neso(HttpProvider):
         since_s = 0 if is_last else days_s[-1] + DAY_S
         if since_s > start_s or not (is_last or days_s == sorted(days_s, reverse=True)):
             return None
-        return Download(read_rows(rows), since_s, now_s)
+        return Download(read_rows(rows), len(rows), since_s, now_s)
 
     def _whole_file(self) -> Download:
-        return Download(read_rows(replies.csv_rows(self._table.dump(), COLUMNS)), 0, self.clock())
+        rows = replies.csv_rows(self._table.dump(), COLUMNS)
+        return Download(read_rows(rows), len(rows), 0, self.clock())
 
 
 def read_rows(rows: Iterable[Any]) -> Series:

@@ -70,12 +70,20 @@ class Nordpool(HttpProvider):
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         area = AREAS[self._require_zone(query.zone, AREAS)]
         currency = query.currency.upper() or ("GBP" if area == "UK" else "EUR")
-        prices = Series.missing(start_s, end_s)
+        prices, rows = Series.missing(start_s, end_s), 0
         for day in days_between(day_of(start_s, AUCTION_ZONE), day_of(end_s - 1, AUCTION_ZONE)):
             text = replies.text_of(self._ask(area, currency, day).body)
             if text.strip():  # an empty reply means "not yet"
-                prices = prices.filled_from(read_prices(replies.json_of(text), area, currency))
-        return prices
+                auctions = replies.json_of(text)
+                prices = prices.filled_from(read_prices(auctions, area, currency))
+                # So does the status "Missing".
+                rows += sum(
+                    len(each["prices"] or ())
+                    for each in auctions
+                    if each.get("status") != "Missing"
+                )
+        why = "each price is null, cancelled, or for another day"
+        return self._watched(query, (start_s, end_s), prices, rows, why)
 
     def _ask(self, area: str, currency: str, day: date) -> Reply:
         market = "N2EX_DayAhead" if area == "UK" else "DayAhead"
