@@ -117,8 +117,10 @@ class StandIn:
         series = self.series.get(key, Series.missing())
         start_s = max(int(start_s) // 900 * 900, series.start_s)
         part = series.window(start_s, max(start_s, min(int(end_s) // 900 * 900, series.end_s)))
-        columns = part.times_s.tolist(), (part.step_minutes * 60).tolist(), part.values.tolist()
-        return [step for step in zip(*columns, strict=True) if step[1] and step[0] % step[1] == 0]
+        lengths_s = part.step_minutes * 60
+        starts = part.known & (part.times_s % lengths_s.clip(1) == 0)
+        columns = (column[starts].tolist() for column in (part.times_s, lengths_s, part.values))
+        return list(zip(*columns, strict=True))
 
     def take_fault(self, seen):
         if self._fault is None or self._times == 0 or (self._when and not self._when(seen)):

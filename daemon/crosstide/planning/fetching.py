@@ -1,6 +1,6 @@
 """Asking providers only for the days that the archive lacks, or that may have changed."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Protocol
@@ -13,6 +13,8 @@ from crosstide.sources.provider import Provider, Query, SourceError
 
 # Some sources publish days after delivery. What is still absent after this long stays absent.
 SETTLED_AFTER_S = 14 * DAY_S
+# A day fetched more than this far in the future was fetched by a clock that was wrong.
+CLOCK_SLACK_S = 60.0
 
 Span = tuple[int, int]
 
@@ -23,6 +25,16 @@ class Archived:
 
     series: Series
     fetched_s: float
+
+
+@dataclass(frozen=True)
+class Holding:
+    """The archived days of one provider's series, under their key."""
+
+    source: str
+    query: Query
+    key: str
+    days: dict[Span, Archived]
 
 
 class Archive(Protocol):
@@ -76,25 +88,34 @@ class Fetcher:
         """All that is known of these days, in order, and the first failure to learn more."""
         spans = [day_span_s(day, self.zone) for day in days]
         key = ":".join((source, query.item, query.zone, query.to_zone, query.currency))
-        stored = dict(self.archive.load(key, spans[0][0], spans[-1][1]))
-        due = [span for span in spans if self._is_due(query, span, stored.get(span))]
+        held = Holding(source, query, key, dict(self.archive.load(key, spans[0][0], spans[-1][1])))
+        failure = self._update(held, spans)
+        return _joined(held.days, spans[0][0], spans[-1][1]), failure
+
+    def _update(self, held: Holding, spans: Sequence[Span]) -> SourceError | None:
+        due = [span for span in spans if self._is_due(held.query, span, held.days.get(span))]
+        return self._fetch_all(held, _runs(due, self.provider(held.source).chunk_days))
+
+    def _fetch_all(self, held: Holding, chunks: Iterable[list[Span]]) -> SourceError | None:
         failure = None
-        for chunk in _runs(due, self.provider(source).chunk_days):
+        for chunk in chunks:
             try:
-                fetched = self._fetch(source, query, chunk, stored)
+                fetched = self._fetch(held.source, held.query, chunk, held.days)
             except SourceError as error:
                 failure = failure or error
                 # One faulty document need not cost the other chunks; any other failure would recur.
                 if error.kind == "bad_reply":
                     continue
                 break
-            self.archive.save(key, fetched)
-            stored.update(zip(chunk, fetched, strict=True))
-        return _joined(stored, spans[0][0], spans[-1][1]), failure
+            self.archive.save(held.key, fetched)
+            held.days.update(zip(chunk, fetched, strict=True))
+        return failure
 
     def _fetch(
         self, source: str, query: Query, chunk: list[Span], stored: Mapping[Span, Archived]
     ) -> list[Archived]:
+        # Read first: a day that ends, or a clock that leaps, during the request settles nothing.
+        asked_s = self.clock()
         try:
             series = self.provider(source).fetch(query, chunk[0][0], chunk[-1][1])
         except SourceError as error:
@@ -104,7 +125,7 @@ class Fetcher:
         days = [series.window(*span) for span in chunk]
         # A source that forgets what it once published does not unpublish it.
         return [
-            Archived(day.filled_from(stored[span].series) if span in stored else day, self.clock())
+            Archived(day.filled_from(stored[span].series) if span in stored else day, asked_s)
             for span, day in zip(chunk, days, strict=True)
         ]
 
@@ -115,9 +136,16 @@ class Fetcher:
         age_s, has_ended = abs(now_s - stored.fetched_s), now_s >= end_s
         if stored.series.known.all():
             return self.refetch_s is not None and not has_ended and age_s >= self.refetch_s
-        # A day with no exchange rate by its end is a holiday.
-        settled_s = end_s + (0 if query.item == "exchange_rate" else SETTLED_AFTER_S)
-        return stored.fetched_s < settled_s and (not has_ended or age_s >= HOUR_S)
+        if stored.fetched_s > now_s + CLOCK_SLACK_S:
+            return True
+        return not is_settled(query, span, stored) and (not has_ended or age_s >= HOUR_S)
+
+
+def is_settled(query: Query, span: Span, stored: Archived | None) -> bool:
+    """Whether asking again for a day that has ended can add nothing."""
+    # A day with no exchange rate by its end is a holiday.
+    settled_s = span[1] + (0 if query.item == "exchange_rate" else SETTLED_AFTER_S)
+    return stored is not None and (stored.fetched_s >= settled_s or bool(stored.series.known.all()))
 
 
 def _runs(spans: Sequence[Span], most_days: int) -> Iterator[list[Span]]:

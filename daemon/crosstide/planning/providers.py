@@ -8,11 +8,14 @@ from crosstide.config.root import Config
 from crosstide.config.series import ProviderName
 from crosstide.planning.fetching import Archive, Fetcher
 from crosstide.planning.gathering import Gatherer
-from crosstide.sources.provider import Provider
+from crosstide.planning.timetable import is_on_timetable
+from crosstide.sources.provider import Notes, Provider
 from crosstide.sources.synthetic import Synthetic
 
 
-def provider_factory(config: Config, clock: Clock, patient: bool) -> Callable[[str], Provider]:
+def provider_factory(
+    config: Config, clock: Clock, patient: bool, notes: Notes | None = None
+) -> Callable[[str], Provider]:
     """A patient provider waits and retries; the daemon's fails at once and is asked again later."""
 
     def make(name: str) -> Provider:
@@ -20,7 +23,8 @@ def provider_factory(config: Config, clock: Clock, patient: bool) -> Callable[[s
             return Synthetic()
         from crosstide.sources.registry import make_provider  # slow, and files need none of it
 
-        return make_provider(cast(ProviderName, name), config.sources, clock, patient)
+        kept = notes if is_on_timetable(config, name) else None
+        return make_provider(cast(ProviderName, name), config.sources, clock, patient, kept)
 
     return make
 

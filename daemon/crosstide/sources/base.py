@@ -14,7 +14,8 @@ from crosstide.errors import InputError
 from crosstide.model.calendar import DAY_S, HOUR_S, iso_utc
 from crosstide.model.series import Series
 from crosstide.sources.client import Client, Policy
-from crosstide.sources.provider import Item, Query
+from crosstide.sources.pacing import FIRST_BACK_OFF_S
+from crosstide.sources.provider import Item, Notes, Query
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,10 @@ class HttpProvider(ABC):
         self.client = Client(self.policy, settings, clock, patient)
         # By query: the span of a reply that was of no use, and a sentence saying so.
         self._unusable: dict[Query, tuple[int, int, str]] = {}
+
+    def follow_timetable(self, notes: Notes) -> None:
+        """The caller spaces the attempts, so a back-off only spares the rest of one review."""
+        self.client.longest_back_off_s = FIRST_BACK_OFF_S
 
     def validate(self, query: Query) -> None:
         if query.item not in self.items:

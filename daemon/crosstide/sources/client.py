@@ -18,7 +18,7 @@ from crosstide.model.calendar import DAY_S
 from crosstide.secrets import redact
 from crosstide.sources import faults
 from crosstide.sources.faults import FetchError, quoted
-from crosstide.sources.pacing import MAX_RETRY_AFTER_S, Hold, RateLimit, back_off_s
+from crosstide.sources.pacing import MAX_BACK_OFF_S, MAX_RETRY_AFTER_S, Hold, RateLimit, back_off_s
 from crosstide.sources.provider import SourceError
 from crosstide.sources.transport import Reply, Request, send
 
@@ -56,6 +56,7 @@ class Client:
         # Sleeping moves real time only, whatever clock was passed in.
         self._pace_clock = time.monotonic if patient else clock
         self._limit = RateLimit(settings.requests_per_minute or policy.requests_per_minute)
+        self.longest_back_off_s = MAX_BACK_OFF_S
         self._asker: Hashable = None
         self._holds: dict[Hashable, Hold] = {}
         self._hanging: set[Hashable] = set()
@@ -144,7 +145,8 @@ class Client:
             key = key, part
         self._holds = {k: hold for k, hold in self._holds.items() if now_s - hold.since_s < DAY_S}
         failures = self._holds[key].failures + 1 if key in self._holds else 1
-        error = SourceError(sentence, fault.kind, fault.retry_after_s or back_off_s(failures))
+        wait_s = fault.retry_after_s or min(back_off_s(failures), self.longest_back_off_s)
+        error = SourceError(sentence, fault.kind, wait_s, is_pause_asked=bool(fault.retry_after_s))
         self._holds[key] = Hold(error, now_s, failures)
         if isinstance(fault, faults.TooSlowError):
             # Two queries that hang spare the rest their timeouts. The pause stays short, so

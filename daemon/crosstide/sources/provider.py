@@ -1,7 +1,7 @@
 """What every provider is asked, what it gives, and how it fails."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 from crosstide.errors import CrosstideError
 from crosstide.model.series import Series
@@ -36,16 +36,31 @@ class SourceError(CrosstideError):
     """A provider gave no usable answer. The message names it and never holds a secret.
 
     `retry_after_s` is how long it will be left alone. `is_repeat` marks an earlier failure that is
-    told again during that time, with no new request.
+    told again during that time, with no new request. `is_pause_asked` marks a time that is the
+    provider's own wish, and not our back-off.
     """
 
     def __init__(
-        self, message: str, kind: FailureKind, retry_after_s: float = 0.0, is_repeat: bool = False
+        self,
+        message: str,
+        kind: FailureKind,
+        retry_after_s: float = 0.0,
+        is_repeat: bool = False,
+        is_pause_asked: bool = False,
     ) -> None:
         super().__init__(message)
         self.kind = kind
         self.retry_after_s = retry_after_s
         self.is_repeat = is_repeat
+        self.is_pause_asked = is_pause_asked
+
+
+class Notes(Protocol):
+    """Small JSON records that outlast the process."""
+
+    def get(self, name: str) -> dict[str, Any] | None: ...
+
+    def put(self, name: str, note: dict[str, Any]) -> None: ...
 
 
 class Provider(Protocol):

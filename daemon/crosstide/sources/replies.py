@@ -17,14 +17,13 @@ from crosstide.model.series import IntervalError, Series
 from crosstide.model.settings import LARGEST
 from crosstide.sources.client import reason_in
 from crosstide.sources.faults import BadReplyError, GarbledReplyError, quoted
+from crosstide.sources.publication import AUCTION_ZONE
 from crosstide.sources.transport import Reply
 
 Row = dict[str, Any]
 # Start, end and value.
 Interval = tuple[int, int, float]
 
-# Europe's day-ahead auctions, Great Britain's included, trade the days of this clock.
-AUCTION_ZONE = ZoneInfo("Europe/Brussels")
 LONDON = ZoneInfo("Europe/London")
 
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")

@@ -155,7 +155,7 @@ class _Exchange(HTTPAdapter):
             def connect(self) -> None:
                 if pool.scheme == "https":
                     self.ca_cert_data = extra_certificates()
-                    self.ca_cert_dir = self.ca_cert_dir or extra_folders()
+                    self.ca_cert_dir = pool.ca_cert_dir or extra_folders()
                 super().connect()
                 exchange._socket = self.sock
                 if exchange._is_abandoned:

@@ -1,6 +1,8 @@
-"""What providers have given, a day to a row."""
+"""What providers have given, a day to a row, and notes on asking them."""
 
+import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,3 +43,31 @@ class InputArchive:
                     series.values.astype("<f8").tobytes(),
                     series.step_minutes.astype("<i4").tobytes(),
                 )
+
+    def forget_fetches_after(self, at_s: float) -> None:
+        """Undo what a clock that ran ahead left: its empty days go, and the rest are due again."""
+        with self._database.transaction():
+            self._database.execute(
+                "DELETE FROM inputs"
+                " WHERE fetched_s > ? AND step_minutes = zeroblob(length(step_minutes))",
+                at_s,
+            )
+            self._database.execute("UPDATE inputs SET fetched_s = 0 WHERE fetched_s > ?", at_s)
+
+
+class FetchNotes:
+    """Each is the one row of its name among the live store's counters, which no metric reads."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def get(self, name: str) -> dict[str, Any] | None:
+        text = self._database.value("SELECT labels FROM counters WHERE name = ?", f"note:{name}")
+        return json.loads(text) if text else None
+
+    def put(self, name: str, note: dict[str, Any]) -> None:
+        with self._database.transaction():
+            self._database.execute("DELETE FROM counters WHERE name = ?", f"note:{name}")
+            self._database.execute(
+                "INSERT INTO counters VALUES (?, ?, 0)", f"note:{name}", json.dumps(note)
+            )

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from crosstide.clock import Clock
-from crosstide.model.calendar import DAY_S
+from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.client import Client
 from crosstide.sources.faults import BadReplyError, FetchError, quoted
 from crosstide.sources.pacing import RateLimit
+from crosstide.sources.provider import Notes
 from crosstide.sources.transport import Reply, Request
 
 log = logging.getLogger(__name__)
+
+DOUBT_EVERY_S = 3 * HOUR_S
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,16 @@ class Table:
         self._portal = re.sub(r"/(api/3|datastore/dump)(/.*)?$", "", url)
         self._id = known_id
         self._looked_up_s: float | None = None
+        self._doubted_s = 0.0
         self._look_up_limit = RateLimit(1, window_s=1.0)
+        self._notes: Notes | None = None
+
+    def remember_in(self, notes: Notes) -> None:
+        """So that a reload or a restart need not look the table up again."""
+        self._notes = notes
+        if (note := notes.get(f"table:{self._dataset}")) and note["portal"] == self._portal:
+            self._id, self._looked_up_s = note["id"], note["looked_up_s"]
+            self._doubted_s = note["doubted_s"]
 
     def page(self, sort: str, limit: int, offset: int = 0) -> tuple[list[Any], bool]:
         """Some rows, and whether the portal says that they are the last."""
@@ -53,9 +65,23 @@ class Table:
     def _get(self, path: str, params: dict[str, str | int]) -> Reply:
         reply = self._client.send(Request(self._portal + path, params), tolerate=(404,))
         if reply.status == 404:
-            self._looked_up_s = None  # the table may have been made anew
+            self._doubt_id()
             raise self._client.fault_of(reply)
         return reply
+
+    def _doubt_id(self) -> None:
+        """The table may have been made anew. An outage gives 404s too, so look seldom."""
+        if abs(self._clock() - self._doubted_s) >= DOUBT_EVERY_S:
+            self._doubted_s = self._clock()
+            self._looked_up(None)
+
+    def _looked_up(self, at_s: float | None) -> None:
+        self._looked_up_s = at_s
+        if self._notes:
+            times = {"looked_up_s": at_s, "doubted_s": self._doubted_s}
+            self._notes.put(
+                f"table:{self._dataset}", {"portal": self._portal, "id": self._id, **times}
+            )
 
     def _resource_id(self) -> str:
         """Ids have changed, so it is looked up daily. If that fails, the last known one serves."""
@@ -69,7 +95,7 @@ class Table:
                 if fault.kind in ("unreachable", "rate_limited") or fault.retry_after_s:
                     raise
                 log.debug("Keeping the known table of %s: the portal %s", self._dataset, fault)
-            self._looked_up_s = now_s
+            self._looked_up(now_s)
         return self._id
 
 

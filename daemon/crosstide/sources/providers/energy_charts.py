@@ -15,6 +15,7 @@ from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.faults import BadReplyError, quoted
 from crosstide.sources.provider import Item, Query
+from crosstide.sources.publication import AUCTION_ZONE
 from crosstide.sources.transport import Request
 
 log = logging.getLogger(__name__)
@@ -104,7 +105,7 @@ def read_prices(document: Any) -> Series:
 
 
 def _auction_day_s(at_s: int) -> tuple[int, int]:
-    return day_span_s(day_of(at_s, replies.AUCTION_ZONE), replies.AUCTION_ZONE)
+    return day_span_s(day_of(at_s, AUCTION_ZONE), AUCTION_ZONE)
 
 
 def _iso_minute(at_s: int) -> str:

@@ -13,7 +13,7 @@ from crosstide.sources.base import History, HttpProvider
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.faults import BadReplyError
-from crosstide.sources.provider import Item, Query
+from crosstide.sources.provider import Item, Notes, Query
 from crosstide.sources.providers.ckan import Download, Table
 from crosstide.sources.replies import LONDON
 
@@ -40,6 +40,10 @@ class Lccc(HttpProvider):
         self._table = Table(self.client, clock, self.url, DATASET, RESOURCE)
         self._download: Download | None = None
         self._keep_s = DAY_S if patient else HOUR_S / 2
+
+    def follow_timetable(self, notes: Notes) -> None:
+        super().follow_timetable(notes)
+        self._table.remember_in(notes)
 
     def _validate(self, query: Query) -> None:
         self._require_zone(query.zone, {"GB"})

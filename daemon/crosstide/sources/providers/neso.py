@@ -13,7 +13,7 @@ from crosstide.sources.base import History, HttpProvider
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.faults import BadReplyError, quoted
-from crosstide.sources.provider import Item, Query
+from crosstide.sources.provider import Item, Notes, Query
 from crosstide.sources.providers.ckan import Download, Table
 
 DATASET = "day-ahead-power-exchange-prices-nordpool"
@@ -37,6 +37,10 @@ class Neso(HttpProvider):
         self._download: Download | None = None
         # The daemon watches for new rows; a command is served by what it saw first.
         self._keep_s = DAY_S if patient else 30
+
+    def follow_timetable(self, notes: Notes) -> None:
+        super().follow_timetable(notes)
+        self._table.remember_in(notes)
 
     def _validate(self, query: Query) -> None:
         self._require_zone(query.zone, {"GB"})

@@ -17,7 +17,8 @@ from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.faults import BadReplyError, DeniedError, quoted
 from crosstide.sources.provider import Item, Query, SourceError
-from crosstide.sources.replies import AUCTION_ZONE, field
+from crosstide.sources.publication import AUCTION_ZONE
+from crosstide.sources.replies import field
 from crosstide.sources.transport import Reply, Request
 
 USERNAME_VARIABLE, PASSWORD_VARIABLE = "NORDPOOL_USERNAME", "NORDPOOL_PASSWORD"

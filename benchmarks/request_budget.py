@@ -1,0 +1,113 @@
+"""Requests a day to each provider with config/be-gb.toml, counted at stand-ins on loopback.
+
+The daemon's intake starts on an empty store at midnight, and fetches each minute for a day, or
+for two where nothing comes. Each figure is the most in any 24 hours. A row takes about a minute;
+name some kinds of day to run only those.
+"""
+
+import itertools
+import logging
+import os
+import sys
+import tempfile
+from datetime import date, time
+from pathlib import Path
+
+import structlog
+from harness import print_table, verdict
+
+from crosstide.model.calendar import instant_s
+from crosstide.store.live import LiveStore
+from tests.support.driven import BRUSSELS, DrivenClock
+from tests.support.standin_be_gb import BE, GB, Providers
+from tests.support.standin_entsoe import TOKEN
+
+BUDGET = 150
+MOST_LATE_S = 300
+# Each a second after a minute, which is the worst case, and within the usual hours.
+PUBLISH_AT = {"entsoe": time(12, 56, 1), "energy_charts": time(14, 21, 1), "neso": time(14, 47, 1)}
+
+
+def late(providers):
+    providers["entsoe"].publish_at |= {"price": time(21, 1), "schedule": time(22, 1)}
+    providers["elia"].publish_at["schedule"] = time(22, 1)
+    providers["energy_charts"].publish_at = providers["neso"].publish_at = time(21, 31)
+
+
+def failing(fault, when=None):
+    def arrange(providers):
+        for server in providers.servers.values():
+            server.fail(fault, when=when and when())
+
+    return arrange
+
+
+def every_other():
+    turns = itertools.cycle((True, False))
+    return lambda _: next(turns)
+
+
+# How each kind of day is arranged, and the minutes between restarts.
+DAYS = {
+    "usual": (None, 7),
+    "late": (late, None),
+    "never": (lambda providers: providers.withdraw("2026-03-11", "2026-04-01"), 7),
+    "503": (failing(503), 7),
+    "404": (failing(404), None),
+    "flapping": (failing("drop", every_other), None),
+}
+
+
+def measure(kind, has_key, is_bidding):
+    """The requests, and how long after their publication the last prices were seen."""
+    os.environ.pop("ENTSOE_API_KEY", None)
+    os.environ.update({"ENTSOE_API_KEY": TOKEN} if has_key else {})
+    clock, (arrange, restart_every) = DrivenClock("2026-03-10 00:00"), DAYS[kind]
+    with (
+        Providers(clock) as providers,
+        tempfile.TemporaryDirectory() as folder,
+        LiveStore(Path(folder)) as store,
+    ):
+        providers["entsoe"].publish_at["price"] = PUBLISH_AT["entsoe"]
+        for name in ("energy_charts", "neso"):
+            providers[name].publish_at = PUBLISH_AT[name]
+        if arrange:
+            arrange(providers)
+        config = providers.config({"bidding.enabled": is_bidding})
+        seen_s = providers.run(config, store, 1440 * (1 + (kind == "never")), restart_every)
+    home = (
+        providers["entsoe"].publish_at["price"]
+        if has_key
+        else providers["energy_charts"].publish_at
+    )
+    late_s = [
+        seen_s[name] - instant_s(date(2026, 3, 10), at, BRUSSELS)
+        for name, at in ((BE, home), (GB, providers["neso"].publish_at))
+        if name in seen_s
+    ]
+    return providers.busiest_day(), max(late_s, default=None)
+
+
+def main():
+    logging.disable()
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
+    names = ("entsoe", "energy_charts", "neso", "lccc", "ecb", "elia", "elexon")
+    rows, most, latest_s = [], 0, 0
+    for kind in sys.argv[1:] or DAYS:
+        for has_key, is_bidding in ((False, False), (True, True)):
+            counts, late_s = measure(kind, has_key, is_bidding)
+            label = kind + ", key" * has_key + ", bidding" * is_bidding
+            rows.append((label, *(counts[name] for name in names), late_s))
+            most = max(most, *counts.values())
+            latest_s = max(latest_s, late_s if kind == "usual" else 0)
+    print_table(rows, ("Day", *names, "Prices seen after (s)"))
+    return verdict(
+        {
+            f"under {BUDGET} requests a day to each provider": most < BUDGET,
+            f"prices in their usual hours seen within {MOST_LATE_S} s": latest_s <= MOST_LATE_S,
+        }
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())

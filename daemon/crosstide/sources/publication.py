@@ -1,0 +1,51 @@
+"""When each provider usually publishes what it has for tomorrow."""
+
+from dataclasses import dataclass
+from datetime import time
+from zoneinfo import ZoneInfo
+
+from crosstide.model.calendar import ONE_DAY, day_of, instant_s
+from crosstide.sources.provider import Item, Query
+
+# Europe's day-ahead auctions, Great Britain's included, trade the days of this clock.
+AUCTION_ZONE = ZoneInfo("Europe/Brussels")
+
+
+@dataclass(frozen=True)
+class UsualHours:
+    """Brussels time on the day before delivery, and how often to ask meanwhile."""
+
+    opens: time
+    closes: time
+    # With a review each minute, four minutes leave nothing unseen for five.
+    every_s: float = 240.0
+
+    def span_s(self, delivery_s: float) -> tuple[int, int]:
+        """The hours in which the value for this instant is expected."""
+        day = day_of(delivery_s, AUCTION_ZONE) - ONE_DAY
+        return instant_s(day, self.opens, AUCTION_ZONE), instant_s(day, self.closes, AUCTION_ZONE)
+
+
+# The coupled auction's results come at about 12:55, and later when its gate slips.
+_COUPLED_AUCTION = UsualHours(time(12, 40), time(14, 30))
+_N2EX_AUCTION = UsualHours(time(10, 50), time(12))
+_USUAL_HOURS: dict[tuple[str, Item], UsualHours] = {
+    ("entsoe", "price"): _COUPLED_AUCTION,
+    # These share the day's requests with its prices.
+    ("entsoe", "schedule"): UsualHours(time(14, 10), time(15, 40), 600.0),
+    ("entsoe", "capacity"): UsualHours(time(10), time(13), 900.0),
+    ("entsoe", "load"): UsualHours(time(9), time(11), 900.0),
+    ("entsoe", "wind"): UsualHours(time(17), time(18, 30), 900.0),
+    ("energy_charts", "price"): UsualHours(time(12, 45), time(15, 30)),
+    ("neso", "price"): UsualHours(time(12, 15), time(17, 30)),
+    ("elia", "schedule"): UsualHours(time(13, 30), time(16)),
+    ("elia", "wind"): UsualHours(time(10, 50), time(12), 600.0),
+    ("nordpool", "price"): _COUPLED_AUCTION,
+}
+
+
+def usual_hours(source: str, query: Query) -> UsualHours | None:
+    """None for what appears only after the fact: realised flows, rates and LCCC's prices."""
+    if source == "nordpool" and query.zone.strip().upper() in ("GB", "UK"):
+        return _N2EX_AUCTION
+    return _USUAL_HOURS.get((source, query.item))
