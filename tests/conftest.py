@@ -39,3 +39,9 @@ def _isolated(monkeypatch):
     root.setLevel(level)
     logging.captureWarnings(False)
     structlog.reset_defaults()
+
+
+@pytest.fixture(autouse=True)
+def _patient(monkeypatch):
+    """How busy the machine is must not decide whether a test sees a stopgap."""
+    monkeypatch.setattr("crosstide.service.reviews.PATIENCE_S", 3600)

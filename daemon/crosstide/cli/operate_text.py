@@ -53,8 +53,12 @@ def print_change(reply: Reply) -> None:
     print_paragraph(_change(reply))
     for plan in reply["revisions"]:
         print(f"Replanned {plan['day']}: revision {plan['revision']} ({plan['status']})")
+    for sheet in reply.get("bid_revisions", ()):
+        print(f"New bids for {sheet['day']}: revision {sheet['revision']} ({sheet['status']})")
     if not reply["revisions"] and not reply["replan_error"]:
         print("No plan had to change.")
+    for warning in reply.get("warnings", ()):
+        print_paragraph(f"Warning: {warning}.")
 
 
 def _change(detail: Reply) -> str:

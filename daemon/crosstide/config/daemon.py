@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from crosstide.config.clock_time import ClockTime
 from crosstide.config.series import ConfigPath
-from crosstide.model.settings import LISTED, Positive, Settings
+from crosstide.model.settings import LISTED, NonNegative, Positive, Settings
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -51,5 +51,7 @@ class Daemon(Settings):
     # Both on the day before delivery.
     hold_at: ClockTime = time(20)
     freeze_at: ClockTime | None = None
+    # A reported charge this near the plan's is recorded, and revises nothing.
+    soc_tolerance_mwh: NonNegative = 0.0
     token_file: ConfigPath | None = None
     protect_reads: Annotated[bool, Field(strict=True)] = False

@@ -20,11 +20,11 @@ class Grid:
     slots_per_step: Ints
 
     @classmethod
-    def for_prices(cls, day_edges_s: Ints, prices: list[Series]) -> Self:
+    def for_prices(cls, day_edges_s: Ints, prices: list[Series], most_minutes: int = 60) -> Self:
         """The series span exactly these days."""
         edges = (day_edges_s - day_edges_s[0]) // SLOT_S
         slot_of_day = np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges))
-        slots = np.gcd(np.diff(edges), 4)
+        slots = np.gcd(np.diff(edges), most_minutes // 15)
         for series in prices:
             native = np.where(series.known, np.maximum(series.step_minutes // 15, 1), 4)
             # Hourly prices that change on the half hour, as in India, need half-hour steps.

@@ -1,7 +1,7 @@
 """The bid sheet as it is published, and as it is read back once it is binding."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, get_args
@@ -22,12 +22,14 @@ from crosstide.planning.document import (
     plan_totals,
     shortfall_notices,
 )
-from crosstide.planning.forecast import Forecast, method_notices
+from crosstide.planning.fingerprints import fingerprint
+from crosstide.planning.forecast import OWN_LABEL, Forecast, method_notices
 from crosstide.planning.inputs import Input, Inputs
-from crosstide.planning.needs import is_synthetic
+from crosstide.planning.needs import is_synthetic, market_key, needs_of, valuing_keys
 from crosstide.planning.positions import Positions, Solved, link_use_mw, volume_per_mw
 from crosstide.planning.provenance import describe_inputs, input_notices
 from crosstide.planning.steps import DECIMALS, Row, envelope_rows, step_rows
+from crosstide.planning.terms import for_settlement, terms_of
 
 BIDS = "bids"
 _RANK = get_args(Method)
@@ -49,6 +51,7 @@ class Sheet:
             "forecast": {name: each.to_json() for name, each in inputs.by_name.items()},
             # Unrounded, unlike the published steps.
             "market_mw": {name: mw.tolist() for name, mw in positions.by_market_mw.items()},
+            "terms": terms_of(self.config),
         }
         return Revision(self._document(number, reason, now_s), {**basis, **kept})
 
@@ -122,6 +125,14 @@ class Sheet:
                 }
 
 
+def is_open(config: Config, day: date, sheet: Revision | None, now_s: float) -> bool:
+    """A gate that has closed on a sheet stays closed, whatever the settings or clock do."""
+    if sheet is None:
+        return now_s < config.gate_closure_s(day)
+    gate_s = min(config.gate_closure_s(day), parse_utc_s(sheet.document["gate_closure"]))
+    return now_s < gate_s and not sheet.basis.get("is_binding")
+
+
 def forecast_of(sheet: Revision) -> Forecast:
     days = tuple(map(date.fromisoformat, sheet.basis["days"]))
     by_name = {name: Input.from_json(stored) for name, stored in sheet.basis["forecast"].items()}
@@ -137,12 +148,60 @@ def commitment_of(sheet: Revision) -> Commitment:
     return Commitment(positions, forecast_of(sheet).inputs, solved, sheet.document["revision"])
 
 
-def better_forecast(new: Forecast, old: Forecast) -> Forecast:
-    """A source that goes away takes back nothing that it had given."""
-    if (new.inputs.days, new.inputs.by_name.keys()) != (old.inputs.days, old.inputs.by_name.keys()):
-        return new
-    is_poorer = (_RANK.index(new.methods[m]) < _RANK.index(old.methods[m]) for m in new.methods)
-    return old if any(is_poorer) else new
+def forecast_digests(config: Config) -> dict[str, str]:
+    """How each series that a sheet's forecast draws on is configured."""
+    return {
+        need.name: fingerprint(need) for need in needs_of(config) if need.purpose != "settlement"
+    }
+
+
+def better_forecast(
+    config: Config, new: Forecast, sheet: Revision, is_informed: bool
+) -> tuple[Forecast, dict[str, str]]:
+    """The new forecast, or in parts the sheet's own; and how what it was made from is configured.
+
+    A source that goes away takes back nothing that it had given, and until there has been a fetch
+    the sheet's forecast is the best at hand. But one that was taken out may have been wrong.
+    """
+    old, digests = forecast_of(sheet), forecast_digests(config)
+    made_from = sheet.basis.get("series", digests)
+    changed = {key for key in {*digests, *made_from} if digests.get(key) != made_from.get(key)}
+    keys = {name: valuing_keys(config, name) for name in config.markets}
+    holding = [name for name in keys if _still_holds(config, name, keys[name], sheet, changed)]
+    same = [name for name in holding if not changed.intersection(keys[name])]
+    gain = {name: _RANK.index(new.methods[name]) - _RANK.index(old.methods[name]) for name in same}
+    # Each market's model draws on the others' prices, so one that is lost makes them all poorer.
+    is_poorer = min(gain.values(), default=0) < 0
+    poorer = [name for name in same if is_poorer and gain[name] < (new.methods[name] != "own")]
+    markets = [name for name in (poorer if is_informed else holding) if old.methods[name] != "none"]
+    kept = [key for name in markets for key in keys[name]]
+    methods = {**new.methods, **{name: old.methods[name] for name in markets}}
+    for key, each in new.inputs.by_name.items():
+        if key.startswith("links.") and key in old.inputs.by_name:
+            is_unknown, is_same = not each.series.known.any(), key not in changed
+            if (is_unknown and is_same) if is_informed else (is_unknown or is_same):
+                kept.append(key)
+    span_s = {
+        key: (each.series.start_s, each.series.end_s) for key, each in new.inputs.by_name.items()
+    }
+    inputs = new.inputs.with_inputs(
+        {key: old.inputs.by_name[key].over(*span_s[key]) for key in kept}
+    )
+    return Forecast(inputs, methods), digests | {key: made_from.get(key, "") for key in kept}
+
+
+def _still_holds(
+    config: Config, market: str, keys: Sequence[str], sheet: Revision, changed: Collection[str]
+) -> bool:
+    """Whether the sheet has a forecast for the market as it is configured now."""
+    stored, own_key = sheet.basis["forecast"], market_key(market, "price_forecast")
+    if not all(key in stored for key in keys):
+        return False
+    labels = {origin["label"] for origin in stored[keys[0]]["origins"]}
+    if OWN_LABEL in labels and (own_key in changed or not config.markets[market].price_forecast):
+        return False
+    then = for_settlement(config, sheet.basis.get("terms")).markets.get(market)
+    return then is not None and then.currency == config.markets[market].currency
 
 
 def _peak_use(steps: Sequence[Row], link: str) -> dict[str, float]:

@@ -18,9 +18,14 @@ from crosstide.planning.inputs import Inputs
 from crosstide.planning.needs import link_key, market_key, price_keys
 
 
-def build_problem(config: Config, inputs: Inputs, events: Sequence[Event] = ()) -> Problem:
-    """All of `inputs.days`, including any whose home prices are incomplete."""
-    builder, battery = _Builder(config, inputs, events), config.battery
+def build_problem(
+    config: Config, inputs: Inputs, events: Sequence[Event] = (), step_minutes: int = 60
+) -> Problem:
+    """All of `inputs.days`, including any whose home prices are incomplete.
+
+    Steps are as long as the prices allow, and at most `step_minutes`.
+    """
+    builder, battery = _Builder(config, inputs, events, step_minutes), config.battery
     cycles = np.inf if battery.max_cycles_per_day is None else battery.max_cycles_per_day
     return Problem(
         battery=battery,
@@ -50,12 +55,14 @@ def _terms(config: Config, name: str) -> MarketTerms:
 
 
 class _Builder:
-    def __init__(self, config: Config, inputs: Inputs, events: Sequence[Event]) -> None:
+    def __init__(
+        self, config: Config, inputs: Inputs, events: Sequence[Event], step_minutes: int
+    ) -> None:
         self.config, self.inputs = config, inputs
         edges_s = day_edges_s(inputs.days, config.zone)
         self.span_s = int(edges_s[0]), int(edges_s[-1])
         keys = {key for name in config.markets for key in price_keys(config, name)}
-        self.grid = Grid.for_prices(edges_s, [self._series(key) for key in keys])
+        self.grid = Grid.for_prices(edges_s, [self._series(key) for key in keys], step_minutes)
         self.limits = Limits(config.battery, config.blocking, events, self.grid, config.zone)
 
     def steps(self) -> Steps:

@@ -8,7 +8,7 @@ import numpy as np
 from crosstide.config.root import Config
 from crosstide.errors import PlanError
 from crosstide.model.arrays import Floats
-from crosstide.model.events import Event, Outage
+from crosstide.model.events import Event, available_mw
 from crosstide.model.problem import MarketTerms, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.building import build_problem
@@ -44,56 +44,49 @@ class Commitment:
         }
         return cleared.with_inputs(changes)
 
-    def problem(self, config: Config, priced: Inputs, events: Sequence[Event] = ()) -> Problem:
-        """The day in which to deliver. Products and end targets bound the bids, and no longer do.
+    def problem(
+        self, config: Config, priced: Inputs, events: Sequence[Event] = (), step_minutes: int = 60
+    ) -> Problem:
+        """The day in which to deliver. Products and end targets bound only the bids."""
+        minutes = min(int(np.diff(self.positions.start_s).min()) // 60, step_minutes)
+        problem = build_problem(hold_config(config), priced, events, minutes)
+        return with_room_for(problem.without_products(), self.positions.on(problem), events)
 
-        The link capacity that the bids needed counts as held, unless an outage takes it.
-        """
-        problem = build_problem(hold_config(config), self._as_fine_as_bid(config, priced), events)
-        import_mw, export_mw = link_use_mw(problem, self.positions.on(problem))
-        left_mw, battery, steps = (
-            _left_by_outages_mw(problem, events),
-            config.battery,
-            problem.steps,
-        )
-        import_mw = np.minimum(import_mw, left_mw * battery.charge_limit_scale)
-        export_mw = np.minimum(export_mw, left_mw * battery.discharge_limit_scale)
-        markets = tuple(replace(market, product_minutes=None) for market in problem.markets)
-        return replace(problem, markets=markets).with_steps(
-            import_room_mw=np.maximum(steps.import_room_mw, import_mw),
-            export_room_mw=np.maximum(steps.export_room_mw, export_mw),
-        )
+    def in_full(self, problem: Problem, start_soc_mwh: float) -> Schedule | None:
+        """None if the positions break a limit, or leave the band that the blocks ask for."""
+        exact = dispatch_of(problem, start_soc_mwh, self.positions.on(problem), self.solved)
+        try:
+            schedule = Schedule.checked(problem, start_soc_mwh, exact)
+        except PlanError:
+            return None
+        # The check cannot always tell whether a shortfall is needless; the solver can.
+        return None if schedule.shortfall_mwh.any() else schedule
 
     def deliver(self, problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
+        if schedule := self.in_full(problem, start_soc_mwh):
+            return schedule
         committed_mw = self.positions.on(problem)
-        try:
-            exact = dispatch_of(problem, start_soc_mwh, committed_mw, self.solved)
-            return Schedule.checked(problem, start_soc_mwh, exact)
-        except PlanError:
-            nearest = solve(_nearest_problem(problem, committed_mw), start_soc_mwh, options)
+        nearest = solve(_nearest_problem(problem, committed_mw), start_soc_mwh, options)
         market_mw = nearest.market_mw[1:].copy()
         market_mw[0] += nearest.market_mw[0]
         dispatch = dispatch_of(problem, start_soc_mwh, market_mw, Solved.of(nearest))
         return Schedule.checked(problem, start_soc_mwh, dispatch)
 
-    def _as_fine_as_bid(self, config: Config, priced: Inputs) -> Inputs:
-        key = price_keys(config, config.home)[0]
-        home, bid_minutes = priced.by_name[key], np.diff(self.positions.start_s).min() // 60
-        series = replace(
-            home.series, step_minutes=np.minimum(home.series.step_minutes, bid_minutes)
-        )
-        return priced.with_inputs({key: replace(home, series=series)})
 
-
-def _left_by_outages_mw(problem: Problem, events: Sequence[Event]) -> Floats:
-    steps = problem.steps
-    left_mw = np.full(steps.import_room_mw.shape, np.inf)
-    for event in events:
-        if isinstance(event, Outage) and event.link in problem.link_names:
-            inside = (steps.end_s > event.start_s) & (steps.start_s < (event.end_s or np.inf))
-            link_mw = left_mw[problem.link_names.index(event.link)]
-            link_mw[inside] = np.minimum(link_mw[inside], event.available_mw)
-    return left_mw
+def with_room_for(problem: Problem, market_mw: Floats, events: Sequence[Event]) -> Problem:
+    """The link capacity that these positions need counts as held, unless an outage takes it."""
+    battery, steps = problem.battery, problem.steps
+    left_mw = [
+        available_mw(events, name, steps.start_s, steps.end_s) for name in problem.link_names
+    ]
+    left = np.reshape(left_mw, steps.import_room_mw.shape)
+    import_mw, export_mw = link_use_mw(problem, market_mw)
+    import_mw = np.minimum(import_mw, left * battery.charge_limit_scale)
+    export_mw = np.minimum(export_mw, left * battery.discharge_limit_scale)
+    return problem.with_steps(
+        import_room_mw=np.maximum(steps.import_room_mw, import_mw),
+        export_room_mw=np.maximum(steps.export_room_mw, export_mw),
+    )
 
 
 def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:

@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S, parse_utc_s
 from crosstide.model.check import RELATIVE_TOLERANCE
-from crosstide.planning.document import Revision
+from crosstide.planning.document import Document, Revision
 from crosstide.planning.steps import DECIMALS, Row
 
 StartOrigin = Literal["initial", "previous_plan", "measured", "given"]
@@ -65,6 +67,24 @@ def carried_mwh(
         least_mwh, most_mwh = min(battery.min_soc_mwh, soc_mwh), max(battery.capacity_mwh, soc_mwh)
         soc_mwh = moved_mwh if may_overrun else min(max(moved_mwh, least_mwh), most_mwh)
     return round(soc_mwh, DECIMALS)
+
+
+def charge_mwh(plan: Document, measurement: Measurement | None, at_s: float) -> float:
+    """The charge at an instant of the plan's day, from the plan or a newer measurement.
+
+    A correction that waits for the next step has been measured already, so it counts.
+    """
+    steps = plan["steps"]
+    # Read from the charge, since the efficiencies may have changed since.
+    path_mwh = np.array([plan["start_soc_mwh"], *(step["soc_mwh"] for step in steps)])
+    corrected_mwh = np.cumsum([0, *(step["soc_correction_mwh"] for step in steps)])
+    edges_s = [span_s(steps[0])[0], *(parse_utc_s(step["end"]) for step in steps)]
+    moved_mwh = path_mwh - corrected_mwh
+    offset_mwh = corrected_mwh[-1]
+    if measurement:
+        offset_mwh = measurement.soc_mwh - np.interp(measurement.at_s, edges_s, moved_mwh)
+    soc_mwh = float(np.interp(at_s, edges_s, moved_mwh) + offset_mwh)
+    return round(min(max(soc_mwh, 0.0), float(plan["battery"]["capacity_mwh"])), DECIMALS)
 
 
 def stored_mw(battery: Battery, power_mw: float) -> float:

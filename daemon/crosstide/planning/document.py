@@ -22,6 +22,9 @@ class Revision:
     # What it was made from. It is stored, never published.
     basis: dict[str, Any]
 
+    def numbered(self, revision: int) -> "Revision":
+        return Revision({**self.document, "revision": revision}, self.basis)
+
 
 def plan_totals(
     battery: Battery, start_soc_mwh: float, steps: Sequence[Row], markets: Sequence[str]

@@ -12,6 +12,11 @@ from crosstide.planning.provenance import Notice, credits_of, input_notices
 from crosstide.planning.remainder import Remainder
 from crosstide.planning.steps import DECIMALS, Row, envelope_rows, step_rows
 
+RESTORED = Notice(
+    code="restored",
+    message="the store was restored from a backup, which lacks the outages, blocks and charges "
+    "reported since; declare again any that still hold",
+)
 _RATINGS = {"capacity_mwh", "min_soc_mwh", "charge_mw", "discharge_mw"}
 # These tell of steps that have passed, so every later revision repeats them.
 _LASTING_NOTICES = ("not_running", "held", "over_capacity")
@@ -28,9 +33,9 @@ def draft(remainder: Remainder, schedule: Schedule, reason: str, notices: list[N
         "day": situation.day.isoformat(),
         "timezone": situation.config.timezone,
         "revision": situation.current.document["revision"] + 1 if situation.current else 1,
-        "status": remainder.status,
+        "status": situation.status,
         "reason": reason,
-        "created_at": iso_utc(situation.now_s),
+        "created_at": iso_utc(situation.now_s - situation.lead_s),
         "synthetic": is_synthetic(situation.config),
         "start_soc_mwh": start_soc_mwh,
         "start_soc_origin": origin,
@@ -42,7 +47,7 @@ def draft(remainder: Remainder, schedule: Schedule, reason: str, notices: list[N
             "gap": float(dispatch.gap[0]),
         },
         "warnings": notices,
-        "inputs": remainder.provenance,
+        "inputs": situation.provenance,
         "credits": credits_of(situation.inputs),
         "steps": steps,
         "envelopes": envelopes,
@@ -65,7 +70,7 @@ def _steps(remainder: Remainder, schedule: Schedule) -> list[Row]:
 
 
 def _envelopes(remainder: Remainder, schedule: Schedule) -> list[Row]:
-    rows = envelope_rows(schedule, remainder.situation.events)
+    rows = envelope_rows(schedule, remainder.situation.open_events)
     return [*remainder.elapsed.envelopes, *rows] if remainder.elapsed else rows
 
 
@@ -84,7 +89,7 @@ def _notices(remainder: Remainder, schedule: Schedule) -> Iterator[Notice]:
         message = f"the solver met its time limit; a better plan may earn up to {gap:.2%} more"
         yield Notice(code="time_limit", message=message)
     if not (situation.idle_until_s and situation.is_over):  # missed: nothing was fetched
-        yield from input_notices(remainder.inputs)
+        yield from input_notices(situation.priced)
 
 
 def _notices_of_the_past(remainder: Remainder) -> Iterator[Notice]:
@@ -93,6 +98,8 @@ def _notices_of_the_past(remainder: Remainder) -> Iterator[Notice]:
         until = iso_utc(situation.idle_until_s)
         message = f"there was no plan until {until}, so the battery is taken to have stood idle"
         yield Notice(code="not_running", message=message)
+    if situation.current and situation.current.basis.get("is_restored"):
+        yield RESTORED
     if remainder.elapsed and situation.current:
         plan = situation.current.document
         yield from (notice for notice in plan["warnings"] if notice["code"] in _LASTING_NOTICES)

@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from crosstide.model.calendar import iso_utc
-from crosstide.model.check import RELATIVE_TOLERANCE, energy_tolerance_mwh
-from crosstide.model.problem import Problem
-from crosstide.planning.continuity import Measurement, carried_mwh, span_s, storable_mwh
+from crosstide.planning.continuity import span_s
 from crosstide.planning.document import Document
 from crosstide.planning.steps import DECIMALS, Row
 
@@ -21,12 +19,10 @@ class Elapsed:
     pending_mwh: float
 
     @classmethod
-    def of(cls, plan: Document, problem: Problem, now_s: int) -> Self:
-        """Steps that have begun, and the rest of any product that has."""
-        product_s = max(market.product_minutes or 0 for market in problem.markets) * 60 or 1
-        clock_offset_s = int(problem.steps.clock_s[0] - problem.steps.start_s[0])
-        until_s = now_s + -(now_s + clock_offset_s) % product_s
-        count = sum(span_s(step)[0] < until_s for step in plan["steps"])
+    def of(cls, plan: Document, until_s: int) -> Self:
+        """The steps that begin before this instant."""
+        until = iso_utc(until_s)
+        count = sum(step["start"] < until for step in plan["steps"])
         pending_mwh = sum(step["soc_correction_mwh"] for step in plan["steps"][count:])
         return cls(
             plan["start_soc_mwh"], plan["steps"][:count], plan["envelopes"][:count], pending_mwh
@@ -39,6 +35,11 @@ class Elapsed:
     @property
     def end_soc_mwh(self) -> float:
         return max(float(self.steps[-1]["soc_mwh"] + self.pending_mwh), 0.0)
+
+    def running_at(self, now_s: int) -> Sequence[Row]:
+        """Those that have not ended."""
+        now = iso_utc(now_s)
+        return [step for step in self.steps if step["end"] > now]
 
     @property
     def moved_mwh(self) -> list[float]:
@@ -69,39 +70,3 @@ class Elapsed:
             envelopes=self.envelopes[: len(steps)],
             pending_mwh=self.pending_mwh + waiting_mwh,
         )
-
-    def can_finish(self, problem: Problem, now_s: int, soc_now_mwh: float) -> bool:
-        """Whether the running steps still respect the limits, from the charge as it is now."""
-        if storable_mwh(problem.battery, soc_now_mwh) < soc_now_mwh:
-            return False
-        now = Measurement(0, now_s, soc_now_mwh)
-        running = [step for step in self.steps if span_s(step)[1] > now_s]
-        for count, step in enumerate(running, start=1):
-            soc_mwh = carried_mwh(problem.battery, now, running[:count], may_overrun=True)
-            start_s, end_s = span_s(step)
-            if not _fits(step, soc_mwh, problem.between(max(start_s, now_s), end_s)):
-                return False
-        return True
-
-
-def _fits(step: Row, end_soc_mwh: float, problem: Problem) -> bool:
-    battery, limits, power_mw = problem.battery, problem.steps, step["power_mw"]
-    slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
-    slack_mwh = energy_tolerance_mwh(problem)
-    most_in_mw, most_out_mw = limits.charge_limit_mw.min(), limits.discharge_limit_mw.min()
-    if not -most_in_mw - slack_mw <= power_mw <= most_out_mw + slack_mw:
-        return False
-    for link, users in enumerate(problem.link_users):
-        names = [market.name for market, uses in zip(problem.markets, users, strict=True) if uses]
-        link_mw = sum(step.get(f"{name}_mw", 0.0) for name in names)
-        room_mw = limits.export_room_mw if link_mw > 0 else limits.import_room_mw
-        if abs(link_mw) > room_mw[link].min() + slack_mw:
-            return False
-    # Outside the band is no reason to stop a step that is heading there as fast as it can.
-    too_low = (
-        end_soc_mwh < limits.soc_floor_mwh[-1] - slack_mwh and power_mw > slack_mw - most_in_mw
-    )
-    too_high = (
-        end_soc_mwh > limits.soc_ceiling_mwh[-1] + slack_mwh and power_mw < most_out_mw - slack_mw
-    )
-    return not (too_low or too_high)

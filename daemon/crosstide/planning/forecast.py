@@ -8,6 +8,8 @@ from crosstide.planning.inputs import Input, Inputs, Origin
 from crosstide.planning.knowledge import known_in
 from crosstide.planning.provenance import Notice
 
+OWN_LABEL = "own forecast"
+
 
 @dataclass(frozen=True, eq=False)
 class Forecast:

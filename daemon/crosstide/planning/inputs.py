@@ -61,6 +61,13 @@ class Input:
         index = self.origin_index[self.series.slots(start_s, end_s)]
         return replace(self, series=self.series.window(start_s, end_s), origin_index=index)
 
+    def over(self, start_s: int, end_s: int) -> Self:
+        """A span that starts with this one, and may end before or after it."""
+        series = self.series.window(start_s, end_s)
+        index = np.full(series.values.size, -1, np.int8)
+        index[: self.origin_index.size] = self.origin_index[: index.size]
+        return replace(self, series=series, origin_index=index)
+
     def minutes_by_origin(self) -> dict[Origin | None, int]:
         """How long each origin supplied the value; None stands for unknown."""
         slots = np.bincount(self.origin_index + 1, minlength=len(self.origins) + 1)
@@ -72,7 +79,15 @@ class Input:
 
     def or_better_from(self, older: "Input") -> Self:
         """Slot by slot, a real value beats a made-up one, which beats none. Else ours stands."""
-        is_better = older._ranks() > self._ranks()
+        return self._or_from(older, older._ranks() > self._ranks())
+
+    def as_it_was_until(self, until_s: int, older: "Input") -> Self:
+        """Before this instant the older value stands, unless ours is a better one."""
+        is_past = self.series.times_s < until_s
+        differs = older.series.known & (older.series.values != self.series.values)
+        return self._or_from(older, is_past & differs & (older._ranks() >= self._ranks()))
+
+    def _or_from(self, older: "Input", is_better: NDArray[np.bool_]) -> Self:
         if not is_better.any():
             return self
         series = replace(

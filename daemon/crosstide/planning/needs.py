@@ -46,8 +46,13 @@ def price_keys(config: Config, market: str) -> list[str]:
 
 def home_keys(config: Config) -> list[str]:
     """The series without which there is no plan."""
-    rate = [market_key(config.home, "per_eur")] if config.markets[config.home].per_eur else []
-    return [*dict.fromkeys(price_keys(config, config.home)), *rate]
+    return valuing_keys(config, config.home)
+
+
+def valuing_keys(config: Config, market: str) -> list[str]:
+    """The series that give a market's prices in euros."""
+    rate = [market_key(market, "per_eur")] if config.markets[market].per_eur else []
+    return [*dict.fromkeys(price_keys(config, market)), *rate]
 
 
 def needs_of(config: Config) -> list[Need]:

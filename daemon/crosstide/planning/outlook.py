@@ -14,7 +14,7 @@ from crosstide.forecasting.tables import COLUMNS, Layout, hourly
 from crosstide.model.arrays import Floats
 from crosstide.model.calendar import ONE_DAY, day_span_s, days_between, midnight_s
 from crosstide.model.series import Series
-from crosstide.planning.forecast import Forecast
+from crosstide.planning.forecast import OWN_LABEL, Forecast
 from crosstide.planning.inputs import Input, Inputs, Origin
 from crosstide.planning.knowledge import Known, auction_zone
 from crosstide.planning.needs import market_key, needs_of, price_keys
@@ -23,7 +23,7 @@ _LABELS: dict[Method, str] = {
     "none": "no forecast",
     "profile": "profile of recent days",
     "model": "forecast",
-    "own": "own forecast",
+    "own": OWN_LABEL,
 }
 
 

@@ -1,5 +1,6 @@
 """Power by market over time, apart from any one grid of steps."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -54,6 +55,22 @@ class Positions:
         return self.at(problem.steps.start_s, [market.name for market in problem.markets])
 
 
+def differ_between(steps: Sequence[Row], others: Sequence[Row], from_s: int, to_s: int) -> bool:
+    """Whether two plans ever ask for different powers in this span. No step means no power."""
+    spans = [
+        [(parse_utc_s(row["start"]), parse_utc_s(row["end"]), row["power_mw"]) for row in rows]
+        for rows in (steps, others)
+    ]
+    at_s = {from_s, *(start_s for each in spans for start_s, _, _ in each)}
+    return any(
+        not math.isclose(
+            *(sum(mw for a, b, mw in each if a <= at < b) for each in spans), abs_tol=1e-6
+        )
+        for at in at_s
+        if from_s <= at < to_s
+    )
+
+
 def index_at(start_s: Ints, at_s: Ints) -> Ints:
     """The step that each instant lies in."""
     return np.searchsorted(start_s, at_s, side="right") - 1
@@ -89,13 +106,19 @@ def revenue_eur(problem: Problem, market_mw: Floats) -> Floats:
     return earned_eur
 
 
+def soc_after_mwh(problem: Problem, start_soc_mwh: float, market_mw: Floats) -> Floats:
+    """(n,) The charge at the end of each step."""
+    battery, power_mw = problem.battery, market_mw.sum(axis=0)
+    to_cells = np.where(power_mw < 0, battery.meter_to_cells, 1 / battery.cells_to_meter)
+    soc_mwh: Floats = start_soc_mwh - np.cumsum(power_mw * to_cells * problem.hours)
+    return soc_mwh
+
+
 def dispatch_of(
     problem: Problem, start_soc_mwh: float, market_mw: Floats, solved: Solved
 ) -> Dispatch:
     """The charge and revenue that follow from one day's powers."""
-    battery, power_mw = problem.battery, market_mw.sum(axis=0)
-    to_cells = np.where(power_mw < 0, battery.meter_to_cells, 1 / battery.cells_to_meter)
-    soc_mwh = start_soc_mwh - np.cumsum(power_mw * to_cells * problem.hours)
+    battery, soc_mwh = problem.battery, soc_after_mwh(problem, start_soc_mwh, market_mw)
     # Rounding dust must not pass for a charge outside the battery on the next day.
     for bound_mwh in (battery.min_soc_mwh, battery.capacity_mwh):
         soc_mwh[abs(soc_mwh - bound_mwh) < 1e-8 * battery.capacity_mwh] = bound_mwh

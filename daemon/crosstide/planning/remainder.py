@@ -2,88 +2,62 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from crosstide.model.events import Outage
-from crosstide.model.problem import Problem
-from crosstide.planning.building import build_problem
-from crosstide.planning.commitment import Commitment
+from crosstide.model.problem import MarketTerms, Problem
+from crosstide.planning.commitment import with_room_for
 from crosstide.planning.continuity import StartOrigin, carried_mwh, day_start, storable_mwh
 from crosstide.planning.elapsed import Elapsed
-from crosstide.planning.holding import hold_config, hold_problem
-from crosstide.planning.inputs import Inputs
-from crosstide.planning.provenance import describe_inputs
 from crosstide.planning.situation import Situation
 
-_AWAITED_STATES = ("missing", "partial", "stand_in")
+# What ends at this second: nothing, the running step, or that and every running product.
+Cut = Literal["nothing", "step", "products"]
 
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
     situation: Situation
-
-    @property
-    def commitment(self) -> Commitment | None:
-        """A hold delivers nothing."""
-        return None if self.situation.hold_because else self.situation.commitment
-
-    @cached_property
-    def inputs(self) -> Inputs:
-        config, inputs = self.situation.config, self.situation.inputs
-        return self.commitment.priced(config, inputs) if self.commitment else inputs
-
-    @cached_property
-    def provenance(self) -> dict[str, dict[str, Any]]:
-        return describe_inputs(self.inputs)
-
-    @property
-    def status(self) -> str:
-        if self.situation.hold_because:
-            return "fallback"
-        is_awaiting = any(each["state"] in _AWAITED_STATES for each in self.provenance.values())
-        return "provisional" if is_awaiting else "final"
-
-    @cached_property
-    def whole_day(self) -> Problem:
-        situation, config = self.situation, self.situation.config
-        events = list(situation.events)
-        if situation.idle_until_s:
-            events.append(Outage(start_s=situation.span_s[0], end_s=situation.idle_until_s))
-        if situation.hold_because:
-            return hold_problem(build_problem(hold_config(config), self.inputs, events))
-        if self.commitment:
-            return self.commitment.problem(config, self.inputs, events)
-        return build_problem(config, self.inputs, events)
+    cut: Cut = "nothing"
 
     @cached_property
     def elapsed(self) -> Elapsed | None:
-        """A running step is cut short only if an operator's word means that it cannot finish."""
         situation, now_s = self.situation, self.situation.now_s
         if situation.current is None or not situation.has_begun:
             return None
-        elapsed = Elapsed.of(situation.current.document, self.whole_day, now_s)
-        is_told = (
-            situation.new_measurement or situation.has_new_events or situation.has_new_settings
-        )
-        if is_told and now_s < elapsed.end_s:
-            so_far = elapsed.cut_at(now_s)
-            if not elapsed.can_finish(self.whole_day, now_s, self._soc_after_mwh(so_far)):
-                return so_far
-        return elapsed
+        plan = situation.current.document
+        if self.cut != "nothing":
+            begun = Elapsed.of(plan, now_s)
+            return begun.cut_at(now_s) if now_s < begun.end_s else begun
+        # While every market is within a product, there is nothing to decide.
+        day = situation.whole_day
+        product_s = min(market.product_minutes or 0 for market in day.markets) * 60 or 1
+        clock_s = now_s + int(day.steps.clock_s[0] - day.steps.start_s[0])
+        return Elapsed.of(plan, now_s + -clock_s % product_s)
 
     @cached_property
     def problem(self) -> Problem | None:
-        """None once the day's last step has begun."""
-        if self.elapsed is None:
-            return self.whole_day
-        end_s = self.situation.span_s[1]
-        if self.elapsed.end_s >= end_s:
+        """None once the day's last step has begun, unless that is cut."""
+        if self.elapsed and self.elapsed.end_s >= self.situation.span_s[1]:
             return None
-        rest = self.whole_day.between(self.elapsed.end_s, end_s)
-        left_mwh = np.maximum(rest.max_drawn_mwh - self.elapsed.drawn_mwh, 0)
-        return replace(rest, max_drawn_mwh=left_mwh)
+        return self.rest_of(self.situation.whole_day)
+
+    def rest_of(self, whole_day: Problem) -> Problem:
+        if self.elapsed is None:
+            return whole_day
+        rest = whole_day.between(self.elapsed.end_s, self.situation.span_s[1])
+        rest = replace(
+            rest, max_drawn_mwh=np.maximum(rest.max_drawn_mwh - self.elapsed.drawn_mwh, 0)
+        )
+        if self.cut == "products" or self.situation.hold_because:
+            return rest
+        kept = [self._with_running_product(rest, index) for index in range(len(rest.markets))]
+        if not any(market.kept_until_s for market in kept):
+            return rest
+        rest = replace(rest, markets=tuple(kept))
+        # A new forecast of the flow is market data, and cuts no product.
+        return with_room_for(rest, np.nan_to_num(rest.kept_mw), self.situation.open_events)
 
     @property
     def lacks_home_prices(self) -> bool:
@@ -102,15 +76,33 @@ class Remainder:
     @cached_property
     def carried_soc_mwh(self) -> float:
         """What earlier steps and measurements leave."""
-        return self._soc_after_mwh(self.elapsed) if self.elapsed else self.day_start[0]
+        situation, previous = self.situation, self.situation.previous
+        if self.elapsed is None:
+            return self.day_start[0]
+        if situation.new_measurement is None:
+            return self.elapsed.end_soc_mwh
+        steps = [*(previous.document["steps"] if previous else ()), *self.elapsed.steps]
+        return carried_mwh(situation.config.battery, situation.new_measurement, steps)
 
     @property
     def start_soc_mwh(self) -> float:
         return storable_mwh(self.situation.config.battery, self.carried_soc_mwh)
 
-    def _soc_after_mwh(self, elapsed: Elapsed) -> float:
-        situation, previous = self.situation, self.situation.previous
-        if situation.new_measurement is None:
-            return elapsed.end_soc_mwh
-        steps = [*(previous.document["steps"] if previous else ()), *elapsed.steps]
-        return carried_mwh(situation.config.battery, situation.new_measurement, steps)
+    @property
+    def planned_soc_mwh(self) -> float | None:
+        """Where the current revision would have the charge, when the rest of the day starts."""
+        current = self.situation.current
+        if current is None:
+            return None
+        return self.elapsed.end_soc_mwh if self.elapsed else current.document["start_soc_mwh"]
+
+    def _with_running_product(self, rest: Problem, index: int) -> MarketTerms:
+        market, steps = rest.markets[index], rest.steps
+        left_s = -int(steps.clock_s[0]) % (60 * (market.product_minutes or 1))
+        until_s = int(steps.start_s[0]) + left_s
+        if not (self.elapsed and market.product_minutes and left_s):
+            return market
+        # A market that has lost its price cannot be traded, even to keep a position.
+        is_open = rest.is_open[index, steps.start_s < until_s].all()
+        kept_mw = self.elapsed.steps[-1].get(f"{market.name}_mw", 0.0) if is_open else 0.0
+        return replace(market, kept_mw=kept_mw, kept_until_s=until_s)

@@ -1,42 +1,157 @@
 """One day's next revision, if anything that decides it has changed. No I/O and no clock."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
+from crosstide.errors import PlanError
+from crosstide.model.calendar import ONE_DAY, instant_s
 from crosstide.model.problem import Problem
-from crosstide.model.schedule import Schedule
 from crosstide.planning.basis import basis_of, reason_to_revise
 from crosstide.planning.building import build_problem
 from crosstide.planning.document import Revision
 from crosstide.planning.drafting import draft
 from crosstide.planning.knowledge import known_in, merged
 from crosstide.planning.lookahead import plan_looking_ahead
-from crosstide.planning.provenance import Notice
+from crosstide.planning.needs import home_keys
+from crosstide.planning.outcome import Outcome
 from crosstide.planning.remainder import Remainder
 from crosstide.planning.rolling import plan_days
+from crosstide.planning.running_step import has_own_news, least_cut
 from crosstide.planning.settlement import curtailed_mwh, curtailment_notices
 from crosstide.planning.situation import Situation
 
 
-def revise(remainder: Remainder) -> Revision | None:
-    """None where the current revision is still the best."""
-    if remainder.problem is None or not (reason := reason_to_revise(remainder)):
+def next_revision(situation: Situation, on_failure: Callable[[PlanError], None]) -> Revision | None:
+    """Plan the day, wait for what it lacks, or hold."""
+    if situation.is_over:
+        return hold(situation, "crosstide was not running")
+    if situation.current is None and not situation.has_fetched:
+        return None  # nothing has been asked for yet, so nothing is known to be missing
+    if situation.is_bidding and situation.commitment is None:
+        is_waiting = situation.takes_bids and situation.current is None
+        return None if is_waiting else hold(situation, "the gate closed without bids")
+    if situation.commitment and _can_wait(situation) and not _has_cleared(situation):
         return None
-    schedule, notices = _solve(remainder, remainder.problem)
-    return Revision(draft(remainder, schedule, reason, notices), basis_of(remainder))
+    remainder = Remainder(situation)
+    because = f"the {situation.config.home} prices for {situation.day} are missing or incomplete"
+    try:
+        if not lacks_home_prices(situation):
+            return revise(situation)
+    except PlanError as error:
+        on_failure(error)
+        if _can_stand(remainder):
+            return None
+        because = str(error)
+    return None if _can_wait(situation) else hold(situation, because)
+
+
+def lacks_home_prices(situation: Situation) -> bool:
+    """In the steps still to plan: once the last has begun, in that one."""
+    remainder = Remainder(situation)
+    if remainder.problem is None or has_own_news(situation):
+        remainder = Remainder(situation, "products")
+    return remainder.lacks_home_prices
+
+
+def revise(situation: Situation) -> Revision | None:
+    """None where the current revision is still the best."""
+    if has_own_news(situation):
+        return revision_of(least_cut(situation, _solve))
+    remainder = Remainder(situation)
+    if not reason_to_revise(remainder):
+        return None
+    outcome = _solve(remainder)
+    revision = revision_of(outcome)
+    if revision and situation.idle_until_s and not situation.is_over and outcome.missed_blocks:
+        return _without_waiting(situation, revision)
+    return revision
 
 
 def hold(situation: Situation, because: str) -> Revision | None:
     """The fallback, unless that is the current revision already."""
-    return revise(Remainder(replace(situation, hold_because=because)))
+    return revise(replace(situation, hold_because=because))
 
 
-def _solve(remainder: Remainder, problem: Problem) -> tuple[Schedule, list[Notice]]:
+def revision_of(outcome: Outcome, reason: str = "") -> Revision | None:
+    remainder = outcome.remainder
+    reason = reason or reason_to_revise(remainder)
+    if outcome.schedule is None or not (reason or remainder.cut != "nothing"):
+        return None
+    plan = draft(remainder, outcome.schedule, reason or "event", list(outcome.notices))
+    return Revision(plan, basis_of(remainder.situation, plan))
+
+
+def _can_stand(remainder: Remainder) -> bool:
+    """Whether there is a plan made on prices, and only market data has changed since."""
+    situation, current = remainder.situation, remainder.situation.current
+    is_priced = current is not None and current.document["status"] != "fallback"
+    return is_priced and reason_to_revise(remainder) == "inputs" and not has_own_news(situation)
+
+
+def _can_wait(situation: Situation) -> bool:
+    config = situation.config
+    hold_s = instant_s(situation.day - ONE_DAY, config.daemon.hold_at, config.zone)
+    return situation.current is None and situation.now_s < hold_s
+
+
+def _has_cleared(situation: Situation) -> bool:
+    return all(situation.inputs.series(key).known.all() for key in home_keys(situation.config))
+
+
+def _without_waiting(situation: Situation, first: Revision) -> Revision:
+    """A first plan starts with the next step, unless a block cannot wait for that."""
+    outcome = least_cut(replace(situation, current=first), _solve)
+    sooner = revision_of(outcome, "first") if outcome.remainder.cut != "nothing" else None
+    return sooner.numbered(first.document["revision"]) if sooner else first
+
+
+def _solve(remainder: Remainder) -> Outcome:
+    """In the markets' own steps and products, unless those alone stand in the way of a block."""
+    if remainder.problem is None:
+        return Outcome(remainder, None)
+    outcome = _solve_as(remainder, remainder.problem)
+    if outcome.missed_blocks and outcome.missed_blocks > outcome.unreachable_blocks:
+        with suppress(PlanError):
+            freer = _solve_as(remainder, remainder.rest_of(_free_at_edges(remainder.situation)))
+            return freer if freer.missed_blocks < outcome.missed_blocks else outcome
+    return outcome
+
+
+def _free_at_edges(situation: Situation) -> Problem:
+    """The day in quarter-hours, where the home position may change wherever a limit does."""
+    problem, steps = situation.in_quarters, situation.in_quarters.steps
+    minutes = round(situation.whole_day.hours.max() * 60)
+    markets = [
+        replace(market, product_minutes=max(market.product_minutes or 0, minutes))
+        for market in problem.markets
+    ]
+    limits = np.array(
+        [
+            steps.charge_limit_mw,
+            steps.discharge_limit_mw,
+            steps.blocked_floor_mwh,
+            steps.blocked_headroom_mwh,
+        ]
+    )
+    edges_s = steps.start_s[1:][np.diff(limits).any(axis=0)]
+    markets[0] = replace(markets[0], free_at_s=tuple(edges_s.tolist()))
+    return problem if situation.delivers else replace(problem, markets=tuple(markets))
+
+
+def _solve_as(remainder: Remainder, problem: Problem) -> Outcome:
     situation, soc_mwh = remainder.situation, remainder.start_soc_mwh
     config, options = situation.config, situation.options
-    if commitment := remainder.commitment:
-        cut_mwh = curtailed_mwh(build_problem(config, remainder.inputs), commitment.positions)
-        return commitment.deliver(problem, soc_mwh, options), list(curtailment_notices(cut_mwh))
+    if commitment := situation.delivers:
+        cut_mwh = curtailed_mwh(build_problem(config, situation.priced), commitment.positions)
+        schedule = commitment.deliver(problem, soc_mwh, options)
+        return Outcome(remainder, schedule, tuple(curtailment_notices(cut_mwh)))
     if situation.hold_because or not config.planning.lookahead_hours:
-        return plan_days(problem, soc_mwh, options), []
+        return Outcome(remainder, plan_days(problem, soc_mwh, options))
     known = merged(known_in(situation.inputs), situation.history)
-    return plan_looking_ahead(config, known, problem, soc_mwh, options, situation.events)
+    schedule, notices = plan_looking_ahead(
+        config, known, problem, soc_mwh, options, situation.events
+    )
+    return Outcome(remainder, schedule, tuple(notices))

@@ -1,23 +1,32 @@
 """All that decides a day's live plan at one moment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import cached_property
+from typing import Any, Self
 
 from crosstide.config.root import Config
 from crosstide.model.calendar import day_span_s
-from crosstide.model.events import Event
+from crosstide.model.events import Event, Outage
+from crosstide.model.problem import Problem
+from crosstide.planning.building import build_problem
 from crosstide.planning.commitment import Commitment
 from crosstide.planning.continuity import Measurement, is_new_to
 from crosstide.planning.document import Revision
 from crosstide.planning.fingerprints import counted_fields, fingerprint
+from crosstide.planning.holding import hold_config, hold_problem
 from crosstide.planning.inputs import Inputs
 from crosstide.planning.knowledge import Known
+from crosstide.planning.provenance import describe_inputs
 from crosstide.solvers.interface import SolverOptions
+
+_AWAITED_STATES = ("missing", "partial", "stand_in")
 
 
 @dataclass(frozen=True, eq=False)
 class Situation:
+    # For a day with binding bids, with the markets and links that those were made with.
     config: Config
     options: SolverOptions
     now_s: int
@@ -38,9 +47,16 @@ class Situation:
     is_whole_day: bool = False
     # What forecasts are made from.
     history: Known = field(default_factory=dict)
-    # Whether the day is traded by bids; and those, once the gate has closed on a sheet.
+    # Whether the day is traded by bids, whether its gate is open, and the bids once it has closed.
     is_bidding: bool = False
+    takes_bids: bool = False
     commitment: Commitment | None = None
+    # How far `now_s` lies ahead of the clock, to leave time for a slow solve.
+    lead_s: int = 0
+
+    def in_effect_after(self, lead_s: int) -> Self:
+        lead_s = min(lead_s, self.span_s[1] - 1 - self.now_s)
+        return replace(self, now_s=self.now_s + lead_s, lead_s=lead_s) if lead_s > 0 else self
 
     @property
     def day(self) -> date:
@@ -63,6 +79,64 @@ class Situation:
         """Where the day has begun without a plan, the battery has stood idle."""
         was_idle = self.current is None and self.has_begun
         return min(self.now_s, self.span_s[1]) if was_idle else None
+
+    @property
+    def open_events(self) -> list[Event]:
+        """One that is over says nothing of what is left of the step that it ended in."""
+        if self.current is None or not self.has_begun:
+            return list(self.events)
+        return [each for each in self.events if each.end_s is None or each.end_s > self.now_s]
+
+    @property
+    def delivers(self) -> Commitment | None:
+        """A hold delivers nothing."""
+        return None if self.hold_because else self.commitment
+
+    @cached_property
+    def priced(self) -> Inputs:
+        return self.delivers.priced(self.config, self.inputs) if self.delivers else self.inputs
+
+    @cached_property
+    def provenance(self) -> dict[str, dict[str, Any]]:
+        return describe_inputs(self.priced)
+
+    @property
+    def status(self) -> str:
+        if self.hold_because:
+            return "fallback"
+        is_awaiting = any(each["state"] in _AWAITED_STATES for each in self.provenance.values())
+        return "provisional" if is_awaiting else "final"
+
+    @cached_property
+    def whole_day(self) -> Problem:
+        return self._problem(self.config)
+
+    @cached_property
+    def in_quarters(self) -> Problem:
+        return self._problem(self.config, step_minutes=15)
+
+    @cached_property
+    def blocks_in_quarters(self) -> Problem:
+        """With no end target, so that its band is what the blocks and the minimum ask for."""
+        if self.config.planning.least_end_soc_mwh is None:
+            return self.in_quarters
+        return self._problem(hold_config(self.config), step_minutes=15)
+
+    def _problem(self, config: Config, step_minutes: int = 60) -> Problem:
+        events = self.open_events
+        if self.idle_until_s:
+            events.append(Outage(start_s=self.span_s[0], end_s=self.idle_until_s))
+        if self.hold_because:
+            config = hold_config(config)
+            return hold_problem(build_problem(config, self.priced, events, step_minutes))
+        if self.commitment:
+            return self.commitment.problem(config, self.priced, events, step_minutes)
+        return build_problem(config, self.priced, events, step_minutes)
+
+    @property
+    def is_stopgap(self) -> bool:
+        """Whether the current revision only keeps the battery safe until a solved one follows."""
+        return self.current is not None and self.current.basis.get("is_stopgap", False)
 
     @property
     def new_measurement(self) -> Measurement | None:

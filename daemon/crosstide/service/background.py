@@ -1,14 +1,19 @@
 """The daemon's fetching of what forecasts and settlement need, beyond the days being planned."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date, timedelta
 
 import structlog
 
+from crosstide.config.root import Config
 from crosstide.model.calendar import ONE_DAY
+from crosstide.planning.document import Revision
 from crosstide.planning.gathering import Gatherer
 from crosstide.planning.inputs import Inputs
 from crosstide.planning.knowledge import HISTORY_DAYS, Known, known_in, merged
+from crosstide.planning.needs import Need, needs_of
+from crosstide.planning.terms import for_settlement
 from crosstide.secrets import redact
 
 # Realised flows and late prices are waited for this long.
@@ -17,13 +22,32 @@ SETTLING_DAYS = 14
 log = structlog.get_logger()
 
 
+def fetch_promised(gatherer: Gatherer, sheets: Mapping[date, Revision]) -> dict[date, Inputs]:
+    """For each sheet, what delivers and settles it, where that is not fetched anyway."""
+    promised, config = {}, gatherer.config
+    for day, sheet in sheets.items():
+        then = for_settlement(config, sheet.basis.get("terms"))
+        if not config.bidding.enabled or _settling_needs(then) != _settling_needs(config):
+            promised[day] = _quiet(gatherer, then).gather(day, day, ("plan", "settlement"))
+    return promised
+
+
+def _settling_needs(config: Config) -> list[Need]:
+    return [need for need in needs_of(config) if need.purpose != "forecast"]
+
+
+def _quiet(gatherer: Gatherer, config: Config) -> Gatherer:
+    """A hole in old history says nothing of a source's health today."""
+    fetcher = replace(gatherer.fetcher, observe=lambda *_: None)
+    quiet = Gatherer(config, fetcher, observe_file=lambda *_: None)
+    quiet.files = gatherer.files
+    return quiet
+
+
 class Background:
     def __init__(self, gatherer: Gatherer) -> None:
         self._gatherer, self._config = gatherer, gatherer.config
-        # A hole in old history says nothing of a source's health today.
-        fetcher = replace(gatherer.fetcher, observe=lambda *_: None)
-        self._quiet = Gatherer(self._config, fetcher, observe_file=lambda *_: None)
-        self._quiet.files = gatherer.files
+        self._quiet = _quiet(gatherer, self._config)
         self._past: Known = {}
         self._past_of: date | None = None
         self._fetched_s = 0.0

@@ -7,7 +7,12 @@ import structlog
 from crosstide.errors import CrosstideError, InputError
 from crosstide.model.calendar import HOUR_S, iso_utc
 from crosstide.model.events import Event, Outage
+from crosstide.planning.bid_sheet import BIDS
+from crosstide.planning.continuity import Measurement, charge_mwh, span_s
+from crosstide.planning.document import Document
 from crosstide.service.core import Service
+from crosstide.service.reviews import Review
+from crosstide.service.setpoint import running_plan
 from crosstide.store.operations import EventKind
 
 MOST_MEASUREMENT_AGE_S = 6 * HOUR_S
@@ -23,63 +28,109 @@ class UnknownEventError(InputError):
 
 def report_charge(service: Service, soc_mwh: float, at_s: int | None, actor: str) -> dict[str, Any]:
     """A charge outside the allowed band is taken as it is; one outside the battery is refused."""
-    now_s, capacity_mwh = int(service.clock()), service.config.battery.capacity_mwh
-    at_s = now_s if at_s is None else at_s
-    if not 0 <= soc_mwh <= capacity_mwh:
-        raise InputError(f"soc_mwh: {soc_mwh:g} is outside the battery's 0 to {capacity_mwh:g} MWh")
-    if not now_s - MOST_MEASUREMENT_AGE_S <= at_s <= now_s + MOST_CLOCK_LEAD_S:
-        raise InputError("measured_at: give a time within the last 6 hours")
-    at_s, operations = min(at_s, now_s), service.store.operations
-    detail = {"soc_mwh": soc_mwh, "measured_at": iso_utc(at_s)}
-    with service.store.transaction():
-        latest = operations.measurement_before(now_s + 1)
-        if latest and latest.at_s > at_s:
-            raise InputError(f"measured_at: a newer charge, of {iso_utc(latest.at_s)}, is known")
-        operations.add_measurement(at_s, soc_mwh)
-        operations.record(now_s, actor, "report_charge", detail)
-    return _replanned(service, actor, "report_charge", detail)
+    operations = service.store.operations
+    with service.planner.commits.lock:
+        now_s, capacity_mwh = service.read_clock(), service.config.battery.capacity_mwh
+        at_s = now_s if at_s is None else at_s
+        if not 0 <= soc_mwh <= capacity_mwh:
+            raise InputError(
+                f"soc_mwh: {soc_mwh:g} is outside the battery's 0 to {capacity_mwh:g} MWh"
+            )
+        if not now_s - MOST_MEASUREMENT_AGE_S <= at_s <= now_s + MOST_CLOCK_LEAD_S:
+            raise InputError("measured_at: give a time within the last 6 hours")
+        at_s = min(at_s, now_s)
+        latest = operations.report_before(now_s + 1)
+        if latest and latest[0] > at_s:
+            raise InputError(f"measured_at: a newer charge, of {iso_utc(latest[0])}, is known")
+        detail = {"soc_mwh": soc_mwh, "measured_at": iso_utc(at_s)}
+        is_expected = _is_within_tolerance(service, Measurement(0, at_s, soc_mwh), now_s)
+        with service.store.transaction():
+            add = operations.add_confirmation if is_expected else operations.add_measurement
+            add(at_s, soc_mwh)
+            operations.record(now_s, actor, "report_charge", detail)
+        if is_expected:
+            log.debug("operator", action="report_charge", actor=actor, detail=detail)
+            return _reply(detail, None)
+        # A meter's stream of reports must not keep every solve from ending.
+        review = _ask(service, actor, "report_charge", detail, supersedes=False)
+    return _reply(detail, review)
 
 
 def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, Any]:
     """Declare an outage or a derating, or call an emergency block."""
-    if event.end_s is not None and event.end_s <= max(event.start_s, service.clock()):
-        raise InputError("end: must be after the start, and in the future")
-    links = service.config.link_names
-    if isinstance(event, Outage) and event.link not in (None, *links):
-        raise InputError(f"link: there is no link {event.link!r} (links: {', '.join(links)})")
-    if not isinstance(event, Outage) and not event.held.amounts.any():
-        raise InputError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw above zero")
     operations = service.store.operations
     action = "declare_outage" if isinstance(event, Outage) else "call_block"
-    with service.store.transaction():
-        detail = operations.describe_event(operations.add_event(event, note)) or {}
-        operations.record(service.clock(), actor, action, detail)
-    return _replanned(service, actor, action, detail)
+    with service.planner.commits.lock:
+        now_s, links = service.read_clock(), service.config.link_names
+        if event.end_s is not None and event.end_s <= max(event.start_s, now_s):
+            raise InputError("end: must be after the start, and in the future")
+        if isinstance(event, Outage) and event.link not in (None, *links):
+            raise InputError(f"link: there is no link {event.link!r} (links: {', '.join(links)})")
+        if not isinstance(event, Outage) and not event.held.amounts.any():
+            raise InputError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw above zero")
+        with service.store.transaction():
+            detail = operations.describe_event(operations.add_event(event, note)) or {}
+            operations.record(now_s, actor, action, detail)
+        review = _ask(service, actor, action, detail)
+    return _reply(detail, review)
 
 
 def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> dict[str, Any]:
     """Withdraw an outage or release a block. Doing so twice changes nothing."""
     operations = service.store.operations
     action = "withdraw_outage" if kind == "outage" else "release_block"
-    with service.store.transaction():
-        detail = operations.describe_event(event_id)
-        if detail is None or detail["kind"] != kind:
-            raise UnknownEventError(f"there is no {kind} {event_id}")
-        if detail["withdrawn_at"] is None:
-            now_s = int(service.clock())
-            operations.withdraw_event(event_id, now_s)
-            detail["withdrawn_at"] = iso_utc(now_s)
-            operations.record(now_s, actor, action, detail)
-    return _replanned(service, actor, action, detail)
+    with service.planner.commits.lock:
+        now_s = service.read_clock()
+        with service.store.transaction():
+            detail = operations.describe_event(event_id)
+            if detail is None or detail["kind"] != kind:
+                raise UnknownEventError(f"there is no {kind} {event_id}")
+            if is_news := detail["withdrawn_at"] is None:
+                operations.withdraw_event(event_id, now_s)
+                detail["withdrawn_at"] = iso_utc(now_s)
+                operations.record(now_s, actor, action, detail)
+        review = _ask(service, actor, action, detail, supersedes=is_news)
+    return _reply(detail, review)
 
 
-def _replanned(service: Service, actor: str, action: str, detail: dict[str, Any]) -> dict[str, Any]:
-    """What was stored stands even if replanning fails: the next tick tries again."""
+def _is_within_tolerance(service: Service, report: Measurement, now_s: int) -> bool:
+    """Against the plan, and not the report before: a slow drift must count once it has added up."""
+    tolerance_mwh = service.config.daemon.soc_tolerance_mwh
+    if not tolerance_mwh:
+        return False
+    plan, earlier = running_plan(service.store, service.config, now_s)
+    if not plan or report.at_s < span_s(plan["steps"][0])[0]:
+        return False
+    return abs(charge_mwh(plan, earlier, report.at_s) - report.soc_mwh) <= tolerance_mwh
+
+
+def _ask(
+    service: Service, actor: str, action: str, detail: dict[str, Any], supersedes: bool = True
+) -> Review:
     log.info("operator", action=action, actor=actor, detail=detail)
+    service.planner.commits.note_word(supersedes)
+    return service.reviews.ask()
+
+
+def _reply(detail: dict[str, Any], review: Review | None) -> dict[str, Any]:
+    """What was stored stands even if replanning fails: the next tick tries again."""
+    failures, warnings = [], []
     try:
-        plans = service.review()
+        if review:
+            findings = review.findings.result()
+            failures, warnings = findings.failures, findings.warnings
     except CrosstideError as error:
         log.error("review failed", error=str(error))
-        return {**detail, "revisions": [], "replan_error": str(error)}
-    revisions = [{key: plan[key] for key in ("day", "revision", "status")} for plan in plans]
-    return {**detail, "revisions": revisions, "replan_error": None}
+        failures = [str(error)]
+    plans: list[Document] = []
+    sheets: list[Document] = []
+    for document in review.documents if review else ():
+        name = {key: document[key] for key in ("day", "revision", "status")}
+        (sheets if document.get("kind") == BIDS else plans).append(name)
+    return {
+        **detail,
+        "revisions": plans,
+        "replan_error": "; ".join(failures) or None,
+        "bid_revisions": sheets,
+        "warnings": warnings,
+    }

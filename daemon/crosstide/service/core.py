@@ -1,4 +1,4 @@
-"""The daemon's work, apart from its threads and sockets. Tests drive it tick by tick."""
+"""The daemon's work, apart from its schedule and its sockets. Tests drive it tick by tick."""
 
 import contextlib
 import time
@@ -10,20 +10,32 @@ import structlog
 from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
 from crosstide.errors import CrosstideError, InputError
-from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.model.calendar import ONE_DAY, day_of, iso_utc
 from crosstide.planning.bid_sheet import BIDS
 from crosstide.planning.document import Document
+from crosstide.planning.inputs import Inputs
+from crosstide.planning.needs import home_keys, is_synthetic
 from crosstide.secrets import read_secret, redact
+from crosstide.service.background import fetch_promised
 from crosstide.service.delivery.courier import Courier
 from crosstide.service.intake import Intake
 from crosstide.service.memory import Heap
 from crosstide.service.planner import Planner
+from crosstide.service.reviews import Reviews
+from crosstide.service.setpoint import current_charge_mwh
+from crosstide.service.settler import unsettled_sheets
+from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError
 from crosstide.store.live import LiveStore
 from crosstide.store.lock import exclusive
+from crosstide.store.restore import take_back_published
 
 API_TOKEN_VARIABLE = "CROSSTIDE_API_TOKEN"
 # Room for every source to hang until its timeout in one tick.
 FETCH_ALLOWANCE_S = 900
+# How long a stop waits for a review to give up.
+CLOSE_GRACE_S = 1.0
+# The charge moves too little in a smaller step of the clock to be worth a revision.
+_LEAST_CARRIED_STEP_S = 60
 
 log = structlog.get_logger()
 
@@ -42,19 +54,24 @@ class Service:
         self._heap = Heap()
         self.api_token = _api_token(config)
         self.intake = Intake(config, store, clock)
+        self.planner = Planner(config, store, clock, store.outbox.channels)
+        self._refuse_orphans(config)
+        for document in take_back_published(store):
+            names = {key: document.get(key, "plan") for key in ("kind", "day", "revision")}
+            log.warning("the store was restored, and lacked this published document", **names)
         self.courier = Courier(config, store, self.data_dir, clock)
-        self.planner = Planner(config, store, clock, self.courier.channels)
+        self.reviews = Reviews(self.planner, clock)
+        self.planner.commits.listeners.append(lambda _: self.courier.wake())
 
     def tick(self) -> list[Document]:
         """Fetch, then review. Whatever goes wrong is logged, and the next tick tries again."""
         try:
-            intake = self.intake
-            plans = self._announce(
-                self.planner.review(intake.fetch(), intake.config, intake.history)
-            )
+            self._fetch()
+            plans = self.review()
         except Exception as error:
             is_ours = isinstance(error, CrosstideError)
-            log.error("review failed", error=str(error), exc_info=not is_ours)
+            if not self.planner.commits.is_closed:
+                log.error("review failed", error=str(error), exc_info=not is_ours)
             self.last_error = redact(str(error)) or type(error).__name__
             return []
         finally:
@@ -64,14 +81,54 @@ class Service:
         return plans
 
     def review(self) -> list[Document]:
-        """Replan without fetching, so that no slow source can hold up an operator."""
-        return self._announce(self.planner.review())
+        """Replan without fetching. Gives the plans that were published meanwhile."""
+        self.read_clock()
+        review = self.reviews.ask()
+        review.findings.result()
+        return [document for document in review.documents if document.get("kind") != BIDS]
 
-    def _announce(self, documents: list[Document]) -> list[Document]:
-        """Gives the plans among them."""
-        if documents:
-            self.courier.wake()
-        return [document for document in documents if document.get("kind") != BIDS]
+    def read_clock(self, was_s: float | None = None) -> int:
+        """The time to record things at: the wall clock's, unless that is plainly wrong.
+
+        `was_s` is what it read just before a jump, where that is known.
+        """
+        timekeeper = self.planner.timekeeper
+        with self.planner.commits.lock:
+            now_s, before_s = self.clock(), timekeeper.believed_s
+            if timekeeper.why_wrong(now_s):
+                return int(timekeeper.reckoned_s() or now_s)
+            if was_s and not timekeeper.why_wrong(was_s):
+                before_s = was_s
+            if before_s is not None and now_s < before_s - 1:
+                self._follow_clock_back(int(before_s), int(now_s))
+            timekeeper.believe(now_s)
+        return int(now_s)
+
+    def _follow_clock_back(self, from_s: int, to_s: int) -> None:
+        log.warning("the clock has stepped back", was=iso_utc(from_s), now=iso_utc(to_s))
+        is_far = from_s - to_s >= _LEAST_CARRIED_STEP_S
+        soc_mwh = current_charge_mwh(self.store, self.config, from_s) if is_far else None
+        with self.store.transaction():
+            self.store.operations.follow_clock_back(from_s, to_s, soc_mwh)
+            self.store.health.saw_clock(to_s)
+        self.planner.commits.note_word(supersedes=True)
+
+    def _fetch(self) -> None:
+        intake, timekeeper, now_s = self.intake, self.planner.timekeeper, self.clock()
+        doubt = timekeeper.why_wrong(now_s)
+        if doubt and doubt != timekeeper.why_ahead(now_s):
+            raise ClockError(doubt)
+        if doubt:
+            today = day_of(now_s, intake.config.zone)
+            # Prices that are made up exist for any day, so they vouch only for a modest leap.
+            may_be_made_up = timekeeper.leap_s(now_s) <= MOST_DOWNTIME_S
+            if not _has_prices(intake.config, intake.gatherer.gather(today, today), may_be_made_up):
+                raise ClockError(doubt)
+            timekeeper.believe(now_s)
+        self.store.health.saw_clock(self.read_clock())
+        fetched = intake.fetch()
+        promised = fetch_promised(intake.gatherer, unsettled_sheets(self.store, fetched.days[0]))
+        self.planner.take(intake.config, fetched, intake.history, promised)
 
     @property
     def is_stalled(self) -> bool:
@@ -94,10 +151,29 @@ class Service:
         """Take on a new configuration; if it is refused, the old one stays."""
         api_token = _api_token(config)
         intake = Intake(config, self.store, self.clock)
-        self.planner.refuse_other_history(config)
-        self.courier.configure(config)
-        self.planner.configure(config)
-        self.config, self.api_token, self.intake = config, api_token, intake
+        with self.planner.commits.lock:
+            self.planner.refuse_other_history(config)
+            self._refuse_orphans(config)
+            self.courier.configure(config)
+            self.planner.configure(config)
+            self.config, self.api_token, self.intake = config, api_token, intake
+
+    def close(self) -> None:
+        self.planner.commits.close()
+        self.reviews.join(CLOSE_GRACE_S)
+        self.courier.close()
+
+    def _refuse_orphans(self, config: Config) -> None:
+        """An outage of a link that no route uses would lapse without anyone withdrawing it."""
+        now_s, timekeeper = self.clock(), self.planner.timekeeper
+        at_s = (timekeeper.why_wrong(now_s) and timekeeper.reckoned_s()) or now_s
+        for event in self.store.operations.describe_events_after(at_s):
+            if event.get("link") not in (None, *config.link_names):
+                raise InputError(
+                    f"links.{event['link']}: outage {event['id']} is declared for this link, which "
+                    "is on no route any more. Run with the link until that has ended, or until "
+                    f"`crosstide outage withdraw {event['id']}`"
+                )
 
 
 @contextlib.contextmanager
@@ -107,7 +183,16 @@ def open_service(config: Config, data_dir: Path, clock: Clock = system_clock) ->
         try:
             yield service
         finally:
-            service.courier.close()
+            service.close()
+
+
+def _has_prices(config: Config, inputs: Inputs, may_be_made_up: bool) -> bool:
+    home = [inputs.by_name[key] for key in home_keys(config)]
+    is_published = any(
+        origin and origin.kind == "published" for origin in home[0].minutes_by_origin()
+    )
+    is_real = is_published and not is_synthetic(config)
+    return all(each.series.known.any() for each in home) and (is_real or may_be_made_up)
 
 
 def _api_token(config: Config) -> str | None:

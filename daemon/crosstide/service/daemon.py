@@ -3,14 +3,17 @@
 import contextlib
 import queue
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
+from datetime import UTC
+from datetime import time as time_of_day
 
 import structlog
 from apscheduler.executors.debug import DebugExecutor
 from apscheduler.schedulers.background import BackgroundScheduler
+from apscheduler.triggers.cron import CronTrigger
 
 from crosstide import __version__
 from crosstide.config.root import Config
@@ -21,7 +24,9 @@ from crosstide.service.web.server import HttpServer
 
 # How long a stop waits for a running tick. Its work is atomic, so giving up on it loses nothing.
 STOP_GRACE_S = 3.0
-_RECHECK_S = 1.0
+_RECHECK_S = 0.1
+_FETCH_PATIENCE_S = 0.3
+_LEAST_JUMP_S = 2.0
 
 log = structlog.get_logger()
 
@@ -31,13 +36,21 @@ class Daemon:
         self._service, self._load_config = service, load_config
         self._signals: queue.SimpleQueue[int] = queue.SimpleQueue()  # safe in a signal handler
         self._is_due, self._is_stopping = threading.Event(), threading.Event()
-        # The scheduler only rings. Ticks run on our own thread, which a stop need not wait for.
+        # On the monotonic clock: when the next tick is due, and since when one has been waited for.
+        self._next_tick_s = 0.0
+        self._rung_s: float | None = None
+        # How far the wall clock is ahead of that one. A change means that it has jumped.
+        self._lead_s = service.clock() - time.monotonic()
+        # The scheduler only rings, at the times of day that matter. Ticks run on our own thread,
+        # which a stop need not wait for.
         self._scheduler = BackgroundScheduler(timezone=UTC, executors={"default": DebugExecutor()})
         self._worker = threading.Thread(target=self._work, name="planner", daemon=True)
 
     def run(self, on_listening: Callable[[str], None] = lambda url: None) -> None:
         """Until SIGTERM or SIGINT."""
         service = self._service
+        # Every query hands the interpreter over, and by default waits 5 ms to get it back.
+        sys.setswitchinterval(0.001)
         with self._handling_signals(), HttpServer(service, service.config.daemon.listen) as server:
             log.info("started", version=__version__, url=server.url, data_dir=str(service.data_dir))
             on_listening(server.url)
@@ -56,39 +69,65 @@ class Daemon:
     @property
     def is_busy(self) -> bool:
         """After `run`: whether a tick was given up on, and still holds its thread."""
-        return self._worker.is_alive()
+        return self._worker.is_alive() or not self._service.reviews.join(0)
 
     def _schedule(self) -> None:
-        self._scheduler.add_job(
-            self._is_due.set,
-            "interval",
-            seconds=self._service.config.daemon.interval_s,
-            next_run_time=datetime.now(UTC),
-            misfire_grace_time=None,
-            id="tick",
-            replace_existing=True,
-        )
+        """A tick now, and one as each day, gate and deadline passes, however long the interval."""
+        config = self._service.config
+        gate = min(market.gate_closure for market in config.markets.values())
+        self._scheduler.remove_all_jobs()
+        for at in {time_of_day(), gate, config.daemon.hold_at}:
+            trigger = CronTrigger(
+                hour=at.hour, minute=at.minute, second=at.second, timezone=config.zone
+            )
+            self._scheduler.add_job(self._ring_now, trigger, misfire_grace_time=None, coalesce=True)
+        self._ring_now()
+
+    def _ring_now(self) -> None:
+        self._next_tick_s = 0.0
 
     def _work(self) -> None:
         while self._is_due.wait() and not self._is_stopping.is_set():
             self._is_due.clear()
             self._service.tick()
+            if not self._is_due.is_set():
+                self._rung_s = None
             if not self._is_stopping.is_set():
                 systemd.notify(f"STATUS={self._service.headline()}")
 
     def _supervise(self) -> None:
         """The watchdog is fed while ticks finish, whether or not they find data."""
-        ping_s = systemd.watchdog_interval_s()
+        ping_s, next_ping_s = systemd.watchdog_interval_s(), 0.0
         while True:
-            if ping_s and not self._service.is_stalled:
+            if ping_s and time.monotonic() >= next_ping_s and not self._service.is_stalled:
                 systemd.notify("WATCHDOG=1")
+                next_ping_s = time.monotonic() + ping_s
+            self._keep_time()
             try:
-                received = self._signals.get(timeout=ping_s or _RECHECK_S)
+                received = self._signals.get(timeout=min(_RECHECK_S, ping_s or _RECHECK_S))
             except queue.Empty:
                 continue
             if received != signal.SIGHUP:
                 return
             self._reload()
+
+    def _keep_time(self) -> None:
+        """By the monotonic clock, since the wall clock may jump."""
+        service, steady_s = self._service, time.monotonic()
+        lead_s = service.clock() - steady_s
+        if abs(lead_s - self._lead_s) > _LEAST_JUMP_S:
+            with contextlib.suppress(CrosstideError):  # the tick says why
+                service.read_clock(was_s=steady_s + self._lead_s)
+            self._schedule()
+        self._lead_s = lead_s
+        if steady_s >= self._next_tick_s:
+            self._next_tick_s = steady_s + service.config.daemon.interval_s
+            self._rung_s = self._rung_s or steady_s
+            self._is_due.set()
+        if self._rung_s and steady_s > self._rung_s + _FETCH_PATIENCE_S:
+            # New settings and passing deadlines must not wait for a source that hangs.
+            self._rung_s = None
+            service.reviews.ask()
 
     def _reload(self) -> None:
         service = self._service
@@ -111,6 +150,7 @@ class Daemon:
         systemd.notify("STOPPING=1")
         self._is_stopping.set()
         self._is_due.set()
+        self._service.planner.commits.close()
         self._scheduler.shutdown(wait=False)
         self._worker.join(STOP_GRACE_S)
 

@@ -9,13 +9,14 @@ from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
 from crosstide.planning.continuity import span_s
 from crosstide.planning.document import Document, Revision
 from crosstide.planning.gathering import Gatherer
+from crosstide.planning.inputs import Inputs
 from crosstide.planning.knowledge import gathering_for
 from crosstide.planning.needs import home_keys
-from crosstide.planning.remainder import Remainder
-from crosstide.planning.revising import revise
+from crosstide.planning.revising import lacks_home_prices, revise
 from crosstide.planning.situation import Situation
 from crosstide.service.core import Service
 from crosstide.service.planner import Planner
+from crosstide.service.timekeeper import ClockError, why_behind
 from crosstide.solvers.interface import SolverName
 
 
@@ -24,7 +25,7 @@ def preview(
 ) -> Document:
     """The whole day as it would be planned before it starts. Nothing is stored."""
     now_s = int(gatherer.fetcher.clock())
-    inputs = gatherer.gather(day, day, **gathering_for(planner.config))
+    gatherer, inputs = _gathered(planner, gatherer, day, now_s)
     situation = planner.situations.on(inputs, now_s, is_fresh=True)
     # Without binding bids, a preview shows what the published prices allow.
     situation = replace(situation, is_bidding=situation.commitment is not None)
@@ -37,11 +38,13 @@ def preview(
 def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Document:
     """Store and publish the day's plan, unless the stored one is still the best."""
     store, now_s = service.store, int(service.clock())
+    if why := why_behind(store, now_s):
+        raise ClockError(why)
     start_s, end_s = day_span_s(day, service.config.zone)
     is_over, current = now_s >= end_s, store.documents.get(day)
     if is_over and _was_live(current):
         raise InputError(f"{day} is over, and the steps of a plan that was live never change")
-    inputs = gatherer.gather(day, day, **gathering_for(service.config))
+    gatherer, inputs = _gathered(service.planner, gatherer, day, now_s)
     with store.transaction():
         if soc_mwh is not None:
             detail = {"day": str(day), "soc_mwh": soc_mwh}
@@ -61,9 +64,20 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
         revision = _revise(situation, gatherer)
         if revision and is_over and current and _is_built_on(service, day):
             raise InputError(f"{day} is over, and live plans have carried on from it")
-        service.planner.commit([revision] if revision else [])
+        service.planner.commits.add_plans([revision] if revision else [])
+        store.health.saw_clock(now_s)  # the operator's word that the date is right
     service.planner.follow_on_from(day)
     return store.documents.get(day) or {}
+
+
+def _gathered(
+    planner: Planner, gatherer: Gatherer, day: date, now_s: int
+) -> tuple[Gatherer, Inputs]:
+    """For binding bids, the series of their own markets."""
+    config = planner.situations.config_of(day, now_s)
+    if config is not planner.config:
+        gatherer = Gatherer(config, gatherer.fetcher)
+    return gatherer, gatherer.gather(day, day, **gathering_for(config))
 
 
 def _is_built_on(service: Service, day: date) -> bool:
@@ -78,9 +92,8 @@ def _was_live(plan: Document | None) -> bool:
 
 
 def _revise(situation: Situation, gatherer: Gatherer) -> Revision | None:
-    remainder = Remainder(situation)
-    if not remainder.lacks_home_prices:
-        return revise(remainder)
+    if not lacks_home_prices(situation):
+        return revise(situation)
     config, by_name = situation.config, situation.inputs.by_name
     lacking = [key for key in home_keys(config) if not by_name[key].series.known.all()]
     causes = "".join(f"\n{failure}" for key in lacking for failure in by_name[key].failures)

@@ -1,33 +1,67 @@
-"""Making sure that today and tomorrow have the best plan their inputs allow."""
+"""Making sure that today and tomorrow have the best plan their inputs allow.
 
-import threading
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+Nothing is solved under the lock. A solved revision is stored only if no word has come meanwhile,
+and if it leaves alone the seconds that have passed.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 
 import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
-from crosstide.errors import InputError, PlanError
-from crosstide.model.calendar import ONE_DAY, day_of, days_between, instant_s
-from crosstide.planning.basis import reason_to_revise
-from crosstide.planning.document import Document, Revision
+from crosstide.errors import InputError, PlanError, SupersededError
+from crosstide.model.calendar import ONE_DAY, SLOT_S, day_of, days_between
+from crosstide.planning.basis import has_new_charge, reason_to_revise
+from crosstide.planning.bid_sheet import forecast_digests
+from crosstide.planning.document import Revision
 from crosstide.planning.inputs import Inputs
 from crosstide.planning.knowledge import Known
-from crosstide.planning.needs import home_keys, is_synthetic
+from crosstide.planning.needs import is_synthetic
+from crosstide.planning.positions import differ_between
 from crosstide.planning.remainder import Remainder
-from crosstide.planning.revising import hold, revise
+from crosstide.planning.revising import next_revision
 from crosstide.planning.situation import Situation
-from crosstide.service.bidder import Bidder
+from crosstide.planning.stopgap import needs_revising, stopgap
+from crosstide.service.bidder import Bidder, undeliverable
+from crosstide.service.commits import Commits
 from crosstide.service.settler import Settler
 from crosstide.service.situations import Situations
+from crosstide.service.timekeeper import ClockError, Timekeeper
 from crosstide.store.live import LiveStore
 
 # After longer downtime the charge still carries over, but older days get no record.
 MOST_MISSED_DAYS = 31
+# A cut is dated to the whole second in which its solve began.
+_GRACE_S = 1
+# No solve takes this long, so what lies further ahead can wait for one.
+_URGENT_S = SLOT_S
 
 log = structlog.get_logger()
+
+
+@dataclass
+class Findings:
+    """What a review could not do, and what else an operator should know."""
+
+    failures: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class _Draft:
+    """The revisions that are solved and not yet stored, and the state that they started from."""
+
+    words: int
+    now_s: int
+    revisions: dict[date, Revision] = field(default_factory=dict)
+    # The number that each day's next revision had then.
+    numbers: dict[date, int] = field(default_factory=dict)
+    findings: Findings = field(default_factory=Findings)
+    # The last day that was reached.
+    last: Situation | None = None
 
 
 class Planner:
@@ -36,19 +70,37 @@ class Planner:
     def __init__(
         self, config: Config, store: LiveStore, clock: Clock, channels: Callable[[], Sequence[str]]
     ) -> None:
-        self._store, self._clock, self._channels = store, clock, channels
-        self._lock = threading.Lock()
-        self.configure(config)
+        self._store, self._clock = store, clock
+        self.commits, self.timekeeper = Commits(store, channels), Timekeeper(store, clock)
+        self.bidder, self._settler = Bidder(store, clock, self.commits), Settler(store)
+        self._draft = _Draft(-1, 0)
+        # What `safeguard` saw last, so that it does nothing twice.
+        self._guarded: object = None
+        self.refuse_other_history(config)
+        self.situations = self._situations(config)
+
+    @property
+    def config(self) -> Config:
+        return self.situations.config
 
     def configure(self, config: Config) -> None:
-        self.refuse_other_history(config)
-        with self._lock:
-            self.config = config
-            # Live plans stay on the MILP, whatever backfills use.
-            options = replace(config.planning.solver_options, name="milp")
-            self.bidder = Bidder(config, self._store, self._clock, self._channels)
-            self.situations = Situations(config, options, self._store, self.bidder)
-            self._settler = Settler(config, self._store, options)
+        """History stays for the series that are configured as before."""
+        with self.commits.lock:
+            before, after = forecast_digests(self.config), forecast_digests(config)
+            history = self.situations.history.items()
+            kept = {name: each for name, each in history if after.get(name) == before.get(name, "")}
+            self.situations = replace(self._situations(config), history=kept)
+            self.commits.note_word(supersedes=True)
+
+    def take(
+        self, config: Config, fetched: Inputs, history: Known, promised: Mapping[date, Inputs]
+    ) -> None:
+        """Inputs fetched across a reload may be for other series, and are dropped."""
+        with self.commits.lock:
+            if config is self.config:
+                self.situations = replace(
+                    self.situations, fetched=fetched, history=history, promised=promised
+                )
 
     def refuse_other_history(self, config: Config) -> None:
         """Plans chain only onto plans with the same days, and real ones only onto real ones."""
@@ -64,38 +116,24 @@ class Planner:
             held = "synthetic" if plan["synthetic"] else "real"
             raise InputError(f"{store.path} holds {held} plans, and the two must not mix; {advice}")
 
-    def review(
-        self,
-        fetched: Inputs | None = None,
-        fetched_for: Config | None = None,
-        history: Known | None = None,
-    ) -> list[Document]:
-        """Revise what needs it, on these inputs or else on the last ones. Gives what is new."""
-        with self._lock:
-            # Inputs fetched across a reload may be for other series.
-            if fetched and fetched_for is self.config:
-                self.situations = replace(self.situations, fetched=fetched, history=history or {})
-            now_s = int(self._clock())
-            revisions, last = self._revise_days(now_s)
-            self.commit(revisions)
-            sheets = [] if last.day <= day_of(now_s, self.config.zone) else self.bidder.review(last)
-            if self.config.bidding.enabled and self.situations.history:
-                self._settler.review(self.situations.history, now_s)
-        return [*(revision.document for revision in revisions), *sheets]
+    def review(self, asked_s: float) -> Findings:
+        """Revise what needs it, on the last inputs."""
+        while True:
+            try:
+                return self._review(asked_s)
+            except SupersededError:
+                self.commits.require_open()
 
-    def commit(self, revisions: Sequence[Revision]) -> None:
-        """All in one transaction, so that no crash can leave tomorrow detached from today."""
-        if not revisions:
-            return
-        with self._store.transaction():
-            for revision in revisions:
-                plan = revision.document
-                self._store.documents.add(revision, self._channels())
-                self._store.health.count("revisions", status=plan["status"])
-                self._store.health.count("solves")
-                self._store.health.count("solve_seconds", plan["solver"]["solve_s"])
-        for revision in revisions:
-            _log_plan(revision.document)
+    def safeguard(self) -> None:
+        """Publish what is solved, or else a stopgap, wherever the setpoint cannot wait."""
+        with self.commits.lock:
+            draft = self._draft
+            state = self.commits.words, draft.now_s, [*draft.revisions]
+            if state == self._guarded or self.commits.is_closed:
+                return
+            self._guarded = state
+            if not self.timekeeper.why_wrong(self._clock()):
+                self._commit_urgent(draft.revisions if self._is_fresh(draft) else {})
 
     def follow_on_from(self, day: date) -> None:
         """Bring later days that have not begun into line with this one, on their own inputs."""
@@ -103,74 +141,144 @@ class Planner:
         first = max(day, day_of(now_s, self.config.zone)) + ONE_DAY
         for row in reversed(documents.days(first)):
             later = date.fromisoformat(row["day"])
-            revision = self._revise(self.situations.of(later, now_s, documents.last_before(later)))
-            self.commit([revision] if revision else [])
+            situation = self.situations.of(later, now_s, documents.last_before(later))
+            revision = self._revise(situation, Findings())
+            self.commits.add_plans([revision] if revision else [])
 
-    def _revise_days(self, now_s: int) -> tuple[list[Revision], Situation]:
-        """Each in turn from the one before, up to tomorrow. Also gives the last day reached."""
-        today = day_of(now_s, self.config.zone)
-        previous = self._store.documents.last_before(today)
-        revisions = []
-        for day in (*_missed_days(previous, today), today, today + ONE_DAY):
-            situation = self.situations.of(day, now_s, previous)
-            revision = self._revise(situation)
-            revisions += [revision] if revision else []
+    def _situations(self, config: Config) -> Situations:
+        commits = self.commits
+        # Live plans stay on the MILP, whatever backfills use.
+        options = replace(
+            config.planning.solver_options, name="milp", is_superseded=lambda: commits.is_superseded
+        )
+        return Situations(config, options, self._store)
+
+    def _review(self, asked_s: float) -> Findings:
+        draft = self._solve_days(lead_s=0, gives_up=True)
+        if not self._commit_if_fresh(draft):
+            # The second try takes effect later, by a margin over what the first one took.
+            draft = self._solve_days(2 * max(int(self._clock()) - draft.now_s, 0), gives_up=False)
+            if not self._commit_if_fresh(draft):
+                self._commit_adapted(draft)
+        config, findings, last = self.config, draft.findings, draft.last
+        if last and last.day > day_of(draft.now_s, config.zone):
+            findings.failures += self.bidder.review(config, last, asked_s)
+            if last.day not in draft.revisions:
+                findings.warnings += undeliverable(last)
+        self._settler.review(self.situations, draft.now_s)
+        return findings
+
+    def _solve_days(self, lead_s: int, gives_up: bool) -> _Draft:
+        """Each in turn from the one before, up to tomorrow."""
+        with self.commits.lock:
+            self.commits.require_open()
+            now_s = int(self._clock())
+            if why := self.timekeeper.why_wrong(now_s):
+                raise ClockError(why)
+            self.commits.is_superseded = False
+            self.bidder.seal(self.config, now_s)
+            situations = self.situations
+            self._draft = draft = _Draft(self.commits.words, now_s)
+        days, previous = self._days(now_s)
+        for day in days:
+            draft.last = situation = situations.of(day, now_s, previous)
+            revision = self._revise(situation.in_effect_after(lead_s), draft.findings)
             previous = revision or situation.current
-            if previous is None:
-                break
-        return revisions, situation
+            with self.commits.lock:
+                if revision:
+                    draft.revisions[day] = revision
+                    draft.numbers[day] = revision.document["revision"]
+                if previous is None or (gives_up and not self._is_fresh(draft)):
+                    break
+        return draft
 
-    def _revise(self, situation: Situation) -> Revision | None:
-        """Plan the day, wait for what it lacks, or hold."""
-        if situation.is_over:
-            return hold(situation, "crosstide was not running")
-        if situation.current is None and not situation.has_fetched:
-            return None  # nothing has been asked for yet, so nothing is known to be missing
-        if situation.is_bidding and situation.commitment is None:
-            is_open = self.bidder.is_open(situation.day, situation.now_s)
-            return None if is_open else hold(situation, "the gate closed without bids")
-        if situation.commitment and _can_wait(situation) and not _has_cleared(situation):
-            return None
-        remainder = Remainder(situation)
-        because = f"the {self.config.home} prices for {situation.day} are missing or incomplete"
-        try:
-            if not remainder.lacks_home_prices:
-                return revise(remainder)
-        except PlanError as error:
+    def _days(self, now_s: int) -> tuple[list[date], Revision | None]:
+        """Any missed days, today and tomorrow; and the plan before them."""
+        today = day_of(now_s, self.config.zone)
+        last, first = self._store.documents.last_before(today), today
+        if last:
+            first = date.fromisoformat(last.document["day"]) + ONE_DAY
+        return days_between(max(first, today - timedelta(MOST_MISSED_DAYS)), today + ONE_DAY), last
+
+    def _revise(self, situation: Situation, findings: Findings) -> Revision | None:
+        def note_failure(error: PlanError) -> None:
             log.error("planning failed", day=str(situation.day), error=str(error))
             self._store.health.count("plan_failures")
-            if _can_stand(remainder):
-                return None
-            because = str(error)
-        return None if _can_wait(situation) else hold(situation, because)
+            findings.failures.append(str(error))
+
+        return next_revision(situation, note_failure)
+
+    def _is_fresh(self, draft: _Draft) -> bool:
+        """Whether nothing has been said since it was begun, and it rewrites no second gone by."""
+        if draft.words != self.commits.words:
+            return False
+        documents, now_s = self._store.documents, int(self._clock())
+        for day, revision in draft.revisions.items():
+            is_overtaken = documents.next_revision(day) != draft.numbers[day]
+            if is_overtaken or now_s > draft.now_s + _GRACE_S:
+                steps = (documents.get(day) or {}).get("steps", ())
+                if differ_between(steps, revision.document["steps"], draft.now_s, now_s):
+                    return False
+        return True
+
+    def _commit_if_fresh(self, draft: _Draft) -> bool:
+        with self.commits.lock:
+            if is_fresh := self._is_fresh(draft):
+                self.commits.add_plans([*draft.revisions.values()])
+                self._draft = _Draft(-1, 0)
+        return is_fresh
+
+    def _commit_urgent(self, solved: dict[date, Revision]) -> None:
+        """Takes from `solved` what it commits."""
+        due: dict[date, Revision] = {}
+        now_s, is_urgent = int(self._clock()), False
+        soon_s = now_s + _URGENT_S
+        # A stopgap answers the battery's own state alone, so it stays on the plans' own inputs.
+        situations = replace(self.situations, fetched=None, promised={})
+        days, previous = self._days(now_s)
+        for day in days:
+            situation = situations.of(day, now_s, previous)
+            current, revision = situation.current, solved.get(day)
+            if current and not revision:
+                is_near = situation.span_s[0] < soon_s and needs_revising(situation)
+                if is_near or (due and has_new_charge(Remainder(situation))):
+                    revision = stopgap(situation, current.document)
+            if revision:
+                due[day], steps = revision, revision.document["steps"]
+                is_urgent |= not current or differ_between(
+                    current.document["steps"], steps, now_s, soon_s
+                )
+            if (previous := revision or current) is None:
+                break
+        if is_urgent:
+            self.commits.add_plans([*due.values()])
+            for day in due:
+                solved.pop(day, None)
+
+    def _commit_adapted(self, draft: _Draft) -> None:
+        """Newer word has come again, and nearly the best plan beats waiting for a lull."""
+        with self.commits.lock:
+            now_s, due = int(self._clock()), []
+            days, previous = self._days(now_s)
+            for day in days:
+                draft.last = situation = self.situations.of(day, now_s, previous)
+                revision = _adapted(situation, draft.revisions.get(day))
+                due += [revision] if revision else []
+                if (previous := revision or situation.current) is None:
+                    break
+            self.commits.add_plans(due)
+            self._draft = _Draft(-1, 0)
 
 
-def _can_stand(remainder: Remainder) -> bool:
-    """Whether there is a plan made on prices, and only market data has changed since."""
-    current = remainder.situation.current
-    is_priced = current is not None and current.document["status"] != "fallback"
-    return is_priced and reason_to_revise(remainder) == "inputs"
-
-
-def _can_wait(situation: Situation) -> bool:
-    config = situation.config
-    hold_s = instant_s(situation.day - ONE_DAY, config.daemon.hold_at, config.zone)
-    return situation.current is None and situation.now_s < hold_s
-
-
-def _has_cleared(situation: Situation) -> bool:
-    return all(situation.inputs.series(key).known.all() for key in home_keys(situation.config))
-
-
-def _missed_days(last: Revision | None, today: date) -> list[date]:
-    if last is None:
-        return []
-    first = date.fromisoformat(last.document["day"]) + ONE_DAY
-    return days_between(max(first, today - timedelta(MOST_MISSED_DAYS)), today - ONE_DAY)
-
-
-def _log_plan(plan: Document) -> None:
-    keys = ("day", "revision", "status", "reason", "start_soc_mwh", "synthetic")
-    log.info("planned", revenue_eur=round(plan["revenue_eur"], 2), **{k: plan[k] for k in keys})
-    for warning in plan["warnings"]:
-        log.warning(warning["message"], day=plan["day"], code=warning["code"])
+def _adapted(situation: Situation, solved: Revision | None) -> Revision | None:
+    if solved is None:
+        current = situation.current
+        return (
+            stopgap(situation, current.document) if current and needs_revising(situation) else None
+        )
+    if situation.is_over:
+        return None if situation.current else solved
+    is_still_best = not reason_to_revise(Remainder(replace(situation, current=solved)))
+    return (
+        solved if is_still_best and not situation.has_begun else stopgap(situation, solved.document)
+    )

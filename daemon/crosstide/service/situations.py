@@ -1,17 +1,19 @@
 """Reading a day's situation from the store, under one configuration."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 
 from crosstide.config.root import Config
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, midnight_s
-from crosstide.planning.choosing import choose_inputs
+from crosstide.planning.bid_sheet import BIDS, commitment_of, is_open
+from crosstide.planning.choosing import choose_inputs, series_digests
 from crosstide.planning.continuity import Measurement, carried_mwh, is_new_to
 from crosstide.planning.document import Revision
 from crosstide.planning.inputs import Inputs
 from crosstide.planning.knowledge import Known, known_in
 from crosstide.planning.situation import Situation
-from crosstide.service.bidder import Bidder
+from crosstide.planning.terms import for_delivery
 from crosstide.solvers.interface import SolverOptions
 from crosstide.store.live import LiveStore
 
@@ -21,28 +23,38 @@ class Situations:
     config: Config
     options: SolverOptions
     store: LiveStore
-    bidder: Bidder
-    # From the last fetch, if there has been one.
+    # From the last fetch under this configuration, if there has been one.
     fetched: Inputs | None = None
     history: Known = field(default_factory=dict)
+    # For days whose binding bids need series that the configuration no longer fetches.
+    promised: Mapping[date, Inputs] = field(default_factory=dict)
 
     def of(self, day: date, now_s: int, previous: Revision | None) -> Situation:
         start_s, end_s = day_span_s(day, self.config.zone)
-        current = self.store.documents.latest(day)
-        is_bidding = self.bidder.is_bidding(day, current)
+        current, sheet = self.store.documents.latest(day), self.store.documents.latest(day, BIDS)
+        is_bidding = self._is_bidding(day, current, sheet)
+        config, fetched, commitment = self.config, self.fetched, None
+        if is_bidding and sheet and not is_open(config, day, sheet, now_s):
+            config, commitment = (
+                for_delivery(config, sheet.basis.get("terms")),
+                commitment_of(sheet),
+            )
+            if config is not self.config and series_digests(config) != series_digests(self.config):
+                fetched = self.promised.get(day)
         return Situation(
-            config=self.config,
+            config=config,
             options=self.options,
             now_s=now_s,
-            inputs=choose_inputs(self.config, day, now_s, current, self.fetched),
-            has_fetched=self.fetched is not None,
+            inputs=choose_inputs(config, day, now_s, current, fetched),
+            has_fetched=fetched is not None,
             current=current,
             previous=previous,
             events=self.store.operations.events_after(start_s),
             measurement=self._measurement(end_s, previous, current),
             history=self.history,
             is_bidding=is_bidding,
-            commitment=self.bidder.commitment(day, now_s) if is_bidding else None,
+            takes_bids=is_bidding and is_open(self.config, day, sheet, now_s),
+            commitment=commitment,
         )
 
     def on(self, fetched: Inputs, now_s: int, is_fresh: bool = False) -> Situation:
@@ -51,15 +63,32 @@ class Situations:
         A day that is over, or is planned afresh, is planned whole, as if it had not begun.
         """
         day = fetched.days[0]
-        situations = replace(self, fetched=fetched, history=known_in(fetched))
+        situations = replace(
+            self, fetched=fetched, history=known_in(fetched), promised={day: fetched}
+        )
         situation = situations.of(day, now_s, self.store.documents.last_before(day))
         if is_fresh or situation.is_over:
-            inputs = choose_inputs(self.config, day, now_s, None, fetched)
+            inputs = choose_inputs(situation.config, day, now_s, None, fetched)
             situation = replace(situation, inputs=inputs, is_whole_day=True)
         if is_fresh:
             at_start = self._measurement(situation.span_s[0] + 1, situation.previous, None)
             situation = replace(situation, current=None, measurement=at_start)
         return situation
+
+    def config_of(self, day: date, now_s: int) -> Config:
+        """With the terms of the day's bids, if those are binding."""
+        return self.of(day, now_s, None).config
+
+    def _is_bidding(self, day: date, plan: Revision | None, sheet: Revision | None) -> bool:
+        """A sheet may have been submitted, so no reload undoes it, or the day that it starts from.
+
+        Nor does a reload take back a plan that was made on published prices.
+        """
+        if plan is not None and "bids" not in plan.document:
+            return False
+        if self.config.bidding.enabled or sheet:
+            return True
+        return bool(plan and self.store.documents.revisions(day + ONE_DAY, BIDS))
 
     def _measurement(
         self, end_s: int, previous: Revision | None, current: Revision | None

@@ -11,6 +11,7 @@ from typing import Any, Self
 from crosstide.errors import StoreError
 
 _BUSY_TIMEOUT_S = 20.0
+_MOST_IDLE_READERS = 2
 _ADVICE = {
     "SQLITE_FULL": "the disk is full; free some space, and nothing stored is lost",
     "SQLITE_IOERR": "the disk refused a read or write and may be full; nothing stored is lost",
@@ -32,28 +33,34 @@ class Schema:
     is_durable: bool
 
 
+class _ThreadState(threading.local):
+    is_writing = False
+    # The connection of its open snapshot.
+    reader: sqlite3.Connection | None = None
+
+
 class Database:
-    """Threads share the one connection, a statement or a transaction at a time."""
+    """Threads share one connection to write, a statement or a transaction at a time.
+
+    A durable store is read on other connections, so that no read waits for a write.
+    """
 
     def __init__(self, path: Path, schema: Schema, *, read_only: bool = False) -> None:
         self.path = path
         self._lock = threading.RLock()
+        # Idle connections for reading; None while there is no use for any.
+        self._readers: list[sqlite3.Connection] | None = None
+        self._readers_lock, self._thread = threading.Lock(), _ThreadState()
         with self._explained():
             if not read_only:
                 path.parent.mkdir(parents=True, exist_ok=True)
-            self._connection = sqlite3.connect(
-                f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rwc'}",
-                uri=True,
-                timeout=_BUSY_TIMEOUT_S,
-                isolation_level=None,
-                check_same_thread=False,
-            )
-        self._connection.row_factory = sqlite3.Row
+            self._connection = self._connect("ro" if read_only else "rwc")
         try:
             self._prepare(schema, read_only)
         except BaseException:
             self.close()
             raise
+        self._readers = [] if schema.is_durable and not read_only else None
 
     def __enter__(self) -> Self:
         return self
@@ -62,12 +69,36 @@ class Database:
         self.close()
 
     def close(self) -> None:
+        with self._readers_lock:
+            readers, self._readers = self._readers, None
+        for reader in readers or ():  # first, since only a writer tidies the log away
+            reader.close()
         with self._lock:
             self._connection.close()
 
     def execute(self, sql: str, *parameters: Any) -> list[sqlite3.Row]:
+        if sql.lstrip().startswith("SELECT") and not self._thread.is_writing:
+            with self._explained(), self._reader() as reader:
+                return reader.execute(sql, parameters).fetchall()
         with self._lock, self._explained():
             return self._connection.execute(sql, parameters).fetchall()
+
+    @contextlib.contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """This thread's reads all see the store as it was at the first of them."""
+        if self._thread.reader or self._thread.is_writing or self._readers is None:
+            yield
+            return
+        with contextlib.ExitStack() as stack:
+            with self._explained():
+                reader = stack.enter_context(self._reader())
+                reader.execute("BEGIN")
+            self._thread.reader = reader
+            try:
+                yield
+            finally:
+                self._thread.reader = None
+                reader.rollback()
 
     def one(self, sql: str, *parameters: Any) -> sqlite3.Row | None:
         return next(iter(self.execute(sql, *parameters)), None)
@@ -84,10 +115,12 @@ class Database:
                 yield
                 return
             self.execute("BEGIN IMMEDIATE")
+            self._thread.is_writing = True
             try:
                 yield
                 self.execute("COMMIT")
             finally:
+                self._thread.is_writing = False
                 if self._connection.in_transaction:
                     self.execute("ROLLBACK")
 
@@ -108,6 +141,41 @@ class Database:
                 partial.replace(target)
             finally:
                 partial.unlink(missing_ok=True)
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"{self.path.absolute().as_uri()}?mode={mode}",
+            uri=True,
+            timeout=_BUSY_TIMEOUT_S,
+            isolation_level=None,
+            check_same_thread=False,
+        )
+        connection.row_factory = sqlite3.Row
+        return connection
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[sqlite3.Connection]:
+        if self._thread.reader:
+            yield self._thread.reader
+            return
+        with self._readers_lock:
+            readers = self._readers
+            reader = readers.pop() if readers else None
+        if readers is None:
+            with self._lock:
+                yield self._connection
+            return
+        if reader is None:
+            reader = self._connect("ro")
+            reader.execute("PRAGMA cache_size = -128")
+        try:
+            yield reader
+        finally:
+            with self._readers_lock:
+                if self._readers is not None and len(self._readers) < _MOST_IDLE_READERS:
+                    self._readers.append(reader)
+                else:
+                    reader.close()
 
     def _prepare(self, schema: Schema, read_only: bool) -> None:
         version, latest = self._version(schema), len(schema.migrations)

@@ -8,10 +8,13 @@ from typing import Any
 
 from crosstide.errors import StoreError
 from crosstide.model.calendar import parse_utc_s
+from crosstide.planning.bid_sheet import BIDS
 from crosstide.planning.document import Document, Revision
 from crosstide.store.database import Database
 
 PLAN = "plan"
+# Where each kind's latest revisions are published, within the data directory.
+FOLDERS = {PLAN: "plans", BIDS: BIDS}
 DAY_TOTALS = (
     "revenue_eur",
     "wear_cost_eur",
@@ -43,6 +46,35 @@ class Documents:
                 execute("INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?)", channel, *key, created_s)
             if kind == PLAN:
                 self._add_totals(document)
+
+    def next_revision(self, day: date, kind: str = PLAN) -> int:
+        sql = "SELECT coalesce(max(revision), 0) + 1 FROM documents WHERE kind = ? AND day = ?"
+        return int(self._database.value(sql, kind, day.isoformat()))
+
+    def add_to_basis(self, revision: Revision, kind: str, **facts: Any) -> Revision:
+        """What was published stays as it is."""
+        document, basis = revision.document, revision.basis | facts
+        self._database.execute(
+            "UPDATE documents SET basis = ? WHERE kind = ? AND day = ? AND revision = ?",
+            *(_pack(basis), kind, document["day"], document["revision"]),
+        )
+        return Revision(document, basis)
+
+    def days_with(self, kind: str, first: date) -> list[date]:
+        sql = "SELECT DISTINCT day FROM documents WHERE kind = ? AND day >= ? ORDER BY day"
+        return [
+            date.fromisoformat(row[0])
+            for row in self._database.execute(sql, kind, first.isoformat())
+        ]
+
+    def last_created_s(self, status: str | None = None) -> float | None:
+        """When the latest day's plan was made, of any status or of this one."""
+        created_s: float | None = self._database.value(
+            "SELECT created_s FROM documents WHERE kind = ? AND status = coalesce(?, status)"
+            " ORDER BY day DESC, revision DESC LIMIT 1",
+            *(PLAN, status),
+        )
+        return created_s
 
     def get(self, day: date, revision: int | None = None, kind: str = PLAN) -> Document | None:
         """By default the latest revision."""

@@ -46,6 +46,13 @@ class Health:
             *(name, json.dumps(labels, sort_keys=True), amount),
         )
 
+    def saw_clock(self, at_s: float) -> None:
+        self._database.execute("INSERT OR REPLACE INTO counters VALUES ('clock', '{}', ?)", at_s)
+
+    def last_clock_s(self) -> float | None:
+        """The last reading of the wall clock that was believed."""
+        return next((at_s for _, at_s in self.counts("clock")), None)
+
     def counts(self, name: str) -> list[tuple[dict[str, str], float]]:
         rows = self._database.execute("SELECT labels, total FROM counters WHERE name = ?", name)
         return [(json.loads(labels), total) for labels, total in rows]

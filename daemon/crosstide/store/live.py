@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
+from crosstide.errors import StoreError
 from crosstide.store.archive import InputArchive
 from crosstide.store.database import Database
-from crosstide.store.documents import Documents
+from crosstide.store.documents import FOLDERS, Documents
 from crosstide.store.health import Health
 from crosstide.store.operations import Operations
 from crosstide.store.outbox import Outbox
@@ -16,6 +17,7 @@ LIVE_FILE = "crosstide.db"
 
 class LiveStore(Database):
     def __init__(self, data_dir: Path, *, read_only: bool = False) -> None:
+        _refuse_if_lost(data_dir)
         super().__init__(data_dir / LIVE_FILE, LIVE, read_only=read_only)
         self.archive = InputArchive(self)
         self.documents = Documents(self)
@@ -23,3 +25,19 @@ class LiveStore(Database):
         self.outbox = Outbox(self)
         self.health = Health(self)
         self.settlements = Settlements(self)
+
+
+def published_files(data_dir: Path, kind: str) -> list[Path]:
+    return sorted((data_dir / FOLDERS[kind]).glob("????-??-??.json"))
+
+
+def _refuse_if_lost(data_dir: Path) -> None:
+    """SQLite takes an empty file for a new store, and every open outage would be forgotten."""
+    path = data_dir / LIVE_FILE
+    is_empty = not (path.is_file() and path.stat().st_size)
+    if is_empty and any(published_files(data_dir, kind) for kind in FOLDERS):
+        raise StoreError(
+            f"{path}: the store is missing or empty, though documents have been published beside "
+            "it, so outages and blocks may be lost. Restore a backup; or, to start afresh, move "
+            "the folders plans and bids away"
+        )

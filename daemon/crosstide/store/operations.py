@@ -12,6 +12,8 @@ from crosstide.planning.continuity import Measurement
 from crosstide.store.database import Database
 
 EventKind = Literal["outage", "block"]
+# Origins of a measurement, beside those that a plan can name.
+_CONFIRMED, _CARRIED = "confirmed", "carried"
 # An event lasts until its end or its withdrawal, whichever is first.
 _UNTIL = "min(coalesce(end_s, withdrawn_s), coalesce(withdrawn_s, end_s))"
 _CURRENT = f"""
@@ -28,11 +30,42 @@ class Operations:
         sql = "INSERT INTO measurements VALUES (NULL, ?, ?, ?)"
         self._database.execute(sql, at_s, soc_mwh, origin)
 
+    def add_confirmation(self, at_s: int, soc_mwh: float) -> None:
+        """A report that agrees with the plan. Only the last is kept; the audit trail has all."""
+        with self._database.transaction():
+            last = "id = (SELECT max(id) FROM measurements)"
+            self._database.execute(
+                f"DELETE FROM measurements WHERE {last} AND origin = ?", _CONFIRMED
+            )
+            self.add_measurement(at_s, soc_mwh, _CONFIRMED)
+
     def measurement_before(self, end_s: float) -> Measurement | None:
-        """The last one reported, of those taken before this instant."""
-        sql = "SELECT * FROM measurements WHERE at_s < ? ORDER BY id DESC LIMIT 1"
-        row = self._database.one(sql, end_s)
-        return None if row is None else Measurement(**row)
+        """The last one that plans must start from, of those taken before this instant."""
+        row = self._last_measurement(end_s, but=_CONFIRMED)
+        if row is None:
+            return None
+        return Measurement(**{**row, "origin": "given"} if row["origin"] == _CARRIED else row)
+
+    def report_before(self, end_s: float) -> tuple[int, float] | None:
+        """When the last charge that anyone reported was measured, and what it was."""
+        row = self._last_measurement(end_s, but=_CARRIED)
+        return None if row is None else (row["at_s"], row["soc_mwh"])
+
+    def follow_clock_back(self, from_s: int, to_s: int, soc_mwh: float | None) -> None:
+        """The battery keeps its charge, and events that had begun or been withdrawn stay so."""
+        with self._database.transaction():
+            if soc_mwh is not None:
+                self.add_measurement(to_s, soc_mwh, _CARRIED)
+            for sql in (
+                "UPDATE events SET withdrawn_s = ?2 WHERE withdrawn_s BETWEEN ?2 AND ?1",
+                "UPDATE events SET start_s = ?2 WHERE start_s BETWEEN ?2 AND ?1"
+                " AND withdrawn_s IS NULL AND coalesce(end_s > ?1, TRUE)",
+            ):
+                self._database.execute(sql, from_s, to_s)
+
+    def _last_measurement(self, end_s: float, but: str) -> sqlite3.Row | None:
+        sql = "SELECT * FROM measurements WHERE at_s < ? AND origin != ? ORDER BY id DESC LIMIT 1"
+        return self._database.one(sql, end_s, but)
 
     def add_event(self, event: Event, note: str) -> int:
         if isinstance(event, Outage):

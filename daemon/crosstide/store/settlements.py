@@ -40,6 +40,10 @@ class Settlements:
         )
         return [_with_rate({**dict(row), _ERRORS: json.loads(row[_ERRORS])}) for row in rows]
 
+    def provisional_days(self) -> list[date]:
+        rows = self._database.execute("SELECT day FROM settlements WHERE status != 'final'")
+        return [date.fromisoformat(row["day"]) for row in rows]
+
     def totals(self, first: date = date.min, last: date = date.max) -> dict[str, Any]:
         """Sums over the settled days, and each market's mean daily forecast error."""
         span = first.isoformat(), last.isoformat()

@@ -6,7 +6,7 @@ from pathlib import Path
 from crosstide.output import csv_text, json_text, write_atomically
 from crosstide.planning.document import Document
 from crosstide.service.delivery.publisher import DeliveryError, Publisher
-from crosstide.store.documents import PLAN
+from crosstide.store.documents import FOLDERS
 
 
 @dataclass
@@ -14,7 +14,7 @@ class FilePublisher(Publisher):
     data_dir: Path
 
     def send(self, kind: str, document: Document) -> None:
-        folder = self.data_dir / ("plans" if kind == PLAN else kind)
+        folder = self.data_dir / FOLDERS[kind]
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:

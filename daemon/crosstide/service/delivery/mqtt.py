@@ -4,6 +4,7 @@ No topic names a day, so what a broker retains never grows.
 """
 
 import contextlib
+import math
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Self
@@ -44,6 +45,7 @@ class MqttPublisher(Publisher):
         # What this connection has published: each topic's day and revision, and the step's span.
         self._shown: dict[str, tuple[date, int | None]] = {}
         self._step_s = (0.0, 0.0)
+        self._setpoint_state: object = None
 
     @classmethod
     def of(cls, settings: Mqtt, config: Config, store: LiveStore, clock: Clock) -> Self:
@@ -74,7 +76,7 @@ class MqttPublisher(Publisher):
                 connection.publish(self._topic("status"), b"offline", wait_s=_FAREWELL_WAIT_S)
         if connection:
             connection.close()
-        self._is_online, self._shown = False, {}
+        self._is_online, self._shown, self._setpoint_state = False, {}, None
 
     def _connect(self, is_resident: bool) -> None:
         if self._connection and self._connection.is_open:
@@ -88,13 +90,16 @@ class MqttPublisher(Publisher):
         now_s = self.clock()
         today = day_of(now_s, self.zone)
         is_running = self._step_s[0] <= now_s < self._step_s[1]
-        if is_running and self._shown.get("setpoint") == self._version(today):
+        # A report in the day's last step changes the charge, and may revise nothing.
+        taken = self.store.operations.measurement_before(math.inf)
+        state = self._version(today), taken and taken.id
+        if is_running and self._setpoint_state == state:
             return
         setpoint = current_setpoint(self.store, self.config, now_s)
         until = setpoint["valid_until"]
         until_s = parse_utc_s(until) if until else midnight_s(today + ONE_DAY, self.zone)
         self._publish("setpoint", compact_json(setpoint), until_s - now_s)
-        self._shown["setpoint"], self._step_s = (today, setpoint["revision"]), (now_s, until_s)
+        self._setpoint_state, self._step_s = state, (now_s, until_s)
 
     def _show_plan(self, name: str, days_ahead: int) -> None:
         now_s = self.clock()

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 
+from crosstide.config.root import Config
 from crosstide.model.battery import Battery
-from crosstide.model.calendar import iso_utc, parse_utc_s
+from crosstide.model.calendar import iso_utc
 from crosstide.model.events import Outage
-from crosstide.planning.document import Document
+from crosstide.planning.continuity import charge_mwh
 from crosstide.planning.steps import Row
 from crosstide.service.metrics.catalogue import Metric, Reading
+from crosstide.service.setpoint import running_plan
 from crosstide.store.live import LiveStore
 
 # Each direction of a link, and the battery's direction that uses it.
@@ -21,35 +23,26 @@ def ratings(battery: Battery) -> Iterator[Reading]:
     yield Metric.BATTERY_CYCLE_LIFE, (), battery.cycle_life
 
 
-def running_step(plan: Document | None, now_s: float) -> Iterator[Reading]:
-    if plan is None:
-        return
-    now, soc_mwh = iso_utc(now_s), plan["start_soc_mwh"]
-    for step, envelope in zip(plan["steps"], plan["envelopes"], strict=True):
+def running_step(store: LiveStore, config: Config, now_s: float) -> Iterator[Reading]:
+    (plan, measurement), now = running_plan(store, config, now_s), iso_utc(now_s)
+    for step, envelope in zip(plan.get("steps", ()), plan.get("envelopes", ()), strict=True):
         if step["start"] <= now < step["end"]:
-            yield Metric.SOC_MWH, (), _soc_within_mwh(step, soc_mwh, now_s)
+            yield Metric.SOC_MWH, (), charge_mwh(plan, measurement, now_s)
             yield Metric.SETPOINT_MW, (), step["power_mw"]
             yield Metric.SHORTFALL_MWH, (), step["shortfall_mwh"]
             yield from _markets(step, envelope)
             yield from _links(envelope)
             yield from _blocks(envelope)
-        soc_mwh = step["soc_mwh"]
 
 
 def reported(store: LiveStore, now_s: float) -> Iterator[Reading]:
-    if measurement := store.operations.measurement_before(math.inf):
-        yield Metric.MEASURED_SOC_MWH, (), measurement.soc_mwh
-        yield Metric.MEASURED_SOC_TIMESTAMP_SECONDS, (), measurement.at_s
+    if report := store.operations.report_before(math.inf):
+        yield Metric.MEASURED_SOC_TIMESTAMP_SECONDS, (), report[0]
+        yield Metric.MEASURED_SOC_MWH, (), report[1]
     active = [event for event in store.operations.events_after(now_s) if event.start_s <= now_s]
     outages = sum(isinstance(event, Outage) for event in active)
     yield Metric.ACTIVE_EVENTS, ("outage",), outages
     yield Metric.ACTIVE_EVENTS, ("block",), len(active) - outages
-
-
-def _soc_within_mwh(step: Row, before_mwh: float, now_s: float) -> float:
-    start_s, end_s = parse_utc_s(step["start"]), parse_utc_s(step["end"])
-    first_mwh = before_mwh + step["soc_correction_mwh"]
-    return float(first_mwh + (step["soc_mwh"] - first_mwh) * (now_s - start_s) / (end_s - start_s))
 
 
 def _markets(step: Row, envelope: Row) -> Iterator[Reading]:

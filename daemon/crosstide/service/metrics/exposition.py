@@ -22,7 +22,8 @@ def render(service: Service) -> bytes:
     registry = CollectorRegistry()
     registry.register(_StoreCollector(service))
     ProcessCollector(registry=registry)
-    return generate_latest(registry)
+    with service.store.snapshot():
+        return generate_latest(registry)
 
 
 class _StoreCollector(Collector):
@@ -51,7 +52,7 @@ def _readings(service: Service) -> Iterator[Reading]:
     yield from money.earned(config, store, today, latest["today"], now_s)
     yield from money.settled(store, today)
     yield from battery.ratings(config.battery)
-    yield from battery.running_step(latest["today"], now_s)
+    yield from battery.running_step(store, config, now_s)
     yield from battery.reported(store, now_s)
     for label, day in days.items():
         yield from plans.of_day(config, label, day, latest[label], now_s)

@@ -1,13 +1,16 @@
 """Routes by which operators tell the daemon of the real battery, and read what they told it."""
 
+from collections.abc import Callable
 from datetime import datetime
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
+from anyio import CapacityLimiter, to_thread
 from fastapi import APIRouter, Query, Response
 
 from crosstide.errors import InputError
 from crosstide.model.blocking import Held
-from crosstide.model.events import EmergencyBlock, Outage
+from crosstide.model.events import EmergencyBlock, Event, Outage
 from crosstide.service import control
 from crosstide.service.core import Service
 from crosstide.service.web.replies import answers, json_reply
@@ -20,10 +23,12 @@ router = APIRouter(tags=["operations"])
 
 
 @router.post("/soc", responses=answers(schemas.ChargeReported, 403, 413, 422))
-def report_charge(service: Running, body: bodies.ChargeReport, actor: Actor) -> Response:
+async def report_charge(service: Running, body: bodies.ChargeReport, actor: Actor) -> Response:
     """Replans the rest of today, and tomorrow, from a measured charge."""
     at_s = _seconds(body.measured_at)
-    return json_reply(control.report_charge(service, body.soc_mwh, at_s, actor))
+    return json_reply(
+        await _written(lambda: control.report_charge(service, body.soc_mwh, at_s, actor))
+    )
 
 
 @router.get("/outages", responses=answers(schemas.OutageList))
@@ -35,19 +40,20 @@ def list_outages(service: Running) -> Response:
 @router.post(
     "/outages", status_code=201, responses=answers(schemas.OutageChanged, 403, 413, 422, status=201)
 )
-def declare_outage(service: Running, body: bodies.OutageDeclaration, actor: Actor) -> Response:
+async def declare_outage(
+    service: Running, body: bodies.OutageDeclaration, actor: Actor
+) -> Response:
     """An outage or a derating, of the battery or of a link. Where they overlap, the least holds."""
     if body.link is None:
         _refuse_beyond_battery(service, {"available_mw": body.available_mw})
-    start_s, end_s = _window_s(service, body)
-    outage = Outage(start_s=start_s, end_s=end_s, link=body.link, available_mw=body.available_mw)
-    return json_reply(control.declare(service, outage, body.note, actor), 201)
+    outage = partial(Outage, link=body.link, available_mw=body.available_mw)
+    return json_reply(await _written(lambda: _declare(service, outage, body, actor)), 201)
 
 
 @router.delete("/outages/{id}", responses=answers(schemas.OutageChanged, 403, 404, 422))
-def withdraw_outage(service: Running, id: Id, actor: Actor) -> Response:
+async def withdraw_outage(service: Running, id: Id, actor: Actor) -> Response:
     """Ends it now. Doing so twice changes nothing."""
-    return json_reply(control.withdraw(service, "outage", id, actor))
+    return json_reply(await _written(lambda: control.withdraw(service, "outage", id, actor)))
 
 
 @router.get("/blocks", responses=answers(schemas.BlockList))
@@ -59,19 +65,18 @@ def list_blocks(service: Running) -> Response:
 @router.post(
     "/blocks", status_code=201, responses=answers(schemas.BlockChanged, 403, 413, 422, status=201)
 )
-def call_block(service: Running, body: bodies.BlockCall, actor: Actor) -> Response:
+async def call_block(service: Running, body: bodies.BlockCall, actor: Actor) -> Response:
     """Holds energy or power back for an emergency. Blocks add up."""
     amounts = body.model_dump(include=set(Held.model_fields))
     _refuse_beyond_battery(service, amounts)
-    start_s, end_s = _window_s(service, body)
-    block = EmergencyBlock(start_s=start_s, end_s=end_s, held=Held(**amounts))
-    return json_reply(control.declare(service, block, body.note, actor), 201)
+    block = partial(EmergencyBlock, held=Held(**amounts))
+    return json_reply(await _written(lambda: _declare(service, block, body, actor)), 201)
 
 
 @router.delete("/blocks/{id}", responses=answers(schemas.BlockChanged, 403, 404, 422))
-def release_block(service: Running, id: Id, actor: Actor) -> Response:
+async def release_block(service: Running, id: Id, actor: Actor) -> Response:
     """Ends it now. Doing so twice changes nothing."""
-    return json_reply(control.withdraw(service, "block", id, actor))
+    return json_reply(await _written(lambda: control.withdraw(service, "block", id, actor)))
 
 
 @router.get("/audit", responses=answers(schemas.AuditTrail, 422))
@@ -93,8 +98,16 @@ def _seconds(at: datetime | None) -> int | None:
     return None if at is None else int(at.timestamp())
 
 
-def _window_s(service: Service, body: bodies.Window) -> tuple[int, int | None]:
-    return _seconds(body.start) or int(service.clock()), _seconds(body.end)
+async def _written(write: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """On a thread of its own: writes that wait for a review must keep no read or write waiting."""
+    return await to_thread.run_sync(write, limiter=CapacityLimiter(1))
+
+
+def _declare(
+    service: Service, make: Callable[..., Event], body: bodies.Window, actor: str
+) -> dict[str, Any]:
+    event = make(start_s=_seconds(body.start) or service.read_clock(), end_s=_seconds(body.end))
+    return control.declare(service, event, body.note, actor)
 
 
 def _refuse_beyond_battery(service: Service, amounts: dict[str, float]) -> None:

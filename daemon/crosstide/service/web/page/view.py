@@ -9,12 +9,12 @@ from crosstide.planning.bid_sheet import BIDS
 from crosstide.planning.continuity import span_s
 from crosstide.planning.document import Document
 from crosstide.service.core import Service
-from crosstide.service.setpoint import current_setpoint
+from crosstide.service.setpoint import current_charge_mwh, current_setpoint
 from crosstide.service.web import status
 from crosstide.service.web.documents import find, why_none
 from crosstide.service.web.page.alerts import alerts_of
 from crosstide.service.web.page.axes import TimeAxis
-from crosstide.service.web.page.charts import Scales, charge_points, draw
+from crosstide.service.web.page.charts import Scales, draw
 from crosstide.service.web.phrases import direction
 from crosstide.store.documents import PLAN
 
@@ -38,6 +38,11 @@ class DayView:
 
 def overview(service: Service, chosen: date | None, revision: int | None) -> dict[str, Any]:
     """Today and tomorrow, or else the chosen day."""
+    with service.store.snapshot():
+        return _overview(service, chosen, revision)
+
+
+def _overview(service: Service, chosen: date | None, revision: int | None) -> dict[str, Any]:
     now_s, config = service.clock(), service.config
     today = day_of(now_s, config.zone)
     days = (
@@ -85,23 +90,13 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
 def _now(service: Service, now_s: float, current: list[Document]) -> dict[str, Any] | None:
     """The setpoint, the charge that the plan expects by now, and the next change of direction."""
     setpoint = current_setpoint(service.store, service.config, now_s)
-    plan = next((each for each in current if each["day"] == setpoint["day"]), None)
-    if plan is None or setpoint["power_mw"] is None:
+    if setpoint["power_mw"] is None:
         return None
     coming = (step for each in current for step in each["steps"])
     doing = direction(setpoint["power_mw"])
     changes = (s for s in coming if span_s(s)[0] > now_s and direction(s["power_mw"]) != doing)
-    return {**setpoint, "soc_mwh": _soc_mwh(plan, now_s), "next": next(changes, None)}
-
-
-def _soc_mwh(plan: Document, now_s: float) -> float:
-    """A correction that waits for the next step has been measured already, so it counts."""
-    points = list(charge_points(plan))
-    index = next(n for n in range(0, len(points), 2) if now_s < points[n + 1][0])
-    (start_s, start_mwh), (end_s, end_mwh) = points[index : index + 2]
-    waiting_mwh = sum(step["soc_correction_mwh"] for step in plan["steps"][index // 2 + 1 :])
-    soc_mwh = start_mwh + (end_mwh - start_mwh) * (now_s - start_s) / (end_s - start_s)
-    return float(min(max(soc_mwh + waiting_mwh, 0), plan["battery"]["capacity_mwh"]))
+    soc_mwh = current_charge_mwh(service.store, service.config, now_s)
+    return {**setpoint, "soc_mwh": soc_mwh, "next": next(changes, None)}
 
 
 def _events(state: dict[str, Any], now_s: float) -> list[dict[str, Any]]:

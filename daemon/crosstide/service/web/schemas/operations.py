@@ -34,7 +34,11 @@ class Replanned(Reply):
     revisions: list[RevisionName]
     """Those that the write led to. A plan that it leaves unchanged gets none."""
     replan_error: str | None
-    """Why replanning failed. The write still stands, and the next review tries again."""
+    """Why a plan or a sheet could not be revised. The write stands, and reviews keep trying."""
+    bid_revisions: list[RevisionName]
+    """The bid sheets that it led to."""
+    warnings: list[str]
+    """What it bears on and cannot change, such as bids that are binding."""
 
 
 class ChargeReported(Replanned):

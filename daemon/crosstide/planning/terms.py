@@ -1,0 +1,61 @@
+"""The terms that a bid sheet was made on. Once its gate has closed, no reload changes them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from crosstide.config.markets import Link, Market
+from crosstide.config.root import Config
+
+_TABLES = {"timezone", "battery", "markets", "links", "blocking", "planning", "island"}
+# Where a series comes from is no term: a source that has failed must be replaceable.
+_MARKET_SOURCES = ("price", "buy_price", "sell_price", "per_eur")
+_LINK_SOURCES = ("flow", "realised_flow")
+
+
+def terms_of(config: Config) -> dict[str, Any]:
+    """As JSON. These tables hold no secret."""
+    return config.model_dump(mode="json", include=_TABLES, exclude_unset=True)
+
+
+def for_delivery(config: Config, terms: Mapping[str, Any] | None) -> Config:
+    """The sheet's markets and links, for the battery as it is now."""
+    if terms is None or terms == terms_of(config):
+        return config
+    then = for_settlement(config, terms)
+    floor = {"price_floor_eur_per_mwh": then.planning.price_floor_eur_per_mwh}
+    now = {"battery": config.battery, "blocking": config.blocking}
+    return then.model_copy(update=now | {"planning": config.planning.model_copy(update=floor)})
+
+
+def for_settlement(config: Config, terms: Mapping[str, Any] | None) -> Config:
+    """All as it was at the gate, with today's sources."""
+    if terms is None or terms == terms_of(config):
+        return config
+    blocking = [_with_windows(block) for block in terms.get("blocking", ())]
+    then = Config.model_validate({**terms, "blocking": blocking})
+    markets = {name: _market(each, config.markets.get(name)) for name, each in then.markets.items()}
+    links = {name: _link(each, config.links.get(name)) for name, each in then.links.items()}
+    tables = {name: getattr(then, name) for name in _TABLES}
+    return config.model_copy(update=tables | {"markets": markets, "links": links})
+
+
+def _market(then: Market, now: Market | None) -> Market:
+    if now is None or (now.currency, now.zone, now.price_keys) != (
+        then.currency,
+        then.zone,
+        then.price_keys,
+    ):
+        return then
+    return then.model_copy(update={key: getattr(now, key) for key in _MARKET_SOURCES})
+
+
+def _link(then: Link, now: Link | None) -> Link:
+    return (
+        then.model_copy(update={key: getattr(now, key) for key in _LINK_SOURCES}) if now else then
+    )
+
+
+def _with_windows(block: Mapping[str, Any]) -> dict[str, Any]:
+    """JSON has lists where a parsed block has pairs."""
+    pairs = {key: list(map(tuple, block[key])) for key in ("hours", "dates") if block.get(key)}
+    return {**block, **pairs}
