@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator, Mapping
+from datetime import date
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from crosstide.errors import CrosstideError, InputError
 
 if TYPE_CHECKING:
     from crosstide.config.root import Config
+    from crosstide.planning.gathering import Gatherer
 
 
 def register(commands: Commands) -> None:
@@ -29,7 +31,9 @@ def run(args: argparse.Namespace) -> None:
     configure_logging(args.log_level, "text")
     config = configured(args)
     gatherer = patient_gatherer(config, NoArchive())
-    findings = list(inspect_sources(gatherer, day_of(system_clock(), config.zone)))
+    today = day_of(system_clock(), config.zone)
+    findings = list(inspect_sources(gatherer, today))
+    _add_directions(findings, gatherer, today)
     channels = _probed_channels(config)
     faults = [each["message"] for each in findings if each["state"] in ("bad_input", "failed")]
     faults += [f"{each['name']}: {each['detail']}" for each in channels if not each["ok"]]
@@ -42,6 +46,24 @@ def run(args: argparse.Namespace) -> None:
     if faults:
         is_input = any(each["state"] == "bad_input" for each in findings)
         raise (InputError if is_input else CrosstideError)("\n".join(dict.fromkeys(faults)))
+
+
+def _add_directions(findings: list[dict[str, Any]], gatherer: "Gatherer", today: date) -> None:
+    """Say which way each provider's schedule runs. There is a finding for each source, in order."""
+    from crosstide.config.series import ProviderSpec
+
+    sources = ((need, spec) for need in gatherer.needs.values() for spec in need.specs)
+    for finding, (need, spec) in zip(findings, sources, strict=True):
+        is_read = finding["state"] == "ok"
+        if not (is_read and isinstance(spec, ProviderSpec) and gatherer.has_direction(need, spec)):
+            continue
+        comparison = gatherer.direction(need, spec, today)
+        if comparison is None:
+            finding["direction"] = "not confirmed: no realised flow of recent days shows it"
+        elif comparison.is_reversed:
+            finding.update(state="failed", message=comparison.sentence(spec.source))
+        else:
+            finding["direction"] = comparison.sentence(spec.source)
 
 
 def _probed_channels(config: "Config") -> list[dict[str, Any]]:
@@ -82,3 +104,5 @@ def _details(finding: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "unit", finding["unit"] or "not stated"
     yield "gaps", gaps if finding["gaps"] else "none"
     yield "mean", f"{finding['mean']:.6g} (least {finding['min']:.6g}, most {finding['max']:.6g})"
+    if "direction" in finding:
+        yield "sign", finding["direction"]

@@ -1,8 +1,11 @@
 """Each wanted series, filled from its list of sources in order."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import logging
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
+from typing import TypeGuard
 
 import numpy as np
 
@@ -21,11 +24,20 @@ from crosstide.model.calendar import (
 from crosstide.model.series import Series
 from crosstide.planning import standins
 from crosstide.planning.fetching import Fetcher
+from crosstide.planning.flow_direction import (
+    COMPARED_DAYS,
+    Comparison,
+    Screened,
+    compare,
+    own_meter,
+)
 from crosstide.planning.inputs import Input, Inputs, Origin, OriginKind
 from crosstide.planning.island import IslandRun, island_input_names
 from crosstide.planning.needs import PLAN_ONLY, Need, Purpose, needs_of, price_keys
 from crosstide.sources.files.reader import FileMissingError, FileReader, WrongUnitError
 from crosstide.sources.provider import FailureKind, Query, SourceError
+
+log = logging.getLogger(__name__)
 
 MAX_MAGNITUDE = 1e9
 GIVEN_PREFIX = "<pandas series"
@@ -128,6 +140,25 @@ class Gatherer:
             return replace(query, item="physical")
         return query
 
+    def has_direction(self, need: Need, spec: ProviderSpec) -> bool:
+        """Whether this gives a link's schedule, which may be the wrong way round."""
+        is_flow = need.query.item == "schedule"
+        return is_flow and _is_fetched(spec) and self.query(need, spec).item == "schedule"
+
+    def direction(self, need: Need, spec: ProviderSpec, last: date) -> Comparison | None:
+        """How the schedule compares with a realised flow, on whole days up to `last`."""
+        zone = self.config.zone
+        last = min(last, day_of(self.fetcher.clock(), zone) - ONE_DAY)
+        days = days_between(last - timedelta(COMPARED_DAYS - 1), last)
+        schedule = None
+        for witness, realised in self._realised_flows(need, spec, days):
+            if realised.is_empty:
+                continue
+            schedule = schedule or self._fetched(need, spec, days)
+            if comparison := compare(schedule, realised, days, zone, witness):
+                return comparison
+        return None
+
     def read_file(self, need: Need, spec: FileSpec) -> Series:
         query = need.query
         zones = (query.zone, query.to_zone) if query.to_zone else None
@@ -139,6 +170,23 @@ class Gatherer:
             raise InputError(f"{need.name}: {error}") from None
         _refuse_absurd_values(need, spec, series)
         return series
+
+    def _realised_flows(
+        self, flow: Need, schedule: ProviderSpec, days: Sequence[date]
+    ) -> Iterator[tuple[str, Series]]:
+        """Each with its label, and fetched only when it is reached."""
+        settled = self.needs.get(flow.name.removesuffix("flow") + "realised_flow")
+        listed = [(need, spec) for need in (settled, flow) if need for spec in need.specs]
+        for need, spec in (*listed, *((flow, spec) for spec in own_meter(schedule))):
+            if isinstance(spec, FileSpec) and (spec.kind or need.query.item) == "physical":
+                # A bad file is reported where its own series is gathered.
+                with suppress(InputError):
+                    yield file_label(spec), self.read_file(need, spec)
+            elif _is_fetched(spec) and self.query(need, spec).item == "physical":
+                yield spec.source, self._fetched(need, spec, days)
+
+    def _fetched(self, need: Need, spec: ProviderSpec, days: Sequence[date]) -> Series:
+        return self.fetcher.get(spec.source, self.query(need, spec), days)[0].scaled(spec.scale)
 
     def _island(self, first: date, last: date) -> IslandRun:
         needs = (self.needs[name] for name in island_input_names(self.config))
@@ -215,10 +263,21 @@ class Gatherer:
         provider = self.fetcher.provider(spec.source)
         if reason := provider.why_unknown(query, result.series.start_s, result.series.end_s):
             result = result.failed(reason)
+        if self.has_direction(need, spec) and not series.is_empty:
+            comparison = self.direction(need, spec, days[-1])
+            if comparison and comparison.is_reversed:
+                return self._distrust(result, spec.source, query, comparison.sentence(spec.source))
         origin = Origin(spec.source, _kind(need, query.item == "physical"), provider.credit)
         if failure and query.item == "exchange_rate":
             origin = Origin(f"the last known rate from {spec.source}", "stand_in", provider.credit)
         return result.filled_from(series.scaled(spec.scale), origin)
+
+    def _distrust(self, result: Input, source: str, query: Query, why: str) -> Input:
+        # The daemon shows the source as failing, and logs that once.
+        self.fetcher.observe(source, query, SourceError(why, "bad_reply", is_repeat=True))
+        if self.observe_file is None:
+            log.warning("%s", why)
+        return Screened.without(source, result.failed(why))
 
 
 def file_label(spec: FileSpec) -> str:
@@ -229,6 +288,10 @@ def file_label(spec: FileSpec) -> str:
 
 def _is_derived(spec: ProviderSpec) -> bool:
     return spec.source in ("persistence", "island")
+
+
+def _is_fetched(spec: Spec) -> TypeGuard[ProviderSpec]:
+    return isinstance(spec, ProviderSpec) and not _is_derived(spec) and spec.source != "synthetic"
 
 
 def _stands_in(spec: Spec) -> bool:
