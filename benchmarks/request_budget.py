@@ -18,7 +18,7 @@ from harness import print_table, verdict
 
 from crosstide.model.calendar import instant_s
 from crosstide.store.live import LiveStore
-from tests.support.driven import BRUSSELS, DrivenClock
+from tests.support.driven import BRUSSELS, DrivenClock, brussels_s
 from tests.support.standin_be_gb import BE, GB, Providers
 from tests.support.standin_entsoe import TOKEN
 
@@ -42,6 +42,11 @@ def failing(fault, when=None):
     return arrange
 
 
+def down_from_the_afternoon(providers):
+    late(providers)
+    failing(503, lambda: lambda seen: seen.at_s >= brussels_s("2026-03-10 14:20"))(providers)
+
+
 def every_other():
     turns = itertools.cycle((True, False))
     return lambda _: next(turns)
@@ -53,6 +58,7 @@ DAYS = {
     "late": (late, None),
     "never": (lambda providers: providers.withdraw("2026-03-11", "2026-04-01"), 7),
     "503": (failing(503), 7),
+    "503 from 14:20": (down_from_the_afternoon, 7),
     "404": (failing(404), None),
     "flapping": (failing("drop", every_other), None),
 }

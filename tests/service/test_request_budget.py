@@ -99,6 +99,16 @@ def test_a_provider_that_recovers_in_its_usual_hours_is_seen_as_soon(providers, 
     assert asked == [0, 1, 2, 6, 10, 14, 18, 22, 26, 30, 30]
 
 
+def test_an_outage_that_outlasts_the_usual_hours_is_asked_less_often(providers, store, clock):
+    clock.set("2026-03-10 15:20")
+    server, config = providers["energy_charts"], providers.config(HOME_ONLY)
+    server.publish_at = time(23)
+    providers.run(config, store, 1)
+    server.fail(503)
+    providers.run(config, store, 60)
+    assert minutes_asked(server, "2026-03-10 15:20") == [0, 0, 4, 5, 6, 10, 18, 33, 48]
+
+
 def test_a_restart_asks_nothing_anew_and_still_tells_of_a_failure(providers, store, clock):
     clock.set("2026-03-10 19:00")
     providers["ecb"].fail(503)

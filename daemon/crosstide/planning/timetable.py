@@ -92,7 +92,8 @@ class TimetabledFetcher(Fetcher):
         return self._update_current(held, current) or self._update_past(held, past)
 
     def _update_current(self, held: Holding, spans: list[Span]) -> SourceError | None:
-        due = self._due(held, spans)
+        setback = self._setback(held, "current") if spans else None
+        due = self._due(held, spans, setback.at_s if setback else 0.0)
         if not due:
             return None
         # The days after come with the same request.
@@ -110,17 +111,17 @@ class TimetabledFetcher(Fetcher):
             return setback.repeated()
         return self._ask(held, "past", unsettled, min(due.values()))
 
-    def _due(self, held: Holding, spans: list[Span]) -> dict[Span, float]:
+    def _due(self, held: Holding, spans: list[Span], failed_s: float = 0.0) -> dict[Span, float]:
         """Each day whose wait is over, with that wait."""
         now_s, due = self.clock(), {}
         for span in spans:
             day = held.days.get(span)
-            wait_s = self._wait_s(held, span, day)
+            wait_s = self._wait_s(held, span, day, failed_s)
             if day is None or abs(now_s - day.fetched_s) >= wait_s:
                 due[span] = wait_s
         return due
 
-    def _wait_s(self, held: Holding, span: Span, day: Archived | None) -> float:
+    def _wait_s(self, held: Holding, span: Span, day: Archived | None, failed_s: float) -> float:
         now_s, daemon = self.clock(), self.config.daemon
         if span[1] <= now_s:
             if held.query.item == "exchange_rate":
@@ -135,7 +136,7 @@ class TimetabledFetcher(Fetcher):
             day.series.times_s[~day.series.known][[0, -1]] if day else (span[0], span[1] - 1)
         )
         # By the last request too, or the end of the usual hours would go unwatched.
-        moments_s = (now_s, day.fetched_s) if day else (now_s,)
+        moments_s = now_s, max(day.fetched_s if day else 0.0, failed_s)
         wait_s = min(
             _lacking_wait_s(held.query, hours, int(delivery_s), at_s)
             for delivery_s in lacking_s
