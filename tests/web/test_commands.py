@@ -127,10 +127,10 @@ def test_no_daemon_is_said_plainly(run):
 
 
 def test_a_failed_replan_fails_the_command_but_warns_against_repeating(run, site, monkeypatch):
-    def fail():
+    def fail(_):
         raise PlanError("no plan was found")
 
-    monkeypatch.setattr(site.service, "review", fail)
+    monkeypatch.setattr(site.service.planner, "review", fail)
     status, _, err = run("block call --floor-mwh 1", site)
     assert status == 1
     assert "it is stored, so do not repeat it" in err

@@ -65,10 +65,10 @@ def test_events_and_their_audit_trail_survive_a_restart(tmp_path):
 
 
 def test_a_write_stands_when_replanning_fails(site, monkeypatch):
-    def fail():
+    def fail(_):
         raise PlanError("no plan was found")
 
-    monkeypatch.setattr(site.service, "review", fail)
+    monkeypatch.setattr(site.service.planner, "review", fail)
     reply = site.post("/api/v1/outages", {})
     assert (reply.status, reply.json["replan_error"]) == (201, "no plan was found")
     assert len(site.get("/api/v1/outages").json["outages"]) == 1

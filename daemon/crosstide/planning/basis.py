@@ -1,5 +1,6 @@
 """What a revision is made from, and whether any of that has changed since the last one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,12 @@ def basis_of(situation: Situation, plan: Document) -> dict[str, Any]:
     series = series_digests(situation.config)
     if situation.current and not situation.has_fetched:
         series = situation.current.basis.get("series", {})
+    # The idle time before a first plan is no limit that later reviews will see.
+    day = (replace(situation, is_whole_day=True) if situation.idle_until_s else situation).whole_day
     return {
         "settings": situation.settings_digest,
         "events": situation.events_digest,
-        "steps": _step_digests(situation.whole_day),
+        "steps": _step_digests(day),
         "measurement_id": situation.measurement.id if situation.measurement else 0,
         "series": series,
         "inputs": {name: each.to_json() for name, each in situation.inputs.by_name.items()},

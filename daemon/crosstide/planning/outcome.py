@@ -78,28 +78,27 @@ class Outcome:
         wear_eur = drawn_mwh * battery.wear_cost_eur_per_mwh
         return float(revenue_eur(problem, self.market_mw).sum() - wear_eur)
 
-    @property
-    def missed_blocks(self) -> int:
-        return self._count_missed(self.soc_mwh)
+    @cached_property
+    def misses_block(self) -> Bools:
+        """(n,) Where the charge is outside a block, and further than it need be at full power."""
+        problem, battery, steps = self.problem, self.problem.battery, self.problem.steps
+        is_low = (self.soc_mwh < steps.soc_floor_mwh) & (steps.soc_floor_mwh > battery.min_soc_mwh)
+        is_high = (self.soc_mwh > steps.soc_ceiling_mwh) & (
+            steps.soc_ceiling_mwh < battery.capacity_mwh
+        )
+        outside_mwh = _outside_mwh(problem, self.soc_mwh) * (is_low | is_high)
+        if not outside_mwh.any():
+            return outside_mwh > 0
+        return outside_mwh > self.unavoidable_mwh + energy_tolerance_mwh(problem)
 
-    @property
-    def unreachable_blocks(self) -> int:
-        """Those that are missed even by heading for them at full power from this second."""
+    @cached_property
+    def unavoidable_mwh(self) -> Floats:
+        """(n,) The shortfall left by heading for the band at full power from this second."""
         steps, offers = self.problem.steps, Offers.of(self.problem)
         lowest_mwh, highest_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
         moves_mwh = offers.most_stored_mwh, offers.most_drawn_mwh
         narrow_to_reach(self.soc_now_mwh, *moves_mwh, lowest_mwh, highest_mwh)
-        return self._count_missed(lowest_mwh)
-
-    def _count_missed(self, soc_mwh: Floats) -> int:
-        """Each unbroken spell outside the band is one. A spell that has begun cannot be helped."""
-        problem, battery, steps = self.problem, self.problem.battery, self.problem.steps
-        starts_outside = max(
-            battery.min_soc_mwh + steps.blocked_floor_mwh[0] - self.soc_now_mwh,
-            self.soc_now_mwh + steps.blocked_headroom_mwh[0] - battery.capacity_mwh,
-        ) > energy_tolerance_mwh(problem)
-        is_outside: Bools = np.append(starts_outside, _outside_mwh(problem, soc_mwh) > 0)
-        return int((is_outside[1:] & ~is_outside[:-1]).sum())
+        return _outside_mwh(self.problem, lowest_mwh)
 
 
 def _outside_mwh(problem: Problem, soc_mwh: Floats) -> Floats:

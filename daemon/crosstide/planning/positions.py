@@ -77,7 +77,7 @@ def index_at(start_s: Ints, at_s: Ints) -> Ints:
 
 
 def split_at(problem: Problem, at_s: Ints) -> Problem:
-    """With steps that also start at these instants. For sums, and not for solving."""
+    """With steps that also start at these instants. Each piece keeps its step's band and clock."""
     steps = problem.steps
     index = index_at(steps.start_s, at_s)
     start_s = np.union1d(steps.start_s, at_s[(index >= 0) & (at_s < steps.end_s[index])])

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from crosstide.errors import PlanError
-from crosstide.model.calendar import ONE_DAY, instant_s
+from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
+from crosstide.model.check import energy_tolerance_mwh
 from crosstide.model.problem import Problem
 from crosstide.planning.basis import basis_of, reason_to_revise
 from crosstide.planning.building import build_problem
@@ -17,11 +18,14 @@ from crosstide.planning.knowledge import known_in, merged
 from crosstide.planning.lookahead import plan_looking_ahead
 from crosstide.planning.needs import home_keys
 from crosstide.planning.outcome import Outcome
+from crosstide.planning.positions import index_at, split_at
 from crosstide.planning.remainder import Remainder
 from crosstide.planning.rolling import plan_days
 from crosstide.planning.running_step import has_own_news, least_cut
 from crosstide.planning.settlement import curtailed_mwh, curtailment_notices
 from crosstide.planning.situation import Situation
+
+_OF_BATTERY = ("charge_limit", "discharge_limit", "blocked_", "soc_")
 
 
 def next_revision(situation: Situation, on_failure: Callable[[PlanError], None]) -> Revision | None:
@@ -65,7 +69,8 @@ def revise(situation: Situation) -> Revision | None:
         return None
     outcome = _solve(remainder)
     revision = revision_of(outcome)
-    if revision and situation.idle_until_s and not situation.is_over and outcome.missed_blocks:
+    has_idled = situation.idle_until_s and not situation.is_over
+    if revision and has_idled and outcome.block_shortfall_mwh:
         return _without_waiting(situation, revision)
     return revision
 
@@ -113,32 +118,42 @@ def _solve(remainder: Remainder) -> Outcome:
     if remainder.problem is None:
         return Outcome(remainder, None)
     outcome = _solve_as(remainder, remainder.problem)
-    if outcome.missed_blocks and outcome.missed_blocks > outcome.unreachable_blocks:
-        with suppress(PlanError):
-            freer = _solve_as(remainder, remainder.rest_of(_free_at_edges(remainder.situation)))
-            return freer if freer.missed_blocks < outcome.missed_blocks else outcome
+    if remainder.situation.is_whole_day or not outcome.misses_block.any():
+        return outcome
+    with suppress(PlanError):
+        freer = _solve_as(remainder, remainder.rest_of(_free_at_edges(outcome)))
+        gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
+        return freer if gain_mwh > energy_tolerance_mwh(outcome.problem) else outcome
     return outcome
 
 
-def _free_at_edges(situation: Situation) -> Problem:
-    """The day in quarter-hours, where the home position may change wherever a limit does."""
-    problem, steps = situation.in_quarters, situation.in_quarters.steps
-    minutes = round(situation.whole_day.hours.max() * 60)
-    markets = [
-        replace(market, product_minutes=max(market.product_minutes or 0, minutes))
-        for market in problem.markets
-    ]
-    limits = np.array(
-        [
-            steps.charge_limit_mw,
-            steps.discharge_limit_mw,
-            steps.blocked_floor_mwh,
-            steps.blocked_headroom_mwh,
-        ]
+def _free_at_edges(missing: Outcome) -> Problem:
+    """The day, with the home position free to change at each quarter-hour that a block needs.
+
+    Those are where a limit changes, and where the charge can at last be back within the band.
+    """
+    situation = missing.remainder.situation
+    day, fine = situation.whole_day, situation.in_quarters.steps
+    of_battery = [field.name for field in fields(fine) if field.name.startswith(_OF_BATTERY)]
+    limits = np.array([getattr(fine, name) for name in of_battery if not name.startswith("soc_")])
+    ends_s, is_short = missing.problem.steps.end_s, missing.unavoidable_mwh > 0
+    recovered_s = ends_s[~is_short & np.append(missing.misses_block[0], is_short[:-1])]
+    edges_s = np.union1d(fine.start_s[1:][np.diff(limits).any(axis=0)], recovered_s)
+    split = split_at(day, edges_s[edges_s % SLOT_S == 0])
+    # Between edges a step has one set of limits, and the band of its last quarter-hour.
+    last = index_at(fine.start_s, split.steps.end_s - 1)
+    split = split.with_steps(
+        clock_s=fine.clock_s[index_at(fine.start_s, split.steps.start_s)],
+        **{name: getattr(fine, name)[last] for name in of_battery},
     )
-    edges_s = steps.start_s[1:][np.diff(limits).any(axis=0)]
-    markets[0] = replace(markets[0], free_at_s=tuple(edges_s.tolist()))
-    return problem if situation.delivers else replace(problem, markets=tuple(markets))
+    if situation.delivers:
+        return split
+    minutes = round(day.hours.max() * 60)
+    home, *others = (
+        replace(market, product_minutes=max(market.product_minutes or 0, minutes))
+        for market in day.markets
+    )
+    return replace(split, markets=(replace(home, free_at_s=tuple(edges_s.tolist())), *others))
 
 
 def _solve_as(remainder: Remainder, problem: Problem) -> Outcome:

@@ -25,6 +25,7 @@ from crosstide.service.reviews import Reviews
 from crosstide.service.setpoint import current_charge_mwh
 from crosstide.service.settler import unsettled_sheets
 from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError
+from crosstide.store.documents import PLAN
 from crosstide.store.live import LiveStore
 from crosstide.store.lock import exclusive
 from crosstide.store.restore import take_back_published
@@ -34,8 +35,6 @@ API_TOKEN_VARIABLE = "CROSSTIDE_API_TOKEN"
 FETCH_ALLOWANCE_S = 900
 # How long a stop waits for a review to give up.
 CLOSE_GRACE_S = 1.0
-# The charge moves too little in a smaller step of the clock to be worth a revision.
-_LEAST_CARRIED_STEP_S = 60
 
 log = structlog.get_logger()
 
@@ -106,11 +105,17 @@ class Service:
 
     def _follow_clock_back(self, from_s: int, to_s: int) -> None:
         log.warning("the clock has stepped back", was=iso_utc(from_s), now=iso_utc(to_s))
-        is_far = from_s - to_s >= _LEAST_CARRIED_STEP_S
-        soc_mwh = current_charge_mwh(self.store, self.config, from_s) if is_far else None
+        documents, soc_mwh = (
+            self.store.documents,
+            current_charge_mwh(self.store, self.config, from_s),
+        )
         with self.store.transaction():
             self.store.operations.follow_clock_back(from_s, to_s, soc_mwh)
             self.store.health.saw_clock(to_s)
+            # The steps that come again were made for the limits of their time.
+            for day in {day_of(at_s, self.config.zone) for at_s in (from_s, to_s)}:
+                if plan := documents.latest(day):
+                    documents.add_to_basis(plan, PLAN, events="", steps={})
         self.planner.commits.note_word(supersedes=True)
 
     def _fetch(self) -> None:

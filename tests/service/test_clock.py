@@ -1,0 +1,132 @@
+"""A wall clock that jumps."""
+
+import threading
+import time
+from datetime import timedelta
+
+import pytest
+
+from crosstide.model.calendar import DAY_S, HOUR_S
+from crosstide.model.events import Outage
+from crosstide.service.control import declare, report_charge, withdraw
+from crosstide.service.daemon import Daemon
+from crosstide.service.oneoff import publish
+from crosstide.service.setpoint import current_charge_mwh
+from tests.support.driven import make_config
+from tests.support.plans import write_series
+from tests.support.site import HOURS, TODAY, at, call_block, plan_of, setpoint, site_config
+
+YEAR_S = 365 * DAY_S
+
+
+@pytest.fixture
+def config(tmp_path):
+    return site_config(tmp_path, minutes=60)
+
+
+@pytest.fixture
+def service(start, clock, config):
+    service = start(config)
+    service.tick()
+    clock.set(f"{TODAY} 17:30")
+    service.tick()
+    return service
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("wrong_s", [60, at("17:30") - 3 * DAY_S, at("17:30") + YEAR_S])
+def test_a_clock_that_is_plainly_wrong_records_nothing(
+    service, start, clock, config, wrong_s, restarts
+):
+    days, inputs = service.store.documents.days(), service.store.execute("SELECT * FROM inputs")
+    clock.now_s = wrong_s
+    service = start(config) if restarts else service
+    assert (service.tick(), setpoint(service)["power_mw"]) == ([], None)
+    assert "the system clock reads" in service.last_error
+    assert (
+        "the system clock reads"
+        in declare(service, Outage(start_s=service.read_clock()), "", "t")["replan_error"]
+    )
+    assert (service.store.documents.days(), len(inputs)) == (days, 0)
+
+    clock.set(f"{TODAY} 17:31")
+    service.tick()
+    assert (service.last_error, setpoint(service)["power_mw"]) == (None, 0)
+    assert [row["day"] for row in service.store.documents.days()] == [row["day"] for row in days]
+
+
+def test_a_first_start_in_1970_records_nothing(start, clock):
+    clock.now_s = 1000
+    service = start()
+    assert (service.tick(), service.store.documents.days()) == ([], [])
+
+
+def test_made_up_prices_do_not_vouch_for_a_leap_of_a_year(start, clock):
+    config = make_config(markets={"BE": {"price": 50}}, links={})
+    service = start(config)
+    service.tick()
+    clock.advance(YEAR_S)
+    assert (service.tick(), start(config).tick()) == ([], [])
+    service = start(config)
+    today = TODAY + timedelta(365)
+    publish(service, service.intake.gatherer, today, None)
+    service = start(config)
+    assert service.tick()[-1]["day"] == str(today + timedelta(1))
+
+
+def test_real_prices_vouch_for_a_long_stop(service, start, clock, config, tmp_path):
+    clock.advance(100 * DAY_S)
+    write_series(tmp_path / "be.csv", TODAY + timedelta(100), HOURS)
+    plans = start(config).tick()
+    assert [plan["status"] for plan in plans] == ["fallback"] * 31 + ["final"]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_step_back_keeps_the_charge_and_what_is_in_force(service, start, clock, config, restarts):
+    released = call_block(service, "17:30", "23:00", discharge_mw=50)
+    declare(service, Outage(start_s=clock(), available_mw=10), "", "test")
+    clock.advance(60)
+    withdraw(service, "block", released["id"], "test")
+    service.tick()
+    soc_mwh = current_charge_mwh(service.store, config, clock())
+    clock.advance(-HOUR_S)
+    service = start(config) if restarts else service
+    service.tick()
+    assert current_charge_mwh(service.store, config, clock()) == pytest.approx(soc_mwh)
+    assert setpoint(service)["power_mw"] == 10
+    assert (plan_of(service)["shortfall_mwh"], service.tick()) == (0, [])
+
+
+def test_reviews_go_on_when_the_wall_clock_steps_back(start, clock, tmp_path, monkeypatch):
+    service = start(
+        site_config(tmp_path, minutes=60, daemon={"interval_s": 0.1, "listen": "127.0.0.1:0"})
+    )
+    daemon, ticks, tick = Daemon(service, lambda: service.config), [], service.tick
+    real_time = time.time
+
+    def stepping_tick():
+        tick()
+        ticks.append(service.last_error)
+        if len(ticks) == 1:
+            monkeypatch.setattr("time.time", lambda: real_time() - 2 * HOUR_S)
+            clock.advance(-2 * HOUR_S)
+        if len(ticks) == 5:
+            daemon._signals.put(0)
+
+    clock.set(f"{TODAY} 12:00")
+    monkeypatch.setattr(service, "tick", stepping_tick)
+    monkeypatch.setattr("sys.setswitchinterval", lambda _: None)
+    giving_up = threading.Timer(60, daemon._signals.put, [0])
+    giving_up.start()
+    daemon.run()
+    giving_up.cancel()
+    assert ticks[:5] == [None] * 5
+
+
+def test_steps_that_come_again_keep_to_the_limits_of_now(service, clock, tmp_path):
+    clock.set(f"{TODAY} 19:10")
+    service.reconfigure(site_config(tmp_path, minutes=60, battery={"charge_mw": 7}))
+    report_charge(service, 5, None, "test")
+    clock.set(f"{TODAY} 12:10")
+    service.tick()
+    assert setpoint(service)["power_mw"] == -7
