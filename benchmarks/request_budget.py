@@ -1,8 +1,7 @@
 """Requests a day to each provider with config/be-gb.toml, counted at stand-ins on loopback.
 
-The daemon's intake starts on an empty store at midnight, and fetches each minute for a day, or
-for two where nothing comes. Each figure is the most in any 24 hours. A row takes about a minute;
-name some kinds of day to run only those.
+The daemon's intake starts on an empty store at midnight, and fetches each minute for a day.
+A row takes about a minute; name some kinds of day to run only those.
 """
 
 import itertools
@@ -56,7 +55,7 @@ def every_other():
 DAYS = {
     "usual": (None, 7),
     "late": (late, None),
-    "never": (lambda providers: providers.withdraw("2026-03-11", "2026-04-01"), 7),
+    "never": (lambda providers: providers.withdraw("2026-03-08", "2026-04-01"), 7),
     "503": (failing(503), 7),
     "503 from 14:20": (down_from_the_afternoon, 7),
     "404": (failing(404), None),
@@ -80,7 +79,7 @@ def measure(kind, has_key, is_bidding):
         if arrange:
             arrange(providers)
         config = providers.config({"bidding.enabled": is_bidding})
-        seen_s = providers.run(config, store, 1440 * (1 + (kind == "never")), restart_every)
+        seen_s = providers.run(config, store, 1440, restart_every)
     home = (
         providers["entsoe"].publish_at["price"]
         if has_key
@@ -91,7 +90,7 @@ def measure(kind, has_key, is_bidding):
         for name, at in ((BE, home), (GB, providers["neso"].publish_at))
         if name in seen_s
     ]
-    return providers.busiest_day(), max(late_s, default=None)
+    return providers.counts(), max(late_s, default=None)
 
 
 def main():

@@ -4,8 +4,6 @@ import contextlib
 import tomllib
 from pathlib import Path
 
-import numpy as np
-
 from crosstide.config.loader import parse_config, with_settings
 from crosstide.model.calendar import DAY_S, ONE_DAY, day_of, day_span_s
 from crosstide.model.series import Series
@@ -66,15 +64,6 @@ class Providers(contextlib.ExitStack):
 
     def counts(self):
         return {name: len(server.requests) for name, server in self.servers.items()}
-
-    def busiest_day(self):
-        """The most requests that each provider got in any 24 hours."""
-        most = {}
-        for name, server in self.servers.items():
-            times_s = np.array([seen.at_s for seen in server.requests])
-            later = np.searchsorted(times_s, times_s + DAY_S) - np.arange(times_s.size)
-            most[name] = int(later.max(initial=0))
-        return most
 
     def run(self, config, store, minutes, restart_every=None, every=1):
         """Fetch every so many minutes. Gives when each series of the next day was first whole."""

@@ -11,7 +11,7 @@ from typing import Any
 from crosstide.config.root import Config
 from crosstide.model.calendar import DAY_S, HOUR_S, day_of, parse_utc_s
 from crosstide.planning.fetching import Archived, Fetcher, Holding, Span, is_settled
-from crosstide.sources.provider import FailureKind, Notes, Query, SourceError
+from crosstide.sources.provider import FailureKind, Notes, SourceError
 from crosstide.sources.publication import AUCTION_ZONE, UsualHours, usual_hours
 
 # A clock that was never set starts in 1970 or in 2000.
@@ -20,7 +20,7 @@ EARLIEST_CLOCK_S = parse_utc_s("2001-01-01T00:00Z")
 USUAL_INTERVAL_S = 60.0
 REALISED_WAIT_S = 2 * HOUR_S
 RATE_WAIT_S = HOUR_S / 2
-PAST_WAITS_S = (HOUR_S, 6 * HOUR_S)
+PAST_WAITS_S = (2 * HOUR_S, 8 * HOUR_S)
 # The first failures are tried again at once, and later ones after a wait that doubles.
 PROMPT_RETRIES = 2
 FIRST_RETRY_WAIT_S = 240.0
@@ -43,6 +43,9 @@ class Waits:
 
 PRICE_WAITS = Waits(idle_s=HOUR_S, late_s=HOUR_S / 4, begun_s=HOUR_S / 2)
 OTHER_WAITS = Waits(idle_s=4 * HOUR_S, late_s=HOUR_S / 2, begun_s=HOUR_S)
+# ENTSO-E serves several series out of one budget, and takes two requests for a flow.
+ENTSOE_PRICE_WAITS = replace(PRICE_WAITS, late_s=HOUR_S / 3)
+ENTSOE_OTHER_WAITS = replace(OTHER_WAITS, late_s=HOUR_S * 3 / 4, begun_s=2 * HOUR_S)
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,7 @@ class TimetabledFetcher(Fetcher):
         hours, is_set = usual_hours(held.source, held.query), "refetch_s" in daemon.model_fields_set
         if day and day.series.known.all():
             is_fresh_price = held.query.item == "price" and _is_within(hours, span[0], now_s)
-            return daemon.refetch_s if is_set or is_fresh_price else _waits(held.query).idle_s
+            return daemon.refetch_s if is_set or is_fresh_price else _waits(held).idle_s
         # On another clock, a day's first and last hours come with different auctions.
         lacking_s = (
             day.series.times_s[~day.series.known][[0, -1]] if day else (span[0], span[1] - 1)
@@ -138,7 +141,7 @@ class TimetabledFetcher(Fetcher):
         # By the last request too, or the end of the usual hours would go unwatched.
         moments_s = now_s, max(day.fetched_s if day else 0.0, failed_s)
         wait_s = min(
-            _lacking_wait_s(held.query, hours, int(delivery_s), at_s)
+            _lacking_wait_s(_waits(held), hours, int(delivery_s), at_s)
             for delivery_s in lacking_s
             for at_s in moments_s
         )
@@ -181,8 +184,11 @@ class TimetabledFetcher(Fetcher):
         return hashlib.blake2b(settings.encode(), digest_size=8).hexdigest()  # a URL may be private
 
 
-def _waits(query: Query) -> Waits:
-    return PRICE_WAITS if query.item == "price" else OTHER_WAITS
+def _waits(held: Holding) -> Waits:
+    is_price = held.query.item == "price"
+    if held.source == "entsoe":
+        return ENTSOE_PRICE_WAITS if is_price else ENTSOE_OTHER_WAITS
+    return PRICE_WAITS if is_price else OTHER_WAITS
 
 
 def _is_within(hours: UsualHours | None, delivery_s: int, at_s: float) -> bool:
@@ -190,10 +196,10 @@ def _is_within(hours: UsualHours | None, delivery_s: int, at_s: float) -> bool:
     return opens_s <= at_s < closes_s
 
 
-def _lacking_wait_s(query: Query, hours: UsualHours | None, delivery_s: int, at_s: float) -> float:
+def _lacking_wait_s(waits: Waits, hours: UsualHours | None, delivery_s: int, at_s: float) -> float:
     if hours is None:
         return REALISED_WAIT_S
-    (opens_s, closes_s), waits = hours.span_s(delivery_s), _waits(query)
+    opens_s, closes_s = hours.span_s(delivery_s)
     if at_s < closes_s:
         return waits.idle_s if at_s < opens_s else hours.every_s
     has_begun = day_of(at_s, AUCTION_ZONE) >= day_of(delivery_s, AUCTION_ZONE)
