@@ -37,6 +37,8 @@ def certificate(tmp_path_factory):
 @pytest.fixture
 def secure(certificate, clock, monkeypatch):
     monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(certificate))
+    for variable in ("CURL_CA_BUNDLE", "SSL_CERT_FILE", "SSL_CERT_DIR"):
+        monkeypatch.delenv(variable, raising=False)
     server = EntsoeStandIn(clock)
     server.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     server.tls.load_cert_chain(certificate, certificate.with_name("key.pem"))
@@ -65,8 +67,7 @@ def test_an_untrusted_server_never_sees_the_token(secure, clock, monkeypatch):
 
 @pytest.fixture
 def untrusted(secure, monkeypatch):
-    for variable in ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "SSL_CERT_FILE", "SSL_CERT_DIR"):
-        monkeypatch.delenv(variable, raising=False)
+    monkeypatch.delenv("REQUESTS_CA_BUNDLE")
     return secure
 
 

@@ -154,7 +154,7 @@ class _Exchange(HTTPAdapter):
 
             def connect(self) -> None:
                 if pool.scheme == "https":
-                    self.ca_cert_data = extra_certificates()
+                    self.ca_cert_data = extra_certificates(pool.ca_certs)
                     self.ca_cert_dir = pool.ca_cert_dir or extra_folders()
                 super().connect()
                 exchange._socket = self.sock
