@@ -1,4 +1,4 @@
-"""From a table to the series that a spec asks of it."""
+"""From tables to the one series that a spec asks of them."""
 
 import logging
 from dataclasses import replace
@@ -10,18 +10,15 @@ import numpy as np
 from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
 from crosstide.model.arrays import Floats
-from crosstide.model.calendar import HOUR_S
+from crosstide.model.calendar import HOUR_S, SLOT_S, iso_utc
 from crosstide.model.series import IntervalError, Series
-from crosstide.sources.files.columns import column_unit
+from crosstide.sources.files.columns import Direction, Part, column_unit, label_columns, select
 from crosstide.sources.files.grid import RowError, as_text, listed, quoted
-from crosstide.sources.files.intervals import Intervals, place
-from crosstide.sources.files.local_time import without_slips
-from crosstide.sources.files.numbers import Hints, Numbers, parse_numbers
-from crosstide.sources.files.periods import PERIOD
-from crosstide.sources.files.selection import Direction, Part, label_columns, select
+from crosstide.sources.files.steps import Intervals, place
 from crosstide.sources.files.table import NoTableError, Table
-from crosstide.sources.files.timeline import Timeline
-from crosstide.sources.files.units import Unit, is_price
+from crosstide.sources.files.timeline import PERIOD, Timeline
+from crosstide.sources.files.values import Hints, Numbers, Unit, is_price, parse_numbers
+from crosstide.sources.files.zones import without_slips
 from crosstide.sources.provider import Item
 
 log = logging.getLogger(__name__)
@@ -145,3 +142,30 @@ def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, inde
     if np.isnan(timeline.stamps.offset_s).all() and twins.size == 2:
         return f"{other}: remove one, or set timezone if the file's clocks go back here"
     return other
+
+
+def join(pieces: list[tuple[str, Series]]) -> Series:
+    """Pieces, each with its file's name, may overlap only where they agree."""
+    unit = _one_unit(pieces)
+    filled = [(name, piece) for name, piece in pieces if not piece.is_empty]
+    first_s = min((piece.start_s for _, piece in filled), default=0)
+    last_s = max((piece.end_s for _, piece in filled), default=0)
+    whole = replace(Series.missing(first_s, last_s), unit=unit)
+    for name, piece in filled:
+        slots = whole.slots(piece.start_s, piece.end_s)
+        values, minutes = whole.values[slots], whole.step_minutes[slots]
+        differs = (minutes > 0) & piece.known & ~np.isclose(values, piece.values, 1e-9, 1e-9)
+        if differs.any():
+            at_s = piece.start_s + int(differs.argmax()) * SLOT_S
+            other = next(n for n, p in filled if not p.window(at_s, at_s + SLOT_S).is_empty)
+            raise InputError(f"{other} and {name} give different values for {iso_utc(at_s)}")
+        is_new = piece.known & (minutes == 0)
+        values[is_new], minutes[is_new] = piece.values[is_new], piece.step_minutes[is_new]
+    return whole
+
+
+def _one_unit(pieces: list[tuple[str, Series]]) -> str:
+    names = {piece.unit: name for name, piece in pieces if piece.unit}
+    if len(names) > 1:
+        raise InputError(" but ".join(f"{name} is in {unit}" for unit, name in names.items()))
+    return next(iter(names), "")

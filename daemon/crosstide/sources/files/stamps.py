@@ -8,15 +8,16 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import getitem
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from crosstide.model.arrays import Bools, Floats, Ints
-from crosstide.model.calendar import DAY_S
-from crosstide.sources.files import clocks, zones
+from crosstide.model.calendar import DAY_S, HOUR_S
+from crosstide.sources.files import zones
 from crosstide.sources.files.dates import DATE_PATTERN, parse_days
 from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
+from crosstide.sources.files.zones import is_zone_name, offset_of
 
 _WEEKDAY = r"(?:(?:[a-z]{2,3}|[a-z]{3,7}(?:day|[dt]ag|di)|mittwoch|dimanche)\.?,? )??"
 _UNTIL = r" ?(?:[-\u2013\u2014/]|to|bis|tot) ?"
@@ -25,6 +26,72 @@ _LONGEST = 120
 _ZEROED = str.maketrans("123456789", "0" * 9)
 
 starts_with_date = re.compile(rf"'?{_WEEKDAY}({DATE_PATTERN})", re.I | re.ASCII).match
+
+
+def _time(name: str) -> str:
+    # Some publishers mark the repeated hour 2A and 2B. Their order says the same.
+    return (
+        rf"(?P<{name}_h>\d\d?)(?:[ab](?![.a-z]))?"
+        rf"(?:[:.uh]?(?P<{name}_m>\d\d)(?:[:.]?(?P<{name}_s>\d\d(?:\.\d+)?))?|[uh])?"
+        rf"(?: ?(?:(?P<{name}_half>[ap])\.?m\.?|uhr|uur))?"
+    )
+
+
+def _zone(name: str, signs: str) -> str:
+    offset = rf"(?:(?:utc|gmt) ?[+-]|[{signs}])\d\d?(?::?\d\d)?"
+    return rf"(?: ?[(\[]?(?P<{name}>{offset}|[a-z][a-z_/]*)[)\]]?)?(?:\[[a-z_/]+\])?"
+
+
+_LEAD = r"(?:[t_:]|,? ?(?:- )?)"
+_RANGE = rf"(?: ?(?:[-\u2013\u2014]|to|bis|tot) ?{_time('end')}{_zone('end_zone', '+')})?"
+_LABEL = re.compile(rf"{_LEAD}(?:{_time('start')})?{_zone('zone', '+')}{_RANGE}", re.I | re.ASCII)
+_WEST_LABEL = re.compile(rf"{_LEAD}{_time('start')}{_zone('zone', '+-')}", re.I | re.ASCII)
+
+
+class Clock(NamedTuple):
+    """Seconds after midnight. `zone` is as written, or empty."""
+
+    start_s: int | None
+    end_s: int | None = None
+    zone: str = ""
+
+
+def parse_clock(text: str, *, dash_is_offset: bool = False) -> Clock | None:
+    """None if the text is no time of day. A dash starts either a range's end or an offset."""
+    if len(text) > _LONGEST:
+        return None
+    text = " ".join(text.split())
+    match = (dash_is_offset and _WEST_LABEL.fullmatch(text)) or _LABEL.fullmatch(text)
+    if not match:
+        return None
+    fields = match.groupdict()
+    zone = fields["zone"] or fields.get("end_zone") or ""
+    if zone and offset_of(zone) is None and not is_zone_name(zone):
+        return None
+    try:
+        return Clock(_seconds(fields, "start"), _seconds(fields, "end"), zone)
+    except ValueError:
+        return None
+
+
+def dash_is_offset(texts: list[str]) -> bool:
+    """In '00:00-05:00' the part after the dash barely varies if it is an offset."""
+    tails = [match[1] for text in texts if (match := re.search(r"\d ?-(\d[\d:]*)$", text))]
+    return 0 < len(set(tails)) <= 2 and (len(tails) > 2 or texts[0].startswith("T"))
+
+
+def _seconds(fields: dict[str, str | None], name: str) -> int | None:
+    hour_text, half = fields.get(f"{name}_h"), fields.get(f"{name}_half")
+    if hour_text is None:
+        return None
+    hour, minute = int(hour_text), int(fields[f"{name}_m"] or 0)
+    second = float(fields[f"{name}_s"] or 0)
+    if half and hour <= 12:
+        hour = hour % 12 + (12 if half in "pP" else 0)
+    total_s = hour * HOUR_S + minute * 60 + round(second)
+    if minute >= 60 or second >= 60 or total_s > DAY_S:
+        raise ValueError(hour_text)
+    return total_s
 
 
 @dataclass(frozen=True)
@@ -64,13 +131,13 @@ class Stamps:
 def is_stamp(text: str) -> bool:
     cuts = _cuts(text)
     return cuts is not None and all(
-        clocks.parse_clock(text[rest], dash_is_offset=True) for rest in cuts[1::2]
+        parse_clock(text[rest], dash_is_offset=True) for rest in cuts[1::2]
     )
 
 
 def has_time_of_day(text: str) -> bool:
     cuts = _cuts(text)
-    clock = cuts and clocks.parse_clock(text[cuts[1]], dash_is_offset=True)
+    clock = cuts and parse_clock(text[cuts[1]], dash_is_offset=True)
     return bool(clock and clock.start_s)
 
 
@@ -89,7 +156,7 @@ def parse_stamps(cells: Sequence[Cell], date_order: str | None) -> Stamps:
         midnights_s = np.array(parse_days(dates, date_order), np.int64) * DAY_S
     except RowError as fault:
         raise RowError(str(fault), _first_row(date_codes, fault.index)) from None
-    times = _distinct_clocks(rests, rest_codes, cells, clocks.dash_is_offset(rests))
+    times = _distinct_clocks(rests, rest_codes, cells, dash_is_offset(rests))
     starts, ends = (
         replace(times.take(rest_codes[side]), midnight_s=midnights_s[date_codes[side]])
         for side in (0, -1)
@@ -146,7 +213,7 @@ def _distinct_clocks(
     """One entry for each distinct text."""
     parsed = []
     for code, text in enumerate(texts):
-        clock = clocks.parse_clock(text, dash_is_offset=dash_is_offset)
+        clock = parse_clock(text, dash_is_offset=dash_is_offset)
         if clock is None:
             row = _first_row(codes, code)
             raise RowError(f"cannot read the time in {quoted(cells[row])}", row)
@@ -164,7 +231,7 @@ def _distinct_clocks(
     )
 
 
-def _length_s(clock: clocks.Clock) -> int:
+def _length_s(clock: Clock) -> int:
     if clock.start_s is None or clock.end_s is None:
         return 0
     return (clock.end_s - clock.start_s) % DAY_S

@@ -10,11 +10,10 @@ import numpy as np
 
 from crosstide.errors import InputError
 from crosstide.model.arrays import Ints
-from crosstide.sources.files.clocks import parse_clock
+from crosstide.sources.files.dates import with_dates_as_text
 from crosstide.sources.files.grid import Cell, Grid, RowError, as_text, quoted
-from crosstide.sources.files.numbers import is_number
-from crosstide.sources.files.numeric_dates import with_dates_as_text
-from crosstide.sources.files.stamps import are_dated, starts_with_date
+from crosstide.sources.files.stamps import are_dated, parse_clock, starts_with_date
+from crosstide.sources.files.values import is_number
 
 _HEAD_ROWS = 120
 _MOST_HEADER_ROWS = 3

@@ -1,8 +1,9 @@
 """Which columns of a table tell the time, and what they say together."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from typing import Self
 
 import numpy as np
@@ -10,20 +11,18 @@ import numpy as np
 from crosstide.errors import InputError
 from crosstide.model.arrays import Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
-from crosstide.sources.files.clocks import parse_clock
-from crosstide.sources.files.grid import as_text, words
-from crosstide.sources.files.numbers import is_number
-from crosstide.sources.files.periods import PERIOD, parse_periods, within_hours
+from crosstide.sources.files.grid import Cell, RowError, as_text, distinct, quoted, words
 from crosstide.sources.files.stamps import (
     Stamps,
     has_time_of_day,
+    parse_clock,
     parse_clocks,
     parse_stamps,
     starts_with_date,
 )
 from crosstide.sources.files.table import Table
-from crosstide.sources.files.units import is_power, is_price, unit_in
-from crosstide.sources.files.zones import ZONE_HEADER, zone_in, zone_in_titles
+from crosstide.sources.files.values import is_number, is_power, is_price, unit_in
+from crosstide.sources.files.zones import ZONE_HEADER, both_instants_s, zone_in, zone_in_titles
 
 _END = re.compile(r"\b(end|ending|ends|endtime|enddate|ende|eind|einde|fin|until|bis|to|tot)\b")
 _START = re.compile(r"\b(start|starting|begin|beginning|from|von|van|debut)\b")
@@ -34,6 +33,10 @@ _PERIOD = re.compile(
     r"|\b(time|tijd|zeit)\b"
 )
 _BRITISH = re.compile(r"imrp|england|\b(tsd|gbp)\b|£")
+
+
+PERIOD = re.compile(r"(?i)(?:h|he|hour|sp|p|q)? ?(\d{1,3})(?:\.0|[ab])?", re.ASCII)
+_LENGTHS_S = np.array([3600, 1800, 900, 300])
 
 
 @dataclass(frozen=True)
@@ -211,3 +214,63 @@ def _as_starts(stamps: Stamps) -> Stamps:
     step_s = np.full(days.size, HOUR_S)
     np.gcd.at(step_s, day, stamps.clock_s)
     return replace(stamps, clock_s=stamps.clock_s - step_s[day], length_s=step_s[day])
+
+
+def parse_periods(cells: Sequence[Cell]) -> Ints:
+    different, codes = distinct(cells)
+    numbers = []
+    for cell in different:
+        match = PERIOD.fullmatch(as_text(cell))
+        if not match:
+            raise RowError(f"{quoted(cell)} is not the number of a period", cells.index(cell))
+        numbers.append(int(match[1]))
+    return np.array(numbers, np.int64)[codes]
+
+
+def within_hours(hours: Ints, parts: Ints) -> Ints:
+    """Periods of the day from an hour, and its minute or the number of its quarter."""
+    distinct, part = np.unique(parts, return_inverse=True)
+    return (hours - min(int(hours.min()), 1)) * distinct.size + part + 1
+
+
+def period_stamps(dates: Stamps, periods: Ints, counts_hours: bool, zone: tzinfo) -> Stamps:
+    """Periods mostly count the time since midnight, but some number the clock's hours."""
+    midnights_s, day = np.unique(dates.midnight_s, return_inverse=True)
+    index = periods - min(int(periods.min()), 1)
+    counts = np.zeros(midnights_s.size, np.int64)
+    np.maximum.at(counts, day, index + 1)
+    lengths_s = _period_lengths_s(counts, counts_hours, day)
+    opens_s = both_instants_s(midnights_s, zone)[0]
+    days_s = both_instants_s(midnights_s + DAY_S, zone)[0] - opens_s
+    clock_s = index * lengths_s[day]
+    # On a day of 23 or 25 hours, only the clock's numbering ends at 24.
+    by_clock = (days_s != DAY_S) & (counts * lengths_s == DAY_S)
+    if (is_late := clock_s >= np.where(by_clock, DAY_S, days_s)[day]).any():
+        row = int(is_late.argmax())
+        raise RowError(
+            f"that day has no period {periods[row]} in {zone}: set timezone to the zone whose "
+            'days the periods count, such as "Europe/London"',
+            row,
+        )
+    offset_s = np.where(by_clock, np.nan, midnights_s - opens_s)[day]
+    return replace(dates, clock_s=clock_s, offset_s=offset_s, length_s=lengths_s[day])
+
+
+def _period_lengths_s(counts: Ints, counts_hours: bool, day: Ints) -> Ints:
+    """Each day's period length. Markets move to shorter periods, and never back."""
+    fits = np.maximum.accumulate(counts)[:, None] * _LENGTHS_S <= DAY_S + HOUR_S
+    lengths_s = _LENGTHS_S[fits.argmax(axis=1)] * fits.any(axis=1)
+    is_whole = counts * lengths_s >= DAY_S - HOUR_S
+    is_whole |= counts_hours & (lengths_s[-1] == HOUR_S)
+    if not is_whole[lengths_s == lengths_s[-1]].any():
+        raise RowError(
+            f"periods run to {counts.max()}, which is no whole day of 24, 48 or 96, so their "
+            "length is unknown: give a whole day, or times instead",
+            int((day == counts.argmax()).argmax()),
+        )
+    # Days cut short before the first whole one have that one's periods.
+    for length_s in _LENGTHS_S[::-1]:
+        group = lengths_s == length_s
+        if group.any() and not is_whole[group].any():
+            lengths_s[group] = lengths_s[np.flatnonzero(group)[-1] + 1]
+    return np.asarray(lengths_s, np.int64)

@@ -1,9 +1,16 @@
-"""Time zones as files name them."""
+"""Time zones as files name them, and the way from a local clock to UTC through its changes."""
 
 import re
+from collections import defaultdict
+from datetime import UTC, datetime, tzinfo
+from itertools import pairwise
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from crosstide.model.calendar import HOUR_S
+import numpy as np
+
+from crosstide.model.arrays import Floats, Ints
+from crosstide.model.calendar import DAY_S, HOUR_S
+from crosstide.sources.files.grid import RowError
 
 # Publishers write the winter name all year round, and mean the clock with its summer time.
 _REGIONS = {
@@ -19,6 +26,11 @@ _NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?[+-]\d\d?(?::?[0-5]\d)?")
 ZONE_HEADER = re.compile(r"(?i)time[ _]?zone|zeitzone|tijdzone|\btz\b")
 _STATEMENT = re.compile(rf"{ZONE_HEADER.pattern}|\btimes\b|(\bin |\()(utc|gmt|bst|[cewm]es?[tz])\b")
 _PERIOD = re.compile(r"\d:\d\d (-|\u2013|to|bis) \d")
+
+
+NEVER = -1
+_LONG_DAY_S = 25 * HOUR_S
+_LONGEST_SLIP_S = 6 * HOUR_S
 
 
 def offset_of(label: str) -> int | None:
@@ -78,3 +90,135 @@ def _exists(name: str) -> bool:
     except (ZoneInfoNotFoundError, ValueError, OSError):
         return False
     return True
+
+
+class ClockChangeError(RowError):
+    """Rows that do not follow the zone's clock changes, and so may be in another zone."""
+
+
+def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
+    """Each clock reading by the offset before a change, and by the one after.
+
+    The first is earlier for a reading that comes twice, and later for one that is skipped.
+    """
+
+    def instants_s(walls_s: Ints, fold: int) -> Ints:
+        clocks = (datetime.fromtimestamp(wall, UTC) for wall in walls_s.tolist())
+        return np.array([c.replace(tzinfo=zone, fold=fold).timestamp() for c in clocks], np.int64)
+
+    midnights_s, day = np.unique(wall_s // DAY_S * DAY_S, return_inverse=True)
+    opens_s, closes_s = instants_s(midnights_s, 0), instants_s(midnights_s + DAY_S, 1)
+    first_s = wall_s + (opens_s - midnights_s)[day]
+    second_s = first_s.copy()
+    is_changing = (closes_s - opens_s != DAY_S)[day]
+    first_s[is_changing] = instants_s(wall_s[is_changing], 0)
+    second_s[is_changing] = instants_s(wall_s[is_changing], 1)
+    return first_s, second_s
+
+
+def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_sure: bool) -> Ints:
+    """NEVER for an empty row in the skipped hour. Unless `is_sure`, the zone is only assumed."""
+    is_local = np.isnan(offset_s)
+    exact_s = wall_s - np.nan_to_num(offset_s).astype(np.int64)
+    if not is_local.any():
+        return exact_s
+    first_s, second_s = both_instants_s(wall_s, zone)
+    is_skipped = is_local & (first_s > second_s)
+    if (is_wrong := is_skipped & ~np.isnan(values)).any():
+        row = int(is_wrong.argmax())
+        raise ClockChangeError(
+            f"{_shown(wall_s[row])} does not exist in {zone}, where the clocks skip that hour: "
+            'set timezone to the zone of the file\'s times, such as "UTC"',
+            row,
+        )
+    at_s = np.where(is_local, np.where(is_skipped, NEVER, first_s), exact_s)
+    repeated = np.flatnonzero(is_local & (first_s < second_s))
+    for day in np.unique(wall_s[repeated] // DAY_S):
+        rows = repeated[wall_s[repeated] // DAY_S == day]
+        if (counted := _counted_from_midnight(day, wall_s)) is not None:
+            at_s[counted] = np.linspace(
+                first_s[counted[0]], first_s[counted[0]] + _LONG_DAY_S, counted.size, endpoint=False
+            ).round()
+            continue
+        late = _second_pass(rows, wall_s, values)
+        if not late and not is_sure:
+            _refuse_single_pass(rows, wall_s, first_s, zone)
+        at_s[late] = second_s[late]
+    return at_s
+
+
+def without_slips(wall_s: Ints, offset_s: Floats) -> Floats:
+    """Some exports have a few rows with a stray offset, which makes them collide with others.
+
+    A slip is an offset that changes and changes back within hours while the clock ticks evenly.
+    Rows with no offset (NaN) neither slip nor show that others do.
+    """
+    offset_s = offset_s.copy()
+    changes = np.flatnonzero(abs(np.diff(offset_s)) > 0).tolist()
+    for before, last in pairwise(changes):
+        is_brief = abs(wall_s[last] - wall_s[before]) <= _LONGEST_SLIP_S
+        strays = offset_s[before + 1 : last + 1]
+        if is_brief and offset_s[before] == offset_s[last + 1] and not np.isnan(strays).any():
+            ticks_s = np.diff(wall_s[before : last + 2])
+            if 0 < abs(ticks_s[0]) <= HOUR_S and (ticks_s == ticks_s[0]).all():
+                strays[:] = offset_s[before]
+    return offset_s
+
+
+def _counted_from_midnight(day: int, wall_s: Ints) -> Ints | None:
+    """A 25-hour day's rows in time order, if they run to 23:00 and then 0:00, as Elexys has it."""
+    rows = np.flatnonzero(wall_s // DAY_S == day)
+    if rows.size % 25:
+        return None
+    clock_s = np.arange(rows.size) * _LONG_DAY_S // rows.size % DAY_S
+    return next((r for r in (rows, rows[::-1]) if (wall_s[r] % DAY_S == clock_s).all()), None)
+
+
+def _second_pass(rows: Ints, wall_s: Ints, values: Floats) -> list[int]:
+    """Which rows of a repeated hour belong to its second pass, going by their order."""
+    around = wall_s[max(rows[0] - 8, 0) : rows[-1] + 9]
+    moves = np.sign(np.diff(around))
+    if moves.sum() < 0:
+        rows = rows[::-1]
+    is_twice = np.unique(wall_s[rows]).size < rows.size
+    if is_twice and not _is_ordered(wall_s) and np.unique(values[rows]).size > 1:
+        raise RowError(
+            f"{_shown(wall_s[rows[0]])} comes twice as the clocks go back, and the rows are in "
+            "no order that tells which is first: sort them, or give the times UTC offsets",
+            rows[0],
+        )
+    (turns,) = np.nonzero(np.diff(wall_s[rows]) < 0)
+    if turns.size == 1:
+        return list(rows[turns[0] + 1 :].tolist())
+    alike = defaultdict(list)
+    for row in rows.tolist():
+        alike[wall_s[row]].append(row)
+    # A further copy of the first value is a copy, unless both passes have that value.
+    return [
+        row
+        for first, *others in alike.values()
+        for row in [other for other in others if values[other] != values[first]] or others
+    ]
+
+
+def _is_ordered(wall_s: Ints) -> bool:
+    moves = np.sign(np.diff(wall_s))
+    return bool(moves.size < 20 or abs(moves.sum()) >= 0.5 * np.count_nonzero(moves))
+
+
+def _refuse_single_pass(rows: Ints, wall_s: Ints, first_s: Ints, zone: tzinfo) -> None:
+    """Rows that run straight through the change are what a file in UTC looks like."""
+    after_s = wall_s - wall_s[rows].max()
+    runs_on = ((after_s > 0) & (after_s <= HOUR_S)).any()
+    offsets_s = (wall_s - first_s)[np.argsort(wall_s)]
+    shows_spring = (np.diff(offsets_s) > 0).any()
+    if runs_on and not shows_spring:
+        raise ClockChangeError(
+            f"{_shown(wall_s[rows[0]])} comes twice in {zone}, but once in the file: set "
+            f'timezone = "UTC" if its times are UTC, or timezone = "{zone}" if an hour is missing',
+            rows[0],
+        )
+
+
+def _shown(wall_s: int) -> str:
+    return datetime.fromtimestamp(int(wall_s), UTC).strftime("%Y-%m-%d %H:%M")
