@@ -2,7 +2,9 @@
 
 import codecs
 import difflib
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -17,6 +19,12 @@ from crosstide.errors import InputError
 MAX_CONFIG_BYTES = 1_000_000
 _MAX_FAULTS_SHOWN = 12
 _SECRET_WORDS = ("token", "password", "secret", "api_key", "apikey")
+_CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
+_CHARACTER_NAMES = {
+    "\u00a0": "non-breaking space",
+    "\u202f": "non-breaking space",
+    "\ufeff": "byte-order mark",
+}
 # By pydantic's type of error.
 _PLAIN_WORDS = {
     "missing": "this key is required",
@@ -39,10 +47,14 @@ _HINTS = {
 
 def load_config(path: Path) -> Config:
     """Relative paths in the file start at its folder."""
+    text = _read_text(path)
     try:
-        tables = tomllib.loads(_read_text(path))
+        tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(f"{path}: not valid TOML: {error}{_pasted_cause(text, error)}") from None
+    if not tables:
+        problem = "holds only comments" if text.strip() else "is empty"
+        raise InputError(f"{path}: the file {problem}; it needs a timezone, a battery and a market")
     config = parse_config(tables, folder=path.absolute().parent, place=str(path))
     return config.warn_of_unused_links()
 
@@ -99,6 +111,30 @@ def _read_text(path: Path) -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not UTF-8 text; save the file as UTF-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _pasted_cause(text: str, error: Exception) -> str:
+    """What a web page, a chat or a word processor left at the place where parsing stopped."""
+    place = re.search(r"at line (\d+), column (\d+)", str(error))
+    if place:
+        line = text.split("\n")[int(place[1]) - 1]
+        found = line[int(place[2]) - 1 :][:1]
+    else:
+        line, found = text.rpartition("\n")[2], ""
+    if line.lstrip().startswith(("```", "~~~")):
+        return "; this line is a Markdown code fence: remove it, and the one at the other end"
+    # A curly quote that should have closed a text is only missed further on.
+    is_unclosed = line.count('"') % 2 or line.count("'") % 2
+    if set(line if is_unclosed else found) & set(_CURLY_QUOTES):
+        return '; this line has curly quotes: type straight ones (")'
+    if found.isascii():
+        return ""
+    name = _CHARACTER_NAMES.get(found) or unicodedata.name(found, "character").lower()
+    if unicodedata.category(found) in ("Zs", "Zl", "Zp", "Cf"):
+        return f"; there is a {name} (U+{ord(found):04X}) here: delete it, or type a plain space"
+    if unicodedata.category(found) == "Pd" or found == "\u2212":
+        return f"; there is a typographic dash (U+{ord(found):04X}) here: type a plain one (-)"
+    return ""
 
 
 def _is_echo(fault: ErrorDetails, faults: list[ErrorDetails]) -> bool:
