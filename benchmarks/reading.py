@@ -66,10 +66,29 @@ def write_workbook(series: pd.Series, path: Path) -> None:
     series.tz_localize(None).to_excel(path, index_label="time")
 
 
+def write_quarters_across(series: pd.Series, path: Path) -> None:
+    dates = series.index.tz_localize(None).normalize()
+    table = pd.DataFrame({"Date": dates, "Price": series.to_numpy()})
+    table["Period"] = table.groupby("Date").cumcount() + 1
+    table.pivot(index="Date", columns="Period", values="Price").to_csv(path)
+
+
+def write_json(series: pd.Series, path: Path) -> None:
+    series.rename_axis("time").reset_index().to_json(path, orient="records", date_format="iso")
+
+
+def write_xml(series: pd.Series, path: Path) -> None:
+    table = series.tz_convert("UTC").rename_axis("time").reset_index()
+    table.to_xml(path, index=False, parser="etree", pretty_print=False)
+
+
 FORMATS = {
     "CSV, ISO times": (write_iso, "iso.csv"),
     "CSV, local interval labels": (write_labels, "labels.csv"),
     "CSV, date and period": (write_periods, "periods.csv"),
+    "CSV, a column for each quarter-hour": (write_quarters_across, "across.csv"),
+    "JSON records": (write_json, "prices.json"),
+    "XML records": (write_xml, "prices.xml"),
     "Parquet": (write_parquet, "prices.parquet"),
     "xlsx": (write_workbook, "prices.xlsx"),
 }

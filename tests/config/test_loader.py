@@ -150,3 +150,62 @@ def test_any_edit_gives_a_configuration_or_our_own_error(tmp_path_factory, at, c
     except InputError as error:
         outcome = str(error)
     assert "c.toml" in outcome if isinstance(outcome, str) else outcome.battery.capacity_mwh > 0
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (HOME_TOML.replace("= 10", "=\u00a010"), r"line 5.*non-breaking space \(U\+00A0\)"),
+        (HOME_TOML.replace("[battery]", "\u200b[battery]"), "zero width space"),
+        (HOME_TOML.replace('"be.csv"', "\u201cbe.csv\u201d"), "curly quotes"),
+        (HOME_TOML.replace('Brussels"', "Brussels\u201d"), "curly quotes"),
+        (HOME_TOML.replace("= 10", "= \u201310"), "typographic dash"),
+        (f"```toml\n{HOME_TOML}```\n", "line 1.*code fence"),
+        (f"{HOME_TOML}```", "code fence"),
+        ("", "the file is empty"),
+        ("\ufeff \n\n", "the file is empty"),
+        ("# later\n", "holds only comments"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_what_pasting_leaves_behind_is_named(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(tmp_path, text)
+
+
+def test_typography_in_comments_and_texts_is_neither_refused_nor_blamed(tmp_path):
+    text = HOME_TOML.replace("be.csv", "be\u00a0\u201c1\u201d.csv")
+    assert load(tmp_path, text).markets["BE"].price[0].file.name == "be\u00a0\u201c1\u201d.csv"
+    with pytest.raises(InputError, match=r"column \d+\)$"):
+        load(tmp_path, HOME_TOML.replace("= 10", "= 10,5  # it\u2019s\u00a0big"))
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("column = 0", "column: give a header in quotes, or a column's number counted from 1"),
+        ("column = true", "column: give a header"),
+        ("time_column = [1, 2.5]", r"time_column\[2\]: give a header"),
+        ('encoding = "base64"', "encoding: give an encoding"),
+        ('encoding = "unicode_escape"', "encoding: give an encoding"),
+        ('time_format = "%H:%M"', "time_format: give the year, the month and the day"),
+        ('time_format = "%Y%m%d %Z"', "time_format: use only"),
+        ('time_format = "%Y%m%d %I:%M"', "time_format: %I counts to 12"),
+        ('unit = "furlongs"', "unit: give a unit such as"),
+        ('unit = "EUR/kWh", scale = 1000', "leave out scale"),
+        ('where = "BE"', "where: give columns"),
+        ('day = "today"', "day: give a date"),
+        ("header_row = -1", "header_row: must be greater"),
+    ],
+)
+def test_a_bad_description_of_a_file_is_named(tmp_path, setting, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, HOME_TOML.replace('"be.csv"', f'"be.csv", {setting}'))
+
+
+def test_a_description_of_a_file_outlives_a_changed_setting(tmp_path):
+    settings = 'column = 6, time_column = ["a", 2], where = { id = 7 }, day = 2025-01-31'
+    config = load(tmp_path, HOME_TOML.replace('"be.csv"', f'"be.csv", {settings}'))
+    (spec,) = with_settings(config, {"planning.solver": "dp"}).markets["BE"].price
+    assert (spec.column, spec.time_column, spec.where) == (6, ("a", 2), (("id", "7"),))
+    assert spec.day.isoformat() == "2025-01-31"

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import struct
 import zipfile
 
 import openpyxl
@@ -49,6 +50,56 @@ def zipped(members, compression=zipfile.ZIP_DEFLATED):
     return buffer.getvalue()
 
 
+def old_workbook(rows, last_cell=None):
+    """One sheet in BIFF8, as the only stream of a compound file with 512-byte sectors."""
+
+    def record(kind, body=b""):
+        return struct.pack("<HH", kind, len(body)) + body
+
+    def opening(kind):
+        return record(0x809, struct.pack("<HH12x", 0x600, kind))
+
+    def cell(row, column, value):
+        place = struct.pack("<HHH", row, column, 0)
+        if isinstance(value, str):
+            return record(
+                0x204, place + struct.pack("<HB", len(value), 1) + value.encode("utf-16-le")
+            )
+        return record(0x203, place + struct.pack("<d", value))
+
+    def entry(name, kind, child, start, size):
+        fields = name.encode("utf-16-le"), 2 * len(name) + 2, kind, 1, -1, -1, child, start, size
+        return struct.pack("<64sHBBiii36xiQ", *fields)
+
+    cells = [cell(r, c, value) for r, row in enumerate(rows) for c, value in enumerate(row)]
+    cells += [cell(*last_cell, 1)] if last_cell else []
+    book = opening(5) + record(0x85, struct.pack("<IHBB4s", 40, 0, 4, 0, b"data")) + record(10)
+    stream = (book + opening(16) + b"".join(cells) + record(10)).ljust(20 * 512, b"\0")
+    chain = struct.pack("<128i", -3, -2, *range(3, 22), -2, *[-1] * 106)
+    folder = entry("Root Entry", 5, 1, -2, 0) + entry("Workbook", 2, -1, 2, len(stream))
+    fields = 62, 3, 0xFFFE, 9, 6, 0, 1, 1, 0, 4096, -2, 0, -2, 0, 0, *[-1] * 108
+    header = bytes.fromhex("d0cf11e0a1b11ae1") + struct.pack("<16x5H6x118i", *fields)
+    return header + chain + folder.ljust(512, b"\0") + stream
+
+
+def open_workbook(rows):
+    text = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    body = "".join(
+        f"<table:table-row>{''.join(map(text.format, r))}</table:table-row>" for r in rows
+    )
+    return zipped(
+        {
+            "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+            "META-INF/manifest.xml": "<manifest/>",
+            "content.xml": f'<office><table:table table:name="data">{body}</table:table></office>',
+        }
+    )
+
+
+def texts(rows):
+    return [["time", "price"], *([f"{start:%F %H:%M}", value] for start, _, value in rows)]
+
+
 def sheet(rows):
     return [["time", "price"], *([naive(start), value] for start, _, value in rows)]
 
@@ -74,6 +125,9 @@ FILES = {
         data=[["time", "price"], [naive(ROWS[0][0]), "-80,5"], *sheet(ROWS)[2:]]
     ),
     "xlsx, lines in cells": lambda: workbook(data=[[s] for s in csv_of(ROWS).decode().split()]),
+    "xls": lambda: old_workbook(texts(ROWS)),
+    "ods": lambda: open_workbook(texts(ROWS)),
+    "zip with a description": lambda: zipped({"a.csv": csv_of(ROWS), "about.json": "{cut"}),
     "parquet": lambda: frame().to_parquet(),
     "parquet, local": lambda: frame().tz_localize(None).to_parquet(),
     "parquet, float32": lambda: frame("UTC").astype("float32").reset_index().to_parquet(),
@@ -181,3 +235,22 @@ def test_too_many_files(write, monkeypatch):
     paths = [write(csv_of(ROWS), f"{n}.csv") for n in range(3)]
     with pytest.raises(InputError, match="limit of 2 files"):
         read(paths[0].with_name("*.csv"))
+
+
+def test_an_old_workbook_that_is_damaged_or_huge_is_refused(write):
+    for data in (FILES["xls"]()[:900], old_workbook(texts(ROWS), last_cell=(65535, 65535))):
+        with pytest.raises(InputError, match="damaged, locked or too large"):
+            read(write(data))
+
+
+def test_an_old_workbook_has_the_limit_on_cells(write, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_CELLS", 1000)
+    with pytest.raises(InputError, match="limit of 1,000 cells"):
+        read(write(old_workbook(texts(ROWS), last_cell=(100, 100))))
+
+
+def test_sheets_that_disagree_are_chosen_by_name(write):
+    path = write(workbook(BE=sheet(ROWS), NL=sheet([(s, e, 1) for s, e, _ in ROWS])))
+    with pytest.raises(InputError, match=r"set where = \{ sheet = ... \} to one of 'BE', 'NL'"):
+        read(path)
+    assert is_read_as(read(path, where={"sheet": "be"}), ROWS)

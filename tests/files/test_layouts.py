@@ -79,10 +79,6 @@ FAULTS = {
     "NULs": CLEAN + "\0" * 50,
     "not valid utf-16": CLEAN.encode("utf-16")[:-1],
     "no column of dates.*row 2": "hour,België\n1,5\n2,6\n",
-    "a column for each hour": [
-        "date," + ",".join(f"H{n}" for n in range(24)),
-        "2025-01-06" + ",1" * 24,
-    ],
     "row 2: it has more cells": CLEAN.replace(".", ","),
     "row 3: a quote is opened": CLEAN.replace(",1\n", ',"1\n'),
     "row 49: the file is cut off": CLEAN[:-7],

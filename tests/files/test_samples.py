@@ -1,6 +1,8 @@
 """Real downloads, each checked against the same data from another file or publisher."""
 
 import csv
+import re
+import tomllib
 from datetime import datetime
 
 import numpy as np
@@ -8,7 +10,10 @@ import pytest
 
 from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
+from crosstide.model.calendar import iso_utc, parse_utc_s
 from crosstide.sources.files.reader import FileReader
+from crosstide.sources.provider import Query
+from crosstide.sources.providers.entsoe_documents import read_document
 from tests.support.files import at, spans
 
 LONDON = "Europe/London"
@@ -143,3 +148,41 @@ def test_a_change_of_step_and_one_missing_price(shared, timezone):
         ("2025-03-30T02:00:00Z", "2025-09-30T22:00:00Z", 60),
         ("2025-09-30T22:00:00Z", "2025-11-16T23:00:00Z", 15),
     ]
+
+
+def test_the_made_up_layouts_give_their_stated_readings(shared):
+    folder = shared / "samples/made_up"
+    with (folder / "expected.tsv").open() as file:
+        cases = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
+    assert cases
+    for case in cases:
+        spec = FileSpec(file=folder / case["file"], **tomllib.loads(f"s = {case['settings']}")["s"])
+        series = FileReader(case["config_timezone"]).read(spec)
+        start_s, minutes = parse_utc_s(case["first_start_utc"]), int(case["step_minutes"])
+        end_s = start_s + int(case["count"]) * minutes * 60
+        assert spans(series) == [(iso_utc(start_s), iso_utc(end_s), minutes)], case["file"]
+        assert series.values.mean() == pytest.approx(float(case["mean"]), abs=1e-4), case["file"]
+
+
+@pytest.mark.parametrize(
+    "name", ["A44_BE_60M_15M_mix", "A44_DE-LU_2026_two_sequences", "A44_FI_15min", "A44_FR"]
+)
+def test_a_saved_entsoe_document_reads_as_the_reply_did(shared, name):
+    path = shared / f"samples/api/entsoe/{name}.xml"
+    saved, text = FileReader("UTC").read(FileSpec(file=path)), path.read_text()
+    query = Query("price", re.search(r"<in_Domain.mRID[^>]*>([^<]+)", text)[1])
+    reply = read_document(text, query, saved.start_s - 86_400, saved.end_s + 86_400).trimmed()
+    assert (spans(saved), saved.unit) == (spans(reply), reply.unit)
+    np.testing.assert_array_equal(saved.values, reply.values)
+
+
+def test_saved_entsoe_flows_are_netted(shared):
+    def flow(name, zones):
+        spec = FileSpec(file=shared / "samples/api/entsoe" / name, where={"contract": "day-ahead"})
+        return FileReader("UTC").read(spec, zones=zones).values
+
+    out, back = flow("A09_BE_NL_exports.xml", None), flow("A09_BE_NL_imports.xml", None)
+    net = flow("A09_BE_NL_*.xml", ("BE", "NL"))
+    assert out.any()
+    assert back.any()
+    np.testing.assert_array_equal(net, out - back)

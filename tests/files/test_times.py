@@ -7,19 +7,13 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from crosstide.errors import InputError
-from tests.support.files import at, is_read_as, read, spans, steps
+from tests.support.files import at, elapsed, is_read_as, read, spans, steps
 
 DAYS = {"winter": "2025-01-04", "spring": "2025-03-29", "autumn": "2025-10-25"}
 
 
 def utc(time):
     return time.astimezone(UTC)
-
-
-def elapsed(time, minutes):
-    return (
-        int(time.timestamp() - time.replace(hour=0, minute=0, fold=0).timestamp()) // 60 // minutes
-    )
 
 
 def clock_end(start, minutes):

@@ -3,7 +3,7 @@
 import pytest
 
 from crosstide.errors import InputError
-from tests.support.files import read, step_values
+from tests.support.files import read, read_prices, step_values
 
 
 def table(cells, header="value", separator=";", minutes=60):
@@ -68,6 +68,17 @@ def test_three_digits_after_a_mark_need_evidence(write):
         ("wind_kw", 0.002, "MW"),
         ("Load [GW]", 2000, "MW"),
         ("Netzlast [MWh]", 8, "MW"),
+        ("LBMP ($/MWHr)", 2, "USD/MWh"),
+        ("DollarsPerMegawattHour", 2, "USD/MWh"),
+        ("cents per kilowatt-hour", 20, "EUR/MWh"),
+        ("RRP (A$/MW-h)", 2, "AUD/MWh"),
+        ("NZD $/MW h", 2, "NZD/MWh"),
+        ("Cena [zł/MWh]", 2, "PLN/MWh"),
+        ("PTF (TL/MWh)", 2, "TRY/MWh"),
+        ("Ціна, грн/МВт.год", 2, "UAH/MWh"),
+        ("価格(円/kWh)", 2000, "JPY/MWh"),
+        ("Load (megawatts)", 2, "MW"),
+        ("Flow MW hourly", 2, "MW"),
     ],
 )
 def test_units_in_headers(write, header, value, unit):
@@ -198,3 +209,71 @@ def test_another_auction_never_stands_in(write):
     assert step_values(read(write(second + table(first)[1:]))) == [1, 2]
     with pytest.raises(InputError, match="not the coupled day-ahead auction"):
         read(write(second))
+
+
+@pytest.mark.parametrize(
+    ("content", "currency"),
+    [
+        (table(["5", "6"], "LBMP ($/MWHr)"), "USD"),
+        (table(["5", "6"], "RRP ($)"), "AUD"),
+        (table(["$5", "$6"], "BE"), "NZD"),
+        (table(["5 kr", "6 kr"], "SE3"), "SEK"),
+        (table(["0.5", "0.6"], "øre/kWh"), "NOK"),
+        (table(["5;GBP", "6;GBP"], "value;valuta"), "GBP"),
+        (["Currency: CHF", *table(["5", "6"], "CH")], "CHF"),
+        (["Currency: CHF", *table(["5", "6"], "Price/MWh")], "CHF"),
+    ],
+)
+def test_a_currency_anywhere_is_a_claim(write, content, currency):
+    with pytest.raises(InputError, match="but this market's prices are in EUR/MWh: set the market"):
+        read_prices(write(content))
+    series = read_prices(write(content), currency)
+    assert (step_values(series), series.unit) == ([5, 6], f"{currency}/MWh")
+
+
+def test_a_sign_that_is_not_known_is_a_claim_until_unit_names_it(write):
+    path = write(table(["5", "6"], "₱/kWh"))
+    with pytest.raises(InputError, match="is in ₱/MWh"):
+        read_prices(path)
+    assert step_values(read_prices(path, "PHP", unit="PHP/kWh")) == [5000, 6000]
+
+
+def test_a_currency_is_not_borrowed_from_another_column(write):
+    assert read_prices(write(table(["5;6"] * 2, "BE;GB (£)")), column="BE").unit == ""
+
+
+def test_a_scale_does_not_hide_a_wrong_currency(write, caplog):
+    path = write(table([f"0.{n + 50}" for n in range(24)], "SpotPriceDKK"))
+    for settings in ({}, {"scale": -1}):
+        with pytest.raises(InputError, match="is in DKK/MWh"):
+            read_prices(path, **settings)
+    assert read_prices(path, scale=134).values[0] == 67
+    assert "is in DKK/MWh, but this market's prices are in EUR/MWh" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("unit", "value"),
+    [("EUR/MWh", 2), ("EUR/kWh", 2000), ("GBP cent/kWh", 20), ("kW", 0.002), ("MWh", 8)],
+)
+def test_a_given_unit_outranks_the_header(write, unit, value):
+    assert read(write(table(["2", "2"], "GW", minutes=15)), unit=unit).values[0] == value
+
+
+def test_where_takes_rows_by_several_labels(write):
+    content = ["time;node;kind;price"] + [
+        line
+        for n, labels in enumerate(["7;LMP", "7;loss", "8;LMP", "8;loss"])
+        for line in table([f"{labels};{n}"] * 12)[1:]
+    ]
+    path = write(content)
+    with pytest.raises(InputError, match=r"set where = \{ 'node' = ... \} to one of '7', '8'"):
+        read(path, column="price", from_zone="LMP")
+    assert step_values(read(path, column="price", where={"node": 8, "kind": "lmp"})) == [2] * 12
+    with pytest.raises(InputError, match="no rows where 'node' is '9'; it has '7', '8'"):
+        read(path, column="price", where={"node": 9})
+
+
+def test_files_with_one_direction_each_are_netted(write):
+    write([FLOWS[0], FLOWS[1], FLOWS[4]], "out.csv")
+    path = write([FLOWS[0], FLOWS[2], FLOWS[5]], "back.csv")
+    assert step_values(read(path.with_name("*.csv"), zones=("BE", "GB"))) == [900, -400]

@@ -26,10 +26,26 @@ def spans(series):
     return found
 
 
-def read(path, *, default_timezone="Europe/Brussels", zones=None, item=None, **settings):
+def read(
+    path, *, default_timezone="Europe/Brussels", zones=None, item=None, currency="", **settings
+):
     return FileReader(default_timezone).read(
-        FileSpec(file=path, **settings), zones=zones, item=item
+        FileSpec(file=path, **settings), zones=zones, item=item, currency=currency
     )
+
+
+def read_prices(path, currency="EUR", **settings):
+    return read(path, item="price", currency=currency, **settings)
+
+
+def elapsed(time, minutes):
+    """How many steps of its day lie before a local time."""
+    midnight = time.replace(hour=0, minute=0, fold=0)
+    return int(time.timestamp() - midnight.timestamp()) // 60 // minutes
+
+
+def by_day(rows):
+    return {day: list(group) for day, group in groupby(rows, lambda row: row[0].date())}
 
 
 def step_values(series):

@@ -1,10 +1,21 @@
 """Where a series comes from: a number, a file, a provider, or a list of those."""
 
+import codecs
+import re
+from datetime import date, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationInfo,
+    model_validator,
+)
 
 from crosstide.model.settings import LISTED, Number, Settings
 
@@ -37,13 +48,64 @@ def _underscored(name: Any) -> Any:
     return name.replace("-", "_") if isinstance(name, str) else name
 
 
+def _name_or_number(column: Any) -> Any:
+    if isinstance(column, str) or (type(column) is int and column >= 1):
+        return column
+    raise ValueError("give a header in quotes, or a column's number counted from 1")
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        b"a".decode(name, "ignore")
+        # These spell text in other text, and are no encoding of files.
+        if not re.search("escape|idna|punycode|utf-7", codecs.lookup(name).name):
+            return name
+    except (LookupError, ValueError):
+        pass
+    raise ValueError('give an encoding that Python knows, such as "cp1250" or "shift_jis"')
+
+
+def _whole_date_format(text: str) -> str:
+    codes = re.findall("%(.?)", text.replace("%%", ""))
+    if set(codes) - set("aAbBdfHIjmMpSyYz") or len(set(codes)) < len(codes):
+        raise ValueError("use only %Y %y %m %b %B %d %j %H %I %p %M %S %f %z %a %A, each once")
+    if not all(set(codes) & set(part) for part in ("Yy", "mbBj", "dj")):
+        raise ValueError('give the year, the month and the day, as in "%d.%m.%Y %H:%M"')
+    if "I" in codes and "p" not in codes:
+        raise ValueError("%I counts to 12, so it needs %p; %H counts to 24")
+    return text
+
+
+def _known_unit(text: str) -> str:
+    if not re.fullmatch(r"[A-Z]{3}( cent)?/[kM]Wh|[kMG]Wh?", text):
+        raise ValueError('give a unit such as "EUR/MWh", "NOK/kWh", "GBP cent/kWh", "kW" or "MWh"')
+    return text
+
+
+def _label_pairs(labels: Any) -> Any:
+    """A table is kept as pairs, so that a spec can be hashed."""
+    pairs = labels.items() if isinstance(labels, dict) else labels
+    if isinstance(labels, dict | tuple) and all(type(label) in (str, int) for _, label in pairs):
+        return tuple((str(column), str(label)) for column, label in pairs)
+    raise ValueError('give columns and the text that each must hold, as in { area = "BE" }')
+
+
+def _day_or_name(day: Any) -> Any:
+    if isinstance(day, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", day):
+        return date.fromisoformat(day)
+    if day == "name" or (isinstance(day, date) and not isinstance(day, datetime)):
+        return day
+    raise ValueError('give a date such as 2025-01-31, or "name" for the date in the file\'s name')
+
+
+Column = Annotated[str | int, BeforeValidator(_name_or_number)]
 ConfigPath = Annotated[Path, AfterValidator(_from_config_folder)]
 Timezone = Annotated[str, AfterValidator(_known_timezone)]
 
 
 class FileSpec(Settings):
     file: ConfigPath
-    column: str | None = None
+    column: Column | None = None
     timezone: Timezone | None = None
     scale: Number = 1.0
     # Only for files whose cells are truly ambiguous, such as 01/02/2025 or 1.234.
@@ -54,6 +116,31 @@ class FileSpec(Settings):
     to_zone: str | None = None
     # What a file of flows holds, so that a backfill can say when it planned with hindsight.
     kind: Literal["schedule", "physical"] | None = None
+    # The rest describe a table that cannot be made out, and outrank what would be guessed.
+    stamps: Literal["start", "end"] | None = None
+    unit: Annotated[str, AfterValidator(_known_unit)] | None = None
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
+    header_row: Annotated[int, Field(strict=True, ge=0)] | None = None
+    time_column: Annotated[tuple[Column, ...], LISTED, Field(min_length=1, max_length=8)] | None = (
+        None
+    )
+    time_format: (
+        Annotated[str, Field(max_length=100), AfterValidator(_whole_date_format)] | None
+    ) = None
+    day: Annotated[date | Literal["name"], BeforeValidator(_day_or_name)] | None = None
+    period_minutes: Literal[5, 15, 30, 60] | None = None
+    where: Annotated[tuple[tuple[str, str], ...], BeforeValidator(_label_pairs)] | None = None
+
+    @property
+    def converts_unit(self) -> bool:
+        """A scale stands in for the conversion, but -1 says nothing of the unit."""
+        return "scale" not in self.model_fields_set or self.scale == -1
+
+    @model_validator(mode="after")
+    def _one_conversion(self) -> Self:
+        if self.unit and not self.converts_unit:
+            raise ValueError("unit and scale both convert the values: leave out scale")
+        return self
 
 
 class ProviderSpec(Settings):

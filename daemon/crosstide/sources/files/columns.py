@@ -1,7 +1,8 @@
 """Which column and rows of a table make up the series, and the unit that the table gives them."""
 
 import re
-from collections.abc import Callable
+from functools import partial
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,26 @@ import numpy as np
 from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
 from crosstide.model.arrays import Bools, Ints
-from crosstide.sources.files.grid import as_text, listed, quoted, words
-from crosstide.sources.files.table import NoTableError, Table
-from crosstide.sources.files.values import Unit, is_blank, is_number, is_power, is_price, unit_in
+from crosstide.sources.files.grid import (
+    Cell,
+    NoTableError,
+    as_text,
+    distinct,
+    listed,
+    quoted,
+    words,
+)
+from crosstide.sources.files.table import Table, matching_columns
+from crosstide.sources.files.values import (
+    Unit,
+    is_blank,
+    is_number,
+    is_power,
+    is_price,
+    is_unit,
+    unit_in,
+)
+from crosstide.sources.provider import Item
 
 Direction = tuple[str, str]
 
@@ -37,25 +55,26 @@ class Part(NamedTuple):
 
 
 def select(
-    table: Table, time_columns: frozenset[int], spec: FileSpec, zones: Direction | None
+    table: Table,
+    time_columns: frozenset[int],
+    spec: FileSpec,
+    zones: Direction | None,
+    item: Item | None,
 ) -> list[Part]:
     """One part, or one for each direction of a flow."""
     given = (spec.from_zone, spec.to_zone) if spec.from_zone and spec.to_zone else None
-    is_wanted = _of_main_auction(table)
+    is_wanted = _where(table, spec.where or ())
+    if not any(words(column) == "sequence" for column, _ in spec.where or ()):
+        is_wanted &= _of_main_auction(table)
+    if table.is_stacked and (item or not (spec.column or spec.from_zone or spec.where)):
+        is_wanted &= _in_suitable_unit(table, time_columns, item in ("price", None))
     chosen = _column_directions(table, spec.column)
     by_column = _column_directions(table, None) or chosen
     names_one_column = spec.column and len(chosen) < 2
     if by_column and (given or (zones and not names_one_column)):
         signs = _signs(table, set(by_column), given or zones)
         return [Part(by_column[way], np.flatnonzero(is_wanted), sign) for way, sign in signs]
-    try:
-        column = choose_column(table, spec.column, time_columns)
-    except NoTableError:
-        # A table with one column of values may name its series in a column of labels.
-        of_label = _of_label(table, time_columns, spec.column or "")
-        if of_label is None:
-            raise
-        column, is_wanted = choose_column(table, None, time_columns), is_wanted & of_label
+    column, is_wanted = _column_or_label(table, time_columns, spec.column, is_wanted)
     if by_row := _row_directions(table, time_columns):
         if len(set(by_row)) == 1 and not (given or _knows(set(by_row), zones)):
             return [Part(column, np.flatnonzero(is_wanted))]
@@ -64,13 +83,71 @@ def select(
             for way, sign in _signs(table, set(by_row), given or zones)
         ]
     if spec.to_zone:
-        raise InputError(f"{table.name} names no directions: leave out from_zone and to_zone")
+        raise InputError(
+            f"{table.name} names no directions: leave out from_zone and to_zone, and set "
+            f"scale = -1 if its values count from {quoted(spec.to_zone)} as positive"
+        )
     if spec.from_zone:
-        of_zone = _of_label(table, time_columns, spec.from_zone)
+        of_zone = _of_label(table, time_columns, spec.from_zone, is_wanted)
         if of_zone is None:
             raise NoTableError(f"{table.name} has no rows for from_zone = {quoted(spec.from_zone)}")
-        is_wanted &= of_zone
+        is_wanted = of_zone
     return [Part(column, np.flatnonzero(is_wanted))]
+
+
+def _column_or_label(
+    table: Table, time_columns: frozenset[int], wanted: str | int | None, is_wanted: Bools
+) -> tuple[int, Bools]:
+    """A table with one column of values may name its series in a column of labels."""
+    try:
+        return _choose_column(table, wanted, time_columns), is_wanted
+    except NoTableError:
+        of_label = (
+            _of_label(table, time_columns, wanted, is_wanted) if isinstance(wanted, str) else None
+        )
+        if of_label is not None:
+            return _choose_column(table, None, time_columns), of_label
+        if not table.is_stacked:
+            raise
+    cells = (table.columns[at] for at in label_columns(table, time_columns))
+    labels = sorted({as_text(cell) for column in cells for cell in compress(column, is_wanted)})
+    advice = f"set it to one of {listed(labels)}" if len(labels) > 1 else "leave it out"
+    raise NoTableError(
+        f"{table.name} has its times across, and no single row for column = {wanted!r}: {advice}"
+    )
+
+
+def _where(table: Table, labels: tuple[tuple[str, str], ...]) -> Bools:
+    """The rows that hold each label in its column. 'sheet' is the table's own name."""
+    is_wanted, every = np.ones(table.row_numbers.size, np.bool_), list(range(len(table.columns)))
+    for name, label in labels:
+        found = matching_columns(table.headers, every, int(name) if name.isdecimal() else name)
+        if name == "sheet":
+            cells: list[Cell] = [table.part] * is_wanted.size
+        elif len(found) == 1:
+            cells = table.columns[found[0]]
+        else:
+            names = listed([table.header(at) for at in found or every])
+            raise NoTableError(f"{table.name}: where needs one of {names}, not {quoted(name)}")
+        different, codes = distinct(cells)
+        texts = list(map(as_text, different))
+        is_wanted &= np.array([text.casefold() == label.casefold() for text in texts])[codes]
+        if not is_wanted.any():
+            raise NoTableError(
+                f"{table.name} has no rows where {quoted(name)} is {quoted(label)}; "
+                f"it has {listed(texts)}"
+            )
+    return is_wanted
+
+
+def _in_suitable_unit(table: Table, time_columns: frozenset[int], wants_prices: bool) -> Bools:
+    """Rows of prices and rows of volumes may take turns, each labelled with its unit."""
+    for at in label_columns(table, time_columns):
+        labels, codes = distinct(table.columns[at])
+        units = [unit_in(as_text(label)) for label in labels]
+        if {unit.is_power for unit in units if unit.is_stated} == {True, False}:
+            return np.array([u.is_power != wants_prices for u in units])[codes]
+    return np.ones(table.row_numbers.size, np.bool_)
 
 
 def label_columns(table: Table, time_columns: frozenset[int]) -> list[int]:
@@ -92,16 +169,17 @@ def _of_main_auction(table: Table) -> Bools:
             if later == set(cells):
                 raise NoTableError(
                     f"{table.name} has only {quoted(cells[0])}, "
-                    "which is not the coupled day-ahead auction (sequence 1)"
+                    "which is not the coupled day-ahead auction (sequence 1): "
+                    "to read it all the same, " + set_where(table, at, sorted(map(as_text, later)))
                 )
             return np.array([cell not in later for cell in cells])
     return np.ones(table.row_numbers.size, np.bool_)
 
 
-def _column_directions(table: Table, wanted: str | None) -> dict[Direction, int]:
+def _column_directions(table: Table, wanted: str | int | None) -> dict[Direction, int]:
     """Columns headed like 'BZN|BE > BZN|GB [MW]', unless `wanted` leaves a direction several."""
     offered = list(range(len(table.columns)))
-    columns = matching_columns(table, offered, wanted) if wanted else offered
+    columns = _matching(table, offered, wanted) if wanted else offered
     matches = [(_ARROW.fullmatch(table.header(at)), at) for at in columns]
     found = [((match[1], match[2]), at) for match, at in matches if match]
     return dict(found) if len(dict(found)) == len(found) else {}
@@ -150,11 +228,11 @@ def _signs(
     )
 
 
-def _of_label(table: Table, time_columns: frozenset[int], label: str) -> Bools | None:
+def _of_label(table: Table, time_columns: frozenset[int], label: str, among: Bools) -> Bools | None:
     for at in label_columns(table, time_columns):
-        found = _named({as_text(cell) for cell in set(table.columns[at])}, label)
+        found = _named(set(map(as_text, set(compress(table.columns[at], among)))), label)
         if label and len(found) == 1:
-            return np.array([cell == found[0] for cell in table.columns[at]])
+            return np.asarray(among & [cell == found[0] for cell in table.columns[at]])
     return None
 
 
@@ -171,90 +249,140 @@ def _named(names: set[str], zone: str) -> list[str]:
     )
 
 
-def choose_column(table: Table, wanted: str | None, time_columns: frozenset[int]) -> int:
+def _choose_column(table: Table, wanted: str | int | None, time_columns: frozenset[int]) -> int:
+    if table.is_stacked and not wanted:
+        return len(table.columns) - 1
     offered = [
         at
         for at, cells in enumerate(table.columns)
         if at not in time_columns and (table.headers[at] or any(cell != "" for cell in cells))
     ]
-    if not offered:
+    if not offered or (table.is_stacked and isinstance(wanted, int)):
         raise NoTableError(f"{table.name} has times but no column of values")
-    found = matching_columns(table, offered, wanted) if wanted else _with_numbers(table, offered)
+    found = _matching(table, offered, wanted) if wanted else _with_numbers(table, offered)
     if len(found) == 1 and _only_names_the_zone(table, found[0]):
         found = _with_numbers(table, offered)
     if len(found) == 1:
         return found[0]
     names = [table.header(at) for at in found or offered]
+    choices = listed(names)
+    if isinstance(wanted, int) or not any(table.headers) or len(set(names)) < len(names):
+        choices = "the numbers " + ", ".join(str(at + 1) for at in (found or offered)[:25])
+    if isinstance(wanted, int):
+        problem = f"has no values in column {wanted}"
+        raise NoTableError(f"{table.name} {problem}: set column to one of {choices}")
     if not found:
         raise NoTableError(
             f"{table.name} has no column {quoted(wanted or '')}{_suggestion(wanted or '', names)}: "
-            f"set column to one of {listed(names)}"
+            f"set column to one of {choices}, or header_row if those are not the headers"
         )
     problem = f"column = {quoted(wanted)} fits several" if wanted else "there are several columns"
-    raise InputError(f"{table.name}: {problem}; set column to one of {listed(names)}")
+    if len(found) > 22 and not wanted:
+        problem += "; if they are the steps of a day in order, set period_minutes, and otherwise"
+        raise InputError(f"{table.name}: {problem} set column to one of {choices}")
+    raise InputError(f"{table.name}: {problem}; set column to one of {choices}")
 
 
-def column_unit(table: Table, column: int, beside_numbers: str) -> Unit:
+def column_unit(table: Table, part: Part, beside_numbers: str, holds_prices: bool) -> Unit:
     """From the cells, the header, a column of units or the titles, the nearest first."""
+    read = partial(unit_in, holds_prices=holds_prices)
     # A currency beside a number makes it a price.
-    own = f"{table.header(column)} {beside_numbers and 'price'} {beside_numbers}"
-    if unit_in(beside_numbers).is_stated:
-        return unit_in(beside_numbers)
-    if unit_in(own).is_stated and unit_in(own).name:
-        return unit_in(own)
-    unit = unit_in(f"{own} {_unit_cells(table, column)}")
-    if unit.is_stated:
-        return unit
-    header_cells = {cell for header in table.headers for cell in header}
-    titles = [
-        title
-        for title in table.titles
-        if not any(c in title for c in header_cells if unit_in(c).is_stated)
-    ]
-    stated = {found for title in titles if (found := unit_in(title)).is_stated}
-    if len(stated) == 1 and _title_applies(table, column, next(iter(stated)), unit):
-        return stated.pop()
+    own = f"{table.header(part.column)} {beside_numbers and 'price'} {beside_numbers}"
+    if read(beside_numbers).is_stated:
+        return read(beside_numbers)
+    if read(own).is_stated and read(own).name():
+        return read(own)
+    unit = read(f"{own} {_unit_cells(table, part, holds_prices)}")
+    # A unit in another column's header is that column's.
+    taken = [cell for cell in set(chain(*table.headers)) if read(cell) != Unit()]
+    in_titles = {read(title) for title in table.titles if not any(cell in title for cell in taken)}
+    stated = [found for found in in_titles if found.is_stated]
+    if (
+        not unit.is_stated
+        and len(stated) == 1
+        and _title_applies(table, part.column, stated[0], unit)
+    ):
+        unit = stated[0]._replace(currencies=unit.currencies or stated[0].currencies)
+    claims = {found.currencies for found in in_titles if found.currencies}
+    if holds_prices and not unit.name() and len(claims) == 1:
+        return unit._replace(currencies=claims.pop())
     return unit
 
 
 def _title_applies(table: Table, column: int, stated: Unit, own: Unit) -> bool:
     """A title's unit is not that of every column: a price list may carry a flow or a rate."""
     header = table.header(column)
-    if own.name and own.name != stated.name:
+    if own.currencies and not set(own.currencies) & set(stated.currencies):
         return False
-    if stated.name == "MW":
+    if stated.is_power:
         return not is_price(header)
     return not (is_power(header) or re.search(r"\b(rate|per|fx)\b", words(header)))
 
 
-def _unit_cells(table: Table, column: int) -> str:
-    texts = []
-    for at, cells in enumerate(table.columns):
-        if words(table.header(at)) in _UNIT_HEADERS:
-            pairs = zip(cells, table.columns[column], strict=True)
-            found = sorted({as_text(unit) for unit, value in pairs if "" not in (unit, value)})
-            if len(found) > 1:
-                raise InputError(f"{table.name} mixes the units {listed(found)} in one column")
-            texts += found
+def _unit_cells(table: Table, part: Part, holds_prices: bool) -> str:
+    """From the columns headed as units, or else the one label that is a unit."""
+    every = range(len(table.columns))
+    columns = [at for at in every if words(table.header(at)) in _UNIT_HEADERS]
+    if not columns:
+        columns = [at for at in every if _holds_units(table, at, part.column, holds_prices)]
+        if len(columns) > 1 and not _has_labelled_rows(table):
+            columns = [at for at in columns if at == part.column + 1]
+    texts, values = [], table.columns[part.column]
+    for at in columns:
+        cells = {table.columns[at][row] for row in part.rows.tolist() if values[row] != ""}
+        found = sorted(map(as_text, cells - {""}))
+        if len({unit_in(text, holds_prices=True) for text in found}) > 1:
+            raise InputError(
+                f"{table.name} mixes the units {listed(found)} in one column: to take the rows of "
+                f"one, {set_where(table, at, found)}"
+            )
+        texts += found[:1]
     return " ".join(texts)
 
 
-def matching_columns(table: Table, offered: list[int], wanted: str) -> list[int]:
-    """Columns by the strictest test that any passes: the whole name before a part of it."""
-    folded, plain = wanted.strip().casefold(), words(wanted).replace(" ", "")
-    tests: list[Callable[[str], bool]] = [
-        lambda name: name == wanted,
-        lambda name: name.casefold() == folded,
-        lambda name: words(name).replace(" ", "") == plain != "",
-        lambda name: re.sub(r"\s*[(\[].*", "", name).casefold() == folded,
-        lambda name: folded in name.casefold(),
-        lambda name: plain != "" and plain in words(name).replace(" ", ""),
-    ]
-    for test in tests:
-        found = [at for at in offered if any(map(test, (table.header(at), *table.headers[at])))]
-        if found:
-            return [at for at in found if not _is_beside_the_point(table, at)] or found
-    return []
+def _holds_units(table: Table, column: int, values: int, holds_prices: bool) -> bool:
+    texts = list(map(as_text, table.columns[column][:200]))
+    if _has_labelled_rows(table):
+        units = [unit_in(text[:200]) for text in set(texts) if not is_number(text)]
+        if any(u.is_stated and (table.is_stacked or u.is_power != holds_prices) for u in units):
+            return True
+    if not all(map(is_unit, texts)):
+        return False
+    return (
+        bool(unit_in(texts[0], holds_prices=True).currencies)
+        if holds_prices
+        else column == values + 1
+    )
+
+
+def _has_labelled_rows(table: Table) -> bool:
+    """Then a label may say what a header says elsewhere, as in 'Spot price (EUR/MWh)'."""
+    return table.is_stacked or table.row_word == "record"
+
+
+def set_label(
+    table: Table, time_columns: frozenset[int], column: int, labels: list[str], spec: FileSpec
+) -> str:
+    """Advice to choose among labels: by from_zone, if that is free and would find just these."""
+    earlier = (table.sample(at) for at in label_columns(table, time_columns) if at < column)
+    is_taken = spec.from_zone or spec.where or any(set(labels) & set(cells) for cells in earlier)
+    if is_taken or _row_directions(table, time_columns) or _column_directions(table, None):
+        return set_where(table, column, labels)
+    return f"set from_zone to one of {listed(labels)}"
+
+
+def set_where(table: Table, column: int, labels: list[str]) -> str:
+    """Advice to choose among a column's labels."""
+    is_unique = [table.header(at) for at in range(len(table.columns))].count(
+        table.header(column)
+    ) == 1
+    name = quoted(table.header(column)) if table.headers[column] and is_unique else column + 1
+    return f"set where = {{ {name} = ... }} to one of {listed(labels)}"
+
+
+def _matching(table: Table, offered: list[int], wanted: str | int) -> list[int]:
+    found = matching_columns(table.headers, offered, wanted)
+    return [at for at in found if not _is_beside_the_point(table, at)] or found
 
 
 def _is_beside_the_point(table: Table, column: int) -> bool:

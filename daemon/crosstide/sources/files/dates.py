@@ -6,22 +6,23 @@ from datetime import UTC, date, datetime
 from itertools import pairwise
 
 from crosstide.model.calendar import DAY_S
-from crosstide.sources.files.grid import Cell, Grid, RowError, as_text, quoted, words
+from crosstide.sources.files.grid import Cell, RowError, as_text, quoted
+from crosstide.sources.files.zones import zone_in
 
-# How each month starts in English, German, Dutch and French.
+# How each month starts in the languages of Western Europe.
 _MONTHS = (
-    "jan|jän",
+    "jan|jän|ene|gen",
     "feb|f[eé]v",
     "mar|mär|mrz|mrt|maa",
-    "apr|avr",
-    "may|mai|mei",
-    "jun|juin",
-    "jul|juil",
-    "aug|ao[uû]",
-    "sep",
-    "o[ck]t",
+    "apr|avr|abr",
+    "may|mai|mei|mag|maj",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|ao[uû]|ago",
+    "se[pt]",
+    "o[cktu]t",
     "nov",
-    "d[eé]c|dez",
+    "d[eéi]c|de[sz]",
 )
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zéû]{{0,6}}"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
@@ -42,12 +43,15 @@ _NUMBER = re.compile(r"\d+")
 _LETTERS = re.compile(r"[^\W\d]{3,}")
 
 
-_TIME_HEADER = re.compile(r"date|time|datum|zeit|tijd|unix|epoch|\b(mtu|start|day|ts|utc|from)\b")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(\d\d)?(\d\d)?(\d\d)?")
 _SERIAL_OF_1970 = 25_569
 _SERIAL_DAYS = (32_874, 73_051)  # 1990 to 2100
 _UNIX_SECONDS = (6e8, 4.2e9)
-_PARTS = (("year", "jahr", "jaar"), ("month", "monat", "maand"), ("day", "tag", "dag"))
+_DATE = re.compile(DATE_PATTERN, re.I | re.ASCII)
+_DATE_IN_TEXT = re.compile(rf"(?<!\d)({DATE_PATTERN})", re.I | re.ASCII)
+_DATE_IN_NAME = re.compile(r"(?<!\d)(20\d\d)[-_.]?(0[1-9]|1[0-2])[-_.]?([0-3]\d)(?!\d)", re.ASCII)
+_YEARLESS = re.compile(r"(?:([^\W\d]{2,3})[^\W\d]*[.,]? ?)?(\d\d?)[./](\d\d?)\.?")
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 
 def parse_days(texts: Sequence[str], order: str | None) -> list[int]:
@@ -58,7 +62,8 @@ def parse_days(texts: Sequence[str], order: str | None) -> list[int]:
     for index, text in enumerate(texts):
         day = _day(text, order)
         if day is None:
-            advice = f"; correct it, or {_SET_ORDER}" if _needs_order(text) else ""
+            fitting = [o for o in ("dmy", "mdy") if all(_day(t, o) is not None for t in texts)]
+            advice = f'; every date is real with date_order = "{fitting[0]}"' if fitting else ""
             problem = f"is not a real date from {_YEARS[0]} to {_YEARS[-1]}"
             raise RowError(f"{quoted(text)} {problem}{advice}", index)
         days.append(day)
@@ -142,52 +147,85 @@ def _month(text: str) -> int:
     raise ValueError(text)
 
 
-def with_dates_as_text(grid: Grid, head_rows: int) -> Grid:
-    """Spell out serial days, Unix times, 20240131, and separate year, month and day columns."""
-    for index in range(min(head_rows, grid.height - 1)):
-        names = [words(as_text(cell)[:100]) for cell in grid.row(index)]
-        columns = _joined(grid, names, index) or [
-            _spelt(column, index) if _TIME_HEADER.search(name) else column
-            for name, column in zip(names, grid.columns, strict=True)
-        ]
-        if any(new is not old for new, old in zip(columns, grid.columns, strict=True)):
-            return Grid(grid.name, columns, grid.separator)
-    return grid
+def number_as_date(cell: Cell, *, is_named: bool) -> str | None:
+    """20240131, a Unix time or a serial day, spelt out.
 
-
-def _joined(grid: Grid, names: list[str], header_row: int) -> list[list[Cell]] | None:
-    found = [at for part in _PARTS for at, name in enumerate(names) if name in part]
-    if len(found) != len(_PARTS):
-        return None
-    parts = zip(*(grid.columns[at][header_row + 1 :] for at in found), strict=True)
-    dates = ["-".join(map(as_text, part)).strip("-") for part in parts]
-    blanks: list[Cell] = [""] * grid.height
-    columns = [blanks if at in found else old for at, old in enumerate(grid.columns)]
-    columns[found[0]] = [*[""] * header_row, "date", *dates]
-    return columns
-
-
-def _spelt(column: list[Cell], header_row: int) -> list[Cell]:
-    below = column[header_row + 1 :]
-    if not any(_as_date(cell) != cell for cell in below[:3]):
-        return column
-    return column[: header_row + 1] + list(map(_as_date, below))
-
-
-def _as_date(cell: Cell) -> Cell:
+    Unless its column `is_named` as one of times, only what no price or load looks like counts.
+    """
     text = as_text(cell)
     if compact := _COMPACT.fullmatch(text):
         return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
     try:
         number = float(text.replace(",", "."))
     except ValueError:
-        return cell
-    if _SERIAL_DAYS[0] <= number < _SERIAL_DAYS[1]:
+        return None
+    if is_named and _SERIAL_DAYS[0] <= number < _SERIAL_DAYS[1]:
         return _iso(round((number - _SERIAL_OF_1970) * DAY_S / 60) * 60)
     for per_second in (1, 1e3, 1e6, 1e9):
         if _UNIX_SECONDS[0] <= number / per_second < _UNIX_SECONDS[1]:
-            return _iso(round(number / per_second)) + "Z"
-    return cell
+            at_s = round(number / per_second)
+            return _iso(at_s) + "Z" if is_named or at_s % 300 == 0 else None
+    return None
+
+
+def parts_as_date(year: Cell, month: Cell, day: Cell) -> str | None:
+    text = "-".join(map(as_text, (year, month, day)))
+    return text if _DATE.fullmatch(text) else None
+
+
+def formatted_date(text: str, time_format: str) -> str | None:
+    """The text in ISO form if it fits a strptime format. A last * stands for anything."""
+    pattern, is_open = time_format.removesuffix("*"), time_format.endswith("*")
+    if pattern.endswith(" %H%M"):
+        # A spreadsheet keeps 0030 as 30.
+        text = re.sub(r"(?<= )\d{1,3}$", lambda digits: digits[0].zfill(4), text)
+    for hour in ("%H", "24") if "%H" in pattern and "24" in text else ("%H",):
+        if moment := _strptime(text, pattern.replace("%H", hour), is_open):
+            if not re.search("%[HI]", pattern):
+                return moment.date().isoformat()
+            # A zone that the format spells out, as in '%H%MZ', is still the zone.
+            zone = zone_in(re.sub("%.", " ", pattern)) if moment.tzinfo is None else ""
+            spelt = moment.replace(microsecond=0).isoformat(" ")
+            return f"{spelt.replace(' 00', ' 24') if hour == '24' else spelt} {zone}".strip()
+    return None
+
+
+def _strptime(text: str, pattern: str, is_open: bool) -> datetime | None:
+    try:
+        return datetime.strptime(text, pattern)  # noqa: DTZ007  (the zone is chosen later)
+    except ValueError as error:
+        _, remains, rest = str(error).partition("unconverted data remains: ")
+        return _strptime(text.removesuffix(rest), pattern, False) if remains and is_open else None
+
+
+def dates_in(text: str) -> list[str]:
+    """The dates in a title, but for those with a time of day, which tell when it was written."""
+    found = _DATE_IN_TEXT.finditer(text)
+    return [
+        date[1]
+        for date in found
+        if not re.match(r"\D{1,5}(?!0?0:00)\d\d?:\d\d", text[date.end() :])
+    ]
+
+
+def dates_in_name(name: str) -> set[str]:
+    compact = {"-".join(parts) for parts in _DATE_IN_NAME.findall(name)}
+    return compact or set(dates_in(name.replace("_", " ")))
+
+
+def with_year(text: str, title_date: str) -> str | None:
+    """'Thu 13/02' in full, if just one reading of it lies within a month of the title's date."""
+    match, near = _YEARLESS.fullmatch(text), _day(title_date, "dmy")
+    if not match or near is None:
+        return None
+    year, (weekday, one, other) = date.fromordinal(near + _EPOCH).year, match.groups("")
+    days = {
+        _day(f"{one}.{other}.{year + n}", order) for n in (-1, 0, 1) for order in ("dmy", "mdy")
+    }
+    found = [date.fromordinal(day + _EPOCH) for day in days if day and abs(day - near) <= 31]
+    if weekday.lower() in _WEEKDAYS:
+        found = [day for day in found if _WEEKDAYS[day.weekday()] == weekday.lower()]
+    return found[0].isoformat() if len(found) == 1 else None
 
 
 def _iso(at_s: int) -> str:

@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 from crosstide.errors import InputError
@@ -17,6 +18,15 @@ from crosstide.sources.files.stamps import is_stamp, starts_with_date
 _SEPARATORS = "\t;,|"
 _SAMPLE_CHARACTERS = 65_536
 _SAMPLE_ROWS = 80
+_SPACED_ROW = re.compile(r"\d[^\s;,|]*(?: +[^\s;,|]+)* +-?[\d.]+")
+_DECLARED = re.compile(
+    rb"(?i)(?:encoding|charset)=[\"']?((?:iso|windows|cp|shift|euc|gb|big|koi)[\w-]{1,20})"
+)
+_AS_WINDOWS_WRITES = {"shift_jis": "cp932", "gb2312": "gb18030", "euc_kr": "cp949"}
+_GARBLED = (
+    "its text looks garbled, so a name or a unit may be lost: "
+    'set encoding to the file\'s own, such as "shift_jis", "gbk" or "cp1251"'
+)
 _MARKED_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,27 +35,59 @@ _MARKED_ENCODINGS = (
 )
 
 
-def decode(name: str, data: bytes) -> str:
-    """Code pages agree on digits, so a wrong guess between them can only garble a header."""
-    encoding = _wide_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{name} is cut off or damaged: it is not valid {encoding}") from None
-        # Excel for Mac saves the hard spaces of Nord Pool's '00 - 01' as this byte.
-        code_page = "mac_roman" if re.search(rb"\d\xca", data[:_SAMPLE_CHARACTERS]) else "cp1252"
-        text = data.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
+def decode(name: str, data: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and a doubt if it looks garbled. What the bytes show outranks `encoding`.
+
+    Code pages agree on digits, so a wrong guess between them can only garble words.
+    """
+    declared = _DECLARED.search(data[:1000])
+    known = _wide_encoding(data) or ("utf-8" if _is_utf8(data) else encoding)
+    if known or data.isascii():
+        text, doubt = _strictly(name, data, known or "utf-8"), ""
+    else:
+        text, doubt = _guessed(data, declared[1].decode() if declared else "")
     if "\0" in text:
-        raise InputError(f"{name} is damaged, or is not CSV, xlsx, Parquet or zip: it holds NULs")
+        raise InputError(f"{name} is damaged, or is in no known format: it holds NULs")
     # Files joined end to end have a byte-order mark at each seam.
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a"), doubt
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Text in a code page is hardly ever valid UTF-8, unless it is all ASCII."""
+    try:
+        return len(data.decode()) < len(data)
+    except UnicodeDecodeError:
+        return False
+
+
+def _strictly(name: str, data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(_AS_WINDOWS_WRITES.get(codecs.lookup(encoding).name, encoding))
+    except UnicodeError:
+        raise InputError(
+            f"{name} is cut off, damaged or in another encoding: it is not valid {encoding}"
+        ) from None
+
+
+def _guessed(data: bytes, declared: str) -> tuple[str, str]:
+    with suppress(LookupError, UnicodeError):
+        if declared:
+            return data.decode(declared), ""
+    sample = data[:_SAMPLE_CHARACTERS].removeprefix(codecs.BOM_UTF8)
+    # Excel for Mac saves the hard spaces of Nord Pool's '00 - 01' as this byte.
+    code_page = "mac_roman" if re.search(rb"\d\xca", sample) else "cp1252"
+    # Western European words do not have three accented letters in a row.
+    is_garbled = re.search(rb"[\x81-\x9f\xa1-\xc9\xcb-\xff]{3}", sample)
+    text = data.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
+    return text, _GARBLED if is_garbled else ""
 
 
 def read_delimited(name: str, text: str) -> Grid:
     limits.check_shape(name, max(text.count("\n"), text.count("\r")), 1)
     sample = text[:_SAMPLE_CHARACTERS]
     present = [separator for separator in _SEPARATORS if separator in sample] or [","]
+    if _is_spaced(sample):
+        text, present = re.sub(r"(?m)^ +", "", text), [" "]
     separator = max(present, key=lambda separator: _fit(sample, separator))
     limits.check_cells(name, text.count(separator))
     return Grid.from_rows(name, _whole_rows(name, text, separator), separator)
@@ -60,6 +102,13 @@ def _wide_encoding(data: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and 0 not in low:
             return encoding
     return None
+
+
+def _is_spaced(sample: str) -> bool:
+    """Whether only spaces part the cells, as in a report printed in columns."""
+    lines = [line for line in sample.splitlines()[:_SAMPLE_ROWS] if line.strip()]
+    is_spaced = [bool(_SPACED_ROW.fullmatch(line[:1000].strip())) for line in lines]
+    return sum(is_spaced) > len(lines) / 2
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """From tables to the one series that a spec asks of them."""
 
-import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,20 +13,38 @@ from crosstide.errors import InputError
 from crosstide.model.arrays import Floats
 from crosstide.model.calendar import HOUR_S, SLOT_S, iso_utc
 from crosstide.model.series import IntervalError, Series
-from crosstide.sources.files.columns import Direction, Part, column_unit, label_columns, select
-from crosstide.sources.files.grid import RowError, as_text, listed, quoted
+from crosstide.sources.files.columns import (
+    Direction,
+    Part,
+    column_unit,
+    label_columns,
+    select,
+    set_label,
+    set_where,
+)
+from crosstide.sources.files.grid import NoTableError, RowError, as_text, listed, quoted
 from crosstide.sources.files.steps import Intervals, place
-from crosstide.sources.files.table import NoTableError, Table
-from crosstide.sources.files.timeline import PERIOD, Timeline
-from crosstide.sources.files.values import Hints, Numbers, Unit, is_price, parse_numbers
-from crosstide.sources.files.zones import without_slips
+from crosstide.sources.files.table import Table
+from crosstide.sources.files.timeline import Timeline
+from crosstide.sources.files.values import (
+    Hints,
+    Numbers,
+    Unit,
+    given_unit,
+    is_price,
+    parse_numbers,
+    unit_in,
+)
+from crosstide.sources.files.zones import NEVER, Column, without_slips
 from crosstide.sources.provider import Item
-
-log = logging.getLogger(__name__)
 
 # Prices per MWh do not stay below this while moving about, and prices per kWh seldom pass it.
 _MOST_PER_KWH = 1.5
 _LEAST_DISTINCT_PRICES = 12
+
+
+class WrongUnitError(InputError):
+    """The file's unit does not suit what the series is for."""
 
 
 class Wanted(NamedTuple):
@@ -34,67 +53,114 @@ class Wanted(NamedTuple):
     spec: FileSpec
     zones: Direction | None
     item: Item | None
+    currency: str
     default_timezone: str
-    warnings: list[str]
 
 
-def extract(table: Table, timeline: Timeline, wanted: Wanted) -> Series:
-    _refuse_hour_columns(table, timeline)
-    parts = select(table, timeline.columns, wanted.spec, wanted.zones)
+class Piece(NamedTuple):
+    """What one table gives. `sign` is that of its one direction, or 0 if it has both."""
+
+    table: Table
+    series: Series
+    sign: int
+
+
+def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
+    parts = select(table, timeline.columns, wanted.spec, wanted.zones, wanted.item)
     # Capacities hold both ways at once, so they are not netted.
     parts = [part for part in parts if wanted.item != "capacity" or part.sign > 0]
     if not parts:
-        raise NoTableError(f"{table.name} has only the other direction: see from_zone and to_zone")
-    first, *others = (_part_series(table, timeline, part, wanted) for part in parts)
-    # Each part carries its sign already.
-    for other in others:
-        first = first.minus(other.scaled(-1))
-    return first
+        raise NoTableError(f"{table.name} has only the other direction of this capacity")
+    first, *others = (_part_series(table, timeline, part, wanted, warnings) for part in parts)
+    return Piece(
+        table, _netted(first, *others) if others else first, 0 if others else parts[0].sign
+    )
 
 
-def _part_series(table: Table, timeline: Timeline, part: Part, wanted: Wanted) -> Series:
-    spec, _, item, default_timezone, warnings = wanted
-    holds_prices = item == "price" if item else is_price(table.header(part.column))
+def join(pieces: list[Piece]) -> Series:
+    """Pieces may overlap only where they agree, or where each is one direction of a flow."""
+    unit = _one_unit(pieces)
+    if {piece.sign for piece in pieces} == {1, -1}:
+        out, back = (_joined([p for p in pieces if p.sign == sign], unit) for sign in (1, -1))
+        if not (net := _netted(out, back)).is_empty:
+            return net
+    return _joined(pieces, unit)
+
+
+def _netted(one: Series, other: Series) -> Series:
+    """Each direction carries its sign already."""
+    return one.minus(other.scaled(-1))
+
+
+def _part_series(
+    table: Table, timeline: Timeline, part: Part, wanted: Wanted, warnings: list[str]
+) -> Series:
+    spec, header = wanted.spec, table.header(part.column)
+
+    def warn(text: str, index: int) -> None:
+        warnings.append(f"{table.name}, {table.place(part.rows[index])}: {text}")
+
+    names_prices = is_price(header) or bool(unit_in(header).currencies)
+    holds_prices = wanted.item == "price" if wanted.item else names_prices
     with table.placing_errors(part.rows, part.column):
         values, beside_numbers = _numbers(table, timeline, part, spec.decimal, holds_prices)
-    unit = column_unit(table, part.column, beside_numbers)
+    unit = (
+        given_unit(spec.unit)
+        if spec.unit
+        else column_unit(table, part, beside_numbers, holds_prices)
+    )
+    name = unit.name(wanted.currency)
+    _check_unit(f"{table.name}, column {quoted(header)}", name, wanted, warnings)
     if np.isnan(values).all():
-        return replace(Series.missing(), unit=unit.name)
+        return replace(Series.missing(), unit=name)
     with table.placing_errors(part.rows):
-        own = _own_timeline(table, timeline, part, warnings)
-        spans = place(own, values, spec.timezone, default_timezone)
-        is_scaled = "scale" in spec.model_fields_set
-        if holds_prices and not (is_scaled or unit.is_stated):
-            _refuse_prices_per_kwh(table.header(part.column), values)
-        # A scale stands in for the conversion, but -1 says nothing of the unit.
-        if not is_scaled or spec.scale == -1:
-            values = _converted(values, unit, spans)
-        values = values * spec.scale
+        column = Column(values, partial(_row_codes, table, timeline, part), warn)
+        spans = place(_own_timeline(timeline, part, warn), column, spec, wanted.default_timezone)
+        values = np.where(spans.starts_s == NEVER, np.nan, values)
+        if holds_prices and not ("scale" in spec.model_fields_set or unit.is_stated):
+            _refuse_prices_per_kwh(header, values)
+        values = (_converted(values, unit, spans) if spec.converts_unit else values) * spec.scale
         try:
-            return Series.from_intervals(*spans, values * part.sign, unit.name)
+            return Series.from_intervals(*spans, values * part.sign, name)
         except IntervalError as fault:
-            advice = _advice(table, timeline, part, spans, fault.index)
+            advice = _advice(table, timeline, part, spans, fault.index, spec)
             raise RowError(f"{fault}{advice}", fault.index) from None
 
 
-def _own_timeline(table: Table, timeline: Timeline, part: Part, warnings: list[str]) -> Timeline:
+def _check_unit(place: str, unit: str, wanted: Wanted, warnings: list[str]) -> None:
+    """A scale may be meant to convert, so with one a wrong currency is only a warning."""
+    currency, is_money = wanted.currency, "/" in unit
+    problem = f"{place} is in {unit}, but this market's prices are in {currency}/MWh"
+    if wanted.item not in (None, "price", "exchange_rate") and is_money:
+        fault = f"{place} is in {unit}, not MW: choose another column, or set unit if that is wrong"
+    elif wanted.item != "price" or not currency or unit in ("", f"{currency}/MWh"):
+        return
+    elif is_money:
+        fault = f"{problem}: set the market's currency and per_eur, or choose another column"
+    else:
+        advice = f'set unit = "{currency}/MWh" if this one holds such prices'
+        fault = f"{problem}: choose another column, or {advice}"
+    if wanted.spec.converts_unit:
+        raise WrongUnitError(fault)
+    if wanted.item == "price" and is_money:
+        warnings.append(f"{problem}, and only scale = {wanted.spec.scale:g} converts it")
+
+
+def _own_timeline(timeline: Timeline, part: Part, warn: Callable[[str, int], None]) -> Timeline:
     own = timeline.take(part.rows)
     offset_s = without_slips(own.stamps.wall_s, own.stamps.offset_s)
-    slipped = table.row_numbers[part.rows[abs(offset_s - own.stamps.offset_s) > 0]]
-    if slipped.size:
-        warnings.append(
-            f"{table.name}, row {slipped[0]}: a stray UTC offset is read as that of the rows "
-            f"around it ({slipped.size} in all)"
-        )
-        log.warning("%s", warnings[-1])
+    if (slipped := np.flatnonzero(abs(offset_s - own.stamps.offset_s) > 0)).size:
+        text = f"a stray UTC offset is read as that of the rows around it ({slipped.size} in all)"
+        warn(text, slipped[0])
     return replace(own, stamps=replace(own.stamps, offset_s=offset_s))
 
 
-def _refuse_hour_columns(table: Table, timeline: Timeline) -> None:
-    """One such column would otherwise pass for a daily series."""
-    numbered = [at for at in range(len(table.columns)) if PERIOD.fullmatch(table.header(at))]
-    if len(numbered) >= 23 and timeline.periods is None and not timeline.stamps.clock_s.any():
-        raise InputError(f"{table.name} has a column for each hour: give it a row for each step")
+def _row_codes(table: Table, timeline: Timeline, part: Part) -> Floats:
+    """From 1 up, equal for rows that differ only in their times."""
+    columns = [cells for at, cells in enumerate(table.columns) if at not in timeline.columns]
+    codes: dict[object, int] = {}
+    rows = zip(*columns, strict=True)
+    return np.array([codes.setdefault(row, len(codes) + 1) for row in rows], float)[part.rows]
 
 
 def _numbers(
@@ -127,45 +193,73 @@ def _refuse_prices_per_kwh(header: str, values: Floats) -> None:
         )
 
 
-def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, index: int) -> str:
-    """For two rows at one time: the other row, and the setting that may tell them apart."""
-    twins = np.flatnonzero(spans.starts_s == spans.starts_s[index])
-    if twins.size < 2:
-        return ""
-    other = f" (row {table.row_numbers[part.rows[twins[twins != index][0]]]})"
-    for at in label_columns(table, timeline.columns):
-        labels = sorted({as_text(table.columns[at][row]) for row in part.rows[twins]})
-        if len(labels) > 1:
-            return f"{other}: set from_zone to one of {listed(labels)} to take only its rows"
-    if not timeline.stamps.clock_s.any() and timeline.periods is None:
-        return f"{other}: the date repeats, and no column of times, hours or periods was found"
+def _advice(
+    table: Table, timeline: Timeline, part: Part, spans: Intervals, index: int, spec: FileSpec
+) -> str:
+    """For rows that overlap: the other row, and the setting that may tell them apart."""
+    start_s = spans.starts_s[index]
+    twins = np.flatnonzero((spans.starts_s <= start_s) & (spans.ends_s > start_s))
+    set_times = "set time_column to the columns that tell the time together"
+    if twins.size < 2 or index not in twins:
+        return f"; if other columns tell the time, {set_times}" * (len(timeline.columns) > 1)
+    rows = part.rows[twins].tolist()
+    other = f" ({table.place(part.rows[twins[twins != index][0]])})"
+    worded = label_columns(table, timeline.columns)
+    rest = set(range(len(table.columns))).difference(worded, timeline.columns, [part.column])
+    # A column of numbers labels the rows if it has only about as many as there are twins.
+    numbered = [
+        at for at in sorted(rest) if len(set(table.sample(at))) <= len(rows) < part.rows.size / 2
+    ]
+    is_daily = not timeline.stamps.clock_s.any() and timeline.periods is None
+    for at in worded + numbered:
+        labels = sorted({as_text(table.columns[at][row]) for row in rows})
+        if len(labels) < 2 or (is_daily and len(labels) > 22):
+            continue
+        if at in numbered:
+            if_steps = f"if {quoted(table.header(at))} counts steps, {set_times}"
+            return f"{other}: {if_steps}; if it names series, {set_where(table, at, labels)}"
+        advice = set_label(table, timeline.columns, at, labels, spec)
+        return f"{other}: {advice} to take only its rows"
+    if is_daily:
+        return (
+            f"{other}: the date repeats, and no column of times or periods was found: {set_times}"
+        )
     if np.isnan(timeline.stamps.offset_s).all() and twins.size == 2:
-        return f"{other}: remove one, or set timezone if the file's clocks go back here"
-    return other
+        return (
+            f"{other}: remove one, or if the file's clocks go back here, set timezone to its zone"
+        )
+    return f"{other}: if the times were taken from the wrong columns, {set_times}"
 
 
-def join(pieces: list[tuple[str, Series]]) -> Series:
-    """Pieces, each with its file's name, may overlap only where they agree."""
-    unit = _one_unit(pieces)
-    filled = [(name, piece) for name, piece in pieces if not piece.is_empty]
+def _joined(pieces: list[Piece], unit: str) -> Series:
+    filled = [(table, piece) for table, piece, _ in pieces if not piece.is_empty]
     first_s = min((piece.start_s for _, piece in filled), default=0)
     last_s = max((piece.end_s for _, piece in filled), default=0)
     whole = replace(Series.missing(first_s, last_s), unit=unit)
-    for name, piece in filled:
+    for table, piece in filled:
         slots = whole.slots(piece.start_s, piece.end_s)
         values, minutes = whole.values[slots], whole.step_minutes[slots]
         differs = (minutes > 0) & piece.known & ~np.isclose(values, piece.values, 1e-9, 1e-9)
         if differs.any():
             at_s = piece.start_s + int(differs.argmax()) * SLOT_S
-            other = next(n for n, p in filled if not p.window(at_s, at_s + SLOT_S).is_empty)
-            raise InputError(f"{other} and {name} give different values for {iso_utc(at_s)}")
+            other = next(t for t, p in filled if not p.window(at_s, at_s + SLOT_S).is_empty)
+            problem = f"{other.name} and {table.name} give different values for {iso_utc(at_s)}"
+            raise InputError(problem + _set_sheet(other, table))
         is_new = piece.known & (minutes == 0)
         values[is_new], minutes[is_new] = piece.values[is_new], piece.step_minutes[is_new]
     return whole
 
 
-def _one_unit(pieces: list[tuple[str, Series]]) -> str:
-    names = {piece.unit: name for name, piece in pieces if piece.unit}
-    if len(names) > 1:
-        raise InputError(" but ".join(f"{name} is in {unit}" for unit, name in names.items()))
-    return next(iter(names), "")
+def _one_unit(pieces: list[Piece]) -> str:
+    tables = {series.unit: table for table, series, _ in pieces if series.unit}
+    if len(tables) > 1:
+        problem = " but ".join(f"{table.name} is in {unit}" for unit, table in tables.items())
+        raise InputError(problem + _set_sheet(*tables.values()))
+    return next(iter(tables), "")
+
+
+def _set_sheet(*tables: Table) -> str:
+    parts = sorted({table.part for table in tables})
+    if len(parts) > 1 and all(parts):
+        return f": to take one, set where = {{ sheet = ... }} to one of {listed(parts)}"
+    return ": set column to take one" if len({table.name for table in tables}) == 1 else ""

@@ -5,11 +5,15 @@ Libraries for typed formats are imported on use, to keep plain CSV quick to star
 
 import gzip
 import io
+import pickle
 import re
+import subprocess
+import sys
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import PurePosixPath
@@ -18,18 +22,31 @@ from typing import Any
 from crosstide.errors import InputError
 from crosstide.sources.files import limits
 from crosstide.sources.files.delimited import decode, read_delimited
-from crosstide.sources.files.grid import Cell, Grid, as_text
+from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text
 
+# A visible sheet's name, whether there are others, and its rows.
+_Sheet = tuple[str, bool, list[list[Any]]]
+
+# The library ends its process when it cannot get the memory that a damaged file asks for.
+_LOAD_SHEETS = """
+import io, pickle, resource, sys
+from contextlib import suppress
+from python_calamine import CalamineWorkbook, SheetVisibleEnum
+most_bytes, most_cells = map(int, sys.argv[1:])
+with suppress(OSError, ValueError):
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    resource.setrlimit(resource.RLIMIT_AS, (most_bytes, most_bytes))
+book = CalamineWorkbook.from_filelike(io.BytesIO(sys.stdin.buffer.read()))
+names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+sheets = [book.get_sheet_by_name(name) for name in names]
+cells = sum((s.end[0] + 1) * (s.end[1] + 1) for s in sheets if s.end)
+rows = [(s.name, s.to_python(skip_empty_area=False)) for s in sheets if cells <= most_cells]
+pickle.dump((cells, rows), sys.stdout.buffer)
+"""
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_NOT_TABLES = {
-    "<": "a web page or XML",
-    "{": "JSON",
-    "[{": "JSON",
-    "%PDF": "a PDF",
-}
 
 
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet"}
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet"}
 _FAULTS = (
     zipfile.BadZipFile,
     zlib.error,
@@ -47,26 +64,33 @@ _CELL_COLUMN = re.compile(rb"""\sr=["']([A-Za-z]{1,7})\d""")
 _CELL_ROW = re.compile(rb"""\sr=["'][A-Za-z]{0,7}(\d{1,12})""")
 
 
-def read_grids(name: str, data: bytes, *, is_member: bool = False) -> Iterator[Grid]:
+def read_grids(
+    name: str, data: bytes, encoding: str | None, *, is_member: bool = False
+) -> Iterator[Grid]:
     """Every sheet in the file, or in the files that it packs."""
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        yield from _zipped(name, data, is_member)
+        yield from _zipped(name, data, encoding, is_member)
     elif data.startswith(b"\x1f\x8b") and not is_member:
-        yield from read_grids(name, gunzipped(name, data), is_member=True)
+        yield from read_grids(name, _gunzipped(name, data), encoding, is_member=True)
     elif data.startswith(b"PAR1"):
-        yield read_parquet(name, data)
+        yield _read_parquet(name, data)
     elif data.startswith(_OLD_WORKBOOK):
-        raise InputError(f"{name} is an old .xls or a locked workbook: save it as xlsx or CSV")
+        yield from _sheet_grids(name, _sheets_read_apart(name, data))
+    elif data.startswith(b"%PDF"):
+        raise InputError(f"{name} is a PDF, not a table: download it as CSV or xlsx")
     else:
-        yield _text(name, decode(name, data))
+        text, doubt = decode(name, data, encoding)
+        yield from (replace(grid, doubt=doubt) for grid in _text_grids(name, text))
 
 
-def _text(name: str, text: str) -> Grid:
+def _text_grids(name: str, text: str) -> list[Grid]:
     opening = text[:1000].lstrip()
-    for start, kind in _NOT_TABLES.items():
-        if opening.startswith(start):
-            raise InputError(f"{name} is {kind}, not a table: save it as CSV or xlsx")
-    return _split_again(read_delimited(name, text))
+    is_json = re.match(r"\{|\[\s*[\[{\]]", opening)
+    if not is_json and not re.match(r"<[?!\w]", opening):
+        return [_split_again(read_delimited(name, text))]
+    from crosstide.sources.files.records import read_json, read_markup
+
+    return (read_json if is_json else read_markup)(name, text.lstrip())
 
 
 def _split_again(grid: Grid) -> Grid:
@@ -76,22 +100,36 @@ def _split_again(grid: Grid) -> Grid:
     return read_delimited(grid.name, "".join(f"{as_text(cell)}\n" for cell in grid.columns[0]))
 
 
-def _zipped(name: str, data: bytes, is_member: bool) -> Iterator[Grid]:
-
-    with opened_zip(name, data) as archive:
-        if "xl/workbook.xml" in archive.namelist():
-            check_sheet_sizes(name, archive)
-            yield from map(_split_again, read_workbook(name, data))
+def _zipped(name: str, data: bytes, encoding: str | None, is_member: bool) -> Iterator[Grid]:
+    with _opened_zip(name, data) as archive:
+        names = set(archive.namelist())
+        if "xl/workbook.xml" in names:
+            _check_sheet_sizes(name, archive)
+            yield from _sheet_grids(name, _sheets(name, data))
+        elif {"content.xml", "mimetype"} <= names:
+            yield from _sheet_grids(name, _sheets_read_apart(name, data))
         elif is_member:
             raise InputError(f"{name} is an archive within an archive: unpack it first")
         else:
-            for member in table_members(name, archive):
-                content = unpacked(archive, member)
-                yield from read_grids(f"{name}, {member.filename!r}", content, is_member=True)
+            yield from _member_grids(name, archive, encoding)
+
+
+def _member_grids(name: str, archive: zipfile.ZipFile, encoding: str | None) -> Iterator[Grid]:
+    fault: NoTableError | None = NoTableError(f"{name} holds no file of a known format")
+    for member in _table_members(archive):
+        label, content = f"{name}, {member.filename!r}", _unpacked(archive, member)
+        try:
+            for grid in read_grids(label, content, encoding, is_member=True):
+                fault = None
+                yield replace(grid, part=grid.part or member.filename)
+        except NoTableError as error:
+            fault = fault and error
+    if fault:
+        raise fault
 
 
 @contextmanager
-def opened_zip(name: str, data: bytes) -> Iterator[zipfile.ZipFile]:
+def _opened_zip(name: str, data: bytes) -> Iterator[zipfile.ZipFile]:
     with _refusing_damage(name), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
         limits.check_files(name, len(members))
@@ -104,29 +142,27 @@ def opened_zip(name: str, data: bytes) -> Iterator[zipfile.ZipFile]:
         yield archive
 
 
-def unpacked(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+def _unpacked(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
     """Reads no more than the declared size, so a member that lies fails its checksum."""
     with archive.open(member) as stream:
         return stream.read(member.file_size + 1)
 
 
-def table_members(name: str, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    members = [member for member in archive.infolist() if _is_table(member.filename)]
-    if not members:
-        raise InputError(f"{name} holds no CSV, xlsx or Parquet file")
-    return members
+def _table_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    """Beside CSV files or workbooks, XML and JSON only describe them."""
+    paths = {member: PurePosixPath(member.filename.lower()) for member in archive.infolist()}
+    suffixes = {
+        m: path.suffix for m, path in paths.items() if not path.name.startswith((".", "~$"))
+    }
+    others = r"\.txt" if _TABLE_SUFFIXES & set(suffixes.values()) else r"\.(txt|xml|jsonl?|\d+)"
+    return [m for m, end in suffixes.items() if end in _TABLE_SUFFIXES or re.fullmatch(others, end)]
 
 
-def gunzipped(name: str, data: bytes) -> bytes:
+def _gunzipped(name: str, data: bytes) -> bytes:
     with _refusing_damage(name), gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
         content = stream.read(limits.MAX_BYTES + 1)
     limits.check_bytes(name, len(content), "unpacks to")
     return content
-
-
-def _is_table(member_name: str) -> bool:
-    path = PurePosixPath(member_name)
-    return path.suffix.lower() in _TABLE_SUFFIXES and not path.name.startswith((".", "~$"))
 
 
 @contextmanager
@@ -137,30 +173,58 @@ def _refusing_damage(name: str) -> Iterator[None]:
         raise InputError(f"{name} is cut off or damaged: {str(error)[:200]!r}") from None
 
 
-def read_workbook(name: str, data: bytes) -> Iterator[Grid]:
-    """One grid for each visible sheet."""
+def _sheet_grids(name: str, sheets: Iterable[_Sheet]) -> Iterator[Grid]:
+    for sheet, is_one_of_several, rows in sheets:
+        label = f"{name}, sheet {sheet!r}" if is_one_of_several else name
+        columns = [list(map(_cell, column)) for column in Grid.from_rows(label, rows).columns]
+        yield replace(_split_again(Grid(label, columns)), part=sheet)
+
+
+def _sheets(name: str, data: bytes) -> Iterator[_Sheet]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     with _refusing(name, "a workbook"), CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
         sheets = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         for sheet in sheets:
-            label = f"{name}, sheet {sheet!r}" if len(sheets) > 1 else name
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            columns = Grid.from_rows(label, rows).columns
-            yield Grid(label, [list(map(_cell, column)) for column in columns])
+            yield sheet, len(sheets) > 1, rows
 
 
-def check_sheet_sizes(name: str, archive: zipfile.ZipFile) -> None:
+def _sheets_read_apart(name: str, data: bytes) -> list[_Sheet]:
+    """These formats cannot be measured before they are loaded, so a bounded process loads them."""
+    if "EncryptedPackage".encode("utf-16-le") in data:
+        raise InputError(f"{name} is protected by a password: save it without one")
+    most = limits.MAX_WORKBOOK_BYTES, limits.MAX_CELLS
+    command = [sys.executable, "-P", "-c", _LOAD_SHEETS, *map(str, most)]
+    try:
+        done = subprocess.run(
+            command,
+            input=data,
+            capture_output=True,
+            timeout=limits.MAX_WORKBOOK_SECONDS,
+            check=True,
+        )
+    except (subprocess.SubprocessError, OSError):
+        raise InputError(
+            f"{name} cannot be read as a workbook: it is damaged, locked or too large; "
+            "save it as xlsx or CSV"
+        ) from None
+    cells, sheets = pickle.loads(done.stdout)
+    limits.check_cells(name, cells)
+    return [(sheet, len(sheets) > 1, rows) for sheet, rows in sheets]
+
+
+def _check_sheet_sizes(name: str, archive: zipfile.ZipFile) -> None:
     """Sheets are loaded as full rectangles, so one far-off cell could take all memory."""
     for member in archive.infolist():
-        xml = unpacked(archive, member)
+        xml = _unpacked(archive, member)
         if b"sheetData" in xml and _FAR_CELL.search(xml):
             rows = max(map(int, _CELL_ROW.findall(xml)), default=0)
             columns = max(map(_column_number, set(_CELL_COLUMN.findall(xml))), default=0)
             limits.check_shape(name, rows, columns)
 
 
-def read_parquet(name: str, data: bytes) -> Grid:
+def _read_parquet(name: str, data: bytes) -> Grid:
     import pyarrow as pa
     import pyarrow.parquet as pq
 

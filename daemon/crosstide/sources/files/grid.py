@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from crosstide.errors import InputError
 from crosstide.model.arrays import Ints
 from crosstide.sources.files import limits
 
@@ -18,6 +19,10 @@ Cell = str | float
 _Item = TypeVar("_Item", bound=Cell)
 _CHUNK_ROWS = 500
 _SHOWN_CHARACTERS = 60
+
+
+class NoTableError(InputError):
+    """A sheet or file without what was asked for. Another in the same file may have it."""
 
 
 class RowError(Exception):
@@ -35,6 +40,11 @@ class Grid:
     name: str
     columns: list[list[Cell]]
     separator: str = ""
+    holds_records: bool = False
+    # The sheet or archive member that this is, if it is one.
+    part: str = ""
+    # Why its text may not be as it was written.
+    doubt: str = ""
 
     @classmethod
     def from_rows(cls, name: str, rows: Iterable[Sequence[Any]], separator: str = "") -> Self:
@@ -55,6 +65,13 @@ class Grid:
     @property
     def height(self) -> int:
         return len(self.columns[0]) if self.columns else 0
+
+    def place(self, index: int) -> str:
+        return f"record {index}" if self.holds_records else f"row {index + 1}"
+
+    def shown(self, index: int) -> str:
+        cells = (self.separator or " ").join(map(as_text, self.row(index)))
+        return f"{self.place(index)}, {quoted(cells)}"
 
     def row(self, index: int) -> list[Cell]:
         return [column[index] for column in self.columns]

@@ -7,6 +7,11 @@ MAX_FILES = 5_000
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 1_000
 MAX_CELLS = 20_000_000
+# A field of JSON or XML takes several times the memory of a cell.
+MAX_FIELDS = 5_000_000
+# What reading an .xls or .ods workbook may take.
+MAX_WORKBOOK_BYTES = 1_500_000_000
+MAX_WORKBOOK_SECONDS = 60
 
 
 def check_bytes(name: str, size_bytes: int, verb: str = "is") -> None:
@@ -28,6 +33,10 @@ def check_shape(name: str, rows: int, columns: int) -> None:
 
 def check_cells(name: str, cells: int) -> None:
     _check_count(name, cells, MAX_CELLS, "cells")
+
+
+def check_fields(name: str, fields: int) -> None:
+    _check_count(name, fields, MAX_FIELDS, "fields")
 
 
 def _check_count(name: str, count: int, limit: int, what: str) -> None:

@@ -1,6 +1,9 @@
 """Find the files that a spec names, and parse each once for as long as it stays the same."""
 
+import logging
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -11,16 +14,20 @@ from crosstide.errors import InputError
 from crosstide.model.series import Series
 from crosstide.sources.files import limits
 from crosstide.sources.files.columns import Direction
-from crosstide.sources.files.extraction import Wanted, extract, join
+from crosstide.sources.files.extraction import Piece, Wanted, WrongUnitError, extract, join
 from crosstide.sources.files.formats import read_grids
-from crosstide.sources.files.table import NoTableError, Table, find_table
+from crosstide.sources.files.grid import NoTableError
+from crosstide.sources.files.layouts import Layout, find_table
+from crosstide.sources.files.table import Table
 from crosstide.sources.files.timeline import Timeline, read_timeline
-from crosstide.sources.files.values import WrongUnitError, refuse_wrong_unit
 from crosstide.sources.provider import Item
 
 __all__ = ["FileMissingError", "FileReader", "WrongUnitError"]
 
+log = logging.getLogger(__name__)
+
 _MOST_PATTERNS = 64
+_MOST_WARNINGS = 5
 
 
 class FileMissingError(InputError):
@@ -35,7 +42,142 @@ class FileVersion(NamedTuple):
     marks: tuple[int, ...]
 
 
-def find_files(pattern: Path) -> tuple[FileVersion, ...]:
+@dataclass
+class _Parsed:
+    """What is known of one path or glob: the tables of each file, and what was read from them."""
+
+    versions: tuple[FileVersion, ...]
+    tables: dict[FileVersion, list[Table]]
+    timelines: dict[tuple[Table, str | None], Timeline] = field(default_factory=dict)
+    series: dict[tuple[Wanted, bool], Series] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class FileReader:
+    """Times that name no zone are in `default_timezone`, unless a spec has its own."""
+
+    def __init__(self, default_timezone: str) -> None:
+        self._default_timezone = default_timezone
+        self._parsed: dict[tuple[Path, Layout], _Parsed] = {}
+
+    def read(
+        self,
+        spec: FileSpec,
+        *,
+        zones: Direction | None = None,
+        item: Item | None = None,
+        currency: str = "",
+    ) -> Series:
+        """The series in MW or per MWh, or as `scale` makes it. Its arrays are read-only.
+
+        `zones` is the direction in which to net a flow when the spec names none, `item` what the
+        series is for, and `currency` that which prices must be in.
+        Raises InputError, which is a FileMissingError if there is no such file.
+        """
+        parsed = self._current(spec.file, Layout.of(spec))
+        wanted = Wanted(spec, zones, item, currency, self._default_timezone)
+        key = (wanted, "scale" in spec.model_fields_set)
+        if key not in parsed.series:
+            warnings: list[str] = []
+            files = parsed.tables.values()
+            series = join(
+                [p for tables in files for p in _pieces(parsed, tables, wanted, warnings)]
+            )
+            series.values.flags.writeable = series.step_minutes.flags.writeable = False
+            parsed.series[key] = series
+            _tell(parsed, spec.file, warnings)
+        return parsed.series[key]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was put right, assumed or left out in the files as they now stand."""
+        return list(dict.fromkeys(text for each in self._parsed.values() for text in each.warnings))
+
+    def _current(self, pattern: Path, layout: Layout) -> _Parsed:
+        parsed = self._parsed.pop((pattern, layout), None)
+        versions = _find_files(pattern)
+        if parsed is None or parsed.versions != versions:
+            known = parsed.tables if parsed else {}
+            parsed = _Parsed(versions, _load(pattern, layout, versions, known))
+        self._parsed[pattern, layout] = parsed
+        if len(self._parsed) > _MOST_PATTERNS:
+            del self._parsed[next(iter(self._parsed))]
+        return parsed
+
+
+def _tell(parsed: _Parsed, pattern: Path, warnings: list[str]) -> None:
+    """The files of a glob tend to warn alike, so a few stand for all."""
+    warnings = list(dict.fromkeys(warnings))
+    if (more := len(warnings) - _MOST_WARNINGS) > 0:
+        warnings[_MOST_WARNINGS:] = [f"{pattern}: there are {more} more warnings"]
+    for text in warnings:
+        if text not in parsed.warnings:
+            parsed.warnings.append(text)
+            log.warning("%s", text)
+
+
+@contextmanager
+def _doubting(doubt: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if doubt:
+            error.args = (f"{error}; {doubt}",)
+        raise
+
+
+def _pieces(
+    parsed: _Parsed, tables: list[Table], wanted: Wanted, warnings: list[str]
+) -> list[Piece]:
+    """The series from each of one file's tables that has it."""
+    pieces, faults = [], []
+    for table in tables:
+        key = (table, wanted.spec.date_order)
+        try:
+            with _doubting(table.doubt):
+                if key not in parsed.timelines:
+                    parsed.timelines[key] = read_timeline(*key)
+                pieces.append(extract(table, parsed.timelines[key], wanted, warnings))
+        except NoTableError as fault:
+            faults.append(fault)
+        else:
+            warnings += [*table.warnings, *[f"{table.name}: {table.doubt}"] * bool(table.doubt)]
+    if not pieces:
+        raise faults[0]
+    return pieces
+
+
+def _load(
+    pattern: Path,
+    layout: Layout,
+    versions: tuple[FileVersion, ...],
+    known: dict[FileVersion, list[Table]],
+) -> dict[FileVersion, list[Table]]:
+    files, cells = {}, 0
+    for version in versions:
+        files[version] = known.get(version) or _tables(version.path, layout)
+        cells += sum(len(table.columns) * table.row_numbers.size for table in files[version])
+        limits.check_cells(str(pattern), cells)
+    return files
+
+
+def _tables(path: Path, layout: Layout) -> list[Table]:
+    """Sheets and archive members that hold no table, such as notes, are passed over."""
+    tables, faults, cells = [], [], 0
+    for grid in read_grids(str(path), read_bytes(path), layout.encoding):
+        cells += len(grid.columns) * grid.height
+        limits.check_cells(str(path), cells)
+        try:
+            with _doubting(grid.doubt):
+                tables.append(find_table(grid, layout))
+        except NoTableError as fault:
+            faults.append(fault)
+    if not tables:
+        raise faults[0] if faults else NoTableError(f"{path} has no visible sheet")
+    return tables
+
+
+def _find_files(pattern: Path) -> tuple[FileVersion, ...]:
     try:
         is_glob = bool(set("*?[") & set(str(pattern))) and not pattern.exists()
         versions = tuple(map(_version, _matches(pattern) if is_glob else [pattern]))
@@ -82,105 +224,3 @@ def _version(path: Path) -> FileVersion:
 
 def _unreadable(path: Path, error: Exception) -> InputError:
     return InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}")
-
-
-@dataclass
-class _Parsed:
-    """What is known of one path or glob: the tables of each file, and what was read from them."""
-
-    versions: tuple[FileVersion, ...]
-    tables: dict[FileVersion, list[Table]]
-    timelines: dict[tuple[Table, str | None], Timeline] = field(default_factory=dict)
-    series: dict[tuple[object, ...], Series] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-
-
-class FileReader:
-    """Times that name no zone are in `default_timezone`, unless a spec has its own."""
-
-    def __init__(self, default_timezone: str) -> None:
-        self._default_timezone = default_timezone
-        self._parsed: dict[Path, _Parsed] = {}
-
-    def read(
-        self,
-        spec: FileSpec,
-        *,
-        zones: Direction | None = None,
-        item: Item | None = None,
-        currency: str = "",
-    ) -> Series:
-        """The series in MW or per MWh, or as `scale` makes it. Its arrays are read-only.
-
-        `zones` is the direction in which to net a flow when the spec names none, and `item` what
-        the series is for, where its header is not to be relied on.
-        Raises InputError, which is a FileMissingError if there is no such file.
-        """
-        parsed = self._current(spec.file)
-        key = (spec, "scale" in spec.model_fields_set, zones, item)
-        if key not in parsed.series:
-            wanted = Wanted(spec, zones, item, self._default_timezone, parsed.warnings)
-            files = parsed.tables.values()
-            series = join([piece for tables in files for piece in _pieces(parsed, tables, wanted)])
-            series.values.flags.writeable = series.step_minutes.flags.writeable = False
-            parsed.series[key] = series
-        if item and "scale" not in spec.model_fields_set:
-            refuse_wrong_unit(str(spec.file), parsed.series[key].unit, item, currency)
-        return parsed.series[key]
-
-    @property
-    def warnings(self) -> list[str]:
-        """What was put right or left out in the files as they now stand."""
-        return list(dict.fromkeys(text for each in self._parsed.values() for text in each.warnings))
-
-    def _current(self, pattern: Path) -> _Parsed:
-        parsed = self._parsed.pop(pattern, None)
-        versions = find_files(pattern)
-        if parsed is None or parsed.versions != versions:
-            parsed = _Parsed(versions, _load(pattern, versions, parsed.tables if parsed else {}))
-        self._parsed[pattern] = parsed
-        if len(self._parsed) > _MOST_PATTERNS:
-            del self._parsed[next(iter(self._parsed))]
-        return parsed
-
-
-def _pieces(parsed: _Parsed, tables: list[Table], wanted: Wanted) -> list[tuple[str, Series]]:
-    """The series from each of one file's tables that has it."""
-    pieces, faults = [], []
-    for table in tables:
-        key = (table, wanted.spec.date_order)
-        if key not in parsed.timelines:
-            parsed.timelines[key] = read_timeline(*key)
-        try:
-            pieces.append((table.name, extract(table, parsed.timelines[key], wanted)))
-        except NoTableError as fault:
-            faults.append(fault)
-    if not pieces:
-        raise faults[0]
-    return pieces
-
-
-def _load(
-    pattern: Path, versions: tuple[FileVersion, ...], known: dict[FileVersion, list[Table]]
-) -> dict[FileVersion, list[Table]]:
-    files, cells = {}, 0
-    for version in versions:
-        files[version] = known.get(version) or _tables(version.path)
-        cells += sum(len(table.columns) * table.row_numbers.size for table in files[version])
-        limits.check_cells(str(pattern), cells)
-    return files
-
-
-def _tables(path: Path) -> list[Table]:
-    """Sheets and archive members that hold no table, such as notes, are passed over."""
-    tables, faults, cells = [], [], 0
-    for grid in read_grids(str(path), read_bytes(path)):
-        cells += len(grid.columns) * grid.height
-        limits.check_cells(str(path), cells)
-        try:
-            tables.append(find_table(grid))
-        except NoTableError as fault:
-            faults.append(fault)
-    if not tables:
-        raise faults[0] if faults else NoTableError(f"{path} has no visible sheet")
-    return tables

@@ -5,8 +5,9 @@ and the rest. Few shapes, dates and rests are distinct, and each is parsed once.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from operator import getitem
 from typing import NamedTuple, Self
 
@@ -24,6 +25,15 @@ _UNTIL = r" ?(?:[-\u2013\u2014/]|to|bis|tot) ?"
 _SECOND_DATE = re.compile(rf"{_UNTIL}({DATE_PATTERN})", re.I | re.ASCII)
 _LONGEST = 120
 _ZEROED = str.maketrans("123456789", "0" * 9)
+_PERIOD = re.compile(
+    r"(?P<word>[^\W\d][^\d+]{0,24})??(?P<number>[0-9]{1,3})(?:\.0?|(?P<mark> ?[abx*]))?"
+    r"(?:[ _.-]?qh?(?P<quarter>[1-4]))?"
+    r"(?P<last_word> ?(?!uhr|uur|[ap]\.?m)(?:[^\W\d]{2,12}\.?|[\u3040-\ud7a3]))?",
+    re.I,
+)
+# How many periods of 60, 30, 15 or 5 minutes a day has, give or take an hour.
+_DAY_COUNTS = {hours * per_hour for hours in (23, 24, 25) for per_hour in (1, 2, 4, 12)}
+SET_FORMAT = '; correct it, or if all are written so, set time_format, as in "%d.%m.%Y %H:%M"'
 
 starts_with_date = re.compile(rf"'?{_WEEKDAY}({DATE_PATTERN})", re.I | re.ASCII).match
 
@@ -31,7 +41,7 @@ starts_with_date = re.compile(rf"'?{_WEEKDAY}({DATE_PATTERN})", re.I | re.ASCII)
 def _time(name: str) -> str:
     # Some publishers mark the repeated hour 2A and 2B. Their order says the same.
     return (
-        rf"(?P<{name}_h>\d\d?)(?:[ab](?![.a-z]))?"
+        rf"(?P<{name}_h>\d\d?)(?:[abx*](?![.a-z]))?"
         rf"(?:[:.uh]?(?P<{name}_m>\d\d)(?:[:.]?(?P<{name}_s>\d\d(?:\.\d+)?))?|[uh])?"
         rf"(?: ?(?:(?P<{name}_half>[ap])\.?m\.?|uhr|uur))?"
     )
@@ -42,7 +52,7 @@ def _zone(name: str, signs: str) -> str:
     return rf"(?: ?[(\[]?(?P<{name}>{offset}|[a-z][a-z_/]*)[)\]]?)?(?:\[[a-z_/]+\])?"
 
 
-_LEAD = r"(?:[t_:]|,? ?(?:- )?)"
+_LEAD = r"(?:[t_:]|,? ?(?:- |(?:klo?|um|at|à|om|ore|godz)\.? ?(?=\d))?)"
 _RANGE = rf"(?: ?(?:[-\u2013\u2014]|to|bis|tot) ?{_time('end')}{_zone('end_zone', '+')})?"
 _LABEL = re.compile(rf"{_LEAD}(?:{_time('start')})?{_zone('zone', '+')}{_RANGE}", re.I | re.ASCII)
 _WEST_LABEL = re.compile(rf"{_LEAD}{_time('start')}{_zone('zone', '+-')}", re.I | re.ASCII)
@@ -72,6 +82,43 @@ def parse_clock(text: str, *, dash_is_offset: bool = False) -> Clock | None:
         return Clock(_seconds(fields, "start"), _seconds(fields, "end"), zone)
     except ValueError:
         return None
+
+
+class Period(NamedTuple):
+    """A label such as '7', 'H07', '2A' or 'Hour 3B Q2'. `quarter` is 0 if it names none."""
+
+    word: str
+    number: int
+    mark: str
+    quarter: int
+
+
+def parse_period(text: str) -> Period | None:
+    if not (match := _PERIOD.fullmatch(text)):
+        return None
+    word, number, mark, quarter, last_word = match.groups("")
+    return Period(
+        (word + last_word).strip().lower(), int(number), mark.strip().lower(), int(quarter or 0)
+    )
+
+
+@lru_cache(4096)
+def label_kind(text: str) -> str | None:
+    """What the labels of one day's steps share: their word, or ':' for times of day."""
+    if period := parse_period(text):
+        return period.word
+    clock = None if re.fullmatch(r"[-\d.,]*[.,]\d*|\d+", text) else parse_clock(text)
+    return ":" if clock and clock.start_s is not None else None
+
+
+def run_through_day(labels: Iterable[str]) -> bool:
+    """Whether labels of one kind name the steps of a whole day, but for a clock change."""
+    different = set(labels)
+    numbers = {period.number for period in map(parse_period, different) if period}
+    if not numbers:
+        return len(different) >= 23
+    count = max(numbers) - min(numbers) + 1
+    return min(numbers) <= 1 and count in _DAY_COUNTS and len(numbers) >= 0.9 * count
 
 
 def dash_is_offset(texts: list[str]) -> bool:
@@ -169,7 +216,7 @@ def parse_clocks(cells: Sequence[Cell]) -> Stamps:
     texts, codes = distinct(list(map(str, cells)))
     if "" in texts:
         raise RowError("the time of day is missing", cells.index(""))
-    return _distinct_clocks(texts, codes[None], cells, False).take(codes)
+    return _distinct_clocks(texts, codes[None], cells, dash_is_offset(texts)).take(codes)
 
 
 def _shapes(texts: list[str]) -> tuple[list[str], Ints]:
@@ -183,7 +230,7 @@ def _cut_up(texts: list[str]) -> tuple[list[str], list[str], Bools]:
     cuts = list(filter(None, map(_cuts, shapes)))
     if len(cuts) < len(shapes):
         row = next(row for row, text in enumerate(texts) if not _cuts(text))
-        raise RowError(f"cannot read {quoted(texts[row])} as a date or time", row)
+        raise RowError(f"cannot read {quoted(texts[row])} as a date or time{SET_FORMAT}", row)
     has_end = np.array([len(cut) > 2 for cut in cuts])[shape]
 
     def pieces(*places: int) -> list[str]:
@@ -216,7 +263,7 @@ def _distinct_clocks(
         clock = parse_clock(text, dash_is_offset=dash_is_offset)
         if clock is None:
             row = _first_row(codes, code)
-            raise RowError(f"cannot read the time in {quoted(cells[row])}", row)
+            raise RowError(f"cannot read the time in {quoted(cells[row])}{SET_FORMAT}", row)
         parsed.append(clock)
     labels = {clock.zone for clock in parsed}
     offsets = {label: zones.offset_of(label) for label in labels} | zones.seasonal_offsets(labels)

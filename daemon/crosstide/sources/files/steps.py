@@ -1,19 +1,28 @@
 """Place a table's rows on the UTC axis: choose the zone, then give each row a start and an end."""
 
+from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import partial
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from crosstide.config.series import FileSpec
 from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, wall_clock_s
+from crosstide.sources.files.grid import RowError
 from crosstide.sources.files.stamps import Stamps
-from crosstide.sources.files.timeline import Timeline, period_stamps
+from crosstide.sources.files.timeline import Periods, Timeline
 from crosstide.sources.files.zones import (
     NEVER,
     ClockChangeError,
+    Column,
+    FileZone,
+    are_filler,
     both_instants_s,
+    ends_to_utc_s,
     offset_of,
     to_utc_s,
 )
@@ -21,33 +30,54 @@ from crosstide.sources.files.zones import (
 # A wider spacing kept up for this long is a coarser step; for less, it is missing rows.
 _STEADY_S = 6 * HOUR_S
 _LEAST_LONG_STEPS = 6
+_LENGTHS_S = np.array([3600, 1800, 900, 300])
+# The clocks by whose days Europe's markets publish.
+_DAY_ZONES = tuple(map(ZoneInfo, ("UTC", "Europe/London", "Europe/Brussels")))
 
 
 class Intervals(NamedTuple):
-    """Meaningless for rows with no value."""
+    """Meaningless for rows with no value. A row that starts NEVER is left out."""
 
     starts_s: Ints
     ends_s: Ints
 
 
-def place(timeline: Timeline, values: Floats, given: str | None, default: str) -> Intervals:
-    """`given` is the series' own `timezone` setting and `default` the configuration's."""
+def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> Intervals:
+    """`default` is the configuration's zone."""
+    given = spec.timezone
     local = ZoneInfo(given or ("Europe/London" if timeline.is_british else default))
+    place_in = partial(_place_in, timeline, column, spec, local)
     if not timeline.zone:
-        return _place_in(timeline, values, local, local, bool(given) or timeline.is_british)
+        if given and timeline.periods is None:
+            _warn_of_filler(timeline.stamps, column, local, ZoneInfo(default))
+        return place_in(
+            FileZone(local, "set" if given else "stated" if timeline.is_british else "assumed")
+        )
     offset_s = offset_of(timeline.zone)
     if offset_s is None:
         named = ZoneInfo(timeline.zone)
         # The setting may say that 'CET' means winter time all year.
         is_refined = given and _winter_offset(local) == _winter_offset(named)
-        return _place_in(timeline, values, local if is_refined else named, local, True)
+        return place_in(FileZone(local, "set") if is_refined else FileZone(named, "stated"))
     if offset_s and _shows_offset(timeline.stamps, local, offset_s):
         # Charts head local times with the offset of their first or last day.
-        try:
-            return _place_in(timeline, values, local, local, False)
-        except ClockChangeError:
-            pass
-    return _place_in(timeline, values, timezone(timedelta(seconds=offset_s)), local, True)
+        with suppress(ClockChangeError):
+            return place_in(FileZone(local, "tried"))
+    return place_in(FileZone(timezone(timedelta(seconds=offset_s)), "stated"))
+
+
+def _warn_of_filler(stamps: Stamps, column: Column, given: ZoneInfo, default: ZoneInfo) -> None:
+    """Local times with filler run on through the spring change, just as UTC does."""
+    if given is default or not np.isnan(stamps.offset_s).all():
+        return
+    here, there = (np.greater(*both_instants_s(stamps.wall_s, z)) for z in (default, given))
+    is_skipped = here & ~np.isnan(column.values)
+    if is_skipped.any() and not there.any() and are_filler(stamps.wall_s, is_skipped, column):
+        column.warn(
+            f"this looks like filler for the hour that {default} skips: if the times are local, "
+            f'timezone = "{given}" moves every value',
+            int(is_skipped.argmax()),
+        )
 
 
 def _winter_offset(zone: tzinfo) -> timedelta | None:
@@ -60,24 +90,204 @@ def _shows_offset(stamps: Stamps, zone: tzinfo, offset_s: int) -> bool:
 
 
 def _place_in(
-    timeline: Timeline, values: Floats, zone: tzinfo, local: ZoneInfo, is_sure: bool
+    timeline: Timeline, column: Column, spec: FileSpec, local: ZoneInfo, taken: FileZone
 ) -> Intervals:
     stamps = timeline.stamps
     if timeline.periods is not None:
-        stamps = period_stamps(stamps, timeline.periods, timeline.counts_hours, zone)
+        stamps = _period_stamps(stamps, timeline.periods, column, spec.period_minutes, taken.zone)
     elif (midnights_s := _daily_dates_s(stamps, local)) is not None:
+        ends_days = spec.stamps == "end" and stamps.has_clock and not stamps.clock_s.any()
+        midnights_s = midnights_s - DAY_S * (ends_days and not stamps.length_s.any())
         starts_s, ends_s = (both_instants_s(midnights_s + s, local)[0] for s in (0, DAY_S))
         return Intervals(starts_s, ends_s)
-    at_s = to_utc_s(stamps.wall_s, stamps.offset_s, values, zone, is_sure)
-    is_real, has_value = at_s != NEVER, ~np.isnan(values)
-    lengths_s = np.zeros_like(at_s)
-    if timeline.marks_ends:
-        lengths_s[is_real] = steps_s(-at_s[is_real])
-        return Intervals(at_s - lengths_s, at_s)
+    edge = "start" if stamps.length_s.any() else spec.stamps or timeline.edge
+    if edge == "end":
+        return _before_ends(stamps, column, taken)
+    at_s = to_utc_s(stamps.wall_s, stamps.offset_s, column, taken)
+    is_real = at_s != NEVER
+    if timeline.periods is not None:
+        is_real &= stamps.length_s > 0
+        at_s[~is_real] = NEVER
+    lengths_s, has_value = np.zeros_like(at_s), is_real & ~np.isnan(column.values)
+    if not has_value.any():
+        return Intervals(at_s, at_s)
     lengths_s[is_real] = steps_s(at_s[is_real])
-    lengths_s = np.where(_has_sound_end(stamps, zone), _rounded_up_s(stamps.length_s), lengths_s)
+    if edge is None:
+        is_exact = not np.isnan(stamps.offset_s).all() or isinstance(taken.zone, timezone)
+        _refuse_likely_ends(
+            stamps.wall_s, Intervals(at_s, at_s + lengths_s), local, is_exact, column
+        )
+    lengths_s = _written_lengths_s(stamps, at_s, lengths_s, column, taken.zone)
     lengths_s[has_value] = widened_s(at_s[has_value], lengths_s[has_value])
     return Intervals(at_s, at_s + lengths_s)
+
+
+def _before_ends(stamps: Stamps, column: Column, taken: FileZone) -> Intervals:
+    wall_s = stamps.wall_s
+    # 00:59 ends the hour.
+    wall_s = _rounded_up_s(wall_s) if (wall_s % 300 >= 240).all() else wall_s
+    ends_s = ends_to_utc_s(wall_s, stamps.offset_s, column, taken)
+    is_real = ends_s != NEVER
+    lengths_s, has_value = np.zeros_like(ends_s), is_real & ~np.isnan(column.values)
+    if not has_value.any():
+        return Intervals(ends_s, ends_s)
+    lengths_s[is_real] = steps_s(-ends_s[is_real])
+    # An hour's value may stand in its last row or in its first.
+    lengths_s[has_value] = widened_s(-ends_s[has_value], lengths_s[has_value])
+    starts_s = ends_s - lengths_s
+    lengths_s[has_value] = widened_s(starts_s[has_value], lengths_s[has_value])
+    return Intervals(starts_s, starts_s + lengths_s)
+
+
+def _refuse_likely_ends(
+    wall_s: Ints, spans: Intervals, local: ZoneInfo, is_exact: bool, column: Column
+) -> None:
+    """Times that open one step after midnight and close on it make whole days only as ends."""
+    real = np.flatnonzero(spans.starts_s != NEVER)
+    rows = real[[spans.starts_s[real].argmin(), spans.starts_s[real].argmax()]]
+    at_s, (step_s, last_step_s) = spans.starts_s[rows], (spans.ends_s - spans.starts_s)[rows]
+
+    def midnights(*shifts_s: int) -> Bools:
+        """Whether the span opens and closes on one, by the file's clock and by the local one."""
+        clocks_s = [wall_s[rows] + shifts_s, wall_clock_s(at_s + shifts_s, local)]
+        return np.asarray(np.array(clocks_s) % DAY_S == 0)
+
+    as_starts, as_ends = midnights(0, last_step_s), midnights(-step_s, 0)
+    opens_late = step_s < HOUR_S and as_ends[:, 0].any()
+    if (
+        step_s > HOUR_S
+        or as_starts.all(axis=1).any()
+        or not (opens_late or as_ends.all(axis=1).any())
+    ):
+        return
+    # Whole days of another market's clock look the same, an hour to the east of it.
+    elsewhere_s = (wall_clock_s(at_s + np.array([0, last_step_s]), zone) for zone in _DAY_ZONES)
+    is_explained = is_exact and any(not (edges_s % DAY_S).any() for edges_s in elsewhere_s)
+    problem = (
+        "the times begin one step after midnight, so they may mark the end of each step: "
+        'set stamps = "end" if they do, or stamps = "start" if not'
+    )
+    if not is_explained and wall_s[rows[1]] % HOUR_S == 0:
+        raise RowError(problem, rows[0])
+    column.warn(f"{problem}; they are read as starts", rows[0])
+
+
+def _written_lengths_s(
+    stamps: Stamps, at_s: Ints, spacing_s: Ints, column: Column, zone: tzinfo
+) -> Ints:
+    """The lengths that the rows' own ends give, but for an odd one among regular rows."""
+    if not stamps.length_s.any():
+        return spacing_s
+    lengths_s = np.where(_has_sound_end(stamps, zone), _rounded_up_s(stamps.length_s), spacing_s)
+    is_odd = np.zeros(at_s.size, np.bool_)
+    if (is_backward := stamps.length_s < 0).any():
+        is_odd = is_backward & np.equal(*both_instants_s(stamps.wall_s, zone))
+    rows = np.flatnonzero(at_s != NEVER)
+    rows = rows[np.argsort(at_s[rows], kind="stable")]
+    fits, spaces_s = lengths_s[rows] == spacing_s[rows], np.diff(at_s[rows])
+    # Nothing follows the last row to show its length, which may be that of a coarser step.
+    may_be_last = fits[:-1].all() and lengths_s[rows[-1]] not in (SLOT_S, 2 * SLOT_S, HOUR_S)
+    after_regular = np.append(True, fits[:-1] & (spaces_s == spacing_s[rows[1:]]))
+    before_regular = np.append(fits[1:] & (spaces_s == spacing_s[rows[:-1]]), may_be_last)
+    is_odd[rows] |= ~fits & after_regular & before_regular & (rows.size > 2)
+    if (is_told := is_odd & ~np.isnan(column.values)).any():
+        column.warn(
+            "its end does not fit the regular starts around it, so the starts decide "
+            f"({is_told.sum()} in all)",
+            int(is_told.argmax()),
+        )
+    return np.where(is_odd, spacing_s, lengths_s)
+
+
+def _period_stamps(
+    dates: Stamps, periods: Periods, column: Column, minutes: int | None, zone: tzinfo
+) -> Stamps:
+    """Periods mostly count the time since midnight, but some number the clock's hours.
+
+    Padding past the end of a day gets no length.
+    """
+    midnights_s, day = np.unique(dates.midnight_s, return_inverse=True)
+    index = periods.numbers - min(int(periods.numbers.min()), 1)
+    counts = np.zeros(midnights_s.size, np.int64)
+    np.maximum.at(counts, day, index + 1)
+    lengths_s = (
+        np.full(counts.size, 60 * (minutes or 0))
+        if minutes
+        else _period_lengths_s(counts, periods, day)
+    )
+    opens_s = both_instants_s(midnights_s, zone)[0]
+    days_s = both_instants_s(midnights_s + DAY_S, zone)[0] - opens_s
+    clock_s, by_clock = index * lengths_s[day], np.zeros(counts.size, np.bool_)
+    for changing in np.flatnonzero(days_s != DAY_S):
+        rows = np.flatnonzero(day == changing)
+        walls_s = (
+            _clock_numbered_s(
+                midnights_s[changing] + clock_s[rows],
+                periods.is_extra[rows],
+                column.values[rows],
+                zone,
+            )
+            if counts[changing] * lengths_s[changing] >= DAY_S or periods.is_extra[rows].any()
+            else None
+        )
+        if walls_s is not None:
+            by_clock[changing], clock_s[rows] = True, walls_s - midnights_s[changing]
+    is_late = clock_s >= np.where(by_clock, DAY_S, days_s)[day]
+    if (is_wrong := is_late & (np.nan_to_num(column.values) != 0)).any():
+        row = int(is_wrong.argmax())
+        raise RowError(
+            f"that day has no period {periods.numbers[row]} in {zone}: if the periods count the "
+            "days of another zone, set timezone to that zone",
+            row,
+        )
+    offset_s = np.where(by_clock, np.nan, midnights_s - opens_s)[day]
+    return replace(dates, clock_s=clock_s, offset_s=offset_s, length_s=lengths_s[day] * ~is_late)
+
+
+def _clock_numbered_s(wall_s: Ints, is_extra: Bools, values: Floats, zone: tzinfo) -> Ints | None:
+    """The clock's readings on a day when it changes, unless its periods count elapsed time."""
+    clock_s = wall_s - wall_s.min() // DAY_S * DAY_S
+    change, next_change = (np.subtract(*both_instants_s(wall_s + s, zone)) for s in (0, HOUR_S))
+    if (change < 0).any() or (next_change < 0).any():
+        # '2A' after '2' is the first pass through the next hour.
+        return (
+            None
+            if clock_s.max() >= DAY_S
+            else wall_s + HOUR_S * (is_extra & (change == 0) & (next_change < 0))
+        )
+    has_value, is_last = ~np.isnan(values), clock_s >= DAY_S - HOUR_S
+    in_skipped = values[has_value & (change > 0)]
+    if (
+        in_skipped.size
+        and not values[has_value & is_last].any()
+        and (in_skipped.any() or not has_value[is_last].any())
+    ):
+        return None
+    # Hours named by their ends may go 1, 3, 4, as the clock does.
+    lacks_hour_before = not has_value[(change == 0) & (next_change > 0)].any()
+    return np.asarray(wall_s - HOUR_S * ((change > 0) & lacks_hour_before & (in_skipped.size > 0)))
+
+
+def _period_lengths_s(counts: Ints, periods: Periods, day: Ints) -> Ints:
+    """Each day's period length. Markets move to shorter periods, and never back."""
+    if periods.minutes:
+        return np.full(counts.size, 60 * periods.minutes)
+    fits = np.maximum.accumulate(counts)[:, None] * _LENGTHS_S <= DAY_S + HOUR_S
+    lengths_s = _LENGTHS_S[fits.argmax(axis=1)] * fits.any(axis=1)
+    is_whole = counts * lengths_s >= DAY_S - HOUR_S
+    is_whole |= periods.is_named_hours & (lengths_s[-1] == HOUR_S)
+    if not is_whole[lengths_s == lengths_s[-1]].any():
+        raise RowError(
+            f"periods run to {counts.max()}, which is no whole day of 24, 48 or 96, so their "
+            "length is unknown: set period_minutes",
+            int((day == counts.argmax()).argmax()),
+        )
+    # Days cut short before the first whole one have that one's periods.
+    for length_s in _LENGTHS_S[::-1]:
+        group = lengths_s == length_s
+        if group.any() and not is_whole[group].any():
+            lengths_s[group] = lengths_s[np.flatnonzero(group)[-1] + 1]
+    return np.asarray(lengths_s, np.int64)
 
 
 def _daily_dates_s(stamps: Stamps, local: ZoneInfo) -> Ints | None:
@@ -101,15 +311,11 @@ def _daily_dates_s(stamps: Stamps, local: ZoneInfo) -> Ints | None:
 
 def _has_sound_end(stamps: Stamps, zone: tzinfo) -> Bools:
     """Around a clock change publishers write ends in every way, so there the spacing decides."""
-    is_sound = stamps.length_s > 0
-    if is_sound.any():
-        first_s, second_s = both_instants_s(stamps.wall_s, zone)
-        first_end_s, second_end_s = both_instants_s(
-            stamps.wall_s + stamps.length_s * is_sound, zone
-        )
-        is_sound &= (second_end_s - first_s == stamps.length_s) & (first_end_s == second_end_s)
-        is_sound &= first_s == second_s
-    return is_sound
+    has_end = stamps.length_s > 0
+    first_s, second_s = both_instants_s(stamps.wall_s, zone)
+    first_end_s, second_end_s = both_instants_s(stamps.wall_s + stamps.length_s * has_end, zone)
+    is_even = (second_end_s - first_s == stamps.length_s) & (first_end_s == second_end_s)
+    return np.asarray(has_end & is_even & (first_s == second_s))
 
 
 def _rounded_up_s(lengths_s: Ints) -> Ints:

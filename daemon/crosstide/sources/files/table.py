@@ -1,21 +1,20 @@
 """Find the table in a grid: its titles, its header and its rows of data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import compress, groupby
+from dataclasses import dataclass, replace
+from itertools import compress, filterfalse, groupby, takewhile
 
 import numpy as np
 
 from crosstide.errors import InputError
 from crosstide.model.arrays import Ints
-from crosstide.sources.files.dates import with_dates_as_text
-from crosstide.sources.files.grid import Cell, Grid, RowError, as_text, quoted
-from crosstide.sources.files.stamps import are_dated, parse_clock, starts_with_date
+from crosstide.sources.files.grid import Cell, Grid, NoTableError, RowError, as_text, quoted, words
+from crosstide.sources.files.stamps import SET_FORMAT, are_dated, parse_clock, starts_with_date
 from crosstide.sources.files.values import is_number
 
-_HEAD_ROWS = 120
+HEAD_ROWS = 120
 _MOST_HEADER_ROWS = 3
 _SAMPLE_ROWS = 120
 _LONGEST_HEADER = 400
@@ -23,10 +22,6 @@ _SUMMARY = re.compile(
     r"(?i)#|(grand |sub)?(total|sum|average|avg|mean|min|max|base|peak|off.?peak|count"
     r"|summe|gesamt|mittel|durchschnitt|totaal|gemiddeld|moyenne|somme)"
 )
-
-
-class NoTableError(InputError):
-    """A sheet or file without what was asked for. Another in the same file may have it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +34,21 @@ class Table:
     columns: list[list[Cell]]
     row_numbers: Ints
     separator: str
+    # What `row_numbers` count, the sheet or archive member, and the grid's doubt.
+    row_word: str
+    part: str
+    doubt: str
+    # If known, these and no others tell the time.
+    time_columns: tuple[int, ...] = ()
+    # Whether the last column holds values that the file has side by side.
+    is_stacked: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def place(self, index: int) -> str:
+        return f"{self.row_word} {self.row_numbers[index]}"
 
     def header(self, column: int) -> str:
-        return " ".join(self.headers[column]) or f"column {column + 1}"
+        return _header(self.headers, column)
 
     def sample(self, column: int) -> list[Cell]:
         """The first filled cells, and others from all the way down."""
@@ -57,78 +64,149 @@ class Table:
         try:
             yield
         except RowError as fault:
-            number = self.row_numbers[fault.index if rows is None else rows[fault.index]]
+            place = self.place(fault.index if rows is None else rows[fault.index])
             where = "" if column is None else f", column {quoted(self.header(column))}"
-            raise InputError(f"{self.name}, row {number}{where}: {fault}") from None
+            raise InputError(f"{self.name}, {place}{where}: {fault}") from None
 
 
-def find_table(grid: Grid) -> Table:
-    start = _body_start(grid, needs_numbers=True)
-    if start is None:
-        grid = with_dates_as_text(grid, _HEAD_ROWS)
-        start = _body_start(grid, needs_numbers=True) or _body_start(grid, needs_numbers=False)
-    if start is None:
+def has_dates(grid: Grid, top: int, named: Sequence[int]) -> bool:
+    """Whether a column has dates beside most rows of numbers, from row `top` on."""
+    head = range(top, min(grid.height, top + HEAD_ROWS))
+    rows = [at for at in head if has_numbers(grid.row(at))]
+    columns = [grid.columns[at] for at in named] or grid.columns
+    dated = (sum(is_dated(column[at]) for at in rows or head) for column in columns)
+    return any(count and count * 2 >= len(rows) for count in dated)
+
+
+def dated_table(
+    grid: Grid, top: int | None, named: tuple[int, ...], *, is_header_given: bool
+) -> Table:
+    """The rows with dates. `top` is the row under the header, and `named` the time columns."""
+    dated = {
+        at: list(map(is_dated, grid.columns[at][top or 0 : (top or 0) + HEAD_ROWS]))
+        for at in named or range(len(grid.columns))
+    }
+    if not any(map(any, dated.values())):
         raise NoTableError(_why_no_table(grid))
-    first, date_column = start
-    above = [[as_text(cell)[:_LONGEST_HEADER] for cell in grid.row(at)] for at in range(first)]
-    header_rows = _header_rows(above)
-    headers = [
-        tuple(filter(None, (row[at] for row in header_rows))) for at in range(len(grid.columns))
+    date_column = max(dated, key=lambda at: sum(dated[at]))
+    first = _body_start(grid, dated[date_column]) if top is None else _under_header(grid, top)
+    header_from = max(top - 1, 0) if top is not None and is_header_given else None
+    try:
+        is_data, passed = _data_rows(grid, first, date_column, header_from, is_lenient=bool(named))
+    except InputError as error:
+        # A sheet of notes may well have a date or two.
+        raise (error if sum(dated[date_column]) > 2 else NoTableError(error)) from None
+    table = cut_table(grid, is_data, header_from, first)
+    fill_down(table.columns[date_column])
+    warnings = [
+        f"{grid.name}, {grid.place(at)}: a row with no time is passed over ({len(passed)} in all)"
+        for at in passed[:1]
     ]
-    is_data = _data_rows(grid, first, date_column, header_rows)
-    columns = [list(compress(column, is_data)) for column in grid.columns]
-    columns[date_column] = _filled_down(columns[date_column])
-    titles = [" ".join(filter(None, row)) for row in above if any(row)]
-    table = Table(grid.name, titles, headers, columns, np.flatnonzero(is_data) + 1, grid.separator)
+    return replace(table, time_columns=named, warnings=tuple(warnings))
+
+
+def cut_table(
+    grid: Grid, is_data: list[bool], header_from: int | None, first: int | None = None
+) -> Table:
+    """These rows under their header, which is found unless it is known to start `header_from`."""
+    above = _above(grid, is_data.index(True) if first is None else first)
+    header_rows = _header_rows(above, header_from)
+    table = Table(
+        grid.name,
+        [" ".join(filter(None, row)) for row in above if any(row)],
+        [tuple(filter(None, (r[at] for r in header_rows))) for at in range(len(grid.columns))],
+        [list(compress(column, is_data)) for column in grid.columns],
+        np.flatnonzero(is_data) + (not grid.holds_records),
+        grid.separator,
+        "record" if grid.holds_records else "row",
+        grid.part,
+        grid.doubt,
+    )
     _refuse_spilt_cells(table)
     return table
 
 
-def _is_dated(cell: Cell) -> bool:
+def matching_columns(
+    headers: Sequence[tuple[str, ...]], offered: list[int], wanted: str | int
+) -> list[int]:
+    """Columns by number, or by the strictest test that any passes: a whole name before a part."""
+    if isinstance(wanted, int):
+        return [at for at in offered if at == wanted - 1]
+    folded, plain = wanted.strip().casefold(), words(wanted).replace(" ", "")
+    tests: list[Callable[[str], bool]] = [
+        lambda name: name == wanted,
+        lambda name: name.casefold() == folded,
+        lambda name: words(name).replace(" ", "") == plain != "",
+        lambda name: re.sub(r"\s*[(\[].*", "", name).casefold() == folded,
+        lambda name: folded in name.casefold(),
+        lambda name: plain != "" and plain in words(name).replace(" ", ""),
+    ]
+    for test in tests:
+        names = ((at, (_header(headers, at), *headers[at])) for at in offered)
+        if found := [at for at, spellings in names if any(map(test, spellings))]:
+            return found
+    return []
+
+
+def _header(headers: Sequence[tuple[str, ...]], column: int) -> str:
+    return " ".join(headers[column]) or f"column {column + 1}"
+
+
+def _above(grid: Grid, first: int) -> list[list[str]]:
+    return [[as_text(cell)[:_LONGEST_HEADER] for cell in grid.row(at)] for at in range(first)]
+
+
+def is_dated(cell: Cell) -> bool:
     return isinstance(cell, str) and starts_with_date(cell) is not None
 
 
-def _has_numbers(row: list[Cell]) -> bool:
+def has_numbers(row: list[Cell]) -> bool:
     return any(map(is_number, row))
 
 
 def _is_heading(row: list[Cell]) -> bool:
-    return any(cell != "" for cell in row) and not _has_numbers(row)
+    return any(cell != "" for cell in row) and not has_numbers(row)
 
 
-def _body_start(grid: Grid, *, needs_numbers: bool) -> tuple[int, int] | None:
-    """The first row of data and its column of dates. Titles may hold a few dates too."""
-    dated = [list(map(_is_dated, column[:_HEAD_ROWS])) for column in grid.columns]
-    if not any(map(any, dated)):
-        return None
-    column = max(range(len(dated)), key=lambda at: sum(dated[at]))
-    runs = [
-        list(rows)
-        for is_run, rows in groupby(range(len(dated[column])), dated[column].__getitem__)
-        if is_run
-    ]
+def _body_start(grid: Grid, dated: list[bool]) -> int:
+    """The first row of data. Titles may hold a few dates too."""
+    runs = [list(rows) for is_run, rows in groupby(range(len(dated)), dated.__getitem__) if is_run]
     longest = max(runs, key=len)
-    for run in runs:
+
+    def is_title(run: list[int]) -> bool:
         between = range(run[-1] + 1, longest[0])
-        is_title = len(run) < 3 and any(_is_heading(grid.row(at)) for at in between)
+        return len(run) < 3 and any(_is_heading(grid.row(at)) for at in between)
+
+    def lacks_numbers(run: list[int]) -> bool:
         around = range(run[0], min(run[-1] + 2, grid.height))
-        has_numbers = len(run) > 2 or any(_has_numbers(grid.row(at)) for at in around)
-        if not is_title and (has_numbers or not needs_numbers):
-            return _with_undated_rows(grid, run[0]), column
-    return None
+        return len(run) < 3 and not any(has_numbers(grid.row(at)) for at in around)
+
+    return _with_undated_rows(grid, min(filterfalse(is_title, runs), key=lacks_numbers)[0])
+
+
+def _under_header(grid: Grid, top: int) -> int:
+    """Rows of units under a header belong to it."""
+    rows = map(
+        grid.row, range(top, min(top + _MOST_HEADER_ROWS - 1, grid.height - 1) if top else 0)
+    )
+    return top + len(
+        list(takewhile(lambda r: not has_numbers(r) and not any(map(is_dated, r)), rows))
+    )
 
 
 def _with_undated_rows(grid: Grid, first: int) -> int:
     """Rows of numbers just under the header are data with a bad date, not more header."""
     start = first
-    while start > 0 and _has_numbers(grid.row(start - 1)):
+    while start > 0 and has_numbers(grid.row(start - 1)):
         start -= 1
     filled = [sum(cell != "" for cell in grid.row(at)) for at in (max(start - 1, 0), first)]
     return start if start > 0 and filled[0] >= max(filled[1], 2) else first
 
 
-def _header_rows(above: list[list[str]]) -> list[list[str]]:
+def _header_rows(above: list[list[str]], header_from: int | None) -> list[list[str]]:
     """The rows of names and units right above the data, up to a title or an empty row."""
+    if header_from is not None:
+        return above[header_from:]
     rows: list[list[str]] = []
     for row in reversed(above):
         if not any(row) and not rows:
@@ -136,7 +214,7 @@ def _header_rows(above: list[list[str]]) -> list[list[str]]:
         filled = list(filter(None, row))
         filled_below = sum(map(bool, rows[-1])) if rows else 0
         is_title = bool(row[0]) and len(filled) < max(2, filled_below / 2)
-        is_detail = bool(rows) and any(cell.endswith(":") or _is_dated(cell) for cell in filled)
+        is_detail = bool(rows) and any(cell.endswith(":") or is_dated(cell) for cell in filled)
         if not filled or is_detail or (is_title and rows) or len(rows) == _MOST_HEADER_ROWS:
             break
         if not is_title:
@@ -144,22 +222,32 @@ def _header_rows(above: list[list[str]]) -> list[list[str]]:
     return rows[::-1]
 
 
-def _data_rows(grid: Grid, first: int, date_column: int, headers: list[list[str]]) -> list[bool]:
-    """Leave out empty rows, notes and totals. Any other row of numbers must have a date."""
-    is_dated = are_dated(grid.columns[date_column][first:])
-    is_data: list[bool] = [False] * first + is_dated.tolist()
-    for index in (first + np.flatnonzero(~is_dated)).tolist():
+def _data_rows(
+    grid: Grid, first: int, date_column: int, header_from: int | None, *, is_lenient: bool
+) -> tuple[list[bool], list[int]]:
+    """Which rows are data, and which have numbers but no time. Only `is_lenient` allows those."""
+    headers = _header_rows(_above(grid, first), header_from)
+    has_date = are_dated(grid.columns[date_column][first:])
+    is_data: list[bool] = [False] * first + has_date.tolist()
+    passed = []
+    for index in (first + np.flatnonzero(~has_date)).tolist():
         row = grid.row(index)
         texts = [cell for cell in row if isinstance(cell, str) and cell]
-        date = row[date_column]
-        if date == "" and any(map(_is_time_of_day, texts)):
+        date = as_text(row[date_column])
+        if not date and any(map(_is_time_of_day, texts)):
             is_data[index] = True
-        elif not _has_numbers(row):
+        elif not has_numbers(row) or list(map(as_text, row)) in headers:
             _refuse_other_header(grid, index, date_column, headers)
-        elif not _is_note(as_text(date), texts):
-            problem = f"cannot read {quoted(date)} as a date" if date != "" else "it has no date"
-            raise InputError(f"{grid.name}, row {index + 1}: {problem}")
-    return is_data
+        elif _is_note(date, texts):
+            continue
+        elif is_lenient and not re.search(r"\d", date):
+            passed.append(index)
+        else:
+            problem = f"cannot read {quoted(date)} as a date" if date else "it has no date"
+            advice = f"; to pass over rows with no time, set time_column, as in {date_column + 1}"
+            advice = SET_FORMAT if re.search(r"\d", date) else advice
+            raise InputError(f"{grid.name}, {grid.place(index)}: {problem}{advice}")
+    return is_data, passed
 
 
 def _is_note(date: str, texts: list[str]) -> bool:
@@ -180,15 +268,17 @@ def _refuse_other_header(
     row = [as_text(cell)[:_LONGEST_HEADER] for cell in grid.row(index)]
     date_names = {header[date_column] for header in headers} - {""}
     if row[date_column] in date_names and row not in headers:
-        raise InputError(f"{grid.name}, row {index + 1}: a second table starts, with other columns")
+        raise InputError(
+            f"{grid.name}, {grid.place(index)}: a second table starts, with other columns: "
+            "give each table a file of its own"
+        )
 
 
-def _filled_down(dates: list[Cell]) -> list[Cell]:
+def fill_down(dates: list[Cell]) -> None:
     """A date may stand only on its day's first row, beside a column of times."""
     if "" in dates:
         for index in range(1, len(dates)):
             dates[index] = dates[index] or dates[index - 1]
-    return dates
 
 
 def _refuse_spilt_cells(table: Table) -> None:
@@ -200,18 +290,21 @@ def _refuse_spilt_cells(table: Table) -> None:
         index = next((at for at, cell in enumerate(column) if is_number(cell)), None)
         if index is not None:
             raise InputError(
-                f"{table.name}, row {table.row_numbers[index]}: it has more cells than the "
+                f"{table.name}, {table.place(index)}: it has more cells than the "
                 "header; a number with a comma needs quotes, or semicolons between the cells"
             )
 
 
 def _why_no_table(grid: Grid) -> str:
-    rows = (grid.row(at) for at in range(min(grid.height, _HEAD_ROWS)))
+    rows = (grid.row(at) for at in range(min(grid.height, HEAD_ROWS)))
     filled = [(at, row) for at, row in enumerate(rows) if any(cell != "" for cell in row)]
     if not filled:
         return f"{grid.name} is empty"
     if len(filled) == 1:
         return f"{grid.name} has no rows of data under a header"
-    at, row = next((entry for entry in filled if _has_numbers(entry[1])), filled[1])
-    shown = quoted((grid.separator or " ").join(map(as_text, row)))
-    return f"{grid.name} has no column of dates such as 2025-01-31 14:00; row {at + 1} is {shown}"
+    at = next((at for at, row in filled if has_numbers(row)), filled[1][0])
+    return (
+        f"{grid.name} has no column of dates such as 2025-01-31 14:00 in {grid.shown(at)}: "
+        'set time_column and time_format, as in "%d.%m.%Y %H:%M", '
+        f"or header_row if the table starts after row {HEAD_ROWS}"
+    )

@@ -1,42 +1,62 @@
 """Which columns of a table tell the time, and what they say together."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import tzinfo
-from typing import Self
+from itertools import takewhile
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from crosstide.errors import InputError
-from crosstide.model.arrays import Ints
+from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
-from crosstide.sources.files.grid import Cell, RowError, as_text, distinct, quoted, words
+from crosstide.sources.files.grid import RowError, as_text, distinct, quoted, words
 from crosstide.sources.files.stamps import (
     Stamps,
     has_time_of_day,
     parse_clock,
     parse_clocks,
+    parse_period,
     parse_stamps,
+    run_through_day,
     starts_with_date,
 )
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.values import is_number, is_power, is_price, unit_in
-from crosstide.sources.files.zones import ZONE_HEADER, both_instants_s, zone_in, zone_in_titles
+from crosstide.sources.files.zones import ZONE_HEADER, exact_offsets, zone_in, zone_in_titles
 
-_END = re.compile(r"\b(end|ending|ends|endtime|enddate|ende|eind|einde|fin|until|bis|to|tot)\b")
+Edge = Literal["start", "end"]
+
+_END = re.compile(
+    r"\b(end|ending|ends|ende|eind|einde|fin|until|bis|to|tot|he)\b"
+    r"|end(time|date)|(interval|period|hour)end"
+)
 _START = re.compile(r"\b(start|starting|begin|beginning|from|von|van|debut)\b")
-_ASIDE = re.compile(r"publish|publica|updat|creat|modif|issue|export|retriev|fetch|auction|trade")
+ASIDE = re.compile(r"publi[sck]|updat|creat|modif|issue|export|retriev|fetch|auction|trade")
+# Such as 14:02:11, which tells when something was written.
+_ODD_TIME = re.compile(r"\d:\d\d:(?!00|59)\d\d")
+# A header tells periods that make no whole day. Whole days need none.
 _HOUR = re.compile(r"\b(hours?|hr|he|h|stunde|uur|heures?|hora|ora)\b")
 _PERIOD = re.compile(
     r"period|\b(sp|ptu|isp|mtu|quarter|kwartier|minute|position|slot|interval|block)\b"
     r"|\b(time|tijd|zeit)\b"
 )
+_PERIOD_WORDS = ("", "h", "he", "hour", "sp", "p", "q")
+_MINUTES = [set(range(0, 60, step)) for step in (30, 15, 5)]
 _BRITISH = re.compile(r"imrp|england|\b(tsd|gbp)\b|£")
 
 
-PERIOD = re.compile(r"(?i)(?:h|he|hour|sp|p|q)? ?(\d{1,3})(?:\.0|[ab])?", re.ASCII)
-_LENGTHS_S = np.array([3600, 1800, 900, 300])
+class Periods(NamedTuple):
+    """Each row's number within its day, and whether it is marked as the extra hour, like 3B.
+
+    `minutes` is their length if the table shows it, and otherwise 0.
+    """
+
+    numbers: Ints
+    is_extra: Bools
+    minutes: int
+    is_named_hours: bool
 
 
 @dataclass(frozen=True)
@@ -44,40 +64,64 @@ class Timeline:
     """When each row applies, by the file's own clock.
 
     With `periods`, the stamps are bare dates and the periods count within them.
+    `edge` is the side of its step that a stamp marks, where anything says so.
     """
 
     stamps: Stamps
     columns: frozenset[int]
     zone: str = ""
-    periods: Ints | None = None
-    counts_hours: bool = False
-    marks_ends: bool = False
+    periods: Periods | None = None
+    edge: Edge | None = None
     is_british: bool = False
 
     def take(self, rows: Ints) -> Self:
-        periods = None if self.periods is None else self.periods[rows]
+        periods = self.periods and self.periods._replace(
+            numbers=self.periods.numbers[rows], is_extra=self.periods.is_extra[rows]
+        )
         return replace(self, stamps=self.stamps.take(rows), periods=periods)
 
 
 def read_timeline(table: Table, date_order: str | None) -> Timeline:
     samples = [list(map(as_text, table.sample(at))) for at in range(len(table.columns))]
-    dated = [at for at, texts in enumerate(samples) if _mostly(texts, starts_with_date)]
+    offered = table.time_columns or range(len(samples))
+    dated = [at for at in offered if _mostly(samples[at], starts_with_date)]
     if not dated:
-        raise InputError(f"{table.name} has no column that holds dates throughout")
-    clocks = [at for at, texts in enumerate(samples) if _are_clocks(table, at, texts)]
-    counts = [at for at, texts in enumerate(samples) if _are_periods(table, at, texts)]
-    start = min(dated, key=lambda at: _rank(table, at, samples[at]))
+        raise InputError(
+            f"{table.name} has no column that holds dates throughout: set time_column, and "
+            "time_format if they have a form of their own"
+        )
+    clocks = [at for at in offered if _are_clocks(table, at, samples[at])]
+    counts = [at for at in offered if _are_periods(table, at, samples[at])]
+    for at in set(table.time_columns).difference(dated, clocks, counts):
+        if samples[at] and not zone_in(samples[at][0]):
+            raise InputError(
+                f"{table.name}: time_column {quoted(table.header(at))} holds "
+                f"{quoted(samples[at][0])}, which is no date, time or period: "
+                "set time_format to cover it"
+            )
+    has_start = any(_START.search(words(table.header(at))) for at in dated)
+    start = min(dated, key=lambda at: _rank(table, at, samples[at], has_start))
     with table.placing_errors(column=start):
         stamps = parse_stamps(table.columns[start], date_order)
-    timeline = Timeline(stamps, frozenset(dated + clocks + counts))
+    if not (stamps.clock_s.any() or clocks or table.time_columns):
+        counts += _counting_columns(table, stamps, dated, counts)
+    timeline, clock = (
+        Timeline(stamps, frozenset((*dated, *clocks, *counts, *table.time_columns))),
+        start,
+    )
     if stamps.clock_s.any() or not (clocks or counts):
         timeline = _with_ends(table, timeline, start, dated, date_order)
     elif clocks:
-        timeline = _with_clocks(table, timeline, clocks, samples)
+        clock = min(clocks, key=lambda at: (_is_end(table, at), -len(set(samples[at]))))
+        timeline = _with_clocks(table, timeline, clock, clocks)
     else:
         timeline = _with_periods(table, timeline, counts)
-    zone = timeline.stamps.zone or timeline.zone or zone_in(table.header(start))
-    return replace(timeline, zone=zone or _zone_beside(table, samples, dated))
+    if timeline.periods is None:
+        timeline = _with_edge(table, timeline, clock)
+    if zone := timeline.stamps.zone or timeline.zone or zone_in(table.header(start)):
+        return replace(timeline, zone=zone)
+    stamps = _with_row_zones(table, timeline.stamps, samples, clock)
+    return replace(timeline, stamps=stamps, zone=_zone_beside(table, samples, dated))
 
 
 def _zone_beside(table: Table, samples: list[list[str]], dated: list[int]) -> str:
@@ -101,19 +145,20 @@ def _are_clocks(table: Table, column: int, texts: list[str]) -> bool:
         if is_number(text) and not (is_named and re.fullmatch(r"\d\d?\.[0134][05]", text)):
             return False
         clock = parse_clock(text)
-        return clock is not None and clock.start_s is not None and not PERIOD.fullmatch(text)
+        return clock is not None and clock.start_s is not None and not parse_period(text)
 
     return _mostly(texts[:20], is_clock)
 
 
-def _are_periods(table: Table, column: int, texts: list[str]) -> bool:
-    return _is_time_header(table, column) and _mostly(texts, PERIOD.fullmatch)
-
-
 def _is_time_header(table: Table, column: int) -> bool:
-    name, header = words(table.header(column)), table.header(column)
-    is_value = is_price(header) or is_power(header) or unit_in(header).is_stated
-    return bool(_HOUR.search(name) or _PERIOD.search(name)) and not is_value
+    name = words(table.header(column))
+    is_named = bool(_HOUR.search(name) or _PERIOD.search(name)) and not _is_value(table, column)
+    return is_named or column in table.time_columns
+
+
+def _is_value(table: Table, column: int) -> bool:
+    header = table.header(column)
+    return is_price(header) or is_power(header) or unit_in(header).is_stated
 
 
 def _is_end(table: Table, column: int) -> bool:
@@ -121,83 +166,19 @@ def _is_end(table: Table, column: int) -> bool:
     return bool(_END.search(name)) and not _START.search(name)
 
 
-def _rank(table: Table, column: int, texts: list[str]) -> tuple[bool, ...]:
-    """Lowest for the column that best gives each row's start."""
+def _rank(table: Table, column: int, texts: list[str], has_start: bool) -> tuple[bool, ...]:
+    """Lowest for the column that best places each row. `has_start` if one is headed as that."""
     header = table.header(column)
     is_exact = zone_in(header) == "UTC" or bool(re.search(r"(Z|\+\d\d:?\d\d)$", texts[0]))
     return (
-        bool(_ASIDE.search(words(header))),
+        bool(ASIDE.search(words(header))) or _mostly(texts[:9], _ODD_TIME.search),
         "" in table.columns[column],
         not any(map(has_time_of_day, texts)),
-        _is_end(table, column),
+        # An end in UTC is surer than a local time that may be either edge.
+        _is_end(table, column) and (has_start or not is_exact),
         not is_exact,
+        _is_end(table, column),
     )
-
-
-def _with_ends(
-    table: Table, timeline: Timeline, start: int, dated: list[int], date_order: str | None
-) -> Timeline:
-    stamps = timeline.stamps
-    if _is_end(table, start) and not stamps.length_s.any() and not _counts_to_24(stamps):
-        return replace(timeline, marks_ends=True)
-    zone = zone_in(table.header(start))
-    for end in sorted(dated, key=lambda at: (at < start, at)):
-        is_alike = zone_in(table.header(end)) == zone and "" not in table.columns[end]
-        if end != start and _is_end(table, end) and is_alike:
-            with table.placing_errors(column=end):
-                ends = parse_stamps(table.columns[end], date_order)
-            if (np.isnan(ends.offset_s) == np.isnan(stamps.offset_s)).mean() > 0.5:
-                return replace(timeline, stamps=stamps.until(ends))
-    return replace(timeline, stamps=_as_starts(stamps) if _counts_to_24(stamps) else stamps)
-
-
-def _with_clocks(
-    table: Table, timeline: Timeline, clocks: list[int], samples: list[list[str]]
-) -> Timeline:
-    start = min(clocks, key=lambda at: (_is_end(table, at), -len(set(samples[at]))))
-    with table.placing_errors(column=start):
-        stamps = parse_clocks(table.columns[start])
-    stamps = replace(stamps, midnight_s=timeline.stamps.midnight_s)
-    ends = [at for at in clocks if at != start and _is_end(table, at)]
-    if ends:
-        with table.placing_errors(column=ends[0]):
-            end_s = parse_clocks(table.columns[ends[0]]).clock_s
-        stamps = replace(stamps, length_s=(end_s - stamps.clock_s) % DAY_S)
-    elif not stamps.length_s.any():
-        stamps = _with_late_midnights(stamps)
-        if _is_end(table, start) or _counts_to_24(stamps):
-            stamps = _as_starts(stamps)
-    return replace(timeline, stamps=stamps, zone=zone_in(table.header(start)))
-
-
-def _with_periods(table: Table, timeline: Timeline, counts: list[int]) -> Timeline:
-    column, *others = sorted(counts, key=lambda at: -len(set(table.columns[at])))
-    name, periods = words(table.header(column)), _periods(table, column)
-    counts_hours = bool(_HOUR.search(name)) and not re.search("half|quarter", name)
-    if counts_hours and others and len(set(table.columns[others[0]])) in (2, 4, 12):
-        periods, counts_hours = within_hours(periods, _periods(table, others[0])), False
-    return replace(
-        timeline,
-        periods=periods,
-        zone=zone_in(table.header(column)),
-        counts_hours=counts_hours and periods.min() <= 1,
-        is_british="settlement" in name and bool(_BRITISH.search(" ".join(table.titles).lower())),
-    )
-
-
-def _periods(table: Table, column: int) -> Ints:
-    with table.placing_errors(column=column):
-        return parse_periods(table.columns[column])
-
-
-def _with_late_midnights(stamps: Stamps) -> Stamps:
-    """00:00 straight after 23:00 of the same date stands for 24:00."""
-    is_midnight = stamps.clock_s == 0
-    is_after_evening = np.roll(stamps.clock_s, 1) >= DAY_S - HOUR_S
-    is_same_date = np.diff(stamps.midnight_s, prepend=-1) == 0
-    if (is_after_evening & is_same_date)[is_midnight].all():
-        return replace(stamps, clock_s=np.where(is_midnight, DAY_S, stamps.clock_s))
-    return stamps
 
 
 def _counts_to_24(stamps: Stamps) -> bool:
@@ -208,69 +189,138 @@ def _counts_to_24(stamps: Stamps) -> bool:
     return bool(clock_s.max() == DAY_S and clock_s.min() > 0 and not opens_at_24)
 
 
-def _as_starts(stamps: Stamps) -> Stamps:
-    """Move each end back by its day's step."""
-    days, day = np.unique(stamps.midnight_s, return_inverse=True)
-    step_s = np.full(days.size, HOUR_S)
-    np.gcd.at(step_s, day, stamps.clock_s)
-    return replace(stamps, clock_s=stamps.clock_s - step_s[day], length_s=step_s[day])
+def _are_periods(table: Table, column: int, texts: list[str]) -> bool:
+    def is_period(text: str) -> bool:
+        period = parse_period(text)
+        return period is not None and (period.word in _PERIOD_WORDS or column in table.time_columns)
+
+    return _is_time_header(table, column) and _mostly(texts, is_period)
 
 
-def parse_periods(cells: Sequence[Cell]) -> Ints:
-    different, codes = distinct(cells)
-    numbers = []
-    for cell in different:
-        match = PERIOD.fullmatch(as_text(cell))
-        if not match:
-            raise RowError(f"{quoted(cell)} is not the number of a period", cells.index(cell))
-        numbers.append(int(match[1]))
-    return np.array(numbers, np.int64)[codes]
+def _counting_columns(table: Table, dates: Stamps, dated: list[int], named: list[int]) -> list[int]:
+    """Columns whose values show that they count a day's steps, or the minutes within its hours."""
+    days_s, counts = np.unique(dates.midnight_s, return_counts=True)
+    rows = np.flatnonzero(dates.midnight_s == days_s[counts.argmax()]).tolist()
+    hours, minutes = [], []
+    for at in range(len(table.columns) - table.is_stacked if len(rows) > 22 else 0):
+        labels = [as_text(cell) for cell in {table.columns[at][row] for row in rows}]
+        periods = list(takewhile(bool, map(parse_period, labels)))
+        if at in dated or len(periods) < len(labels) or (at not in named and _is_value(table, at)):
+            continue
+        if run_through_day(labels):
+            hours.append(at)
+        elif {period.number for period in periods if period} in _MINUTES and at not in named:
+            minutes.append(at)
+    # A row counter looks like hours too, but has no header or comes before the date.
+    hours.sort(key=lambda at: (at not in named, not table.headers[at], at < dated[0]))
+    return [at for at in hours[:1] if at not in named] + (minutes[:1] if hours else [])
 
 
-def within_hours(hours: Ints, parts: Ints) -> Ints:
-    """Periods of the day from an hour, and its minute or the number of its quarter."""
-    distinct, part = np.unique(parts, return_inverse=True)
-    return (hours - min(int(hours.min()), 1)) * distinct.size + part + 1
+def _with_ends(
+    table: Table, timeline: Timeline, start: int, dated: list[int], date_order: str | None
+) -> Timeline:
+    stamps, zone = timeline.stamps, zone_in(table.header(start))
+    for end in sorted(dated, key=lambda at: (at < start, at)):
+        is_alike = zone_in(table.header(end)) == zone and "" not in table.columns[end]
+        if _is_end(table, end) and not _is_end(table, start) and is_alike:
+            with table.placing_errors(column=end):
+                ends = parse_stamps(table.columns[end], date_order)
+            if (ends.wall_s == stamps.wall_s).all():
+                return replace(timeline, edge="end")
+            if (np.isnan(ends.offset_s) == np.isnan(stamps.offset_s)).mean() > 0.5:
+                return replace(timeline, stamps=stamps.until(ends))
+    return timeline
 
 
-def period_stamps(dates: Stamps, periods: Ints, counts_hours: bool, zone: tzinfo) -> Stamps:
-    """Periods mostly count the time since midnight, but some number the clock's hours."""
-    midnights_s, day = np.unique(dates.midnight_s, return_inverse=True)
-    index = periods - min(int(periods.min()), 1)
-    counts = np.zeros(midnights_s.size, np.int64)
-    np.maximum.at(counts, day, index + 1)
-    lengths_s = _period_lengths_s(counts, counts_hours, day)
-    opens_s = both_instants_s(midnights_s, zone)[0]
-    days_s = both_instants_s(midnights_s + DAY_S, zone)[0] - opens_s
-    clock_s = index * lengths_s[day]
-    # On a day of 23 or 25 hours, only the clock's numbering ends at 24.
-    by_clock = (days_s != DAY_S) & (counts * lengths_s == DAY_S)
-    if (is_late := clock_s >= np.where(by_clock, DAY_S, days_s)[day]).any():
-        row = int(is_late.argmax())
-        raise RowError(
-            f"that day has no period {periods[row]} in {zone}: set timezone to the zone whose "
-            'days the periods count, such as "Europe/London"',
-            row,
-        )
-    offset_s = np.where(by_clock, np.nan, midnights_s - opens_s)[day]
-    return replace(dates, clock_s=clock_s, offset_s=offset_s, length_s=lengths_s[day])
+def _with_clocks(table: Table, timeline: Timeline, start: int, clocks: list[int]) -> Timeline:
+    with table.placing_errors(column=start):
+        stamps = parse_clocks(table.columns[start])
+    stamps = replace(stamps, midnight_s=timeline.stamps.midnight_s)
+    if ends := [at for at in clocks if at != start and _is_end(table, at)]:
+        with table.placing_errors(column=ends[0]):
+            end_s = parse_clocks(table.columns[ends[0]]).clock_s
+        stamps = replace(stamps, length_s=(end_s - stamps.clock_s) % DAY_S)
+    return replace(timeline, stamps=stamps, zone=zone_in(table.header(start)))
 
 
-def _period_lengths_s(counts: Ints, counts_hours: bool, day: Ints) -> Ints:
-    """Each day's period length. Markets move to shorter periods, and never back."""
-    fits = np.maximum.accumulate(counts)[:, None] * _LENGTHS_S <= DAY_S + HOUR_S
-    lengths_s = _LENGTHS_S[fits.argmax(axis=1)] * fits.any(axis=1)
-    is_whole = counts * lengths_s >= DAY_S - HOUR_S
-    is_whole |= counts_hours & (lengths_s[-1] == HOUR_S)
-    if not is_whole[lengths_s == lengths_s[-1]].any():
-        raise RowError(
-            f"periods run to {counts.max()}, which is no whole day of 24, 48 or 96, so their "
-            "length is unknown: give a whole day, or times instead",
-            int((day == counts.argmax()).argmax()),
-        )
-    # Days cut short before the first whole one have that one's periods.
-    for length_s in _LENGTHS_S[::-1]:
-        group = lengths_s == length_s
-        if group.any() and not is_whole[group].any():
-            lengths_s[group] = lengths_s[np.flatnonzero(group)[-1] + 1]
-    return np.asarray(lengths_s, np.int64)
+def _with_edge(table: Table, timeline: Timeline, column: int) -> Timeline:
+    if timeline.stamps.length_s.any():
+        return replace(timeline, edge="start")
+    stamps = _with_late_midnights(timeline.stamps)
+    is_start = _START.search(words(table.header(column)))
+    if _is_end(table, column) or _counts_to_24(stamps) or (timeline.edge and not is_start):
+        return replace(timeline, stamps=stamps, edge="end")
+    return replace(timeline, stamps=stamps, edge="start" if is_start else None)
+
+
+def _with_late_midnights(stamps: Stamps) -> Stamps:
+    """00:00 next to 23:00 of the same date, in every case, stands for 24:00."""
+    walls_s = stamps.wall_s[np.diff(stamps.wall_s, prepend=-1) != 0]
+    is_midnight = walls_s % DAY_S == 0
+    for beside_s in (np.append(0, walls_s[:-1]), np.append(walls_s[1:], 0)):
+        later_s = (beside_s - walls_s)[is_midnight]
+        if ((later_s >= DAY_S - HOUR_S) & (later_s < DAY_S)).all():
+            return replace(stamps, clock_s=np.where(stamps.clock_s == 0, DAY_S, stamps.clock_s))
+    return stamps
+
+
+def _with_row_zones(table: Table, stamps: Stamps, samples: list[list[str]], start: int) -> Stamps:
+    """Columns of names such as CET and CEST give each start, and perhaps each end, its offset."""
+    columns = [at for at, texts in enumerate(samples) if texts and _names_zones(table, at, texts)]
+    columns.sort(key=lambda at: (_is_end(table, at), abs(at - start)))
+    offsets = exact_offsets({as_text(cell) for at in columns for cell in set(table.columns[at])})
+    if len(offsets) < 2 or not np.isnan(stamps.offset_s).all():
+        return stamps
+    start_s: Floats
+    start_s, *ends_s = (
+        np.array([offsets[as_text(c)] for c in table.columns[at]], float) for at in columns
+    )
+    shift_s = (ends_s[0] - start_s).astype(np.int64) if ends_s else 0
+    length_s = np.where(shift_s, (stamps.length_s - shift_s) % DAY_S, stamps.length_s)
+    return replace(stamps, offset_s=start_s, length_s=length_s * stamps.length_s.any())
+
+
+def _names_zones(table: Table, column: int, texts: list[str]) -> bool:
+    is_named = ZONE_HEADER.search(table.header(column)) or "offset" in words(table.header(column))
+    return bool(is_named or (texts[0].isalpha() and exact_offsets(set(texts))))
+
+
+def _with_periods(table: Table, timeline: Timeline, counts: list[int]) -> Timeline:
+    column, *others = sorted(counts, key=lambda at: -len(set(table.columns[at])))
+    name, periods = words(table.header(column)), _periods(table, column)
+    is_hours = bool(_HOUR.search(name)) and not re.search("half|quarter", name)
+    is_hours &= periods.numbers.min() <= 1
+    periods = periods._replace(is_named_hours=is_hours)
+    if others and not periods.minutes and (is_hours or 23 <= periods.numbers.max() <= 25):
+        parts, part = np.unique(_periods(table, others[0]).numbers, return_inverse=True)
+        if parts.size in (2, 4, 12):
+            periods = _within_hours(periods, part, parts.size)
+    return replace(
+        timeline,
+        periods=periods,
+        zone=zone_in(table.header(column)),
+        is_british="settlement" in name and bool(_BRITISH.search(" ".join(table.titles).lower())),
+    )
+
+
+def _periods(table: Table, column: int) -> Periods:
+    cells, codes = distinct(table.columns[column])
+    labels = []
+    with table.placing_errors(column=column):
+        for cell in cells:
+            if not (label := parse_period(as_text(cell))):
+                row = table.columns[column].index(cell)
+                raise RowError(f"{quoted(cell)} is not the number of a period", row)
+            labels.append(label)
+    # The extra hour is 3B beside 3A, but 2A beside a plain 2.
+    ordinary = ("", "a") if any(label.mark == "b" for label in labels) else ("",)
+    numbers = np.array([label.number for label in labels], np.int64)[codes]
+    periods = Periods(numbers, np.array([p.mark not in ordinary for p in labels])[codes], 0, False)
+    quarters = np.array([label.quarter for label in labels], np.int64)
+    return _within_hours(periods, quarters[codes] - 1, 4) if quarters.all() else periods
+
+
+def _within_hours(hours: Periods, parts: Ints, per_hour: int) -> Periods:
+    """Periods of the day from an hour and its part, which counts from 0."""
+    numbers = (hours.numbers - min(int(hours.numbers.min()), 1)) * per_hour + parts + 1
+    return hours._replace(numbers=numbers, minutes=60 // per_hour)

@@ -7,31 +7,67 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crosstide.errors import InputError
 from crosstide.model.arrays import Floats
 from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
-from crosstide.sources.provider import Item
 
+# The currencies that a sign may stand for. The first names it where the market's is none of them.
+_DOLLARS = ("USD", "AUD", "CAD", "NZD", "SGD", "MXN", "CLP", "COP", "ARS")
+_CROWNS = ("kr", "NOK", "SEK", "DKK", "ISK")
+_CODES = "EUR GBP USD CHF NOK SEK DKK PLN CZK HUF RON BGN AUD NZD JPY SGD INR KRW BRL UAH RSD CNY"
+_WORDLIKE_CODES = "CAD ISK MXN ZAR RUB PHP TRY MKD BAM MDL GEL HRK"
 _CURRENCIES = {
-    **{code.lower(): (code, 1.0) for code in ("EUR", "GBP", "USD", "CHF", "NOK", "SEK", "DKK")},
-    **{code.lower(): (code, 1.0) for code in ("PLN", "CZK", "HUF", "RON", "BGN")},
-    **dict.fromkeys(("€", "euro", "euros"), ("EUR", 1.0)),
-    **dict.fromkeys(("£", "pound", "pounds"), ("GBP", 1.0)),
-    "$": ("USD", 1.0),
+    **{code.lower(): (code,) for code in _CODES.split()},
+    **dict.fromkeys(("€", "euro", "euros"), ("EUR",)),
+    **dict.fromkeys(("£", "pound", "pounds"), ("GBP",)),
+    **dict.fromkeys(("$", "dollar", "dollars"), _DOLLARS),
+    **dict.fromkeys(("¥", "yen", "円"), ("JPY", "CNY")),
+    **{"₺": ("TRY",), "₹": ("INR",), "₩": ("KRW",), "₽": ("RUB",), "₴": ("UAH",)},
+}
+# These are words too, so they count only right before the energy or at the end of a header.
+_SHORT_NAMES = {
+    **{
+        code.lower(): (code,)
+        for code in [
+            "CAD",
+            "ISK",
+            "MXN",
+            "ZAR",
+            "RUB",
+            "PHP",
+            "TRY",
+            "MKD",
+            "BAM",
+            "MDL",
+            "GEL",
+            "HRK",
+        ]
+    },
+    **dict.fromkeys(("kr", "kroner", "kronor"), _CROWNS),
+    # The second of each is the first as Windows-1252 shows Windows-1250.
+    **dict.fromkeys(("zł", "z³", "zl"), ("PLN",)),
+    **dict.fromkeys(("kč", "kè", "kc"), ("CZK",)),
+    **{"ft": ("HUF",), "lei": ("RON", "MDL"), "tl": ("TRY",), "rs": ("INR",), "sfr": ("CHF",)},
+    **{"лв": ("BGN",), "грн": ("UAH",), "руб": ("RUB",), "원": ("KRW",), "元": ("CNY",)},  # noqa: RUF001
 }
 _HUNDREDTHS = {
-    **dict.fromkeys(("c", "ct", "cts", "cent", "cents", "eurocent", "snt"), ("EUR", 0.01)),
-    **dict.fromkeys(("p", "pence"), ("GBP", 0.01)),
-    "öre": ("SEK", 0.01),
-    "rp": ("CHF", 0.01),
-    # Danish or Norwegian: the header does not say which.
-    **dict.fromkeys(("øre", "ore"), ("", 0.01)),
+    **dict.fromkeys(("c", "cent", "cents", "¢"), ("EUR", *_DOLLARS)),
+    **dict.fromkeys(("ct", "cts", "eurocent", "snt"), ("EUR",)),
+    **dict.fromkeys(("p", "pence"), ("GBP",)),
+    **dict.fromkeys(("øre", "ore"), _CROWNS),
+    **{"öre": ("SEK",), "rp": ("CHF",), "gr": ("PLN",)},
 }
+_DOLLAR_CODES = {"us": "usd", "a": "aud", "au": "aud", "nz": "nzd", "r": "brl", "s": "sgd"}
 _IN_MEGA = {"k": 1e-3, "m": 1.0, "g": 1e3}
 _PRICE = re.compile(r"price|preis|prijs|prix|pris|precio|prezzo|tarif|cost|spot|imrp", re.I)
 _POWER = re.compile(r"flow|load|wind|solar|volume|demand|capacity|generation", re.I)
-_AMOUNT = re.compile(r"(?<![a-z])([kmg])w(he?)?(?![a-z])")
-_TOKEN = re.compile(r"[€£$]|[^\W\d_]+")
+_AMOUNT = re.compile(
+    r"(?<![a-z])([kmg])w((?:[-·*.]| (?=h(?: *$|[)\]])))?h(?:e|s|rs?|ours?)?)?(?![a-z])"
+)
+_SPELT_AMOUNT = re.compile(
+    r"(kilo|mega|giga) ?watts?(?:[- _]?(hours?|stunden?|uur|heures?))?|(квт|мвт)(?:[·*. ]?(ч|год))?"
+)
+# Every currency sign but the blank one, which is a euro in the wrong code page.
+_TOKEN = re.compile(r"[$¢£¥\u20a0-\u20c0\u058f\u060b\u09f3\u0e3f\u17db\ufdfc]|[^\W\d_]+")
 
 
 _BLANKS = {
@@ -56,35 +92,30 @@ _GROUPED = {
 _WITHOUT_GROUPS = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 
 
-class WrongUnitError(InputError):
-    """The file's unit does not suit what the series is for."""
-
-
 class Unit(NamedTuple):
-    """`name` is the unit after `factor`. Energy a step becomes power once divided by its hours."""
+    """`factor` gives MW, or a price per MWh in one of `currencies`.
 
-    name: str = ""
+    Energy a step becomes power once divided by its hours.
+    """
+
+    currencies: tuple[str, ...] = ()
     factor: float = 1.0
+    is_power: bool = False
     is_energy: bool = False
     is_stated: bool = False
 
-
-def refuse_wrong_unit(name: str, unit: str, item: Item, currency: str) -> None:
-    found, slash, _ = unit.partition("/")
-    if item == "price" and currency and (unit == "MW" or (slash and found != currency)):
-        raise WrongUnitError(
-            f"{name} is in {unit}, but this market's prices are in "
-            f"{currency}/MWh; set currency and per_eur, or choose another column"
-        )
-    if item not in ("price", "exchange_rate") and slash:
-        raise WrongUnitError(f"{name} is in {unit}, not MW; choose another column")
+    def name(self, currency: str = "") -> str:
+        """The unit after `factor`, in this currency if its sign can stand for that."""
+        if not self.currencies:
+            return "MW" if self.is_power else ""
+        return f"{currency if currency in self.currencies else self.currencies[0]}/MWh"
 
 
 def is_unit(text: str) -> bool:
     """Whether the text beside a number is a unit and nothing else."""
-    known = {*_CURRENCIES, *_HUNDREDTHS, "per"}
+    known = {*_CURRENCIES, *_SHORT_NAMES, *_HUNDREDTHS, "per"}
     tokens = _TOKEN.findall(text.lower())
-    return bool(tokens) and all(token in known or _AMOUNT.fullmatch(token) for token in tokens)
+    return bool(tokens) and all(t in known or _sign(t) or _AMOUNT.fullmatch(t) for t in tokens)
 
 
 def is_price(header: str) -> bool:
@@ -95,35 +126,65 @@ def is_power(header: str) -> bool:
     return bool(_POWER.search(header))
 
 
-def unit_in(text: str) -> Unit:
-    lowered = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
-    lowered = re.sub(r"(?<=eur|gbp|per)(?=[kmg]wh)", " ", lowered)
-    # In 'Zone C €/MWh' the letter is no cent.
-    lowered = re.sub(r"\b[cp] (?=[€£]|eur|gbp)", "", lowered)
+def given_unit(setting: str) -> Unit:
+    """The `unit` setting, which may name any currency."""
+    if "/" not in setting:
+        return unit_in(setting)
+    return unit_in(f"EUR{setting[3:]}")._replace(currencies=(setting[:3],))
+
+
+def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
+    lowered = _respelt(text)
     tokens = _TOKEN.findall(lowered)
-    currencies = [_CURRENCIES[token][0] for token in tokens if token in _CURRENCIES]
+    currencies = list(filter(None, map(_sign, tokens)))
     amounts = list(_AMOUNT.finditer(lowered))
     if not amounts:
-        is_one_price = is_price(text) and len(set(currencies)) == 1
-        return Unit(f"{currencies[0]}/MWh" if is_one_price else "")
+        currencies += [_SHORT_NAMES[token] for token in tokens[-1:] if token in _SHORT_NAMES]
+        return Unit(_common(currencies) if holds_prices or is_price(text) else ())
     amount = next((found for found in amounts if found[2]), amounts[-1])
     in_mega, before = _IN_MEGA[amount[1]], lowered[: amount.start()]
     if not amount[2]:
-        return Unit("MW", in_mega, is_stated=True)
+        return Unit((), in_mega, is_power=True, is_stated=True)
+    # The two words before the energy may both be money, as in 'c€/kWh'.
     nearest = [token for token in _TOKEN.findall(before) if token != "per"][-2:]
-    money = [_CURRENCIES.get(token) or _HUNDREDTHS.get(token) for token in nearest]
-    if not (currencies or any(money[-1:]) or is_price(text) or re.search(r"(/|per).?$", before)):
-        return Unit("MW", in_mega, is_energy=True, is_stated=True)
-    return _price_unit(money, currencies, in_mega)
+    is_ratio = bool(re.search(r"(/|per)[\W_]{0,2}$", before))
+    money = [_sign(t) or _HUNDREDTHS.get(t) or (is_ratio and _SHORT_NAMES.get(t)) for t in nearest]
+    if not (currencies or any(money[-1:]) or is_price(text) or is_ratio):
+        return Unit((), in_mega, is_power=True, is_energy=True, is_stated=True)
+    found = [(t, codes) for t, codes in zip(nearest, money, strict=True) if codes and money[-1]]
+    whole = [codes for token, codes in found[::-1] if token not in _HUNDREDTHS]
+    claims = whole + currencies + [codes for _, codes in found]
+    share = 0.01 if len(whole) < len(found) else 1.0
+    return Unit(
+        _common(claims) or next(iter(claims), ()), round(share / in_mega, 9), is_stated=True
+    )
 
 
-def _price_unit(money: list[tuple[str, float] | None], currencies: list[str], mwh: float) -> Unit:
-    """`money` is what the two words before the energy stand for, as in 'c€/kWh'."""
-    found = [entry for entry in money if entry] if any(money[-1:]) else []
-    whole = [code for code, share in found if share == 1]
-    currency = next(iter(whole[::-1] + currencies + [code for code, _ in found]), "")
-    share = min((share for _, share in found), default=1.0)
-    return Unit(f"{currency}/MWh" if currency else "", round(share / mwh, 9), is_stated=True)
+def _respelt(text: str) -> str:
+    """In lower case, with words set apart and energy as kWh, MWh or GWh."""
+    lowered = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
+    lowered = lowered.translate(str.maketrans("＄￥￡", "$¥£")).replace("円", " 円")  # noqa: RUF001
+    lowered = _SPELT_AMOUNT.sub(_abbreviated, lowered)
+    lowered = re.sub(r"(?<=eur|gbp|usd|per)(?=[kmg]wh)", " ", lowered)
+    lowered = re.sub(r"\b(us|au?|nz|r|s)\$", lambda sign: f"{_DOLLAR_CODES[sign[1]]} ", lowered)
+    # In 'Zone C €/MWh' the letter is no cent.
+    return re.sub(r"\b[cp] (?=[€£$]|eur|gbp)", "", lowered)
+
+
+def _abbreviated(amount: re.Match[str]) -> str:
+    prefix = amount[1] or {"квт": "k", "мвт": "m"}[amount[3]]
+    return f" {prefix[0]}w{'h' if amount[2] or amount[4] else ''} "
+
+
+def _sign(token: str) -> tuple[str, ...]:
+    """A currency sign that is not known here still says that the money is no other."""
+    is_sign = len(token) == 1 and unicodedata.category(token) == "Sc" and token not in _HUNDREDTHS
+    return _CURRENCIES.get(token, (token,) if is_sign else ())
+
+
+def _common(claims: list[tuple[str, ...]]) -> tuple[str, ...]:
+    """What all stand for, as AUD in 'AUD $'."""
+    return tuple(code for code in next(iter(claims), ()) if all(code in other for other in claims))
 
 
 class _Parts(NamedTuple):
@@ -234,12 +295,13 @@ def _implied_mark(cells: Sequence[Cell], different: list[Cell], hints: Hints) ->
     if shown := _shown_mark(hints.other_cells):
         return shown
     written = "." if "." in str(marked[0]) else ","
+    other = "," if written == "." else "."
     # No list of prices is in the thousands throughout.
     is_decimal = hints.is_price and len(marked) == sum(map(is_number, different))
     if is_decimal or (written, hints.separator) == (".", ","):
         return written
     raise RowError(
         f"{quoted(marked[0])} is ambiguous, as its mark may group thousands or start the decimals: "
-        'set decimal = "." or decimal = ","',
+        f'set decimal = "{written}" if it starts the decimals, or decimal = "{other}" if not',
         cells.index(marked[0]),
     )

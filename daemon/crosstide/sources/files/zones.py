@@ -2,13 +2,15 @@
 
 import re
 from collections import defaultdict
-from datetime import UTC, datetime, tzinfo
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from crosstide.model.arrays import Floats, Ints
+from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.sources.files.grid import RowError
 
@@ -20,6 +22,12 @@ _REGIONS = {
     "Europe/Lisbon": ("WET", "WEST", 0),
     "Europe/London": ("GMT", "BST", 0),
 }
+# Elsewhere each name is one offset, in hours. CST alone may be China's.
+_ABBREVIATIONS = {
+    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "JST": 9, "KST": 9},
+    **dict.fromkeys(("Z", "UTC", "GMT"), 0),
+}
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 _IANA = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[A-Za-z_]{2,30}")
 _NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?[+-]\d\d?(?::?[0-5]\d)?")
@@ -29,14 +37,16 @@ _PERIOD = re.compile(r"\d:\d\d (-|\u2013|to|bis) \d")
 
 
 NEVER = -1
+# Copies in the skipped hour are no filler if they are likelier than this to be chance.
+_MOST_CHANCE = 0.01
 _LONG_DAY_S = 25 * HOUR_S
 _LONGEST_SLIP_S = 6 * HOUR_S
 
 
 def offset_of(label: str) -> int | None:
     """Seconds ahead of UTC for a label such as 'Z', '+01:00' or 'GMT+2'."""
-    if label.upper() in ("Z", "UTC", "GMT"):
-        return 0
+    if label.upper() in _ABBREVIATIONS:
+        return _ABBREVIATIONS[label.upper()] * HOUR_S
     match = _OFFSET.fullmatch(label.upper())
     if not match or int(match[2]) > 14:
         return None
@@ -57,6 +67,17 @@ def seasonal_offsets(labels: set[str]) -> dict[str, int]:
     return offsets
 
 
+def exact_offsets(labels: set[str]) -> dict[str, int]:
+    """The offset of each label, or nothing unless they all have one."""
+    known = seasonal_offsets(labels) | ({"CST": -6 * HOUR_S} if "CDT" in labels else {})
+    offsets = {label: known.get(label, offset_of(label)) for label in labels}
+    return (
+        {label: s for label, s in offsets.items() if s is not None}
+        if None not in offsets.values()
+        else {}
+    )
+
+
 def zone_in(text: str) -> str:
     """The zone that a header names: an IANA name, an offset such as 'GMT+1', or nothing."""
     if (match := _IANA.search(text)) and _exists(match[0]):
@@ -69,7 +90,7 @@ def zone_in(text: str) -> str:
             return region
     if (match := _NAMED_OFFSET.search(spaced)) and offset_of(match[0]):
         return match[0]
-    if names & {"GMT", "Z"} or any("UTC" in (name[:3], name[-3:]) for name in names):
+    if names & {"GMT", "Z"} or any(re.search("^(UTC|GMT)|UTC$", name) for name in names):
         return "UTC"
     return "Europe/London" if re.search(r"LONDON|(?<![A-Z])UK.(LOCAL|TIME)", spaced) else ""
 
@@ -96,6 +117,25 @@ class ClockChangeError(RowError):
     """Rows that do not follow the zone's clock changes, and so may be in another zone."""
 
 
+class Column(NamedTuple):
+    """The values to place. `row_codes` gives numbers that are equal for rows that are."""
+
+    values: Floats
+    row_codes: Callable[[], Floats]
+    warn: Callable[[str, int], None]
+
+
+class FileZone(NamedTuple):
+    """The zone of a file's times, and why it is taken to be that.
+
+    It is `tried` if another will be where it does not fit, `assumed` from the configuration,
+    `stated` by the file, or `set` for the series.
+    """
+
+    zone: tzinfo
+    basis: Literal["tried", "assumed", "stated", "set"]
+
+
 def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
     """Each clock reading by the offset before a change, and by the one after.
 
@@ -116,23 +156,18 @@ def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
     return first_s, second_s
 
 
-def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_sure: bool) -> Ints:
-    """NEVER for an empty row in the skipped hour. Unless `is_sure`, the zone is only assumed."""
+def to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZone) -> Ints:
+    """NEVER for a row in the skipped hour that is empty or only fills it."""
+    values, zone = column.values, taken.zone
     is_local = np.isnan(offset_s)
     exact_s = wall_s - np.nan_to_num(offset_s).astype(np.int64)
     if not is_local.any():
         return exact_s
     first_s, second_s = both_instants_s(wall_s, zone)
     is_skipped = is_local & (first_s > second_s)
-    if (is_wrong := is_skipped & ~np.isnan(values)).any():
-        row = int(is_wrong.argmax())
-        raise ClockChangeError(
-            f"{_shown(wall_s[row])} does not exist in {zone}, where the clocks skip that hour: "
-            'set timezone to the zone of the file\'s times, such as "UTC"',
-            row,
-        )
-    at_s = np.where(is_local, np.where(is_skipped, NEVER, first_s), exact_s)
     repeated = np.flatnonzero(is_local & (first_s < second_s))
+    _check_skipped(wall_s, is_skipped & ~np.isnan(values), repeated, column, taken)
+    at_s = np.where(is_local, np.where(is_skipped, NEVER, first_s), exact_s)
     for day in np.unique(wall_s[repeated] // DAY_S):
         rows = repeated[wall_s[repeated] // DAY_S == day]
         if (counted := _counted_from_midnight(day, wall_s)) is not None:
@@ -141,10 +176,69 @@ def to_utc_s(wall_s: Ints, offset_s: Floats, values: Floats, zone: tzinfo, is_su
             ).round()
             continue
         late = _second_pass(rows, wall_s, values)
-        if not late and not is_sure:
+        if not late and taken.basis in ("tried", "assumed"):
             _refuse_single_pass(rows, wall_s, first_s, zone)
         at_s[late] = second_s[late]
     return at_s
+
+
+def _check_skipped(
+    wall_s: Ints, is_skipped: Bools, repeated: Ints, column: Column, taken: FileZone
+) -> None:
+    """Values in the skipped hour are filler only if something shows the times to be local."""
+    if not is_skipped.any():
+        return
+    row = int(is_skipped.argmax())
+    problem = (
+        f"{_shown(wall_s[row])} does not exist in {taken.zone}, where the clocks skip that hour"
+    )
+    rows_each = [rows.size / max(np.unique(rows).size, 1) for rows in (wall_s[repeated], wall_s)]
+    repeats_autumn = rows_each[0] > 1.5 * rows_each[1]
+    is_local = repeats_autumn or taken.basis == "set" or are_filler(wall_s, is_skipped, column)
+    if not is_local or taken.basis == "tried":
+        raise ClockChangeError(f"{problem}. {_which_zone(taken, 'such rows are filler')}", row)
+    column.warn(f"{problem}: left out as filler ({is_skipped.sum()} in all)", row)
+
+
+def are_filler(wall_s: Ints, is_skipped: Bools, column: Column) -> bool:
+    """Whether the skipped hours hold only zeros or copies of their neighbours, as others do not."""
+    return _are_copies(wall_s, is_skipped, column.values) or _are_copies(
+        wall_s, is_skipped, column.row_codes()
+    )
+
+
+def _are_copies(wall_s: Ints, is_skipped: Bools, values: Floats) -> bool:
+    days = np.unique(wall_s[is_skipped] // DAY_S)
+    is_near = np.isin(wall_s // DAY_S, days[:, None] + np.arange(-30, 31)) & ~np.isnan(values)
+    real: dict[int, set[float]] = defaultdict(set)
+    skipped: dict[int, set[float]] = defaultdict(set)
+    for row in np.flatnonzero(is_near).tolist():
+        (skipped if is_skipped[row] else real)[int(wall_s[row]) // HOUR_S].add(values[row])
+
+    def copies(hours: Mapping[int, set[float]]) -> list[bool]:
+        return [
+            value == 0 or value in real.get(hour - 1, ()) or value in real.get(hour + 1, ())
+            for hour, found in hours.items()
+            for value in found
+        ]
+
+    ours, others = copies(skipped), copies(real)
+    chance = float(np.mean(others)) ** len(ours) if len(others) >= 10 else 1
+    return all(ours) and chance <= _MOST_CHANCE
+
+
+def _which_zone(taken: FileZone, if_local: str) -> str:
+    """Each choice moves every value, so none is offered without its condition."""
+    winter = datetime(2025, 1, 15, tzinfo=taken.zone)
+    hours = ((winter.utcoffset() or timedelta()) - (winter.dst() or timedelta())) / timedelta(
+        hours=1
+    )
+    choices = [f'timezone = "{taken.zone}" if they are local and {if_local}']
+    if taken.basis != "stated":
+        choices.append('timezone = "UTC" if they are UTC')
+    if hours.is_integer() and (hours or taken.basis == "stated"):
+        choices.append(f'timezone = "Etc/GMT{-hours:+.0f}" if they keep winter time all year')
+    return f"Find out from its publisher how its times are kept, and set {', or '.join(choices)}"
 
 
 def without_slips(wall_s: Ints, offset_s: Floats) -> Floats:
@@ -163,6 +257,24 @@ def without_slips(wall_s: Ints, offset_s: Floats) -> Floats:
             if 0 < abs(ticks_s[0]) <= HOUR_S and (ticks_s == ticks_s[0]).all():
                 strays[:] = offset_s[before]
     return offset_s
+
+
+def ends_to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZone) -> Ints:
+    """The end at a clock change is written by the clock before it, or by the clock after it."""
+    changes, just_before = (
+        np.sign(np.subtract(*both_instants_s(wall_s - s, taken.zone))) * np.isnan(offset_s)
+        for s in (0, 1)
+    )
+    opens, closes = (changes != 0) & (just_before == 0), (changes == 0) & (just_before != 0)
+    is_by_old_clock = np.zeros(wall_s.size, np.bool_)
+    for day in np.unique(wall_s[opens | closes] // DAY_S):
+        on_day = wall_s // DAY_S == day
+        ends_as_skip_opens = (on_day & opens & (changes > 0) & ~np.isnan(column.values)).any()
+        repeats_last = (on_day & closes & (just_before < 0)).sum() > (on_day & opens).sum()
+        if ends_as_skip_opens or repeats_last:
+            is_by_old_clock |= on_day & ((changes != 0) | (just_before != 0))
+    at_s = to_utc_s(wall_s - is_by_old_clock, offset_s, column, taken)
+    return np.where(at_s == NEVER, NEVER, at_s + is_by_old_clock)
 
 
 def _counted_from_midnight(day: int, wall_s: Ints) -> Ints | None:
@@ -184,7 +296,7 @@ def _second_pass(rows: Ints, wall_s: Ints, values: Floats) -> list[int]:
     if is_twice and not _is_ordered(wall_s) and np.unique(values[rows]).size > 1:
         raise RowError(
             f"{_shown(wall_s[rows[0]])} comes twice as the clocks go back, and the rows are in "
-            "no order that tells which is first: sort them, or give the times UTC offsets",
+            "no order that tells which is first: use the file in its own order, or in UTC",
             rows[0],
         )
     (turns,) = np.nonzero(np.diff(wall_s[rows]) < 0)
@@ -214,11 +326,11 @@ def _refuse_single_pass(rows: Ints, wall_s: Ints, first_s: Ints, zone: tzinfo) -
     shows_spring = (np.diff(offsets_s) > 0).any()
     if runs_on and not shows_spring:
         raise ClockChangeError(
-            f"{_shown(wall_s[rows[0]])} comes twice in {zone}, but once in the file: set "
-            f'timezone = "UTC" if its times are UTC, or timezone = "{zone}" if an hour is missing',
+            f"{_shown(wall_s[rows[0]])} comes twice in {zone}, but once in the file. "
+            + _which_zone(FileZone(zone, "assumed"), "an hour is missing"),
             rows[0],
         )
 
 
 def _shown(wall_s: int) -> str:
-    return datetime.fromtimestamp(int(wall_s), UTC).strftime("%Y-%m-%d %H:%M")
+    return datetime.fromtimestamp(round(int(wall_s) / 60) * 60, UTC).strftime("%Y-%m-%d %H:%M")

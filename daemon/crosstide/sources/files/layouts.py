@@ -1,0 +1,433 @@
+"""From a grid in any layout to a table with a column of dates and a row for each step.
+
+Dates may be numbers, in a format of their own, or only in a title. Hours or days may run across.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import date
+from functools import cache, partial
+from itertools import chain, groupby
+from operator import itemgetter
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from crosstide.config.series import FileSpec
+from crosstide.errors import InputError
+from crosstide.sources.files import limits
+from crosstide.sources.files.dates import (
+    dates_in,
+    dates_in_name,
+    formatted_date,
+    number_as_date,
+    parts_as_date,
+    with_year,
+)
+from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, listed, quoted, words
+from crosstide.sources.files.stamps import has_time_of_day, label_kind, run_through_day
+from crosstide.sources.files.table import (
+    HEAD_ROWS,
+    Table,
+    cut_table,
+    dated_table,
+    fill_down,
+    has_dates,
+    has_numbers,
+    is_dated,
+    matching_columns,
+)
+from crosstide.sources.files.timeline import ASIDE
+from crosstide.sources.files.values import is_number
+from crosstide.sources.files.zones import zone_in
+
+_Convert = Callable[..., str | None]
+
+_TIME_HEADER = re.compile(r"date|time|datum|zeit|tijd|unix|epoch|\b(mtu|start|day|ts|utc|from)\b")
+_PART_HEADERS = (("year", "jahr", "jaar"), ("month", "monat", "maand"), ("day", "tag", "dag"))
+_ISSUED = re.compile(rf"{ASIDE.pattern}|emis|generat|print|\bstand\b|\brun\b")
+# Enough for a day of quarter-hours with several rows each.
+_DAY_ROWS = 2000
+
+
+class Layout(NamedTuple):
+    """The settings that decide what tables a file holds."""
+
+    encoding: str | None
+    header_row: int | None
+    time_column: tuple[str | int, ...] | None
+    time_format: str | None
+    day: date | str | None
+    has_periods_across: bool
+
+    @classmethod
+    def of(cls, spec: FileSpec) -> Self:
+        is_across = bool(spec.period_minutes and not spec.column)
+        return cls(
+            spec.encoding, spec.header_row, spec.time_column, spec.time_format, spec.day, is_across
+        )
+
+
+def find_table(grid: Grid, layout: Layout) -> Table:
+    if layout.header_row and layout.header_row >= grid.height:
+        raise NoTableError(f"{grid.name} has no rows under header_row = {layout.header_row}")
+    top, runs = _hours_across(grid, layout.header_row)
+    named = _named_columns(grid, layout)
+    table = None
+    if layout.time_format and not named:
+        table = _days_across(grid, layout)
+    if table is None:
+        grid = _with_dates_as_text(grid, layout.time_format, named, top or 0)
+        if not has_dates(grid, top or 0, named):
+            table = _days_across(grid, layout) or _dated_from_outside(grid, layout, top, runs)
+    table = table or dated_table(grid, top, named, is_header_given=layout.header_row is not None)
+    if layout.has_periods_across and not runs:
+        table, runs = _numbered_in_order(table)
+    return _with_hours_down(table, runs) if runs and not _has_hours(table, runs) else table
+
+
+def _head(grid: Grid, header_row: int | None) -> Sequence[int]:
+    """The rows that may be the header."""
+    if header_row is None:
+        return range(min(grid.height, HEAD_ROWS))
+    return [header_row - 1] if header_row else []
+
+
+def _named_columns(grid: Grid, layout: Layout) -> tuple[int, ...]:
+    """The columns of `time_column`, by the first row that names them all."""
+    wanted, every = layout.time_column or (), list(range(len(grid.columns)))
+    rows = [list(map(as_text, grid.row(at))) for at in _head(grid, layout.header_row) if wanted]
+    # A title may well hold a column's name among other words.
+    rows.sort(key=lambda row: not {str(w).lower() for w in wanted} & {c.lower() for c in row})
+    for row in rows or [[""] * len(every)]:
+        found = [matching_columns([(cell[:400],) for cell in row], every, name) for name in wanted]
+        if all(len(columns) == 1 for columns in found):
+            return tuple(columns[0] for columns in found)
+    names = max(rows, key=lambda row: sum(map(bool, row)), default=[])
+    raise NoTableError(
+        f"{grid.name} has no single column for each of time_column = "
+        f"{listed(list(map(str, wanted)))}: "
+        f"give numbers up to {len(every)}, or names among {listed(names)}"
+    )
+
+
+def _with_dates_as_text(
+    grid: Grid, time_format: str | None, named: tuple[int, ...], top: int
+) -> Grid:
+    if time_format:
+        return _formatted(grid, time_format, named, top)
+    if has_dates(grid, top, named):
+        return grid if named else _with_unix_times(grid)
+    as_named = partial(number_as_date, is_named=True)
+    every = range(len(grid.columns))
+    ways: list[list[tuple[Sequence[int], _Convert]]] = [[((at,), as_named) for at in named]]
+    if len(named) >= 3:
+        ways += [[(named[:3], parts_as_date)], [(named[2::-1], parts_as_date)]]
+    if not named:
+        for row in map(grid.row, range(min(grid.height, top + HEAD_ROWS))):
+            names = [words(as_text(cell)[:100]) for cell in row] if not has_numbers(row) else []
+            parts = [at for part in _PART_HEADERS for at, name in enumerate(names) if name in part]
+            ways.append([(parts, parts_as_date)] if len(parts) == 3 else [])
+            ways.append([((at,), as_named) for at, n in enumerate(names) if _TIME_HEADER.search(n)])
+        ways.append([((at,), partial(number_as_date, is_named=False)) for at in every])
+        ways += [[((at, at + 1, at + 2), _year_first)] for at in every[:-2]]
+    for way in ways:
+        spelt = grid
+        for columns, convert in way:
+            if _fitting_rows(grid, columns, convert, top):
+                spelt = _rewritten(spelt, columns, convert)
+        if spelt is not grid and has_dates(spelt, top, named):
+            return spelt
+    return grid
+
+
+def _with_unix_times(grid: Grid) -> Grid:
+    """Headed as UTC, they are surer than the local times beside them."""
+    for at, column in enumerate(grid.columns if grid.height > 1 else ()):
+        is_unix = (number_as_date(column[1], is_named=False) or "").endswith("Z")
+        if is_unix and zone_in(as_text(column[0])[:100]) == "UTC":
+            grid = _rewritten(grid, (at,), partial(number_as_date, is_named=False))
+    return grid
+
+
+def _year_first(year: Cell, month: Cell, day: Cell) -> str | None:
+    return parts_as_date(year, month, day) if re.fullmatch(r"20\d\d", as_text(year)) else None
+
+
+def _fitting_rows(grid: Grid, columns: Sequence[int], convert: _Convert, top: int) -> int:
+    """How many of the first rows give a date, if most of those with digits do."""
+    rows = zip(*(grid.columns[at][top : top + HEAD_ROWS] for at in columns), strict=True)
+    dates = [convert(*row) for row in rows if re.search(r"\d", as_text(row[0]))]
+    count = sum(map(bool, dates))
+    return count if count * 2 >= len(dates) else 0
+
+
+def _rewritten(grid: Grid, columns: Sequence[int], convert: _Convert) -> Grid:
+    """Where these columns give a date, it stands in the first and the others are blank."""
+    dates = list(map(cache(convert), *(grid.columns[at] for at in columns)))
+    cells = list(grid.columns)
+    for at in columns:
+        pairs = zip(dates, cells[at], strict=True)
+        cells[at] = [(new if at == columns[0] else "") if new else old for new, old in pairs]
+    return replace(grid, columns=cells)
+
+
+def _formatted(grid: Grid, time_format: str, named: tuple[int, ...], top: int) -> Grid:
+    """The format covers the first of the named columns, or as many of them as it needs."""
+
+    @cache
+    def convert(*cells: Cell) -> str | None:
+        text = " ".join(map(as_text, cells))
+        return formatted_date(text, time_format) if len(text) < 200 else None
+
+    groups = [named[:count] for count in range(len(named), 0, -1)]
+    groups = groups or [(at,) for at in range(len(grid.columns))]
+    fitting = [columns for columns in groups if _fitting_rows(grid, columns, convert, top)]
+    if not fitting:
+        raise NoTableError(
+            f"{grid.name}: time_format = {quoted(time_format)} does not fit "
+            f"{'the time_column of' if named else 'any column of'} {_first_row(grid, top)}"
+        )
+    for columns in fitting[:1] if named else fitting:
+        # What the format does not fit must not be read in some other way.
+        rows = zip(*(grid.columns[at][top:] for at in columns), strict=True)
+        for index, row in enumerate(rows, top):
+            if not convert(*row) and is_dated(row[0]) and has_numbers(grid.row(index)):
+                raise InputError(
+                    f"{grid.name}, {grid.place(index)}: {quoted(' '.join(map(as_text, row)))} "
+                    f"does not fit time_format = {quoted(time_format)}"
+                )
+        grid = _rewritten(grid, columns, convert)
+    return grid
+
+
+def _first_row(grid: Grid, top: int) -> str:
+    rows = range(top, min(grid.height, top + HEAD_ROWS))
+    index = next((at for at in rows if has_numbers(grid.row(at))), None)
+    return "its rows" if index is None else grid.shown(index)
+
+
+def _kind(cell: Cell) -> str | None:
+    return label_kind(_label(cell))
+
+
+def _label(cell: Cell) -> str:
+    """Without a unit in brackets, and 'H3-H4' as '3-4'."""
+    text = re.sub(r" ?[(\[].*", "", as_text(cell)[:100])
+    return re.sub(r"^[^\W\d]+ ?(\d\d?) ?- ?[^\W\d]* ?(\d\d?)$", r"\1-\2", text)
+
+
+def _labels(row: Sequence[Cell]) -> list[str]:
+    labels = list(map(_label, row))
+    if "0100" not in labels:
+        return labels
+    return [re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", label) for label in labels]
+
+
+def _hours_across(grid: Grid, header_row: int | None) -> tuple[int | None, list[list[int]]]:
+    """The row under the header if it is known, and each run of columns that make up a day."""
+    for index in _head(grid, header_row) if len(grid.columns) > 22 else ():
+        row = grid.row(index)
+        labels = _labels(row)
+        groups = groupby(enumerate(map(label_kind, labels)), itemgetter(1))
+        runs = [[at for at, _ in group] for kind, group in groups if kind is not None]
+        if runs := [run for run in runs if run_through_day(labels[at] for at in run)]:
+            return index + 1, runs
+        if has_numbers(row) and any(map(is_dated, row)) and sum(map(bool, row)) > 22:
+            break
+    return header_row, []
+
+
+def _numbered_in_order(table: Table) -> tuple[Table, list[list[int]]]:
+    """Take the columns of numbers after the date for its periods, whatever their headers."""
+    samples = [table.sample(at) for at in range(len(table.columns))]
+    after = max(at for at, cells in enumerate(samples) if any(map(is_dated, cells)))
+    run = [at for at in range(after + 1, len(samples)) if any(map(is_number, samples[at]))]
+    if len(run) < 23:
+        return table, []
+    run = list(range(run[0], run[-1] + 1))
+    headers = [
+        (str(at - run[0] + 1),) if at in run else old for at, old in enumerate(table.headers)
+    ]
+    return replace(table, headers=headers), [run]
+
+
+def _hours_down(grid: Grid) -> tuple[int, list[bool]] | None:
+    """The column that names a day's steps, and the rows in which it does."""
+    for at, cells in enumerate(grid.columns):
+        kinds = Counter(kind for kind in map(_kind, cells[:_DAY_ROWS]) if kind is not None)
+        for kind, _ in kinds.most_common(1):
+            if run_through_day(_label(cell) for cell in cells[:_DAY_ROWS] if _kind(cell) == kind):
+                return at, [_kind(cell) == kind for cell in cells]
+    return None
+
+
+def _has_hours(table: Table, runs: list[list[int]]) -> bool:
+    """Then the numbered columns are something else, such as scenarios."""
+    for at in set(range(len(table.columns))).difference(*runs):
+        clocks = (re.search(r"\d\d?:\d\d", as_text(cell)) for cell in table.sample(at))
+        is_timed = len({clock[0] for clock in clocks if clock}) > 2
+        if is_timed and not ASIDE.search(words(table.header(at))):
+            return True
+    return False
+
+
+def _with_hours_down(table: Table, runs: list[list[int]]) -> Table:
+    across = list(chain(*runs))
+    names = [table.headers[at] for at in across]
+    keys: dict[tuple[str, ...], list[Cell]] = {
+        names[0][-1:]: [*_labels([name[-1] for name in names])]
+    }
+    if len(runs) > 1:
+        keys["block",] = [f"{table.header(r[0])} ({n})" for n, r in enumerate(runs, 1) for _ in r]
+    long = _stacked(table, across, keys, is_by_row=True)
+    kept = [at for at in range(len(table.columns)) if at not in across]
+    times = table.time_columns or [at for at in kept if any(map(is_dated, table.sample(at)))]
+    headers = [*long.headers[:-1], ("value", *(names[0] if len(runs) == 1 else ()))]
+    time_columns = (*(kept.index(at) for at in times if at in kept), len(kept))
+    return replace(long, headers=headers, time_columns=time_columns)
+
+
+def _stacked(
+    table: Table, across: list[int], keys: dict[tuple[str, ...], list[Cell]], *, is_by_row: bool
+) -> Table:
+    """The columns `across` as one, last, after the others and a column for each of their `keys`."""
+    kept = [at for at in range(len(table.columns)) if at not in across]
+    shape = table.row_numbers.size, len(across)
+    limits.check_shape(table.name, shape[0] * shape[1], len(kept) + len(keys) + 1)
+
+    def flat(cells: object) -> list[Cell]:
+        block = np.broadcast_to(np.array(cells, object).T, shape)
+        return list(block.ravel("C" if is_by_row else "F").tolist())
+
+    return replace(
+        table,
+        headers=[*(table.headers[at] for at in kept), *keys, ("value",)],
+        columns=[
+            *(flat([table.columns[at]]) for at in kept),
+            *map(flat, keys.values()),
+            flat([table.columns[at] for at in across]),
+        ],
+        row_numbers=np.array(flat([table.row_numbers]), np.int64),
+        is_stacked=True,
+    )
+
+
+def _days_across(grid: Grid, layout: Layout) -> Table | None:
+    """A table with a column for each day over its hours, or for each step."""
+    column, is_data = _hours_down(grid) or (-1, [])
+    rows = _head(grid, layout.header_row)
+    rows = [at for at in rows if at < is_data.index(True)][::-1] if is_data else rows
+    for index in rows:
+        days = _dates_across(grid, index, layout.time_format)
+        different = set(days.values())
+        if column in days or len(different) < 2:
+            continue
+        if is_data:
+            first = is_data.index(True)
+            # Two dates with a header under them are rather a title's period.
+            is_title = len(days) == 2 and any(grid.columns[column][index + 1 : first])
+            if not is_title and not any(map(has_time_of_day, different)):
+                return _with_days_down(grid, index, days, is_data)
+        elif sum(map(has_time_of_day, different)) > 2:
+            is_below = [at > index and has_numbers(grid.row(at)) for at in range(grid.height)]
+            return _with_days_down(grid, index, days, is_below) if any(is_below) else None
+    return None
+
+
+def _dates_across(grid: Grid, index: int, time_format: str | None) -> dict[int, str]:
+    """By column. A date over merged cells stands in the first of them."""
+    row = [as_text(cell)[:200] for cell in grid.row(index)]
+    above = (as_text(cell)[:400] for column in grid.columns for cell in column[:index])
+    title_date = next((found for text in above for found in dates_in(text)), "") if any(row) else ""
+    days: dict[int, str] = {}
+    for at, text in enumerate(row):
+        if time_format:
+            day = formatted_date(text, time_format)
+        else:
+            day = text if is_dated(text) else number_as_date(text, is_named=False)
+        day = day or (title_date and with_year(text, title_date))
+        if not text and index + 1 < grid.height and grid.columns[at][index + 1] != "":
+            day = days.get(at - 1)
+        if day:
+            days[at] = day
+    return days if days and max(days) - min(days) < len(days) else {}
+
+
+def _with_days_down(grid: Grid, index: int, days: dict[int, str], is_data: list[bool]) -> Table:
+    table, first = cut_table(grid, is_data, index), is_data.index(True)
+    keys: dict[tuple[str, ...], list[Cell]] = {("date",): list(days.values())}
+    for row in map(grid.row, range(index + 1, first)):
+        keys[f"heading {len(keys)}",] = [row[at] for at in days]
+    return _stacked(table, list(days), keys, is_by_row=False)
+
+
+def _dated_from_outside(
+    grid: Grid, layout: Layout, top: int | None, runs: list[list[int]]
+) -> Table | None:
+    """A table of hours whose day is in a setting, in the file's name or in a row above them."""
+    if runs:
+        header = grid.row((top or 1) - 1)
+        rows = map(grid.row, range(grid.height))
+        is_data = [row != header and has_numbers(row[runs[0][1] : runs[0][-1]]) for row in rows]
+    elif found := _hours_down(grid):
+        is_data = found[1]
+    else:
+        return None
+    is_data[: top or 0] = [False] * (top or 0)
+    if not any(is_data):
+        return None
+    first_row = grid.row(is_data.index(True))
+    if any(map(is_dated, first_row)) and (runs or ":" in map(_kind, first_row)):
+        return None
+    table = cut_table(grid, is_data, layout.header_row - 1 if layout.header_row else None)
+    if own := [column for column in table.columns if is_dated(column[0])]:
+        fill_down(own[0])
+        return table
+    days = (
+        [_given_day(grid, layout.day)] * sum(is_data) if layout.day else _days_above(grid, is_data)
+    )
+    warning = f"{grid.name}: its rows have no dates, so {quoted(days[0])} above them is their day"
+    return replace(
+        table,
+        headers=[*table.headers, ("day",)],
+        columns=[*table.columns, list(days)],
+        warnings=() if layout.day else (warning,),
+    )
+
+
+def _given_day(grid: Grid, day: date | str) -> str:
+    if isinstance(day, date):
+        return day.isoformat()
+    found = dates_in_name(grid.part) or dates_in_name(grid.name.rpartition("/")[2])
+    if len(found) != 1:
+        raise NoTableError(
+            f"{grid.name}: its name holds no single date: set day to the date, as in 2025-01-31"
+        )
+    return found.pop()
+
+
+def _days_above(grid: Grid, is_data: list[bool]) -> list[str]:
+    """For each row of data, the one date in the rows between it and the data before."""
+    days: list[str] = []
+    found: set[str] = set()
+    for index, holds_data in enumerate(is_data):
+        if not holds_data:
+            texts = [as_text(cell)[:400] for cell in grid.row(index)]
+            for before, text in zip(["", *texts], texts, strict=False):
+                # A date in a cell of its own is named by the cell before it.
+                label = before if is_dated(text) and not re.search(r"\d", before) else text
+                found |= set() if _ISSUED.search(words(label)) else set(dates_in(text))
+        elif len(found) == 1 or (days and not found):
+            days.append(found.pop() if found else days[-1])
+        else:
+            problem = f"may be {listed(sorted(found))}" if found else "is not stated"
+            raise NoTableError(
+                f"{grid.name} has no column of dates, and the day of {grid.place(index)} "
+                f"{problem}: "
+                'set day to it, as in 2025-01-31, or day = "name" if the file\'s name gives it; '
+                "for dates in a form of their own, set time_column and time_format"
+            )
+    return days
