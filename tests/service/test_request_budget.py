@@ -109,6 +109,15 @@ def test_an_outage_that_outlasts_the_usual_hours_is_asked_less_often(providers, 
     assert minutes_asked(server, "2026-03-10 15:20") == [0, 0, 4, 5, 6, 10, 18, 33, 48]
 
 
+@pytest.mark.usefixtures("key")
+def test_two_missing_days_share_their_requests(providers, store, clock):
+    clock.set("2026-03-10 18:00")
+    providers.withdraw("2026-03-10", "2026-03-12")
+    config = providers.config(HOME_ONLY | {"markets.BE.price": {"source": "entsoe"}})
+    providers.run(config, store, 70, every=10)
+    assert minutes_asked(providers["entsoe"], "2026-03-10 18:00") == [0, 0, 20, 40, 60]
+
+
 def test_a_restart_asks_nothing_anew_and_still_tells_of_a_failure(providers, store, clock):
     clock.set("2026-03-10 19:00")
     providers["ecb"].fail(503)

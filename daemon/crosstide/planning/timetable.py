@@ -99,8 +99,9 @@ class TimetabledFetcher(Fetcher):
         due = self._due(held, spans, setback.at_s if setback else 0.0)
         if not due:
             return None
-        # The days after come with the same request.
-        wanted = [span for span in spans if span >= min(due)]
+        # Later days come with the same request. So do empty ones, to spare them their own.
+        empty = [span for span in spans if span in held.days and held.days[span].series.is_empty]
+        wanted = [span for span in spans if span >= min([*due, *empty])]
         return self._ask(held, "current", wanted, min(*due.values(), LONGEST_RETRY_WAIT_S))
 
     def _update_past(self, held: Holding, spans: list[Span]) -> SourceError | None:
