@@ -30,7 +30,7 @@ class Metric(Enum):
     # The running step.
     SETPOINT_MW = "Planned power at the meter now, positive when discharging.", ()
     MARKET_POWER_MW = "The market's share of the setpoint, positive when selling.", _MARKET
-    SOC_MWH = "Planned charge now.", ()
+    SOC_MWH = "The charge now, by the plan and the latest report beyond the tolerance.", ()
     PRICE_EUR_PER_MWH = "Price at the market now, before rent and link losses.", _MARKET
     ENVELOPE_MW = "The most that may be bought or sold now.", ("market", "direction")
     LINK_FLOW_MW = "Expected flow now, positive away from the battery.", _LINK

@@ -15,6 +15,8 @@ STALLED = "the planner is stalled: no review has ended for far too long"
 
 def why_unready(service: Service) -> str | None:
     """Raises StoreError if the store cannot be read."""
+    if why := service.planner.timekeeper.why_wrong(service.clock()):
+        return why
     day = today(service)
     has_plan = bool(service.store.documents.days(day, day))
     if service.last_tick_s is None:
@@ -29,6 +31,11 @@ def open_events(service: Service, kind: EventKind) -> list[dict[str, Any]]:
 
 
 def describe(service: Service) -> dict[str, Any]:
+    with service.store.snapshot():
+        return _describe(service)
+
+
+def _describe(service: Service) -> dict[str, Any]:
     config, day, documents = service.config, today(service), service.store.documents
     plans = {row["day"]: row for row in documents.days(day, day + ONE_DAY)}
     return {
