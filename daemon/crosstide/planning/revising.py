@@ -121,39 +121,48 @@ def _solve(remainder: Remainder) -> Outcome:
     if remainder.situation.is_whole_day or not outcome.misses_block.any():
         return outcome
     with suppress(PlanError):
-        freer = _solve_as(remainder, remainder.rest_of(_free_at_edges(outcome)))
+        freer = _solve_as(remainder, _free_at_edges(outcome))
         gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
         return freer if gain_mwh > energy_tolerance_mwh(outcome.problem) else outcome
     return outcome
 
 
 def _free_at_edges(missing: Outcome) -> Problem:
-    """The day, with the home position free to change at each quarter-hour that a block needs.
+    """The rest of the day, with the home position free to change where a block needs it to.
 
-    Those are where a limit changes, and where the charge can at last be back within the band.
+    That is where a limit changes, and where a shortfall that cannot be avoided begins and ends.
     """
     situation = missing.remainder.situation
     day, fine = situation.whole_day, situation.in_quarters.steps
     of_battery = [field.name for field in fields(fine) if field.name.startswith(_OF_BATTERY)]
     limits = np.array([getattr(fine, name) for name in of_battery if not name.startswith("soc_")])
-    ends_s, is_short = missing.problem.steps.end_s, missing.unavoidable_mwh > 0
-    recovered_s = ends_s[~is_short & np.append(missing.misses_block[0], is_short[:-1])]
-    edges_s = np.union1d(fine.start_s[1:][np.diff(limits).any(axis=0)], recovered_s)
-    split = split_at(day, edges_s[edges_s % SLOT_S == 0])
+    quarters, is_short = missing.problem.steps, missing.unavoidable_mwh > 0
+    was_short = np.append(missing.misses_block[0], is_short[:-1])
+    edges_s = np.concatenate(
+        [
+            fine.start_s[1:][np.diff(limits).any(axis=0)],
+            quarters.start_s[is_short & ~was_short],
+            quarters.end_s[was_short & ~is_short],
+        ]
+    )
+    edges_s = np.unique(edges_s[edges_s % SLOT_S == 0])
+    split = split_at(day, edges_s)
     # Between edges a step has one set of limits, and the band of its last quarter-hour.
     last = index_at(fine.start_s, split.steps.end_s - 1)
-    split = split.with_steps(
-        clock_s=fine.clock_s[index_at(fine.start_s, split.steps.start_s)],
-        **{name: getattr(fine, name)[last] for name in of_battery},
+    rest = missing.remainder.rest_of(
+        split.with_steps(
+            clock_s=fine.clock_s[index_at(fine.start_s, split.steps.start_s)],
+            **{name: getattr(fine, name)[last] for name in of_battery},
+        )
     )
     if situation.delivers:
-        return split
+        return rest
     minutes = round(day.hours.max() * 60)
     home, *others = (
         replace(market, product_minutes=max(market.product_minutes or 0, minutes))
-        for market in day.markets
+        for market in rest.markets
     )
-    return replace(split, markets=(replace(home, free_at_s=tuple(edges_s.tolist())), *others))
+    return replace(rest, markets=(replace(home, free_at_s=tuple(edges_s.tolist())), *others))
 
 
 def _solve_as(remainder: Remainder, problem: Problem) -> Outcome:

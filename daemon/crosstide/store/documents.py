@@ -4,6 +4,7 @@ import json
 import zlib
 from collections.abc import Iterable, Mapping
 from datetime import date
+from functools import lru_cache
 from typing import Any
 
 from crosstide.errors import StoreError
@@ -123,12 +124,19 @@ class Documents:
 
     def _unpack(self, blob: bytes) -> Document:
         try:
-            document: Document = json.loads(zlib.decompress(blob))
+            document = _parsed(blob)
         except (zlib.error, TypeError, ValueError):
             raise StoreError(
                 f"{self._database.path}: a stored plan is corrupt; restore the store from a backup"
             ) from None
         return document
+
+
+# A review reads the same few days many times over. Nobody changes a document that was read.
+@lru_cache(maxsize=10)
+def _parsed(blob: bytes) -> Document:
+    document: Document = json.loads(zlib.decompress(blob))
+    return document
 
 
 def _pack(document: Mapping[str, Any]) -> bytes:
