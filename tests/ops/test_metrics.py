@@ -13,6 +13,8 @@ from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import SYNTHETIC, DrivenClock, brussels_s, make_config
 from tests.support.monitoring import ROOT, Scrape, promtool
 from tests.support.tools import free_port
+from tests.support.web import hourly_config as web_config
+from tests.support.web import serving
 
 DAY = date(2026, 3, 10)
 # Hourly steps, which solve quickly.
@@ -291,3 +293,12 @@ def test_the_manual_lists_every_metric_with_its_labels():
     rows = re.findall(r"^\| `(crosstide_\w+)` \|([^|]*)\|", manual, re.MULTILINE)
     listed = {name: tuple(re.findall(r"`(\w+)`", labels)) for name, labels in rows}
     assert listed == {each.public_name: each.labels for each in Metric}
+
+
+def test_a_provider_that_gives_realised_flows_shows_its_failures(tmp_path):
+    link = {"capacity_mw": 1000, "flow": [{"source": "elexon"}, 0]}
+    sources = {"elexon": {"url": "http://127.0.0.1:1"}}
+    with serving(tmp_path, web_config(links={"nemo": link}, sources=sources)) as site:
+        site.service.store.health.source_failed("elexon", "physical BE-GB", 0, "outage", "503")
+        failing = 'crosstide_source_failing{series="physical BE-GB",source="elexon"} 1.0'
+        assert failing in site.get("/metrics").text

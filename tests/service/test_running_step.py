@@ -178,3 +178,12 @@ def test_the_last_step_makes_ready_for_a_block_just_after_midnight(running):
     block = call_block(service, "23:59", "23:59:59", floor_mwh=30)
     assert [each["day"] for each in block["revisions"]] == ["2026-03-10", "2026-03-11"]
     assert plan_of(service)["end_soc_mwh"] >= 35 - 1e-6
+
+
+def test_a_new_efficiency_counts_from_the_second_of_the_reload(running, tmp_path):
+    service = running("12:30", minutes=60)
+    assert setpoint(service)["power_mw"] == -50
+    before_mwh = step_ending(service, "12:00")["soc_mwh"]
+    service.reconfigure(site_config(tmp_path, minutes=60, battery={"charge_efficiency": 0.5}))
+    service.review()
+    assert setpoint(service)["end_soc_mwh"] == pytest.approx(before_mwh + 25 * 0.95 + 25 * 0.5)

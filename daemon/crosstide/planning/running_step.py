@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from crosstide.errors import PlanError
-from crosstide.model.calendar import parse_utc_s
+from crosstide.model.calendar import HOUR_S, parse_utc_s
 from crosstide.model.check import RELATIVE_TOLERANCE, energy_tolerance_mwh
 from crosstide.planning.basis import has_new_charge, has_new_steps
 from crosstide.planning.commitment import with_room_for
-from crosstide.planning.continuity import span_s
+from crosstide.planning.continuity import span_s, stored_mw
 from crosstide.planning.outcome import Outcome
 from crosstide.planning.positions import index_at, link_use_mw
 from crosstide.planning.remainder import Cut, Remainder
@@ -68,10 +68,17 @@ def can_finish(kept: Remainder) -> bool:
     taken_out = kept.elapsed.envelopes[-1]["markets"].keys() - situation.config.markets.keys()
     if any(step.get(f"{name}_mw") for name in taken_out for step in running_steps):
         return False
+    battery, moved_mwh = situation.config.battery, kept.elapsed.moved_mwh[-len(running_steps) :]
+    for step, planned_mwh in zip(running_steps, moved_mwh, strict=True):
+        hours = -np.subtract(*span_s(step)) / HOUR_S
+        if abs(stored_mw(battery, step["power_mw"]) * hours - planned_mwh) > energy_tolerance_mwh(
+            situation.whole_day
+        ):
+            return False  # its charge was worked out with other efficiencies
     running = Outcome(kept, None)
     rest = so_far.rest_of(situation.whole_day)
     problem = running.problem.between(situation.now_s, kept.elapsed.end_s)
-    count, battery = problem.hours.size, problem.battery
+    count = problem.hours.size
     market_mw, soc_mwh = running.market_mw[:, :count], running.soc_mwh[:count]
     if not situation.has_new_settings:  # else its room has only shrunk by a new forecast
         problem = with_room_for(problem, market_mw, situation.open_events)

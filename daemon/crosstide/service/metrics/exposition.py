@@ -58,6 +58,6 @@ def _readings(service: Service) -> Iterator[Reading]:
         yield from plans.of_day(config, label, day, latest[label], now_s)
         yield from plans.bids(config, store, label, day)
     yield from plans.counts(store)
-    yield from health.sources(config, store)
+    yield from health.sources(service.intake.gatherer, store)
     yield from health.deliveries(service)
     yield from health.daemon(service)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import get_args
 
 from crosstide import __version__
-from crosstide.config.root import Config
 from crosstide.config.series import FileSpec, ProviderSpec
 from crosstide.planning.fetching import query_label
-from crosstide.planning.needs import is_synthetic, needs_of
+from crosstide.planning.gathering import Gatherer
+from crosstide.planning.needs import is_synthetic
 from crosstide.service.core import Service
 from crosstide.service.metrics.catalogue import Metric, Reading
 from crosstide.sources.provider import FailureKind
@@ -25,9 +25,9 @@ _DELIVERY_COUNTS = {
 }
 
 
-def sources(config: Config, store: LiveStore) -> Iterator[Reading]:
+def sources(gatherer: Gatherer, store: LiveStore) -> Iterator[Reading]:
     """Only what is configured now: a source that was taken out does not grow stale for ever."""
-    configured = dict.fromkeys(_configured_series(config))
+    configured = dict.fromkeys(_configured_series(gatherer))
     rows = {(row["source"], row["series"]): row for row in store.health.sources()}
     for key in configured:
         row = rows.get(key, {})
@@ -66,11 +66,13 @@ def daemon(service: Service) -> Iterator[Reading]:
     yield Metric.RELOAD_REFUSED, (), service.reload_error is not None
 
 
-def _configured_series(config: Config) -> Iterator[tuple[str, str]]:
+def _configured_series(gatherer: Gatherer) -> Iterator[tuple[str, str]]:
     """Under the names that the intake records them by."""
-    for need in needs_of(config):
+    for need in gatherer.needs.values():
         for spec in need.specs:
             if isinstance(spec, FileSpec):
                 yield "file", need.name
             elif isinstance(spec, ProviderSpec) and spec.source != "persistence":
-                yield spec.source, query_label(need.query_for(spec))
+                is_asked = spec.source != "island"
+                query = gatherer.query(need, spec) if is_asked else need.query_for(spec)
+                yield spec.source, query_label(query)
