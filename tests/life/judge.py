@@ -1,0 +1,120 @@
+"""What the rules remember, and the moment that they are shown."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from tests.life.oracle import Start
+from tests.life.published import FOLDERS, read_published
+from tests.life.world import ONE_DAY, at_hour_s, gate_s
+
+# These may cut a running step. Market data never may.
+OWN_STATE = ("report", "event", "withdrawal", "reload", "restore", "step back")
+
+
+class BrokenRuleError(AssertionError):
+    def __init__(self, rule, message):
+        super().__init__(f"rule {rule}: {message}")
+        self.rule = rule
+
+
+def require(is_kept, rule, message):
+    if not is_kept:
+        raise BrokenRuleError(rule, message)
+
+
+class Cause(NamedTuple):
+    """Something that has happened since the last look."""
+
+    kind: str
+    subject: Any = None
+
+
+@dataclass
+class Judge:
+    causes: list[Cause] = field(default_factory=list)
+    # Whether the daemon has fetched since its last start or reload.
+    has_fetched: bool = False
+    # By kind and day, as they were last published.
+    published: dict = field(default_factory=lambda: {kind: {} for kind in FOLDERS})
+    # By day, the revision of its plan that the backup holds.
+    backed_up: dict = field(default_factory=dict)
+    was_restored: bool = False
+    settlements: dict = field(default_factory=dict)
+    # By day, the settings that its sheet was last made under.
+    terms: dict = field(default_factory=dict)
+    # The latest time that the daemon has been shown. A gate before it has closed.
+    latest_s: int = 0
+    # The spans of steps that the battery's own state has changed, each with its cause.
+    forced: list = field(default_factory=list)
+    # The days and markets whose prices the daemon has had the chance to fetch.
+    seen_prices: set = field(default_factory=set)
+    # How often each check had something to find, by rule and case.
+    counts: Counter = field(default_factory=Counter)
+    looks: int = 0
+
+    def count(self, rule, case):
+        self.counts[rule, case] += 1
+
+    def look_at(self, life, causes):
+        before, causes, self.causes = self.published, [*self.causes, *causes], []
+        self.published = {k: read_published(life.data_dir, k, before[k]) for k in FOLDERS}
+        self.has_fetched |= Cause("tick") in causes
+        self.was_restored |= Cause("restore") in causes
+        self.latest_s, self.looks = max(self.latest_s, life.now_s), self.looks + 1
+        return Moment(life, causes, before)
+
+
+class Moment:
+    """Just after a call to the daemon."""
+
+    def __init__(self, life, causes, before):
+        self.life, self.judge, self.causes, self.before = life, life.judge, causes, before
+        self.now_s, self.today, self.tomorrow = life.now_s, life.today, life.today + ONE_DAY
+        self.settings, self.markets, self.store = life.settings, life.markets, life.service.store
+        self.plans, self.sheets = (self.judge.published[kind] for kind in FOLDERS)
+        self.events = list(life.events.values())
+        self.count = self.judge.count
+
+    def follows(self, *kinds):
+        return any(cause.kind in kinds for cause in self.causes)
+
+    @cached_property
+    def live_plans(self):
+        """Today's and tomorrow's, as far as there are any."""
+        days = (self.today, self.tomorrow) if self.today in self.plans else ()
+        return [self.plans[day] for day in days if day in self.plans]
+
+    @cached_property
+    def open_sheet(self):
+        return None if self.is_closed(self.tomorrow) else self.sheets.get(self.tomorrow)
+
+    def is_closed(self, day):
+        return gate_s(day) <= self.judge.latest_s
+
+    def binding_sheet(self, day):
+        return self.sheets.get(day) if self.is_closed(day) else None
+
+    def terms_of(self, day):
+        """The settings that give a day its markets, links, rents and link efficiencies."""
+        return self.judge.terms[day] if day in self.sheets else self.settings
+
+    def changed(self, kind):
+        """The old revision, or None, and the new one."""
+        old = self.before[kind]
+        days = self.judge.published[kind].items()
+        return [(old.get(day), each) for day, each in days if old.get(day) is not each]
+
+    def soc_mwh(self, at_s):
+        """The simulated battery's charge by then, if it goes on obeying."""
+        steps = (step for plan in self.live_plans for step in plan.after(self.now_s))
+        stored_mwh = self.settings.stored_mwh
+        moved = (stored_mwh(step.power_mw, step.seconds_in(self.now_s, at_s)) for step in steps)
+        return self.life.battery.soc_mwh + sum(moved)
+
+    def start_of(self, day):
+        """The true state from which the rest of today, or tomorrow, is run."""
+        if day == self.today:
+            return Start(self.life.battery.soc_mwh, self.life.battery.drawn_mwh(day))
+        return Start(self.soc_mwh(at_hour_s(day)))

@@ -1,0 +1,260 @@
+"""The real service and store in a simulated world. Every call to the daemon is judged."""
+
+import contextlib
+import shutil
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from crosstide.errors import CrosstideError, InputError, StoreError
+from crosstide.model.events import Outage
+from crosstide.service import control
+from crosstide.service.core import open_service
+from crosstide.service.setpoint import current_setpoint
+from tests.life.judge import Cause, Judge, require
+from tests.life.oracle import touches
+from tests.life.rules import CLOSE_MWH, check_after_failure, check_all
+from tests.life.world import (
+    ABROAD,
+    LINK,
+    ONE_DAY,
+    Battery,
+    Markets,
+    Settings,
+    at_hour_s,
+    local,
+    parse_s,
+)
+
+ACTOR = "life"
+STORE_FILES = ("crosstide.db", "crosstide.db-wal", "crosstide.db-shm")
+
+
+@dataclass
+class Life:
+    folder: Path
+    markets: Markets
+    settings: Settings
+    now_s: int
+    battery: Battery = field(default_factory=Battery)
+    # By kind and id: all that were declared and not withdrawn.
+    events: dict = field(default_factory=dict)
+    events_at_backup: dict | None = None
+    judge: Judge = field(default_factory=Judge)
+    log: list[str] = field(default_factory=list)
+    # When the daemon last ticked or took a write.
+    last_call_s: int | None = None
+
+    def __post_init__(self):
+        self.service, self._open = None, contextlib.ExitStack()
+        self.data_dir, self.backup_path = self.folder / "data", self.folder / "backup.db"
+
+    @property
+    def today(self):
+        return local(self.now_s).date()
+
+    @property
+    def open_events(self):
+        return {key: e for key, e in self.events.items() if touches(e, self.now_s, float("inf"))}
+
+    def note(self, text):
+        self.log.append(f"{local(self.now_s):%F %T}  {self.battery.soc_mwh:7.3f} MWh  {text}")
+
+    def setpoint(self):
+        return current_setpoint(self.service.store, self.service.config, self.now_s)
+
+    def wait(self, seconds):
+        """The battery obeys each setpoint until it runs out, and stands idle without one."""
+        end_s, settings = self.now_s + seconds, self.settings
+        while self.now_s < end_s:
+            setpoint, before_mwh = self.setpoint(), self.battery.soc_mwh
+            until = setpoint["valid_until"]
+            to_s = min(parse_s(until) if until else at_hour_s(self.today + ONE_DAY), end_s)
+            self.battery.run(settings, setpoint["power_mw"] or 0.0, self.now_s, to_s)
+            self.now_s, soc_mwh = to_s, self.battery.soc_mwh
+            is_inside = soc_mwh >= min(settings.min_soc_mwh, before_mwh) - CLOSE_MWH
+            is_inside &= soc_mwh <= settings.capacity_mwh + CLOSE_MWH
+            require(is_inside, 1, f"obeying {setpoint} took the charge to {soc_mwh}")
+
+    def tick(self):
+        self.markets.publish(self.now_s)
+        self.note("tick")
+        self.service.tick()
+        require(self.service.last_error is None, 9, f"the tick failed: {self.service.last_error}")
+        self.last_call_s = self.now_s
+        self._judged(Cause("tick"))
+
+    def tick_again(self):
+        self.note("tick again")
+        plans = [f"{plan['day']} for {plan['reason']}" for plan in self.service.tick()]
+        require(not plans, 2, f"a tick with nothing new revised {plans}")
+        self._judged(Cause("tick"), Cause("nothing"))
+
+    def review(self):
+        self.note("review, while the fetch is slow")
+        self.service.review()
+        self._judged()
+
+    def report(self, soc_mwh):
+        """The battery takes on that charge, since the daemon can know no better."""
+        is_noise = abs(soc_mwh - self.battery.soc_mwh) < self.settings.tolerance_mwh
+        self.note(f"report {soc_mwh:.4f} MWh" + ", within the tolerance" * is_noise)
+        if not is_noise:
+            self.battery.soc_mwh = soc_mwh
+        reply = control.report_charge(self.service, soc_mwh, None, ACTOR)
+        self._answered(reply, Cause("noise", soc_mwh) if is_noise else Cause("report"))
+
+    def declare(self, event):
+        end = f"{local(event.end_s):%F %T}" if event.end_s else "further notice"
+        if isinstance(event, Outage):
+            what = f"an outage of {event.link or 'the battery'} to {event.available_mw} MW"
+        else:
+            what = f"a block of {event.held.model_dump(exclude_defaults=True)}"
+        self.note(f"declare {what}, from {local(event.start_s):%F %T} until {end}")
+        reply = control.declare(self.service, event, "", ACTOR)
+        key = reply["kind"], reply["id"]
+        self.events[key] = event
+        self._answered(reply, Cause("event", key))
+        return key
+
+    def withdraw(self, key):
+        self.note(f"withdraw {key[0]} {key[1]}")
+        del self.events[key]
+        self._answered(control.withdraw(self.service, *key, ACTOR), Cause("withdrawal", key))
+
+    def start(self):
+        config = self.settings.config(self.markets)
+        self.service = self._open.enter_context(open_service(config, self.data_dir, self._clock))
+        self.judge.has_fetched = False
+
+    def stop(self):
+        self._open.close()
+        self.service = None
+
+    def restart(self):
+        self.note("restart")
+        self.stop()
+        self.start()
+
+    def reload(self, changes, by_restart=False):
+        """Like a step back and a restore, this is judged with the call that follows it."""
+        self.note(f"{'restart' if by_restart else 'reload'} with {changes}")
+        settings = replace(self.settings, **changes)
+        if by_restart:
+            self.stop()
+        if self._is_refused(settings):
+            if by_restart:
+                self.start()
+            return
+        self.settings = settings
+        self.battery.soc_mwh = min(self.battery.soc_mwh, settings.capacity_mwh)
+        if by_restart:
+            self.start()
+        else:
+            self.service.reconfigure(settings.config(self.markets))
+        self.judge.has_fetched = False
+        self.judge.causes.append(Cause("reload", tuple(changes)))
+
+    def step_back(self, seconds):
+        self.note(f"the clock steps back {seconds} s")
+        was_s, self.now_s = self.now_s, self.now_s - seconds
+        for key, event in self.events.items():
+            if touches(event, was_s, was_s + 1):
+                self.events[key] = replace(event, start_s=min(event.start_s, self.now_s))
+        self.battery.forget_from(self.now_s)
+        self.judge.causes.append(Cause("step back"))
+
+    def restore(self):
+        """As docs/daemon.md has it. What was declared since the backup is lost."""
+        self.note("restore the backup")
+        self.stop()
+        for name in STORE_FILES:
+            (self.data_dir / name).unlink(missing_ok=True)
+        shutil.copyfile(self.backup_path, self.data_dir / STORE_FILES[0])
+        self.events = dict(self.events_at_backup)
+        if self._is_refused(self.settings):
+            self.settings = replace(self.settings, markets=(*self.settings.markets, ABROAD))
+        self.start()
+        self.judge.causes.append(Cause("restore"))
+
+    def back_up(self):
+        self.note("back up")
+        self.service.store.backup(self.backup_path)
+        self.events_at_backup = dict(self.events)
+        self.judge.backed_up = {
+            d: each.revision for d, each in self.judge.published["plan"].items()
+        }
+
+    def lose_store(self, leaves_empty_file):
+        """The start must be refused. Then the store is found again."""
+        self.note(f"start with {'a 0-byte' if leaves_empty_file else 'no'} store, and put it back")
+        self.stop()
+        store, aside = self.data_dir / STORE_FILES[0], self.folder / "aside.db"
+        store.rename(aside)
+        if leaves_empty_file:
+            store.touch()
+        for _ in range(2):  # a supervisor tries again
+            refusal = self._refusal(self.settings, StoreError)
+            require(refusal, 8, "an empty store beside published plans was taken for a new one")
+        self.judge.count(8, "an empty store was refused")
+        aside.replace(store)
+        self.start()
+
+    def leap(self, to_s, restarts, reports):
+        """The clock is plainly wrong for an instant, and then returns."""
+        self.note(f"the clock leaps to {local(to_s):%F %T} ({restarts=}, {reports=}) and returns")
+        days, was_s, self.now_s = self.service.store.documents.days(), self.now_s, to_s
+        if restarts:
+            self.stop()
+            self.start()
+        self.service.tick()
+        require(self.service.last_error, 9, "a tick on a wrong clock gave no error")
+        if reports:
+            with contextlib.suppress(CrosstideError):
+                soc_mwh = min(max(self.battery.soc_mwh, 0), self.settings.capacity_mwh)
+                control.report_charge(self.service, soc_mwh, None, ACTOR)
+        require(self.service.store.documents.days() == days, 9, "a wrong clock recorded days")
+        require(self.setpoint()["power_mw"] is None, 9, "a wrong clock has a setpoint")
+        self.judge.count(9, "a wrong clock recorded nothing")
+        self.now_s = was_s
+
+    def _clock(self):
+        return self.now_s
+
+    def _is_refused(self, settings):
+        """Where these settings would orphan an outage, that they are refused is checked too."""
+        if ABROAD in settings.markets:
+            return False
+        ids = [key[1] for key, event in self.open_events.items() if getattr(event, "link", None)]
+        if not ids:
+            return False
+        refusal = self._refusal(settings, InputError)
+        require(refusal, 6, f"settings without {LINK} were taken, with outages {ids} open on it")
+        is_named = LINK in refusal and any(str(each) in refusal for each in ids)
+        require(is_named, 6, f"the refusal names none of outages {ids}: {refusal}")
+        self.judge.count(6, "a reload or a start that would orphan an outage was refused")
+        return True
+
+    def _refusal(self, settings, error_type):
+        config = settings.config(self.markets)
+        try:
+            if self.service:
+                self.service.reconfigure(config)
+            else:
+                with open_service(config, self.data_dir, self._clock):
+                    pass
+        except error_type as error:
+            return str(error)
+        return None
+
+    def _answered(self, reply, cause):
+        self.last_call_s, error = self.now_s, reply["replan_error"]
+        if error and self.settings.time_limit_s < 1:
+            check_after_failure(self.judge.look_at(self, [cause]))
+            return
+        require(error is None, 4, f"replanning failed: {error}")
+        # A report within the tolerance starts no review, so what came before waits for the next.
+        if not (cause.kind == "noise" and self.judge.causes):
+            self._judged(cause)
+
+    def _judged(self, *causes):
+        check_all(self.judge.look_at(self, causes))

@@ -1,0 +1,70 @@
+"""Plans and sheets as a receiver reads them from the data directory."""
+
+import json
+from bisect import bisect_right
+from datetime import date
+from typing import NamedTuple
+
+from tests.life.world import HOUR_S, parse_s
+
+FOLDERS = {"plan": "plans", "bids": "bids"}
+
+
+class Step(NamedTuple):
+    start_s: int
+    end_s: int
+    row: dict
+
+    @property
+    def power_mw(self):
+        return self.row["power_mw"]
+
+    def market_mw(self, market):
+        return self.row.get(f"{market}_mw") or 0.0
+
+    def seconds_in(self, start_s, end_s):
+        return max(min(self.end_s, end_s) - max(self.start_s, start_s), 0)
+
+
+class Published:
+    """One revision. It never changes, so copies of a life share it."""
+
+    def __init__(self, document, text=b""):
+        self.document, self.text = document, text
+        self.day, self.revision = date.fromisoformat(document["day"]), document["revision"]
+        rows = document["steps"]
+        self.steps = [Step(parse_s(row["start"]), parse_s(row["end"]), row) for row in rows]
+        self.start_s, self.end_s = self.steps[0].start_s, self.steps[-1].end_s
+        self.edges_s = [step.start_s for step in self.steps]
+        self.codes = {warning["code"] for warning in document["warnings"]}
+
+    def __deepcopy__(self, _):
+        return self
+
+    def __str__(self):
+        return f"the {self.document.get('kind', 'plan')} of {self.day}, revision {self.revision}"
+
+    def at(self, at_s):
+        return self.steps[bisect_right(self.edges_s, at_s) - 1]
+
+    def after(self, at_s):
+        return [step for step in self.steps if step.end_s > at_s]
+
+    def sold_mwh(self, until_s):
+        """Net, at the meter."""
+        return sum(step.power_mw * step.seconds_in(0, until_s) / HOUR_S for step in self.steps)
+
+    def earned_eur(self, key, until_s):
+        """A column's sum, with the elapsed share of the running step."""
+        shares = ((s, s.seconds_in(0, until_s) / (s.end_s - s.start_s)) for s in self.steps)
+        return sum((step.row.get(key) or 0.0) * share for step, share in shares)
+
+
+def read_published(data_dir, kind, before):
+    """By day. A file that has not changed gives the very same object as `before` has."""
+    found = {}
+    for path in sorted((data_dir / FOLDERS[kind]).glob("*.json")):
+        text, old = path.read_bytes(), before.get(date.fromisoformat(path.stem))
+        each = old if old and old.text == text else Published(json.loads(text), text)
+        found[each.day] = each
+    return found

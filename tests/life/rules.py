@@ -1,0 +1,613 @@
+"""The nine rules of the live daemon, as they must hold after every call to it.
+
+Refusals and wrong clocks are judged where they happen, in `life.py`.
+"""
+
+import csv
+import random
+import re
+from datetime import date
+from itertools import pairwise
+
+from crosstide.model.events import Outage
+from crosstide.service.metrics.exposition import render
+from crosstide.service.web.page.view import overview
+from tests.life.comparison import RestOfDay, RestOfDelivery, Shortfalls, link_room_mw
+from tests.life.judge import OWN_STATE, Cause, require
+from tests.life.oracle import cells_of, limits_of, touches
+from tests.life.published import FOLDERS, Published
+from tests.life.world import (
+    ABROAD,
+    GATE_HOUR,
+    HOME,
+    HOUR_S,
+    ONE_DAY,
+    QUARTER_S,
+    at_hour_s,
+    local,
+)
+
+CLOSE_MWH, CLOSE_MW, CLOSE_EUR = 0.005, 0.001, 0.05
+# The page and the metrics cost as much as a solve, so they are read after a share of the calls.
+SCREENED_SHARE, SCREENED_SHARE_OF_REPORTS = 0.08, 0.35
+
+
+def check_all(moment):
+    _remember_terms_and_prices(moment)
+    revisions_are_used_once(moment)
+    nothing_declared_lapses(moment)
+    the_clock_may_jump(moment)
+    safety_comes_first(moment)
+    there_is_one_truth(moment)
+    a_sheet_follows(moment)
+    a_promise_keeps_its_terms(moment)
+    blocks_are_met(moment)
+    only_the_past_is_fixed(moment)
+
+
+def check_after_failure(moment):
+    """The reply has owned that no solve succeeded. The setpoint must be safe all the same."""
+    revisions_are_used_once(moment)
+    nothing_declared_lapses(moment)
+    if plan := moment.plans.get(moment.today):
+        fault = _broken_limit(moment, plan, plan.at(moment.now_s))
+        require(not fault, 1, f"with no solver, {plan} {fault}")
+        if old := moment.before["plan"].get(plan.day):
+            _keeps_the_past(moment, old, plan)
+    moment.count(4, "a reply said that solving had failed, and the setpoint was safe")
+
+
+def _remember_terms_and_prices(moment):
+    if moment.open_sheet:
+        moment.judge.terms[moment.tomorrow] = moment.settings
+    if moment.follows("tick"):
+        for day in (moment.today, moment.tomorrow):
+            known = (m for m in moment.settings.markets if _has_cleared(moment, day, m))
+            moment.judge.seen_prices |= {(day, market) for market in known}
+
+
+def _has_cleared(moment, day, market):
+    return moment.markets.price_eur_per_mwh(market, at_hour_s(day)) is not None
+
+
+def _when(at_s):
+    return f"{local(at_s):%F %T}"
+
+
+# Rule 1
+
+
+def safety_comes_first(moment):
+    """By the time that a call returns, all that is still to come keeps to every hard limit."""
+    for plan in moment.live_plans:
+        _keeps_to_hard_limits(moment, plan, rule=1)
+    old, new = moment.before["plan"].get(moment.today), moment.plans.get(moment.today)
+    if not (old and new and moment.follows(*OWN_STATE)):
+        return
+    if _broken_limit(moment, old, old.at(moment.now_s)):
+        moment.count(1, "a running step that broke a new limit was stopped")
+    for revision in range(old.revision + 1, new.revision):
+        passing = Published(moment.store.documents.get(moment.today, revision))
+        fault = _broken_limit(moment, passing, passing.at(moment.now_s))
+        require(not fault, 1, f"{passing}, on the way to the next, {fault}")
+        moment.count(1, "a stopgap was safe")
+
+
+def _keeps_to_hard_limits(moment, published, rule):
+    settings, start = moment.settings, moment.start_of(published.day)
+    soc_mwh, drawn_mwh = start.soc_mwh, start.drawn_mwh
+    for step in published.after(moment.now_s):
+        where = f"{published}, in the step from {_when(step.start_s)},"
+        fault = _broken_limit(moment, published, step)
+        require(not fault, rule, f"{where} {fault}")
+        moved_mwh = settings.stored_mwh(step.power_mw, step.seconds_in(moment.now_s, step.end_s))
+        lowest_mwh = min(settings.min_soc_mwh, soc_mwh) - CLOSE_MWH
+        soc_mwh, drawn_mwh = soc_mwh + moved_mwh, drawn_mwh + max(-moved_mwh, 0)
+        is_inside = lowest_mwh <= soc_mwh <= settings.capacity_mwh + CLOSE_MWH
+        require(is_inside, rule, f"{where} takes the battery to {soc_mwh} MWh")
+    most_mwh = max(settings.most_drawn_mwh, start.drawn_mwh)
+    require(drawn_mwh <= most_mwh + CLOSE_MWH, rule, f"{published} draws {drawn_mwh} > {most_mwh}")
+
+
+def _broken_limit(moment, published, step):
+    """Within the events' exact windows, so that no rounding of them can excuse it."""
+    from_s, terms = max(step.start_s, moment.now_s), moment.terms_of(published.day)
+    abroad_mw = step.market_mw(ABROAD)
+    if abs(abroad_mw) > CLOSE_MW and ABROAD not in terms.markets:
+        return f"trades {abroad_mw} MW in a market that was taken out"
+    opening_s = [e.start_s for e in moment.events if from_s < e.start_s < step.end_s]
+    for at_s in (from_s, *opening_s):
+        limits = limits_of(moment.settings, moment.events, at_s, at_s + 1)
+        if not -limits.charge_mw - CLOSE_MW <= step.power_mw <= limits.discharge_mw + CLOSE_MW:
+            return f"runs at {step.power_mw} MW under {limits}"
+        # Bids hold their capacity on the link, and only an outage takes it.
+        room_mw = limits.link_mw, limits.link_mw
+        if abroad_mw and published.day not in moment.sheets:
+            room_mw = link_room_mw(moment, terms, at_s, limits.link_mw)
+        if not -room_mw[0] - CLOSE_MW <= abroad_mw <= room_mw[1] + CLOSE_MW:
+            return f"puts {abroad_mw} MW on a link with room for {room_mw}"
+    return None
+
+
+# Rule 2
+
+
+def only_the_past_is_fixed(moment):
+    for old, new in moment.changed("plan"):
+        if old:
+            _keeps_the_past(moment, old, new)
+    if moment.follows("tick"):
+        _has_the_plans_that_are_due(moment)
+    for plan in moment.live_plans:
+        old = moment.before["plan"].get(plan.day)
+        if old and plan.start_s < moment.now_s:
+            _cuts_only_with_cause(moment, old, plan)
+        _keeps_products_flat(moment, plan)
+        if old is not plan or moment.follows(*OWN_STATE):
+            _is_as_good_as_a_fresh_solve(moment, plan)
+        if old and old is not plan:
+            _remember_what_was_forced(moment, old, plan)
+    _forget_what_was_undone(moment)
+
+
+def _keeps_the_past(moment, old, new):
+    ended = [step for step in old.steps if step.end_s <= moment.now_s]
+    require(new.steps[: len(ended)] == ended, 2, f"{new} changed steps that had ended")
+    if old.start_s < moment.now_s < old.end_s:
+        was, now = old.at(moment.now_s - 1), new.at(moment.now_s - 1)
+        is_same = was.start_s == now.start_s and _same_powers(was, now)
+        require(is_same, 2, f"{new} rewrote what had run: {was.row} became {now.row}")
+        moment.count(2, "a revision kept the past")
+
+
+def _same_powers(one, other, markets=(HOME, ABROAD)):
+    return all(abs(one.market_mw(m) - other.market_mw(m)) <= CLOSE_MW for m in markets)
+
+
+def _has_the_plans_that_are_due(moment):
+    require(moment.today in moment.plans, 2, "there is no plan for today after a tick")
+    for day in (moment.today, moment.tomorrow):
+        plan, is_bid = moment.plans.get(day), day in moment.sheets
+        # A day before one that was bid for is left as the sheet found it.
+        may_hold = moment.settings.is_bidding or day + ONE_DAY in moment.sheets
+        is_due = moment.is_closed(day) if is_bid else not may_hold
+        if is_due and _has_cleared(moment, day, HOME):
+            is_priced = plan and plan.document["status"] != "fallback"
+            require(is_priced, 2, f"{day} has its prices, and no plan on them")
+
+
+def _cuts_only_with_cause(moment, old, new):
+    now_s, was = moment.now_s, old.at(moment.now_s)
+    is_bid = new.day in moment.sheets
+    products = () if is_bid else moment.settings.hourly_products
+    held = [(at_s, products) for at_s in range(now_s, now_s + -now_s % HOUR_S, QUARTER_S // 3)]
+    if was.start_s < now_s:
+        held += [(now_s, (HOME, ABROAD)), (was.end_s - 1, (HOME, ABROAD))]
+    is_kept = all(_same_powers(old.at(at_s), new.at(at_s), names) for at_s, names in held)
+    if not moment.follows(*OWN_STATE):
+        require(is_kept, 2, f"market data cut the running step or product in {new}")
+        if old is not new and held:
+            moment.count(2, "new market data left the running step alone")
+    elif is_kept and old is not new and held:
+        moment.count(2, "own state left the running step alone")
+    elif not is_kept and not _may_cut_for_gain(moment, was):
+        rest = _rest_of(moment, new, old)
+        is_in_band = rest and not rest.cells[0].shortfall_mwh(rest.start.soc_mwh)
+        carrying_on = rest.best(keeping=old) if is_in_band else None
+        is_needless = carrying_on is not None and (not is_bid or carrying_on > rest.worth - 1e-4)
+        require(not is_needless, 2, f"{new} cut a step that could have gone on: {was.row}")
+        moment.count(2, "a cut was needed")
+
+
+def _may_cut_for_gain(moment, step):
+    """Limits may have eased, or own state has had a hand in the step or its product."""
+    hour_s = step.start_s - step.start_s % HOUR_S
+    is_forced = any(a < hour_s + HOUR_S and hour_s < b for a, b, _ in moment.judge.forced)
+    return is_forced or moment.follows("withdrawal", "reload", "restore", "step back")
+
+
+def _must_be_free(moment, plan):
+    """Whether what forced the running step has just been corrected, withdrawn or released."""
+    if plan.day in moment.sheets:
+        return moment.follows("report", "event", "withdrawal", "reload")
+    forcing = {cause for a, b, cause in moment.judge.forced if a <= moment.now_s < b}
+    undone = {Cause("event", c.subject) if c.kind == "withdrawal" else c for c in moment.causes}
+    return not moment.follows("event") and bool(forcing & undone - {None})
+
+
+def _remember_what_was_forced(moment, old, new):
+    """With no cause where it is not one report's or one event's doing alone."""
+    own = [cause for cause in moment.causes if cause.kind in OWN_STATE]
+    cause = own[0] if len(moment.causes) == len(own) == 1 else None
+    edges_s = {*old.edges_s, *new.edges_s, moment.now_s, new.end_s}
+    for start_s, end_s in pairwise(
+        sorted(s for s in edges_s if s >= max(moment.now_s, new.start_s))
+    ):
+        if not _same_powers(old.at(start_s), new.at(start_s)):
+            moment.judge.forced = [
+                (a, b, None if a < end_s and start_s < b else by)
+                for a, b, by in moment.judge.forced
+            ]
+            if own:
+                is_named = cause and cause.kind in ("report", "event")
+                moment.judge.forced.append((start_s, end_s, cause if is_named else None))
+
+
+def _forget_what_was_undone(moment):
+    forced = (each for each in moment.judge.forced if each[1] > moment.now_s - HOUR_S)
+    is_lost = moment.follows("restore", "step back")
+    moment.judge.forced = [(a, b, None if is_lost else cause) for a, b, cause in forced]
+    if moment.follows("withdrawal", "reload", "restore", "step back"):
+        moment.judge.forced.append((moment.now_s, moment.now_s + 1, None))
+
+
+def _keeps_products_flat(moment, plan):
+    if plan.day in moment.sheets or plan.document["status"] == "fallback":
+        return
+    has_blocks = moment.settings.standing_floor_mwh or any(
+        hasattr(e, "held") for e in moment.events
+    )
+    # Quarter-hours at home may be needed to reach a block, or the minimum.
+    may_split = has_blocks or plan.document["shortfall_mwh"] or moment.judge.forced
+    names = [m for m in moment.settings.hourly_products if m != HOME or not may_split]
+    for one, following in pairwise(plan.after(moment.now_s)):
+        if following.start_s % HOUR_S and one.start_s >= moment.now_s + -moment.now_s % HOUR_S:
+            is_flat = _same_powers(one, following, names)
+            require(is_flat, 2, f"{plan} splits a product at {_when(following.start_s)}")
+
+
+def _rest_of(moment, plan, old=None):
+    if plan.document["status"] == "fallback":
+        return None
+    return (RestOfDelivery if plan.day in moment.sheets else RestOfDay)(moment, plan, old)
+
+
+def _is_as_good_as_a_fresh_solve(moment, plan):
+    rest = _rest_of(moment, plan)
+    if rest is None:
+        return
+    is_bid, is_free = isinstance(rest, RestOfDelivery), _must_be_free(moment, plan)
+    if is_bid and rest.worth > -CLOSE_MWH:
+        moment.count(2, "bids were delivered in full")
+        return
+    best = rest.best(keeping=None if is_free else plan)
+    if best is None:
+        return
+    what = "deviates from its bids by" if is_bid else "earns"
+    how = "cutting the running step" if is_free else "keeping the running step"
+    message = f"{plan} {what} {abs(rest.worth):.3f} from now; a fresh solve {how}, {abs(best):.3f}"
+    require(rest.worth >= best - rest.allowance(best), 2, message)
+    moment.count(
+        2, "a deviation was the least" if is_bid else "a plan earned what a fresh one does"
+    )
+    if is_free and not is_bid and plan.day == moment.today:
+        moment.count(2, "a forced step was freed when its cause was undone")
+
+
+# Rule 3
+
+
+def blocks_are_met(moment):
+    """No other plan is nearer to the band at one time without being further at another."""
+    quarter_s = moment.now_s - moment.now_s % QUARTER_S
+    # What has just run out may or may not still hold for the rest of its quarter-hour.
+    has_run_out = any(quarter_s < (event.end_s or 0) <= moment.now_s for event in moment.events)
+    is_as_before = not (moment.follows(*OWN_STATE) or moment.changed("plan"))
+    if has_run_out or is_as_before or not moment.live_plans:
+        return
+    shortfalls = Shortfalls(moment)
+    mode = "bids" if moment.binding_sheet(moment.today) else "no bids"
+    mode += " and a cycle cap" * (moment.settings.max_cycles is not None)
+    if max(shortfalls.planned_mwh) <= CLOSE_MWH:
+        if shortfalls.has_blocks:
+            moment.count(3, f"blocks were met, with {mode}")
+        return
+    for miss in shortfalls.misses():
+        if miss.is_judged and miss.planned_mwh > CLOSE_MWH:
+            at_s = miss.cell.end_s
+            short = f"with {mode}, the battery is {miss.planned_mwh:.3f} MWh short at {_when(at_s)}"
+            is_least = miss.planned_mwh <= miss.least_mwh + 4 * CLOSE_MWH
+            require(is_least, 3, f"{short}, where {miss.least_mwh:.3f} is possible")
+            for plan in (each for each in moment.live_plans if each.start_s < at_s <= each.end_s):
+                require("shortfall" in plan.codes, 3, f"{short}, and {plan} does not say so")
+    moment.count(3, "a band out of reach was missed by the least, and stated")
+
+
+# Rule 4
+
+
+def a_sheet_follows(moment):
+    settings, sheet = moment.settings, moment.open_sheet
+    is_due = (
+        settings.is_bidding and moment.follows("tick") and not moment.is_closed(moment.tomorrow)
+    )
+    require(sheet or not is_due or moment.tomorrow in moment.plans, 4, "there is no sheet")
+    if sheet is None:
+        return
+    start_mwh, markets = moment.start_of(sheet.day).soc_mwh, set(sheet.document["markets"])
+    is_chained = abs(sheet.document["start_soc_mwh"] - start_mwh) <= CLOSE_MWH
+    require(is_chained, 4, f"{sheet} does not start from the {start_mwh} MWh that today leaves")
+    is_current = markets == set(settings.markets) or (
+        markets < set(settings.markets) and not moment.judge.has_fetched
+    )
+    require(is_current, 4, f"{sheet} is for {markets}, and not {settings.markets}")
+    _keeps_to_hard_limits(moment, sheet, rule=4)
+    _is_valued_on_its_terms(moment, sheet, sheet.steps, rule=4)
+    if moment.follows("tick"):
+        _is_on_the_configured_forecast(moment, sheet)
+    if moment.before["bids"].get(sheet.day) is not sheet or moment.follows(*OWN_STATE):
+        _is_the_best_on_its_forecast(moment, sheet)
+        case = "before a fetch" if not moment.judge.has_fetched else "after a fetch"
+        moment.count(4, f"a sheet followed, {case if settings.is_bidding else 'with bidding off'}")
+
+
+def _is_on_the_configured_forecast(moment, sheet):
+    forecast = moment.settings.forecast
+    for market, summary in sheet.document["markets"].items():
+        is_own = summary["forecast"] == "own"
+        require(is_own == bool(forecast), 4, f"{sheet} has the forecast {summary['forecast']!r}")
+        for step in sheet.steps if forecast else ():
+            wanted = moment.markets.price_eur_per_mwh(market, step.start_s, forecast)
+            found = step.row[f"{market}_price_eur_per_mwh"]
+            is_right = wanted is None or abs(found - wanted) < 1e-4
+            require(is_right, 4, f"{sheet} expects {found} in {market}, and not {wanted}")
+    if any(cause.kind == "reload" and "forecast" in cause.subject for cause in moment.causes):
+        moment.count(4, "a sheet took up another price_forecast")
+
+
+def _is_the_best_on_its_forecast(moment, sheet):
+    if "flow" in moment.markets.feeds:
+        return  # its room on the link is the daemon's own forecast
+    rest = RestOfDay(moment, sheet)
+    best = rest.best()
+    if best is None:
+        return
+    is_best = rest.worth >= best - rest.allowance(best)
+    require(is_best, 4, f"{sheet} expects {rest.worth:.2f} EUR, and a fresh solve {best:.2f}")
+    span_s = sheet.start_s, sheet.end_s
+    for cell in cells_of(moment.settings, moment.events, *span_s, rest.step_s):
+        short_mwh = cell.shortfall_mwh(sheet.at(cell.end_s - 1).row["soc_mwh"])
+        require(short_mwh <= CLOSE_MWH, 3, f"{sheet} is {short_mwh} short at {_when(cell.end_s)}")
+
+
+# Rule 5
+
+
+def a_promise_keeps_its_terms(moment):
+    for _, sheet in moment.changed("bids"):
+        rule = 9 if moment.now_s < moment.judge.latest_s else 5
+        require(not moment.is_closed(sheet.day), rule, f"{sheet} came after its gate")
+    for old, new in moment.changed("plan"):
+        for key in ("revenue_eur", "wear_cost_eur", f"{ABROAD}_revenue_eur") if old else ():
+            was, now = (each.earned_eur(key, moment.now_s) for each in (old, new))
+            require(abs(was - now) <= CLOSE_EUR, 5, f"{new} turns {was} of {key} earned into {now}")
+    for plan in moment.live_plans:
+        sheet = moment.binding_sheet(plan.day)
+        named = plan.document.get("bids", {}).get("revision")
+        require(named == (sheet and sheet.revision), 5, f"{plan} delivers sheet {named}: {sheet}")
+        if plan.document["status"] != "fallback":
+            _is_on_the_right_terms(moment, plan)
+    _settlements_keep_their_terms(moment)
+
+
+def _is_on_the_right_terms(moment, plan):
+    """From the next hour on, since a running step or product keeps what it began with."""
+    next_hour_s = moment.now_s + -moment.now_s % HOUR_S
+    steps = [step for step in plan.steps if step.start_s >= next_hour_s]
+    sheet, terms = moment.binding_sheet(plan.day), moment.terms_of(plan.day)
+    _is_valued_on_its_terms(moment, plan, steps, rule=5 if sheet else 2)
+    if sheet and _market_terms(terms) != _market_terms(moment.settings):
+        moment.count(5, "a bid day kept terms that the configuration has dropped")
+    if not moment.follows("tick"):
+        return
+    for market in sheet.document["markets"] if sheet else terms.markets:
+        for step in steps if (plan.day, market) in moment.judge.seen_prices else ():
+            wanted = moment.markets.price_eur_per_mwh(market, step.start_s)
+            found = step.row.get(f"{market}_price_eur_per_mwh")
+            is_right = found is not None and abs(found - wanted) < 1e-4
+            where = f"{market} at {_when(step.start_s)}"
+            require(is_right, 5 if sheet else 2, f"{plan} has {found} for {where}, not {wanted}")
+
+
+def _market_terms(settings):
+    return set(settings.markets), settings.rent_eur_per_mwh, settings.link_efficiency
+
+
+def _is_valued_on_its_terms(moment, published, steps, rule):
+    terms = moment.terms_of(published.day)
+    for step in steps:
+        prices = {m: step.row.get(f"{m}_price_eur_per_mwh") for m in (HOME, ABROAD)}
+        wanted, found = _value_eur(terms, step, prices), step.row["revenue_eur"]
+        if abs(wanted - found) > CLOSE_EUR:
+            require(False, rule, f"{published} values {step.row} at {found}, and not {wanted}")
+
+
+def _value_eur(terms, step, prices):
+    total_eur = 0.0
+    for market, price in prices.items():
+        if power_mw := step.market_mw(market):
+            at_meter = terms.at_meter_eur_per_mwh(market, price)[power_mw > 0]
+            total_eur += at_meter * power_mw * (step.end_s - step.start_s) / HOUR_S
+    return total_eur
+
+
+def _settlements_keep_their_terms(moment):
+    judge, before = moment.judge, moment.judge.settlements
+    judge.settlements = {date.fromisoformat(r["day"]): r for r in moment.store.settlements.days()}
+    for day, sheet in moment.sheets.items():
+        plan, old, new = moment.plans.get(day), before.get(day), judge.settlements.get(day)
+        has_prices = all((day, m) in judge.seen_prices for m in sheet.document["markets"])
+        if old and old["status"] == "final" and not moment.follows("restore"):
+            require(new == old, 5, f"a final settlement changed from {old} to {new}")
+        elif plan and has_prices and moment.follows("tick"):
+            require(new, 5, f"{day} has its prices, and no settlement")
+            _is_settled_on_its_terms(moment, plan, sheet, new)
+
+
+def _is_settled_on_its_terms(moment, plan, sheet, new):
+    terms, wanted_eur = moment.terms_of(plan.day), 0.0
+    for step in plan.steps:
+        prices = {m: moment.markets.price_eur_per_mwh(m, step.start_s) for m in terms.markets}
+        wanted_eur += _value_eur(terms, step, prices)
+    is_right = abs(new["settled_revenue_eur"] - wanted_eur) <= CLOSE_EUR
+    is_right &= abs(new["expected_revenue_eur"] - sheet.document["revenue_eur"]) <= CLOSE_EUR
+    require(is_right, 5, f"what {plan} delivers is worth {wanted_eur} on its terms: {new}")
+    has_other_terms = _market_terms(terms) != _market_terms(moment.settings)
+    moment.count(5, "a settlement was right" + ", on terms since dropped" * has_other_terms)
+    if plan.end_s <= moment.now_s:
+        require(new["status"] == "final", 5, f"{plan.day} is over, and still {new['status']}")
+        moment.count(
+            5, "a day was settled" + ", with bidding off" * (not moment.settings.is_bidding)
+        )
+
+
+# Rule 6
+
+
+def nothing_declared_lapses(moment):
+    listed = moment.store.operations.describe_events_after(moment.now_s)
+    found, wanted = {(e["kind"], e["id"]) for e in listed}, set(moment.life.open_events)
+    require(found == wanted, 6, f"{sorted(wanted)} are open, and the daemon lists {listed}")
+    if wanted and (moment.follows("reload", "restore") or not moment.judge.has_fetched):
+        moment.count(6, "open events outlived a reload, a restart or a restore")
+
+
+# Rule 7
+
+
+def there_is_one_truth(moment):
+    if moment.follows("nothing"):
+        changed = [str(new) for kind in FOLDERS for _, new in moment.changed(kind)]
+        require(not changed, 7, f"nothing has changed, and yet there is {changed}")
+    if moment.follows("noise") and not moment.follows(*OWN_STATE):
+        reasons = [new.document["reason"] for kind in FOLDERS for _, new in moment.changed(kind)]
+        require("measurement" not in reasons, 7, "a report within the tolerance made a revision")
+        moment.count(7, "a report within the tolerance changed nothing")
+    for kind in FOLDERS:
+        for _, each in moment.changed(kind):
+            _is_the_same_everywhere(moment, kind, each)
+    setpoint, plan = moment.life.setpoint(), moment.plans.get(moment.today)
+    if plan is None:
+        require(setpoint["power_mw"] is None, 7, f"there is no plan, but {setpoint}")
+        return
+    step = plan.at(moment.now_s)
+    is_same = (setpoint["revision"], setpoint["power_mw"]) == (plan.revision, step.power_mw)
+    is_same &= abs(sum(setpoint["markets_mw"].values()) - step.power_mw) <= CLOSE_MW
+    require(is_same, 7, f"{setpoint} is not the running step of {plan}: {step.row}")
+    _follows_the_battery(moment, setpoint, plan)
+    is_told = moment.follows("report", "noise", "step back", "restore")
+    chance = random.Random(f"{moment.now_s} {moment.life.battery.soc_mwh:.2f}").random()
+    if chance < (SCREENED_SHARE_OF_REPORTS if is_told else SCREENED_SHARE):
+        _screens_agree(moment, setpoint)
+
+
+def _is_the_same_everywhere(moment, kind, published):
+    document, steps = published.document, published.steps
+    stored = moment.store.documents.get(published.day, kind=kind)
+    require(stored == document, 7, f"{published} differs between its file and the store")
+    path = moment.life.data_dir / FOLDERS[kind] / f"{published.day}.csv"
+    rows = csv.DictReader(path.read_text().splitlines())
+    is_same = [float(row["power_mw"]) for row in rows] == [step.power_mw for step in steps]
+    require(is_same, 7, f"{published} differs between its JSON and its CSV")
+    is_tiled = all(a.start_s < a.end_s == b.start_s for a, b in pairwise(steps))
+    require(is_tiled, 7, f"the steps of {published} do not follow one another")
+    for total_eur in (
+        sum(step.row["revenue_eur"] for step in steps),
+        sum(market["revenue_eur"] for market in document["markets"].values()),
+    ):
+        is_sum = abs(document["revenue_eur"] - total_eur) <= CLOSE_EUR
+        require(is_sum, 7, f"the revenue of {published} is not that of its parts, {total_eur}")
+
+
+def _follows_the_battery(moment, setpoint, today):
+    """What the daemon says of the charge and of the past is what the battery does and did."""
+    metered_mwh, told_mwh = moment.life.battery.sold_mwh(today.day), today.sold_mwh(moment.now_s)
+    is_same = abs(metered_mwh - told_mwh) <= CLOSE_MWH
+    require(is_same, 7, f"{today} has sold {told_mwh} MWh so far, and the meter {metered_mwh}")
+    running = today.at(moment.now_s)
+    # While every market is within a product, a correction waits in the plan until that ends.
+    is_locked = set(moment.settings.markets) <= set(moment.settings.hourly_products)
+    stale_until_s = moment.now_s + -moment.now_s % HOUR_S * is_locked
+    soc_mwh = moment.soc_mwh(running.end_s)
+    is_same = abs(setpoint["end_soc_mwh"] - soc_mwh) <= CLOSE_MWH
+    require(is_same, 7, f"the running step will end at {soc_mwh} MWh: {setpoint}")
+    for plan in moment.live_plans:
+        for step in plan.after(running.end_s):
+            soc_mwh += moment.settings.stored_mwh(step.power_mw, step.end_s - step.start_s)
+            if step.start_s >= stale_until_s and abs(step.row["soc_mwh"] - soc_mwh) > CLOSE_MWH:
+                require(False, 7, f"the battery will hold {soc_mwh} MWh, but {plan} has {step.row}")
+
+
+def _screens_agree(moment, setpoint):
+    service, now_s = moment.life.service, moment.now_s
+    page, text = overview(service, None, None), render(service).decode()
+    metrics = {k: float(v) for k, v in re.findall(r"^crosstide_(\S+) (\S+)$", text, re.MULTILINE)}
+    steps = (step for plan in moment.plans.values() for step in plan.steps)
+    in_force = [event for event in moment.events if touches(event, now_s, now_s + 1)]
+    outages = sum(isinstance(event, Outage) for event in in_force)
+    pairs = {
+        "the page's charge": (page["now"]["soc_mwh"], moment.life.battery.soc_mwh),
+        "the metrics' charge": (metrics["soc_mwh"], moment.life.battery.soc_mwh),
+        "the page's setpoint": (page["now"]["power_mw"], setpoint["power_mw"]),
+        "the metrics' setpoint": (metrics["setpoint_mw"], setpoint["power_mw"]),
+        "the page's revenue": (
+            page["status"]["today"]["revenue_eur"],
+            moment.plans[moment.today].document["revenue_eur"],
+        ),
+        "the metrics' revenue": (
+            sum(value for name, value in metrics.items() if name.startswith("revenue_eur{")),
+            sum(step.row["revenue_eur"] for step in steps if step.end_s <= now_s),
+        ),
+        "the page's events": (sum(e["is_in_force"] for e in page["events"]), len(in_force)),
+        "the metrics' outages": (metrics['active_events{kind="outage"}'], outages),
+    }
+    for reported_mwh in (cause.subject for cause in moment.causes if cause.kind == "noise"):
+        pairs["the last reported charge"] = metrics.get("measured_soc_mwh", -1), reported_mwh
+    for name, (found, wanted) in pairs.items():
+        require(abs(found - wanted) <= CLOSE_MWH, 7, f"{name} is {found}, and not {wanted}")
+    moment.count(
+        7, "the page and the metrics agreed" + ", after a report" * moment.follows("report")
+    )
+
+
+# Rule 8
+
+
+def revisions_are_used_once(moment):
+    for kind in FOLDERS:
+        lost = moment.before[kind].keys() - moment.judge.published[kind].keys()
+        require(not lost, 8, f"the {kind} files of {lost} are gone")
+        for old, new in moment.changed(kind):
+            is_new = old is None or new.revision > old.revision or new.document == old.document
+            require(is_new, 8, f"{new} went out after revision {old and old.revision}")
+            if old and moment.judge.was_restored:
+                moment.count(8, "a revision after a restore took a new number")
+    stored = {row["day"]: row["revision"] for row in moment.store.documents.days()}
+    published = {str(day): plan.revision for day, plan in moment.plans.items()}
+    require(stored == published, 8, f"the store has revisions {stored}, and the files {published}")
+    if moment.follows("restore") and _was_behind(moment):
+        is_told = any("restored" in plan.codes for plan in moment.live_plans)
+        require(is_told, 8, "no plan says that the store was restored from an older copy")
+        moment.count(8, "a restore took back newer plans, and said so")
+
+
+def _was_behind(moment):
+    """Whether the backup lacked a revision of a plan that is still to run."""
+    before = moment.before["plan"]
+    days = before.keys() & {moment.today, moment.tomorrow}
+    return any(moment.judge.backed_up.get(day) != before[day].revision for day in days)
+
+
+# Rule 9
+
+
+def the_clock_may_jump(moment):
+    """The other rules show that the charge, the events and a closed gate are carried over."""
+    days = list(moment.plans)
+    require(all(b - a == ONE_DAY for a, b in pairwise(days)), 9, f"days are missing from {days}")
+    last_day = local(moment.judge.latest_s).date() + ONE_DAY
+    require(not days or days[-1] <= last_day, 9, f"there is a plan for {days and days[-1]}")
+    if moment.follows("step back"):
+        moment.count(9, "a step back was followed")
+        if moment.binding_sheet(moment.tomorrow) and local(moment.now_s).hour < GATE_HOUR:
+            moment.count(9, "a closed gate stayed closed")

@@ -1,0 +1,169 @@
+"""A seed's sequence: a synthetic world, a daemon brought to a telling hour, and what happens then.
+
+Twenty seeds in a row share their opening, which is played once and copied.
+"""
+
+import contextlib
+import copy
+import random
+import shutil
+import tempfile
+from collections import Counter
+from datetime import date
+from pathlib import Path
+from unittest import mock
+
+from crosstide.service import reviews
+from tests.life import happenings
+from tests.life.life import Life
+from tests.life.world import ABROAD, HOME, HOUR_S, QUARTER_S, Feed, Markets, Settings, at_hour_s
+from tests.support.plans import DAY_PRICES
+
+SEEDS_PER_OPENING = 20
+# Each seed has this many after the opening's, or one fewer.
+HAPPENINGS = 2
+# The first two are just before the clocks change.
+FIRST_DAYS = (date(2026, 3, 28), date(2026, 10, 24), date(2026, 6, 9), date(2026, 1, 13))
+DAYS = 9
+# Where the opening ends, in hours after the first midnight. Bids are first delivered on day two.
+HOURS = (6.9, 7.3, 8.6, 11.2, 12.7, 15.9, 16.02, 16.02, 17.4, 18.1, 19.8, 22.9, 23.7)
+BIDDING_HOURS = (10.5, 11.8, 11.9, 11.99, 12.6, 23.8, 31.3, 35.9, 40.02, 40.02, 41.4, 42.1, 47.7)
+_OPENING_WEIGHTS = {**happenings.WEIGHTS, happenings.sleep: 0, happenings.correct: 0}
+_MEMORY = Path("/dev/shm")
+
+
+@contextlib.contextmanager
+def scratch_folder():
+    """In memory where that is offered, since the store syncs every commit."""
+    with tempfile.TemporaryDirectory(dir=_MEMORY if _MEMORY.is_dir() else None) as folder:
+        yield Path(folder)
+
+
+def patience(seconds):
+    """How long the daemon lets a solve run before it publishes a stopgap."""
+    return mock.patch.object(reviews, "PATIENCE_S", seconds)
+
+
+def has_bidding(opening):
+    return opening % 10 in (2, 5, 8)
+
+
+class Player:
+    """Plays sequences one after another, in one folder."""
+
+    def __init__(self, folder, length=HAPPENINGS):
+        self.length = length
+        self._folder, self._saved = folder / "life", folder / "opening"
+        self._opening = self._number = None
+        self.counts, self.log = Counter(), []
+
+    def play(self, seed, leaving_out=()):
+        """A failure's notes hold the seed and all that happened."""
+        try:
+            life = self._opened(seed // SEEDS_PER_OPENING)
+            rng, self.log = random.Random(f"sequence {seed}"), life.log
+            is_hasty = rng.random() < 0.05
+            life.note(f"seed {seed}" + ", with a stopgap before every solve" * is_hasty)
+            with self._running(life), patience(0 if is_hasty else 3600):
+                if rng.random() < 0.45:
+                    life.tick()
+                for index in range(self.length - (rng.random() < 0.45)):
+                    if index not in leaving_out:
+                        happenings.happen(life, random.Random(f"happening {seed} {index}"))
+        except Exception as error:
+            replay = f"Replay it with: python benchmarks/sequences.py --replay {seed}"
+            replay += f" --length {self.length}" * (self.length != HAPPENINGS)
+            error.add_note("\n".join([*self.log, replay]))
+            raise
+
+    def _opened(self, number):
+        shutil.rmtree(self._folder, ignore_errors=True)
+        if number == self._number:
+            shutil.copytree(self._saved, self._folder)
+        else:
+            self._number, rng = None, random.Random(f"opening {number}")
+            self._folder.mkdir()
+            life, until_s = _new_life(self._folder, rng, has_bidding(number))
+            self.log = life.log
+            with self._running(life), patience(3600):
+                _open(life, rng, until_s)
+            shutil.rmtree(self._saved, ignore_errors=True)
+            shutil.copytree(self._folder, self._saved)
+            self._opening, self._number = life, number
+        return copy.deepcopy(self._opening)
+
+    @contextlib.contextmanager
+    def _running(self, life):
+        life.judge.counts.clear()
+        life.start()
+        try:
+            yield
+        finally:
+            life.stop()
+            self.counts += life.judge.counts
+
+
+def _new_life(folder, rng, is_bidding):
+    """Also gives the time at which its opening ends."""
+    first_day = rng.choice(FIRST_DAYS)
+    has_quarters, has_abroad = rng.random() < (0.1 if is_bidding else 0.2), rng.random() < 0.6
+    products = (
+        [(ABROAD,), (ABROAD,), (HOME, ABROAD), (HOME,), ()] if has_quarters else [(ABROAD,), ()]
+    )
+    settings = Settings(
+        max_cycles=rng.choice([None, None, None, 1.0, 1.5, 50.0]),
+        markets=(HOME, ABROAD) if has_abroad else (HOME,),
+        hourly_products=rng.choice(products),
+        link_mw=rng.choice([30.0, 1000.0]),
+        standing_floor_mwh=rng.choice([0.0, 0.0, 0.0, 50.0]),
+        is_bidding=is_bidding,
+        forecast=rng.choice(["good", "good", "wrong"]) if is_bidding else None,
+        tolerance_mwh=rng.choice([0.0, 0.5]),
+    )
+    step_s = QUARTER_S if has_quarters else HOUR_S
+    markets = _synthetic_markets(folder, rng, first_day, step_s, is_bidding)
+    hours = rng.choice(BIDDING_HOURS if is_bidding else HOURS)
+    until_s = at_hour_s(first_day) + int(hours * HOUR_S)
+    start_s = at_hour_s(first_day, 10) if is_bidding else until_s - 5 * HOUR_S
+    markets.publish(start_s)
+    life = Life(folder, markets, settings, start_s)
+    life.note(f"{settings}, in steps of {markets.step_s // 60} minutes")
+    return life, until_s
+
+
+def _synthetic_markets(folder, rng, first_day, home_step_s, has_forecasts):
+    """Made up: two peaks a day, noise, and now and then a negative midday.
+
+    The file is read at every start, so it holds no more than is needed.
+    """
+    start_s, series = at_hour_s(first_day), {"flow": 0, "per_eur": 0.85}
+    dips_eur = [rng.choice([0, 0, 0, 30]) for _ in range(DAYS)]
+    for market, step_s, scale, due_hour in ((HOME, home_step_s, 1, 13), (ABROAD, HOUR_S, 0.9, 11)):
+        usual = [price - dip * (price < 25) for dip in dips_eur for price in DAY_PRICES]
+        hourly = [scale * price + rng.uniform(-12, 12) for price in usual]
+        prices = [price + rng.uniform(-4, 4) for price in hourly for _ in range(HOUR_S // step_s)]
+        feeds = {market: (prices, due_hour)}
+        if has_forecasts:
+            feeds[f"{market}_good"] = [price + rng.uniform(-6, 6) for price in prices], 0
+            feeds[f"{market}_wrong"] = [170 - price for price in prices], 0
+        for name, (values, hour) in feeds.items():
+            series[name] = Feed(start_s, step_s, [round(value, 2) for value in values], hour)
+    return Markets(folder / "synthetic.csv", series)
+
+
+def _open(life, rng, until_s):
+    """Tick now and then until that time, with a backup and a happening or two on the way."""
+    life.tick()
+    life.back_up()
+    if until_s - life.now_s > 20 * HOUR_S:
+        life.wait(4 * HOUR_S)
+        life.tick()
+    # With no plan for tomorrow, each revision costs half as much.
+    if late := rng.choice([None, HOME, HOME, HOME, ABROAD]):
+        life.note(f"the next prices of {late} will be late")
+        life.markets.series[late].is_late = True
+    for before_s in rng.choice([(), (600,), (HOUR_S,), (HOUR_S, 600)]):
+        life.wait(max(until_s - before_s - life.now_s, 0))
+        happenings.choose(rng, _OPENING_WEIGHTS)(life, rng)
+    life.wait(max(until_s - life.now_s, 0))
+    life.tick()

@@ -1,0 +1,238 @@
+"""What surrounds the daemon: its settings, the markets, and a battery that obeys it.
+
+Nothing here shares code with the planner. Times are Unix seconds.
+"""
+
+import math
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from crosstide.config.loader import parse_config
+from tests.support.driven import BRUSSELS
+
+QUARTER_S, HOUR_S, DAY_S = 900, 3600, 86_400
+ONE_DAY = timedelta(1)
+HOME, ABROAD, LINK = "BE", "GB", "nemo"
+GATE_HOUR = 12
+# The local hours of the standing block.
+STANDING_HOURS = (17, 18)
+INVERTER_EFFICIENCY = 0.98
+WEAR_EUR_PER_MWH = 8.0
+
+
+def local(at_s):
+    return datetime.fromtimestamp(at_s, BRUSSELS)
+
+
+def at_hour_s(day, hour=0):
+    return int(datetime.combine(day, time(hour), BRUSSELS).timestamp())
+
+
+def day_span_s(day):
+    return at_hour_s(day), at_hour_s(day + ONE_DAY)
+
+
+def gate_s(day):
+    return at_hour_s(day - ONE_DAY, GATE_HOUR)
+
+
+@lru_cache(maxsize=4096)
+def parse_s(text):
+    return int(datetime.fromisoformat(text).timestamp())
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What an operator may configure, and reload."""
+
+    capacity_mwh: float = 100.0
+    min_soc_mwh: float = 5.0
+    charge_mw: float = 50.0
+    discharge_mw: float = 50.0
+    cell_efficiency: float = 0.96
+    max_cycles: float | None = None
+    markets: tuple[str, ...] = (HOME, ABROAD)
+    hourly_products: tuple[str, ...] = (ABROAD,)
+    rent_eur_per_mwh: float = 5.0
+    link_efficiency: float = 0.975
+    link_mw: float = 1000.0
+    standing_floor_mwh: float = 0.0
+    is_bidding: bool = False
+    # Which of the market's own forecasts is the `price_forecast`, if any.
+    forecast: str | None = None
+    tolerance_mwh: float = 0.0
+    mip_gap: float = 1e-9
+    time_limit_s: float = 60.0
+
+    @property
+    def efficiency(self):
+        """Each way, between the meter and the cells."""
+        return self.cell_efficiency * INVERTER_EFFICIENCY
+
+    @property
+    def most_drawn_mwh(self):
+        return math.inf if self.max_cycles is None else self.max_cycles * self.capacity_mwh
+
+    def stored_mwh(self, power_mw, seconds):
+        to_cells = self.efficiency if power_mw < 0 else 1 / self.efficiency
+        return -power_mw * to_cells * seconds / HOUR_S
+
+    def at_meter_eur_per_mwh(self, market, price_eur_per_mwh):
+        """What buying costs, and what selling earns."""
+        if market == HOME:
+            return price_eur_per_mwh, price_eur_per_mwh
+        rent, kept = self.rent_eur_per_mwh, self.link_efficiency
+        return (price_eur_per_mwh + rent) / kept, (price_eur_per_mwh - rent) * kept
+
+    def config(self, markets):
+        battery = {
+            "capacity_mwh": self.capacity_mwh,
+            "min_soc_mwh": self.min_soc_mwh,
+            "initial_soc_mwh": Battery.soc_mwh,
+            "charge_mw": self.charge_mw,
+            "discharge_mw": self.discharge_mw,
+            "charge_efficiency": self.cell_efficiency,
+            "discharge_efficiency": self.cell_efficiency,
+            "inverter_efficiency": INVERTER_EFFICIENCY,
+            "wear_cost_eur_per_mwh": WEAR_EUR_PER_MWH,
+            "max_cycles_per_day": self.max_cycles,
+        }
+        link = {
+            "capacity_mw": self.link_mw,
+            "efficiency": self.link_efficiency,
+            "flow": markets.spec("flow"),
+        }
+        standing = {"floor_mwh": self.standing_floor_mwh, "hours": list(STANDING_HOURS)}
+        return parse_config(
+            {
+                "timezone": BRUSSELS.key,
+                "battery": battery,
+                "markets": {name: self._market(name, markets) for name in self.markets},
+                "links": {LINK: link} if ABROAD in self.markets else {},
+                "blocking": [standing] if self.standing_floor_mwh else [],
+                "planning": {"mip_gap": self.mip_gap, "time_limit_s": self.time_limit_s},
+                "bidding": {"enabled": self.is_bidding},
+                "daemon": {"soc_tolerance_mwh": self.tolerance_mwh},
+            }
+        )
+
+    def _market(self, name, markets):
+        table = {"price": markets.spec(name)}
+        if name in self.hourly_products:
+            table["product_minutes"] = 60
+        if self.forecast:
+            table["price_forecast"] = markets.spec(f"{name}_{self.forecast}")
+        if name == ABROAD:
+            table |= {"currency": "GBP", "per_eur": markets.spec("per_eur"), "route": [LINK]}
+            table["rent_eur_per_mwh"] = self.rent_eur_per_mwh
+        return table
+
+
+@dataclass
+class Feed:
+    """One series, and how much of it has been published."""
+
+    start_s: int
+    step_s: int
+    values: list[float]
+    # The local hour at which the next day's values come out.
+    due_hour: int
+    is_late: bool = False
+    known_until_s: int = 0
+
+    def at(self, at_s):
+        """None until it is published."""
+        is_known = self.start_s <= at_s < self.known_until_s
+        return self.values[(at_s - self.start_s) // self.step_s] if is_known else None
+
+    def due_until_s(self, now_s):
+        end_s = self.start_s + len(self.values) * self.step_s
+        now = local(now_s)
+        return min(at_hour_s(now.date() + timedelta(1 + (now.hour >= self.due_hour))), end_s)
+
+
+@dataclass
+class Markets:
+    """Prices by market, `flow`, `per_eur`, and forecasts named as `BE_good`, all in one file."""
+
+    path: Path
+    series: dict[str, Feed | float]
+
+    @property
+    def step_s(self):
+        return self.series[HOME].step_s
+
+    @property
+    def feeds(self):
+        return {name: each for name, each in self.series.items() if isinstance(each, Feed)}
+
+    def spec(self, name):
+        return {"file": str(self.path), "column": name} if name in self.feeds else self.series[name]
+
+    def at(self, name, at_s):
+        series = self.series[name]
+        return series.at(at_s) if isinstance(series, Feed) else series
+
+    def price_eur_per_mwh(self, market, at_s, forecast=None):
+        price = self.at(f"{market}_{forecast}" if forecast else market, at_s)
+        per_eur = 1.0 if market == HOME else self.at("per_eur", at_s)
+        return None if price is None or per_eur is None else price / per_eur
+
+    def publish(self, now_s):
+        """Whatever is due and not late."""
+        feeds = [feed for feed in self.feeds.values() if not feed.is_late]
+        due = [feed for feed in feeds if feed.due_until_s(now_s) > feed.known_until_s]
+        for feed in due:
+            feed.known_until_s = feed.due_until_s(now_s)
+        if due:
+            self.write()
+
+    def write(self):
+        feeds, lines = self.feeds.values(), [",".join(["time", *self.feeds])]
+        end_s = max(feed.known_until_s for feed in feeds)
+        for at_s in range(self.series[HOME].start_s, end_s, self.step_s):
+            cells = ("" if (value := feed.at(at_s)) is None else str(value) for feed in feeds)
+            lines.append(",".join([datetime.fromtimestamp(at_s, UTC).isoformat(), *cells]))
+        # A new file, since a quick rewrite may keep both the size and the time of the old.
+        partial = self.path.with_suffix(".partial")
+        partial.write_text("\n".join(lines) + "\n")
+        partial.replace(self.path)
+
+
+class Metered(NamedTuple):
+    start_s: int
+    end_s: int
+    power_mw: float
+    stored_mw: float
+
+
+@dataclass
+class Battery:
+    """It has no guard of its own, so a bad setpoint shows as a charge out of range."""
+
+    soc_mwh: float = 50.0
+    record: list[Metered] = field(default_factory=list)
+
+    def run(self, settings, power_mw, start_s, end_s):
+        self.soc_mwh += settings.stored_mwh(power_mw, end_s - start_s)
+        self.record.append(Metered(start_s, end_s, power_mw, settings.stored_mwh(power_mw, HOUR_S)))
+
+    def forget_from(self, at_s):
+        """After a step back, those times on the clock are to come again."""
+        earlier = (each for each in self.record if each.start_s < at_s)
+        self.record = [each._replace(end_s=min(each.end_s, at_s)) for each in earlier]
+
+    def drawn_mwh(self, day: date):
+        return sum(max(-each.stored_mw, 0) * hours for each, hours in self._of(day))
+
+    def sold_mwh(self, day: date):
+        """Net, at the meter."""
+        return sum(each.power_mw * hours for each, hours in self._of(day))
+
+    def _of(self, day):
+        start_s, end_s = day_span_s(day)
+        inside = (each for each in self.record if start_s <= each.start_s < end_s)
+        return [(each, (each.end_s - each.start_s) / HOUR_S) for each in inside]
