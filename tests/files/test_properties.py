@@ -3,6 +3,7 @@
 import csv
 import io
 from datetime import date
+from random import Random
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from hypothesis import strategies as st
 
 from crosstide.errors import InputError
 from tests.files.test_formats import FILES
+from tests.files.test_records import DOCUMENTS, document, time_series
+from tests.files.test_tables import WIDE, across
 from tests.files.test_times import SPELLINGS, lines
 from tests.support.files import is_read_as, read, steps
 
@@ -123,3 +126,27 @@ def test_what_is_written_is_read(
     writer.writerows([*times, value.replace(".", decimal)] for *times, value in cells)
     path.write_bytes(text.getvalue().encode(encoding))
     assert is_read_as(read(path), rows)
+
+
+LAYOUTS = [
+    *(DOCUMENTS[kind]() for kind in ("envelope", "arrays", "nested xml", "web table")),
+    document(time_series({1: 5, 3: 7})),
+    "\n".join(across(ROWS, *WIDE["3A and 3B"][1:])),
+    "26.10.2025\nHour;Sat 25/10;Sun 26/10\n" + "".join(f"H{n};{n}.5;7\n" for n in range(1, 25)),
+    "".join(f"2025;10;26;{n};{n}.5\n" for n in range(1, 26)),
+]
+DESCRIPTIONS = [
+    *({}, {"column": 2}, {"stamps": "end"}, {"header_row": 0}, {"header_row": 2}, {"day": "name"}),
+    *({"time_column": 1}, {"time_column": [1, 2, 3, 4]}, {"time_format": "%d/%m/%Y*"}),
+    *({"period_minutes": 15}, {"where": {"1": "H1"}}, {"encoding": "utf-16"}),
+]
+
+
+def test_any_damage_to_other_layouts_under_any_description(path):
+    random = Random(1)
+    for _ in range(300):
+        text = random.choice(LAYOUTS)
+        at, cut = random.randrange(len(text)), random.choice([0, 1, 2, 30, 9999])
+        check(
+            path, text[:at] + random.choice(CELLS) + text[at + cut :], random.choice(DESCRIPTIONS)
+        )

@@ -154,6 +154,7 @@ def extra_hour(start):
 
 LONG = {
     "italian": ("Data;Ora", lambda s, e: f"{s:%Y%m%d};{elapsed(s, 60) + 1}"),
+    "whole numbers as floats": ("Data;Ora", lambda s, e: f"{s:%Y%m%d}.0;{elapsed(s, 60) + 1}.0"),
     "polish": ("Data;Godzina", lambda s, e: f"{s:%Y%m%d};{extra_hour(s)}"),
     "hours by their ends": (
         "Gün;Saat",
@@ -336,3 +337,25 @@ def test_steps_across_with_no_header(write):
     with pytest.raises(InputError, match="steps of a day in order, set period_minutes"):
         read(path)
     assert is_read_as(read(path, period_minutes=60), ROWS)
+
+
+def test_spaces_never_shift_a_column(write):
+    lines = [f"{start:%F %H:%M} {value} 900" for start, _, value in ROWS]
+    path = write(["timestamp price load", *lines])
+    with pytest.raises(InputError, match="set column to one of the numbers 3, 4"):
+        read(path, column="load")
+    assert is_read_as(read(path, column=3), ROWS)
+    lines[5] = f"{ROWS[5][0]:%F %H:%M}        900"
+    with pytest.raises(InputError, match="row 7"):
+        read(write(["date time price load", *lines]), column="price")
+
+
+def test_units_under_hours_across(write):
+    title, header, *lines = across(ROWS, *WIDE["25 columns"][1:])
+    series = read_prices(write([title, header, ",ct/kWh" * 26, *lines]))
+    assert step_values(series) == pytest.approx([10 * value for *_, value in ROWS])
+
+
+def test_one_day_across_outranks_the_title(write):
+    lines = [f"H{start.hour + 1};{value}" for start, _, value in ROWS[:24]]
+    assert is_read_as(read(write(["2025-01-14", "Hours;Mon 13/01", *lines])), ROWS[:24])

@@ -152,13 +152,12 @@ def number_as_date(cell: Cell, *, is_named: bool) -> str | None:
 
     Unless its column `is_named` as one of times, only what no price or load looks like counts.
     """
-    text = as_text(cell)
-    if compact := _COMPACT.fullmatch(text):
-        return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
     try:
-        number = float(text.replace(",", "."))
+        number = float(as_text(cell).replace(",", "."))
     except ValueError:
         return None
+    if compact := _COMPACT.fullmatch(as_text(number)):
+        return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
     if is_named and _SERIAL_DAYS[0] <= number < _SERIAL_DAYS[1]:
         return _iso(round((number - _SERIAL_OF_1970) * DAY_S / 60) * 60)
     for per_second in (1, 1e3, 1e6, 1e9):

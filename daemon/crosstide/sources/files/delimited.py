@@ -87,7 +87,10 @@ def read_delimited(name: str, text: str) -> Grid:
     sample = text[:_SAMPLE_CHARACTERS]
     present = [separator for separator in _SEPARATORS if separator in sample] or [","]
     if _is_spaced(sample):
-        text, present = re.sub(r"(?m)^ +", "", text), [" "]
+        limits.check_cells(
+            name, sum(1 for _ in islice(re.finditer(r"\S+", text), limits.MAX_CELLS + 1))
+        )
+        text, present = _with_tabs(text), ["\t"]
     separator = max(present, key=lambda separator: _fit(sample, separator))
     limits.check_cells(name, text.count(separator))
     return Grid.from_rows(name, _whole_rows(name, text, separator), separator)
@@ -109,6 +112,13 @@ def _is_spaced(sample: str) -> bool:
     lines = [line for line in sample.splitlines()[:_SAMPLE_ROWS] if line.strip()]
     is_spaced = [bool(_SPACED_ROW.fullmatch(line[:1000].strip())) for line in lines]
     return sum(is_spaced) > len(lines) / 2
+
+
+def _with_tabs(text: str) -> str:
+    """Words that do not match the cells in number stay one cell, so that none shifts a column."""
+    rows = [line.split() for line in text.splitlines()]
+    ((width, _),) = Counter(map(len, filter(None, rows))).most_common(1)
+    return "".join(("\t" if len(row) == width else " ").join(row) + "\n" for row in rows)
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -50,6 +50,7 @@ _PART_HEADERS = (("year", "jahr", "jaar"), ("month", "monat", "maand"), ("day", 
 _ISSUED = re.compile(rf"{ASIDE.pattern}|emis|generat|print|\bstand\b|\brun\b")
 # Enough for a day of quarter-hours with several rows each.
 _DAY_ROWS = 2000
+_LABEL_COLUMNS = 20
 
 
 class Layout(NamedTuple):
@@ -256,7 +257,7 @@ def _numbered_in_order(table: Table) -> tuple[Table, list[list[int]]]:
 
 def _hours_down(grid: Grid) -> tuple[int, list[bool]] | None:
     """The column that names a day's steps, and the rows in which it does."""
-    for at, cells in enumerate(grid.columns):
+    for at, cells in enumerate(grid.columns[:_LABEL_COLUMNS]):
         kinds = Counter(kind for kind in map(_kind, cells[:_DAY_ROWS]) if kind is not None)
         for kind, _ in kinds.most_common(1):
             if run_through_day(_label(cell) for cell in cells[:_DAY_ROWS] if _kind(cell) == kind):
@@ -277,9 +278,12 @@ def _has_hours(table: Table, runs: list[list[int]]) -> bool:
 def _with_hours_down(table: Table, runs: list[list[int]]) -> Table:
     across = list(chain(*runs))
     names = [table.headers[at] for at in across]
-    keys: dict[tuple[str, ...], list[Cell]] = {
-        names[0][-1:]: [*_labels([name[-1] for name in names])]
-    }
+    # A row of units may lie under the labels, and a row of groups above them.
+    levels = (_labels(level) for level in zip(*map(reversed, names), strict=False))
+    labels = next((level for level in levels if run_through_day(level)), None)
+    if labels is None:
+        raise InputError(f"{table.name}: the rows of its header do not line up: set header_row")
+    keys: dict[tuple[str, ...], list[Cell]] = {names[0]: [*labels]}
     if len(runs) > 1:
         keys["block",] = [f"{table.header(r[0])} ({n})" for n, r in enumerate(runs, 1) for _ in r]
     long = _stacked(table, across, keys, is_by_row=True)
@@ -317,31 +321,35 @@ def _stacked(
 
 def _days_across(grid: Grid, layout: Layout) -> Table | None:
     """A table with a column for each day over its hours, or for each step."""
-    column, is_data = _hours_down(grid) or (-1, [])
     rows = _head(grid, layout.header_row)
-    rows = [at for at in rows if at < is_data.index(True)][::-1] if is_data else rows
-    for index in rows:
-        days = _dates_across(grid, index, layout.time_format)
+    if not (found := _hours_down(grid)):
+        for index in rows:
+            times = _dates_across(grid, index, layout.time_format, "")
+            if sum(map(has_time_of_day, set(times.values()))) > 2:
+                is_below = [at > index and has_numbers(grid.row(at)) for at in range(grid.height)]
+                return _with_days_down(grid, index, times, is_below) if any(is_below) else None
+        return None
+    column, is_data = found
+    first = is_data.index(True)
+    above = (as_text(cell)[:400] for at in range(min(first, HEAD_ROWS)) for cell in grid.row(at))
+    title_date = next(chain.from_iterable(map(dates_in, above)), "")
+    valued = {at for at, cell in enumerate(grid.row(first)) if is_number(cell)} - {column}
+    for index in reversed([at for at in rows if at < first]):
+        days = _dates_across(grid, index, layout.time_format, title_date)
         different = set(days.values())
-        if column in days or len(different) < 2:
-            continue
-        if is_data:
-            first = is_data.index(True)
-            # Two dates with a header under them are rather a title's period.
-            is_title = len(days) == 2 and any(grid.columns[column][index + 1 : first])
-            if not is_title and not any(map(has_time_of_day, different)):
-                return _with_days_down(grid, index, days, is_data)
-        elif sum(map(has_time_of_day, different)) > 2:
-            is_below = [at > index and has_numbers(grid.row(at)) for at in range(grid.height)]
-            return _with_days_down(grid, index, days, is_below) if any(is_below) else None
+        # A title has a date or two as well, but over a header or over only some of the values.
+        is_title = len(days) < 3 and any(grid.columns[column][index + 1 : first])
+        is_title |= len(different) < 2 and not valued <= set(days)
+        if days and not (is_title or column in days or any(map(has_time_of_day, different))):
+            return _with_days_down(grid, index, days, is_data)
     return None
 
 
-def _dates_across(grid: Grid, index: int, time_format: str | None) -> dict[int, str]:
+def _dates_across(
+    grid: Grid, index: int, time_format: str | None, title_date: str
+) -> dict[int, str]:
     """By column. A date over merged cells stands in the first of them."""
     row = [as_text(cell)[:200] for cell in grid.row(index)]
-    above = (as_text(cell)[:400] for column in grid.columns for cell in column[:index])
-    title_date = next((found for text in above for found in dates_in(text)), "") if any(row) else ""
     days: dict[int, str] = {}
     for at, text in enumerate(row):
         if time_format:

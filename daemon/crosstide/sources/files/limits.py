@@ -25,6 +25,10 @@ def check_files(name: str, count: int) -> None:
     _check_count(name, count, MAX_FILES, "files")
 
 
+def check_tables(name: str, count: int) -> None:
+    _check_count(name, count, MAX_FILES, "tables")
+
+
 def check_shape(name: str, rows: int, columns: int) -> None:
     _check_count(name, rows, MAX_ROWS, "rows")
     _check_count(name, columns, MAX_COLUMNS, "columns")

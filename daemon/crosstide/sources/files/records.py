@@ -25,6 +25,7 @@ from crosstide.sources.providers.entsoe_documents import _grid, _read_period
 _Record = dict[str, Cell]
 
 _WEB_PAGE = re.compile(r"(?i)<(!doctype html|html|head|body|table[^>]{0,300}>\s*<t[rhb])\b")
+_MOST_TEXTS_AROUND = 30
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 _CODES = {
     "contract_MarketAgreement.type": (
@@ -107,18 +108,17 @@ def _as_json(element: Element, repeated: set[str]) -> Any:
 def _record_grids(name: str, document: Any, kind: str) -> list[Grid]:
     """A grid for each kind of record, but for short lists such as links and daily averages."""
     kinds: dict[frozenset[str], list[tuple[list[_Record], _Record]]] = defaultdict(list)
-    for records, around in _lists(name, document, "", {}):
+    for records, around in _lists(document, "", {}):
         kinds[frozenset(records[0])].append((records, around))
     counts = {keys: sum(len(records) for records, _ in lists) for keys, lists in kinds.items()}
     if not counts:
         raise NoTableError(f"{name} is {kind} that holds no list of records")
+    limits.check_tables(name, len(counts))
     most = max(counts.values())
     return [_as_grid(name, kinds[keys]) for keys in kinds if counts[keys] * 4 >= most]
 
 
-def _lists(
-    name: str, node: Any, key: str, around: _Record
-) -> Iterator[tuple[list[_Record], _Record]]:
+def _lists(node: Any, key: str, around: _Record) -> Iterator[tuple[list[_Record], _Record]]:
     """Each list of records within a node, with the texts around it, such as a zone or a unit."""
     if isinstance(node, dict) and node and all(map(_is_time, node)):
         node = [{"time": time, key or "value": value} for time, value in node.items()]
@@ -129,16 +129,15 @@ def _lists(
             yield [_fields(item, "") for item in items], around | {"list": key}
         for item in node:
             if isinstance(item, dict) and any(isinstance(v, list | dict) for v in item.values()):
-                yield from _lists(name, item, key, around)
+                yield from _lists(item, key, around)
     elif isinstance(node, dict):
         texts: _Record = {k: v for k, v in node.items() if isinstance(v, str) and not is_number(v)}
-        around = around | texts
-        limits.check_shape(name, 1, len(around))
+        around = dict([*(around | texts).items()][-_MOST_TEXTS_AROUND:])
         if records := _zipped(node):
             yield records, around
         for inner_key, inner in node.items():
             if isinstance(inner, list | dict) and not (records and inner_key == "data"):
-                yield from _lists(name, inner, inner_key, around)
+                yield from _lists(inner, inner_key, around)
 
 
 def _zipped(node: dict[str, Any]) -> list[_Record]:
@@ -317,5 +316,5 @@ def _web_tables(name: str, text: str) -> list[Grid]:
         raise NoTableError(f"{name} is a web page that holds no table")
     if not re.search(r"(?i)</table", text):
         raise InputError(f"{name} is a web page that is cut off")
-    limits.check_files(name, len(tables))
+    limits.check_tables(name, len(tables))
     return [Grid.from_rows(name, rows) for rows in tables]

@@ -26,7 +26,7 @@ _SECOND_DATE = re.compile(rf"{_UNTIL}({DATE_PATTERN})", re.I | re.ASCII)
 _LONGEST = 120
 _ZEROED = str.maketrans("123456789", "0" * 9)
 _PERIOD = re.compile(
-    r"(?P<word>[^\W\d][^\d+]{0,24})??(?P<number>[0-9]{1,3})(?:\.0?|(?P<mark> ?[abx*]))?"
+    r"(?P<word>[^\W\d][^\d+]{0,24})??(?P<number>[0-9]{1,3})(?:\.0?|,0|(?P<mark> ?[abx*]))?"
     r"(?:[ _.-]?qh?(?P<quarter>[1-4]))?"
     r"(?P<last_word> ?(?!uhr|uur|[ap]\.?m)(?:[^\W\d]{2,12}\.?|[\u3040-\ud7a3]))?",
     re.I,
