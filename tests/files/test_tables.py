@@ -359,3 +359,21 @@ def test_units_under_hours_across(write):
 def test_one_day_across_outranks_the_title(write):
     lines = [f"H{start.hour + 1};{value}" for start, _, value in ROWS[:24]]
     assert is_read_as(read(write(["2025-01-14", "Hours;Mon 13/01", *lines])), ROWS[:24])
+
+
+def test_periods_that_begin_after_the_repeated_hour(write):
+    rows = steps("2025-10-26", 2, 15)[28:]
+    lines = [f"{start:%F};{elapsed(start, 15) + 1};{value}" for start, _, value in rows]
+    assert is_read_as(read(write(["Date;Period;Price", *lines])), rows)
+
+
+def test_part_of_a_spring_day_that_may_be_numbered_by_the_clock_warns(write, caplog):
+    rows = steps(SEASONS["spring"], 2)[:34]
+    read(write(["Date;Hour;Price", *(f"{s:%F};{s.hour + 1};{value}" for s, _, value in rows)]))
+    assert "row 26: this day's periods skip the hour that the clocks do" in caplog.text
+
+
+def test_a_title_does_not_date_rows_that_have_dates_further_down(write):
+    lines = [f"{f'{s:%F}' * (not s.hour)};{s:%H:%M};{value}" for s, _, value in ROWS[5:]]
+    with pytest.raises(InputError, match=r"row \d"):
+        read(write(["Week of 2025-01-06", "Date;Time;Price", *lines]))

@@ -77,6 +77,8 @@ def test_three_digits_after_a_mark_need_evidence(write):
         ("PTF (TL/MWh)", 2, "TRY/MWh"),
         ("Ціна, грн/МВт.год", 2, "UAH/MWh"),
         ("価格(円/kWh)", 2000, "JPY/MWh"),
+        ("Price GR €/MWh", 2, "EUR/MWh"),
+        ("Price RS", 2, ""),
         ("Load (megawatts)", 2, "MW"),
         ("Flow MW hourly", 2, "MW"),
     ],

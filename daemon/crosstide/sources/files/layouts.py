@@ -394,6 +394,8 @@ def _dated_from_outside(
     if own := [column for column in table.columns if is_dated(column[0])]:
         fill_down(own[0])
         return table
+    if any(is_dated(cell) for column in table.columns for cell in column[:_DAY_ROWS]):
+        return None
     days = (
         [_given_day(grid, layout.day)] * sum(is_data) if layout.day else _days_above(grid, is_data)
     )

@@ -22,6 +22,7 @@ from crosstide.sources.files.zones import (
     FileZone,
     are_filler,
     both_instants_s,
+    changes,
     ends_to_utc_s,
     offset_of,
     to_utc_s,
@@ -70,7 +71,7 @@ def _warn_of_filler(stamps: Stamps, column: Column, given: ZoneInfo, default: Zo
     """Local times with filler run on through the spring change, just as UTC does."""
     if given is default or not np.isnan(stamps.offset_s).all():
         return
-    here, there = (np.greater(*both_instants_s(stamps.wall_s, z)) for z in (default, given))
+    here, there = (changes(stamps.wall_s, z) > 0 for z in (default, given))
     is_skipped = here & ~np.isnan(column.values)
     if is_skipped.any() and not there.any() and are_filler(stamps.wall_s, is_skipped, column):
         column.warn(
@@ -167,7 +168,9 @@ def _refuse_likely_ends(
         "the times begin one step after midnight, so they may mark the end of each step: "
         'set stamps = "end" if they do, or stamps = "start" if not'
     )
-    if not is_explained and wall_s[rows[1]] % HOUR_S == 0:
+    # Of half-hours, every second one is on the hour.
+    stops_on_hour = step_s <= SLOT_S and wall_s[rows[1]] % HOUR_S == 0
+    if not is_explained and (stops_on_hour or as_ends.all(axis=1).any()):
         raise RowError(problem, rows[0])
     column.warn(f"{problem}; they are read as starts", rows[0])
 
@@ -181,7 +184,7 @@ def _written_lengths_s(
     lengths_s = np.where(_has_sound_end(stamps, zone), _rounded_up_s(stamps.length_s), spacing_s)
     is_odd = np.zeros(at_s.size, np.bool_)
     if (is_backward := stamps.length_s < 0).any():
-        is_odd = is_backward & np.equal(*both_instants_s(stamps.wall_s, zone))
+        is_odd = is_backward & (changes(stamps.wall_s, zone) == 0)
     rows = np.flatnonzero(at_s != NEVER)
     rows = rows[np.argsort(at_s[rows], kind="stable")]
     fits, spaces_s = lengths_s[rows] == spacing_s[rows], np.diff(at_s[rows])
@@ -219,19 +222,20 @@ def _period_stamps(
     days_s = both_instants_s(midnights_s + DAY_S, zone)[0] - opens_s
     clock_s, by_clock = index * lengths_s[day], np.zeros(counts.size, np.bool_)
     for changing in np.flatnonzero(days_s != DAY_S):
-        rows = np.flatnonzero(day == changing)
-        walls_s = (
-            _clock_numbered_s(
-                midnights_s[changing] + clock_s[rows],
-                periods.is_extra[rows],
-                column.values[rows],
-                zone,
+        rows, midnight_s = np.flatnonzero(day == changing), midnights_s[changing]
+        if days_s[changing] > DAY_S:
+            moved_s = _autumn_clock_s(midnight_s, clock_s[rows], periods.is_extra[rows], zone)
+        else:
+            moved_s = _spring_clock_s(midnight_s, clock_s[rows], column.values[rows], zone)
+        reaches_24 = counts[changing] * lengths_s[changing] >= DAY_S
+        if moved_s is not None and (reaches_24 or periods.is_extra[rows].any()):
+            by_clock[changing], clock_s[rows] = True, moved_s
+        elif moved_s is not None and _skips_with_clock(midnight_s + clock_s[rows], zone):
+            column.warn(
+                "this day's periods skip the hour that the clocks do, yet stop short of 24: they "
+                "are read as counting from midnight, with a gap",
+                rows[0],
             )
-            if counts[changing] * lengths_s[changing] >= DAY_S or periods.is_extra[rows].any()
-            else None
-        )
-        if walls_s is not None:
-            by_clock[changing], clock_s[rows] = True, walls_s - midnights_s[changing]
     is_late = clock_s >= np.where(by_clock, DAY_S, days_s)[day]
     if (is_wrong := is_late & (np.nan_to_num(column.values) != 0)).any():
         row = int(is_wrong.argmax())
@@ -244,28 +248,32 @@ def _period_stamps(
     return replace(dates, clock_s=clock_s, offset_s=offset_s, length_s=lengths_s[day] * ~is_late)
 
 
-def _clock_numbered_s(wall_s: Ints, is_extra: Bools, values: Floats, zone: tzinfo) -> Ints | None:
-    """The clock's readings on a day when it changes, unless its periods count elapsed time."""
-    clock_s = wall_s - wall_s.min() // DAY_S * DAY_S
-    change, next_change = (np.subtract(*both_instants_s(wall_s + s, zone)) for s in (0, HOUR_S))
-    if (change < 0).any() or (next_change < 0).any():
-        # '2A' after '2' is the first pass through the next hour.
-        return (
-            None
-            if clock_s.max() >= DAY_S
-            else wall_s + HOUR_S * (is_extra & (change == 0) & (next_change < 0))
-        )
-    has_value, is_last = ~np.isnan(values), clock_s >= DAY_S - HOUR_S
-    in_skipped = values[has_value & (change > 0)]
-    if (
-        in_skipped.size
-        and not values[has_value & is_last].any()
-        and (in_skipped.any() or not has_value[is_last].any())
-    ):
+def _autumn_clock_s(midnight_s: int, clock_s: Ints, is_extra: Bools, zone: tzinfo) -> Ints | None:
+    """Each period's time of day, or None if they run to 25 and so count from midnight."""
+    if clock_s.max() >= DAY_S:
+        return None
+    now, next_hour = (changes(midnight_s + clock_s + s, zone) for s in (0, HOUR_S))
+    # '2A' after '2' is the first pass through the next hour.
+    return np.asarray(clock_s + HOUR_S * (is_extra & (now == 0) & (next_hour < 0)))
+
+
+def _spring_clock_s(midnight_s: int, clock_s: Ints, values: Floats, zone: tzinfo) -> Ints | None:
+    """Each period's time of day, or None if it is the last hour that they leave empty."""
+    now, next_hour = (changes(midnight_s + clock_s + s, zone) for s in (0, HOUR_S))
+    has_value = ~np.isnan(values)
+    skipped, last = values[has_value & (now > 0)], values[has_value & (clock_s >= DAY_S - HOUR_S)]
+    if not skipped.size:
+        return clock_s
+    if not last.size or (skipped.any() and not last.any()):
         return None
     # Hours named by their ends may go 1, 3, 4, as the clock does.
-    lacks_hour_before = not has_value[(change == 0) & (next_change > 0)].any()
-    return np.asarray(wall_s - HOUR_S * ((change > 0) & lacks_hour_before & (in_skipped.size > 0)))
+    lacks_hour_before = not has_value[(now == 0) & (next_hour > 0)].any()
+    return np.asarray(clock_s - HOUR_S * ((now > 0) & lacks_hour_before))
+
+
+def _skips_with_clock(wall_s: Ints, zone: tzinfo) -> bool:
+    before, now, after = ((changes(wall_s + s, zone) > 0).any() for s in (HOUR_S, 0, -HOUR_S))
+    return bool(before and after and not now)
 
 
 def _period_lengths_s(counts: Ints, periods: Periods, day: Ints) -> Ints:

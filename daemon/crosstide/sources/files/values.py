@@ -54,7 +54,7 @@ _HUNDREDTHS = {
     **dict.fromkeys(("ct", "cts", "eurocent", "snt"), ("EUR",)),
     **dict.fromkeys(("p", "pence"), ("GBP",)),
     **dict.fromkeys(("øre", "ore"), _CROWNS),
-    **{"öre": ("SEK",), "rp": ("CHF",), "gr": ("PLN",)},
+    **{"öre": ("SEK",), "rp": ("CHF",)},
 }
 _DOLLAR_CODES = {"us": "usd", "a": "aud", "au": "aud", "nz": "nzd", "r": "brl", "s": "sgd"}
 _IN_MEGA = {"k": 1e-3, "m": 1.0, "g": 1e3}
@@ -139,7 +139,9 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
     currencies = list(filter(None, map(_sign, tokens)))
     amounts = list(_AMOUNT.finditer(lowered))
     if not amounts:
-        currencies += [_SHORT_NAMES[token] for token in tokens[-1:] if token in _SHORT_NAMES]
+        # In capitals and with no unit beside them, two letters are rather a country, as RS is.
+        last = [] if re.search(r"\b[A-Z]{2}\s*$", text) else tokens[-1:]
+        currencies += [_SHORT_NAMES[token] for token in last if token in _SHORT_NAMES]
         return Unit(_common(currencies) if holds_prices or is_price(text) else ())
     amount = next((found for found in amounts if found[2]), amounts[-1])
     in_mega, before = _IN_MEGA[amount[1]], lowered[: amount.start()]

@@ -156,6 +156,11 @@ def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
     return first_s, second_s
 
 
+def changes(wall_s: Ints, zone: tzinfo) -> Ints:
+    """1 for each clock reading that is skipped, -1 for one that comes twice, and otherwise 0."""
+    return np.asarray(np.sign(np.subtract(*both_instants_s(wall_s, zone))))
+
+
 def to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZone) -> Ints:
     """NEVER for a row in the skipped hour that is empty or only fills it."""
     values, zone = column.values, taken.zone
@@ -261,18 +266,15 @@ def without_slips(wall_s: Ints, offset_s: Floats) -> Floats:
 
 def ends_to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZone) -> Ints:
     """The end at a clock change is written by the clock before it, or by the clock after it."""
-    changes, just_before = (
-        np.sign(np.subtract(*both_instants_s(wall_s - s, taken.zone))) * np.isnan(offset_s)
-        for s in (0, 1)
-    )
-    opens, closes = (changes != 0) & (just_before == 0), (changes == 0) & (just_before != 0)
+    now, just_before = (changes(wall_s - s, taken.zone) * np.isnan(offset_s) for s in (0, 1))
+    opens, closes = (now != 0) & (just_before == 0), (now == 0) & (just_before != 0)
     is_by_old_clock = np.zeros(wall_s.size, np.bool_)
     for day in np.unique(wall_s[opens | closes] // DAY_S):
         on_day = wall_s // DAY_S == day
-        ends_as_skip_opens = (on_day & opens & (changes > 0) & ~np.isnan(column.values)).any()
+        ends_as_skip_opens = (on_day & opens & (now > 0) & ~np.isnan(column.values)).any()
         repeats_last = (on_day & closes & (just_before < 0)).sum() > (on_day & opens).sum()
         if ends_as_skip_opens or repeats_last:
-            is_by_old_clock |= on_day & ((changes != 0) | (just_before != 0))
+            is_by_old_clock |= on_day & ((now != 0) | (just_before != 0))
     at_s = to_utc_s(wall_s - is_by_old_clock, offset_s, column, taken)
     return np.where(at_s == NEVER, NEVER, at_s + is_by_old_clock)
 
