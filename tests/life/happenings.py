@@ -111,7 +111,10 @@ def correct(life, rng):
 
 
 def reload(life, rng):
-    life.reload(_changes(life, rng), by_restart=rng.random() < 0.25)
+    changes, by_restart = _changes(life, rng), rng.random() < 0.25
+    if changes.get("markets") == (HOME,) and rng.random() < 0.35:
+        life.declare(Outage(**_window(life, rng), link=LINK, available_mw=rng.choice([0, 20])))
+    life.reload(changes, by_restart)
     _go_on(life, rng)
 
 
