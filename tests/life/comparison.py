@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from tests.life.oracle import (
@@ -76,9 +77,17 @@ class RestOfDay:
 
     def best(self, keeping=None):
         """With the running step and products of `keeping`, or else cutting them now."""
+        if self._has_clashing_blocks():
+            return None
         kept_mw = self._running_mw(keeping) if keeping and self.from_s > keeping.start_s else {}
         terms = self.offers, self.products, kept_mw, self.wear_eur_per_mwh
         return most_earned_eur(self.settings, self.cells, self.start, *terms)
+
+    def _has_clashing_blocks(self):
+        """A floor that meets too much headroom. A plan may then give up profit to miss less."""
+        most_mwh = [self.settings.capacity_mwh - c.limits.held_headroom_mwh for c in self.cells]
+        pairs = zip(self.cells, pairwise([*most_mwh, most_mwh[-1]]), strict=True)
+        return any(cell.floor_mwh > min(around) + SLACK_MWH for cell, around in pairs)
 
     def _running_mw(self, plan):
         step = plan.at(self.from_s)
