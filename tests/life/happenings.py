@@ -114,6 +114,8 @@ def reload(life, rng):
     changes, by_restart = _changes(life, rng), rng.random() < 0.25
     if changes.get("markets") == (HOME,) and rng.random() < 0.35:
         life.declare(Outage(**_window(life, rng), link=LINK, available_mw=rng.choice([0, 20])))
+    elif life.settings.forecast and _is_before_gate(life) and rng.random() < 0.3:
+        changes = {"forecast": None}
     life.reload(changes, by_restart)
     _go_on(life, rng)
 
@@ -222,6 +224,10 @@ def _go_on(life, rng):
         rng.choice([outage, block])(life, rng)
 
 
+def _is_before_gate(life):
+    return life.now_s < gate_s(life.today + ONE_DAY)
+
+
 def _window(life, rng):
     now_s, midnight_s = life.now_s, at_hour_s(life.today + ONE_DAY)
     next_quarter_s = now_s + QUARTER_S - now_s % QUARTER_S
@@ -278,6 +284,7 @@ def _changes(life, rng):
         return rng.choice(choices)
     choices += [{"is_bidding": not settings.is_bidding}] * 4
     if f"{HOME}_good" in life.markets.series:
-        is_before_gate = life.now_s < gate_s(life.today + ONE_DAY)
-        choices += [other("forecast", None, None, "good", "wrong")] * (6 if is_before_gate else 1)
+        choices += [other("forecast", None, None, "good", "wrong")] * (
+            6 if _is_before_gate(life) else 1
+        )
     return rng.choice(choices)
