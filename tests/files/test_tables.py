@@ -310,7 +310,7 @@ def test_a_total_in_any_language_is_passed_over_once_the_times_are_named(write, 
     with pytest.raises(InputError, match=r"row 50: .*set time_column, as in 1"):
         read(path)
     assert is_read_as(read(path, time_column=1), ROWS)
-    assert "row 50: a row with no time is passed over" in caplog.text
+    assert "row 50: a row with no date is passed over" in caplog.text
 
 
 def test_a_header_far_down_keeps_its_row_of_units(write):
@@ -373,7 +373,10 @@ def test_part_of_a_spring_day_that_may_be_numbered_by_the_clock_warns(write, cap
     assert "row 26: this day's periods skip the hour that the clocks do" in caplog.text
 
 
-def test_a_title_does_not_date_rows_that_have_dates_further_down(write):
+def test_times_above_the_first_date_take_none_from_a_title(write, caplog):
     lines = [f"{f'{s:%F}' * (not s.hour)};{s:%H:%M};{value}" for s, _, value in ROWS[5:]]
-    with pytest.raises(InputError, match=r"row \d"):
+    with pytest.raises(InputError, match="row 3"):
         read(write(["Week of 2025-01-06", "Date;Time;Price", *lines]))
+    lines[18] = ";23:00;"
+    assert is_read_as(read(write(["Week of 2025-01-06", "Date;Time;Price", *lines])), ROWS[24:])
+    assert "row 3: a row with no date is passed over (18 in all)" in caplog.text

@@ -2,10 +2,9 @@
 
 import json
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from html.parser import HTMLParser
-from itertools import pairwise
 from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
@@ -60,12 +59,8 @@ def read_markup(name: str, text: str) -> list[Grid]:
         return [_market_document(name, root)]
     if root.tag == "Workbook":
         raise InputError(f"{name} is a workbook in Excel 2003's XML: save it as xlsx or CSV")
-    repeated = {
-        child.tag
-        for parent in root.iter()
-        for child, following in pairwise(parent)
-        if child.tag == following.tag
-    }
+    families = {tuple(child.tag for child in parent) for parent in root.iter() if len(parent) > 1}
+    repeated = {tag for tags in families for tag, count in Counter(tags).items() if count > 1}
     try:
         return _record_grids(name, _as_json(root, repeated), "XML")
     except RecursionError:
@@ -81,28 +76,38 @@ def _xml_root(name: str, text: str) -> Element:
     builder, parser = TreeBuilder(), expat.ParserCreate()
     parser.buffer_text = True
     parser.StartDoctypeDeclHandler = refuse
-    parser.StartElementHandler = lambda tag, more: builder.start(tag.rpartition(":")[2], more)
+    parser.StartElementHandler = builder.start
     parser.EndElementHandler = builder.end
     parser.CharacterDataHandler = builder.data
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
         raise InputError(f"{name}, line {error.lineno}: the XML is cut off or damaged") from None
-    return builder.close()
+    root = builder.close()
+    for element in root.iter():
+        if ":" in element.tag:
+            element.tag = element.tag.rpartition(":")[2]
+    return root
 
 
-def _as_json(element: Element, repeated: set[str]) -> Any:
+def _as_json(element: Element, repeated: set[str]) -> dict[str, Any]:
     """A tag that repeats anywhere is a list everywhere, so that a lone record is not lost."""
-    text = (element.text or "").strip()
-    node = {key: value for key, value in element.items() if not key.startswith(("xmlns", "xsi:"))}
-    if not node and not len(element):
-        return text
-    children = defaultdict(list)
+    node: dict[str, Any] = {}
     for child in element:
-        if child.tag != "schema":
-            children[child.tag].append(_as_json(child, repeated))
-    below = {tag: n if tag in repeated or len(n) > 1 else n[0] for tag, n in children.items()}
-    return node | below | ({element.tag: text} if text else {})
+        tag, is_leaf = child.tag, not (len(child) or child.keys())
+        value = (child.text or "") if is_leaf else _as_json(child, repeated)
+        if tag in repeated:
+            node.setdefault(tag, []).append(value)
+        else:
+            node[tag] = value
+    # An inline schema describes the records, and is none itself.
+    node.pop("schema", None)
+    for key, text in element.items():
+        if not key.startswith(("xmlns", "xsi:")):
+            node.setdefault(key, text)
+    if element.text and element.text.strip():
+        node.setdefault(element.tag, element.text)
+    return node
 
 
 def _record_grids(name: str, document: Any, kind: str) -> list[Grid]:
@@ -128,10 +133,12 @@ def _lists(node: Any, key: str, around: _Record) -> Iterator[tuple[list[_Record]
         if items:
             yield [_fields(item, "") for item in items], around | {"list": key}
         for item in node:
-            if isinstance(item, dict) and any(isinstance(v, list | dict) for v in item.values()):
+            if isinstance(item, dict) and not {list, dict}.isdisjoint(map(type, item.values())):
                 yield from _lists(item, key, around)
     elif isinstance(node, dict):
-        texts: _Record = {k: v for k, v in node.items() if isinstance(v, str) and not is_number(v)}
+        texts: _Record = {
+            k: v.strip() for k, v in node.items() if isinstance(v, str) and not is_number(v.strip())
+        }
         around = dict([*(around | texts).items()][-_MOST_TEXTS_AROUND:])
         if records := _zipped(node):
             yield records, around
@@ -166,12 +173,14 @@ def _fields(record: dict[str, Any], prefix: str) -> _Record:
     """Nested names are joined by dots."""
     fields: _Record = {}
     for key, value in record.items():
-        if isinstance(value, dict):
+        if isinstance(value, str):
+            fields[prefix + key] = value.strip()
+        elif isinstance(value, dict):
             fields |= _fields(value, f"{prefix}{key[:100]}."[-200:])
         elif isinstance(value, float):
             fields[prefix + key] = value
         elif not isinstance(value, list):
-            fields[prefix + key] = "" if value is None else str(value).strip()
+            fields[prefix + key] = "" if value is None else str(value)
     return fields
 
 

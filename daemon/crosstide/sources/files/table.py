@@ -99,7 +99,7 @@ def dated_table(
     table = cut_table(grid, is_data, header_from, first)
     fill_down(table.columns[date_column])
     warnings = [
-        f"{grid.name}, {grid.place(at)}: a row with no time is passed over ({len(passed)} in all)"
+        f"{grid.name}, {grid.place(at)}: a row with no date is passed over ({len(passed)} in all)"
         for at in passed[:1]
     ]
     return replace(table, time_columns=named, warnings=tuple(warnings))
@@ -229,7 +229,8 @@ def _data_rows(
     headers = _header_rows(_above(grid, first), header_from)
     has_date = are_dated(grid.columns[date_column][first:])
     is_data: list[bool] = [False] * first + has_date.tolist()
-    passed = []
+    # Times above the first date belong to no known day.
+    passed = [at for at in range(first) if _lacks_only_date(grid.row(at), date_column)]
     for index in (first + np.flatnonzero(~has_date)).tolist():
         row = grid.row(index)
         texts = [cell for cell in row if isinstance(cell, str) and cell]
@@ -248,6 +249,11 @@ def _data_rows(
             advice = SET_FORMAT if re.search(r"\d", date) else advice
             raise InputError(f"{grid.name}, {grid.place(index)}: {problem}{advice}")
     return is_data, passed
+
+
+def _lacks_only_date(row: list[Cell], date_column: int) -> bool:
+    has_time = any(_is_time_of_day(cell) for cell in row if isinstance(cell, str) and cell)
+    return row[date_column] == "" and has_numbers(row) and has_time
 
 
 def _is_note(date: str, texts: list[str]) -> bool:
