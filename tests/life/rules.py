@@ -245,7 +245,7 @@ def _keeps_products_flat(moment, plan):
     if plan.day in moment.sheets or plan.document["status"] == "fallback":
         return
     has_blocks = moment.settings.standing_floor_mwh or any(
-        hasattr(e, "held") for e in moment.events
+        not isinstance(e, Outage) for e in moment.events
     )
     # Quarter-hours at home may be needed to reach a block, or the minimum.
     may_split = has_blocks or plan.document["shortfall_mwh"] or moment.judge.forced
@@ -442,6 +442,8 @@ def _settlements_keep_their_terms(moment):
         elif plan and has_prices and moment.follows("tick"):
             require(new, 5, f"{day} has its prices, and no settlement")
             _is_settled_on_its_terms(moment, plan, sheet, new)
+        elif has_prices and old and new != old and moment.follows("reload"):
+            _is_settled_on_its_terms(moment, plan, sheet, new)
 
 
 def _is_settled_on_its_terms(moment, plan, sheet, new):
@@ -454,7 +456,7 @@ def _is_settled_on_its_terms(moment, plan, sheet, new):
     require(is_right, 5, f"what {plan} delivers is worth {wanted_eur} on its terms: {new}")
     has_other_terms = _market_terms(terms) != _market_terms(moment.settings)
     moment.count(5, "a settlement was right" + ", on terms since dropped" * has_other_terms)
-    if plan.end_s <= moment.now_s:
+    if plan.end_s <= moment.now_s and moment.follows("tick"):
         require(new["status"] == "final", 5, f"{plan.day} is over, and still {new['status']}")
         moment.count(
             5, "a day was settled" + ", with bidding off" * (not moment.settings.is_bidding)

@@ -2,15 +2,33 @@
 
 import pytest
 
-from tests.life.sequences import SEEDS_PER_OPENING, Player, scratch_folder
+from tests.life.sequences import Player, scratch_folder
 
-OPENINGS, SEEDS_OF_EACH = range(10), 4
+# Those at which benchmarks/reverted_fixes.py finds its faults, and neighbours that share their
+# openings. Choose them again when the happenings change.
+SEEDS = [
+    (3, 4, 5),
+    (22, 23),
+    (44,),
+    (61, 62),
+    (100, 102),
+    (124, 125),
+    (160,),
+    (180, 181),
+    (284,),
+    (321,),
+    (362,),
+    (424,),
+    (445,),
+    (504,),
+    (1042,),
+]
 
 
-@pytest.mark.parametrize("opening", OPENINGS)
-def test_no_sequence_breaks_a_rule(opening):
+@pytest.mark.parametrize("seeds", SEEDS, ids=str)
+def test_no_sequence_breaks_a_rule(seeds):
     with scratch_folder() as folder:
         player = Player(folder)
-        for index in range(SEEDS_OF_EACH):
-            player.play(opening * SEEDS_PER_OPENING + index)
+        for seed in seeds:
+            player.play(seed)
     assert player.counts
