@@ -16,15 +16,14 @@ from harness import CASES, case_path, print_table, verdict
 
 from crosstide.config.loader import load_config, with_settings
 from crosstide.config.root import Config
+from crosstide.forecasting.history import Prices
 from crosstide.forecasting.tables import Layout, ratio
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.gather import patient_gatherer
+from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.model.calendar import days_between
 from crosstide.model.series import Series
-from crosstide.planning.fetching import NoArchive
-from crosstide.planning.inputs import Input, Inputs, Origin
-from crosstide.planning.knowledge import Prices
-from crosstide.planning.period import gather_history
-from crosstide.planning.providers import patient_gatherer
-from crosstide.planning.replay import Replay, replay
+from crosstide.replay.backfill import Replay, gather_history, replay
 
 SHARED = CASES.parent
 # The defaults were chosen on these years, and never on the held-out ones.

@@ -16,9 +16,9 @@ from tabulate import tabulate
 
 from crosstide.cli.demo import DEMO_CONFIG
 from crosstide.config.loader import load_config, with_settings
+from crosstide.documents.plan import Revision
 from crosstide.logs import configure_logging
 from crosstide.model.calendar import instant_s
-from crosstide.planning.document import Revision
 from crosstide.service.core import Service, open_service
 from crosstide.service.web.server import HttpServer
 

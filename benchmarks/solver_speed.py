@@ -18,7 +18,7 @@ import bare_highs
 from harness import case_path, print_table, verdict
 
 from crosstide.model.problem import Problem
-from crosstide.planning.rolling import plan_days
+from crosstide.planning.plan import plan_days
 from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp.highs import SETTINGS
 from tests.support.cases import case_problem

@@ -13,16 +13,14 @@ import numpy as np
 import pandas as pd
 
 from crosstide.config.loader import load_config, parse_config, with_settings
+from crosstide.documents.steps import step_columns
 from crosstide.errors import InputError
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.gather import GIVEN_PREFIX, Gatherer, patient_gatherer
 from crosstide.model.arrays import Bools, Ints
 from crosstide.model.series import IntervalError, Series
-from crosstide.planning.fetching import NoArchive
-from crosstide.planning.gathering import GIVEN_PREFIX, Gatherer
-from crosstide.planning.period import gather_history
-from crosstide.planning.providers import patient_gatherer
-from crosstide.planning.replay import replay
-from crosstide.planning.steps import step_columns
-from crosstide.planning.summary import summarise
+from crosstide.replay.backfill import gather_history, replay
+from crosstide.replay.summary import summarise
 from crosstide.sources.files.steps import steps_s, widened_s
 
 ConfigLike = Mapping[str, Any] | str | os.PathLike[str]

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from crosstide.config.loader import load_config, with_settings
 from crosstide.errors import InputError
-from crosstide.planning.fetching import NoArchive
-from crosstide.planning.providers import patient_gatherer
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.gather import patient_gatherer
 from tests.support.plans import HOME_TOML
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "config").glob("*.toml"))

@@ -9,7 +9,7 @@ import standardwebhooks
 from structlog.testing import capture_logs
 
 from crosstide.errors import StoreError
-from crosstide.service.delivery.webhook import signature
+from crosstide.service.outbox.webhook import signature
 from tests.support.deliveries import TODAY, TOMORROW, labels
 from tests.support.driven import make_config
 from tests.support.monitoring import Scrape

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from crosstide.cli.main import main
-from crosstide.planning.summary import summarise
+from crosstide.replay.summary import summarise
 from tests.support.market_history import between, file_config, replayed, synthetic_series
 from tests.support.plans import DAY_PRICES, codes, hours_of, run_json, write_home, write_series
 
@@ -108,7 +108,7 @@ def test_buying_and_selling_prices_keep_their_spread(tmp_path):
     series["ask"] = series["be"][0], series["be"][1] + 12
     config = file_config(tmp_path, series, be={"buy_price": "ask", "sell_price": "be"})
     steps = replayed(config, 20, 20).settlement.expected.problem.steps
-    assert steps.ask_eur_per_mwh[0] - steps.bid_eur_per_mwh[0] == pytest.approx(12)
+    assert steps.market_buy_eur_per_mwh[0] - steps.market_sell_eur_per_mwh[0] == pytest.approx(12)
 
 
 def test_look_ahead_buys_in_a_cheap_evening_for_a_dear_morning(tmp_path, capsys):

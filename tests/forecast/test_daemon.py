@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from crosstide.config.loader import with_settings
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
-from crosstide.planning.summary import summarise
+from crosstide.replay.summary import summarise
 from crosstide.service import control
 from tests.support.desk import TODAY, TOMORROW, column, span
 from tests.support.market_history import (
@@ -162,7 +162,7 @@ def test_a_missing_charge_costs_just_the_energy_that_it_would_have_sold(committe
 
 def test_an_emergency_block_outranks_the_positions(committed):
     committed.tick(TOMORROW, "08:20")
-    block = EmergencyBlock(held=Held(floor_mwh=9), **span(TOMORROW, "12:00", "23:00"))
+    block = EmergencyBlock(blocked=Blocked(floor_mwh=9), **span(TOMORROW, "12:00", "23:00"))
     control.declare(committed.service, block, "", "test")
     plan = committed.plan()
     audit(plan)

@@ -3,8 +3,7 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
-from crosstide.forecasting.day_types import SATURDAY, SUNDAY, WORKING, day_type
-from crosstide.forecasting.daylight import daylight
+from crosstide.forecasting.days import SATURDAY, SUNDAY, WORKING, day_type, daylight
 from crosstide.forecasting.prices import forecast_hours
 from crosstide.forecasting.profiles import typical_day, within_hours
 from crosstide.forecasting.tables import Layout, hourly

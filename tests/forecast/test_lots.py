@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from crosstide.model.positions import Solved, dispatch_of, volume_per_mw
 from crosstide.model.schedule import Schedule
-from crosstide.planning.lots import in_whole_lots
-from crosstide.planning.positions import Solved, dispatch_of, volume_per_mw
-from crosstide.planning.summary import summarise
+from crosstide.replay.summary import summarise
 from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.lots import in_whole_lots
 from tests.support.market_history import file_config, replayed, synthetic_series
 from tests.support.plans import codes
 from tests.support.problems import random_problem

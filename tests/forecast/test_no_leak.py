@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from crosstide.model.calendar import HOUR_S, midnight_s
-from crosstide.planning.positions import Positions
+from crosstide.model.positions import Positions
 from tests.support.driven import BRUSSELS
 from tests.support.market_history import day, file_config, replayed, synthetic_series
 
@@ -59,7 +59,12 @@ def bids(config, last=DAY):
     """Up to the day's end: each step's start, powers, forecast prices and expected room."""
     expected = replayed(config, DAY - 1, last).settlement.expected
     steps = expected.problem.steps
-    rows = [steps.start_s, expected.dispatch.market_mw, steps.ask_eur_per_mwh, steps.export_room_mw]
+    rows = [
+        steps.start_s,
+        expected.dispatch.market_mw,
+        steps.market_buy_eur_per_mwh,
+        steps.export_room_mw,
+    ]
     assert abs(expected.dispatch.market_mw).sum(axis=1).all()
     return np.vstack(rows)[:, : expected.problem.offsets[2]].tolist()
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from crosstide.config.loader import with_settings
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
-from crosstide.planning.terms import for_settlement, terms_of
 from crosstide.service import bidder, control
+from crosstide.trading.terms import for_settlement, terms_of
 from tests.support.desk import TODAY, TOMORROW, Desk, column, span
 from tests.support.driven import make_config
 from tests.support.market_history import day
@@ -37,7 +37,7 @@ def test_a_block_outranks_the_bids_under_a_cycle_cap(open_desk, battery):
     desk = open_desk(battery=battery)
     desk.tick(TODAY, "09:00")
     desk.tick(TOMORROW, "08:20")
-    block = EmergencyBlock(held=Held(floor_mwh=9), **span(TOMORROW, "12:00", "23:00"))
+    block = EmergencyBlock(blocked=Blocked(floor_mwh=9), **span(TOMORROW, "12:00", "23:00"))
     control.declare(desk.service, block, "", "test")
     audit(desk.plan())
     assert column(desk.plan(), "soc_mwh")[11:23] == pytest.approx(10)

@@ -4,7 +4,7 @@ from datetime import date, timedelta
 import pytest
 
 from crosstide.errors import PlanError, StoreError
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
 from crosstide.service import control
 from crosstide.service.core import open_service
@@ -182,7 +182,7 @@ def test_a_fallback_has_no_price_and_no_planned_revenue(tmp_path, clock):
 
 def test_a_block_is_unmet_only_until_the_charge_reaches_it(service, clock):
     control.report_charge(service, 1.0, None, "test")
-    block = EmergencyBlock(start_s=clock(), held=Held(floor_mwh=6, discharge_mw=2))
+    block = EmergencyBlock(start_s=clock(), blocked=Blocked(floor_mwh=6, discharge_mw=2))
     control.declare(service, block, "", "test")
     scrape = Scrape(service)
     assert scrape("measured_soc_mwh") == 1
@@ -249,7 +249,7 @@ def test_failed_solves_and_reviews_show(service, clock, monkeypatch):
         def fail(*_, **__):
             raise error
 
-        monkeypatch.setattr("crosstide.planning.revising.plan_days", fail)
+        monkeypatch.setattr("crosstide.live.revise.plan_days", fail)
         service.tick()
         return Scrape(service)
 

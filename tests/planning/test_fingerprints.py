@@ -5,12 +5,12 @@ import dataclasses
 import pytest
 
 from crosstide.config.series import FileSpec
-from crosstide.model.blocking import Held
+from crosstide.inputs.required import required_series
+from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
 from crosstide.model.problem import MarketTerms
 from crosstide.planning import fingerprints
 from crosstide.planning.fingerprints import fingerprint
-from crosstide.planning.needs import needs_of
 from tests.support.driven import make_config
 
 WINDOWS = {"hours": ["17:00-20:00"], "dates": ["2026-03-10"], "months": [3], "weekdays": "mon"}
@@ -21,14 +21,14 @@ CONFIG = make_config(
         "GB": {"price": 9, "route": "nemo", "gate_closure": "10:50", "product_minutes": 60},
     },
 )
-EVENTS = [Outage(start_s=1), EmergencyBlock(start_s=1, end_s=2, held=Held(floor_mwh=3))]
+EVENTS = [Outage(start_s=1), EmergencyBlock(start_s=1, end_s=2, blocked=Blocked(floor_mwh=3))]
 # As version 0.1.0 stored them.
 RELEASED = {
     "196351bc1e1bcf54": CONFIG.battery,
     "bcc3fffe68610fcf": CONFIG.markets,
     "253bb0f39ecf7357": CONFIG.links,
     "5082fb7524c6909d": CONFIG.blocking,
-    "45e9371adbba0743": needs_of(CONFIG),
+    "45e9371adbba0743": required_series(CONFIG),
     "8e17b72ee03d1e1f": EVENTS,
     "5e7a11ea384434ff": (MarketTerms("GB", (0,), 0.975, 0.0, 60),),
     "b399ea20fce7d997": CONFIG.planning.solver_options,

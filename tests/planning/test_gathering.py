@@ -3,10 +3,10 @@ from datetime import date
 import pytest
 
 from crosstide.errors import InputError
-from crosstide.planning.fetching import NoArchive
-from crosstide.planning.needs import needs_of
-from crosstide.planning.provenance import describe_inputs, input_notices
-from crosstide.planning.providers import patient_gatherer
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.gather import patient_gatherer
+from crosstide.inputs.report import describe_inputs, input_notices
+from crosstide.inputs.required import required_series
 from crosstide.sources.provider import Query
 from tests.support.driven import make_config
 from tests.support.plans import write_series
@@ -125,7 +125,7 @@ def test_zones_follow_from_the_markets_along_a_route():
     }
     links = {"a": {"capacity_mw": entsoe, "flow": entsoe}, "b": {"capacity_mw": 1, "flow": entsoe}}
     queries = {
-        need.name: need.query for need in needs_of(make_config(markets=markets, links=links))
+        need.name: need.query for need in required_series(make_config(markets=markets, links=links))
     }
     assert queries["links.a.flow"] == Query("schedule", "BE", "NL")
     assert queries["links.b.flow"] == Query("schedule", "NL", "GB")

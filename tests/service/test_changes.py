@@ -5,10 +5,10 @@ from datetime import date
 import pytest
 
 from crosstide.errors import InputError, PlanError
+from crosstide.live import revise
 from crosstide.model.events import Outage
-from crosstide.planning import revising
 from crosstide.service.control import declare, report_charge
-from crosstide.service.oneoff import preview, publish
+from crosstide.service.publish_day import preview, publish
 from tests.support.driven import make_config
 from tests.support.plans import DAY_PRICES, audit, codes, write_series
 
@@ -75,17 +75,17 @@ def test_a_battery_made_smaller_than_its_charge_is_taken_to_be_full(start, clock
 
 
 def test_a_fallback_is_restated_when_its_cause_changes(start, clock, prices, monkeypatch):
-    solve, faults = revising.plan_days, ["no solution"]
+    solve, faults = revise.plan_days, ["no solution"]
 
     def fail_unless_holding(problem, *rest):
-        if problem.steps.ask_eur_per_mwh[0].max() != 1:
+        if problem.steps.market_buy_eur_per_mwh[0].max() != 1:
             raise PlanError(faults[-1])
         return solve(problem, *rest)
 
     service = start(markets={"BE": {"price": prices(DAY_PRICES)}})
     clock.set("2026-03-10 20:00")
     assert "prices for 2026-03-11 are missing" in service.tick()[1]["warnings"][0]["message"]
-    monkeypatch.setattr(revising, "plan_days", fail_unless_holding)
+    monkeypatch.setattr(revise, "plan_days", fail_unless_holding)
     prices(DAY_PRICES * 2)
     for fault in ("no solution", "the plan failed its check"):
         faults.append(fault)

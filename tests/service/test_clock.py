@@ -10,7 +10,7 @@ from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.events import Outage
 from crosstide.service.control import declare, report_charge, withdraw
 from crosstide.service.daemon import Daemon
-from crosstide.service.oneoff import publish
+from crosstide.service.publish_day import publish
 from crosstide.service.setpoint import current_charge_mwh
 from tests.support.driven import make_config
 from tests.support.plans import write_series

@@ -8,7 +8,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from crosstide.errors import InputError, StoreError
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.calendar import iso_utc
 from crosstide.model.events import EmergencyBlock, Outage
 from crosstide.service.control import declare, report_charge, withdraw
@@ -115,7 +115,9 @@ def test_a_link_outage_closes_the_link_even_where_capacity_is_reserved(start, cl
 
 def test_an_emergency_block_is_reached_as_fast_as_can_be(service, clock):
     clock.set("2026-03-10 18:30")
-    block = declare(service, EmergencyBlock(start_s=clock(), held=Held(floor_mwh=8)), "", "test")
+    block = declare(
+        service, EmergencyBlock(start_s=clock(), blocked=Blocked(floor_mwh=8)), "", "test"
+    )
     rest = after(plan_of(service), "2026-03-10 18:30")
     assert rest[0]["power_mw"] == -5
     assert min(step["soc_mwh"] for step in rest[1:]) == pytest.approx(9)
@@ -161,7 +163,7 @@ def test_any_run_of_events_keeps_past_steps_the_balance_and_the_chain(start, clo
             answer = report_charge(service, rng.uniform(0, 10), None, "test")
         else:
             outage = Outage(**window, link=rng.choice([None, "nemo"]), available_mw=rng.random())
-            block = EmergencyBlock(**window, held=Held(floor_mwh=rng.uniform(1, 9)))
+            block = EmergencyBlock(**window, blocked=Blocked(floor_mwh=rng.uniform(1, 9)))
             answer = declare(service, rng.choice([outage, block]), "", "test")
         past = [step for step in before["steps"] if step["end"] <= iso_utc(clock())]
         plan = plan_of(service, day)

@@ -6,13 +6,13 @@ from datetime import date
 import pytest
 
 from crosstide.cli.main import main
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.flow_direction import compare
+from crosstide.inputs.gather import patient_gatherer
 from crosstide.logs import configure_logging
 from crosstide.model.calendar import HOUR_S, days_between
 from crosstide.model.series import Series
-from crosstide.planning.fetching import NoArchive
-from crosstide.planning.flow_direction import compare
-from crosstide.planning.providers import patient_gatherer
-from crosstide.service.intake import Intake
+from crosstide.service.fetch import Intake
 from crosstide.store.live import LiveStore
 from tests.support.driven import BRUSSELS
 from tests.support.plans import write_series
@@ -157,7 +157,7 @@ def test_check_says_which_way_the_schedule_runs(
     providers, clock, tmp_path, capsys, monkeypatch, sign, is_metered, status, words
 ):
     monkeypatch.setattr("crosstide.clock.system_clock", clock)
-    monkeypatch.setattr("crosstide.planning.providers.system_clock", clock)
+    monkeypatch.setattr("crosstide.inputs.gather.system_clock", clock)
     providers["elia"].set_flow("GB", FLOW_MW.scaled(sign))
     if not is_metered:
         providers["elexon"].withdraw("BE", *SEASON)

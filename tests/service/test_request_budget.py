@@ -7,10 +7,10 @@ from datetime import time
 
 import pytest
 
+from crosstide.inputs.gather import patient_gatherer
 from crosstide.model.calendar import DAY_S, HOUR_S, day_of
 from crosstide.model.series import Series
-from crosstide.planning.providers import patient_gatherer
-from crosstide.service.intake import Intake
+from crosstide.service.fetch import Intake
 from crosstide.sources.provider import Query
 from crosstide.store.live import LiveStore
 from tests.support.driven import BRUSSELS, brussels_s
@@ -196,7 +196,7 @@ def test_quick_reviews_leave_a_public_provider_on_its_timetable(
 
 
 def test_a_command_asks_at_once_whatever_the_daemon_last_saw(providers, store, clock, monkeypatch):
-    monkeypatch.setattr("crosstide.planning.providers.system_clock", clock)
+    monkeypatch.setattr("crosstide.inputs.gather.system_clock", clock)
     config = providers.config(HOME_ONLY)
     tomorrow = Intake(config, store, clock).fetch().days[1]
     providers["energy_charts"].publish_at = time(0)

@@ -10,8 +10,7 @@ import pytest
 from crosstide.errors import PlanError
 from crosstide.model import check
 from crosstide.model.check import check_dispatch
-from crosstide.model.dispatch import Dispatch
-from crosstide.model.problem import MarketTerms
+from crosstide.model.problem import Dispatch, MarketTerms
 from tests.support.problems import make_battery, make_problem
 
 PRICES = [[10, 20, 30], [40, 50, 60]]

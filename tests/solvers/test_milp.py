@@ -43,7 +43,7 @@ def test_the_default_gap_does_not_hide_needless_throughput(seed):
     battery = make_battery(
         capacity_mwh=2.44, discharge_mw=0.5, charge_efficiency=0.8, power_limits_at="cells"
     )
-    problem = make_problem(ask, battery, bid_eur_per_mwh=bid)
+    problem = make_problem(ask, battery, market_sell_eur_per_mwh=bid)
     by_milp, by_dp = (plan(problem, 2.0, options) for options in (MILP, SolverOptions("dp")))
     assert_allclose(abs(by_milp.power_mw).sum(), abs(by_dp.power_mw).sum())
 

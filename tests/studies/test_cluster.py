@@ -83,7 +83,7 @@ def test_a_worker_killed_midway_changes_no_result(desk, launch, tmp_path):
 
 
 def test_a_scheduler_that_is_not_there(desk, monkeypatch):
-    monkeypatch.setattr("crosstide.studies.cluster.CONNECT_TIMEOUT_S", 0.2)
+    monkeypatch.setattr("crosstide.studies.cases.cluster.CONNECT_TIMEOUT_S", 0.2)
     status, _, err = desk.command("study", "scenarios", "--scheduler", f"127.0.0.1:{free_port()}")
     assert status == 1
     assert "cannot reach the Dask scheduler" in err

@@ -1,8 +1,8 @@
 import pytest
 
-from crosstide.config.economics import Economics
-from crosstide.studies.curves import first_crossing, round_steps
-from crosstide.studies.finance import CashFlows, life_years
+from crosstide.config.planning import Economics
+from crosstide.studies.cases.curves import first_crossing, round_steps
+from crosstide.studies.cases.indices import CashFlows, life_years
 from tests.support.problems import make_battery
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from crosstide.model.calendar import days_between
-from crosstide.studies.montecarlo import Resampler
+from crosstide.studies.questions.montecarlo import Resampler
 from tests.support.studies import BATTERY, LIFE
 
 YEAR = days_between(date(2029, 1, 1), date(2029, 12, 31))

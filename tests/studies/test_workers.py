@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from crosstide.studies.workers import LocalWorkers
+from crosstide.studies.cases.workers import LocalWorkers
 from tests.support.studies import once_a_worker_has_joined
 
 SQUARES = [n * n for n in range(20)]

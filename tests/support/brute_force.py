@@ -36,8 +36,8 @@ def _moves(problem, step, grain_mwh):
     out_of = battery.discharge_efficiency * battery.inverter_efficiency
     rent = np.array([market.rent_eur_per_mwh for market in problem.markets])
     line = np.array([market.efficiency for market in problem.markets])
-    buy = (steps.ask_eur_per_mwh[:, step] + rent) / line
-    sell = (steps.bid_eur_per_mwh[:, step] - rent) * line
+    buy = (steps.market_buy_eur_per_mwh[:, step] + rent) / line
+    sell = (steps.market_sell_eur_per_mwh[:, step] - rent) * line
     amounts = np.arange(round(battery.capacity_mwh / grain_mwh) + 1) * grain_mwh
     for cells_mwh in map(np.array, product(amounts, repeat=len(problem.markets))):
         if cells_mwh[np.isnan(buy + sell)].any():

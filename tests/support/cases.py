@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 
 from crosstide.cli.history import gather_period, history_gatherer
 from crosstide.config.loader import load_config
-from crosstide.planning.replay import plannable_problem
+from crosstide.replay.backfill import plannable_problem
 from crosstide.solvers.interface import SolverOptions, roll, solve
 from crosstide.store.history import HistoryStore
 from tests.support.problems import objective_eur, scale_eur

@@ -2,9 +2,9 @@
 
 from datetime import date
 
+from crosstide.documents.plan import Revision
 from crosstide.model.calendar import HOUR_S, day_span_s, iso_utc
-from crosstide.planning.document import Revision
-from crosstide.service.delivery.courier import Courier
+from crosstide.service.outbox.courier import Courier
 from crosstide.store.documents import DAY_TOTALS
 from crosstide.store.live import LiveStore
 from tests.support.driven import BRUSSELS, DrivenClock, make_config

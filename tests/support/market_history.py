@@ -5,11 +5,10 @@ from datetime import date, timedelta
 import numpy as np
 
 from crosstide.config.loader import parse_config
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.gather import patient_gatherer
 from crosstide.model.calendar import iso_utc, midnight_s
-from crosstide.planning.fetching import NoArchive
-from crosstide.planning.period import gather_history
-from crosstide.planning.providers import patient_gatherer
-from crosstide.planning.replay import replay
+from crosstide.replay.backfill import gather_history, replay
 from tests.support.driven import BRUSSELS
 
 FIRST_DAY = date(2026, 2, 2)

@@ -36,7 +36,7 @@ def make_problem(prices, battery=None, *, markets=None, minutes=60, days=1, room
         **{f"blocked_{name}": 0 for name in ("charge_mw", "discharge_mw")},
     }
     per_link = dict.fromkeys(("import_room_mw", "export_room_mw", "link_capacity_mw"), room_mw)
-    per_market = dict.fromkeys(("ask_eur_per_mwh", "bid_eur_per_mwh"), prices)
+    per_market = dict.fromkeys(("market_buy_eur_per_mwh", "market_sell_eur_per_mwh"), prices)
     groups = [
         (per_step, (count,)),
         (per_link | {"link_flow_mw": 0}, (links, count)),
@@ -94,7 +94,7 @@ def random_problem(seed, *, coupled=False, days=1, most_steps=24):
         markets=markets,
         minutes=minutes,
         days=days,
-        bid_eur_per_mwh=ask - rng.choice([0, 0, 0, 3, -2]),
+        market_sell_eur_per_mwh=ask - rng.choice([0, 0, 0, 3, -2]),
         import_room_mw=rooms[0],
         export_room_mw=rooms[1],
         **_random_blocks(rng, battery, count),

@@ -3,7 +3,7 @@
 import re
 from datetime import date
 
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.calendar import iso_utc
 from crosstide.model.events import EmergencyBlock
 from crosstide.service.control import declare
@@ -46,7 +46,7 @@ def at(time, day=TODAY):
 
 
 def call_block(service, start, end, **held):
-    block = EmergencyBlock(start_s=at(start), end_s=at(end), held=Held(**held))
+    block = EmergencyBlock(start_s=at(start), end_s=at(end), blocked=Blocked(**held))
     return declare(service, block, "", "test")
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from crosstide.config.loader import parse_config, with_settings
 from crosstide.model.calendar import DAY_S, ONE_DAY, day_of, day_span_s
 from crosstide.model.series import Series
-from crosstide.service.intake import Intake
+from crosstide.service.fetch import Intake
 from tests.support import standin_keyless as keyless
 from tests.support.standin import BRUSSELS
 from tests.support.standin_entsoe import EntsoeStandIn

@@ -34,9 +34,9 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from crosstide.cli.history import gather_period, history_gatherer
-    from crosstide.planning.replay import replay
-    from crosstide.planning.steps import step_columns
-    from crosstide.planning.summary import summarise
+    from crosstide.documents.steps import step_columns
+    from crosstide.replay.backfill import replay
+    from crosstide.replay.summary import summarise
     from crosstide.store.history import HistoryStore
 
     config = configured(args)
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_summary(summary: Mapping[str, Any]) -> None:
-    from crosstide.planning.summary import FORECAST_NOTE, FORESIGHT_NOTE
+    from crosstide.replay.summary import FORECAST_NOTE, FORESIGHT_NOTE
 
     label = " (synthetic data)" if summary["synthetic"] else ""
     print(f"Backfill from {summary['from']} to {summary['to']}{label}\n")

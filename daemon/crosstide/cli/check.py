@@ -12,7 +12,7 @@ from crosstide.errors import CrosstideError, InputError
 
 if TYPE_CHECKING:
     from crosstide.config.root import Config
-    from crosstide.planning.gathering import Gatherer
+    from crosstide.inputs.gather import Gatherer
 
 
 def register(commands: Commands) -> None:
@@ -21,12 +21,12 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from crosstide.clock import system_clock
+    from crosstide.inputs.cache import NoArchive
+    from crosstide.inputs.gather import patient_gatherer
+    from crosstide.inputs.inspection import inspect_sources
+    from crosstide.inputs.required import is_synthetic
     from crosstide.logs import configure_logging
     from crosstide.model.calendar import day_of
-    from crosstide.planning.fetching import NoArchive
-    from crosstide.planning.inspection import inspect_sources
-    from crosstide.planning.needs import is_synthetic
-    from crosstide.planning.providers import patient_gatherer
 
     configure_logging(args.log_level, "text")
     config = configured(args)
@@ -69,7 +69,7 @@ def _add_directions(findings: list[dict[str, Any]], gatherer: "Gatherer", today:
 def _probed_channels(config: "Config") -> list[dict[str, Any]]:
     if not (config.mqtt or config.webhooks):
         return []
-    from crosstide.service.delivery.probe import probe_channels
+    from crosstide.service.outbox.probe import probe_channels
 
     return probe_channels(config)
 

@@ -35,7 +35,7 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     prepare_process(args)
-    from crosstide.planning.needs import is_synthetic
+    from crosstide.inputs.required import is_synthetic
 
     config = configured(args)
     if not is_synthetic(config):
@@ -61,7 +61,7 @@ def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) ->
     from datetime import timedelta
 
     from crosstide.clock import system_clock
-    from crosstide.config.bidding import Bidding
+    from crosstide.config.planning import Bidding
     from crosstide.errors import CrosstideError
     from crosstide.logs import configure_logging
     from crosstide.model.calendar import ONE_DAY, day_of, days_between, midnight_s

@@ -5,14 +5,13 @@ import sys
 
 from crosstide.clock import system_clock
 from crosstide.config.root import Config
+from crosstide.inputs.cache import Archive, query_label
+from crosstide.inputs.gather import Gatherer, patient_gatherer
+from crosstide.inputs.series import Inputs
 from crosstide.logs import configure_logging
 from crosstide.model.calendar import day_of
 from crosstide.model.series import Series
-from crosstide.planning.fetching import Archive, query_label
-from crosstide.planning.gathering import Gatherer
-from crosstide.planning.inputs import Inputs
-from crosstide.planning.period import gather_history
-from crosstide.planning.providers import patient_gatherer
+from crosstide.replay.backfill import gather_history
 from crosstide.sources.provider import Query, SourceError
 
 _CHATTY = ("debug", "info")

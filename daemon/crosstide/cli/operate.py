@@ -1,13 +1,13 @@
 """Commands for a running daemon: status, setpoint, audit, soc, outage and block."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from crosstide.cli import operate_text as text
 from crosstide.cli.options import Commands, Run, add_command, amount
-from crosstide.cli.terminal import print_json
+from crosstide.cli.terminal import print_json, print_paragraph, print_table
 from crosstide.errors import CrosstideError
+from crosstide.service.web.phrases import direction, event_phrase
 
 if TYPE_CHECKING:
     from crosstide.cli.client import Client
@@ -83,21 +83,21 @@ def _add_ending(actions: Commands, name: str, summary: str, folder: str) -> None
         actions,
         "list",
         f"list the {folder} in force or still to come",
-        lambda args: _read(args, f"/{folder}", lambda reply: text.print_events(reply[folder])),
+        lambda args: _read(args, f"/{folder}", lambda reply: print_events(reply[folder])),
     )
 
 
 def _status(args: argparse.Namespace) -> None:
-    _read(args, "/status", text.print_status)
+    _read(args, "/status", print_status)
 
 
 def _setpoint(args: argparse.Namespace) -> None:
-    _read(args, "/setpoint", text.print_setpoint)
+    _read(args, "/setpoint", print_setpoint)
 
 
 def _audit(args: argparse.Namespace) -> None:
     before = "" if args.before is None else f"&before={args.before}"
-    _read(args, f"/audit?limit={args.limit}{before}", text.print_audit)
+    _read(args, f"/audit?limit={args.limit}{before}", print_audit)
 
 
 def _report_charge(args: argparse.Namespace) -> None:
@@ -124,7 +124,7 @@ def _write(
     args: argparse.Namespace, method: str, path: str, body: dict[str, Any] | None = None
 ) -> None:
     reply = _client(args).write(method, path, body)
-    (print_json if args.json else text.print_change)(reply)
+    (print_json if args.json else print_change)(reply)
     if error := reply.get("replan_error"):
         raise CrosstideError(f"it is stored, so do not repeat it; but replanning failed: {error}")
 
@@ -133,3 +133,104 @@ def _client(args: argparse.Namespace) -> "Client":
     from crosstide.cli.client import Client
 
     return Client(args)
+
+
+Reply = Mapping[str, Any]
+
+
+def print_status(status: Reply) -> None:
+    state = "stalled" if status["stalled"] else "ready" if status["ready"] else "not ready"
+    label = " (synthetic data)" if status["synthetic"] else ""
+    print(f"crosstide {status['version']} is {state}{label}\n")
+    for name, value in _status_lines(status):
+        print_paragraph(value, f"{name:<13}")
+
+
+def print_setpoint(setpoint: Reply) -> None:
+    power_mw = setpoint["power_mw"]
+    if power_mw is None:
+        print(f"There is no setpoint: {setpoint['day']} has no plan yet.")
+        return
+    label = " (synthetic data)" if setpoint["synthetic"] else ""
+    print(f"{power_mw:g} MW, {direction(power_mw)}, until {setpoint['valid_until']}{label}")
+    markets = ", ".join(f"{name} {mw:g} MW" for name, mw in setpoint["markets_mw"].items())
+    print_paragraph(f"{markets}. The charge is then {setpoint['end_soc_mwh']:g} MWh.")
+    print(f"From revision {setpoint['revision']} of {setpoint['day']} ({setpoint['status']}).")
+
+
+def print_events(events: Sequence[Reply]) -> None:
+    for event in events:
+        print_paragraph(_event(event))
+    if not events:
+        print("There are none.")
+
+
+def print_audit(trail: Reply) -> None:
+    rows = [
+        (str(entry["id"]), entry["at"], entry["actor"], entry["action"], _change(entry["detail"]))
+        for entry in trail["entries"]
+    ]
+    if not rows:
+        print("The audit trail has no entries.")
+        return
+    print_table(rows, ("Id", "Time", "Actor", "Action", "Detail"), align="rllll")
+    if trail["next"]:
+        print(f"\nFor older entries, add --before {rows[-1][0]}.")
+
+
+def print_change(reply: Reply) -> None:
+    print_paragraph(_change(reply))
+    for plan in reply["revisions"]:
+        print(f"Replanned {plan['day']}: revision {plan['revision']} ({plan['status']})")
+    for sheet in reply.get("bid_revisions", ()):
+        print(f"New bids for {sheet['day']}: revision {sheet['revision']} ({sheet['status']})")
+    if not reply["revisions"] and not reply["replan_error"]:
+        print("No plan had to change.")
+    for warning in reply.get("warnings", ()):
+        print_paragraph(f"Warning: {warning}.")
+
+
+def _change(detail: Reply) -> str:
+    if "kind" in detail:
+        return _event(detail)
+    if "measured_at" in detail:
+        return f"Charge of {detail['soc_mwh']:g} MWh, measured at {detail['measured_at']}"
+    return ", ".join(f"{key} {value!r}" for key, value in detail.items())
+
+
+def _event(event: Reply) -> str:
+    window = f"from {event['start']} until {event['end'] or 'further notice'}"
+    when = f"ended at {event['withdrawn_at']}" if event["withdrawn_at"] else window
+    note = f" ({event['note']})" if event["note"] else ""
+    return f"{event['kind'].capitalize()} {event['id']}: {event_phrase(event)}, {when}{note}"
+
+
+def _status_lines(status: Reply) -> Iterator[tuple[str, str]]:
+    yield "Today", _plan(status["today"])
+    yield "Tomorrow", _plan(status["tomorrow"])
+    yield "Started", status["started_at"]
+    yield "Last review", status["last_review_at"] or "none has finished"
+    if status["review_error"]:
+        yield "Review", f"FAILED: {status['review_error']}"
+    if status["reload_error"]:
+        yield "Reload", f"REFUSED: {status['reload_error']}"
+    yield "Writes", "on" if status["writes_enabled"] else "off: no token is set"
+    for source in status["sources"]:
+        state = f"FAILING: {source['failure']}" if source["failure"] else "ok"
+        yield "Source", f"{source['source']}, {source['series']}: {state}"
+    for queue in status["deliveries"]:
+        state = f"{queue['pending']} waiting" if queue["pending"] else "up to date"
+        error = f"; FAILING: {queue['last_error']}" if queue["last_error"] else ""
+        yield "Delivery", f"{queue['channel']}: {state}{error}"
+    for queue in status["parked_deliveries"]:
+        kept = f"{queue['pending']} kept until {queue['kept_until']}"
+        yield "Delivery", f"{queue['channel']}: no longer configured; {kept}"
+    for event in (*status["outages"], *status["blocks"]):
+        yield "Open", _event(event)
+
+
+def _plan(plan: Reply | None) -> str:
+    if plan is None:
+        return "no plan yet"
+    name = f"{plan['day']}, revision {plan['revision']}, {plan['status']}"
+    return f"{name}: {plan['revenue_eur']:,.2f} EUR, {plan['cycles']:.2f} cycles"

@@ -13,7 +13,7 @@ from crosstide.errors import CrosstideError, InputError
 
 if TYPE_CHECKING:
     from crosstide.config.root import Config
-    from crosstide.planning.gathering import Gatherer
+    from crosstide.inputs.gather import Gatherer
 
 
 def register(commands: Commands) -> None:
@@ -32,10 +32,10 @@ def register(commands: Commands) -> None:
 def run(args: argparse.Namespace) -> None:
     from crosstide.cli.plan_text import print_plan
     from crosstide.clock import system_clock
+    from crosstide.inputs.cache import NoArchive
+    from crosstide.inputs.gather import patient_gatherer
     from crosstide.logs import configure_logging
     from crosstide.model.calendar import ONE_DAY, day_of
-    from crosstide.planning.fetching import NoArchive
-    from crosstide.planning.providers import patient_gatherer
 
     config = configured(args)
     configure_logging(args.log_level)
@@ -55,8 +55,8 @@ def _preview(
     config: "Config", gatherer: "Gatherer", wanted: date, args: argparse.Namespace
 ) -> dict[str, Any]:
     from crosstide.clock import system_clock
-    from crosstide.service.oneoff import preview
     from crosstide.service.planner import Planner
+    from crosstide.service.publish_day import preview
     from crosstide.store.live import LIVE_FILE, LiveStore
 
     with contextlib.ExitStack() as stack:
@@ -72,7 +72,7 @@ def _publish(
     config: "Config", gatherer: "Gatherer", wanted: date, args: argparse.Namespace
 ) -> dict[str, Any]:
     from crosstide.service.core import open_service
-    from crosstide.service.oneoff import publish
+    from crosstide.service.publish_day import publish
 
     if args.solver == "dp":
         raise InputError("--solver dp cannot go with --publish: live plans stay on the MILP")

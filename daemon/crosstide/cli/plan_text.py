@@ -7,7 +7,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from crosstide.cli.terminal import print_notes, print_paragraph, print_table
-from crosstide.planning.summary import FORESIGHT_NOTE
+from crosstide.replay.summary import FORESIGHT_NOTE
 
 _ORIGINS = {
     "initial": "the configured initial charge",

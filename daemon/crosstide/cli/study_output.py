@@ -7,10 +7,10 @@ from crosstide.cli.terminal import print_notes, print_paragraph, print_table
 from crosstide.config.root import Config
 from crosstide.errors import InputError
 from crosstide.output import write_atomically
-from crosstide.planning.replay import Replay
-from crosstide.studies.findings import Findings
-from crosstide.studies.indices import Row
-from crosstide.studies.wording import caveats, days_text
+from crosstide.replay.backfill import Replay
+from crosstide.studies.cases.indices import Row
+from crosstide.studies.reports.findings import Findings
+from crosstide.studies.reports.wording import caveats, days_text
 
 
 def require_writable(*paths: Path | None) -> None:
@@ -23,13 +23,13 @@ def require_writable(*paths: Path | None) -> None:
 
 
 def write_report(path: Path, findings: Findings, config: Config, provenance: Row) -> None:
-    from crosstide.studies.report import render_report
+    from crosstide.studies.reports.report import render_report
 
     write_atomically(path, render_report(findings, config, provenance))
 
 
 def write_backfill_report(path: Path, result: Replay, summary: Row) -> None:
-    from crosstide.studies.overview import backfill_findings
+    from crosstide.studies.questions.overview import backfill_findings
 
     write_report(path, backfill_findings(result, summary), result.config, summary)
 

@@ -12,21 +12,21 @@ from crosstide.cli.study_output import print_findings, require_writable, write_r
 from crosstide.cli.terminal import print_json, progress
 from crosstide.config.root import Config
 from crosstide.config.series import FileSpec
+from crosstide.inputs.series import Inputs
 from crosstide.output import csv_text, write_atomically
-from crosstide.planning.inputs import Inputs
 from crosstide.store.history import HistoryStore
-from crosstide.studies.bench import Bench
-from crosstide.studies.blocking import study_blocking
-from crosstide.studies.findings import Findings
-from crosstide.studies.island import study_island
-from crosstide.studies.montecarlo import study_montecarlo
-from crosstide.studies.overview import study_indices
-from crosstide.studies.paper import render_page, study_paper
-from crosstide.studies.rent import study_rent
-from crosstide.studies.reservation import study_reservation
-from crosstide.studies.scenarios import study_scenarios
-from crosstide.studies.sweep import Axis, study_sweep
-from crosstide.studies.workers import LocalWorkers, Workers, available_cores
+from crosstide.studies.cases.bench import Bench
+from crosstide.studies.cases.workers import LocalWorkers, Workers, available_cores
+from crosstide.studies.paper.comparison import render_page, study_paper
+from crosstide.studies.questions.blocking import study_blocking
+from crosstide.studies.questions.island import study_island
+from crosstide.studies.questions.montecarlo import study_montecarlo
+from crosstide.studies.questions.overview import study_indices
+from crosstide.studies.questions.rent import study_rent
+from crosstide.studies.questions.reservation import study_reservation
+from crosstide.studies.questions.scenarios import study_scenarios
+from crosstide.studies.questions.sweep import Axis, study_sweep
+from crosstide.studies.reports.findings import Findings
 
 _STUDIES: dict[str, Callable[[Bench, argparse.Namespace], Findings]] = {
     "indices": lambda bench, args: study_indices(bench),
@@ -75,7 +75,7 @@ def _gather(config: Config, store: HistoryStore, args: argparse.Namespace) -> In
 @contextlib.contextmanager
 def _workers(config: Config, args: argparse.Namespace) -> Iterator[Workers]:
     if args.scheduler is not None:
-        from crosstide.studies.cluster import connected
+        from crosstide.studies.cases.cluster import connected
 
         with connected(args.scheduler) as workers:
             yield workers

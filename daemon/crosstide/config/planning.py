@@ -1,4 +1,4 @@
-"""The `[planning]` table."""
+"""The `[planning]`, `[bidding]` and `[economics]` tables."""
 
 from typing import Annotated, Self
 
@@ -35,3 +35,18 @@ class Planning(Settings):
     @property
     def solver_options(self) -> SolverOptions:
         return SolverOptions(self.solver, self.time_limit_s, self.mip_gap)
+
+
+class Bidding(Settings):
+    enabled: Annotated[bool, Field(strict=True)] = False
+
+
+Share = Annotated[float, Field(strict=True, ge=0, lt=1)]
+
+
+class Economics(Settings):
+    # A year, as a fraction: 0.07 is 7%.
+    discount_rate: Share = 0.07
+    fixed_cost_eur_per_year: NonNegative = 0.0
+    # The share of its trading result that the battery loses each year, to ageing or competition.
+    decline_per_year: Share = 0.0

@@ -9,13 +9,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from pydantic import Field, model_validator
 
-from crosstide.config.bidding import Bidding
 from crosstide.config.daemon import Daemon
 from crosstide.config.delivery import Mqtt, Webhooks
-from crosstide.config.economics import Economics
 from crosstide.config.island import Island, island_faults
 from crosstide.config.markets import Link, Market, Name
-from crosstide.config.planning import Planning
+from crosstide.config.planning import Bidding, Economics, Planning
 from crosstide.config.series import Timezone
 from crosstide.config.sources import Sources
 from crosstide.model.battery import Battery

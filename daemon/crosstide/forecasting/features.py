@@ -10,8 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from crosstide.forecasting.day_types import SATURDAY, SUNDAY, WORKING, day_types, likeness
-from crosstide.forecasting.daylight import daylight
+from crosstide.forecasting.days import SATURDAY, SUNDAY, WORKING, day_types, daylight, likeness
 from crosstide.forecasting.tables import HOURS
 from crosstide.model.arrays import Floats
 

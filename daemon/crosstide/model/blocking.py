@@ -60,7 +60,7 @@ DateWindow = Annotated[tuple[date, date], BeforeValidator(_date_window)]
 _SOME = Field(min_length=1)
 
 
-class Held(Settings):
+class Blocked(Settings):
     """Energy and power held back from trading."""
 
     floor_mwh: NonNegative = 0.0
@@ -73,7 +73,7 @@ class Held(Settings):
         return np.array([self.floor_mwh, self.headroom_mwh, self.charge_mw, self.discharge_mw])
 
 
-class Block(Held):
+class Block(Blocked):
     """A standing block. It applies where all its given windows agree, on the local clock."""
 
     name: str = ""
@@ -84,7 +84,7 @@ class Block(Held):
 
     @model_validator(mode="after")
     def _names_an_amount(self) -> Self:
-        if not self.model_fields_set & set(Held.model_fields):
+        if not self.model_fields_set & set(Blocked.model_fields):
             raise ValueError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw")
         return self
 

@@ -11,8 +11,7 @@ import numpy as np
 from crosstide.errors import PlanError
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.calendar import iso_utc
-from crosstide.model.dispatch import Dispatch
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Dispatch, Problem
 
 RELATIVE_TOLERANCE = 1e-6
 
@@ -26,7 +25,7 @@ def energy_tolerance_mwh(problem: Problem) -> float:
 
 def check_dispatch(problem: Problem, start_soc_mwh: float, dispatch: Dispatch) -> None:
     """Raise PlanError, naming the rule and the step, unless the dispatch can be carried out."""
-    shape = problem.steps.ask_eur_per_mwh.shape
+    shape = problem.steps.market_buy_eur_per_mwh.shape
     shapes = (dispatch.market_mw.shape, dispatch.soc_mwh.shape, dispatch.revenue_eur.shape)
     if shapes != (shape, shape[1:], shape[1:]):
         raise PlanError("the plan failed its check: it does not cover every market and step")
@@ -80,7 +79,10 @@ class _Audit:
     def _market_faults(self) -> Faults:
         revenue_eur, turnover_eur = np.zeros((2, self.hours.size))
         for index, market in enumerate(self.problem.markets):
-            ask, bid = self.steps.ask_eur_per_mwh[index], self.steps.bid_eur_per_mwh[index]
+            ask, bid = (
+                self.steps.market_buy_eur_per_mwh[index],
+                self.steps.market_sell_eur_per_mwh[index],
+            )
             power_mw, closed = self.dispatch.market_mw[index], np.isnan(ask + bid)
             yield f"it trades in {market.name} with no price", closed & (power_mw != 0)
             if market.product_minutes:
@@ -157,7 +159,9 @@ class _Audit:
     def _most_mw(self, battery_mw: Floats, room_mw: Floats) -> Floats:
         total_mw = np.zeros_like(battery_mw)
         for index, market in enumerate(self.problem.markets):
-            closed = np.isnan(self.steps.ask_eur_per_mwh[index] + self.steps.bid_eur_per_mwh[index])
+            closed = np.isnan(
+                self.steps.market_buy_eur_per_mwh[index] + self.steps.market_sell_eur_per_mwh[index]
+            )
             total_mw += np.where(closed, 0, room_mw[list(market.links)].min(0, initial=np.inf))
         most_mw: Floats = np.minimum(battery_mw, total_mw)
         return most_mw

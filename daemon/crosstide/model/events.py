@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crosstide.model.arrays import Bools, Floats, Ints
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.calendar import SLOT_S
 
 
@@ -34,7 +34,7 @@ class Outage(Window):
 class EmergencyBlock(Window):
     """Capacity held back on top of the configured blocks."""
 
-    held: Held
+    blocked: Blocked
 
 
 Event = Outage | EmergencyBlock

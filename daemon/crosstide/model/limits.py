@@ -12,8 +12,8 @@ from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block
 from crosstide.model.calendar import HOUR_S, SLOT_S, wall_clock_s
 from crosstide.model.events import EmergencyBlock, Event, available_mw
-from crosstide.model.grid import Grid
 from crosstide.model.problem import Problem
+from crosstide.model.series import Grid
 
 # A day ends within reach of every window that opens in the next 48 hours.
 _FORESIGHT_SLOTS = 192
@@ -32,7 +32,7 @@ class Limits:
     @cached_property
     def blocked(self) -> Floats:
         """(4, n) The floor, headroom, charging power and discharging power held back."""
-        return self.grid.most(self._held)
+        return self.grid.most(self._blocked_slots)
 
     def power_mw(self) -> Floats:
         """(2, n) The charging and discharging limits at the meter."""
@@ -46,10 +46,10 @@ class Limits:
         """(2, n) The floor and ceiling at the end of each step. Blocks outrank end targets."""
         battery, last = self.battery, self.grid.offsets[1:] - 1
         # A step must start inside its block, and that start is the end of the step before.
-        held_mwh = np.maximum(self.blocked[:2], np.roll(self.blocked[:2], -1, axis=1))
-        held_mwh[:, last] = np.maximum(self.blocked[:2, last], self._held_at_midnights_mwh())
-        floor = np.minimum(battery.min_soc_mwh + held_mwh[0], battery.capacity_mwh)
-        ceiling = np.maximum(battery.capacity_mwh - held_mwh[1], floor)
+        blocked_mwh = np.maximum(self.blocked[:2], np.roll(self.blocked[:2], -1, axis=1))
+        blocked_mwh[:, last] = np.maximum(self.blocked[:2, last], self._blocked_at_midnights_mwh())
+        floor = np.minimum(battery.min_soc_mwh + blocked_mwh[0], battery.capacity_mwh)
+        ceiling = np.maximum(battery.capacity_mwh - blocked_mwh[1], floor)
         if least_end_mwh is not None:
             floor[last] = np.clip(least_end_mwh, floor[last], ceiling[last])
         if most_end_mwh is not None:
@@ -66,14 +66,14 @@ class Limits:
         return wall_clock_s(self._slots_s, self.zone)
 
     @cached_property
-    def _held(self) -> Floats:
-        held = np.zeros((4, self._slots_s.size))
+    def _blocked_slots(self) -> Floats:
+        amounts = np.zeros((4, self._slots_s.size))
         for block in self.blocks:
-            held += block.amounts[:, None] * (block.is_always or block.applies(self._clock_s))
+            amounts += block.amounts[:, None] * (block.is_always or block.applies(self._clock_s))
         for event in self.events:
             if isinstance(event, EmergencyBlock):
-                held += event.held.amounts[:, None] * event.touches(self._slots_s)
-        return held
+                amounts += event.blocked.amounts[:, None] * event.touches(self._slots_s)
+        return amounts
 
     @cached_property
     def _power_mw(self) -> Floats:
@@ -82,18 +82,18 @@ class Limits:
             [[battery.charge_mw], [battery.discharge_mw]], self._available_mw(None)
         )
         scale = [[battery.charge_limit_scale], [battery.discharge_limit_scale]]
-        power_mw: Floats = np.maximum(rating_mw - self._held[2:], 0) * scale
+        power_mw: Floats = np.maximum(rating_mw - self._blocked_slots[2:], 0) * scale
         return power_mw
 
     def _available_mw(self, link: str | None) -> Floats:
         return available_mw(self.events, link, self._slots_s, self._slots_s + SLOT_S)
 
-    def _held_at_midnights_mwh(self) -> Floats:
+    def _blocked_at_midnights_mwh(self) -> Floats:
         """(2, days) The floor and headroom from which every coming window can still be reached."""
         midnights = self.grid.slot_edges[self.grid.offsets[1:]]
-        held_mwh: Floats = self._held[:2, midnights]
-        if not np.diff(self._held[:2]).any():
-            return held_mwh
+        blocked_mwh: Floats = self._blocked_slots[:2, midnights]
+        if not np.diff(self._blocked_slots[:2]).any():
+            return blocked_mwh
         to_cells = np.array([[self.battery.meter_to_cells], [1 / self.battery.cells_to_meter]])
         # Tomorrow is taken to have steps as long as today's.
         for width in np.unique(self.grid.slots_per_step).tolist():
@@ -101,8 +101,8 @@ class Limits:
             ahead = midnights[days, None, None] + np.arange(_FORESIGHT_SLOTS).reshape(-1, width)
             step_mwh = (self._power_mw * to_cells)[:, ahead].min(-1) * width * SLOT_S / HOUR_S
             movable_mwh = np.cumsum(step_mwh, axis=-1) - step_mwh
-            held_mwh[:, days] = (self._held[:2, ahead].max(-1) - movable_mwh).max(-1)
-        return held_mwh
+            blocked_mwh[:, days] = (self._blocked_slots[:2, ahead].max(-1) - movable_mwh).max(-1)
+        return blocked_mwh
 
 
 def blocked_unavailable_mw(problem: Problem, events: Sequence[Event]) -> Floats:
@@ -114,3 +114,18 @@ def blocked_unavailable_mw(problem: Problem, events: Sequence[Event]) -> Floats:
         steps.blocked_discharge_mw - np.minimum(battery.discharge_mw, left_mw),
     )
     return lacking_mw.clip(min=0.0)
+
+
+def link_room_mw(
+    flow_mw: Floats, capacity_mw: Floats, reserved_mw: float, available_mw: Floats
+) -> Floats:
+    """The room in one direction, given the expected flow and the capacity in that direction.
+
+    Where either is unknown only the reservation is left. An outage caps the capacity, the flow
+    and the reservation alike.
+    """
+    flow_mw = np.clip(flow_mw, -available_mw, available_mw)
+    room_mw: Floats = np.fmax(
+        np.minimum(capacity_mw, available_mw) - flow_mw, np.minimum(reserved_mw, available_mw)
+    )
+    return room_mw

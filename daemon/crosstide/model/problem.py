@@ -42,8 +42,8 @@ class Steps:
     # Start on the local clock, in seconds; only its place within the hour is meaningful.
     clock_s: Ints
     # (m, n) At the market, in euros and after the floor. NaN where unknown: the market is closed.
-    ask_eur_per_mwh: Floats
-    bid_eur_per_mwh: Floats
+    market_buy_eur_per_mwh: Floats
+    market_sell_eur_per_mwh: Floats
     # The battery's own limits, less what is blocked or out of service.
     charge_limit_mw: Floats
     discharge_limit_mw: Floats
@@ -91,19 +91,22 @@ class Problem:
     @cached_property
     def is_open(self) -> Bools:
         """(m, n) Whether the market has both its prices."""
-        return ~(np.isnan(self.steps.ask_eur_per_mwh) | np.isnan(self.steps.bid_eur_per_mwh))
+        return ~(
+            np.isnan(self.steps.market_buy_eur_per_mwh)
+            | np.isnan(self.steps.market_sell_eur_per_mwh)
+        )
 
     @cached_property
     def buy_eur_per_mwh(self) -> Floats:
         """(m, n) The cost of a MWh at the meter, after rent and link losses; 0 where closed."""
         rent, efficiency = self._route_terms
-        return np.where(self.is_open, (self.steps.ask_eur_per_mwh + rent) / efficiency, 0.0)
+        return np.where(self.is_open, (self.steps.market_buy_eur_per_mwh + rent) / efficiency, 0.0)
 
     @cached_property
     def sell_eur_per_mwh(self) -> Floats:
         """(m, n) What a MWh at the meter earns, after rent and link losses; 0 where closed."""
         rent, efficiency = self._route_terms
-        return np.where(self.is_open, (self.steps.bid_eur_per_mwh - rent) * efficiency, 0.0)
+        return np.where(self.is_open, (self.steps.market_sell_eur_per_mwh - rent) * efficiency, 0.0)
 
     @cached_property
     def buy_limit_mw(self) -> Floats:
@@ -126,7 +129,7 @@ class Problem:
     @cached_property
     def holds_previous(self) -> Bools:
         """(m, n) Whether the step is in the same product as the step before, so must equal it."""
-        holds = np.zeros(self.steps.ask_eur_per_mwh.shape, dtype=bool)
+        holds = np.zeros(self.steps.market_buy_eur_per_mwh.shape, dtype=bool)
         for index, market in enumerate(self.markets):
             if market.product_minutes:
                 holds[index] = self.steps.clock_s % (market.product_minutes * 60) != 0
@@ -210,3 +213,30 @@ class Problem:
         """A route has the least room of its links."""
         limits = [np.vstack([battery_mw, room_mw[list(m.links)]]).min(0) for m in self.markets]
         return np.where(self.is_open, limits, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """A solver's own account of its answer, which the check then recomputes."""
+
+    # (m, n) Power per market at the meter, positive when discharging.
+    market_mw: Floats
+    # (n,) The charge at the end of each step.
+    soc_mwh: Floats
+    # (n,) Before wear.
+    revenue_eur: Floats
+    # Per day: the solver's name, the time it took, and the relative gap that it proved.
+    solvers: tuple[str, ...]
+    solve_s: Floats
+    gap: Floats
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(
+            market_mw=np.concatenate([part.market_mw for part in parts], axis=1),
+            soc_mwh=np.concatenate([part.soc_mwh for part in parts]),
+            revenue_eur=np.concatenate([part.revenue_eur for part in parts]),
+            solvers=tuple(name for part in parts for name in part.solvers),
+            solve_s=np.concatenate([part.solve_s for part in parts]),
+            gap=np.concatenate([part.gap for part in parts]),
+        )

@@ -9,8 +9,7 @@ import numpy as np
 
 from crosstide.model.arrays import Floats
 from crosstide.model.check import check_dispatch, energy_tolerance_mwh
-from crosstide.model.dispatch import Dispatch
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Dispatch, Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""From inputs to a checked plan, and the roll from day to day."""
+"""Inputs in; a checked schedule out."""

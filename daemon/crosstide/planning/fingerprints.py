@@ -17,17 +17,17 @@ from pydantic import BaseModel
 from crosstide.config.markets import Link, Market
 from crosstide.config.planning import Planning
 from crosstide.config.series import FileSpec, ProviderSpec
+from crosstide.inputs.required import RequiredSeries
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.battery import Battery
-from crosstide.model.blocking import Block, Held
+from crosstide.model.blocking import Block, Blocked
 from crosstide.model.events import EmergencyBlock, Outage
 from crosstide.model.problem import MarketTerms, Problem, Steps
-from crosstide.planning.needs import Need
 from crosstide.solvers.interface import SolverOptions
 from crosstide.sources.provider import Query
 
-_HELD = "floor_mwh headroom_mwh charge_mw discharge_mw"
-# Each class's released name, then its released fields. Never edit a row.
+_AMOUNTS = "floor_mwh headroom_mwh charge_mw discharge_mw"
+# Each class's released name, then its released fields. `old:new` is a renamed field.
 _RELEASED: dict[type, str] = {
     Battery: "Battery capacity_mwh min_soc_mwh initial_soc_mwh charge_mw discharge_mw"
     " power_limits_at charge_efficiency discharge_efficiency inverter_efficiency"
@@ -38,19 +38,20 @@ _RELEASED: dict[type, str] = {
     Link: "Link capacity_mw import_capacity_mw efficiency flow wind wind_share reserved_mw"
     " realised_flow from_zone to_zone",
     Planning: "Planning price_floor_eur_per_mwh end_soc_mwh min_end_soc_mwh lookahead_hours",
-    Held: f"Held {_HELD}",
-    Block: f"Block {_HELD} name months weekdays hours dates",
+    Blocked: f"Held {_AMOUNTS}",
+    Block: f"Block {_AMOUNTS} name months weekdays hours dates",
     FileSpec: "FileSpec file column timezone scale date_order decimal from_zone to_zone kind",
     ProviderSpec: "ProviderSpec source scale zone from_zone to_zone kind",
-    Need: "Need name specs query purpose",
+    RequiredSeries: "Need name specs query purpose",
     Query: "Query item zone to_zone currency",
     Outage: "Outage start_s end_s link available_mw",
-    EmergencyBlock: "EmergencyBlock start_s end_s held",
+    EmergencyBlock: "EmergencyBlock start_s end_s held:blocked",
     MarketTerms: "MarketTerms name links efficiency rent_eur_per_mwh product_minutes",
     SolverOptions: "SolverOptions name time_limit_s mip_gap",
 }
 _RELEASED_STEPS = (
-    "start_s end_s clock_s ask_eur_per_mwh bid_eur_per_mwh charge_limit_mw discharge_limit_mw"
+    "start_s end_s clock_s market_buy_eur_per_mwh market_sell_eur_per_mwh"
+    " charge_limit_mw discharge_limit_mw"
     " import_room_mw export_room_mw link_flow_mw link_capacity_mw soc_floor_mwh soc_ceiling_mwh"
     " blocked_floor_mwh blocked_headroom_mwh blocked_charge_mw blocked_discharge_mw"
 )
@@ -77,10 +78,10 @@ def spelling(value: object) -> str:
 
 
 def counted_fields(value: Any, without: Collection[str] = ()) -> dict[str, Any]:
-    released = _RELEASED[type(value)].split()[1:]
+    released = {w.split(":")[-1]: w.split(":")[0] for w in _RELEASED[type(value)].split()[1:]}
     later = (name for name, default in _defaults(value) if getattr(value, name) != default)
     names = dict.fromkeys([*released, *later])
-    return {name: getattr(value, name) for name in names if name not in without}
+    return {released.get(name, name): getattr(value, name) for name in names if name not in without}
 
 
 def counted_arrays(problem: Problem) -> dict[str, Floats | Ints]:

@@ -6,24 +6,21 @@ from dataclasses import replace
 from datetime import date
 
 from crosstide.config.root import Config
-from crosstide.forecasting.history import Method
+from crosstide.forecasting.forecaster import Forecaster, method_notices
+from crosstide.forecasting.history import History, Method
+from crosstide.inputs.report import Notice
 from crosstide.model.calendar import HOUR_S, ONE_DAY, midnight_s
-from crosstide.model.dispatch import Dispatch
 from crosstide.model.events import Event
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Dispatch, Problem
 from crosstide.model.schedule import Schedule
-from crosstide.planning.building import build_problem
-from crosstide.planning.forecast import method_notices
-from crosstide.planning.knowledge import Known
-from crosstide.planning.outlook import Outlook
-from crosstide.planning.provenance import Notice
-from crosstide.planning.rolling import Progress
+from crosstide.planning.build import build_problem
+from crosstide.planning.plan import Progress
 from crosstide.solvers.interface import SolverOptions, solve
 
 
 def plan_looking_ahead(
     config: Config,
-    known: Known,
+    known: History,
     problem: Problem,
     start_soc_mwh: float,
     options: SolverOptions,
@@ -31,11 +28,11 @@ def plan_looking_ahead(
     progress: Progress = lambda days: None,
 ) -> tuple[Schedule, list[Notice]]:
     """Day by day on known prices, each day with forecasts of what follows it."""
-    outlook = Outlook(config, known, problem.days[0], problem.days[-1])
+    forecaster = Forecaster(config, known, problem.days[0], problem.days[-1])
     parts = []
     methods: Counter[tuple[str, Method]] = Counter()
     for index, day in enumerate(problem.days):
-        forecast = outlook.beyond(day)
+        forecast = forecaster.beyond(day)
         methods.update(forecast.methods.items())
         ahead = within_horizon(config, day, build_problem(config, forecast.inputs, events))
         horizon = Problem.join([problem.slice_days(index, index + 1), ahead])

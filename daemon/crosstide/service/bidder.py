@@ -7,22 +7,22 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import BIDS, Sheet, better_forecast, forecast_digests, is_open
+from crosstide.documents.plan import Document, Revision
 from crosstide.errors import PlanError, SupersededError
+from crosstide.forecasting.forecaster import Forecaster
+from crosstide.inputs.report import credits_of
+from crosstide.inputs.series import Inputs
+from crosstide.live.charge import day_start, same_charge, storable_mwh
+from crosstide.live.state import DayState
 from crosstide.model.calendar import day_of
 from crosstide.model.problem import Problem
-from crosstide.planning.bid_sheet import BIDS, Sheet, better_forecast, forecast_digests, is_open
-from crosstide.planning.bids import bidding_horizon, plan_bids
-from crosstide.planning.continuity import day_start, same_charge, storable_mwh
-from crosstide.planning.document import Document, Revision
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
-from crosstide.planning.inputs import Inputs
-from crosstide.planning.outlook import Outlook
-from crosstide.planning.provenance import credits_of
-from crosstide.planning.situation import Situation
-from crosstide.planning.terms import terms_of
 from crosstide.service.commits import Commits
 from crosstide.service.settler import unsettled_sheets
 from crosstide.store.live import LiveStore
+from crosstide.trading.bids import bidding_horizon, plan_bids
+from crosstide.trading.terms import terms_of
 
 log = structlog.get_logger()
 
@@ -48,21 +48,19 @@ class Bidder:
             if not (sheet.basis.get("is_binding") or is_open(config, day, sheet, now_s)):
                 documents.add_to_basis(sheet, BIDS, is_binding=True)
 
-    def review(self, config: Config, situation: Situation, asked_s: float) -> list[str]:
+    def review(self, config: Config, state: DayState, asked_s: float) -> list[str]:
         """Publish a sheet for the situation's day, if a new one is due. Gives any failure."""
-        day = situation.day
-        current = self.store.documents.latest(day, BIDS) if situation.is_bidding else None
-        if not situation.takes_bids or situation.current:
+        day = state.day
+        current = self.store.documents.latest(day, BIDS) if state.is_bidding else None
+        if not state.takes_bids or state.current:
             by_the_clock = current and replace(current, basis={})
-            gate = [is_open(config, day, by_the_clock, at_s) for at_s in (asked_s, situation.now_s)]
+            gate = [is_open(config, day, by_the_clock, at_s) for at_s in (asked_s, state.now_s)]
             if not current or gate != [True, False]:
                 return []
             # It has closed since the review was asked for, and the caller may need to know.
-            situation = replace(
-                situation, config=config, inputs=Inputs((day,), {}), has_fetched=False
-            )
+            state = replace(state, config=config, inputs=Inputs((day,), {}), has_fetched=False)
         try:
-            if sheet := next_sheet(situation, current):
+            if sheet := next_sheet(state, current):
                 self._publish(config, day, sheet, current)
         except PlanError as error:
             if self._last_complaint != (day, str(error)):
@@ -84,37 +82,35 @@ class Bidder:
             self.commits.add_sheet(sheet)
 
 
-def undeliverable(situation: Situation) -> list[str]:
+def undeliverable(state: DayState) -> list[str]:
     """Between the gate and the first plan, nothing else says that binding bids cannot be met."""
-    if situation.commitment is None or situation.current:
+    if state.commitment is None or state.current:
         return []
-    battery = situation.config.battery
-    soc_mwh = storable_mwh(
-        battery, day_start(battery, situation.previous, situation.measurement)[0]
-    )
-    if situation.commitment.in_full(situation.whole_day, soc_mwh):
+    battery = state.config.battery
+    soc_mwh = storable_mwh(battery, day_start(battery, state.previous, state.measurement)[0])
+    if state.commitment.in_full(state.whole_day, soc_mwh):
         return []
-    return [f"the bids for {situation.day} are binding, and can no longer be delivered in full"]
+    return [f"the bids for {state.day} are binding, and can no longer be delivered in full"]
 
 
-def next_sheet(situation: Situation, current: Revision | None) -> Revision | None:
+def next_sheet(state: DayState, current: Revision | None) -> Revision | None:
     """None where the current sheet is still the best. Raises PlanError if there can be none.
 
     A published sheet will bind, so it follows settings and events even with bidding switched off.
     """
-    config, day = situation.config, situation.day
-    is_informed = config.bidding.enabled and situation.has_fetched
+    config, day = state.config, state.day
+    is_informed = config.bidding.enabled and state.has_fetched
     if current is None and not is_informed:
         return None
-    forecast = Outlook(config, situation.history, day, day).before_gate(day)
+    forecast = Forecaster(config, state.history, day, day).before_gate(day)
     # Unlike a replay, the daemon knows whether the day's capacities are out yet.
-    forecast, series = forecast.with_capacities(situation.inputs), forecast_digests(config)
+    forecast, series = forecast.with_capacities(state.inputs), forecast_digests(config)
     if current:
         forecast, series = better_forecast(config, forecast, current, is_informed)
     elif set(forecast.methods.values()) == {"none"}:
         raise NoForecastError("no market has recent prices or a price_forecast")
-    horizon = bidding_horizon(config, forecast.inputs, situation.events)
-    soc_mwh, origin = day_start(config.battery, situation.previous, situation.measurement)
+    horizon = bidding_horizon(config, forecast.inputs, state.events)
+    soc_mwh, origin = day_start(config.battery, state.previous, state.measurement)
     soc_mwh = storable_mwh(config.battery, soc_mwh)
     lots_mw = [market.lot_mw for market in config.markets.values()]
     basis = {
@@ -122,17 +118,17 @@ def next_sheet(situation: Situation, current: Revision | None) -> Revision | Non
             config.battery, horizon.markets, lots_mw, config.gate_closure_s(day)
         ),
         "inputs": fingerprint(forecast.methods, *_arrays(horizon)),
-        "event": fingerprint(*situation.events),
+        "event": fingerprint(*state.events),
     }
     reason = _reason(config, current, basis, soc_mwh, origin)
     if not reason:
         return None
-    schedule = plan_bids(config, horizon, soc_mwh, situation.options)
-    credits = situation.previous.document["credits"] if situation.previous else []
-    credits = sorted({*credits, *credits_of(situation.inputs)})
-    sheet = Sheet(config, forecast, schedule, origin, situation.events, credits)
+    schedule = plan_bids(config, horizon, soc_mwh, state.options)
+    credits = state.previous.document["credits"] if state.previous else []
+    credits = sorted({*credits, *credits_of(state.inputs)})
+    sheet = Sheet(config, forecast, schedule, origin, state.events, credits)
     number = current.document["revision"] + 1 if current else 1
-    return sheet.revision(number, reason, situation.now_s, basis | {"series": series})
+    return sheet.revision(number, reason, state.now_s, basis | {"series": series})
 
 
 def _reason(

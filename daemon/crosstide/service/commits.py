@@ -6,9 +6,9 @@ from datetime import date
 
 import structlog
 
+from crosstide.documents.bid_sheet import BIDS
+from crosstide.documents.plan import Document, Revision
 from crosstide.errors import SupersededError
-from crosstide.planning.bid_sheet import BIDS
-from crosstide.planning.document import Document, Revision
 from crosstide.store.live import LiveStore
 
 _LOGGED = ("day", "revision", "status", "reason", "synthetic")

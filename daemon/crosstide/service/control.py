@@ -4,12 +4,12 @@ from typing import Any
 
 import structlog
 
+from crosstide.documents.bid_sheet import BIDS
+from crosstide.documents.plan import Document
 from crosstide.errors import CrosstideError, InputError
+from crosstide.live.charge import Measurement, charge_mwh, span_s
 from crosstide.model.calendar import HOUR_S, iso_utc
 from crosstide.model.events import Event, Outage
-from crosstide.planning.bid_sheet import BIDS
-from crosstide.planning.continuity import Measurement, charge_mwh, span_s
-from crosstide.planning.document import Document
 from crosstide.service.core import Service
 from crosstide.service.reviews import Review
 from crosstide.service.setpoint import running_plan
@@ -66,7 +66,7 @@ def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, 
             raise InputError("end: must be after the start, and in the future")
         if isinstance(event, Outage) and event.link not in (None, *links):
             raise InputError(f"link: there is no link {event.link!r} (links: {', '.join(links)})")
-        if not isinstance(event, Outage) and not event.held.amounts.any():
+        if not isinstance(event, Outage) and not event.blocked.amounts.any():
             raise InputError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw above zero")
         with service.store.transaction():
             detail = operations.describe_event(operations.add_event(event, note)) or {}

@@ -9,17 +9,16 @@ import structlog
 
 from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import BIDS
+from crosstide.documents.plan import Document
 from crosstide.errors import CrosstideError, InputError
+from crosstide.inputs.required import home_keys, is_synthetic
+from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import ONE_DAY, day_of, iso_utc
-from crosstide.planning.bid_sheet import BIDS
-from crosstide.planning.document import Document
-from crosstide.planning.inputs import Inputs
-from crosstide.planning.needs import home_keys, is_synthetic
 from crosstide.secrets import read_secret, redact
-from crosstide.service.background import fetch_promised
-from crosstide.service.delivery.courier import Courier
-from crosstide.service.intake import Intake
+from crosstide.service.fetch import Intake, fetch_promised
 from crosstide.service.memory import Heap
+from crosstide.service.outbox.courier import Courier
 from crosstide.service.planner import Planner
 from crosstide.service.reviews import Reviews
 from crosstide.service.setpoint import current_charge_mwh

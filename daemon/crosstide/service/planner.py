@@ -12,23 +12,23 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import forecast_digests
+from crosstide.documents.plan import Revision
 from crosstide.errors import InputError, PlanError, SupersededError
+from crosstide.forecasting.history import History
+from crosstide.inputs.required import is_synthetic
+from crosstide.inputs.series import Inputs
+from crosstide.live.changes import has_new_charge, reason_to_revise
+from crosstide.live.rest_of_day import RestOfDay
+from crosstide.live.revise import next_revision
+from crosstide.live.state import DayState
+from crosstide.live.stopgap import needs_revising, stopgap
 from crosstide.model.calendar import ONE_DAY, SLOT_S, day_of, days_between
-from crosstide.planning.basis import has_new_charge, reason_to_revise
-from crosstide.planning.bid_sheet import forecast_digests
-from crosstide.planning.document import Revision
-from crosstide.planning.inputs import Inputs
-from crosstide.planning.knowledge import Known
-from crosstide.planning.needs import is_synthetic
-from crosstide.planning.positions import differ_between
-from crosstide.planning.remainder import Remainder
-from crosstide.planning.revising import next_revision
-from crosstide.planning.situation import Situation
-from crosstide.planning.stopgap import needs_revising, stopgap
+from crosstide.model.positions import differ_between
 from crosstide.service.bidder import Bidder, undeliverable
 from crosstide.service.commits import Commits
+from crosstide.service.days import Days
 from crosstide.service.settler import Settler
-from crosstide.service.situations import Situations
 from crosstide.service.timekeeper import ClockError, Timekeeper
 from crosstide.store.live import LiveStore
 
@@ -61,7 +61,7 @@ class _Draft:
     numbers: dict[date, int] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
     # The last day that was reached.
-    last: Situation | None = None
+    last: DayState | None = None
 
 
 class Planner:
@@ -77,30 +77,28 @@ class Planner:
         # What `safeguard` saw last, so that it does nothing twice.
         self._guarded: object = None
         self.refuse_other_history(config)
-        self.situations = self._situations(config)
+        self.days = self._days(config)
 
     @property
     def config(self) -> Config:
-        return self.situations.config
+        return self.days.config
 
     def configure(self, config: Config) -> None:
         """History stays for the series that are configured as before."""
         with self.commits.lock:
             before, after = forecast_digests(self.config), forecast_digests(config)
-            history = self.situations.history.items()
+            history = self.days.history.items()
             kept = {name: each for name, each in history if after.get(name) == before.get(name, "")}
-            self.situations = replace(self._situations(config), history=kept)
+            self.days = replace(self._days(config), history=kept)
             self.commits.note_word(supersedes=True)
 
     def take(
-        self, config: Config, fetched: Inputs, history: Known, promised: Mapping[date, Inputs]
+        self, config: Config, fetched: Inputs, history: History, promised: Mapping[date, Inputs]
     ) -> None:
         """Inputs fetched across a reload may be for other series, and are dropped."""
         with self.commits.lock:
             if config is self.config:
-                self.situations = replace(
-                    self.situations, fetched=fetched, history=history, promised=promised
-                )
+                self.days = replace(self.days, fetched=fetched, history=history, promised=promised)
 
     def refuse_other_history(self, config: Config) -> None:
         """Plans chain only onto plans with the same days, and real ones only onto real ones."""
@@ -128,10 +126,10 @@ class Planner:
         """Publish what is solved, or else a stopgap, wherever the setpoint cannot wait."""
         with self.commits.lock:
             draft = self._draft
-            state = self.commits.words, draft.now_s, [*draft.revisions]
-            if state == self._guarded or self.commits.is_closed:
+            seen = self.commits.words, draft.now_s, [*draft.revisions]
+            if seen == self._guarded or self.commits.is_closed:
                 return
-            self._guarded = state
+            self._guarded = seen
             if not self.timekeeper.why_wrong(self._clock()):
                 self._commit_urgent(draft.revisions if self._is_fresh(draft) else {})
 
@@ -141,17 +139,17 @@ class Planner:
         first = max(day, day_of(now_s, self.config.zone)) + ONE_DAY
         for row in reversed(documents.days(first)):
             later = date.fromisoformat(row["day"])
-            situation = self.situations.of(later, now_s, documents.last_before(later))
-            revision = self._revise(situation, Findings())
+            state = self.days.load_day(later, now_s, documents.last_before(later))
+            revision = self._revise(state, Findings())
             self.commits.add_plans([revision] if revision else [])
 
-    def _situations(self, config: Config) -> Situations:
+    def _days(self, config: Config) -> Days:
         commits = self.commits
         # Live plans stay on the MILP, whatever backfills use.
         options = replace(
             config.planning.solver_options, name="milp", is_superseded=lambda: commits.is_superseded
         )
-        return Situations(config, options, self._store)
+        return Days(config, options, self._store)
 
     def _review(self, asked_s: float) -> Findings:
         draft = self._solve_days(lead_s=0, gives_up=True)
@@ -165,7 +163,7 @@ class Planner:
             findings.failures += self.bidder.review(config, last, asked_s)
             if last.day not in draft.revisions:
                 findings.warnings += undeliverable(last)
-        self._settler.review(self.situations, draft.now_s)
+        self._settler.review(self.days, draft.now_s)
         return findings
 
     def _solve_days(self, lead_s: int, gives_up: bool) -> _Draft:
@@ -177,13 +175,13 @@ class Planner:
                 raise ClockError(why)
             self.commits.is_superseded = False
             self.bidder.seal(self.config, now_s)
-            situations = self.situations
+            days = self.days
             self._draft = draft = _Draft(self.commits.words, now_s)
-        days, previous = self._days(now_s)
-        for day in days:
-            draft.last = situation = situations.of(day, now_s, previous)
-            revision = self._revise(situation.in_effect_after(lead_s), draft.findings)
-            previous = revision or situation.current
+        dates, previous = self._dates(now_s)
+        for day in dates:
+            draft.last = state = days.load_day(day, now_s, previous)
+            revision = self._revise(state.in_effect_after(lead_s), draft.findings)
+            previous = revision or state.current
             with self.commits.lock:
                 if revision:
                     draft.revisions[day] = revision
@@ -192,7 +190,7 @@ class Planner:
                     break
         return draft
 
-    def _days(self, now_s: int) -> tuple[list[date], Revision | None]:
+    def _dates(self, now_s: int) -> tuple[list[date], Revision | None]:
         """Any missed days, today and tomorrow; and the plan before them."""
         today = day_of(now_s, self.config.zone)
         last, first = self._store.documents.last_before(today), today
@@ -200,13 +198,13 @@ class Planner:
             first = date.fromisoformat(last.document["day"]) + ONE_DAY
         return days_between(max(first, today - timedelta(MOST_MISSED_DAYS)), today + ONE_DAY), last
 
-    def _revise(self, situation: Situation, findings: Findings) -> Revision | None:
+    def _revise(self, state: DayState, findings: Findings) -> Revision | None:
         def note_failure(error: PlanError) -> None:
-            log.error("planning failed", day=str(situation.day), error=str(error))
+            log.error("planning failed", day=str(state.day), error=str(error))
             self._store.health.count("plan_failures")
             findings.failures.append(str(error))
 
-        return next_revision(situation, note_failure)
+        return next_revision(state, note_failure)
 
     def _is_fresh(self, draft: _Draft) -> bool:
         """Whether nothing has been said since it was begun, and it rewrites no second gone by."""
@@ -234,15 +232,15 @@ class Planner:
         now_s, is_urgent = int(self._clock()), False
         soon_s = now_s + _URGENT_S
         # A stopgap answers the battery's own state alone, so it stays on the plans' own inputs.
-        situations = replace(self.situations, fetched=None, promised={})
-        days, previous = self._days(now_s)
-        for day in days:
-            situation = situations.of(day, now_s, previous)
-            current, revision = situation.current, solved.get(day)
+        days = replace(self.days, fetched=None, promised={})
+        dates, previous = self._dates(now_s)
+        for day in dates:
+            state = days.load_day(day, now_s, previous)
+            current, revision = state.current, solved.get(day)
             if current and not revision:
-                is_near = situation.span_s[0] < soon_s and needs_revising(situation)
-                if is_near or (due and has_new_charge(Remainder(situation))):
-                    revision = stopgap(situation, current.document)
+                is_near = state.span_s[0] < soon_s and needs_revising(state)
+                if is_near or (due and has_new_charge(RestOfDay(state))):
+                    revision = stopgap(state, current.document)
             if revision:
                 due[day], steps = revision, revision.document["steps"]
                 is_urgent |= not current or differ_between(
@@ -259,26 +257,22 @@ class Planner:
         """Newer word has come again, and nearly the best plan beats waiting for a lull."""
         with self.commits.lock:
             now_s, due = int(self._clock()), []
-            days, previous = self._days(now_s)
-            for day in days:
-                draft.last = situation = self.situations.of(day, now_s, previous)
-                revision = _adapted(situation, draft.revisions.get(day))
+            dates, previous = self._dates(now_s)
+            for day in dates:
+                draft.last = state = self.days.load_day(day, now_s, previous)
+                revision = _adapted(state, draft.revisions.get(day))
                 due += [revision] if revision else []
-                if (previous := revision or situation.current) is None:
+                if (previous := revision or state.current) is None:
                     break
             self.commits.add_plans(due)
             self._draft = _Draft(-1, 0)
 
 
-def _adapted(situation: Situation, solved: Revision | None) -> Revision | None:
+def _adapted(state: DayState, solved: Revision | None) -> Revision | None:
     if solved is None:
-        current = situation.current
-        return (
-            stopgap(situation, current.document) if current and needs_revising(situation) else None
-        )
-    if situation.is_over:
-        return None if situation.current else solved
-    is_still_best = not reason_to_revise(Remainder(replace(situation, current=solved)))
-    return (
-        solved if is_still_best and not situation.has_begun else stopgap(situation, solved.document)
-    )
+        current = state.current
+        return stopgap(state, current.document) if current and needs_revising(state) else None
+    if state.is_over:
+        return None if state.current else solved
+    is_still_best = not reason_to_revise(RestOfDay(replace(state, current=solved)))
+    return solved if is_still_best and not state.has_begun else stopgap(state, solved.document)

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import structlog
 
 from crosstide.clock import Clock
+from crosstide.documents.plan import Document
 from crosstide.errors import CrosstideError
-from crosstide.planning.document import Document
 from crosstide.service.planner import Findings, Planner
 
 # With the stopgap's own work, this leaves the setpoint safe well within a second.

@@ -3,11 +3,11 @@
 from typing import Any
 
 from crosstide.config.root import Config
+from crosstide.documents.plan import SCHEMA_VERSION, Document
+from crosstide.documents.steps import Row
+from crosstide.inputs.required import is_synthetic
+from crosstide.live.charge import Measurement, charge_mwh, is_new_to, span_s
 from crosstide.model.calendar import day_of
-from crosstide.planning.continuity import Measurement, charge_mwh, is_new_to, span_s
-from crosstide.planning.document import SCHEMA_VERSION, Document
-from crosstide.planning.needs import is_synthetic
-from crosstide.planning.steps import Row
 from crosstide.service.timekeeper import why_behind
 from crosstide.store.live import LiveStore
 

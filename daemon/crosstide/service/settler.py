@@ -7,33 +7,33 @@ import numpy as np
 import structlog
 
 from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import BIDS, commitment_of
+from crosstide.documents.plan import Document, Revision
 from crosstide.errors import PlanError
+from crosstide.forecasting.history import History, known_in
+from crosstide.inputs.required import required_series
+from crosstide.inputs.series import Input, Inputs, Origin
+from crosstide.live.charge import storable_mwh
 from crosstide.model.calendar import DAY_S, SLOT_S, day_of, day_span_s
+from crosstide.model.positions import Positions, revenue_eur, split_at
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.series import Series
-from crosstide.planning.bid_sheet import BIDS, commitment_of
-from crosstide.planning.building import build_problem, has_home_prices
-from crosstide.planning.commitment import Commitment
-from crosstide.planning.continuity import storable_mwh
-from crosstide.planning.document import Document, Revision
+from crosstide.planning.build import build_problem, has_home_prices
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
-from crosstide.planning.inputs import Input, Inputs, Origin
-from crosstide.planning.knowledge import Known, known_in
-from crosstide.planning.needs import needs_of
-from crosstide.planning.positions import Positions, revenue_eur, split_at
-from crosstide.planning.rolling import plan_days
-from crosstide.planning.settlement import (
+from crosstide.planning.plan import plan_days
+from crosstide.service.days import Days
+from crosstide.service.fetch import SETTLING_DAYS
+from crosstide.solvers.interface import SolverOptions
+from crosstide.store.live import LiveStore
+from crosstide.trading.commitment import Commitment
+from crosstide.trading.settlement import (
     as_realised,
     curtailed_margin_eur,
     curtailed_mwh,
     forecast_errors,
 )
-from crosstide.planning.terms import for_settlement
-from crosstide.service.background import SETTLING_DAYS
-from crosstide.service.situations import Situations
-from crosstide.solvers.interface import SolverOptions
-from crosstide.store.live import LiveStore
+from crosstide.trading.terms import for_settlement
 
 _LATER = Origin("published later")
 
@@ -44,9 +44,11 @@ def unsettled_sheets(store: LiveStore, today: date) -> dict[date, Revision]:
     """Those of recent days, and of any older day whose settlement is still provisional."""
     first = today - timedelta(SETTLING_DAYS)
     final = {row["day"] for row in store.settlements.days(first) if row["status"] == "final"}
-    days = {*store.documents.days_with(BIDS, first), *store.settlements.provisional_days()}
+    open_days = {*store.documents.days_with(BIDS, first), *store.settlements.provisional_days()}
     sheets = (
-        (day, store.documents.latest(day, BIDS)) for day in sorted(days) if str(day) not in final
+        (day, store.documents.latest(day, BIDS))
+        for day in sorted(open_days)
+        if str(day) not in final
     )
     return {day: sheet for day, sheet in sheets if sheet}
 
@@ -57,13 +59,13 @@ class Settler:
     # For each unsettled day: what its perfect-foresight plan was solved from, and that plan.
     _perfect: dict[date, tuple[object, Schedule]] = field(default_factory=dict)
 
-    def review(self, situations: Situations, now_s: int) -> None:
-        sheets = unsettled_sheets(self.store, day_of(now_s, situations.config.zone))
+    def review(self, days: Days, now_s: int) -> None:
+        sheets = unsettled_sheets(self.store, day_of(now_s, days.config.zone))
         self._perfect = {day: kept for day, kept in self._perfect.items() if day in sheets}
         for day, sheet in sheets.items():
             old = self.store.settlements.get(day) or {}
             try:
-                new = self._settle(situations, day, sheet, old, now_s)
+                new = self._settle(days, day, sheet, old, now_s)
             except PlanError as error:
                 log.error("settlement failed", day=str(day), error=str(error))
                 continue
@@ -71,10 +73,10 @@ class Settler:
                 self.store.settlements.save(new)
 
     def _settle(
-        self, situations: Situations, day: date, sheet: Revision, old: Document, now_s: int
+        self, days: Days, day: date, sheet: Revision, old: Document, now_s: int
     ) -> Document | None:
         """On the sheet's own terms. None for a day with no delivery, or no home prices so far."""
-        config = for_settlement(situations.config, sheet.basis.get("terms"))
+        config = for_settlement(days.config, sheet.basis.get("terms"))
         plan = self.store.documents.latest(day)
         if not (plan and plan.document.get("bids")):
             return None
@@ -83,22 +85,18 @@ class Settler:
         if not sheet.document["markets"].keys() <= config.markets.keys():
             # Its terms were never stored, and are gone: the figures stay as they were.
             return {**old, "status": "final"} if old and now_s >= end_s else None
-        promised = situations.promised.get(day)
-        known = known_in(promised) if promised else situations.history
+        promised = days.promised.get(day)
+        known = known_in(promised) if promised else days.history
         inputs = _inputs(config, day, plan, known, now_s)
         is_whole = all(each.series.known.all() for each in inputs.by_name.values())
-        if (
-            old
-            and not is_whole
-            and (situations.fetched is None or now_s >= last_wait_s + 2 * DAY_S)
-        ):
+        if old and not is_whole and (days.fetched is None or now_s >= last_wait_s + 2 * DAY_S):
             # What came after the plan is not at hand now, and the last figures had more of it.
-            return {**old, "status": "final"} if situations.fetched else None
+            return {**old, "status": "final"} if days.fetched else None
         events = self.store.operations.events_after(start_s)
         realised = build_problem(config, as_realised(config, inputs), events)
         if not has_home_prices(realised).all():
             return None
-        perfect = self._perfect_plan(config, realised, plan.document, situations.options)
+        perfect = self._perfect_plan(config, realised, plan.document, days.options)
         return {
             "day": day.isoformat(),
             "status": "provisional" if now_s < (end_s if is_whole else last_wait_s) else "final",
@@ -144,11 +142,11 @@ def _outcome(
     }
 
 
-def _inputs(config: Config, day: date, plan: Revision, known: Known, now_s: int) -> Inputs:
+def _inputs(config: Config, day: date, plan: Revision, known: History, now_s: int) -> Inputs:
     """Those of the plan, what came too late for it, and the flows realised so far."""
     span_s, stored = day_span_s(day, config.zone), plan.basis["inputs"]
     by_name = {}
-    for need in needs_of(config):
+    for need in required_series(config):
         if need.purpose == "forecast":
             continue
         later = known.get(need.name, Series.missing()).window(*span_s).interpolated()

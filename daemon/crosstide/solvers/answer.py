@@ -6,8 +6,7 @@ import numpy as np
 
 from crosstide.model.arrays import Floats
 from crosstide.model.battery import Battery
-from crosstide.model.dispatch import Dispatch
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Dispatch, Problem
 
 # Digits kept, counted from the battery's size. The check allows errors in the sixth.
 POWER_DIGITS = 10

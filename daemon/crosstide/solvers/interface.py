@@ -8,8 +8,7 @@ from typing import Literal
 import numpy as np
 
 from crosstide.errors import InputError
-from crosstide.model.dispatch import Dispatch
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.coupling import reasons_by_day
 
 SolverName = Literal["auto", "milp", "dp"]

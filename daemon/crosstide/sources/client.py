@@ -18,7 +18,13 @@ from crosstide.model.calendar import DAY_S
 from crosstide.secrets import redact
 from crosstide.sources import faults
 from crosstide.sources.faults import FetchError, quoted
-from crosstide.sources.pacing import MAX_BACK_OFF_S, MAX_RETRY_AFTER_S, Hold, RateLimit, back_off_s
+from crosstide.sources.pacing import (
+    MAX_BACK_OFF_S,
+    MAX_RETRY_AFTER_S,
+    BackOff,
+    RateLimit,
+    back_off_s,
+)
 from crosstide.sources.provider import SourceError
 from crosstide.sources.transport import Reply, Request, send
 
@@ -58,7 +64,7 @@ class Client:
         self._limit = RateLimit(settings.requests_per_minute or policy.requests_per_minute)
         self.longest_back_off_s = MAX_BACK_OFF_S
         self._asker: Hashable = None
-        self._holds: dict[Hashable, Hold] = {}
+        self._holds: dict[Hashable, BackOff] = {}
         self._hanging: set[Hashable] = set()
         self._has_delivered = False
         self._lock = threading.Lock()
@@ -147,13 +153,15 @@ class Client:
         failures = self._holds[key].failures + 1 if key in self._holds else 1
         wait_s = fault.retry_after_s or min(back_off_s(failures), self.longest_back_off_s)
         error = SourceError(sentence, fault.kind, wait_s, is_pause_asked=bool(fault.retry_after_s))
-        self._holds[key] = Hold(error, now_s, failures)
+        self._holds[key] = BackOff(error, now_s, failures)
         if isinstance(fault, faults.TooSlowError):
             # Two queries that hang spare the rest their timeouts. The pause stays short, so
             # that the rest get their turn while these two back off further.
             self._hanging.add(key)
             if len(self._hanging) > 1:
-                self._holds[_EVERY_QUERY] = Hold(SourceError(sentence, fault.kind, 30.0), now_s, 0)
+                self._holds[_EVERY_QUERY] = BackOff(
+                    SourceError(sentence, fault.kind, 30.0), now_s, 0
+                )
         return error
 
     def _sentence(self, fault: FetchError) -> str:

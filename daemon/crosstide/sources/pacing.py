@@ -43,7 +43,7 @@ class RateLimit:
 
 
 @dataclass(frozen=True)
-class Hold:
+class BackOff:
     """A failure, and the time for which it is repeated in place of a request."""
 
     error: SourceError

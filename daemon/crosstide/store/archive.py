@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from crosstide.inputs.cache import Archived, Span
 from crosstide.model.series import Series
-from crosstide.planning.fetching import Archived, Span
 from crosstide.store.database import Database
 
 

@@ -7,10 +7,10 @@ from datetime import date
 from functools import lru_cache
 from typing import Any
 
+from crosstide.documents.bid_sheet import BIDS
+from crosstide.documents.plan import Document, Revision
 from crosstide.errors import StoreError
 from crosstide.model.calendar import parse_utc_s
-from crosstide.planning.bid_sheet import BIDS
-from crosstide.planning.document import Document, Revision
 from crosstide.store.database import Database
 
 PLAN = "plan"

@@ -7,7 +7,7 @@ import numpy as np
 
 from crosstide.clock import Clock, system_clock
 from crosstide.model.calendar import DAY_S
-from crosstide.model.dispatch import Dispatch
+from crosstide.model.problem import Dispatch
 from crosstide.store.archive import InputArchive
 from crosstide.store.database import Database
 from crosstide.store.schema import HISTORY

@@ -5,10 +5,10 @@ import sqlite3
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from crosstide.model.blocking import Held
+from crosstide.live.charge import Measurement
+from crosstide.model.blocking import Blocked
 from crosstide.model.calendar import iso_utc
 from crosstide.model.events import EmergencyBlock, Event, Outage
-from crosstide.planning.continuity import Measurement
 from crosstide.store.database import Database
 
 EventKind = Literal["outage", "block"]
@@ -71,7 +71,7 @@ class Operations:
         if isinstance(event, Outage):
             kind, terms = "outage", {"link": event.link, "available_mw": event.available_mw}
         else:
-            kind, terms = "block", event.held.model_dump()
+            kind, terms = "block", event.blocked.model_dump()
         sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, NULL, ?, ?) RETURNING id"
         values = kind, event.start_s, event.end_s, json.dumps(terms), note
         return int(self._database.value(sql, *values))
@@ -114,7 +114,7 @@ def _event(row: sqlite3.Row) -> Event:
     terms = json.loads(row["terms"])
     if row["kind"] == "outage":
         return Outage(start_s=row["start_s"], end_s=row["until_s"], **terms)
-    return EmergencyBlock(start_s=row["start_s"], end_s=row["until_s"], held=Held(**terms))
+    return EmergencyBlock(start_s=row["start_s"], end_s=row["until_s"], blocked=Blocked(**terms))
 
 
 def _description(row: sqlite3.Row) -> dict[str, Any]:

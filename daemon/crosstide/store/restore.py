@@ -11,8 +11,8 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from crosstide.documents.plan import Document, Revision
 from crosstide.errors import StoreError
-from crosstide.planning.document import Document, Revision
 from crosstide.store.documents import FOLDERS, PLAN
 from crosstide.store.live import LiveStore, published_files
 

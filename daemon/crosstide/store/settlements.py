@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from crosstide.planning.settlement import capture_rate
 from crosstide.store.database import Database
+from crosstide.trading.settlement import capture_rate
 
 _REVENUES = ("expected_revenue_eur", "settled_revenue_eur", "perfect_revenue_eur")
 _ENERGIES = ("deviation_mwh", "curtailed_mwh")

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 
 from crosstide.config.root import Config
+from crosstide.documents.steps import Row
+from crosstide.live.charge import charge_mwh
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import iso_utc
 from crosstide.model.events import Outage
-from crosstide.planning.continuity import charge_mwh
-from crosstide.planning.steps import Row
 from crosstide.service.metrics.catalogue import Metric, Reading
 from crosstide.service.setpoint import running_plan
 from crosstide.store.live import LiveStore

@@ -5,9 +5,9 @@ from typing import get_args
 
 from crosstide import __version__
 from crosstide.config.series import FileSpec, ProviderSpec
-from crosstide.planning.fetching import query_label
-from crosstide.planning.gathering import Gatherer
-from crosstide.planning.needs import is_synthetic
+from crosstide.inputs.cache import query_label
+from crosstide.inputs.gather import Gatherer
+from crosstide.inputs.required import is_synthetic
 from crosstide.service.core import Service
 from crosstide.service.metrics.catalogue import Metric, Reading
 from crosstide.sources.provider import FailureKind

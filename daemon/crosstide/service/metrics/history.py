@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crosstide.documents.steps import DECIMALS
+from crosstide.inputs.required import is_synthetic
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.calendar import HOUR_S
 from crosstide.model.cycles import count_cycles
 from crosstide.model.schedule import Schedule
 from crosstide.output import atomic_file
-from crosstide.planning.needs import is_synthetic
-from crosstide.planning.replay import Replay
-from crosstide.planning.settlement import Settlement, forecast_errors
-from crosstide.planning.steps import DECIMALS
+from crosstide.replay.backfill import Replay
 from crosstide.service.metrics.battery import LINK_DIRECTIONS, ratings
 from crosstide.service.metrics.catalogue import WINDOW_DAYS, Metric
+from crosstide.trading.settlement import Settlement, forecast_errors
 
 JOB = "crosstide-backfill"
 # Prometheus holds this much in memory, and would drop live samples that a new block overlaps.
@@ -132,7 +132,9 @@ def _powers(schedule: Schedule) -> Iterator[_Column]:
 
 def _markets(schedule: Schedule) -> Iterator[_Column]:
     problem, market_mw = schedule.problem, schedule.dispatch.market_mw
-    price = np.where(market_mw < 0, problem.steps.ask_eur_per_mwh, problem.steps.bid_eur_per_mwh)
+    price = np.where(
+        market_mw < 0, problem.steps.market_buy_eur_per_mwh, problem.steps.market_sell_eur_per_mwh
+    )
     for index, market in enumerate(problem.markets):
         yield Metric.MARKET_POWER_MW, (market.name,), market_mw[index]
         yield Metric.PRICE_EUR_PER_MWH, (market.name,), price[index]

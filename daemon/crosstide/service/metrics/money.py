@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 
 from crosstide.config.root import Config
+from crosstide.documents.plan import Document, plan_totals
 from crosstide.model.calendar import ONE_DAY, iso_utc
-from crosstide.planning.document import Document, plan_totals
 from crosstide.service.metrics.catalogue import WINDOW_DAYS, Metric, Reading
 from crosstide.store.lifetime import curtailed_mwh, totals_before
 from crosstide.store.live import LiveStore

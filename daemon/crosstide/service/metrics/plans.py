@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from datetime import date
 
 from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import BIDS
+from crosstide.documents.plan import Document
+from crosstide.documents.steps import DECIMALS, Row
+from crosstide.inputs.report import INPUT_STATES
 from crosstide.model.calendar import ONE_DAY, instant_s, iso_utc, parse_utc_s
-from crosstide.planning.bid_sheet import BIDS
-from crosstide.planning.document import Document
-from crosstide.planning.provenance import INPUT_STATES
-from crosstide.planning.steps import DECIMALS, Row
 from crosstide.service.metrics.catalogue import Metric, Reading
 from crosstide.store.live import LiveStore
 

@@ -7,11 +7,11 @@ from urllib.parse import urlencode
 
 from fastapi import APIRouter, HTTPException, Query, Response
 
+from crosstide.documents.bid_sheet import BIDS
+from crosstide.documents.plan import Document
 from crosstide.errors import InputError
 from crosstide.model.calendar import ONE_DAY, iso_utc
 from crosstide.output import csv_text
-from crosstide.planning.bid_sheet import BIDS
-from crosstide.planning.document import Document
 from crosstide.service.core import Service
 from crosstide.service.web.replies import answers, json_reply
 from crosstide.service.web.schemas import documents as schemas

@@ -9,7 +9,7 @@ from anyio import CapacityLimiter, to_thread
 from fastapi import APIRouter, Query, Response
 
 from crosstide.errors import InputError
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Event, Outage
 from crosstide.service import control
 from crosstide.service.core import Service
@@ -67,9 +67,9 @@ def list_blocks(service: Running) -> Response:
 )
 async def call_block(service: Running, body: bodies.BlockCall, actor: Actor) -> Response:
     """Holds energy or power back for an emergency. Blocks add up."""
-    amounts = body.model_dump(include=set(Held.model_fields))
+    amounts = body.model_dump(include=set(Blocked.model_fields))
     _refuse_beyond_battery(service, amounts)
-    block = partial(EmergencyBlock, held=Held(**amounts))
+    block = partial(EmergencyBlock, blocked=Blocked(**amounts))
     return json_reply(await _written(lambda: _declare(service, block, body, actor)), 201)
 
 

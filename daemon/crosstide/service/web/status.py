@@ -3,8 +3,8 @@
 from typing import Any
 
 from crosstide import __version__
+from crosstide.inputs.required import is_synthetic
 from crosstide.model.calendar import ONE_DAY, iso_utc
-from crosstide.planning.needs import is_synthetic
 from crosstide.secrets import redact
 from crosstide.service.core import Service
 from crosstide.service.web.wiring import today

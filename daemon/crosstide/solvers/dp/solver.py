@@ -5,8 +5,7 @@ import time
 import numpy as np
 
 from crosstide.model.arrays import Ints
-from crosstide.model.dispatch import Dispatch
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain
 from crosstide.solvers.dp.job import Job
 from crosstide.solvers.dp.ladder import Ladder

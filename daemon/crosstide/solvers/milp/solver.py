@@ -8,8 +8,7 @@ import numpy as np
 
 from crosstide.errors import PlanError
 from crosstide.model.arrays import Floats
-from crosstide.model.dispatch import Dispatch
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charge
 from crosstide.solvers.band import narrow_to_reach
 from crosstide.solvers.interface import SolverOptions

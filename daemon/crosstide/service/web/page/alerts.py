@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any, Literal, NamedTuple
 
-from crosstide.planning.document import Document
+from crosstide.documents.plan import Document
 from crosstide.service.web.status import STALLED
 
 Level = Literal["bad", "warn"]

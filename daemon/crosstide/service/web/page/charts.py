@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from crosstide.planning.continuity import span_s
-from crosstide.planning.document import Document
+from crosstide.documents.plan import Document
+from crosstide.live.charge import span_s
 from crosstide.service.web.page.axes import Plot, Point, TimeAxis, ValueAxis
 
 # The style sheet has this many colours for markets.

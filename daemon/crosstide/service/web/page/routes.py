@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse
 
 from crosstide import __version__
 from crosstide.errors import CrosstideError, InputError
-from crosstide.planning.needs import is_synthetic
+from crosstide.inputs.required import is_synthetic
 from crosstide.secrets import redact
 from crosstide.service.core import Service
 from crosstide.service.web import access, phrases

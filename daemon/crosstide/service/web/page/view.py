@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
+from crosstide.documents.bid_sheet import BIDS
+from crosstide.documents.plan import Document
+from crosstide.live.charge import span_s
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
-from crosstide.planning.bid_sheet import BIDS
-from crosstide.planning.continuity import span_s
-from crosstide.planning.document import Document
 from crosstide.service.core import Service
 from crosstide.service.setpoint import current_charge_mwh, current_setpoint
 from crosstide.service.web import status

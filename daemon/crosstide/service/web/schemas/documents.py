@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import ConfigDict
 
-from crosstide.planning.continuity import StartOrigin
-from crosstide.planning.provenance import InputState
+from crosstide.inputs.report import InputState
+from crosstide.live.charge import StartOrigin
 from crosstide.service.web.schemas.base import Day, Page, PlanStatus, Reply, Time
 
 

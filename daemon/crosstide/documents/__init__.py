@@ -1,0 +1,1 @@
+"""The published shapes, and the only place that knows their keys."""

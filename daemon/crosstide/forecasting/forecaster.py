@@ -1,0 +1,190 @@
+"""Inputs for days that are not known yet, forecast from those that are."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.forecasting.history import (
+    LEAST_MODEL_DAYS,
+    STALE_DAYS,
+    WINDOW_DAYS,
+    History,
+    Method,
+    auction_zone,
+    known_in,
+)
+from crosstide.forecasting.prices import forecast_hours
+from crosstide.forecasting.profiles import last_known, typical_day, within_hours
+from crosstide.forecasting.tables import COLUMNS, Layout, hourly
+from crosstide.inputs.report import Notice
+from crosstide.inputs.required import market_key, price_keys, required_series
+from crosstide.inputs.series import Input, Inputs, Origin
+from crosstide.model.arrays import Floats
+from crosstide.model.calendar import ONE_DAY, day_span_s, days_between, midnight_s
+from crosstide.model.series import Series
+
+OWN_LABEL = "own forecast"
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    inputs: Inputs
+    # By market: how its prices for the first day came about.
+    methods: Mapping[str, Method]
+
+    def with_capacities(self, published: Inputs) -> "Forecast":
+        """Link capacities that are already out replace their forecasts."""
+        changes = {}
+        for name, series in known_in(published).items():
+            if name.startswith("links.") and name.endswith("capacity_mw"):
+                ours = self.inputs.by_name[name]
+                given = series.window(ours.series.start_s, ours.series.end_s)
+                if (given.known & (given.values != ours.series.values)).any():
+                    known = Input.of(given, Origin("as published"))
+                    changes[name] = known.filled_from(ours.series, Origin("last known", "forecast"))
+        return Forecast(self.inputs.with_inputs(changes), self.methods)
+
+
+def method_notices(
+    days_by_method: Mapping[tuple[str, Method], int], use: str = "bids"
+) -> Iterator[Notice]:
+    """Say where history was too short for the model."""
+    for (market, method), days in days_by_method.items():
+        when = f" ({days} times)" if days > 1 else ""
+        if method == "profile":
+            message = (
+                f"markets.{market} had under {LEAST_MODEL_DAYS} days of price history{when}, so "
+                f"the forecast for the {use} fell back to a simple profile"
+            )
+            yield Notice(code="forecast_fallback", message=message)
+        elif method == "none":
+            message = (
+                f"markets.{market} had no prices from the {STALE_DAYS} days before, or no exchange "
+                f"rate{when}, so it had no forecast and was left out of the {use}"
+            )
+            yield Notice(code="no_forecast", message=message)
+
+
+_LABELS: dict[Method, str] = {
+    "none": "no forecast",
+    "profile": "profile of recent days",
+    "model": "forecast",
+    "own": OWN_LABEL,
+}
+
+
+class Forecaster:
+    """Forecasts for decisions on the delivery days from `first` to `last`."""
+
+    def __init__(self, config: Config, known: History, first: date, last: date) -> None:
+        self.config, self._known = config, known
+        self._zone = auction_zone(config.zone, first)
+        self._first = first - timedelta(WINDOW_DAYS + 1)
+        layout = Layout(days_between(self._first, last), self._zone)
+        self._needs = {need.name: need for need in required_series(config)}
+        series = {name: known.get(name, Series.missing()) for name in self._needs}
+        self._tables = {name: layout.table(each) for name, each in series.items()}
+        names = config.market_names
+        buy, sell = np.array([self._euros(name) for name in names]).swapaxes(0, 1)
+        self._mid, self._half_spread = (buy + sell) / 2, (buy - sell) / 2
+        self._hours = hourly(self._mid)
+        self._minutes = [layout.step_minutes(series[price_keys(config, m)[0]]) for m in names]
+
+    def before_gate(self, day: date) -> Forecast:
+        """The day and its look-ahead, as seen on the morning before.
+
+        Prices are known through that day. Its flows are still under way, so they are not used.
+        """
+        days = days_between(day, day + timedelta(self.config.planning.lookahead_days))
+        row = (day - self._first).days
+        keys = (key for key in self._needs if key.endswith((".load_forecast", ".wind_forecast")))
+        drivers = [hourly(self._tables[key][row - WINDOW_DAYS : row + 1]) for key in keys]
+        return self._forecast(days, drivers, flow_delay_days=1)
+
+    def beyond(self, day: date) -> Forecast:
+        """The look-ahead of a day that is itself known."""
+        days = days_between(day + ONE_DAY, day + timedelta(self.config.planning.lookahead_days))
+        return self._forecast(days, drivers=(), flow_delay_days=0)
+
+    def _forecast(
+        self, days: Sequence[date], drivers: Sequence[Floats], flow_delay_days: int
+    ) -> Forecast:
+        row = (days[0] - self._first).days
+        past = slice(row - WINDOW_DAYS, row)
+        # On another clock, the last local day runs into one more auction day.
+        last = days[-1] + timedelta(self._zone.key != self.config.timezone)
+        layout = Layout(days_between(days[0], last), self._zone)
+        forecast = forecast_hours(days[0], layout.rows, self._hours[:, past], drivers)
+        span_s = tuple(midnight_s(day, self.config.zone) for day in (days[0], days[-1] + ONE_DAY))
+        by_name = dict(self._links(layout, slice(past.start, row - flow_delay_days)))
+        for market, (hours, method) in enumerate(
+            zip(forecast.prices, forecast.methods, strict=True)
+        ):
+            by_name.update(self._market(market, layout, past, hours, _LABELS[method]))
+        inputs = Inputs(tuple(days), by_name).within(tuple(days), *span_s)
+        methods = {
+            name: "own" if self._has_own(name, inputs) else method
+            for name, method in zip(self.config.market_names, forecast.methods, strict=True)
+        }
+        return Forecast(inputs, methods)
+
+    def _market(
+        self, market: int, layout: Layout, past: slice, hours: Floats, label: str
+    ) -> Iterator[tuple[str, Input]]:
+        """Its prices in its own currency, at the last known rate and in the last known step."""
+        name, minutes = self.config.market_names[market], self._minutes[market][past]
+        rate, rate_key = 1.0, market_key(name, "per_eur")
+        if rate_key in self._needs:
+            rate = float(self._or_constant(rate_key, last_known(self._tables[rate_key][past])))
+            yield rate_key, _repeated(layout, np.full(COLUMNS, rate), "last known")
+        step_minutes = int(minutes[minutes > 0][-1]) if minutes.any() else 60
+        quarters = within_hours(hours, self._mid[market, past][minutes % 60 > 0], step_minutes)
+        own = self._own(name).window(layout.start_s, layout.end_s)
+        mid = Input.of(own, Origin(_LABELS["own"], "forecast"))
+        mid = mid.filled_from(
+            layout.series(quarters * rate, step_minutes), Origin(label, "forecast")
+        )
+        buy_key, sell_key = price_keys(self.config, name)
+        if buy_key == sell_key:
+            yield buy_key, mid
+            return
+        half_spread = np.nan_to_num(hourly(typical_day(self._half_spread[market, past]))) * rate
+        per_slot = _repeated(layout, np.repeat(half_spread, 4), "").series.values
+        for key, sign in ((buy_key, 1), (sell_key, -1)):
+            values = mid.series.values + sign * per_slot
+            yield key, replace(mid, series=replace(mid.series, values=values))
+
+    def _links(self, layout: Layout, past: slice) -> Iterator[tuple[str, Input]]:
+        for name, need in self._needs.items():
+            if name.startswith("links.") and need.purpose == "plan":
+                table = self._tables[name][past]
+                is_capacity = need.query.item == "capacity"
+                day = np.full(COLUMNS, last_known(table)) if is_capacity else typical_day(table)
+                label = "last known" if is_capacity else "median of the last week"
+                label = "constant" if isinstance(need.specs[0], float) else label
+                yield name, _repeated(layout, self._or_constant(name, day), label)
+
+    def _or_constant(self, name: str, values: Floats | float) -> Floats:
+        """A configured number is known in advance."""
+        constant = next((s for s in self._needs[name].specs if isinstance(s, float)), np.nan)
+        return np.where(np.isnan(values), constant, values)
+
+    def _own(self, market: str) -> Series:
+        return self._known.get(market_key(market, "price_forecast"), Series.missing())
+
+    def _has_own(self, market: str, forecast: Inputs) -> bool:
+        """For all of the first day, with an exchange rate to value it at."""
+        rate = forecast.by_name.get(market_key(market, "per_eur"))
+        own = self._own(market).window(*day_span_s(forecast.days[0], self.config.zone))
+        return bool(own.known.all() and (rate is None or rate.series.known.any()))
+
+    def _euros(self, market: str) -> list[Floats]:
+        rate = self._tables.get(market_key(market, "per_eur"), 1.0)
+        return [self._tables[key] / rate for key in price_keys(self.config, market)]
+
+
+def _repeated(layout: Layout, day: Floats, label: str) -> Input:
+    return Input.of(layout.series(np.tile(day, (layout.rows, 1)), 15), Origin(label, "forecast"))

@@ -1,0 +1,1 @@
+"""A configuration in; series with their origins out."""

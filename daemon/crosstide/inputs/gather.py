@@ -1,0 +1,348 @@
+"""Each wanted series, filled from its list of sources in order."""
+
+import logging
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from typing import TypeGuard, cast
+
+import numpy as np
+
+from crosstide.clock import Clock, system_clock
+from crosstide.config.root import Config
+from crosstide.config.series import FileSpec, ProviderName, ProviderSpec, Spec
+from crosstide.errors import InputError
+from crosstide.inputs import fill
+from crosstide.inputs.cache import Archive, Fetcher
+from crosstide.inputs.flow_direction import (
+    COMPARED_DAYS,
+    Comparison,
+    Screened,
+    compare,
+    own_meter,
+)
+from crosstide.inputs.island import IslandRun, island_input_names
+from crosstide.inputs.required import (
+    PLAN_ONLY,
+    Purpose,
+    RequiredSeries,
+    price_keys,
+    required_series,
+)
+from crosstide.inputs.series import Input, Inputs, Origin, OriginKind
+from crosstide.inputs.timetable import is_on_timetable
+from crosstide.model.calendar import (
+    ONE_DAY,
+    SLOT_S,
+    day_edges_s,
+    day_of,
+    days_between,
+    iso_utc,
+    midnight_s,
+)
+from crosstide.model.series import Series
+from crosstide.sources.files.reader import FileMissingError, FileReader, WrongUnitError
+from crosstide.sources.provider import FailureKind, Notes, Provider, Query, SourceError
+from crosstide.sources.synthetic import Synthetic
+
+log = logging.getLogger(__name__)
+
+MAX_MAGNITUDE = 1e9
+GIVEN_PREFIX = "<pandas series"
+
+
+@dataclass
+class Gatherer:
+    config: Config
+    fetcher: Fetcher
+    # Told how reading each file went. With no one to tell, a bad file raises its InputError.
+    observe_file: Callable[[str, SourceError | None], None] | None = None
+    # Series that a caller holds in memory, each standing where a file of that name would.
+    given: Mapping[str, Series] = field(default_factory=dict)
+    # By series, how its providers failed when it was last resolved.
+    failures: dict[str, list[SourceError]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.files = FileReader(self.config.timezone)
+        self.needs = {need.name: need for need in required_series(self.config)}
+
+    def validate(self) -> None:
+        """Refuse a provider that can never answer what it is asked."""
+        for need in self.needs.values():
+            for spec in need.specs:
+                if isinstance(spec, ProviderSpec) and not _is_derived(spec):
+                    try:
+                        self.fetcher.provider(spec.source).validate(self.query(need, spec))
+                    except InputError as error:
+                        raise InputError(f"{need.name}: {error}") from None
+
+    def gather(
+        self,
+        first: date,
+        last: date,
+        purposes: Collection[Purpose] = PLAN_ONLY,
+        history_days: int = 0,
+    ) -> Inputs:
+        """The series for these days, each starting `history_days` before them."""
+        since = first - timedelta(history_days)
+        wanted = [need for need in self.needs.values() if need.purpose in purposes]
+        derived = [need for need in wanted if need.uses("island")]
+        by_name = {
+            n.name: self.resolve(n, since, self._until(n, last)) for n in wanted if n not in derived
+        }
+        if derived:
+            island = IslandRun.of(self.config, by_name)
+            by_name |= {need.name: self.resolve(need, since, last, island) for need in derived}
+        return Inputs(tuple(days_between(first, last)), by_name)
+
+    def file_span(self) -> tuple[date, date] | None:
+        """The days that the home prices cover, where files alone supply them."""
+        need = self.needs[price_keys(self.config, self.config.home)[0]]
+        if need.uses("island"):
+            need = self.needs["island.home_price"]
+        files = [spec for spec in need.specs if isinstance(spec, FileSpec)]
+        if not files or any(isinstance(spec, ProviderSpec) for spec in need.specs):
+            return None
+        spans, fault = [], InputError(f"{need.name}: {files[0].file} holds no values")
+        for spec in files:
+            try:
+                spans.append(self.read_file(need, spec).trimmed())
+            except FileMissingError as error:
+                fault = error
+        spans = [series for series in spans if not series.is_empty]
+        if not spans:
+            raise fault
+        first_s, end_s = min(s.start_s for s in spans), max(s.end_s for s in spans)
+        return day_of(first_s, self.config.zone), day_of(end_s - 1, self.config.zone)
+
+    def resolve(
+        self, need: RequiredSeries, first: date, last: date, island: IslandRun | None = None
+    ) -> Input:
+        """Real sources come first, then interpolation, then a constant or persistence."""
+        zone = self.config.zone
+        # The days around are there for the values on both sides of a gap, and to persist from.
+        margin = timedelta(fill.PERSISTENCE_DAYS if need.uses("persistence") else 1)
+        days = days_between(first - margin, last + ONE_DAY)
+        result = Input.missing(midnight_s(days[0], zone), midnight_s(days[-1] + ONE_DAY, zone))
+        span = midnight_s(first, zone), midnight_s(last + ONE_DAY, zone)
+        self.failures[need.name] = []
+        for position, spec in enumerate(need.specs):
+            if _stands_in(spec):
+                result = result.interpolated()
+            if result.series.known[result.series.slots(*span)].all():
+                break
+            if isinstance(spec, ProviderSpec) and spec.source == "island":
+                if island is None or need.uses("persistence"):
+                    island = self._island(days[0] if need.uses("persistence") else first, last)
+                result = island.fill(result, need.name, spec.scale)
+            else:
+                result = self._fill(result, need, spec, days, is_first=position == 0)
+        return result.interpolated().window(*span)
+
+    def query(self, need: RequiredSeries, spec: ProviderSpec) -> Query:
+        """A provider with no schedules is asked for the realised flow."""
+        query = need.query_for(spec)
+        items = self.fetcher.provider(spec.source).items
+        is_implied = query.item == "schedule" and spec.kind is None
+        if is_implied and "schedule" not in items and "physical" in items:
+            return replace(query, item="physical")
+        return query
+
+    def has_direction(self, need: RequiredSeries, spec: ProviderSpec) -> bool:
+        """Whether this gives a link's schedule, which may be the wrong way round."""
+        is_flow = need.query.item == "schedule"
+        return is_flow and _is_fetched(spec) and self.query(need, spec).item == "schedule"
+
+    def direction(self, need: RequiredSeries, spec: ProviderSpec, last: date) -> Comparison | None:
+        """How the schedule compares with a realised flow, on whole days up to `last`."""
+        zone = self.config.zone
+        last = min(last, day_of(self.fetcher.clock(), zone) - ONE_DAY)
+        days = days_between(last - timedelta(COMPARED_DAYS - 1), last)
+        schedule = None
+        for witness, realised in self._realised_flows(need, spec, days):
+            if realised.is_empty:
+                continue
+            schedule = schedule or self._fetched(need, spec, days)
+            if comparison := compare(schedule, realised, days, zone, witness):
+                return comparison
+        return None
+
+    def read_file(self, need: RequiredSeries, spec: FileSpec) -> Series:
+        query = need.query
+        zones = (query.zone, query.to_zone) if query.to_zone else None
+        try:
+            series = self.given.get(spec.file.name) or self.files.read(
+                spec, zones=zones, item=query.item, currency=query.currency
+            )
+        except WrongUnitError as error:
+            raise InputError(f"{need.name}: {error}") from None
+        _refuse_absurd_values(need, spec, series)
+        return series
+
+    def _realised_flows(
+        self, flow: RequiredSeries, schedule: ProviderSpec, days: Sequence[date]
+    ) -> Iterator[tuple[str, Series]]:
+        """Each with its label, and fetched only when it is reached."""
+        settled = self.needs.get(flow.name.removesuffix("flow") + "realised_flow")
+        listed = [(need, spec) for need in (settled, flow) if need for spec in need.specs]
+        for need, spec in (*listed, *((flow, spec) for spec in own_meter(schedule))):
+            if isinstance(spec, FileSpec) and (spec.kind or need.query.item) == "physical":
+                # A bad file is reported where its own series is gathered.
+                with suppress(InputError):
+                    yield file_label(spec), self.read_file(need, spec)
+            elif _is_fetched(spec) and self.query(need, spec).item == "physical":
+                yield spec.source, self._fetched(need, spec, days)
+
+    def _fetched(self, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]) -> Series:
+        return self.fetcher.get(spec.source, self.query(need, spec), days)[0].scaled(spec.scale)
+
+    def _island(self, first: date, last: date) -> IslandRun:
+        needs = (self.needs[name] for name in island_input_names(self.config))
+        return IslandRun(self.config, {n.name: self.resolve(n, first, last) for n in needs})
+
+    def _until(self, need: RequiredSeries, last: date) -> date:
+        """A user's own price forecast also serves the look-ahead."""
+        is_own = need.name.endswith(".price_forecast")
+        return last + timedelta(self.config.planning.lookahead_days if is_own else 0)
+
+    def _fill(
+        self,
+        result: Input,
+        need: RequiredSeries,
+        spec: Spec,
+        days: Sequence[date],
+        is_first: bool,
+    ) -> Input:
+        if isinstance(spec, float):
+            constant = Series.constant(spec, result.series.start_s, result.series.end_s)
+            origin = Origin(f"constant {spec:g}", "constant" if is_first else "stand_in")
+            return result.filled_from(constant, origin)
+        if isinstance(spec, FileSpec):
+            return self._fill_from_file(result, need, spec, days)
+        if spec.source == "persistence":
+            series = fill.persistence(result.series).scaled(spec.scale)
+            return result.filled_from(series, Origin("persistence", "stand_in"))
+        return self._fill_from_provider(result, need, spec, days[:-1])
+
+    def _fill_from_file(
+        self, result: Input, need: RequiredSeries, spec: FileSpec, days: Sequence[date]
+    ) -> Input:
+        try:
+            series = self.read_file(need, spec)
+        except InputError as error:
+            is_absent = isinstance(error, FileMissingError)
+            is_absent_alternative = is_absent and len(need.specs) > 1
+            if self.observe_file and not is_absent_alternative:
+                kind: FailureKind = "unreachable" if is_absent else "bad_reply"
+                self.observe_file(need.name, SourceError(str(error), kind))
+            elif not is_absent_alternative:
+                raise
+            return result.failed(str(error))
+        if self.observe_file:
+            self.observe_file(need.name, None)
+        is_daily_rate = need.query.item == "exchange_rate" and fill.is_daily(series)
+        if is_daily_rate and fill.skips_weekends(series, self.config.zone):
+            series = fill.rates_as_known(series, days, self.config.zone)
+        origin = Origin(file_label(spec), _kind(need, is_physical=spec.kind == "physical"))
+        return result.filled_from(series, origin)
+
+    def _fill_from_provider(
+        self,
+        result: Input,
+        need: RequiredSeries,
+        spec: ProviderSpec,
+        days: Sequence[date],
+    ) -> Input:
+        edges = (day_edges_s(days, self.config.zone) - result.series.start_s) // SLOT_S
+        is_whole = np.logical_and.reduceat(result.series.known[: edges[-1]], edges[:-1])
+        lacking = [day for day, whole in zip(days, is_whole, strict=True) if not whole]
+        query = self.query(need, spec)
+        if query.item == "exchange_rate":
+            asked = fill.rate_publication_days(lacking)
+            published, failure = self.fetcher.get(spec.source, query, asked)
+            series = fill.rates_as_known(published, days, self.config.zone)
+        else:
+            series, failure = self.fetcher.get(spec.source, query, lacking)
+        # A list may well start with a provider whose key is optional.
+        has_others = sum(not _stands_in(other) for other in need.specs) > 1
+        if failure and not (failure.kind == "no_credentials" and has_others):
+            self.failures[need.name].append(failure)
+            result = result.failed(str(failure))
+        provider = self.fetcher.provider(spec.source)
+        if reason := provider.why_unknown(query, result.series.start_s, result.series.end_s):
+            result = result.failed(reason)
+        if self.has_direction(need, spec) and not series.is_empty:
+            comparison = self.direction(need, spec, days[-1])
+            if comparison and comparison.is_reversed:
+                return self._distrust(result, spec.source, query, comparison.sentence(spec.source))
+        origin = Origin(spec.source, _kind(need, query.item == "physical"), provider.credit)
+        if failure and query.item == "exchange_rate":
+            origin = Origin(f"the last known rate from {spec.source}", "stand_in", provider.credit)
+        return result.filled_from(series.scaled(spec.scale), origin)
+
+    def _distrust(self, result: Input, source: str, query: Query, why: str) -> Input:
+        # The daemon shows the source as failing, and logs that once.
+        self.fetcher.observe(source, query, SourceError(why, "bad_reply", is_repeat=True))
+        if self.observe_file is None:
+            log.warning("%s", why)
+        return Screened.without(source, result.failed(why))
+
+
+def file_label(spec: FileSpec) -> str:
+    if spec.file.name.startswith(GIVEN_PREFIX):
+        return "pandas"
+    return f"file {spec.file.name}" + (f", column {spec.column}" if spec.column else "")
+
+
+def _is_derived(spec: ProviderSpec) -> bool:
+    return spec.source in ("persistence", "island")
+
+
+def _is_fetched(spec: Spec) -> TypeGuard[ProviderSpec]:
+    return isinstance(spec, ProviderSpec) and not _is_derived(spec) and spec.source != "synthetic"
+
+
+def _stands_in(spec: Spec) -> bool:
+    return isinstance(spec, float) or (
+        isinstance(spec, ProviderSpec) and spec.source == "persistence"
+    )
+
+
+def _kind(need: RequiredSeries, is_physical: bool) -> OriginKind:
+    return "realised" if is_physical and need.query.item == "schedule" else "published"
+
+
+def _refuse_absurd_values(need: RequiredSeries, spec: FileSpec, series: Series) -> None:
+    least = 1 / MAX_MAGNITUDE if need.query.item == "exchange_rate" else -MAX_MAGNITUDE
+    absurd = (series.values < least) | (series.values > MAX_MAGNITUDE)
+    if absurd.any():
+        slot = int(absurd.argmax())
+        raise InputError(
+            f"{need.name}: {spec.file}: the value {series.values[slot]:g} for "
+            f"{iso_utc(series.start_s + slot * SLOT_S)} is outside {least:g} to {MAX_MAGNITUDE:g}"
+        )
+
+
+def provider_factory(
+    config: Config, clock: Clock, patient: bool, notes: Notes | None = None
+) -> Callable[[str], Provider]:
+    """A patient provider waits and retries; the daemon's fails at once and is asked again later."""
+
+    def make(name: str) -> Provider:
+        if name == "synthetic":
+            return Synthetic()
+        from crosstide.sources.registry import make_provider  # slow, and files need none of it
+
+        kept = notes if is_on_timetable(config, name) else None
+        return make_provider(cast(ProviderName, name), config.sources, clock, patient, kept)
+
+    return make
+
+
+def patient_gatherer(config: Config, archive: Archive) -> Gatherer:
+    """For anything but the daemon."""
+    make = provider_factory(config, system_clock, patient=True)
+    gatherer = Gatherer(config, Fetcher(make, archive, config.zone, system_clock))
+    gatherer.validate()
+    return gatherer

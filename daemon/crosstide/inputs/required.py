@@ -1,0 +1,139 @@
+"""The series that a configuration wants, each named by its dotted key."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from crosstide.config.root import Config
+from crosstide.config.series import ProviderSpec, Spec
+from crosstide.sources.provider import Query
+
+Purpose = Literal["plan", "forecast", "settlement"]
+PLAN_ONLY: tuple[Purpose, ...] = ("plan",)
+
+
+@dataclass(frozen=True)
+class RequiredSeries:
+    name: str
+    specs: tuple[Spec, ...]
+    # What a provider is asked, unless its spec says otherwise.
+    query: Query
+    purpose: Purpose = "plan"
+
+    def query_for(self, spec: ProviderSpec) -> Query:
+        query = self.query
+        if query.item in ("schedule", "physical"):
+            query = replace(query, item=spec.kind or query.item)
+        zone = spec.from_zone or spec.zone or query.zone
+        return replace(query, zone=zone, to_zone=spec.to_zone or query.to_zone)
+
+    def uses(self, source: str) -> bool:
+        return any(isinstance(spec, ProviderSpec) and spec.source == source for spec in self.specs)
+
+
+def market_key(market: str, key: str) -> str:
+    return f"markets.{market}.{key}"
+
+
+def link_key(link: str, key: str) -> str:
+    return f"links.{link}.{key}"
+
+
+def price_keys(config: Config, market: str) -> list[str]:
+    """The market's buying and selling price: the same series twice, where it has one price."""
+    return [market_key(market, key) for key in config.markets[market].price_keys]
+
+
+def home_keys(config: Config) -> list[str]:
+    """The series without which there is no plan."""
+    return valuing_keys(config, config.home)
+
+
+def valuing_keys(config: Config, market: str) -> list[str]:
+    """The series that give a market's prices in euros."""
+    rate = [market_key(market, "per_eur")] if config.markets[market].per_eur else []
+    return [*dict.fromkeys(price_keys(config, market)), *rate]
+
+
+def required_series(config: Config) -> list[RequiredSeries]:
+    markets = (need for name in config.market_names for need in _market_needs(config, name))
+    links = (need for name in config.link_names for need in _link_needs(config, name))
+    return [need for need in (*markets, *links, *_island_needs(config)) if need.specs]
+
+
+def is_synthetic(config: Config) -> bool:
+    return any(need.uses("synthetic") for need in required_series(config))
+
+
+def _market_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
+    market, zone = config.markets[name], _zone(config, name)
+    price = Query("price", zone, currency=market.currency)
+    wanted: dict[str, tuple[Query, Purpose]] = {
+        "price": (price, "plan"),
+        "buy_price": (price, "plan"),
+        "sell_price": (price, "plan"),
+        "per_eur": (Query("exchange_rate", currency=market.currency), "plan"),
+        "price_forecast": (price, "forecast"),
+        "load_forecast": (Query("load", zone), "forecast"),
+        "wind_forecast": (Query("wind", zone), "forecast"),
+    }
+    for key, (query, purpose) in wanted.items():
+        yield RequiredSeries(market_key(name, key), getattr(market, key) or (), query, purpose)
+
+
+def _link_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
+    link = config.links[name]
+    near, far = _link_zones(config, name)
+    # Capacity differs by direction, so a provider is asked again the other way round.
+    reverse = tuple(_reversed(spec) for spec in link.capacity_mw)
+    has_provider = any(isinstance(spec, ProviderSpec) for spec in reverse)
+    import_specs = link.import_capacity_mw or (reverse if has_provider else ())
+    yield RequiredSeries(
+        link_key(name, "capacity_mw"), link.capacity_mw, Query("capacity", near, far)
+    )
+    yield RequiredSeries(
+        link_key(name, "import_capacity_mw"), import_specs, Query("capacity", far, near)
+    )
+    yield RequiredSeries(link_key(name, "flow"), link.flow, Query("schedule", near, far))
+    yield RequiredSeries(
+        link_key(name, "wind"), link.wind or (), Query("wind", _zone(config, config.home))
+    )
+    realised = link.realised_flow or ()
+    yield RequiredSeries(
+        link_key(name, "realised_flow"), realised, Query("physical", near, far), "settlement"
+    )
+
+
+def _island_needs(config: Config) -> Iterator[RequiredSeries]:
+    island = config.island
+    if island is None:
+        return
+    yield RequiredSeries("island.wind", island.wind, Query("wind", _zone(config, config.home)))
+    for side, name in (("home", config.home), ("foreign", island.market)):
+        zone, currency = _zone(config, name), config.markets[name].currency
+        price, load = getattr(island, f"{side}_price"), getattr(island, f"{side}_load")
+        yield RequiredSeries(
+            f"island.{side}_price", price or (), Query("price", zone, currency=currency)
+        )
+        yield RequiredSeries(f"island.{side}_load", load, Query("load", zone))
+
+
+def _reversed(spec: Spec) -> Spec:
+    if not isinstance(spec, ProviderSpec):
+        return spec
+    zones = {"zone": None, "from_zone": spec.to_zone, "to_zone": spec.from_zone or spec.zone}
+    return spec.model_copy(update=zones)
+
+
+def _zone(config: Config, market: str) -> str:
+    return config.markets[market].zone or market
+
+
+def _link_zones(config: Config, name: str) -> tuple[str, str]:
+    """The zones at its ends: those of markets whose routes stop there, else the route's ends."""
+    zone_at = {market.route: _zone(config, key) for key, market in config.markets.items()}
+    route = min((route for route in zone_at if name in route), key=len)
+    position, link = route.index(name), config.links[name]
+    near = zone_at.get(route[:position], zone_at[()])
+    far = zone_at.get(route[: position + 1], zone_at[route])
+    return link.from_zone or near, link.to_zone or far

@@ -1,0 +1,217 @@
+"""When the daemon asks a provider: often while a day is due, and seldom at other times.
+
+All that this goes by is in the store, so a reload or a restart adds no round of requests.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from crosstide.config.root import Config
+from crosstide.inputs.cache import Archived, Fetcher, Holding, Span, is_settled
+from crosstide.model.calendar import DAY_S, HOUR_S, day_of, parse_utc_s
+from crosstide.sources.provider import FailureKind, Notes, SourceError
+from crosstide.sources.publication import AUCTION_ZONE, UsualHours, usual_hours
+
+# A clock that was never set starts in 1970 or in 2000.
+EARLIEST_CLOCK_S = parse_utc_s("2001-01-01T00:00Z")
+# The waits below are sized for a review this often, or less often.
+USUAL_INTERVAL_S = 60.0
+REALISED_WAIT_S = 2 * HOUR_S
+RATE_WAIT_S = HOUR_S / 2
+PAST_WAITS_S = (2 * HOUR_S, 8 * HOUR_S)
+# The first failures are tried again at once, and later ones after a wait that doubles.
+PROMPT_RETRIES = 2
+FIRST_RETRY_WAIT_S = 240.0
+# So that a provider that has recovered does not go on being shown as failing.
+LONGEST_RETRY_WAIT_S = HOUR_S
+# Counting failures across successes keeps a flapping provider from earning prompt retries.
+FAILURES_FORGOTTEN_AFTER_S = 6 * HOUR_S
+
+
+@dataclass(frozen=True)
+class Waits:
+    """How long a day that has not ended is left alone, outside its usual hours."""
+
+    # It is complete, or cannot be out yet.
+    idle_s: float
+    # It is overdue, and has not begun; and once it has.
+    late_s: float
+    begun_s: float
+
+
+PRICE_WAITS = Waits(idle_s=HOUR_S, late_s=HOUR_S / 4, begun_s=HOUR_S / 2)
+OTHER_WAITS = Waits(idle_s=4 * HOUR_S, late_s=HOUR_S / 2, begun_s=HOUR_S)
+# ENTSO-E serves several series out of one budget, and takes two requests for a flow.
+ENTSOE_PRICE_WAITS = replace(PRICE_WAITS, late_s=HOUR_S / 3)
+ENTSOE_OTHER_WAITS = replace(OTHER_WAITS, late_s=HOUR_S * 3 / 4, begun_s=2 * HOUR_S)
+
+
+@dataclass(frozen=True)
+class Setback:
+    """The last failure to fetch a series' current days, or its past ones."""
+
+    at_s: float
+    count: int
+    kind: FailureKind
+    message: str
+    # How long the server asked to be left alone.
+    pause_s: float
+    # The provider's settings at the time: with others, it may well work.
+    settings: str
+    is_over: bool = False
+
+    def wait_s(self, usual_wait_s: float) -> float:
+        doublings = min(self.count - PROMPT_RETRIES - 1, 16)
+        retry_s = 0.0 if doublings < 0 else FIRST_RETRY_WAIT_S * 2.0**doublings
+        return max(min(retry_s, usual_wait_s), self.pause_s)
+
+    def repeated(self) -> SourceError:
+        return SourceError(self.message, self.kind, is_repeat=True)
+
+
+def is_on_timetable(config: Config, source: str) -> bool:
+    """Not so a server of the user's own where they want quick reviews: it is asked at each."""
+    settings = getattr(config.sources, source, None)
+    is_hurried = config.daemon.interval_s < USUAL_INTERVAL_S
+    return settings is not None and not (settings.url and is_hurried)
+
+
+@dataclass(kw_only=True)
+class TimetabledFetcher(Fetcher):
+    config: Config
+    notes: Notes
+
+    def _update(self, held: Holding, spans: Sequence[Span]) -> SourceError | None:
+        now_s = self.clock()
+        if now_s < EARLIEST_CLOCK_S:
+            return None
+        if not is_on_timetable(self.config, held.source):
+            return super()._update(held, spans)
+        # Apart, so that a faulty old document cannot cost today's prices.
+        current = [span for span in spans if span[1] > now_s]
+        past = [span for span in spans if span[1] <= now_s]
+        return self._update_current(held, current) or self._update_past(held, past)
+
+    def _update_current(self, held: Holding, spans: list[Span]) -> SourceError | None:
+        setback = self._setback(held, "current") if spans else None
+        due = self._due(held, spans, setback.at_s if setback else 0.0)
+        if not due:
+            return None
+        # Later days come with the same request. So do empty ones, to spare them their own.
+        empty = [span for span in spans if span in held.days and held.days[span].series.is_empty]
+        wanted = [span for span in spans if span >= min([*due, *empty])]
+        return self._ask(held, "current", wanted, min(*due.values(), LONGEST_RETRY_WAIT_S))
+
+    def _update_past(self, held: Holding, spans: list[Span]) -> SourceError | None:
+        unsettled = [s for s in spans if not is_settled(held.query, s, held.days.get(s))]
+        due = self._due(held, unsettled)
+        if not due:
+            return None
+        # The current days find out when a failing provider is back.
+        setback = self._setback(held, "current")
+        if setback and not setback.is_over and self._age_s(setback) < 2 * LONGEST_RETRY_WAIT_S:
+            return setback.repeated()
+        return self._ask(held, "past", unsettled, min(due.values()))
+
+    def _due(self, held: Holding, spans: list[Span], failed_s: float = 0.0) -> dict[Span, float]:
+        """Each day whose wait is over, with that wait."""
+        now_s, due = self.clock(), {}
+        for span in spans:
+            day = held.days.get(span)
+            wait_s = self._wait_s(held, span, day, failed_s)
+            if day is None or abs(now_s - day.fetched_s) >= wait_s:
+                due[span] = wait_s
+        return due
+
+    def _wait_s(self, held: Holding, span: Span, day: Archived | None, failed_s: float) -> float:
+        now_s, daemon = self.clock(), self.config.daemon
+        if span[1] <= now_s:
+            if held.query.item == "exchange_rate":
+                return RATE_WAIT_S
+            return min(max(now_s - span[1], PAST_WAITS_S[0]), PAST_WAITS_S[1])
+        hours, is_set = usual_hours(held.source, held.query), "refetch_s" in daemon.model_fields_set
+        if day and day.series.known.all():
+            is_fresh_price = held.query.item == "price" and _is_within(hours, span[0], now_s)
+            return daemon.refetch_s if is_set or is_fresh_price else _waits(held).idle_s
+        # On another clock, a day's first and last hours come with different auctions.
+        lacking_s = (
+            day.series.times_s[~day.series.known][[0, -1]] if day else (span[0], span[1] - 1)
+        )
+        # By the last request too, or the end of the usual hours would go unwatched.
+        moments_s = now_s, max(day.fetched_s if day else 0.0, failed_s)
+        wait_s = min(
+            _lacking_wait_s(_waits(held), hours, int(delivery_s), at_s)
+            for delivery_s in lacking_s
+            for at_s in moments_s
+        )
+        return min(wait_s, daemon.refetch_s) if is_set else wait_s
+
+    def _ask(
+        self, held: Holding, part: str, spans: list[Span], wait_s: float
+    ) -> SourceError | None:
+        """Fetch the days, unless their last failure is too recent; it is then told again."""
+        setback = self._setback(held, part)
+        if setback and not setback.is_over and self._age_s(setback) < setback.wait_s(wait_s):
+            repeat = setback.repeated()
+            self.observe(held.source, held.query, repeat)
+            return repeat
+        failure = self._fetch_all(held, _windows(spans, self.provider(held.source).chunk_days))
+        if failure is None and setback and not setback.is_over:
+            self.notes.put(f"{held.key}:{part}", asdict(replace(setback, is_over=True)))
+        elif failure and not (failure.is_repeat or failure.kind in ("no_credentials", "waiting")):
+            is_recent = setback and self._age_s(setback) < FAILURES_FORGOTTEN_AFTER_S + wait_s
+            count = setback.count + 1 if setback and is_recent else 1
+            pause_s = failure.retry_after_s if failure.is_pause_asked else 0.0
+            new = Setback(
+                self.clock(), count, failure.kind, str(failure), pause_s, self._settings(held)
+            )
+            self.notes.put(f"{held.key}:{part}", asdict(new))
+        return failure
+
+    def _setback(self, held: Holding, part: str) -> Setback | None:
+        noted: Any = self.notes.get(f"{held.key}:{part}")
+        setback = Setback(**noted) if noted else None
+        is_ours = setback and setback.settings == self._settings(held)
+        # One from the future was left by a clock that has been set back.
+        return setback if setback and is_ours and self._age_s(setback) >= 0 else None
+
+    def _age_s(self, setback: Setback) -> float:
+        return self.clock() - setback.at_s
+
+    def _settings(self, held: Holding) -> str:
+        settings = getattr(self.config.sources, held.source).model_dump_json()
+        return hashlib.blake2b(settings.encode(), digest_size=8).hexdigest()  # a URL may be private
+
+
+def _waits(held: Holding) -> Waits:
+    is_price = held.query.item == "price"
+    if held.source == "entsoe":
+        return ENTSOE_PRICE_WAITS if is_price else ENTSOE_OTHER_WAITS
+    return PRICE_WAITS if is_price else OTHER_WAITS
+
+
+def _is_within(hours: UsualHours | None, delivery_s: int, at_s: float) -> bool:
+    opens_s, closes_s = hours.span_s(delivery_s) if hours else (0, 0)
+    return opens_s <= at_s < closes_s
+
+
+def _lacking_wait_s(waits: Waits, hours: UsualHours | None, delivery_s: int, at_s: float) -> float:
+    if hours is None:
+        return REALISED_WAIT_S
+    opens_s, closes_s = hours.span_s(delivery_s)
+    if at_s < closes_s:
+        return waits.idle_s if at_s < opens_s else hours.every_s
+    has_begun = day_of(at_s, AUCTION_ZONE) >= day_of(delivery_s, AUCTION_ZONE)
+    return waits.begun_s if has_begun else waits.late_s
+
+
+def _windows(spans: Sequence[Span], most_days: int) -> list[list[Span]]:
+    """Group days that one request can span, with or without others between them."""
+    windows: list[list[Span]] = []
+    for span in spans:
+        if not windows or round((span[1] - windows[-1][0][0]) / DAY_S) > most_days:
+            windows.append([])
+        windows[-1].append(span)
+    return windows

@@ -1,0 +1,1 @@
+"""One day's next revision. No I/O and no clock."""

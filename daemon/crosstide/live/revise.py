@@ -1,0 +1,179 @@
+"""One day's next revision, if anything that decides it has changed. No I/O and no clock."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields, replace
+
+import numpy as np
+
+from crosstide.documents.plan import Revision
+from crosstide.errors import PlanError
+from crosstide.forecasting.history import known_in, merged
+from crosstide.inputs.required import home_keys
+from crosstide.live.changes import basis_of, reason_to_revise
+from crosstide.live.draft import draft
+from crosstide.live.outcome import Outcome
+from crosstide.live.rest_of_day import RestOfDay
+from crosstide.live.running_step import has_own_news, least_cut
+from crosstide.live.state import DayState
+from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
+from crosstide.model.check import energy_tolerance_mwh
+from crosstide.model.positions import index_at, split_at
+from crosstide.model.problem import Problem
+from crosstide.planning.build import build_problem
+from crosstide.planning.lookahead import plan_looking_ahead
+from crosstide.planning.plan import plan_days
+from crosstide.trading.settlement import curtailed_mwh, curtailment_notices
+
+_OF_BATTERY = ("charge_limit", "discharge_limit", "blocked_", "soc_")
+
+
+def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> Revision | None:
+    """Plan the day, wait for what it lacks, or hold."""
+    if state.is_over:
+        return fallback(state, "crosstide was not running")
+    if state.current is None and not state.has_fetched:
+        return None  # nothing has been asked for yet, so nothing is known to be missing
+    if state.is_bidding and state.commitment is None:
+        is_waiting = state.takes_bids and state.current is None
+        return None if is_waiting else fallback(state, "the gate closed without bids")
+    if state.commitment and _can_wait(state) and not _has_cleared(state):
+        return None
+    rest_of_day = RestOfDay(state)
+    because = f"the {state.config.home} prices for {state.day} are missing or incomplete"
+    try:
+        if not lacks_home_prices(state):
+            return revise(state)
+    except PlanError as error:
+        on_failure(error)
+        if _can_stand(rest_of_day):
+            return None
+        because = str(error)
+    return None if _can_wait(state) else fallback(state, because)
+
+
+def lacks_home_prices(state: DayState) -> bool:
+    """In the steps still to plan: once the last has begun, in that one."""
+    rest_of_day = RestOfDay(state)
+    if rest_of_day.problem is None or has_own_news(state):
+        rest_of_day = RestOfDay(state, "products")
+    return rest_of_day.lacks_home_prices
+
+
+def revise(state: DayState) -> Revision | None:
+    """None where the current revision is still the best."""
+    if has_own_news(state):
+        return revision_of(least_cut(state, _solve))
+    rest_of_day = RestOfDay(state)
+    if not reason_to_revise(rest_of_day):
+        return None
+    outcome = _solve(rest_of_day)
+    revision = revision_of(outcome)
+    has_idled = state.idle_until_s and not state.is_over
+    if revision and has_idled and outcome.block_shortfall_mwh:
+        return _without_waiting(state, revision)
+    return revision
+
+
+def fallback(state: DayState, because: str) -> Revision | None:
+    """The fallback, unless that is the current revision already."""
+    return revise(replace(state, fallback_because=because))
+
+
+def revision_of(outcome: Outcome, reason: str = "") -> Revision | None:
+    rest_of_day = outcome.rest_of_day
+    reason = reason or reason_to_revise(rest_of_day)
+    if outcome.schedule is None or not (reason or rest_of_day.cut != "nothing"):
+        return None
+    plan = draft(rest_of_day, outcome.schedule, reason or "event", list(outcome.notices))
+    return Revision(plan, basis_of(rest_of_day.state, plan))
+
+
+def _can_stand(rest_of_day: RestOfDay) -> bool:
+    """Whether there is a plan made on prices, and only market data has changed since."""
+    state, current = rest_of_day.state, rest_of_day.state.current
+    is_priced = current is not None and current.document["status"] != "fallback"
+    return is_priced and reason_to_revise(rest_of_day) == "inputs" and not has_own_news(state)
+
+
+def _can_wait(state: DayState) -> bool:
+    config = state.config
+    hold_s = instant_s(state.day - ONE_DAY, config.daemon.hold_at, config.zone)
+    return state.current is None and state.now_s < hold_s
+
+
+def _has_cleared(state: DayState) -> bool:
+    return all(state.inputs.series(key).known.all() for key in home_keys(state.config))
+
+
+def _without_waiting(state: DayState, first: Revision) -> Revision:
+    """A first plan starts with the next step, unless a block cannot wait for that."""
+    outcome = least_cut(replace(state, current=first), _solve)
+    sooner = revision_of(outcome, "first") if outcome.rest_of_day.cut != "nothing" else None
+    return sooner.numbered(first.document["revision"]) if sooner else first
+
+
+def _solve(rest_of_day: RestOfDay) -> Outcome:
+    """In the markets' own steps and products, unless those alone stand in the way of a block."""
+    if rest_of_day.problem is None:
+        return Outcome(rest_of_day, None)
+    outcome = _solve_as(rest_of_day, rest_of_day.problem)
+    if rest_of_day.state.is_whole_day or not outcome.misses_block.any():
+        return outcome
+    with suppress(PlanError):
+        freer = _solve_as(rest_of_day, _free_at_edges(outcome))
+        gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
+        return freer if gain_mwh > energy_tolerance_mwh(outcome.problem) else outcome
+    return outcome
+
+
+def _free_at_edges(missing: Outcome) -> Problem:
+    """The rest of the day, with the home position free to change where a block needs it to.
+
+    That is where a limit changes, and where a shortfall that cannot be avoided begins and ends.
+    """
+    state = missing.rest_of_day.state
+    day, fine = state.whole_day, state.in_quarters.steps
+    of_battery = [field.name for field in fields(fine) if field.name.startswith(_OF_BATTERY)]
+    limits = np.array([getattr(fine, name) for name in of_battery if not name.startswith("soc_")])
+    quarters, is_short = missing.problem.steps, missing.unavoidable_mwh > 0
+    was_short = np.append(missing.misses_block[0], is_short[:-1])
+    edges_s = np.concatenate(
+        [
+            fine.start_s[1:][np.diff(limits).any(axis=0)],
+            quarters.start_s[is_short & ~was_short],
+            quarters.end_s[was_short & ~is_short],
+        ]
+    )
+    edges_s = np.unique(edges_s[edges_s % SLOT_S == 0])
+    split = split_at(day, edges_s)
+    # Between edges a step has one set of limits, and the band of its last quarter-hour.
+    last = index_at(fine.start_s, split.steps.end_s - 1)
+    rest = missing.rest_of_day.rest_of(
+        split.with_steps(
+            clock_s=fine.clock_s[index_at(fine.start_s, split.steps.start_s)],
+            **{name: getattr(fine, name)[last] for name in of_battery},
+        )
+    )
+    if state.delivers:
+        return rest
+    minutes = round(day.hours.max() * 60)
+    home, *others = (
+        replace(market, product_minutes=max(market.product_minutes or 0, minutes))
+        for market in rest.markets
+    )
+    return replace(rest, markets=(replace(home, free_at_s=tuple(edges_s.tolist())), *others))
+
+
+def _solve_as(rest_of_day: RestOfDay, problem: Problem) -> Outcome:
+    state, soc_mwh = rest_of_day.state, rest_of_day.start_soc_mwh
+    config, options = state.config, state.options
+    if commitment := state.delivers:
+        cut_mwh = curtailed_mwh(build_problem(config, state.priced), commitment.positions)
+        schedule = commitment.deliver(problem, soc_mwh, options)
+        return Outcome(rest_of_day, schedule, tuple(curtailment_notices(cut_mwh)))
+    if state.fallback_because or not config.planning.lookahead_hours:
+        return Outcome(rest_of_day, plan_days(problem, soc_mwh, options))
+    known = merged(known_in(state.inputs), state.history)
+    schedule, notices = plan_looking_ahead(config, known, problem, soc_mwh, options, state.events)
+    return Outcome(rest_of_day, schedule, tuple(notices))

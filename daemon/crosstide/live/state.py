@@ -1,0 +1,215 @@
+"""All that decides a day's live plan at one moment."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import cached_property
+from typing import Any, Self
+
+from crosstide.config.root import Config
+from crosstide.documents.plan import Revision
+from crosstide.forecasting.history import History
+from crosstide.inputs.report import describe_inputs
+from crosstide.inputs.required import required_series
+from crosstide.inputs.series import Input, Inputs
+from crosstide.live.charge import Measurement, is_new_to, span_s
+from crosstide.model.calendar import ONE_DAY, day_span_s, instant_s
+from crosstide.model.events import Event, Outage
+from crosstide.model.problem import Problem
+from crosstide.planning.build import build_problem, fallback_problem, without_end_target
+from crosstide.planning.fingerprints import counted_fields, fingerprint
+from crosstide.solvers.interface import SolverOptions
+from crosstide.trading.commitment import Commitment
+
+_AWAITED_STATES = ("missing", "partial", "stand_in")
+
+
+@dataclass(frozen=True, eq=False)
+class DayState:
+    # For a day with binding bids, with the markets and links that those were made with.
+    config: Config
+    options: SolverOptions
+    now_s: int
+    # Of this one day.
+    inputs: Inputs
+    # False from a start or a reload until the first fetch: the inputs are then the current plan's.
+    has_fetched: bool
+    # The day's latest revision, and the plan that it follows.
+    current: Revision | None = None
+    previous: Revision | None = None
+    events: Sequence[Event] = ()
+    measurement: Measurement | None = None
+    # A starting charge for this plan alone.
+    given_soc_mwh: float | None = None
+    # If set, the plan is a hold, and this says why.
+    fallback_because: str = ""
+    # Plan every step, though some or all have passed: a look back, and not a live plan.
+    is_whole_day: bool = False
+    # What forecasts are made from.
+    history: History = field(default_factory=dict)
+    # Whether the day is traded by bids, whether its gate is open, and the bids once it has closed.
+    is_bidding: bool = False
+    takes_bids: bool = False
+    commitment: Commitment | None = None
+    # How far `now_s` lies ahead of the clock, to leave time for a slow solve.
+    lead_s: int = 0
+
+    def in_effect_after(self, lead_s: int) -> Self:
+        lead_s = min(lead_s, self.span_s[1] - 1 - self.now_s)
+        return replace(self, now_s=self.now_s + lead_s, lead_s=lead_s) if lead_s > 0 else self
+
+    @property
+    def day(self) -> date:
+        return self.inputs.days[0]
+
+    @property
+    def span_s(self) -> tuple[int, int]:
+        return day_span_s(self.day, self.config.zone)
+
+    @property
+    def has_begun(self) -> bool:
+        return self.now_s > self.span_s[0] and not self.is_whole_day
+
+    @property
+    def is_over(self) -> bool:
+        return self.now_s >= self.span_s[1]
+
+    @property
+    def idle_until_s(self) -> int | None:
+        """Where the day has begun without a plan, the battery has stood idle."""
+        was_idle = self.current is None and self.has_begun
+        return min(self.now_s, self.span_s[1]) if was_idle else None
+
+    @property
+    def open_events(self) -> list[Event]:
+        """One that is over says nothing of what is left of the step that it ended in."""
+        if self.current is None or not self.has_begun:
+            return list(self.events)
+        return [each for each in self.events if each.end_s is None or each.end_s > self.now_s]
+
+    @property
+    def delivers(self) -> Commitment | None:
+        """A hold delivers nothing."""
+        return None if self.fallback_because else self.commitment
+
+    @cached_property
+    def priced(self) -> Inputs:
+        return self.delivers.priced(self.config, self.inputs) if self.delivers else self.inputs
+
+    @cached_property
+    def provenance(self) -> dict[str, dict[str, Any]]:
+        return describe_inputs(self.priced)
+
+    @property
+    def status(self) -> str:
+        if self.fallback_because:
+            return "fallback"
+        is_awaiting = any(each["state"] in _AWAITED_STATES for each in self.provenance.values())
+        return "provisional" if is_awaiting else "final"
+
+    @cached_property
+    def whole_day(self) -> Problem:
+        return self._problem(self.config)
+
+    @cached_property
+    def in_quarters(self) -> Problem:
+        return self._problem(self.config, step_minutes=15)
+
+    @cached_property
+    def blocks_in_quarters(self) -> Problem:
+        """With no end target, so that its band is what the blocks and the minimum ask for."""
+        if self.config.planning.least_end_soc_mwh is None:
+            return self.in_quarters
+        return self._problem(without_end_target(self.config), step_minutes=15)
+
+    def _problem(self, config: Config, step_minutes: int = 60) -> Problem:
+        events = self.open_events
+        if self.idle_until_s:
+            events.append(Outage(start_s=self.span_s[0], end_s=self.idle_until_s))
+        if self.fallback_because:
+            config = without_end_target(config)
+            return fallback_problem(build_problem(config, self.priced, events, step_minutes))
+        if self.commitment:
+            return self.commitment.problem(config, self.priced, events, step_minutes)
+        return build_problem(config, self.priced, events, step_minutes)
+
+    @property
+    def is_stopgap(self) -> bool:
+        """Whether the current revision only keeps the battery safe until a solved one follows."""
+        return self.current is not None and self.current.basis.get("is_stopgap", False)
+
+    @property
+    def new_measurement(self) -> Measurement | None:
+        taken = self.measurement
+        return taken if taken and is_new_to(self.current, taken) else None
+
+    @property
+    def events_digest(self) -> str:
+        return fingerprint(*self.events)
+
+    @property
+    def has_new_events(self) -> bool:
+        return self.current is not None and self.current.basis["events"] != self.events_digest
+
+    @property
+    def settings_digest(self) -> str:
+        config, planning = self.config, self.config.planning
+        aims = counted_fields(planning, without={"solver", "time_limit_s", "mip_gap"})
+        return fingerprint(config.battery, config.markets, config.links, config.blocking, aims)
+
+    @property
+    def has_new_settings(self) -> bool:
+        return self.current is not None and self.current.basis["settings"] != self.settings_digest
+
+
+def choose_inputs(
+    config: Config, day: date, now_s: int, current: Revision | None, fetched: Inputs | None
+) -> Inputs:
+    """The newest of each value, unless the plan is frozen or was made on a better one.
+
+    Neither holds for a series that has since been configured otherwise: the old may be wrong.
+    But bids that have been delivered keep the prices that they were delivered at.
+    """
+    span_s = day_span_s(day, config.zone)
+    stored, stored_for = (
+        (current.basis["inputs"], current.basis.get("series", {})) if current else ({}, {})
+    )
+    is_frozen = current is not None and _is_frozen(config, day, now_s, current)
+    delivered_s = _delivered_until_s(current, now_s)
+    by_name = {}
+    for name, wanted in series_digests(config).items():
+        new = Input.missing(*span_s)
+        if fetched and day in fetched.days:
+            new = fetched.by_name[name].window(*span_s)
+        if name not in stored:
+            by_name[name] = new
+            continue
+        old = Input.from_json(stored[name])
+        if not fetched or stored_for.get(name) == wanted:
+            new = old if is_frozen or not fetched else new.or_better_from(old)
+        is_earned = delivered_s and name.startswith("markets.")
+        by_name[name] = new.as_it_was_until(delivered_s, old) if is_earned else new
+    return Inputs((day,), by_name)
+
+
+def series_digests(config: Config) -> dict[str, str]:
+    """How each series of a plan is configured."""
+    return {
+        need.name: fingerprint(need) for need in required_series(config) if need.purpose == "plan"
+    }
+
+
+def _delivered_until_s(plan: Revision | None, now_s: int) -> int:
+    """The end of the running step of a plan that delivers bids; else zero."""
+    if plan is None or not plan.document.get("bids", {}).get("revision"):
+        return 0
+    spans_s = map(span_s, plan.document["steps"])
+    return max((end_s for start_s, end_s in spans_s if start_s < now_s), default=0)
+
+
+def _is_frozen(config: Config, day: date, now_s: int, plan: Revision) -> bool:
+    """A fallback never is: real prices are welcome however late."""
+    freeze_at = config.daemon.freeze_at
+    if freeze_at is None or plan.document["status"] == "fallback":
+        return False
+    return now_s >= instant_s(day - ONE_DAY, freeze_at, config.zone)

@@ -1,0 +1,132 @@
+"""A safe revision without a solver, for while the best one is still being solved."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from crosstide.documents.plan import Document, Revision
+from crosstide.inputs.report import Notice
+from crosstide.live.changes import OWN_REASONS, reason_to_revise
+from crosstide.live.outcome import Outcome
+from crosstide.live.rest_of_day import RestOfDay
+from crosstide.live.revise import revision_of
+from crosstide.live.running_step import can_finish, has_own_news
+from crosstide.live.state import DayState
+from crosstide.model.arrays import Floats
+from crosstide.model.positions import Positions, Solved, dispatch_of
+from crosstide.model.problem import Problem
+from crosstide.model.schedule import Schedule
+from crosstide.solvers.band import narrow_to_reach
+from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
+
+_NOTICE = Notice(
+    code="stopgap",
+    message="stopgap: this plan keeps to every limit, but is not the best; a solved one follows",
+)
+# It proves nothing about its profit.
+_UNSOLVED = Solved("stopgap", 0.0, 1.0)
+
+
+def needs_revising(state: DayState) -> bool:
+    """Whether the battery's own state has changed under the current revision."""
+    return has_own_news(state) or reason_to_revise(RestOfDay(state)) in OWN_REASONS
+
+
+def stopgap(state: DayState, wanted: Document) -> Revision | None:
+    """The wanted plan, changed as little and as late as the limits and the charge allow."""
+    if wanted["status"] == "fallback" or RestOfDay(state, "products").lacks_home_prices:
+        state = replace(state, fallback_because="no plan on prices is at hand")
+    positions = Positions.in_rows(wanted["steps"], state.config.market_names)
+    outcome = _nearest(RestOfDay(state, "products"), positions)
+    kept = RestOfDay(state)
+    if kept.elapsed and _is_put_right(kept):
+        # What it should do instead takes a solve; until then it does no more than it must.
+        outcome = _nearest(outcome.rest_of_day, positions, idle_until_s=kept.elapsed.end_s)
+    if kept.elapsed and can_finish(kept):
+        running = _nearest(kept, positions)
+        is_same = np.allclose(running.market_mw[:, 0], outcome.market_mw[:, 0], atol=1e-6)
+        if is_same or not has_own_news(state):
+            outcome = running
+    revision = revision_of(outcome)
+    if revision is None:
+        return None
+    plan = revision.document
+    warnings = [each for each in plan["warnings"] if each["code"] != "time_limit"]
+    status = "provisional" if plan["status"] == "final" else plan["status"]
+    return Revision(
+        {**plan, "status": status, "warnings": warnings}, revision.basis | {"is_stopgap": True}
+    )
+
+
+def _is_put_right(kept: RestOfDay) -> bool:
+    """Whether the running step makes up for a shortfall that new word may have ended."""
+    running = kept.elapsed.running_at(kept.state.now_s) if kept.elapsed else ()
+    return any(step["shortfall_mwh"] for step in running[:1]) and has_own_news(kept.state)
+
+
+def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -> Outcome:
+    if rest_of_day.problem is None:
+        return Outcome(rest_of_day, None)
+    problem, soc_mwh = rest_of_day.problem.without_products(), rest_of_day.start_soc_mwh
+    market_mw = _within_limits(problem, wanted.on(problem) * (problem.steps.end_s > idle_until_s))
+    market_mw = _within_band(problem, soc_mwh, market_mw)
+    dispatch = dispatch_of(problem, soc_mwh, market_mw, _UNSOLVED)
+    return Outcome(rest_of_day, Schedule.checked(problem, soc_mwh, dispatch), (_NOTICE,))
+
+
+def _within_limits(problem: Problem, market_mw: Floats) -> Floats:
+    """Markets that share a link, or the battery, are cut in proportion."""
+    steps = problem.steps
+    market_mw = market_mw.clip(-problem.buy_limit_mw, problem.sell_limit_mw)
+    is_selling = market_mw.sum(axis=0) > 0
+    rooms_mw = np.where(is_selling, steps.export_room_mw, steps.import_room_mw)
+    battery_mw = np.where(is_selling, steps.discharge_limit_mw, steps.charge_limit_mw)
+    everyone = np.ones(len(problem.markets), bool)
+    for users, room_mw in zip(
+        (*problem.link_users, everyone), (*rooms_mw, battery_mw), strict=True
+    ):
+        used_mw = abs(market_mw[users].sum(axis=0))
+        market_mw[users] *= np.divide(
+            room_mw, used_mw, np.ones_like(used_mw), where=used_mw > room_mw
+        )
+    return market_mw
+
+
+def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
+    """Each step does what was wanted, unless the band could then no longer be kept."""
+    floor_mwh, ceiling_mwh = _safe_band_mwh(problem, soc_mwh)
+    stored, drawn = stored_mwh_per_mw(problem), drawn_mwh_per_mw(problem)
+    offers, left_mwh = Offers.of(problem), float(problem.max_drawn_mwh[0])
+    for step, wanted_mw in enumerate(market_mw.sum(axis=0).tolist()):
+        move_mwh = -wanted_mw * (stored if wanted_mw < 0 else drawn)[step]
+        move_mwh = min(max(move_mwh, floor_mwh[step] - soc_mwh), ceiling_mwh[step] - soc_mwh)
+        least_mwh = -min(offers.most_drawn_mwh[step], left_mwh)
+        move_mwh = min(max(move_mwh, least_mwh), offers.most_stored_mwh[step])
+        power_mw = -move_mwh / (stored if move_mwh > 0 else drawn)[step]
+        if abs(power_mw - wanted_mw) > 1e-9 * abs(wanted_mw):
+            _move_to(market_mw[:, step], power_mw)
+        soc_mwh, left_mwh = soc_mwh + move_mwh, left_mwh + min(move_mwh, 0)
+    return market_mw
+
+
+def _safe_band_mwh(problem: Problem, soc_mwh: float) -> tuple[Floats, Floats]:
+    """The charges that can be reached, and from which the rest of the band still can."""
+    offers, steps = Offers.of(problem), problem.steps
+    floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
+    narrow_to_reach(soc_mwh, offers.most_stored_mwh, offers.most_drawn_mwh, floor_mwh, ceiling_mwh)
+    for step in range(floor_mwh.size - 1, 0, -1):
+        floor_mwh[step - 1] = max(
+            floor_mwh[step - 1], floor_mwh[step] - offers.most_stored_mwh[step]
+        )
+        ceiling_mwh[step - 1] = min(
+            ceiling_mwh[step - 1], ceiling_mwh[step] + offers.most_drawn_mwh[step]
+        )
+    return floor_mwh, ceiling_mwh
+
+
+def _move_to(market_mw: Floats, power_mw: float) -> None:
+    """The home market takes the change, and the others shrink only once it has none to give."""
+    abroad_mw = market_mw[1:].sum()
+    if abroad_mw:
+        market_mw[1:] *= min(max(power_mw / abroad_mw, 0), 1)
+    market_mw[0] = power_mw - market_mw[1:].sum()

@@ -1,0 +1,152 @@
+"""From inputs to the problem that the solvers are given."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.documents.steps import Row
+from crosstide.inputs.report import Notice
+from crosstide.inputs.required import link_key, market_key, price_keys
+from crosstide.inputs.series import Inputs
+from crosstide.model.arrays import Bools, Floats
+from crosstide.model.calendar import day_edges_s, wall_clock_s
+from crosstide.model.events import Event
+from crosstide.model.limits import Limits, link_room_mw
+from crosstide.model.problem import MarketTerms, Problem, Steps
+from crosstide.model.series import Grid, Series
+
+
+def build_problem(
+    config: Config, inputs: Inputs, events: Sequence[Event] = (), step_minutes: int = 60
+) -> Problem:
+    """All of `inputs.days`, including any whose home prices are incomplete.
+
+    Steps are as long as the prices allow, and at most `step_minutes`.
+    """
+    builder, battery = _Builder(config, inputs, events, step_minutes), config.battery
+    cycles = np.inf if battery.max_cycles_per_day is None else battery.max_cycles_per_day
+    return Problem(
+        battery=battery,
+        markets=tuple(_terms(config, name) for name in config.market_names),
+        link_names=tuple(config.link_names),
+        days=inputs.days,
+        offsets=builder.grid.offsets,
+        steps=builder.steps(),
+        max_drawn_mwh=np.full(len(inputs.days), cycles * battery.capacity_mwh),
+    )
+
+
+def has_home_prices(problem: Problem) -> Bools:
+    """Per day: whether it can be planned."""
+    return np.logical_and.reduceat(problem.is_open[0], problem.offsets[:-1])
+
+
+def _terms(config: Config, name: str) -> MarketTerms:
+    market = config.markets[name]
+    return MarketTerms(
+        name=name,
+        links=tuple(config.link_names.index(link) for link in market.route),
+        efficiency=float(prod(config.links[link].efficiency for link in market.route)),
+        rent_eur_per_mwh=market.rent_eur_per_mwh,
+        product_minutes=market.product_minutes,
+    )
+
+
+class _Builder:
+    def __init__(
+        self, config: Config, inputs: Inputs, events: Sequence[Event], step_minutes: int
+    ) -> None:
+        self.config, self.inputs = config, inputs
+        edges_s = day_edges_s(inputs.days, config.zone)
+        self.span_s = int(edges_s[0]), int(edges_s[-1])
+        keys = {key for name in config.markets for key in price_keys(config, name)}
+        self.grid = Grid.for_prices(edges_s, [self._series(key) for key in keys], step_minutes)
+        self.limits = Limits(config.battery, config.blocking, events, self.grid, config.zone)
+
+    def steps(self) -> Steps:
+        config, edges_s = self.config, self.grid.edges_s
+        prices = np.array([self._prices_eur_per_mwh(name) for name in config.market_names])
+        links = np.array([self._link_mw(name) for name in config.link_names])
+        links = links.reshape(len(config.link_names), 4, edges_s.size - 1)
+        power_mw, blocked = self.limits.power_mw(), self.limits.blocked
+        band = self.limits.band_mwh(config.planning.least_end_soc_mwh, config.planning.end_soc_mwh)
+        return Steps(
+            start_s=edges_s[:-1],
+            end_s=edges_s[1:],
+            clock_s=wall_clock_s(edges_s[:-1], config.zone),
+            market_buy_eur_per_mwh=prices[:, 0].copy(),
+            market_sell_eur_per_mwh=prices[:, 1].copy(),
+            charge_limit_mw=power_mw[0],
+            discharge_limit_mw=power_mw[1],
+            import_room_mw=links[:, 0] * config.battery.charge_limit_scale,
+            export_room_mw=links[:, 1] * config.battery.discharge_limit_scale,
+            link_flow_mw=links[:, 2].copy(),
+            link_capacity_mw=links[:, 3].copy(),
+            soc_floor_mwh=band[0],
+            soc_ceiling_mwh=band[1],
+            blocked_floor_mwh=blocked[0],
+            blocked_headroom_mwh=blocked[1],
+            blocked_charge_mw=blocked[2],
+            blocked_discharge_mw=blocked[3],
+        )
+
+    def _prices_eur_per_mwh(self, name: str) -> Floats:
+        """(2, n) Buying and selling, converted to euros and then floored."""
+        prices = np.array([self._per_step(key) for key in price_keys(self.config, name)])
+        if self.config.markets[name].per_eur:
+            prices /= self._per_step(market_key(name, "per_eur"))
+        floor = self.config.planning.price_floor_eur_per_mwh
+        return prices if floor is None else np.maximum(prices, floor)
+
+    def _link_mw(self, name: str) -> list[Floats]:
+        """Room to import, room to export, expected flow and export capacity."""
+        link = self.config.links[name]
+        flow_mw = self._per_step(link_key(name, "flow"))
+        if link.wind_share:
+            flow_mw = flow_mw + link.wind_share * self._per_step(link_key(name, "wind"))
+        export_mw = import_mw = self._per_step(link_key(name, "capacity_mw"))
+        if link_key(name, "import_capacity_mw") in self.inputs.by_name:
+            import_mw = self._per_step(link_key(name, "import_capacity_mw"))
+        available_mw = self.limits.available_mw(name)
+        return [
+            link_room_mw(-flow_mw, import_mw, link.reserved_mw, available_mw),
+            link_room_mw(flow_mw, export_mw, link.reserved_mw, available_mw),
+            flow_mw,
+            np.minimum(export_mw, available_mw),
+        ]
+
+    def _series(self, key: str) -> Series:
+        return self.inputs.series(key).window(*self.span_s)
+
+    def _per_step(self, key: str) -> Floats:
+        return self.grid.mean(self._series(key).values)
+
+
+def without_end_target(config: Config) -> Config:
+    """An end target is a preference, and not worth trading blind for."""
+    planning = config.planning.model_copy(update={"end_soc_mwh": None, "min_end_soc_mwh": None})
+    return config.model_copy(update={"planning": planning})
+
+
+def fallback_problem(problem: Problem) -> Problem:
+    """Only the home market is open and every trade loses, so the optimum moves the least."""
+    ask = np.full_like(problem.steps.market_buy_eur_per_mwh, np.nan)
+    ask[0] = 1.0
+    return problem.with_steps(market_buy_eur_per_mwh=ask, market_sell_eur_per_mwh=-ask)
+
+
+def unpriced(step: Row) -> Row:
+    """Take the placeholder prices out again."""
+    prices = {key: None for key in step if key.endswith("_price_eur_per_mwh")}
+    revenues = {key: 0.0 for key in step if key.endswith("revenue_eur")}
+    return {**step, **prices, **revenues}
+
+
+def fallback_notice(because: str) -> Notice:
+    message = (
+        f"fallback: {because}. This plan holds the charge and moves it only to honour blocking, "
+        "at a cost that is not known"
+    )
+    return Notice(code="fallback", message=message)

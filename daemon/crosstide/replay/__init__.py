@@ -1,0 +1,1 @@
+"""Backfills: history, day by day."""

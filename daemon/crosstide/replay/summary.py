@@ -1,0 +1,115 @@
+"""The totals of a schedule, and a backfill's JSON document."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from crosstide.config.root import Config
+from crosstide.config.series import FileSpec
+from crosstide.inputs.report import Notice, credits_of, describe_inputs, input_notices
+from crosstide.inputs.required import is_synthetic
+from crosstide.model.calendar import day_edges_s, day_of
+from crosstide.model.cycles import count_cycles
+from crosstide.model.schedule import Schedule
+from crosstide.replay.backfill import Replay
+
+DAYS_PER_YEAR = 365
+FORESIGHT_NOTE = (
+    "Planned on published prices, which is perfect foresight: it suits a contract indexed to the "
+    "day-ahead price, and is an upper bound otherwise."
+)
+FORECAST_NOTE = (
+    "Bid before each auction on what was known then, and settled at the cleared prices. The "
+    "battery is taken to move no price, and to pay no fee beyond the configured rent."
+)
+
+
+def totals(schedule: Schedule) -> dict[str, Any]:
+    problem, battery = schedule.problem, schedule.problem.battery
+    revenue_eur = float(schedule.dispatch.revenue_eur.sum())
+    yearly_eur = revenue_eur * DAYS_PER_YEAR / len(problem.days)
+    investment_eur = battery.investment_eur if revenue_eur > 0 else None
+    return {
+        "days": len(problem.days),
+        "revenue_eur": revenue_eur,
+        "wear_cost_eur": float(schedule.wear_cost_eur.sum()),
+        "yearly_revenue_eur": yearly_eur,
+        "cycles": count_cycles(battery, schedule.soc_path_mwh, problem.offsets),
+        "equivalent_full_cycles": float(schedule.drawn_mwh.sum()) / battery.capacity_mwh,
+        "payback_years": investment_eur and investment_eur / yearly_eur,
+        # The paper takes the days it has for a year.
+        "unscaled_payback_years": investment_eur and investment_eur / revenue_eur,
+        "markets": {
+            market.name: {
+                "revenue_eur": float(revenue.sum()),
+                "bought_mwh": float(bought.sum()),
+                "sold_mwh": float(sold.sum()),
+            }
+            for market, revenue, bought, sold in zip(
+                problem.markets,
+                schedule.market_revenue_eur,
+                schedule.bought_mwh,
+                schedule.sold_mwh,
+                strict=True,
+            )
+        },
+    }
+
+
+def summarise(replay: Replay) -> dict[str, Any]:
+    config, schedule, days = replay.config, replay.schedule, replay.inputs.days
+    first_s, *_, end_s = day_edges_s(days, config.zone).tolist()
+    inputs = replay.inputs.within(days, first_s, end_s)
+    dispatch = schedule.dispatch
+    return {
+        "from": days[0].isoformat(),
+        "to": days[-1].isoformat(),
+        "synthetic": is_synthetic(config),
+        "prices": "published",
+        "lookahead_hours": config.planning.lookahead_hours,
+        **totals(schedule),
+        **(replay.settlement.figures(schedule) if replay.settlement else {}),
+        "skipped_days": [day.isoformat() for day in replay.skipped_days],
+        "resumed_days": replay.resumed_days,
+        "end_soc_mwh": schedule.end_soc_mwh,
+        "days_by_solver": dict(Counter(dispatch.solvers)),
+        "solve_s": float(dispatch.solve_s.sum()),
+        "largest_gap": float(dispatch.gap.max()),
+        "inputs": describe_inputs(inputs),
+        "warnings": [
+            *input_notices(inputs),
+            # Bids use no flow of their own day, of either kind.
+            *(() if replay.settlement else hindsight_notices(config)),
+            *_plan_notices(replay),
+            *replay.notices,
+        ],
+        "credits": credits_of(inputs),
+    }
+
+
+def hindsight_notices(config: Config) -> Iterator[Notice]:
+    for name in config.link_names:
+        specs = config.links[name].flow
+        if any(isinstance(spec, FileSpec) and spec.kind is None for spec in specs):
+            message = (
+                f"links.{name}.flow comes from a file: if it holds realised flows, they stood in "
+                'for forecasts (say which with kind = "schedule" or "physical")'
+            )
+            yield Notice(code="flow_kind_unknown", message=message)
+
+
+def _plan_notices(replay: Replay) -> Iterator[Notice]:
+    schedule = replay.settlement.expected if replay.settlement else replay.schedule
+    shortfall_mwh = schedule.unmet_mwh
+    if shortfall_mwh.any():
+        days = int((schedule.problem.sum_by_day(shortfall_mwh) > 0).sum())
+        worst = day_of(schedule.problem.steps.start_s[shortfall_mwh.argmax()], replay.config.zone)
+        message = (
+            f"the charge fell short of a block, the minimum or the end target on {days} day(s), "
+            f"by up to {shortfall_mwh.max():.4g} MWh on {worst}"
+        )
+        yield Notice(code="shortfall", message=message)
+    unproven = int((schedule.dispatch.gap > max(replay.config.planning.mip_gap, 1e-4)).sum())
+    if unproven:
+        message = f"the solver met its time limit on {unproven} day(s), so those may not be optimal"
+        yield Notice(code="time_limit", message=message)

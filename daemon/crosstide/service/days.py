@@ -1,0 +1,102 @@
+"""Reading a day's state from the store, under one configuration."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date
+
+from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import BIDS, commitment_of, is_open
+from crosstide.documents.plan import Revision
+from crosstide.forecasting.history import History, known_in
+from crosstide.inputs.series import Inputs
+from crosstide.live.charge import Measurement, carried_mwh, is_new_to
+from crosstide.live.state import DayState, choose_inputs, series_digests
+from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, midnight_s
+from crosstide.solvers.interface import SolverOptions
+from crosstide.store.live import LiveStore
+from crosstide.trading.terms import for_delivery
+
+
+@dataclass(frozen=True)
+class Days:
+    config: Config
+    options: SolverOptions
+    store: LiveStore
+    # From the last fetch under this configuration, if there has been one.
+    fetched: Inputs | None = None
+    history: History = field(default_factory=dict)
+    # For days whose binding bids need series that the configuration no longer fetches.
+    promised: Mapping[date, Inputs] = field(default_factory=dict)
+
+    def load_day(self, day: date, now_s: int, previous: Revision | None) -> DayState:
+        start_s, end_s = day_span_s(day, self.config.zone)
+        current, sheet = self.store.documents.latest(day), self.store.documents.latest(day, BIDS)
+        is_bidding = self._is_bidding(day, current, sheet)
+        config, fetched, commitment = self.config, self.fetched, None
+        if is_bidding and sheet and not is_open(config, day, sheet, now_s):
+            config, commitment = (
+                for_delivery(config, sheet.basis.get("terms")),
+                commitment_of(sheet),
+            )
+            if config is not self.config and series_digests(config) != series_digests(self.config):
+                fetched = self.promised.get(day)
+        return DayState(
+            config=config,
+            options=self.options,
+            now_s=now_s,
+            inputs=choose_inputs(config, day, now_s, current, fetched),
+            has_fetched=fetched is not None,
+            current=current,
+            previous=previous,
+            events=self.store.operations.events_after(start_s),
+            measurement=self._measurement(end_s, previous, current),
+            history=self.history,
+            is_bidding=is_bidding,
+            takes_bids=is_bidding and is_open(self.config, day, sheet, now_s),
+            commitment=commitment,
+        )
+
+    def load_day_with(self, fetched: Inputs, now_s: int, is_fresh: bool = False) -> DayState:
+        """For the one day of these inputs. `is_fresh` ignores the plan that it already has.
+
+        A day that is over, or is planned afresh, is planned whole, as if it had not begun.
+        """
+        day = fetched.days[0]
+        days = replace(self, fetched=fetched, history=known_in(fetched), promised={day: fetched})
+        state = days.load_day(day, now_s, self.store.documents.last_before(day))
+        if is_fresh or state.is_over:
+            inputs = choose_inputs(state.config, day, now_s, None, fetched)
+            state = replace(state, inputs=inputs, is_whole_day=True)
+        if is_fresh:
+            at_start = self._measurement(state.span_s[0] + 1, state.previous, None)
+            state = replace(state, current=None, measurement=at_start)
+        return state
+
+    def config_of(self, day: date, now_s: int) -> Config:
+        """With the terms of the day's bids, if those are binding."""
+        return self.load_day(day, now_s, None).config
+
+    def _is_bidding(self, day: date, plan: Revision | None, sheet: Revision | None) -> bool:
+        """A sheet may have been submitted, so no reload undoes it, or the day that it starts from.
+
+        Nor does a reload take back a plan that was made on published prices.
+        """
+        if plan is not None and "bids" not in plan.document:
+            return False
+        if self.config.bidding.enabled or sheet:
+            return True
+        return bool(plan and self.store.documents.revisions(day + ONE_DAY, BIDS))
+
+    def _measurement(
+        self, end_s: int, previous: Revision | None, current: Revision | None
+    ) -> Measurement | None:
+        """The last one, carried to the start of the previous plan if it is older than that."""
+        documents, zone = self.store.documents, self.config.zone
+        taken = self.store.operations.measurement_before(end_s)
+        if not (taken and previous and any(is_new_to(p, taken) for p in (previous, current) if p)):
+            return taken
+        day = date.fromisoformat(previous.document["day"])
+        between = days_between(day_of(taken.at_s, zone), day - ONE_DAY)
+        steps = [step for each in between for step in (documents.get(each) or {}).get("steps", ())]
+        soc_mwh = carried_mwh(self.config.battery, taken, steps)
+        return replace(taken, at_s=midnight_s(day, zone), soc_mwh=soc_mwh) if steps else taken

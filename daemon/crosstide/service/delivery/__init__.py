@@ -1,1 +1,0 @@
-"""Publishing from the outbox: files, MQTT and webhooks."""

@@ -1,0 +1,185 @@
+"""The daemon's fetching: the days being planned, history, and how each source fared."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import date, timedelta
+
+import structlog
+
+from crosstide.clock import Clock
+from crosstide.config.root import Config
+from crosstide.documents.plan import Revision
+from crosstide.forecasting.history import HISTORY_DAYS, History, known_in, merged
+from crosstide.inputs.cache import CLOCK_SLACK_S, query_label
+from crosstide.inputs.gather import Gatherer, provider_factory
+from crosstide.inputs.required import RequiredSeries, required_series
+from crosstide.inputs.series import Inputs
+from crosstide.inputs.timetable import EARLIEST_CLOCK_S, TimetabledFetcher
+from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.model.series import Series
+from crosstide.secrets import redact
+from crosstide.sources.provider import Query, SourceError
+from crosstide.store.archive import FetchNotes
+from crosstide.store.live import LiveStore
+from crosstide.trading.terms import for_settlement
+
+# Realised flows and late prices are waited for this long.
+SETTLING_DAYS = 14
+
+log = structlog.get_logger()
+
+
+def fetch_promised(gatherer: Gatherer, sheets: Mapping[date, Revision]) -> dict[date, Inputs]:
+    """For each sheet, what delivers and settles it, where that is not fetched anyway."""
+    promised, config = {}, gatherer.config
+    for day, sheet in sheets.items():
+        then = for_settlement(config, sheet.basis.get("terms"))
+        if not config.bidding.enabled or _settling_needs(then) != _settling_needs(config):
+            promised[day] = _quiet(gatherer, then).gather(day, day, ("plan", "settlement"))
+    return promised
+
+
+def _settling_needs(config: Config) -> list[RequiredSeries]:
+    return [need for need in required_series(config) if need.purpose != "forecast"]
+
+
+def _quiet(gatherer: Gatherer, config: Config) -> Gatherer:
+    """A hole in old history says nothing of a source's health today."""
+    fetcher = replace(gatherer.fetcher, observe=lambda *_: None)
+    quiet = Gatherer(config, fetcher, observe_file=lambda *_: None)
+    quiet.files = gatherer.files
+    return quiet
+
+
+class Background:
+    def __init__(self, gatherer: Gatherer) -> None:
+        self._gatherer, self._config = gatherer, gatherer.config
+        self._quiet = _quiet(gatherer, self._config)
+        self._past: History = {}
+        self._past_of: date | None = None
+        self._fetched_s = 0.0
+        self._failures: set[str] = set()
+
+    def fetch(self, fresh: Inputs) -> History:
+        """Around today's and tomorrow's inputs. Empty where nothing is forecast."""
+        config, today, tomorrow = self._config, fresh.days[0], fresh.days[-1]
+        if not (config.bidding.enabled or config.planning.lookahead_hours):
+            return {}
+        known = known_in(fresh) | known_in(self._gatherer.gather(today, tomorrow, ["forecast"]))
+        if config.bidding.enabled:
+            known |= known_in(self._gatherer.gather(today, today, ["settlement"], SETTLING_DAYS))
+        return merged(known, self._before(today))
+
+    def _before(self, today: date) -> History:
+        now_s = self._gatherer.fetcher.clock()
+        is_fresh = 0 <= now_s - self._fetched_s < self._config.daemon.refetch_s
+        if today != self._past_of or self._failures or not is_fresh:
+            first = today - timedelta(HISTORY_DAYS)
+            self._past = known_in(self._quiet.gather(first, today - ONE_DAY, ("plan", "forecast")))
+            self._past_of, self._fetched_s = today, now_s
+            self._log_failures()
+        return self._past
+
+    def _log_failures(self) -> None:
+        failed = {
+            name: failure
+            for name, failures in self._quiet.failures.items()
+            for failure in failures
+            if failure.kind != "no_credentials"
+        }
+        for name in failed.keys() - self._failures:
+            if failed[name].kind != "waiting":
+                log.warning("history is incomplete", series=name, why=redact(str(failed[name])))
+        self._failures = set(failed)
+
+
+_NO_NETWORK_HINT = "with no network, `crosstide demo` (or `make demo`) runs on a synthetic market"
+
+
+class Intake:
+    def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
+        self.config, self._health, self._clock = config, store.health, clock
+        self._archive, notes = store.archive, FetchNotes(store)
+        fetcher = TimetabledFetcher(
+            provider_factory(config, clock, patient=False, notes=notes),
+            store.archive,
+            config.zone,
+            clock,
+            refetch_s=config.daemon.refetch_s,
+            observe=self._observe_provider,
+            config=config,
+            notes=notes,
+        )
+        self.gatherer = Gatherer(config, fetcher, observe_file=self._observe_file)
+        self.gatherer.validate()
+        self._background = Background(self.gatherer)
+        # What forecasts and settlement draw on, as of the last fetch.
+        self.history: History = {}
+        # When each source and series answered in this fetch, and those that failed in it.
+        self._answered_s: dict[tuple[str, str], float] = {}
+        self._failed: set[tuple[str, str]] = set()
+        # No fetch on record is later than this. A past process may have left any time.
+        self._latest_s = math.inf
+        # The last failure logged for each source and series, so that it is not logged again.
+        self._logged: dict[tuple[str, str], str] = {}
+
+    def fetch(self) -> Inputs:
+        now_s = self._clock()
+        if EARLIEST_CLOCK_S <= now_s < self._latest_s - CLOCK_SLACK_S:
+            self._archive.forget_fetches_after(now_s + CLOCK_SLACK_S)
+            self._latest_s = now_s
+        today = day_of(now_s, self.config.zone)
+        self._answered_s, self._failed = {}, set()
+        try:
+            inputs = self.gatherer.gather(today, today + ONE_DAY)
+            self.history = self._background.fetch(inputs)
+        finally:
+            self._latest_s = max(self._latest_s, now_s, self._clock())
+        self._record_recoveries()
+        return inputs
+
+    def _record_recoveries(self) -> None:
+        """Only now, since a series that gave some days may have failed on others."""
+        for (source, series), at_s in self._answered_s.items():
+            if (source, series) not in self._failed:
+                self._health.source_succeeded(source, series, at_s)
+                if self._logged.pop((source, series), None):
+                    log.info("source answers again", source=source, series=series)
+        for row in self._health.sources():
+            if row["failure_kind"] and (row["source"], row["series"]) not in self._failed:
+                self._health.source_not_needed(row["source"], row["series"])
+
+    def _observe_provider(self, source: str, query: Query, outcome: Series | SourceError) -> None:
+        failure = outcome if isinstance(outcome, SourceError) else None
+        self._record(source, query_label(query), failure)
+
+    def _observe_file(self, name: str, failure: SourceError | None) -> None:
+        self._record("file", name, failure)
+
+    def _record(self, source: str, series: str, failure: SourceError | None) -> None:
+        key = source, series
+        if failure is None:
+            self._answered_s[key] = self._clock()
+            return
+        self._failed.add(key)
+        if failure.kind == "no_credentials":
+            if not self._logged.get(key):
+                log.info("source skipped", source=source, series=series, why=str(failure))
+            self._logged[key] = str(failure)
+        elif failure.kind != "waiting":
+            self._record_failure(source, series, failure)
+
+    def _record_failure(self, source: str, series: str, failure: SourceError) -> None:
+        why = redact(str(failure))
+        is_news = self._logged.get((source, series)) != failure.kind
+        if is_news or not failure.is_repeat:
+            self._health.source_failed(source, series, self._clock(), failure.kind, why)
+        if is_news:
+            hint = (
+                {"hint": _NO_NETWORK_HINT}
+                if failure.kind == "unreachable" and source != "file"
+                else {}
+            )
+            log.warning(why, source=source, series=series, kind=failure.kind, **hint)
+        self._logged[source, series] = failure.kind

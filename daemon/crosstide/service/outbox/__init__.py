@@ -1,0 +1,1 @@
+"""Sending stored documents to files, MQTT and webhooks."""

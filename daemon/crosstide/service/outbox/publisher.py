@@ -1,0 +1,74 @@
+"""What every channel's publisher has in common, and the one that writes files."""
+
+import json
+import ssl
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from crosstide.documents.plan import Document
+from crosstide.errors import CrosstideError
+from crosstide.output import csv_text, json_text, write_atomically
+from crosstide.store.documents import FOLDERS
+
+
+class DeliveryError(CrosstideError):
+    """The receiver has not taken the document, or is not known to have."""
+
+    def __init__(self, message: str, retry_after_s: float = 0.0) -> None:
+        super().__init__(message)
+        self.retry_after_s = retry_after_s
+
+
+class GoneError(DeliveryError):
+    """The receiver has asked to be sent nothing more."""
+
+
+class Publisher:
+    """Used by one thread at a time. Equal ones reach the same receiver in the same way."""
+
+    longest_pause_s = 60.0
+
+    def send(self, kind: str, document: Document) -> None:
+        """Return only once the receiver has it."""
+        raise NotImplementedError
+
+    def refresh(self, is_resident: bool) -> float | None:
+        """Bring any live state up to date, and say at what instant it next changes.
+
+        A daemon is resident; a command that publishes once and ends is not.
+        """
+        return None
+
+    def close(self) -> None:
+        """Let go of any connection. The publisher may be used again afterwards."""
+
+
+def compact_json(value: Any) -> bytes:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
+
+
+def network_fault(error: OSError) -> str:
+    """In words that quote no URL."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted ({error.verify_message}); see ca_file"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({error.reason or 'the connection closed'})"
+    if isinstance(error, TimeoutError):
+        return "it did not answer in time"
+    return error.strerror or "it closed the connection"
+
+
+@dataclass
+class FilePublisher(Publisher):
+    data_dir: Path
+
+    def send(self, kind: str, document: Document) -> None:
+        folder = self.data_dir / FOLDERS[kind]
+        try:
+            folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise DeliveryError(f"{folder}: cannot make the folder: {error.strerror}") from None
+        # The JSON goes last, so whoever watches for it finds a CSV that is no older.
+        write_atomically(folder / f"{document['day']}.csv", csv_text(document["steps"]))
+        write_atomically(folder / f"{document['day']}.json", json_text(document))

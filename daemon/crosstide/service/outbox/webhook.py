@@ -1,0 +1,131 @@
+"""Webhooks, signed as Standard Webhooks 1.0 lays down (https://www.standardwebhooks.com)."""
+
+import base64
+import hashlib
+import hmac
+import http.client
+import ssl
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+from urllib.parse import urlsplit
+
+from crosstide import __version__
+from crosstide.clock import Clock
+from crosstide.config.delivery import Webhook, webhook_url
+from crosstide.documents.plan import Document
+from crosstide.errors import InputError
+from crosstide.secrets import read_secret, remember
+from crosstide.service.outbox.posting import post
+from crosstide.service.outbox.publisher import DeliveryError, GoneError, Publisher, compact_json
+from crosstide.service.outbox.tls import tls_context
+
+LEAST_KEY_BYTES = 16
+LONGEST_RETRY_AFTER_S = 900
+_KEY_PREFIX = "whsec_"
+_HOW_TO_MAKE_A_KEY = f'make one with: echo "{_KEY_PREFIX}$(openssl rand -base64 32)"'
+
+
+@dataclass
+class WebhookPublisher(Publisher):
+    settings: Webhook
+    url: str = field(repr=False)
+    keys: Sequence[bytes] = field(repr=False)
+    clock: Clock
+
+    @classmethod
+    def of(cls, settings: Webhook, clock: Clock) -> Self:
+        """Raises InputError if its URL, secret or certificates cannot be used."""
+        publisher = cls(settings, settings.url or _secret_url(settings), _keys(settings), clock)
+        publisher._tls()
+        return publisher
+
+    def send(self, kind: str, document: Document) -> None:
+        event = {"type": f"{kind}.published", "timestamp": document["created_at"], "data": document}
+        body = compact_json(event)
+        # The digest tells two batteries' documents apart at a receiver that they share.
+        digest = hashlib.sha256(body).hexdigest()[:16]
+        delivery_id = f"{kind}_{document['day']}_r{document['revision']}_{digest}"
+        sent_s = int(self.clock())
+        headers = {
+            "Content-Type": "application/json",
+            "User-Agent": f"crosstide/{__version__}",
+            "webhook-id": delivery_id,
+            "webhook-timestamp": str(sent_s),
+            "webhook-signature": " ".join(
+                signature(key, delivery_id, sent_s, body) for key in self.keys
+            ),
+        }
+        status, answer = post(self.url, body, headers, self._tls(), self.settings.timeout_s)
+        if not 200 <= status < 300:
+            raise _refusal(status, answer.get("Retry-After", "").strip())
+
+    def _tls(self) -> ssl.SSLContext | None:
+        place, ca_file = _place(self.settings), self.settings.ca_file
+        if urlsplit(self.url).scheme == "https":
+            return tls_context(place, ca_file)
+        if ca_file:
+            raise InputError(f"{place}.ca_file: certificates need TLS; start the url with https://")
+        return None
+
+
+def signature(key: bytes, delivery_id: str, sent_s: int, body: bytes) -> str:
+    digest = hmac.digest(key, f"{delivery_id}.{sent_s}.".encode() + body, "sha256")
+    return f"v1,{base64.b64encode(digest).decode()}"
+
+
+def _refusal(status: int, retry_after: str) -> DeliveryError:
+    """The receiver's own words are left out, since they may echo the URL."""
+    message = f"the receiver answered {status} {http.client.responses.get(status, '')}".strip()
+    if status == http.client.GONE:
+        return GoneError(f"{message}; nothing more is sent to it until a reload")
+    if 300 <= status < 400:
+        message += "; redirects are not followed, so give the final url"
+    asked_s = float(retry_after) if retry_after.isascii() and retry_after.isdigit() else 0.0
+    return DeliveryError(message, min(asked_s, LONGEST_RETRY_AFTER_S))
+
+
+def _secret_url(settings: Webhook) -> str:
+    variable = f"{settings.variable_prefix}_URL"
+    url = read_secret(variable)
+    if url is None:
+        raise InputError(f"{_place(settings)}: give url, or set {variable}")
+    try:
+        return webhook_url(url)
+    except ValueError as error:
+        raise InputError(f"{variable}: {error}") from None
+
+
+def _keys(settings: Webhook) -> list[bytes]:
+    """Several `whsec_` secrets, separated by spaces, all sign: that is how one is replaced."""
+    place, variable = _place(settings), f"{settings.variable_prefix}_SECRET"
+    secret = read_secret(variable, settings.secret_file)
+    if secret is None:
+        raise InputError(f"{place}: set {variable} or secret_file; {_HOW_TO_MAKE_A_KEY}")
+    try:
+        is_encoded = secret.startswith(_KEY_PREFIX)
+        keys = [_decoded(each) for each in secret.split()] if is_encoded else [secret.encode()]
+    except ValueError:
+        raise InputError(f"{place}: what follows {_KEY_PREFIX} must be base64") from None
+    if min(map(len, keys)) < LEAST_KEY_BYTES:
+        why = f"the secret is shorter than {LEAST_KEY_BYTES} bytes"
+        raise InputError(f"{place}: {why}; {_HOW_TO_MAKE_A_KEY}")
+    return keys if is_encoded else [*keys, *_as_the_library_reads(secret)]
+
+
+def _as_the_library_reads(secret: str) -> list[bytes]:
+    """The standard's own library decodes even a secret with no prefix, skipping what it cannot."""
+    try:
+        key = base64.b64decode(secret + "==")
+    except ValueError:
+        return []
+    return [key] if key else []
+
+
+def _decoded(secret: str) -> bytes:
+    text = remember(secret).removeprefix(_KEY_PREFIX)
+    return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+
+
+def _place(settings: Webhook) -> str:
+    return f"webhooks.{settings.name}"

@@ -1,0 +1,1 @@
+"""Variants of a configuration, and running them on cores or a cluster."""

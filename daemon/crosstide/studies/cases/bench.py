@@ -1,0 +1,114 @@
+"""What every study works with: a configuration, its inputs, and somewhere to run cases."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
+
+from crosstide.config.root import Config
+from crosstide.errors import InputError
+from crosstide.inputs.report import Notice, credits_of, describe_inputs, input_notices
+from crosstide.inputs.required import is_synthetic
+from crosstide.inputs.series import Inputs
+from crosstide.model.calendar import day_edges_s
+from crosstide.model.problem import Problem
+from crosstide.replay.backfill import plannable_problem
+from crosstide.replay.summary import hindsight_notices
+from crosstide.studies.cases.indices import Row
+from crosstide.studies.cases.variants import Case, evaluate, scenario
+from crosstide.studies.cases.workers import Advance, LocalWorkers, Result, Shared, Task, Workers
+
+# Given a label, a total and a unit.
+Progress = Callable[[str, int, str], AbstractContextManager[Advance]]
+
+
+@contextlib.contextmanager
+def _no_progress(label: str, total: int, unit: str) -> Iterator[Advance]:
+    yield lambda count: None
+
+
+@dataclass
+class Bench:
+    config: Config
+    inputs: Inputs
+    # Gathers these days for another configuration; given None, all that its files span.
+    gather: Callable[[Config, Sequence[date] | None], Inputs]
+    workers: Workers = field(default_factory=LocalWorkers)
+    progress: Progress = _no_progress
+    results: list[Row] = field(default_factory=list)
+    notices: dict[str, Notice] = field(default_factory=dict)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return plannable_problem(self.config, self.inputs)
+
+    @property
+    def foreign_markets(self) -> list[str]:
+        return self.config.market_names[1:]
+
+    def require_foreign_market(self, subject: str) -> None:
+        if not self.foreign_markets:
+            raise InputError(
+                f"{subject} needs a foreign market, but markets.{self.config.home} is the only "
+                "one: add a market with a route"
+            )
+
+    def scenario(self, name: str, config: Config | None = None) -> Case:
+        return scenario(name, config or self.config, self.inputs)
+
+    def evaluate(self, cases: Sequence[Case], inputs: Sequence[Inputs] = ()) -> list[Row]:
+        outcomes = self.run(evaluate, tuple(inputs or [self.inputs]), cases, "cases")
+        for row, notices in outcomes:
+            self.note(row, notices)
+        return [row for row, _ in outcomes]
+
+    def note(self, row: Row, notices: Sequence[Notice] = ()) -> None:
+        """Keep a result for the warnings. Cases warn alike, so one of each kind is enough."""
+        self.results.append(row)
+        self.notices |= {notice["code"]: notice for notice in notices}
+
+    def evaluate_one(self, case: Case) -> Row:
+        """For the few cases that narrow an answer down, each chosen by the last."""
+        return self.workers.map(evaluate, (self.inputs,), [case], lambda count: None)[0][0]
+
+    def run(
+        self,
+        function: Callable[[Shared, Task], Result],
+        shared: Shared,
+        tasks: Sequence[Task],
+        unit: str,
+    ) -> list[Result]:
+        with self.progress("Planning", len(tasks), unit) as advance:
+            return self.workers.map(function, shared, tasks, advance)
+
+    def provenance(self) -> Row:
+        """The period, the data and their gaps, under the keys of a backfill's summary."""
+        days = self.inputs.days
+        first_s, *_, end_s = day_edges_s(days, self.config.zone).tolist()
+        inputs = self.inputs.within(days, first_s, end_s)
+        notices = [*input_notices(inputs), *hindsight_notices(self.config), *self._plan_notices()]
+        return {
+            "from": days[0].isoformat(),
+            "to": days[-1].isoformat(),
+            "days": len(self.problem.days),
+            "skipped_days": [d.isoformat() for d in sorted(set(days) - set(self.problem.days))],
+            "synthetic": is_synthetic(self.config),
+            "prices": "published",
+            "lookahead_hours": self.config.planning.lookahead_hours,
+            "inputs": describe_inputs(inputs),
+            "warnings": notices,
+            "credits": credits_of(inputs),
+        }
+
+    def _plan_notices(self) -> Iterator[Notice]:
+        yield from self.notices.values()
+        faults = {
+            ("shortfall", "shortfall_days"): "the charge fell short of a block or a target",
+            ("time_limit", "unproven_days"): "the solver met its time limit",
+        }
+        for (code, key), fault in faults.items():
+            if days := [row[key] for row in self.results if row[key]]:
+                share = f"{len(days):,} of {len(self.results):,} cases"
+                yield Notice(code=code, message=f"in {share} {fault}, on up to {max(days)} day(s)")

@@ -1,0 +1,92 @@
+"""The variants of a configuration that studies compare, and planning one of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.inputs.report import Notice
+from crosstide.inputs.required import link_key
+from crosstide.inputs.series import Inputs
+from crosstide.model.problem import MarketTerms
+from crosstide.model.schedule import Schedule
+from crosstide.planning.plan import plan_days
+from crosstide.replay.backfill import plannable_problem, replay
+from crosstide.studies.cases.indices import Row, indices
+
+SCENARIOS = {
+    "C1": "home market only",
+    "C2": "links always free",
+    "C3": "links as they flowed",
+    "K1": "convex LP on the best prices",
+}
+_LINK_FIELDS = ("import_room_mw", "export_room_mw", "link_flow_mw", "link_capacity_mw")
+
+
+@dataclass(frozen=True)
+class Case:
+    config: Config
+    is_baseline: bool = False
+    # Which of the study's sets of inputs it is planned on.
+    inputs_index: int = 0
+
+
+def evaluate(inputs: Sequence[Inputs], case: Case) -> tuple[Row, Sequence[Notice]]:
+    config, own = case.config, inputs[case.inputs_index]
+    if case.is_baseline:
+        return indices(config, _baseline(config, own)), ()
+    result = replay(config, own)
+    return indices(config, result.schedule), result.notices
+
+
+def scenario(name: str, config: Config, inputs: Inputs) -> Case:
+    if name == "C1":
+        home = {config.home: config.markets[config.home]}
+        return Case(config.model_copy(update={"markets": home, "island": None}))
+    if name == "C2":
+        return Case(with_reserved(config, dict.fromkeys(config.link_names, np.inf), inputs))
+    return Case(config, is_baseline=name == "K1")
+
+
+def with_reserved(config: Config, wanted_mw: Mapping[str, float], inputs: Inputs) -> Config:
+    """No more can be reserved than a link's highest capacity."""
+    links = dict(config.links)
+    for name, reserved_mw in wanted_mw.items():
+        keys = (link_key(name, key) for key in ("capacity_mw", "import_capacity_mw"))
+        known = [inputs.series(key).values for key in keys if key in inputs.by_name]
+        highest_mw = float(np.nanmax(known, initial=links[name].reserved_mw))
+        links[name] = links[name].model_copy(update={"reserved_mw": min(reserved_mw, highest_mw)})
+    return config.model_copy(update={"links": links})
+
+
+def with_market_settings(config: Config, names: Sequence[str], **changes: Any) -> Config:
+    changed = {name: config.markets[name].model_copy(update=changes) for name in names}
+    return config.model_copy(update={"markets": config.markets | changed})
+
+
+def _baseline(config: Config, inputs: Inputs) -> Schedule:
+    """The paper's K1: planned by a convex LP, then settled at each step's best prices.
+
+    Where selling in one market earns more than buying in another costs, the cost of a step is not
+    convex. The LP's epigraph then takes the worse of its two lines, and passes the chance by.
+    """
+    problem, battery = plannable_problem(config, inputs), config.battery
+    buy = np.where(problem.is_open, problem.buy_eur_per_mwh, np.inf).min(axis=0, keepdims=True)
+    sell = np.where(problem.is_open, problem.sell_eur_per_mwh, -np.inf).max(axis=0, keepdims=True)
+    no_links = dict.fromkeys(_LINK_FIELDS, problem.steps.link_flow_mw[:0])
+    best = replace(problem, markets=(MarketTerms("best"),), link_names=()).with_steps(
+        market_buy_eur_per_mwh=buy, market_sell_eur_per_mwh=sell, **no_links
+    )
+    wear = battery.wear_cost_eur_per_mwh
+    lines = buy / battery.meter_to_cells, sell * battery.cells_to_meter - wear
+    convex = best.with_steps(
+        market_buy_eur_per_mwh=np.maximum(*lines) * battery.meter_to_cells,
+        market_sell_eur_per_mwh=(np.minimum(*lines) + wear) / battery.cells_to_meter,
+    )
+    plan = plan_days(convex, battery.first_soc_mwh, config.planning.solver_options)
+    revenue_eur = (plan.sold_mwh * sell - plan.bought_mwh * buy)[0]
+    return Schedule.checked(
+        best, plan.start_soc_mwh, replace(plan.dispatch, revenue_eur=revenue_eur)
+    )

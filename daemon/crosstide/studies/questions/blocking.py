@@ -1,0 +1,146 @@
+"""`study blocking`: what capacity promised for emergencies costs, and how much to promise."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from crosstide.config.root import Config
+from crosstide.studies.cases.bench import Bench
+from crosstide.studies.cases.indices import Row
+from crosstide.studies.questions.blocking_curve import BlockingCurve, blocking_curves
+from crosstide.studies.reports import wording
+from crosstide.studies.reports.findings import Chart, Column, Findings, Headline, Lines, Mark, Table
+from crosstide.studies.reports.wording import eur, number
+
+_RULES = {"knee": "Knee", "calendar_life": "Calendar life"}
+# The payback chart ends at this many times the payback with nothing blocked.
+_PAYBACK_SHOWN = 3
+
+
+def study_blocking(
+    bench: Bench, blocked_mwh: Sequence[float] | None = None, floor_share: float = 0.5
+) -> Findings:
+    config, curves = bench.config, blocking_curves(bench, blocked_mwh, floor_share)
+    main, *_ = curves.values()
+    rows = [row for curve in curves.values() for row in curve.rows]
+    tables = [
+        Table("By blocked capacity", _columns(config), rows),
+        Table("What each rule chooses", _RULE_COLUMNS, list(_choices(curves))),
+    ]
+    return Findings(
+        study="blocking",
+        question="How much capacity can be promised for emergencies?",
+        answer=_answer(config, main),
+        tables=[table for table in tables if table.rows],
+        results={"rules": {name: curve.rules for name, curve in curves.items()}},
+        headlines=list(_headlines(main)),
+        charts=list(blocking_charts(config, curves)),
+        assumptions=[
+            *_assumptions(config, floor_share),
+            *wording.common_assumptions(config, rows[0]["days"]),
+        ],
+        unanswered=wording.missing_settings(config),
+    )
+
+
+def _answer(config: Config, curve: BlockingCurve) -> str:
+    knee, life = curve.rules["knee"], curve.rules["calendar_life"]
+    more = " more" if config.blocking else ""
+    within = f"within its {config.battery.calendar_life_years or 0:g} years"
+    amount = number(life["blocked_mwh"] or curve.blocked_mwh[-1] * (life["state"] != "found"))
+    opening = {
+        "found": f"The battery can block {amount} MWh{more} and still pay back {within}. ",
+        "above_range": f"The battery pays back {within} even with {amount} MWh{more} blocked. ",
+        "below_range": f"The battery does not pay back {within} even with no{more} block. ",
+        "unknown": "",
+    }[life["state"]]
+    row = knee if knee["state"] == "found" else curve.rows[len(curve.rows) // 2]
+    size = f"{number(row['blocked_mwh'])} MWh{more}"
+    fee = f"pays for itself at a fee of {eur(row['fee_eur_per_year'])} a year"
+    if row is knee:
+        return f"{opening}Payback steepens past {size}, a block that {fee}."
+    return f"{opening}The payback curve shows no knee; a block of {size} {fee}."
+
+
+def _headlines(curve: BlockingCurve) -> Iterator[Headline]:
+    for rule, label in _RULES.items():
+        row = curve.rules[rule]
+        if row["state"] == "found":
+            payback = row["payback_years"]
+            note = f"payback {wording.years(payback)}" if payback else ""
+            yield Headline(f"{label} rule", f"{number(row['blocked_mwh'])} MWh", note)
+            per_mwh = row["fee_eur_per_mwh_year"]
+            note = f"a year; {eur(per_mwh)} per MWh" if per_mwh else "a year"
+            yield Headline("Fee that pays for it", eur(row["fee_eur_per_year"]), note)
+
+
+def _choices(curves: Mapping[str, BlockingCurve]) -> Iterator[Row]:
+    for name, curve in curves.items():
+        days = curve.rows[0]["days"]
+        labels = _RULES | {"calendar_life_unscaled": f"Calendar life, {days} days for a year"}
+        for rule, row in curve.rules.items():
+            if row["state"] == "found":
+                key = "unscaled_payback_years" if rule.endswith("unscaled") else "payback_years"
+                yield row | {"scenario": name, "rule": labels[rule], "payback_years": row[key]}
+
+
+_RULE_COLUMNS = (
+    Column("scenario", "Scenario", ""),
+    Column("rule", "Rule", ""),
+    Column("blocked_mwh", "Blocked MWh", ",.3f"),
+    Column("payback_years", "Payback years", ",.2f"),
+    Column("fee_eur_per_year", "Fee EUR/year"),
+)
+
+
+def _columns(config: Config) -> list[Column]:
+    return [
+        Column("scenario", "Scenario", ""),
+        Column("blocked_mwh", "Blocked MWh", ",.12g"),
+        *wording.revenue_columns(config),
+        Column("cycles", "Cycles", ",.1f"),
+        *wording.PAYBACK_COLUMNS,
+        Column("fee_eur_per_year", "Fee EUR/year"),
+    ]
+
+
+def _assumptions(config: Config, floor_share: float) -> Iterator[str]:
+    on_top = ", on top of the configured blocks" if config.blocking else ""
+    yield (
+        f"The block applies at all times{on_top}: {floor_share:.0%} is kept above the minimum "
+        "charge, and the rest as headroom. It holds back no power and is never called."
+    )
+    yield "The fee is the yearly revenue, after wear, that the block costs. Payback leaves it out."
+    yield (
+        "The knee is sought on the part of the curve where payback has at most doubled, since "
+        "payback grows without limit as the block nears the whole battery."
+    )
+    if len(config.markets) > 1:
+        yield "C3 is the configuration as it stands, and gives the answer. C2 has free links."
+
+
+def blocking_charts(config: Config, curves: Mapping[str, BlockingCurve]) -> Iterator[Chart]:
+    battery, (main, *_) = config.battery, curves.values()
+
+    def lines(key: str, title: str, unit: str, levels: Mapping[str, float | None]) -> Lines:
+        chosen = ((label, c.rules[rule]) for rule, label in _RULES.items() for c in curves.values())
+        start = max(main.rows[0][key] or 0, battery.calendar_life_years or 0)
+        return Lines(
+            title=title,
+            x_label="Blocked, MWh",
+            y_label=unit,
+            x=main.blocked_mwh,
+            series={wording.scenario_label(n): [r[key] for r in c.rows] for n, c in curves.items()},
+            marks=[Mark(f"{x} rule", r["blocked_mwh"], r[key]) for x, r in chosen if r.get(key)],
+            levels=levels,
+            y_top=_PAYBACK_SHOWN * start if key == "payback_years" and start else None,
+        )
+
+    if battery.investment_eur:
+        life = {"Calendar life": battery.calendar_life_years}
+        yield lines("payback_years", "Simple payback", "Years", life)
+    yield lines("fee_eur_per_year", "Fee at which the block pays for itself", "EUR a year", {})
+    yield lines("yearly_cycles", "Cycles of operation", "Cycles a year", {})
+    if battery.investment_eur:
+        life = {"Cycle life": battery.cycle_life}
+        yield lines("cycles_until_payback", "Cycles until payback", "Cycles", life)
+    else:
+        yield lines("yearly_net_revenue_eur", wording.earnings(config), "EUR a year", {})

@@ -1,0 +1,177 @@
+"""`study montecarlo`: years made of blocks of days drawn within their seasons."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.model.arrays import Floats, Ints
+from crosstide.model.problem import Problem
+from crosstide.planning.plan import plan_days
+from crosstide.replay.summary import DAYS_PER_YEAR, totals
+from crosstide.solvers.interface import SolverOptions
+from crosstide.studies.cases.bench import Bench
+from crosstide.studies.cases.indices import Row, plan_faults
+from crosstide.studies.reports import wording
+from crosstide.studies.reports.findings import Chart, Column, Findings, Headline, Histogram, Table
+from crosstide.studies.reports.wording import eur, years
+
+SEASONS = ("winter", "spring", "summer", "autumn")
+# A calendar year as runs of one season: December to February is winter.
+_YEAR = ((0, 59), (1, 92), (2, 92), (3, 91), (0, 31))
+_PERCENTILES = {"p10": 0.1, "p50": 0.5, "p90": 0.9}
+_MEASURES = {
+    "revenue_eur": ("Revenue EUR a year", ",.0f"),
+    "net_revenue_eur": ("After wear", ",.0f"),
+    "cycles": ("Cycles", ",.1f"),
+    "payback_years": ("Payback years", ",.2f"),
+    "solve_s": ("Solve time s", ",.4f"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """A circular block bootstrap within each season, so that every day is as likely as the next."""
+
+    days: Sequence[date]
+    seed: int
+    block_days: int
+
+    @cached_property
+    def pools(self) -> list[Ints]:
+        seasons = np.array([day.month % 12 // 3 for day in self.days])
+        return [np.flatnonzero(seasons == season) for season in range(len(SEASONS))]
+
+    def year(self, run: int) -> Ints:
+        """Positions of 365 days. Each run has its own stream, whoever draws it and when."""
+        random = np.random.default_rng([self.seed, run])
+        parts = []
+        for season, count in _YEAR:
+            pool = self.pools[season] if self.pools[season].size else np.arange(len(self.days))
+            starts = random.integers(pool.size, size=-(-count // self.block_days))
+            blocks = starts[:, None] + np.arange(self.block_days)
+            parts.append(pool[blocks.ravel()[:count] % pool.size])
+        return np.concatenate(parts)
+
+
+def plan_year(shared: tuple[Problem, SolverOptions, Resampler], run: int) -> Row:
+    problem, options, resampler = shared
+    year = problem.take_days(resampler.year(run))
+    schedule = plan_days(year, problem.battery.first_soc_mwh, options)
+    row = totals(schedule)
+    return {
+        "run": run,
+        **{key: row[key] for key in ("revenue_eur", "wear_cost_eur", "cycles", "payback_years")},
+        "net_revenue_eur": row["revenue_eur"] - row["wear_cost_eur"],
+        **plan_faults(schedule, options.mip_gap),
+        "solve_s": float(schedule.dispatch.solve_s.sum()),
+    }
+
+
+def study_montecarlo(
+    bench: Bench, runs: int = 1000, seed: int = 0, block_days: int = 7
+) -> Findings:
+    config, problem = bench.config, bench.problem
+    resampler = Resampler(problem.days, seed, block_days)
+    began_s = time.monotonic()
+    shared = problem, config.planning.solver_options, resampler
+    rows = bench.run(plan_year, shared, range(1, runs + 1), "years")
+    bench.results += rows
+    spread = {key: _percentiles([row[key] for row in rows]) for key in _MEASURES}
+    shown = [key for key in _MEASURES if key != "net_revenue_eur" or rows[0]["wear_cost_eur"]]
+    table = Table(
+        f"Percentiles of {runs:,} years",
+        [Column("percentile", "", ""), *(Column(key, *_MEASURES[key]) for key in shown)],
+        [
+            {"percentile": p.upper(), **{key: spread[key][p] for key in spread}}
+            for p in _PERCENTILES
+        ],
+    )
+    settings = {"runs": runs, "seed": seed, "block_days": block_days}
+    return Findings(
+        study="montecarlo",
+        question="How much could a year differ?",
+        answer=_answer(config, runs, spread),
+        tables=[table],
+        results={**settings, **spread, "elapsed_s": time.monotonic() - began_s},
+        headlines=list(_headlines(config, spread)),
+        charts=list(_charts(rows, spread)),
+        assumptions=list(_assumptions(config, resampler)),
+        unanswered=list(_unanswered(config, resampler)),
+        csv_rows=rows,
+    )
+
+
+def _finite(values: Sequence[float | None]) -> Floats:
+    return np.array([value for value in values if value is not None])
+
+
+def _percentiles(values: Sequence[float | None]) -> Row:
+    """Each is one of the runs. None, a payback that never comes, ranks above every number."""
+    ranked = [*np.sort(_finite(values)).tolist(), *[None] * len(values)]
+    return {name: ranked[round(share * (len(values) - 1))] for name, share in _PERCENTILES.items()}
+
+
+def _answer(config: Config, runs: int, spread: Row) -> str:
+    revenue, payback = spread["revenue_eur"], spread["payback_years"]
+    text = (
+        f"The median of {runs:,} resampled years earns {eur(revenue['p50'])}, and eight in ten "
+        f"earn from {revenue['p10']:,.0f} to {eur(revenue['p90'])}"
+    )
+    if config.battery.investment_eur is None or payback["p10"] is None:
+        return f"{text}."
+    return f"{text}, for a payback from {payback['p10']:,.1f} to {years(payback['p90'])}."
+
+
+def _headlines(config: Config, spread: Row) -> Iterator[Headline]:
+    notes = ("nine years in ten earn more", "the median year", "one year in ten earns more")
+    for name, note in zip(_PERCENTILES, notes, strict=True):
+        yield Headline(f"Revenue, {name.upper()}", eur(spread["revenue_eur"][name]), note)
+    if config.battery.investment_eur:
+        payback = spread["payback_years"]
+        yield Headline("Payback, P50", years(payback["p50"]), f"P90: {years(payback['p90'])}")
+
+
+def _charts(rows: Sequence[Row], spread: Row) -> Iterator[Chart]:
+    for key, title, unit, scale in (
+        ("revenue_eur", "Revenue", "EUR a year", 1),
+        ("payback_years", "Simple payback", "Years", 1),
+        ("cycles", "Cycles of operation", "Cycles a year", 1),
+        ("solve_s", "Time to solve a year", "Milliseconds", 1000),
+    ):
+        values = _finite([row[key] for row in rows]) * scale
+        marks = {p.upper(): at * scale for p, at in spread[key].items() if at is not None}
+        if values.size:
+            yield Histogram(title=title, x_label=unit, y_label="Runs", values=values, marks=marks)
+
+
+def _assumptions(config: Config, resampler: Resampler) -> Iterator[str]:
+    yield (
+        f"Each year is {DAYS_PER_YEAR} days, drawn in blocks of {resampler.block_days} from the "
+        f"same season of the {len(resampler.days):,} planned days, with seed {resampler.seed}. A "
+        "day keeps its own prices, flows and blocks, and the charge carries on from day to day."
+    )
+    yield (
+        "The spread is that of the weather and markets within this period. Years can differ far "
+        "more than that, as fuel prices and the market's make-up change."
+    )
+    yield "P10 is the 10th percentile. Lenders count from the other side, and call it P90."
+    yield "The battery takes prices as given, and every plan passes the same check as a live one."
+    if config.battery.investment_eur:
+        yield "Each payback is the investment over one year's revenue, as if that year repeated."
+    if config.planning.lookahead_hours:
+        yield "Look-ahead is ignored: a drawn day's morrow is not the one that was forecast."
+
+
+def _unanswered(config: Config, resampler: Resampler) -> Iterator[str]:
+    pools = list(zip(SEASONS, resampler.pools, strict=True))
+    if absent := [name for name, pool in pools if not pool.size]:
+        yield f"The period has no {wording.listed(absent, 'or')}, so other days stand in."
+    if short := [name for name, pool in pools if 0 < pool.size < 3 * resampler.block_days]:
+        yield f"The spread is understated: {wording.listed(short)} had fewer than three blocks."
+    if config.battery.investment_eur is None:
+        yield "Payback needs battery.investment_eur."

@@ -1,0 +1,222 @@
+"""`study rent`: the scenarios over a range of rents, and the rent at which they break even."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.errors import InputError
+from crosstide.studies.cases.bench import Bench
+from crosstide.studies.cases.curves import Crossing, first_crossing, round_steps
+from crosstide.studies.cases.indices import Row
+from crosstide.studies.cases.variants import Case, with_market_settings
+from crosstide.studies.questions.scenarios import SCENARIO_ASSUMPTIONS, congestion_cost
+from crosstide.studies.reports import wording
+from crosstide.studies.reports.findings import Chart, Column, Findings, Headline, Lines, Table, cell
+
+# Some hour's spread beats any rent, so the gain only tends to zero. Below this it is spent.
+SPENT_GAIN_SHARE = 0.01
+_MOST_STEPS = 20
+_RENT_LABEL = "Rent, EUR/MWh"
+Margin = Callable[[Row], float]
+Curves = Mapping[str, Sequence[Row]]
+
+
+def study_rent(
+    bench: Bench, rents: Sequence[float] | None = None, market: str | None = None
+) -> Findings:
+    bench.require_foreign_market("a study of rent")
+    if market is not None and market not in bench.foreign_markets:
+        raise InputError(f"--market: choose from {', '.join(bench.foreign_markets)}")
+    config, markets = bench.config, [market] if market else bench.foreign_markets
+    rents = sorted(set(rents or _default_rents(bench, markets)))
+
+    def case(name: str, rent: float) -> Case:
+        return bench.scenario(name, with_market_settings(config, markets, rent_eur_per_mwh=rent))
+
+    others = {name: each for name, each in config.markets.items() if name not in markets}
+    without = Case(config.model_copy(update={"markets": others, "island": None}))
+    points = [(name, rent) for name in ("C2", "C3", "K1") for rent in rents]
+    home, untraded, *results = bench.evaluate(
+        [bench.scenario("C1"), without, *(case(*point) for point in points)]
+    )
+    curves = {"C1": [home] * len(rents)} | {
+        name: results[n * len(rents) : (n + 1) * len(rents)]
+        for n, name in enumerate(("C2", "C3", "K1"))
+    }
+
+    def crossing(name: str, margin: Margin) -> Crossing:
+        return first_crossing(
+            rents,
+            [margin(row) for row in curves[name]],
+            lambda rent: margin(bench.evaluate_one(case(name, rent))),
+        )
+
+    margins = _margins(config, untraded)
+    limits = {rule: crossing("C3", margin) for rule, margin in margins.items()}
+    return _findings(bench, markets, rents, curves, limits)
+
+
+def _default_rents(bench: Bench, markets: Sequence[str]) -> list[float]:
+    """Up to about the spread that only one step in fifty exceeds, and past the present rent."""
+    prices = bench.problem.steps.market_sell_eur_per_mwh
+    spreads = abs(prices[[bench.config.market_names.index(m) for m in markets]] - prices[0])
+    known = spreads[~np.isnan(spreads)]
+    present = max(bench.config.markets[name].rent_eur_per_mwh for name in markets)
+    top = max(float(np.quantile(known, 0.98)) if known.size else 0, 2 * present, 10)
+    return round_steps(1.2 * top, _MOST_STEPS)
+
+
+def _margins(config: Config, untraded: Row) -> dict[str, Margin]:
+    """For each rule, something that is negative once the rule is broken."""
+    battery, margins = config.battery, dict[str, Margin]()
+    investment_eur = battery.investment_eur
+    if investment_eur and (years := battery.calendar_life_years):
+        margins["calendar_life"] = lambda row: row["yearly_revenue_eur"] * years - investment_eur
+    if investment_eur and (cycles := battery.cycle_life):
+        margins["cycle_life"] = lambda row: (
+            row["revenue_eur"] * cycles / (row["cycles"] or 1) - investment_eur
+        )
+    least_eur = untraded["net_revenue_eur"] + SPENT_GAIN_SHARE * abs(untraded["net_revenue_eur"])
+    margins["gain"] = lambda row: row["net_revenue_eur"] - max(least_eur, 0.01)
+    return margins
+
+
+def _findings(
+    bench: Bench,
+    markets: Sequence[str],
+    rents: Sequence[float],
+    curves: Curves,
+    limits: Mapping[str, Crossing],
+) -> Findings:
+    config = bench.config
+    rows = [
+        {
+            "rent_eur_per_mwh": rent,
+            **{
+                f"{name.lower()}_net_revenue_eur": c[n]["net_revenue_eur"]
+                for name, c in curves.items()
+            },
+            **congestion_cost(curves["C2"][n], curves["C3"][n]),
+            **{
+                f"c3_{key}": curves["C3"][n][key]
+                for key in ("payback_years", "cycles_until_payback")
+            },
+            "scenarios": {name: curve[n] for name, curve in curves.items()},
+        }
+        for n, rent in enumerate(rents)
+    ]
+    share, binding = cell(rows[0]["congestion_cost_share"], ".1%"), _binding(limits)
+    return Findings(
+        study="rent",
+        question="How much rent can the battery bear?",
+        answer=_answer(markets, rents, limits),
+        tables=[Table(f"{wording.earnings(config)} over the period, by rent", _columns(), rows)],
+        results={
+            "break_even_rent_eur_per_mwh": binding and binding[1].at,
+            "break_even": {rule: _as_json(limit) for rule, limit in limits.items()},
+        },
+        headlines=[
+            *(_headline(rule, limit, rents) for rule, limit in limits.items()),
+            Headline("Cost of congestion", share, f"of C2, at a rent of {rents[0]:g} EUR/MWh"),
+        ],
+        charts=list(_charts(config, rents, curves, rows)),
+        assumptions=[
+            f"The rent of {wording.listed(markets)} is replaced, and every day is planned anew for "
+            "each rent. Break-even rents are those of C3.",
+            *SCENARIO_ASSUMPTIONS,
+            *wording.common_assumptions(config, curves["C1"][0]["days"]),
+        ],
+        unanswered=wording.missing_settings(config),
+    )
+
+
+def _as_json(limit: Crossing) -> Row:
+    return {"state": limit.state, "rent_eur_per_mwh": limit.at}
+
+
+def _binding(limits: Mapping[str, Crossing]) -> tuple[str, Crossing] | None:
+    """The life that runs out at the lower rent."""
+    order = {"below_range": -np.inf, "above_range": np.inf}
+    lives = [(rule, limit) for rule, limit in limits.items() if rule != "gain"]
+    return min(lives, key=lambda pair: order.get(pair[1].state, pair[1].at or 0), default=None)
+
+
+def _answer(markets: Sequence[str], rents: Sequence[float], limits: Mapping[str, Crossing]) -> str:
+    def reach(limit: Crossing) -> str:
+        return {
+            "found": f"up to a rent of {limit.at or 0:,.1f} EUR/MWh",
+            "above_range": f"at every rent tried, up to {rents[-1]:g} EUR/MWh",
+            "below_range": f"at no rent from {rents[0]:g} EUR/MWh up",
+        }[limit.state]
+
+    gain = f"{wording.listed(markets)} adds {SPENT_GAIN_SHARE:.0%} or more {reach(limits['gain'])}"
+    if (binding := _binding(limits)) is None:
+        return f"Trading in {gain}."
+    life = "life" if binding[1].state == "above_range" else binding[0].replace("_", " ")
+    pays = f"The battery pays back within its {life} {reach(binding[1])}"
+    return f"{pays}; trading in {gain}."
+
+
+def _headline(rule: str, limit: Crossing, rents: Sequence[float]) -> Headline:
+    outside = f"over {rents[-1]:g} EUR/MWh" if limit.state == "above_range" else "none"
+    value = outside if limit.at is None else f"{limit.at:,.1f} EUR/MWh"
+    if rule == "gain":
+        return Headline("Rent that ends the gain", value, f"it falls below {SPENT_GAIN_SHARE:.0%}")
+    return Headline("Break-even rent", value, f"for payback in the {rule.replace('_', ' ')}")
+
+
+def _columns() -> list[Column]:
+    return [
+        Column("rent_eur_per_mwh", "Rent EUR/MWh", "g"),
+        *(
+            Column(f"{name}_net_revenue_eur", f"{name.upper()} EUR")
+            for name in ("c1", "c2", "c3", "k1")
+        ),
+        Column("congestion_cost_share", "Congestion", ".1%"),
+        Column("c3_payback_years", "C3 payback years", ",.2f"),
+        Column("c3_cycles_until_payback", "C3 cycles to it"),
+    ]
+
+
+def _charts(
+    config: Config, rents: Sequence[float], curves: Curves, rows: Sequence[Row]
+) -> Iterator[Chart]:
+    battery = config.battery
+
+    def lines(key: str, title: str, unit: str, levels: Mapping[str, float | None]) -> Lines:
+        series = {wording.scenario_label(n): [row[key] for row in c] for n, c in curves.items()}
+        return Lines(
+            title=title,
+            x_label=_RENT_LABEL,
+            y_label=unit,
+            x=rents,
+            series=series,
+            levels=levels,
+            from_zero=key == "yearly_net_revenue_eur",
+        )
+
+    yield lines("yearly_net_revenue_eur", wording.earnings(config), "EUR a year", {})
+    shares = [row["congestion_cost_share"] for row in rows]
+    yield Lines(
+        title="Cost of congestion",
+        caption="What C3 loses against C2.",
+        x_label=_RENT_LABEL,
+        y_label="% of C2",
+        x=rents,
+        series={"Congestion": [share and 100 * share for share in shares]},
+    )
+    if battery.investment_eur:
+        life = {"Calendar life": battery.calendar_life_years}
+        yield lines("payback_years", "Simple payback", "Years", life)
+        life = {"Cycle life": battery.cycle_life}
+        yield lines("cycles_until_payback", "Cycles until payback", "Cycles", life)
+    yield lines("yearly_cycles", "Cycles of operation", "Cycles a year", {})
+    yield Lines(
+        title="Rent paid",
+        caption="What the link's owner takes in C3.",
+        x_label=_RENT_LABEL,
+        y_label="EUR over the period",
+        x=rents,
+        series={"Rent": [row["rent_paid_eur"] for row in curves["C3"]]},
+    )

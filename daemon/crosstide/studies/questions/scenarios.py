@@ -1,0 +1,134 @@
+"""`study scenarios`: what the foreign markets add, and what congestion takes back."""
+
+from collections.abc import Iterator, Mapping
+
+from crosstide.config.root import Config
+from crosstide.studies.cases.bench import Bench
+from crosstide.studies.cases.indices import Row
+from crosstide.studies.cases.variants import SCENARIOS
+from crosstide.studies.reports import wording
+from crosstide.studies.reports.findings import Bars, Chart, Column, Findings, Headline, Table, cell
+from crosstide.studies.reports.wording import eur, gain_share, in_brackets
+
+SCENARIO_ASSUMPTIONS = (
+    "C1 trades at home only. C2 has each link's whole capacity at all times. C3 is the "
+    "configuration as it stands, with the room that flows and reservations leave.",
+    "K1 is the paper's baseline: a convex LP on each step's best buying and selling price, settled "
+    "at those prices. It ignores link limits, products and look-ahead.",
+)
+
+
+def study_scenarios(bench: Bench) -> Findings:
+    config = bench.config
+    names = list(SCENARIOS) if bench.foreign_markets else ["C1"]
+    results = bench.evaluate([bench.scenario(name) for name in names])
+    rows = {
+        name: {"scenario": name, "gain_over_c1": gain_share(row, results[0]), **row}
+        for name, row in zip(names, results, strict=True)
+    }
+    alone = "C2, C3 and K1 need a foreign market: add a market with a route."
+    comparison = _comparison(rows) if bench.foreign_markets else {}
+    return Findings(
+        study="scenarios",
+        question="What does a second market add?",
+        answer=_answer(bench, rows, comparison),
+        tables=[Table("Scenarios", _columns(config), list(rows.values()))],
+        results=comparison,
+        headlines=list(_headlines(config, rows, comparison)),
+        charts=list(_charts(config, rows)),
+        assumptions=[
+            *SCENARIO_ASSUMPTIONS,
+            *wording.common_assumptions(config, results[0]["days"]),
+            *wording.value_assumptions(config),
+        ],
+        unanswered=[*([] if comparison else [alone]), *wording.missing_settings(config)],
+    )
+
+
+def congestion_cost(free: Row, congested: Row) -> Row:
+    share = gain_share(congested, free)
+    lost_eur = free["yearly_net_revenue_eur"] - congested["yearly_net_revenue_eur"]
+    return {
+        "congestion_cost_eur_per_year": lost_eur,
+        "congestion_cost_share": None if share is None else 0.0 - share,
+    }
+
+
+def _comparison(rows: Mapping[str, Row]) -> Row:
+    added_eur = rows["C3"]["yearly_net_revenue_eur"] - rows["C1"]["yearly_net_revenue_eur"]
+    baseline = gain_share(rows["K1"], rows["C2"])
+    return {
+        "added_eur_per_year": added_eur,
+        "added_share": rows["C3"]["gain_over_c1"],
+        **congestion_cost(rows["C2"], rows["C3"]),
+        "k1_below_c2_share": None if baseline is None else 0.0 - baseline,
+    }
+
+
+def _answer(bench: Bench, rows: Mapping[str, Row], comparison: Row) -> str:
+    home, home_eur = bench.config.home, eur(rows["C1"]["yearly_net_revenue_eur"])
+    a_year = wording.a_year(bench.config)
+    if not comparison:
+        return f"{home} alone earns {home_eur} {a_year}, and there is no second market to compare."
+    added = f"{eur(comparison['added_eur_per_year'])} {a_year}"
+    return (
+        f"Trading in {wording.listed(bench.foreign_markets)} adds {added}"
+        f"{in_brackets(comparison['added_share'])} to the {home_eur} that {home} alone earns; "
+        f"free of congestion it would add {eur(comparison['congestion_cost_eur_per_year'])} more."
+    )
+
+
+def _headlines(config: Config, rows: Mapping[str, Row], comparison: Row) -> Iterator[Headline]:
+    for name in ("C1", "C3", "C2"):
+        if row := rows.get(name):
+            payback = f"; payback {wording.years(row['payback_years'])}"
+            note = wording.a_year(config) + (payback if config.battery.investment_eur else "")
+            yield Headline(wording.scenario_label(name), eur(row["yearly_net_revenue_eur"]), note)
+    if comparison:
+        share = cell(comparison["congestion_cost_share"], ".1%")
+        yield Headline("Cost of congestion", share, "of what C2 earns")
+
+
+def _columns(config: Config) -> list[Column]:
+    return [
+        Column("scenario", "Scenario", ""),
+        *wording.revenue_columns(config),
+        Column("gain_over_c1", "Over C1", ".1%"),
+        Column("cycles", "Cycles", ",.1f"),
+        *wording.PAYBACK_COLUMNS,
+        *wording.VALUE_COLUMNS,
+    ]
+
+
+def _charts(config: Config, rows: Mapping[str, Row]) -> Iterator[Chart]:
+    battery, names = config.battery, "; ".join(map(wording.scenario_label, rows)) + "."
+
+    def bars(key: str, title: str, unit: str, spec: str, **levels: float | None) -> Bars:
+        return Bars(
+            title=title,
+            caption=names if key == "yearly_net_revenue_eur" else "",
+            y_label=unit,
+            categories=list(rows),
+            series={title: [row[key] for row in rows.values()]},
+            value_spec=spec,
+            levels={name.replace("_", " ").capitalize(): level for name, level in levels.items()},
+        )
+
+    yield bars("yearly_net_revenue_eur", wording.earnings(config), "EUR a year", ",.0f")
+    markets = rows.get("C3", rows["C1"])["markets"]
+    yield Bars(
+        title="Purchases and sales by market",
+        caption="As configured, over the whole period, after rent and link losses.",
+        y_label="EUR",
+        categories=list(markets),
+        series={
+            label: [market[key] for market in markets.values()]
+            for label, key in (("Purchases", "purchases_eur"), ("Sales", "sales_eur"))
+        },
+        value_spec=",.0f",
+    )
+    if battery.investment_eur:
+        life = battery.calendar_life_years
+        yield bars("payback_years", "Simple payback", "Years", ",.1f", calendar_life=life)
+        cycles = battery.cycle_life
+        yield bars("cycles_until_payback", "Cycles until payback", "", ",.0f", cycle_life=cycles)

@@ -1,0 +1,192 @@
+"""`study sweep`: a grid over any numeric settings."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from crosstide.config.loader import with_settings
+from crosstide.config.root import Config
+from crosstide.errors import InputError
+from crosstide.inputs.required import required_series
+from crosstide.inputs.series import Inputs
+from crosstide.studies.cases.bench import Bench
+from crosstide.studies.cases.curves import tidy
+from crosstide.studies.cases.indices import Row
+from crosstide.studies.cases.variants import Case
+from crosstide.studies.reports import wording
+from crosstide.studies.reports.findings import (
+    Chart,
+    Column,
+    Findings,
+    Headline,
+    HeatMap,
+    Lines,
+    Table,
+)
+from crosstide.studies.reports.wording import eur
+
+MAX_POINTS = 10_000
+# Each is held in memory and sent to every worker.
+MAX_INPUT_SETS = 100
+_MOST_LINES = 6
+_MOST_TICKS = 12
+_DEFAULT_POWER_FACTORS = (0.5, 0.75, 1, 1.25, 1.5, 2)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Settings that take each of these values together."""
+
+    keys: tuple[str, ...]
+    values: tuple[float, ...]
+
+    @property
+    def label(self) -> str:
+        return " and ".join(self.keys)
+
+
+def study_sweep(bench: Bench, axes: Sequence[Axis] = ()) -> Findings:
+    config, axes = bench.config, axes or [_power_axis(bench.config)]
+    points = _points(axes)
+    cases, inputs = _cases(bench, [with_settings(config, point) for point in points])
+    results = bench.evaluate(cases, inputs=inputs)
+    rows: list[Row] = [point | result for point, result in zip(points, results, strict=True)]
+    has_npv = all(row["npv_eur"] is not None for row in rows)
+    key = "npv_eur" if has_npv else "yearly_net_revenue_eur"
+    best = max(range(len(rows)), key=lambda n: rows[n][key])
+    unchanged = "Only the swept settings change"
+    if "battery.investment_eur" not in points[0]:
+        unchanged += ": the investment does not follow the battery's size or power"
+    return Findings(
+        study="sweep",
+        question="Which settings pay best?",
+        answer=_answer(axes, rows, rows[best], has_npv),
+        tables=[Table("Every point", _columns(axes, rows), rows)],
+        results={"best": points[best], "best_by": key},
+        headlines=[
+            *(
+                Headline(f"Best {axis.label}", f"{points[best][axis.keys[0]]:,.12g}")
+                for axis in axes
+            ),
+            Headline("Revenue after wear", eur(rows[best]["yearly_net_revenue_eur"]), "a year"),
+        ],
+        charts=list(_charts(axes, rows, best)),
+        assumptions=[
+            f"{unchanged}.",
+            *wording.common_assumptions(config, rows[0]["days"]),
+            *wording.value_assumptions(config),
+        ],
+        unanswered=wording.missing_settings(cases[0].config),
+    )
+
+
+def _power_axis(config: Config) -> Axis:
+    """Around the present rating, leaving out what the configured blocks do not fit."""
+    keys, battery = ("battery.charge_mw", "battery.discharge_mw"), config.battery
+    values = []
+    for factor in _DEFAULT_POWER_FACTORS:
+        power_mw = tidy(factor * (max(battery.charge_mw, battery.discharge_mw) or 1))
+        with contextlib.suppress(InputError):
+            with_settings(config, dict.fromkeys(keys, power_mw))
+            values.append(power_mw)
+    return Axis(keys, tuple(values))
+
+
+def _points(axes: Sequence[Axis]) -> list[dict[str, float]]:
+    keys = [key for axis in axes for key in axis.keys]
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise InputError(f"--set: {repeated[0]} is given twice")
+    if (count := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
+        raise InputError(f"--set: the grid has {count:,} points, and at most {MAX_POINTS:,} fit")
+    return [
+        {key: value for axis, value in zip(axes, values, strict=True) for key in axis.keys}
+        for values in product(*(axis.values for axis in axes))
+    ]
+
+
+def _cases(bench: Bench, configs: Sequence[Config]) -> tuple[list[Case], list[Inputs]]:
+    """Some settings are series, or shape one. Those points have their inputs gathered anew."""
+
+    def sources(config: Config) -> object:
+        return tuple(required_series(config)), config.island, config.planning.lookahead_hours > 0
+
+    distinct = {sources(bench.config): bench.config} | {sources(each): each for each in configs}
+    if len(distinct) > MAX_INPUT_SETS + 1:
+        raise InputError(f"--set: settings that change a series may have {MAX_INPUT_SETS} points")
+    position = {key: n for n, key in enumerate(distinct)}
+    _, *others = distinct.values()
+    inputs = [bench.inputs, *(bench.gather(each, bench.inputs.days) for each in others)]
+    return [Case(each, inputs_index=position[sources(each)]) for each in configs], inputs
+
+
+def _answer(axes: Sequence[Axis], rows: Sequence[Row], best: Row, has_npv: bool) -> str:
+    setting = wording.listed([f"{axis.label} at {best[axis.keys[0]]:,.12g}" for axis in axes])
+    yearly_eur = [row["yearly_net_revenue_eur"] for row in rows]
+    by = " by NPV" if has_npv else ""
+    value = f" and an NPV of {eur(best['npv_eur'])}" if has_npv else ""
+    return (
+        f"Of {len(rows):,} points, the best{by} has {setting}, with "
+        f"{eur(best['yearly_net_revenue_eur'])} a year after wear{value}; the grid spans "
+        f"{min(yearly_eur):,.0f} to {eur(max(yearly_eur))} a year."
+    )
+
+
+def _columns(axes: Sequence[Axis], rows: Sequence[Row]) -> list[Column]:
+    wear = [Column("wear_cost_eur", "Wear EUR")] * any(row["wear_cost_eur"] for row in rows)
+    return [
+        *(
+            Column(axis.keys[0], axis.keys[0] + " etc." * (len(axis.keys) > 1), ",.12g")
+            for axis in axes
+        ),
+        Column("revenue_eur", "Revenue EUR"),
+        *wear,
+        Column("cycles", "Cycles", ",.1f"),
+        wording.PAYBACK_COLUMNS[0],
+        *wording.VALUE_COLUMNS,
+    ]
+
+
+def _charts(axes: Sequence[Axis], rows: Sequence[Row], best: int) -> Iterator[Chart]:
+    """Over the first two axes, with any others at their best."""
+    shape = [len(axis.values) for axis in axes]
+    others = math.prod(shape[2:])
+    caption = "The other settings are at their best values." if axes[2:] else ""
+    for key, title, unit in (
+        ("yearly_net_revenue_eur", "Revenue after wear", "EUR a year"),
+        ("yearly_cycles", "Cycles of operation", "Cycles a year"),
+        ("payback_years", "Simple payback", "Years"),
+        ("npv_eur", "Net present value", "EUR"),
+    ):
+        values = [row[key] for row in rows[best % others :: others]]
+        plane = np.array(values, dtype=float).reshape(shape[0], -1).T
+        if np.isnan(plane).all():
+            continue
+        if len(plane) <= _MOST_LINES:
+            labels = (
+                [f"{axes[1].label} = {v:,.12g}" for v in axes[1].values] if axes[1:] else [title]
+            )
+            series = dict(zip(labels, plane, strict=True))
+            x, x_label = axes[0].values, axes[0].label
+            yield Lines(
+                title=title, caption=caption, x_label=x_label, y_label=unit, x=x, series=series
+            )
+        else:
+            yield HeatMap(
+                title=title,
+                caption=caption,
+                x_label=axes[0].label,
+                y_label=axes[1].label,
+                values=plane,
+                x_ticks=_ticks(axes[0]),
+                y_ticks=_ticks(axes[1]),
+                unit=unit,
+            )
+
+
+def _ticks(axis: Axis) -> dict[float, str]:
+    ticks = [(n + 0.5, f"{value:,.12g}") for n, value in enumerate(axis.values)]
+    return dict(ticks[:: math.ceil(len(ticks) / _MOST_TICKS)])

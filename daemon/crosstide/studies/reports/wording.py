@@ -1,0 +1,131 @@
+"""Phrases, columns and caveats that several studies share."""
+
+from collections.abc import Iterator, Sequence
+
+from crosstide.config.root import Config
+from crosstide.replay.summary import DAYS_PER_YEAR, FORECAST_NOTE, FORESIGHT_NOTE
+from crosstide.studies.cases.indices import Row
+from crosstide.studies.cases.variants import SCENARIOS
+from crosstide.studies.reports.findings import Column, cell
+
+# With fewer days than this, a yearly figure is a guess at the seasons that are missing.
+NEARLY_A_YEAR_DAYS = 300
+
+PAYBACK_COLUMNS = (
+    Column("payback_years", "Payback years", ",.2f"),
+    Column("cycles_until_payback", "Cycles until payback"),
+)
+VALUE_COLUMNS = (Column("npv_eur", "NPV EUR"), Column("irr", "IRR", ".1%"))
+
+
+def eur(amount: float) -> str:
+    return f"{cell(amount, ',.0f')} EUR"
+
+
+def years(count: float | None) -> str:
+    return "never" if count is None else f"{count:,.1f} years"
+
+
+def days_text(count: int) -> str:
+    return f"{count:,} day{'s' * (count != 1)}"
+
+
+def number(value: float) -> str:
+    """Three significant digits, and never an exponent."""
+    return f"{float(f'{value:.3g}'):,.6f}".rstrip("0").rstrip(".")
+
+
+def listed(names: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
+
+
+def scenario_label(name: str) -> str:
+    return f"{name}: {SCENARIOS[name]}"
+
+
+def earnings(config: Config) -> str:
+    """What comparisons are made in: plans maximise revenue less wear."""
+    return "Revenue after wear" if config.battery.wear_cost_eur_per_mwh else "Revenue"
+
+
+def a_year(config: Config) -> str:
+    return "a year after wear" if config.battery.wear_cost_eur_per_mwh else "a year"
+
+
+def revenue_columns(config: Config) -> list[Column]:
+    wear = [Column("wear_cost_eur", "Wear EUR")] if config.battery.wear_cost_eur_per_mwh else []
+    return [Column("revenue_eur", "Revenue EUR"), *wear]
+
+
+def gain_share(row: Row, base: Row) -> float | None:
+    base_eur = base["net_revenue_eur"]
+    return row["net_revenue_eur"] / base_eur - 1 if base_eur > 0 else None
+
+
+def in_brackets(share: float | None) -> str:
+    return "" if share is None else f" ({cell(share, '.1%')})"
+
+
+def is_nearly_a_year(days: int) -> bool:
+    return NEARLY_A_YEAR_DAYS <= days < DAYS_PER_YEAR
+
+
+def unscaled_note(row: Row) -> str:
+    """The paper's payback, where the days are nearly a year."""
+    if is_nearly_a_year(row["days"]) and row["payback_years"]:
+        return f"{row['unscaled_payback_years']:,.2f} taking these {row['days']} days for a year"
+    return ""
+
+
+def missing_settings(config: Config) -> list[str]:
+    """The questions of payback that this configuration cannot answer, and what it lacks."""
+    battery = config.battery
+    if battery.investment_eur is None:
+        return ["Payback, NPV and IRR need battery.investment_eur."]
+    lacks = {
+        "Payback against the calendar life needs battery.calendar_life_years.": [
+            battery.calendar_life_years
+        ],
+        "Payback against the cycle life needs battery.cycle_life.": [battery.cycle_life],
+        "NPV and IRR need one of those two.": [battery.calendar_life_years, battery.cycle_life],
+    }
+    return [sentence for sentence, settings in lacks.items() if not any(settings)]
+
+
+def common_assumptions(config: Config, days: int) -> Iterator[str]:
+    hours = config.planning.lookahead_hours
+    ahead = f"looking {hours} h ahead" if hours else "with no look-ahead"
+    yield (
+        f"The battery takes prices as given. Each day is planned in turn, {ahead}, from where the "
+        "last one ended, and every plan passes the same check as a live one."
+    )
+    if days != DAYS_PER_YEAR:
+        yield f"Yearly figures scale the {days_text(days)} planned to {DAYS_PER_YEAR}."
+    yield "Revenue is after rent and link losses, and before wear, grid fees and tax."
+    if config.battery.investment_eur:
+        yield "Simple payback is the investment over a year's revenue, with no interest or costs."
+
+
+def value_assumptions(config: Config) -> Iterator[str]:
+    battery, economics = config.battery, config.economics
+    if battery.investment_eur and (battery.cycle_life or battery.calendar_life_years):
+        yield (
+            "NPV and IRR repeat this period's revenue after wear until the calendar or cycle life "
+            f"ends, with a discount rate of {economics.discount_rate * 100:g}%, a fixed cost of "
+            f"{eur(economics.fixed_cost_eur_per_year)} a year, a decline of "
+            f"{economics.decline_per_year * 100:g}% a year, and no residual value."
+        )
+
+
+def caveats(provenance: Row) -> Iterator[str]:
+    """What a reader must know before trusting any figure."""
+    if provenance["synthetic"]:
+        yield "Synthetic data: these prices are made up, and say nothing of any real market."
+    if any(warning["code"] == "simulated_price" for warning in provenance["warnings"]):
+        yield "Prices are simulated by the island's model, and treated as if they were published."
+    yield FORESIGHT_NOTE if provenance["prices"] == "published" else FORECAST_NOTE
+    if provenance["days"] < NEARLY_A_YEAR_DAYS:
+        yield (
+            f"Yearly figures and payback rest on only {days_text(provenance['days'])}, taken to "
+            "stand for every season."
+        )

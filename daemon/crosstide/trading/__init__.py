@@ -1,0 +1,1 @@
+"""Bids, the commitment that they become, and its settlement."""
