@@ -104,7 +104,7 @@ def capture(config: Config, inputs: Inputs) -> tuple[float, float]:
     """The capture rate, and the seconds of processor time that the replay took."""
     began_s = time.process_time()
     result = replay(config, inputs, prices="forecast")
-    figures = result.settlement.figures(result.schedule)
+    figures = result.settlement.figures
     return figures["capture_rate"], time.process_time() - began_s
 
 

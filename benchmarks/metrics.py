@@ -8,6 +8,7 @@ import statistics
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -16,7 +17,6 @@ from tabulate import tabulate
 
 from crosstide.cli.demo import DEMO_CONFIG
 from crosstide.config.loader import load_config, with_settings
-from crosstide.documents.plan import Revision
 from crosstide.logs import configure_logging
 from crosstide.model.calendar import instant_s
 from crosstide.service.core import Service, open_service
@@ -30,22 +30,23 @@ MOST_MS = 50
 
 def store_earlier_days(service: Service) -> None:
     store = service.store
-    plan = store.documents.latest(TODAY)
-    revenue_eur = plan.document["revenue_eur"]
+    plan = store.documents.plan(TODAY)
+    revenue_eur = plan.document.revenue_eur
     settlement = {
         "status": "final",
         "expected_revenue_eur": revenue_eur,
         "settled_revenue_eur": 0.8 * revenue_eur,
         "perfect_revenue_eur": revenue_eur,
+        **dict.fromkeys(("wear_cost_eur", "perfect_wear_cost_eur", "curtailed_margin_eur"), 0.0),
         "deviation_mwh": 0.0,
         "curtailed_mwh": 1.0,
         "forecast_mae_eur_per_mwh": dict.fromkeys(service.config.markets, 12.0),
     }
     with store.transaction():
         for days_ago in range(1, EARLIER_DAYS + 1):
-            day = {"day": (TODAY - timedelta(days_ago)).isoformat()}
-            store.documents.add(Revision(plan.document | day, plan.basis), channels=())
-            store.settlements.save(settlement | day)
+            day = TODAY - timedelta(days_ago)
+            store.documents.add(replace(plan, document=replace(plan.document, day=day)), ())
+            store.settlements.save(settlement | {"day": day.isoformat()})
 
 
 def scrape_ms(url: str) -> list[float]:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from crosstide.config.loader import load_config, parse_config, with_settings
-from crosstide.documents.steps import step_columns
+from crosstide.documents.steps import StepTable
 from crosstide.errors import InputError
 from crosstide.inputs.cache import NoArchive
 from crosstide.inputs.gather import GIVEN_PREFIX, Gatherer, patient_gatherer
@@ -57,7 +57,7 @@ def backfill(
 def _replayed(gatherer: Gatherer, *period: date | str | None) -> Result:
     first, last = (None if day is None else _day(day, gatherer.config.zone) for day in period)
     result = replay(gatherer.config, gather_history(gatherer, first, last))
-    steps = pd.DataFrame(step_columns(result.schedule))
+    steps = pd.DataFrame(StepTable.of(result.schedule).to_columns())
     times = {column: pd.to_datetime(steps.pop(column), utc=True) for column in ("start", "end")}
     steps = steps.astype(float)
     steps.insert(0, "end", times["end"])

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from crosstide.cli.main import main
-from crosstide.planning import plan
+from crosstide.replay import backfill
 from crosstide.store.live import LiveStore
 from tests.support.plans import DAY_PRICES, audit, run_json, write_home, write_series
 from tests.support.tools import free_port
@@ -88,7 +88,7 @@ def test_a_backfill_runs_while_the_live_store_is_being_written(capsys, tmp_path)
 
 def test_an_interrupted_backfill_resumes_but_never_from_other_inputs(capsys, tmp_path, monkeypatch):
     write_home(tmp_path, "2026-01-25", days=10)
-    solve = plan.plan_days
+    solve = backfill.plan_days
 
     def interrupt_february(problem, *rest):
         if problem.days[0].month == 2:
@@ -96,7 +96,7 @@ def test_an_interrupted_backfill_resumes_but_never_from_other_inputs(capsys, tmp
         return solve(problem, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "plan_days", interrupt_february)
+        patch.setattr(backfill, "plan_days", interrupt_february)
         assert refusal(capsys, "backfill")[0] == 130
     resumed = run_json(capsys, "backfill")
     assert (resumed["days"], resumed["resumed_days"]) == (10, 7)

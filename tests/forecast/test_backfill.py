@@ -70,7 +70,7 @@ def test_bids_keep_the_last_known_step_and_settle_on_the_finer(tmp_path, minutes
     counts = [24 * 60 // each for each in minutes]
     assert np.diff(result.settlement.expected.problem.offsets).tolist() == counts
     assert np.diff(result.schedule.problem.offsets).tolist() == [96, counts[1]]
-    assert result.settlement.deviation_mwh == 0
+    assert result.settlement.figures["deviation_mwh"] == 0
 
 
 def test_the_short_day_and_the_one_after_are_bid_for(tmp_path):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from crosstide.model.positions import Solved, dispatch_of, volume_per_mw
+from crosstide.model.positions import dispatch_of, solver_of
 from crosstide.model.schedule import Schedule
 from crosstide.replay.summary import summarise
 from crosstide.solvers.interface import SolverOptions, solve
@@ -13,7 +13,7 @@ from tests.support.problems import random_problem
 
 def lots_in(schedule, lots_mw):
     market_mw = schedule.dispatch.market_mw
-    return market_mw * volume_per_mw(schedule.problem, market_mw > 0) / np.array(lots_mw)[:, None]
+    return market_mw * schedule.problem.volume_per_mw(market_mw > 0) / np.array(lots_mw)[:, None]
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -29,7 +29,7 @@ def test_any_day_can_be_rounded_and_stays_feasible(seed):
         soc_floor_mwh=np.zeros(problem.hours.size),
         soc_ceiling_mwh=np.full(problem.hours.size, battery.capacity_mwh),
     )
-    dispatch = dispatch_of(problem, start_mwh, market_mw, Solved.of(best))
+    dispatch = dispatch_of(problem, start_mwh, market_mw, solver_of(best))
     lots = lots_in(Schedule.checked(anywhere, start_mwh, dispatch), lots_mw)
     assert lots == pytest.approx(lots.round(), abs=1e-9)
 
@@ -52,7 +52,7 @@ def test_small_lots_cost_little_and_honour_blocks_and_products(tmp_path):
     assert lots[1].any()
     assert lots[1, ::2].tolist() == lots[1, 1::2].tolist()
     assert not bids.unmet_mwh.any()
-    assert rounded.settlement.deviation_mwh == 0
+    assert rounded.settlement.figures["deviation_mwh"] == 0
     assert (
         bids.dispatch.revenue_eur.sum()
         > 0.97 * exact.settlement.expected.dispatch.revenue_eur.sum()

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from crosstide.config.loader import with_settings
+from crosstide.live import sheet as sheets
 from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
-from crosstide.service import bidder, control
+from crosstide.service import control
 from crosstide.trading.terms import for_settlement, terms_of
 from tests.support.desk import TODAY, TOMORROW, Desk, column, span
 from tests.support.driven import make_config
@@ -79,9 +80,9 @@ def test_a_sheet_follows_new_settings_before_any_fetch(open_desk):
 
 
 def test_the_reply_says_when_the_gate_closed_during_the_solve(open_desk, monkeypatch):
-    desk, solve = open_desk(), bidder.plan_bids
+    desk, solve = open_desk(), sheets.plan_bids
     desk.tick(TODAY, "10:49")
-    monkeypatch.setattr(bidder, "plan_bids", lambda *how: desk.clock.advance(61) or solve(*how))
+    monkeypatch.setattr(sheets, "plan_bids", lambda *how: desk.clock.advance(61) or solve(*how))
     reply = control.declare(desk.service, FULL_OUTAGE, "", "test")
     assert "the gate closed before it could be revised" in reply["replan_error"]
 

@@ -120,7 +120,7 @@ class RestOfDay:
     def _ready_for_later_blocks(self, cell):
         """What the day keeps for a later block is for rule 3 to judge, so ours keeps as much."""
         later = (e for e in self.moment.events if touches(e, cell.end_s, cell.end_s + 2 * DAY_S))
-        held = [event.held for event in later if not isinstance(event, Outage)]
+        held = [event.blocked for event in later if not isinstance(event, Outage)]
         end_mwh = self.published.document["end_soc_mwh"]
         if self.settings.standing_floor_mwh or any(each.floor_mwh for each in held):
             cell = cell._replace(floor_mwh=max(cell.floor_mwh, end_mwh))

@@ -3,7 +3,7 @@
 Each takes a life and a source of chance, and may call the daemon more than once.
 """
 
-from crosstide.model.blocking import Held
+from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
 from tests.life.world import (
     ABROAD,
@@ -87,7 +87,7 @@ def block(life, rng):
             {"charge_mw": 35},
         ]
     )
-    _declare(life, rng, EmergencyBlock(**_window(life, rng), held=Held(**held)))
+    _declare(life, rng, EmergencyBlock(**_window(life, rng), blocked=Blocked(**held)))
 
 
 def withdraw(life, rng):

@@ -108,7 +108,7 @@ class Life:
         if isinstance(event, Outage):
             what = f"an outage of {event.link or 'the battery'} to {event.available_mw} MW"
         else:
-            what = f"a block of {event.held.model_dump(exclude_defaults=True)}"
+            what = f"a block of {event.blocked.model_dump(exclude_defaults=True)}"
         self.note(f"declare {what}, from {local(event.start_s):%F %T} until {end}")
         reply = control.declare(self.service, event, "", ACTOR)
         key = reply["kind"], reply["id"]

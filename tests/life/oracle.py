@@ -51,7 +51,7 @@ def limits_of(settings, events, start_s, end_s):
     """Under all that touches a span, which lies within one hour."""
     touching = [event for event in events if touches(event, start_s, end_s)]
     outages = [event for event in touching if isinstance(event, Outage)]
-    held = [event.held for event in touching if not isinstance(event, Outage)]
+    held = [event.blocked for event in touching if not isinstance(event, Outage)]
     battery_mw = min((each.available_mw for each in outages if not each.link), default=math.inf)
     is_standing = settings.standing_floor_mwh and local(start_s).hour in STANDING_HOURS
     return Limits(

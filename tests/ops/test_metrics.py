@@ -249,7 +249,7 @@ def test_failed_solves_and_reviews_show(service, clock, monkeypatch):
         def fail(*_, **__):
             raise error
 
-        monkeypatch.setattr("crosstide.live.revise.plan_days", fail)
+        monkeypatch.setattr("crosstide.planning.plan.plan_days", fail)
         service.tick()
         return Scrape(service)
 

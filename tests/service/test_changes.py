@@ -5,8 +5,8 @@ from datetime import date
 import pytest
 
 from crosstide.errors import InputError, PlanError
-from crosstide.live import revise
 from crosstide.model.events import Outage
+from crosstide.planning import plan as planning
 from crosstide.service.control import declare, report_charge
 from crosstide.service.publish_day import preview, publish
 from tests.support.driven import make_config
@@ -75,7 +75,7 @@ def test_a_battery_made_smaller_than_its_charge_is_taken_to_be_full(start, clock
 
 
 def test_a_fallback_is_restated_when_its_cause_changes(start, clock, prices, monkeypatch):
-    solve, faults = revise.plan_days, ["no solution"]
+    solve, faults = planning.plan_days, ["no solution"]
 
     def fail_unless_holding(problem, *rest):
         if problem.steps.market_buy_eur_per_mwh[0].max() != 1:
@@ -85,7 +85,7 @@ def test_a_fallback_is_restated_when_its_cause_changes(start, clock, prices, mon
     service = start(markets={"BE": {"price": prices(DAY_PRICES)}})
     clock.set("2026-03-10 20:00")
     assert "prices for 2026-03-11 are missing" in service.tick()[1]["warnings"][0]["message"]
-    monkeypatch.setattr(revise, "plan_days", fail_unless_holding)
+    monkeypatch.setattr(planning, "plan_days", fail_unless_holding)
     prices(DAY_PRICES * 2)
     for fault in ("no solution", "the plan failed its check"):
         faults.append(fault)
@@ -133,8 +133,8 @@ def test_publishing_a_past_day_leaves_the_live_chain_alone(start, clock, prices)
     with pytest.raises(InputError, match="live plans have carried on from it"):
         publish(service, service.intake.gatherer, date(2026, 3, 13), None)
     report_charge(service, 8, None, "test")
-    assert publish(service, service.intake.gatherer, TODAY, 2)["start_soc_mwh"] == 2
-    assert publish(service, service.intake.gatherer, TODAY, None)["revision"] == 1
+    assert publish(service, service.intake.gatherer, TODAY, 2).start_soc_mwh == 2
+    assert publish(service, service.intake.gatherer, TODAY, None).revision == 1
     with pytest.raises(InputError, match="live plans have carried on from it"):
         publish(service, service.intake.gatherer, TODAY, 3)
     assert service.tick() == []
@@ -147,4 +147,4 @@ def test_a_preview_of_today_starts_where_today_did(start, clock, home):
         clock.set(at)
         report_charge(service, soc_mwh, None, "test")
     plan = preview(service.planner, service.intake.gatherer, TOMORROW, None, "milp")
-    assert (plan["start_soc_mwh"], plan["start_soc_origin"]) == (8, "measured")
+    assert (plan.start_soc_mwh, plan.start_soc_origin) == (8, "measured")

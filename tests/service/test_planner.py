@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 
 from crosstide.errors import InputError, PlanError
-from crosstide.live import revise
+from crosstide.planning import plan as planning
 from tests.support.driven import make_config
 from tests.support.plans import DAY_PRICES, audit, codes, write_series
 
@@ -168,14 +168,14 @@ def test_downtime_leaves_idle_days_and_an_unbroken_chain(start, clock):
 
 
 def test_a_plan_that_fails_its_check_is_never_published(start, clock, monkeypatch):
-    solve = revise.plan_days
+    solve = planning.plan_days
 
     def fail_unless_holding(problem, *rest):
         if problem.steps.market_buy_eur_per_mwh[0].max() != 1:
             raise PlanError("the plan failed its check")
         return solve(problem, *rest)
 
-    monkeypatch.setattr(revise, "plan_days", fail_unless_holding)
+    monkeypatch.setattr(planning, "plan_days", fail_unless_holding)
     service = start()
     (hold,) = service.tick()
     assert hold["status"] == "fallback"

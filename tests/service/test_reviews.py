@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from crosstide.errors import PlanError, SupersededError
-from crosstide.live import revise
 from crosstide.model.calendar import iso_utc
 from crosstide.model.events import Outage
+from crosstide.planning import plan as planning
 from crosstide.service import reviews
 from crosstide.service.control import declare, report_charge
 from crosstide.solvers.interface import SolverOptions, solve
@@ -44,8 +44,8 @@ class Solves:
 
     def __init__(self, monkeypatch, *days):
         self.days, self.is_held, self.is_free = days, threading.Event(), threading.Event()
-        self._solve, self.on_solve = revise.plan_days, lambda: None
-        monkeypatch.setattr(revise, "plan_days", self)
+        self._solve, self.on_solve = planning.plan_days, lambda: None
+        monkeypatch.setattr(planning, "plan_days", self)
         monkeypatch.setattr(reviews, "PATIENCE_S", 0.05)
 
     def __call__(self, problem, *rest):
@@ -169,7 +169,7 @@ def test_an_outage_holds_even_where_no_solve_succeeds(service, monkeypatch):
     def fail(*_):
         raise PlanError("no plan was found")
 
-    monkeypatch.setattr(revise, "plan_days", fail)
+    monkeypatch.setattr(planning, "plan_days", fail)
     reply = declare(service, Outage(start_s=at("16:10")), "", "test")
     assert (reply["replan_error"], setpoint(service)["power_mw"]) == ("no plan was found", 0)
 

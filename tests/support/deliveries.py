@@ -1,13 +1,23 @@
 """A courier over a real store, fed with small made-up documents."""
 
+from dataclasses import replace
 from datetime import date
 
-from crosstide.documents.plan import Revision
-from crosstide.model.calendar import HOUR_S, day_span_s, iso_utc
+import numpy as np
+
+from crosstide.documents.bid_sheet import BidSheet
+from crosstide.documents.plan import Head, Plan, ratings_of
+from crosstide.documents.revision import PlanMadeFrom, Revision, SheetMadeFrom
+from crosstide.documents.steps import EnvelopeTable, StepTable
+from crosstide.model.calendar import HOUR_S, day_span_s
+from crosstide.model.positions import solver_of
+from crosstide.model.problem import MarketTerms
+from crosstide.planning.plan import plan_days
 from crosstide.service.outbox.courier import Courier
-from crosstide.store.documents import DAY_TOTALS
+from crosstide.solvers.interface import SolverOptions
 from crosstide.store.live import LiveStore
 from tests.support.driven import BRUSSELS, DrivenClock, make_config
+from tests.support.problems import make_problem
 
 TODAY, TOMORROW = "2026-03-10", "2026-03-11"
 
@@ -37,18 +47,37 @@ class Site:
         """The day's next revision. Hour `h` of revision `r` has a power of `r + h / 100`."""
         number = len(self.store.documents.revisions(date.fromisoformat(day), kind)) + 1
         starts_s = range(*day_span_s(date.fromisoformat(day), BRUSSELS), HOUR_S)
-        steps = [
-            {"start": iso_utc(at_s), "end": iso_utc(at_s + HOUR_S), "soc_mwh": 5.0}
-            | dict.fromkeys(("power_mw", "BE_mw"), (100 * number + hour) / 100)
-            for hour, at_s in enumerate(starts_s)
-        ]
-        document = {
-            **{"day": day, "revision": number, "status": "final", "reason": kind},
-            **{"created_at": iso_utc(self.clock()), "synthetic": True, "steps": steps},
-            **dict.fromkeys(("start_soc_mwh", "end_soc_mwh", *DAY_TOTALS), 5.0),
-            "markets": {"BE": dict.fromkeys(("revenue_eur", "bought_mwh", "sold_mwh"), 0.0)},
+        powers_mw = [(100 * number + hour) / 100 for hour in range(len(starts_s))]
+        problem = make_problem([0] * len(starts_s), markets=[MarketTerms("BE")])
+        idle = plan_days(problem, 1.0, SolverOptions("dp"))
+        times = {"start_s": np.array(starts_s), "end_s": np.array(starts_s) + HOUR_S}
+        steps = replace(StepTable.of(idle), **times, power_mw=np.array(powers_mw))
+        steps = replace(steps, market_mw=np.array([powers_mw]), soc_mwh=np.full(len(steps), 5.0))
+        head = Head.following(
+            None,
+            make_config(),
+            date.fromisoformat(day),
+            self.clock(),
+            "final",
+            "first",
+            (5.0, "given"),
+        )
+        common = {
+            **vars(replace(head, revision=number)),
+            **vars(steps.totals(problem.battery, 5.0)),
+            **{"solver": solver_of(idle.dispatch), "warnings": [], "inputs": {}, "credits": []},
         }
-        self.store.documents.add(Revision(document, {}), self.courier.channels(), kind)
+        if kind == "plan":
+            limits = replace(EnvelopeTable.of(idle), start_s=steps.start_s)
+            ratings = ratings_of(make_config().battery)
+            revision = Revision(
+                Plan(**common, steps=steps, envelopes=limits, battery=ratings), PlanMadeFrom()
+            )
+        else:
+            orders = {"kind": kind, "gate_closure": head.created_at, "links": {}, "orders": []}
+            revision = Revision(BidSheet(**common, **orders, steps=steps), SheetMadeFrom())
+        self.store.documents.add(revision, self.courier.channels())
+        document = revision.document.to_json()
         self.courier.wake()
         return document
 

@@ -1,9 +1,8 @@
 """Real replies against the document that describes them."""
 
+import jsonschema
 import pytest
-from pydantic import BaseModel
 
-from crosstide.service.web.schemas import documents, monitoring, operations
 from tests.support.web import BEARER, TODAY, TOMORROW, hourly_config, serving
 
 BODIES = {"soc": {"soc_mwh": 3}, "outages": {"available_mw": 4}, "blocks": {"floor_mwh": 1}}
@@ -20,20 +19,13 @@ def bidding(tmp_path_factory):
         yield site
 
 
-def undocumented(value):
-    """A step's columns are named after the markets, so only there may a field be left out."""
-    if isinstance(value, BaseModel):
-        if not isinstance(value, documents.Step):
-            yield from value.model_extra
-        value = [getattr(value, name) for name in type(value).model_fields]
-    if isinstance(value, list | dict):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from undocumented(each)
-
-
 def test_every_route_answers_as_documented(bidding):
-    models = {**vars(documents), **vars(monitoring), **vars(operations)}
-    paths = bidding.get("/openapi.json").json["paths"]
+    """With no room for further keys, except in a step, whose columns are named after markets."""
+    document = bidding.get("/openapi.json").json
+    paths, components = document["paths"], document["components"]
+    for schema in components["schemas"].values():
+        if schema.get("additionalProperties") is True:
+            schema["additionalProperties"] = False
     assert len(paths) == 23
     for template, methods in paths.items():
         folder = template.removeprefix("/api/v1/").partition("/")[0]
@@ -45,9 +37,8 @@ def test_every_route_answers_as_documented(bidding):
             content = operation["responses"][str(answer.status)]["content"]
             assert list(content) == [answer.headers.get_content_type()], path
             if "application/json" in content:
-                model = models[content["application/json"]["schema"]["$ref"].rpartition("/")[2]]
-                reply = model.model_validate_json(answer.text, strict=True)
-                assert list(undocumented(reply)) == [], path
+                schema = content["application/json"]["schema"]
+                jsonschema.validate(answer.json, {**schema, "components": components})
 
 
 def test_it_says_who_needs_the_token_and_how_failures_look(week):

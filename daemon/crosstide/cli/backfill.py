@@ -34,7 +34,7 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from crosstide.cli.history import gather_period, history_gatherer
-    from crosstide.documents.steps import step_columns
+    from crosstide.documents.steps import StepTable
     from crosstide.replay.backfill import replay
     from crosstide.replay.summary import summarise
     from crosstide.store.history import HistoryStore
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
             result = replay(config, inputs, store.checkpoints, advance, args.prices)
     summary = summarise(result)
     if args.csv:
-        columns = step_columns(result.schedule)
+        columns = StepTable.of(result.schedule).to_columns()
         with atomic_file(args.csv) as stream:
             write_csv(stream, columns, zip(*columns.values(), strict=True))
     if args.openmetrics:

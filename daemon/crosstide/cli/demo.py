@@ -106,6 +106,7 @@ def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) ->
 
 def _show(summary: Mapping[str, Any], url: str | None, args: argparse.Namespace) -> None:
     from crosstide.cli.plan_text import print_plan
+    from crosstide.documents.plan import Plan
 
     if args.json:
         print_json({**summary, "url": url})
@@ -113,7 +114,7 @@ def _show(summary: Mapping[str, Any], url: str | None, args: argparse.Namespace)
         history = summary["history"]
         print("crosstide demo: every price and flow here is synthetic.")
         print(f"The past {history['days']} days earned {history['revenue_eur']:,.2f} EUR.\n")
-        print_plan(summary["plan"])
+        print_plan(Plan.from_json(summary["plan"]))
         if url:
             print(f"\nThe daemon is running. Open {url}/ or {url}/metrics. Ctrl-C stops it.")
     sys.stdout.flush()

@@ -5,7 +5,7 @@ import contextlib
 import tempfile
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from crosstide.cli.options import Commands, add_command, add_solver, amount, configured, day
 from crosstide.cli.terminal import print_json
@@ -13,6 +13,7 @@ from crosstide.errors import CrosstideError, InputError
 
 if TYPE_CHECKING:
     from crosstide.config.root import Config
+    from crosstide.documents.plan import Plan
     from crosstide.inputs.gather import Gatherer
 
 
@@ -46,14 +47,14 @@ def run(args: argparse.Namespace) -> None:
     gatherer = patient_gatherer(config, NoArchive())
     plan = (_publish if args.publish else _preview)(config, gatherer, wanted, args)
     if args.json:
-        print_json(plan)
+        print_json(plan.to_json())
     else:
         print_plan(plan)
 
 
 def _preview(
     config: "Config", gatherer: "Gatherer", wanted: date, args: argparse.Namespace
-) -> dict[str, Any]:
+) -> "Plan":
     from crosstide.clock import system_clock
     from crosstide.service.planner import Planner
     from crosstide.service.publish_day import preview
@@ -70,7 +71,7 @@ def _preview(
 
 def _publish(
     config: "Config", gatherer: "Gatherer", wanted: date, args: argparse.Namespace
-) -> dict[str, Any]:
+) -> "Plan":
     from crosstide.service.core import open_service
     from crosstide.service.publish_day import publish
 

@@ -1,85 +1,188 @@
-"""A plan as it is published. Its totals are added up from its own steps."""
+"""A plan as it is published, and what it shares with a bid sheet."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from datetime import date
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import Field, WithJsonSchema
 
-from crosstide.documents.steps import DECIMALS, Row
-from crosstide.inputs.report import Notice
+from crosstide.config.root import Config
+from crosstide.documents.steps import EnvelopeTable, StepTable, Totals
+from crosstide.documents.table import Table
+from crosstide.inputs.report import InputReport
+from crosstide.inputs.required import is_synthetic
 from crosstide.model.battery import Battery
-from crosstide.model.calendar import HOUR_S, parse_utc_s
-from crosstide.model.cycles import count_cycles
+from crosstide.model.calendar import iso_utc
+from crosstide.model.notices import Notice
+from crosstide.model.positions import Solver
+from crosstide.model.settings import PUBLISHED, Day, Record, Time
 
 SCHEMA_VERSION = 1
-Document = dict[str, Any]
+Kind = Literal["plan", "bids"]
+Status = Literal["final", "provisional", "fallback"]
+Reason = Literal["first", "inputs", "previous_day", "measurement", "event", "settings"]
+StartOrigin = Literal["initial", "previous_plan", "measured", "given"]
 
 
-@dataclass(frozen=True)
-class Revision:
-    document: Document
-    # What it was made from. It is stored, never published.
-    basis: dict[str, Any]
-
-    def numbered(self, revision: int) -> "Revision":
-        return Revision({**self.document, "revision": revision}, self.basis)
+class RevisionName(Record):
+    day: Day
+    revision: int
+    status: Status
 
 
-def plan_totals(
-    battery: Battery, start_soc_mwh: float, steps: Sequence[Row], markets: Sequence[str]
-) -> Document:
-    hours = (
-        np.array([parse_utc_s(row["end"]) - parse_utc_s(row["start"]) for row in steps]) / HOUR_S
+class DayTotals(RevisionName):
+    start_soc_mwh: float
+    end_soc_mwh: float
+    revenue_eur: float
+    wear_cost_eur: float
+    cycles: float
+    """Weighted by depth."""
+    equivalent_full_cycles: float
+    charged_mwh: float
+    discharged_mwh: float
+
+
+class Wire(RevisionName):
+    """A document as it is stored and sent. These are the keys that a sender reads."""
+
+    created_at: Time
+    synthetic: bool
+    steps: list[dict[str, str | float | None]]
+
+
+class Input(InputReport):
+    pass
+
+
+class Ratings(Record):
+    capacity_mwh: float
+    min_soc_mwh: float
+    charge_mw: float
+    discharge_mw: float
+
+
+class AgainstBids(Record):
+    revision: int | None
+    """Of the committed bid sheet."""
+    deviation_mwh: Annotated[
+        float, WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "null"}]})
+    ]
+
+
+def after(key: str, **options: Any) -> Any:
+    """Where a subclass's key stands. Webhook ids hash the body, so its order must not change."""
+    return field(metadata={"after": key}, **options)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Head:
+    schema_version: int
+    day: date
+    timezone: str
+    revision: int
+    status: Status
+    reason: Annotated[
+        Reason, WithJsonSchema({"type": "string"}), Field(description="Why this revision was made.")
+    ]
+    created_at: Time
+    synthetic: Annotated[bool, Field(description="Whether it was made on made-up data.")]
+    start_soc_mwh: float
+    start_soc_origin: StartOrigin
+
+    @staticmethod
+    def following(
+        current: "Head | None",
+        config: Config,
+        day: date,
+        now_s: int,
+        status: Status,
+        reason: Reason,
+        start: tuple[float, StartOrigin],
+    ) -> "Head":
+        return Head(
+            schema_version=SCHEMA_VERSION,
+            day=day,
+            timezone=config.timezone,
+            revision=current.revision + 1 if current else 1,
+            status=status,
+            reason=reason,
+            created_at=iso_utc(now_s),
+            synthetic=is_synthetic(config),
+            start_soc_mwh=start[0],
+            start_soc_origin=start[1],
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Published(Totals, Head):
+    __pydantic_config__ = PUBLISHED
+    KIND: ClassVar[Kind]
+
+    solver: Solver
+    warnings: Sequence[Notice]
+    inputs: Annotated[
+        Mapping[str, Input],
+        Field(description="By the configuration's key, such as `markets.BE.price`."),
+    ]
+    credits: Sequence[str]
+    steps: StepTable
+
+    @property
+    def name(self) -> RevisionName:
+        return RevisionName(day=self.day.isoformat(), revision=self.revision, status=self.status)
+
+    def to_json(self) -> Wire:
+        keys = [each.name for each in fields(Published)]
+        for each in fields(self)[len(keys) :]:
+            keys.insert(keys.index(each.metadata["after"]) + 1, each.name)
+        values = ((key, getattr(self, key)) for key in keys)
+        wire: Any = {
+            key: v.to_json() if isinstance(v, Table) else v for key, v in values if v is not None
+        }
+        wire["day"] = self.day.isoformat()
+        return wire  # type: ignore[no-any-return]
+
+    @classmethod
+    def from_json(cls, wire: Mapping[str, Any]) -> Self:
+        values = {each.name: wire[each.name] for each in fields(cls) if each.name in wire}
+        for each in fields(cls):
+            if isinstance(each.type, type) and issubclass(each.type, Table):
+                values[each.name] = each.type.from_json(wire[each.name])
+        return cls(**values | {"day": date.fromisoformat(wire["day"])})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan(Published):
+    KIND = "plan"
+
+    battery: Ratings = after("markets")
+    envelopes: EnvelopeTable = after("steps")
+    bids: AgainstBids | None = after("envelopes", default=None)
+    """Only with bidding on."""
+
+
+def ratings_of(battery: Battery) -> Ratings:
+    return Ratings(
+        capacity_mwh=battery.capacity_mwh,
+        min_soc_mwh=battery.min_soc_mwh,
+        charge_mw=battery.charge_mw,
+        discharge_mw=battery.discharge_mw,
     )
 
-    def column(key: str) -> Any:
-        # A market added or removed during the day lacks its columns in some steps.
-        return np.array([row.get(key) or 0.0 for row in steps])
 
-    def total(values: Any) -> float:
-        return round(float(values.sum()), DECIMALS) + 0.0
-
-    def energy_mwh(key: str, sign: int) -> float:
-        return total(np.maximum(sign * column(key), 0) * hours)
-
-    # A correction by measurement is no cycling.
-    path_mwh = np.append(start_soc_mwh, column("soc_mwh") - column("soc_correction_mwh").cumsum())
-    discharged_mwh = energy_mwh("power_mw", 1)
-    return {
-        "end_soc_mwh": steps[-1]["soc_mwh"],
-        "revenue_eur": total(column("revenue_eur")),
-        "wear_cost_eur": total(column("wear_cost_eur")),
-        "charged_mwh": energy_mwh("power_mw", -1),
-        "discharged_mwh": discharged_mwh,
-        "cycles": count_cycles(battery, path_mwh, np.array([0, len(steps)])),
-        "equivalent_full_cycles": discharged_mwh / battery.cells_to_meter / battery.capacity_mwh,
-        "shortfall_mwh": float(column("shortfall_mwh").max()),
-        "markets": {
-            name: {
-                "revenue_eur": total(column(f"{name}_revenue_eur")),
-                "bought_mwh": energy_mwh(f"{name}_mw", -1),
-                "sold_mwh": energy_mwh(f"{name}_mw", 1),
-            }
-            for name in markets
-        },
-    }
-
-
-def shortfall_notices(steps: Sequence[Row], envelopes: Sequence[Row]) -> Iterator[Notice]:
-    short = [row for row in steps if row["shortfall_mwh"]]
-    if short:
-        worst_mwh = max(row["shortfall_mwh"] for row in short)
+def shortfall_notices(steps: StepTable, envelopes: EnvelopeTable) -> Iterator[Notice]:
+    if (short := np.flatnonzero(steps.shortfall_mwh)).size:
         message = (
-            f"shortfall: the charge is up to {worst_mwh:.4g} MWh outside its minimum, a block or "
-            f"the end target between {short[0]['start']} and {short[-1]['end']}"
+            f"shortfall: the charge is up to {steps.shortfall_mwh.max():.4g} MWh outside its "
+            f"minimum, a block or the end target between {iso_utc(steps.start_s[short[0]])} and "
+            f"{iso_utc(steps.end_s[short[-1]])}"
         )
         yield Notice(code="shortfall", message=message)
-    weak = [row for row in envelopes if row["blocked_unavailable_mw"]]
-    if weak:
-        worst_mw = max(row["blocked_unavailable_mw"] for row in weak)
+    if (weak := np.flatnonzero(envelopes.blocked_unavailable_mw)).size:
         message = (
-            f"shortfall: up to {worst_mw:.4g} MW of the blocked power is not available, "
-            f"first in the step from {weak[0]['start']}"
+            f"shortfall: up to {envelopes.blocked_unavailable_mw.max():.4g} MW of the blocked "
+            f"power is not available, first in the step from {iso_utc(envelopes.start_s[weak[0]])}"
         )
         yield Notice(code="power_shortfall", message=message)

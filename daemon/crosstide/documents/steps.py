@@ -1,94 +1,205 @@
-"""A schedule as the rows that are published: its steps and their envelopes."""
+"""A plan's steps, their envelopes and their totals. A new column is one new field here."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
+from pydantic import Field
 
-from crosstide.model.arrays import Floats, Ints
+from crosstide.documents.table import DECIMALS, Axis, Table, column, rounded
+from crosstide.model.arrays import Floats, Ints, index_at
+from crosstide.model.battery import Battery
+from crosstide.model.calendar import HOUR_S
+from crosstide.model.cycles import count_cycles
 from crosstide.model.events import Event
 from crosstide.model.limits import blocked_unavailable_mw
+from crosstide.model.positions import Positions
 from crosstide.model.schedule import Schedule
-
-Row = dict[str, Any]
-# Enough for a battery of a few kWh, and it hides floating-point dust.
-DECIMALS = 9
+from crosstide.model.settings import Record
 
 
-def step_columns(schedule: Schedule) -> dict[str, list[Any]]:
-    problem, steps = schedule.problem, schedule.problem.steps
-    market_mw, revenue_eur = schedule.dispatch.market_mw, schedule.market_revenue_eur
-    price = np.where(market_mw < 0, steps.market_buy_eur_per_mwh, steps.market_sell_eur_per_mwh)
-    columns: dict[str, list[Any]] = {
-        "start": _times(steps.start_s),
-        "end": _times(steps.end_s),
-        "power_mw": _numbers(schedule.power_mw),
-        "soc_mwh": _numbers(schedule.dispatch.soc_mwh),
-        "revenue_eur": _numbers(schedule.dispatch.revenue_eur),
-    }
-    for index, market in enumerate(problem.markets):
-        columns[f"{market.name}_mw"] = _numbers(market_mw[index])
-        columns[f"{market.name}_price_eur_per_mwh"] = _numbers(price[index])
-        columns[f"{market.name}_revenue_eur"] = _numbers(revenue_eur[index])
-    columns["wear_cost_eur"] = _numbers(schedule.wear_cost_eur)
-    columns["shortfall_mwh"] = _numbers(schedule.unmet_mwh)
-    return columns
+class MarketTotals(Record):
+    revenue_eur: float
+    bought_mwh: float
+    sold_mwh: float
 
 
-def step_rows(schedule: Schedule) -> list[Row]:
-    return _rows(step_columns(schedule))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Totals:
+    end_soc_mwh: float
+    revenue_eur: float
+    wear_cost_eur: float
+    charged_mwh: float
+    discharged_mwh: float
+    cycles: Annotated[float, Field(description="Weighted by depth.")]
+    equivalent_full_cycles: float
+    shortfall_mwh: float
+    markets: Mapping[str, MarketTotals]
 
 
-def envelope_rows(schedule: Schedule, events: Sequence[Event] = ()) -> list[Row]:
-    problem, steps = schedule.problem, schedule.problem.steps
-    markets = {
-        "buy_limit_mw": problem.buy_limit_mw,
-        "sell_limit_mw": problem.sell_limit_mw,
-    }
-    links = {
-        "import_room_mw": steps.import_room_mw,
-        "export_room_mw": steps.export_room_mw,
-        "flow_mw": steps.link_flow_mw,
-        "capacity_mw": steps.link_capacity_mw,
-    }
-    of_battery = (
-        "charge_limit_mw",
-        "discharge_limit_mw",
-        "soc_floor_mwh",
-        "soc_ceiling_mwh",
-        "blocked_floor_mwh",
-        "blocked_headroom_mwh",
-        "blocked_charge_mw",
-        "blocked_discharge_mw",
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StepTable(Table):
+    """Each market adds `<name>_mw`, `<name>_price_eur_per_mwh` and `<name>_revenue_eur`.
+
+    The price is the market's own, in euros, before rent and link losses: the buying price where
+    the step buys in that market, else the selling price, and null where none is known. The power
+    is at the battery's meter, and the revenue is after rent and link losses.
+    """
+
+    ROW, TIMES = "Step", ("start", "end")
+
+    end_s: Ints
+    power_mw: Floats = column(lambda s: s.power_mw, "At the meter, positive when discharging.")
+    soc_mwh: Floats = column(lambda s: s.dispatch.soc_mwh, "At the step's end.")
+    revenue_eur: Floats = column(lambda s: s.dispatch.revenue_eur)
+    market_mw: Floats = column(lambda s: s.dispatch.market_mw, per="markets", key="mw")
+    price_eur_per_mwh: Floats = column(
+        lambda s: s.price_eur_per_mwh, per="markets", is_nullable=True
     )
-    count = steps.start_s.size
-    return _rows(
-        {
-            "start": _times(steps.start_s),
-            **{name: _numbers(getattr(steps, name)) for name in of_battery},
-            "blocked_unavailable_mw": _numbers(blocked_unavailable_mw(problem, events)),
-            "markets": _by_name([market.name for market in problem.markets], markets, count),
-            "links": _by_name(list(problem.link_names), links, count),
+    market_revenue_eur: Floats = column(
+        lambda s: s.market_revenue_eur, per="markets", key="revenue_eur"
+    )
+    wear_cost_eur: Floats = column(lambda s: s.wear_cost_eur)
+    shortfall_mwh: Floats = column(
+        lambda s: s.unmet_mwh,
+        "How far the charge is outside its minimum, a block or the end target.",
+    )
+    # Of a live plan: a jump in the charge at the step's start, and delivered less bid.
+    soc_correction_mwh: Floats = column()
+    deviation_mw: Floats = column()
+    # Of a bid sheet: the volume at each market, and the capacity needed on each link.
+    volume_mw: Floats = column(per="markets")
+    import_mw: Floats = column(per="links")
+    export_mw: Floats = column(per="links")
+
+    @property
+    def hours(self) -> Floats:
+        return (self.end_s - self.start_s) / HOUR_S
+
+    @property
+    def corrections_mwh(self) -> Floats:
+        return np.nan_to_num(self.soc_correction_mwh)
+
+    @property
+    def positions(self) -> Positions:
+        by_market_mw = zip(self.markets, np.nan_to_num(self.market_mw), strict=True)
+        return Positions(self.start_s, dict(by_market_mw))
+
+    def ended_by(self, at_s: float) -> int:
+        """How many steps have; which is also the index of the one that is running."""
+        return int(np.searchsorted(self.end_s, at_s, side="right"))
+
+    def starts_mwh(self, start_soc_mwh: float) -> Floats:
+        """The charge at the start of each step, after any correction."""
+        starts_mwh: Floats = np.append(start_soc_mwh, self.soc_mwh[:-1]) + self.corrections_mwh
+        return starts_mwh
+
+    def moved_mwh(self, start_soc_mwh: float) -> Floats:
+        """By each step. Read from the charge, since the efficiencies may have changed since."""
+        before_mwh: Floats = np.append(start_soc_mwh, self.soc_mwh[:-1])
+        return self.soc_mwh - self.corrections_mwh - before_mwh
+
+    def cut_at(self, at_s: int, start_soc_mwh: float) -> Self:
+        """The last step ends at this instant, with its share of the charge and of the money."""
+        share = (at_s - self.start_s[-1]) / (self.end_s[-1] - self.start_s[-1])
+        last = {
+            name: getattr(self, name)[..., -1] * share
+            for name in self._arrays()
+            if name.endswith("_eur")
         }
+        last["soc_mwh"] = self.soc_mwh[-1] - self.moved_mwh(start_soc_mwh)[-1] * (1 - share)
+        arrays = {name: getattr(self, name).copy() for name in last}
+        for name, values in last.items():
+            arrays[name][..., -1] = np.vectorize(rounded)(values)
+        return replace(self, **arrays, end_s=np.append(self.end_s[:-1], at_s))
+
+    def unpriced(self) -> Self:
+        """A fallback is solved on placeholders, which are no market's prices."""
+        return replace(
+            self,
+            price_eur_per_mwh=np.full_like(self.price_eur_per_mwh, np.nan),
+            revenue_eur=np.zeros_like(self.revenue_eur),
+            market_revenue_eur=np.zeros_like(self.market_revenue_eur),
+        )
+
+    def differs_from(self, other: "StepTable | None", from_s: int, to_s: int) -> bool:
+        """Whether the two ever ask for different powers in this span. No plan means no power."""
+        at_s = np.concatenate([[from_s], self.start_s, other.start_s if other else []]).astype(
+            np.int64
+        )
+        at_s = at_s[(at_s >= max(from_s, self.start_s[0])) & (at_s < min(to_s, self.end_s[-1]))]
+        other_mw = other.power_mw[index_at(other.start_s, at_s)] if other else 0.0
+        return not np.allclose(self.power_mw[index_at(self.start_s, at_s)], other_mw, 0, 1e-6)
+
+    def totals(
+        self, battery: Battery, start_soc_mwh: float, day_offsets: Ints | None = None
+    ) -> Totals:
+        """Rounded like the steps of one day; exact over the days of a backfill."""
+        number = rounded if day_offsets is None else float
+
+        def total(values: Floats) -> float:
+            return number(np.nansum(values))
+
+        def energy_mwh(power_mw: Floats) -> float:
+            return total(np.maximum(power_mw, 0) * self.hours)
+
+        # A correction by measurement is no cycling.
+        path_mwh = np.append(start_soc_mwh, self.soc_mwh - self.corrections_mwh.cumsum())
+        offsets = np.array([0, len(self)]) if day_offsets is None else day_offsets
+        discharged_mwh = energy_mwh(self.power_mw)
+        return Totals(
+            end_soc_mwh=float(self.soc_mwh[-1]),
+            revenue_eur=total(self.revenue_eur),
+            wear_cost_eur=total(self.wear_cost_eur),
+            charged_mwh=energy_mwh(-self.power_mw),
+            discharged_mwh=discharged_mwh,
+            cycles=count_cycles(battery, path_mwh, offsets),
+            equivalent_full_cycles=discharged_mwh / battery.cells_to_meter / battery.capacity_mwh,
+            shortfall_mwh=float(self.shortfall_mwh.max()),
+            markets={
+                name: MarketTotals(
+                    revenue_eur=total(eur), bought_mwh=energy_mwh(-mw), sold_mwh=energy_mwh(mw)
+                )
+                for name, eur, mw in zip(
+                    self.markets, self.market_revenue_eur, self.market_mw, strict=True
+                )
+            },
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EnvelopeTable(Table):
+    """The limits of the step with the same start."""
+
+    ROW = "Envelope"
+    NESTED: ClassVar[Mapping[Axis, str]] = {"markets": "MarketLimits", "links": "LinkRoom"}
+
+    charge_limit_mw: Floats = column(lambda s: s.problem.steps.charge_limit_mw)
+    discharge_limit_mw: Floats = column(lambda s: s.problem.steps.discharge_limit_mw)
+    soc_floor_mwh: Floats = column(lambda s: s.problem.steps.soc_floor_mwh)
+    soc_ceiling_mwh: Floats = column(lambda s: s.problem.steps.soc_ceiling_mwh)
+    blocked_floor_mwh: Floats = column(lambda s: s.problem.steps.blocked_floor_mwh)
+    blocked_headroom_mwh: Floats = column(lambda s: s.problem.steps.blocked_headroom_mwh)
+    blocked_charge_mw: Floats = column(lambda s: s.problem.steps.blocked_charge_mw)
+    blocked_discharge_mw: Floats = column(lambda s: s.problem.steps.blocked_discharge_mw)
+    blocked_unavailable_mw: Floats = column(lambda s: blocked_unavailable_mw(s.problem, ()))
+    buy_limit_mw: Floats = column(lambda s: s.problem.buy_limit_mw, per="markets")
+    sell_limit_mw: Floats = column(lambda s: s.problem.sell_limit_mw, per="markets")
+    import_room_mw: Floats = column(lambda s: s.problem.steps.import_room_mw, per="links")
+    export_room_mw: Floats = column(lambda s: s.problem.steps.export_room_mw, per="links")
+    flow_mw: Floats = column(
+        lambda s: s.problem.steps.link_flow_mw,
+        "Expected, positive away from the battery.",
+        per="links",
+        is_nullable=True,
+    )
+    capacity_mw: Floats = column(
+        lambda s: s.problem.steps.link_capacity_mw, per="links", is_nullable=True
     )
 
-
-def _by_name(names: list[str], fields: Mapping[str, Floats], count: int) -> list[Row]:
-    rows = {
-        name: _rows({field: _numbers(values[index]) for field, values in fields.items()})
-        for index, name in enumerate(names)
-    }
-    return [{name: rows[name][step] for name in names} for step in range(count)]
-
-
-def _rows(columns: Mapping[str, list[Any]]) -> list[Row]:
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
-def _numbers(values: Floats) -> list[float | None]:
-    rounded = values.round(DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
-    return [None if value != value else value for value in rounded.tolist()]
-
-
-def _times(at_s: Ints) -> list[str]:
-    return [f"{text}Z" for text in at_s.astype("datetime64[s]").astype(str).tolist()]
+    @classmethod
+    def under(cls, schedule: Schedule, events: Sequence[Event]) -> Self:
+        """An outage may take away power that is blocked."""
+        lacking_mw = blocked_unavailable_mw(schedule.problem, events).round(DECIMALS) + 0.0
+        return replace(cls.of(schedule), blocked_unavailable_mw=lacking_mw)

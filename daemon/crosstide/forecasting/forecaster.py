@@ -19,11 +19,11 @@ from crosstide.forecasting.history import (
 from crosstide.forecasting.prices import forecast_hours
 from crosstide.forecasting.profiles import last_known, typical_day, within_hours
 from crosstide.forecasting.tables import COLUMNS, Layout, hourly
-from crosstide.inputs.report import Notice
-from crosstide.inputs.required import market_key, price_keys, required_series
+from crosstide.inputs.required import market_key, price_keys, required_series, role_of
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.model.arrays import Floats
 from crosstide.model.calendar import ONE_DAY, day_span_s, days_between, midnight_s
+from crosstide.model.notices import Notice
 from crosstide.model.series import Series
 
 OWN_LABEL = "own forecast"
@@ -39,7 +39,7 @@ class Forecast:
         """Link capacities that are already out replace their forecasts."""
         changes = {}
         for name, series in known_in(published).items():
-            if name.startswith("links.") and name.endswith("capacity_mw"):
+            if role_of(name).is_capacity:
                 ours = self.inputs.by_name[name]
                 given = series.window(ours.series.start_s, ours.series.end_s)
                 if (given.known & (given.values != ours.series.values)).any():
@@ -100,7 +100,9 @@ class Forecaster:
         """
         days = days_between(day, day + timedelta(self.config.planning.lookahead_days))
         row = (day - self._first).days
-        keys = (key for key in self._needs if key.endswith((".load_forecast", ".wind_forecast")))
+        keys = (
+            key for key in self._needs if role_of(key).key in ("load_forecast", "wind_forecast")
+        )
         drivers = [hourly(self._tables[key][row - WINDOW_DAYS : row + 1]) for key in keys]
         return self._forecast(days, drivers, flow_delay_days=1)
 
@@ -159,7 +161,7 @@ class Forecaster:
 
     def _links(self, layout: Layout, past: slice) -> Iterator[tuple[str, Input]]:
         for name, need in self._needs.items():
-            if name.startswith("links.") and need.purpose == "plan":
+            if need.role.table == "links" and need.purpose == "plan":
                 table = self._tables[name][past]
                 is_capacity = need.query.item == "capacity"
                 day = np.full(COLUMNS, last_known(table)) if is_capacity else typical_day(table)

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.inputs.required import PLAN_ONLY, Purpose
+from crosstide.inputs.required import PLAN_ONLY, Purpose, role_of
 from crosstide.inputs.series import Input, Inputs
 from crosstide.model.calendar import HOUR_S, midnight_s
 from crosstide.model.series import Series
@@ -72,7 +72,7 @@ def auction_zone(zone: ZoneInfo, day: date) -> ZoneInfo:
 
 def _published(name: str, each: Input) -> Series:
     # The last known exchange rate is a stand-in, and still the best there is.
-    made_up = ("interpolated",) if name.endswith(".per_eur") else ("interpolated", "stand_in")
+    made_up = ("interpolated",) if role_of(name).key == "per_eur" else ("interpolated", "stand_in")
     is_real = np.array([origin.kind not in made_up for origin in each.origins] + [False])
     keep, series = is_real[each.origin_index], each.series
     values = np.where(keep, series.values, np.nan)

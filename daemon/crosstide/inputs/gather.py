@@ -203,7 +203,7 @@ class Gatherer:
 
     def _until(self, need: RequiredSeries, last: date) -> date:
         """A user's own price forecast also serves the look-ahead."""
-        is_own = need.name.endswith(".price_forecast")
+        is_own = need.role.key == "price_forecast"
         return last + timedelta(self.config.planning.lookahead_days if is_own else 0)
 
     def _fill(

@@ -1,9 +1,12 @@
 """Saying where each input came from, what was missing and what stood in."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, TypedDict
+from typing import Literal
 
+from crosstide.inputs.required import role_of
 from crosstide.inputs.series import ISLAND_ORIGIN, Input, Inputs
+from crosstide.model.notices import Notice
+from crosstide.model.settings import Record
 
 InputState = Literal["complete", "interpolated", "realised", "stand_in", "partial", "missing"]
 INPUT_STATES: tuple[InputState, ...] = (
@@ -16,14 +19,15 @@ INPUT_STATES: tuple[InputState, ...] = (
 )
 
 
-class Notice(TypedDict):
-    """A warning: a stable code for programs and a sentence for people."""
+class InputReport(Record):
+    source: str | None
+    state: InputState
+    minutes_by_source: dict[str, int]
+    missing_minutes: int
+    failures: list[str]
 
-    code: str
-    message: str
 
-
-def describe_inputs(inputs: Inputs) -> dict[str, dict[str, Any]]:
+def describe_inputs(inputs: Inputs) -> dict[str, InputReport]:
     return {name: _describe(each) for name, each in inputs.by_name.items()}
 
 
@@ -45,7 +49,7 @@ def input_notices(inputs: Inputs) -> Iterator[Notice]:
                 yield Notice(code="stand_in", message=f"{name} {text}")
             elif origin.kind == "interpolated":
                 yield Notice(code="interpolated", message=f"{name} is interpolated for {lasting}")
-            elif origin == ISLAND_ORIGIN and name.startswith("markets."):
+            elif origin == ISLAND_ORIGIN and role_of(name).table == "markets":
                 text = f"is simulated by the island's model for {lasting}: it is no market's price"
                 yield Notice(code="simulated_price", message=f"{name} {text}")
             elif origin.kind == "realised":
@@ -55,7 +59,7 @@ def input_notices(inputs: Inputs) -> Iterator[Notice]:
                 yield Notice(code="realised_flow", message=f"{name} {text}")
 
 
-def _describe(each: Input) -> dict[str, Any]:
+def _describe(each: Input) -> InputReport:
     minutes = each.minutes_by_origin()
     used = {origin.label: count for origin, count in minutes.items() if origin}
     found = {origin.kind if origin else "partial" for origin in minutes} if used else {"missing"}
@@ -69,13 +73,14 @@ def _describe(each: Input) -> dict[str, Any]:
 
 
 def _consequence(name: str) -> str:
-    if name.startswith("island."):
-        return "; the island's market is then not cleared"
-    if name.endswith(".realised_flow"):
-        return "; the expected flow then counts as realised"
-    if name.startswith("links."):
-        return "; the link then has only its reserved capacity"
-    return "; the market is then closed" if name.endswith(("price", "per_eur")) else ""
+    match role_of(name):
+        case "island", _:
+            return "; the island's market is then not cleared"
+        case "links", "realised_flow":
+            return "; the expected flow then counts as realised"
+        case "links", _:
+            return "; the link then has only its reserved capacity"
+    return "" if role_of(name).is_forecast else "; the market is then closed"
 
 
 def _duration(minutes: int) -> str:

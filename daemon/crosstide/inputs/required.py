@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple, cast
 
 from crosstide.config.root import Config
 from crosstide.config.series import ProviderSpec, Spec
@@ -12,6 +12,27 @@ Purpose = Literal["plan", "forecast", "settlement"]
 PLAN_ONLY: tuple[Purpose, ...] = ("plan",)
 
 
+class Role(NamedTuple):
+    """What a series is: the kind of table that configures it, and its key there."""
+
+    table: Literal["markets", "links", "island"]
+    key: str
+
+    @property
+    def is_forecast(self) -> bool:
+        return self.key in ("price_forecast", "load_forecast", "wind_forecast")
+
+    @property
+    def is_capacity(self) -> bool:
+        return self.key in ("capacity_mw", "import_capacity_mw")
+
+
+def role_of(name: str) -> Role:
+    """A market's or a link's own name, in the middle, may hold dots."""
+    table = cast(Literal["markets", "links", "island"], name.partition(".")[0])
+    return Role(table, name.rpartition(".")[2])
+
+
 @dataclass(frozen=True)
 class RequiredSeries:
     name: str
@@ -19,6 +40,10 @@ class RequiredSeries:
     # What a provider is asked, unless its spec says otherwise.
     query: Query
     purpose: Purpose = "plan"
+
+    @property
+    def role(self) -> Role:
+        return role_of(self.name)
 
     def query_for(self, spec: ProviderSpec) -> Query:
         query = self.query

@@ -1,65 +1,53 @@
 """What a revision is made from, and whether any of that has changed since the last one."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from crosstide.documents.plan import Document
-from crosstide.live.charge import same_charge, span_s
+from crosstide.documents.plan import Plan, Reason, StartOrigin
+from crosstide.documents.revision import PlanMadeFrom
+from crosstide.live.charge import same_charge
 from crosstide.live.rest_of_day import RestOfDay
-from crosstide.live.state import DayState, series_digests
-from crosstide.model.positions import Positions
+from crosstide.live.state import DayState, series_fingerprints
 from crosstide.model.problem import Problem
 from crosstide.planning.build import fallback_notice
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
 
 # The reasons that come from the battery's own state, and not from the markets.
-OWN_REASONS = ("measurement", "event", "settings", "previous_day")
+OWN_REASONS: tuple[Reason, ...] = ("measurement", "event", "settings", "previous_day")
 
 
-def basis_of(state: DayState, plan: Document) -> dict[str, Any]:
-    series = series_digests(state.config)
-    if state.current and not state.has_fetched:
-        series = state.current.basis.get("series", {})
-    # The idle time before a first plan is no limit that later reviews will see.
-    day = (replace(state, is_whole_day=True) if state.idle_until_s else state).whole_day
-    return {
-        "settings": state.settings_digest,
-        "events": state.events_digest,
-        "steps": _step_digests(day),
-        "measurement_id": state.measurement.id if state.measurement else 0,
-        "series": series,
-        "inputs": {name: each.to_json() for name, each in state.inputs.by_name.items()},
-        "forced": _forced_spans_s(state, plan),
-    }
+def reason_for(
+    charge_from: StartOrigin | None, settings: bool, steps: bool, events: bool
+) -> Reason | None:
+    """For a plan or a sheet, from what is new. An event counts only if it has changed a step."""
+    if charge_from:
+        return "measurement" if charge_from in ("measured", "given") else "previous_day"
+    if settings:
+        return "settings"
+    return ("event" if events else "inputs") if steps else None
 
 
-def reason_to_revise(rest_of_day: RestOfDay) -> str:
-    """A plan's `reason`; empty where the current revision is still the best."""
+def reason_to_revise(rest_of_day: RestOfDay) -> Reason | None:
+    """None where the current revision is still the best."""
     state, elapsed = rest_of_day.state, rest_of_day.elapsed
     if rest_of_day.problem is None:
-        return ""
+        return None
     if state.current is None:
         return "first"
-    plan = state.current.document
-    if has_new_charge(rest_of_day):
-        is_measured = elapsed or rest_of_day.day_start[1] in ("measured", "given")
-        return "measurement" if is_measured else "previous_day"
-    if state.has_new_settings:
-        return "settings"
-    was_cut = elapsed and elapsed.steps[-1]["end"] != plan["steps"][len(elapsed.steps) - 1]["end"]
-    has_changed = was_cut or has_new_steps(state, int(rest_of_day.problem.steps.start_s[0]))
-    if has_changed and state.has_new_events:
-        return "event"
-    if state.is_stopgap:
-        return str(plan["reason"])
-    if has_changed:
-        return "measurement" if was_cut and state.new_measurement else "inputs"
-    if state.fallback_because and fallback_notice(state.fallback_because) not in plan["warnings"]:
-        return "inputs"
-    same_sources = _sources(plan["inputs"]) == _sources(state.provenance)
-    return "" if same_sources and plan["status"] == state.status else "inputs"
+    plan, is_cut = state.current.document, elapsed is not None and elapsed.is_cut
+    origin: StartOrigin = "measured" if elapsed else rest_of_day.day_start[1]
+    reason = reason_for(
+        origin if has_new_charge(rest_of_day) else None,
+        state.has_new_settings,
+        is_cut or has_new_steps(state, int(rest_of_day.problem.steps.start_s[0])),
+        state.has_new_events,
+    )
+    if reason not in OWN_REASONS and state.is_stopgap:
+        return plan.reason
+    if reason == "inputs" and is_cut and state.new_measurement:
+        return "measurement"
+    return reason or (None if _is_as_stated(state, plan) else "inputs")
 
 
 def has_new_charge(rest_of_day: RestOfDay) -> bool:
@@ -71,12 +59,38 @@ def has_new_charge(rest_of_day: RestOfDay) -> bool:
 
 def has_new_steps(state: DayState, from_s: int) -> bool:
     """Whether a price or a limit has changed in any step that ends after this instant."""
-    stored = state.current.basis["steps"] if state.current else {}
+    stored = state.current.made_from.steps if state.current else {}
     rest = state.whole_day.between(from_s, state.span_s[1])
-    return not _step_digests(rest).items() <= stored.items()
+    return not _step_fingerprints(rest).items() <= stored.items()
 
 
-def _step_digests(problem: Problem) -> dict[str, str]:
+def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
+    before = None if state.has_fetched else state.current
+    # The idle time before a first plan is no limit that later reviews will see.
+    day = (replace(state, is_whole_day=True) if state.idle_until_s else state).whole_day
+    return PlanMadeFrom(
+        settings=state.settings_fingerprint,
+        series=before.made_from.series if before else series_fingerprints(state.config),
+        inputs=state.inputs.by_name,
+        events=state.events_fingerprint,
+        steps=_step_fingerprints(day),
+        measurement_id=state.measurement.id if state.measurement else 0,
+        forced=_forced_spans_s(state, plan),
+    )
+
+
+def _is_as_stated(state: DayState, plan: Plan) -> bool:
+    """Whether the plan gives the right status, sources and cause of a fallback."""
+    if state.fallback_because and fallback_notice(state.fallback_because) not in plan.warnings:
+        return False
+    stated, actual = (
+        {name: (each["source"], each["state"]) for name, each in inputs.items()}
+        for inputs in (plan.inputs, state.provenance)
+    )
+    return stated == actual and plan.status == state.status
+
+
+def _step_fingerprints(problem: Problem) -> dict[str, str]:
     """By each step's end, which stays the same when the step is cut short at its start."""
     arrays = counted_arrays(problem)
     rows = np.vstack([array for name, array in arrays.items() if not name.endswith("_s")])
@@ -87,25 +101,16 @@ def _step_digests(problem: Problem) -> dict[str, str]:
     }
 
 
-def _forced_spans_s(state: DayState, plan: Document) -> list[list[int]]:
+def _forced_spans_s(state: DayState, plan: Plan) -> list[list[int]]:
     """The steps still to end that the battery's own state has changed, now or before."""
     if state.current is None:
         return []
-    before, markets = state.current, list(plan["markets"])
-    spans_s = np.array([span_s(step) for step in plan["steps"]])
-    start_s, end_s = spans_s.T
-    is_forced = np.zeros(start_s.size, bool)
-    for first_s, last_s in before.basis.get("forced", ()):
-        is_forced |= (start_s < last_s) & (end_s > first_s)
-    if plan["reason"] in OWN_REASONS:
-        new_mw, old_mw = (
-            Positions.in_rows(each["steps"], markets).at(start_s, markets)
-            for each in (plan, before.document)
-        )
-        is_forced |= ~np.isclose(new_mw, old_mw, atol=1e-6).all(axis=0)
-    forced: list[list[int]] = spans_s[is_forced & (end_s > state.now_s)].tolist()
+    steps, is_forced = plan.steps, np.zeros(len(plan.steps), bool)
+    for first_s, last_s in state.current.made_from.forced:
+        is_forced |= (steps.start_s < last_s) & (steps.end_s > first_s)
+    if plan.reason in OWN_REASONS:
+        old_mw = state.current.document.steps.positions.at(steps.start_s, steps.markets)
+        is_forced |= ~np.isclose(np.nan_to_num(steps.market_mw), old_mw, atol=1e-6).all(axis=0)
+    spans_s = np.column_stack([steps.start_s, steps.end_s])
+    forced: list[list[int]] = spans_s[is_forced & (steps.end_s > state.now_s)].tolist()
     return forced
-
-
-def _sources(inputs: dict[str, dict[str, Any]]) -> dict[str, tuple[Any, ...]]:
-    return {name: (each["source"], each["state"]) for name, each in inputs.items()}

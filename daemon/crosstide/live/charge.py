@@ -1,18 +1,16 @@
 """Carrying the charge on: from plan to plan, and from a measurement along a plan's steps."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-from crosstide.documents.plan import Document, Revision
-from crosstide.documents.steps import DECIMALS, Row
+from crosstide.documents.plan import Plan, StartOrigin
+from crosstide.documents.revision import PlanRevision
+from crosstide.documents.steps import StepTable
+from crosstide.documents.table import rounded
 from crosstide.model.battery import Battery
-from crosstide.model.calendar import HOUR_S, parse_utc_s
+from crosstide.model.calendar import HOUR_S
 from crosstide.model.check import RELATIVE_TOLERANCE
-
-StartOrigin = Literal["initial", "previous_plan", "measured", "given"]
 
 
 @dataclass(frozen=True)
@@ -23,8 +21,8 @@ class Measurement:
     origin: StartOrigin = "measured"
 
 
-def is_new_to(plan: Revision | None, measurement: Measurement) -> bool:
-    return plan is None or measurement.id > plan.basis["measurement_id"]
+def is_new_to(plan: PlanRevision | None, measurement: Measurement) -> bool:
+    return plan is None or measurement.id > plan.made_from.measurement_id
 
 
 def same_charge(battery: Battery, one_mwh: float, other_mwh: float) -> bool:
@@ -38,59 +36,45 @@ def storable_mwh(battery: Battery, soc_mwh: float) -> float:
 
 
 def day_start(
-    battery: Battery, previous: Revision | None, measurement: Measurement | None
+    battery: Battery, previous: PlanRevision | None, measurement: Measurement | None
 ) -> tuple[float, StartOrigin]:
     """The previous plan's end, unless a newer measurement says otherwise."""
+    plan = previous.document if previous else None
     if measurement is not None and is_new_to(previous, measurement):
-        steps = previous.document["steps"] if previous else []
-        soc_mwh = carried_mwh(battery, measurement, steps)
-        was_carried = bool(steps) and measurement.at_s < span_s(steps[-1])[1]
-        if not (was_carried and same_charge(battery, soc_mwh, steps[-1]["soc_mwh"])):
+        soc_mwh = carried_mwh(battery, measurement, plan.steps if plan else None)
+        was_carried = plan is not None and measurement.at_s < plan.steps.end_s[-1]
+        if not (plan and was_carried and same_charge(battery, soc_mwh, plan.end_soc_mwh)):
             return soc_mwh, measurement.origin
-    if previous is None:
-        return battery.first_soc_mwh, "initial"
-    return previous.document["end_soc_mwh"], "previous_plan"
+    return (plan.end_soc_mwh, "previous_plan") if plan else (battery.first_soc_mwh, "initial")
 
 
-def carried_mwh(
-    battery: Battery, measurement: Measurement, steps: Iterable[Row], may_overrun: bool = False
-) -> float:
+def carried_mwh(battery: Battery, measurement: Measurement, *tables: StepTable | None) -> float:
     """The measured charge, moved on by whatever part of these steps follows the measurement.
 
-    A real battery stops when it is full or at its minimum; `may_overrun` shows if it had to.
+    A real battery stops when it is full or at its minimum.
     """
     soc_mwh = measurement.soc_mwh
-    for step in steps:
-        start_s, end_s = span_s(step)
-        hours = max(end_s - max(start_s, measurement.at_s), 0) / HOUR_S
-        moved_mwh = soc_mwh + stored_mw(battery, step["power_mw"]) * hours
-        least_mwh, most_mwh = min(battery.min_soc_mwh, soc_mwh), max(battery.capacity_mwh, soc_mwh)
-        soc_mwh = moved_mwh if may_overrun else min(max(moved_mwh, least_mwh), most_mwh)
-    return round(soc_mwh, DECIMALS)
+    for steps in filter(None, tables):
+        hours = np.maximum(steps.end_s - np.maximum(steps.start_s, measurement.at_s), 0) / HOUR_S
+        for moved_mwh in battery.stored_mwh(steps.power_mw, hours).tolist():
+            least_mwh, most_mwh = (
+                min(battery.min_soc_mwh, soc_mwh),
+                max(battery.capacity_mwh, soc_mwh),
+            )
+            soc_mwh = min(max(soc_mwh + moved_mwh, least_mwh), most_mwh)
+    return rounded(soc_mwh)
 
 
-def charge_mwh(plan: Document, measurement: Measurement | None, at_s: float) -> float:
+def charge_mwh(plan: Plan, measurement: Measurement | None, at_s: float) -> float:
     """The charge at an instant of the plan's day, from the plan or a newer measurement.
 
     A correction that waits for the next step has been measured already, so it counts.
     """
-    steps = plan["steps"]
-    # Read from the charge, since the efficiencies may have changed since.
-    path_mwh = np.array([plan["start_soc_mwh"], *(step["soc_mwh"] for step in steps)])
-    corrected_mwh = np.cumsum([0, *(step["soc_correction_mwh"] for step in steps)])
-    edges_s = [span_s(steps[0])[0], *(parse_utc_s(step["end"]) for step in steps)]
-    moved_mwh = path_mwh - corrected_mwh
-    offset_mwh = corrected_mwh[-1]
+    steps = plan.steps
+    corrected_mwh = np.append(0, steps.corrections_mwh).cumsum()
+    moved_mwh = np.append(plan.start_soc_mwh, steps.soc_mwh) - corrected_mwh
+    edges_s, offset_mwh = np.append(steps.start_s[0], steps.end_s), corrected_mwh[-1]
     if measurement:
         offset_mwh = measurement.soc_mwh - np.interp(measurement.at_s, edges_s, moved_mwh)
-    soc_mwh = float(np.interp(at_s, edges_s, moved_mwh) + offset_mwh)
-    return round(min(max(soc_mwh, 0.0), float(plan["battery"]["capacity_mwh"])), DECIMALS)
-
-
-def stored_mw(battery: Battery, power_mw: float) -> float:
-    """How fast the stored energy grows at this power at the meter."""
-    return -power_mw * (battery.meter_to_cells if power_mw < 0 else 1 / battery.cells_to_meter)
-
-
-def span_s(step: Row) -> tuple[int, int]:
-    return parse_utc_s(step["start"]), parse_utc_s(step["end"])
+    soc_mwh = np.interp(at_s, edges_s, moved_mwh) + offset_mwh
+    return rounded(min(max(soc_mwh, 0.0), plan.battery["capacity_mwh"]))

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from crosstide.inputs.report import Notice
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.check import energy_tolerance_mwh
-from crosstide.model.positions import Positions, revenue_eur, soc_after_mwh, split_at
+from crosstide.model.notices import Notice
+from crosstide.model.positions import Positions
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.solvers.band import narrow_to_reach
@@ -30,21 +30,15 @@ class Outcome:
         state, elapsed = self.rest_of_day.state, self.rest_of_day.elapsed
         day = state.blocks_in_quarters
         rest = day.between(state.now_s, state.span_s[1]) if elapsed else day
-        return split_at(rest, np.array([elapsed.end_s])) if elapsed else rest
+        return rest.split_at(np.array([elapsed.end_s])) if elapsed else rest
 
     @cached_property
     def market_mw(self) -> Floats:
         elapsed, problem = self.rest_of_day.elapsed, self.problem
-        names = [market.name for market in problem.markets]
-        if elapsed is None:
-            assert self.schedule is not None
-            return Positions.of(self.schedule).on(problem)
-        running = elapsed.running_at(self.rest_of_day.state.now_s) or elapsed.steps[-1:]
-        running_mw = Positions.in_rows(running, names).on(problem)
-        if self.schedule is None:
-            return running_mw
-        is_running = problem.steps.start_s < elapsed.end_s
-        return np.where(is_running, running_mw, Positions.of(self.schedule).on(problem))
+        parts = [elapsed.steps.positions] if elapsed else []
+        parts += [Positions.of(self.schedule)] if self.schedule else []
+        is_running = problem.steps.start_s < (elapsed.end_s if elapsed else 0)
+        return np.where(is_running, parts[0].on(problem), parts[-1].on(problem))
 
     @cached_property
     def soc_now_mwh(self) -> float:
@@ -52,7 +46,7 @@ class Outcome:
 
     @cached_property
     def soc_mwh(self) -> Floats:
-        return soc_after_mwh(self.problem, self.soc_now_mwh, self.market_mw)
+        return self.problem.soc_after_mwh(self.soc_now_mwh, self.market_mw)
 
     @property
     def block_shortfall_mwh(self) -> float:
@@ -76,7 +70,7 @@ class Outcome:
         problem, battery = self.problem, self.problem.battery
         drawn_mwh = (self.market_mw.clip(min=0) * problem.hours).sum() / battery.cells_to_meter
         wear_eur = drawn_mwh * battery.wear_cost_eur_per_mwh
-        return float(revenue_eur(problem, self.market_mw).sum() - wear_eur)
+        return float(problem.revenue_eur(self.market_mw).sum() - wear_eur)
 
     @cached_property
     def misses_block(self) -> Bools:

@@ -1,81 +1,58 @@
 """What is still to plan of a day, and the charge that it starts from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
 
-from crosstide.documents.plan import Document
-from crosstide.documents.steps import DECIMALS, Row
-from crosstide.live.charge import StartOrigin, carried_mwh, day_start, span_s, storable_mwh
+from crosstide.documents.plan import (
+    Plan,
+    StartOrigin,
+)
+from crosstide.documents.steps import StepTable
+from crosstide.live.charge import carried_mwh, day_start, storable_mwh
 from crosstide.live.state import DayState
-from crosstide.model.calendar import iso_utc
+from crosstide.model.arrays import Floats
 from crosstide.model.problem import MarketTerms, Problem
 from crosstide.trading.commitment import with_room_for
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Elapsed:
-    start_soc_mwh: float
-    steps: Sequence[Row]
-    envelopes: Sequence[Row]
-    # Corrections by measurement that were waiting in the steps dropped.
-    pending_mwh: float
+    """The part of a plan that a revision keeps."""
+
+    plan: Plan
+    steps: StepTable
 
     @classmethod
-    def of(cls, plan: Document, until_s: int) -> Self:
-        """The steps that begin before this instant."""
-        until = iso_utc(until_s)
-        count = sum(step["start"] < until for step in plan["steps"])
-        pending_mwh = sum(step["soc_correction_mwh"] for step in plan["steps"][count:])
-        return cls(
-            plan["start_soc_mwh"], plan["steps"][:count], plan["envelopes"][:count], pending_mwh
-        )
+    def of(cls, plan: Plan, until_s: int, cuts: bool = False) -> Self:
+        """The steps that begin before this instant; the last of them may be cut there."""
+        steps = plan.steps.take(slice(np.searchsorted(plan.steps.start_s, until_s)))
+        is_cut = cuts and until_s < steps.end_s[-1]
+        return cls(plan, steps.cut_at(until_s, plan.start_soc_mwh) if is_cut else steps)
 
     @property
     def end_s(self) -> int:
-        return span_s(self.steps[-1])[1]
+        return int(self.steps.end_s[-1])
+
+    @property
+    def is_cut(self) -> bool:
+        return bool(self.end_s != self.plan.steps.end_s[len(self.steps) - 1])
 
     @property
     def end_soc_mwh(self) -> float:
-        return max(float(self.steps[-1]["soc_mwh"] + self.pending_mwh), 0.0)
-
-    def running_at(self, now_s: int) -> Sequence[Row]:
-        """Those that have not ended."""
-        now = iso_utc(now_s)
-        return [step for step in self.steps if step["end"] > now]
+        """With any correction by measurement that was waiting in the steps dropped."""
+        waiting_mwh = sum(self.plan.steps.corrections_mwh[len(self.steps) :].tolist())
+        return max(float(self.steps.soc_mwh[-1] + waiting_mwh), 0.0)
 
     @property
-    def moved_mwh(self) -> list[float]:
-        """By each step. Read from the charge, since the efficiencies may have changed since."""
-        before_mwh = [self.start_soc_mwh, *(step["soc_mwh"] for step in self.steps[:-1])]
-        return [
-            step["soc_mwh"] - step["soc_correction_mwh"] - soc_mwh
-            for step, soc_mwh in zip(self.steps, before_mwh, strict=True)
-        ]
+    def moved_mwh(self) -> Floats:
+        return self.steps.moved_mwh(self.plan.start_soc_mwh)
 
     @property
     def drawn_mwh(self) -> float:
-        return -sum(min(mwh, 0.0) for mwh in self.moved_mwh)
-
-    def cut_at(self, at_s: int) -> Self:
-        """Only what has happened by this instant: the running step ends there."""
-        steps = [step for step in self.steps if span_s(step)[0] < at_s]
-        last = steps[-1]
-        start_s, end_s = span_s(last)
-        share = (at_s - start_s) / (end_s - start_s)
-        money = {key: value * share for key, value in last.items() if key.endswith("_eur")}
-        soc_mwh = last["soc_mwh"] - self.moved_mwh[len(steps) - 1] * (1 - share)
-        changed = {key: round(v, DECIMALS) for key, v in {**money, "soc_mwh": soc_mwh}.items()}
-        waiting_mwh = sum(step["soc_correction_mwh"] for step in self.steps[len(steps) :])
-        return replace(
-            self,
-            steps=[*steps[:-1], {**last, **changed, "end": iso_utc(at_s)}],
-            envelopes=self.envelopes[: len(steps)],
-            pending_mwh=self.pending_mwh + waiting_mwh,
-        )
+        return -float(sum(self.moved_mwh.clip(max=0).tolist()))
 
 
 # What ends at this second: nothing, the running step, or that and every running product.
@@ -94,8 +71,7 @@ class RestOfDay:
             return None
         plan = state.current.document
         if self.cut != "nothing":
-            begun = Elapsed.of(plan, now_s)
-            return begun.cut_at(now_s) if now_s < begun.end_s else begun
+            return Elapsed.of(plan, now_s, cuts=True)
         # While every market is within a product, there is nothing to decide.
         day = state.whole_day
         product_s = min(market.product_minutes or 0 for market in day.markets) * 60 or 1
@@ -132,9 +108,8 @@ class RestOfDay:
     @cached_property
     def day_start(self) -> tuple[float, StartOrigin]:
         state = self.state
-        if self.elapsed and state.current:
-            plan = state.current.document
-            return plan["start_soc_mwh"], plan["start_soc_origin"]
+        if self.elapsed:
+            return self.elapsed.plan.start_soc_mwh, self.elapsed.plan.start_soc_origin
         if state.given_soc_mwh is not None:
             return state.given_soc_mwh, "given"
         return day_start(state.config.battery, state.previous, state.measurement)
@@ -147,8 +122,8 @@ class RestOfDay:
             return self.day_start[0]
         if state.new_measurement is None:
             return self.elapsed.end_soc_mwh
-        steps = [*(previous.document["steps"] if previous else ()), *self.elapsed.steps]
-        return carried_mwh(state.config.battery, state.new_measurement, steps)
+        before = previous.document.steps if previous else None
+        return carried_mwh(state.config.battery, state.new_measurement, before, self.elapsed.steps)
 
     @property
     def start_soc_mwh(self) -> float:
@@ -160,7 +135,7 @@ class RestOfDay:
         current = self.state.current
         if current is None:
             return None
-        return self.elapsed.end_soc_mwh if self.elapsed else current.document["start_soc_mwh"]
+        return self.elapsed.end_soc_mwh if self.elapsed else current.document.start_soc_mwh
 
     def _with_running_product(self, rest: Problem, index: int) -> MarketTerms:
         market, steps = rest.markets[index], rest.steps
@@ -170,5 +145,6 @@ class RestOfDay:
             return market
         # A market that has lost its price cannot be traded, even to keep a position.
         is_open = rest.is_open[index, steps.start_s < until_s].all()
-        kept_mw = self.elapsed.steps[-1].get(f"{market.name}_mw", 0.0) if is_open else 0.0
+        running_mw = self.elapsed.steps.positions.at(steps.start_s[:1], [market.name]).item()
+        kept_mw = running_mw if is_open else 0.0
         return replace(market, kept_mw=kept_mw, kept_until_s=until_s)

@@ -6,30 +6,35 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from crosstide.documents.plan import Revision
+from crosstide.documents.plan import (
+    Reason,
+)
+from crosstide.documents.revision import (
+    PlanRevision,
+    Revision,
+)
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import known_in, merged
 from crosstide.inputs.required import home_keys
-from crosstide.live.changes import basis_of, reason_to_revise
+from crosstide.live.changes import made_from, reason_to_revise
 from crosstide.live.draft import draft
 from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.running_step import has_own_news, least_cut
 from crosstide.live.state import DayState
+from crosstide.model.arrays import index_at
 from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
 from crosstide.model.check import energy_tolerance_mwh
-from crosstide.model.positions import index_at, split_at
 from crosstide.model.problem import Problem
 from crosstide.planning.build import build_problem
-from crosstide.planning.lookahead import plan_looking_ahead
-from crosstide.planning.plan import plan_days
+from crosstide.planning.plan import plan_day
 from crosstide.trading.settlement import curtailed_mwh, curtailment_notices
 
 _OF_BATTERY = ("charge_limit", "discharge_limit", "blocked_", "soc_")
 
 
-def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> Revision | None:
-    """Plan the day, wait for what it lacks, or hold."""
+def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> PlanRevision | None:
+    """Plan the day, wait for what it lacks, or fall back."""
     if state.is_over:
         return fallback(state, "crosstide was not running")
     if state.current is None and not state.has_fetched:
@@ -60,7 +65,7 @@ def lacks_home_prices(state: DayState) -> bool:
     return rest_of_day.lacks_home_prices
 
 
-def revise(state: DayState) -> Revision | None:
+def revise(state: DayState) -> PlanRevision | None:
     """None where the current revision is still the best."""
     if has_own_news(state):
         return revision_of(least_cut(state, _solve))
@@ -75,24 +80,24 @@ def revise(state: DayState) -> Revision | None:
     return revision
 
 
-def fallback(state: DayState, because: str) -> Revision | None:
+def fallback(state: DayState, because: str) -> PlanRevision | None:
     """The fallback, unless that is the current revision already."""
     return revise(replace(state, fallback_because=because))
 
 
-def revision_of(outcome: Outcome, reason: str = "") -> Revision | None:
+def revision_of(outcome: Outcome, reason: Reason | None = None) -> PlanRevision | None:
     rest_of_day = outcome.rest_of_day
     reason = reason or reason_to_revise(rest_of_day)
     if outcome.schedule is None or not (reason or rest_of_day.cut != "nothing"):
         return None
-    plan = draft(rest_of_day, outcome.schedule, reason or "event", list(outcome.notices))
-    return Revision(plan, basis_of(rest_of_day.state, plan))
+    plan = draft(rest_of_day, outcome.schedule, reason or "event", outcome.notices)
+    return Revision(plan, made_from(rest_of_day.state, plan))
 
 
 def _can_stand(rest_of_day: RestOfDay) -> bool:
     """Whether there is a plan made on prices, and only market data has changed since."""
     state, current = rest_of_day.state, rest_of_day.state.current
-    is_priced = current is not None and current.document["status"] != "fallback"
+    is_priced = current is not None and current.document.status != "fallback"
     return is_priced and reason_to_revise(rest_of_day) == "inputs" and not has_own_news(state)
 
 
@@ -106,11 +111,11 @@ def _has_cleared(state: DayState) -> bool:
     return all(state.inputs.series(key).known.all() for key in home_keys(state.config))
 
 
-def _without_waiting(state: DayState, first: Revision) -> Revision:
+def _without_waiting(state: DayState, first: PlanRevision) -> PlanRevision:
     """A first plan starts with the next step, unless a block cannot wait for that."""
     outcome = least_cut(replace(state, current=first), _solve)
     sooner = revision_of(outcome, "first") if outcome.rest_of_day.cut != "nothing" else None
-    return sooner.numbered(first.document["revision"]) if sooner else first
+    return sooner.numbered(first.document.revision) if sooner else first
 
 
 def _solve(rest_of_day: RestOfDay) -> Outcome:
@@ -146,7 +151,7 @@ def _free_at_edges(missing: Outcome) -> Problem:
         ]
     )
     edges_s = np.unique(edges_s[edges_s % SLOT_S == 0])
-    split = split_at(day, edges_s)
+    split = day.split_at(edges_s)
     # Between edges a step has one set of limits, and the band of its last quarter-hour.
     last = index_at(fine.start_s, split.steps.end_s - 1)
     rest = missing.rest_of_day.rest_of(
@@ -166,14 +171,19 @@ def _free_at_edges(missing: Outcome) -> Problem:
 
 
 def _solve_as(rest_of_day: RestOfDay, problem: Problem) -> Outcome:
-    state, soc_mwh = rest_of_day.state, rest_of_day.start_soc_mwh
-    config, options = state.config, state.options
-    if commitment := state.delivers:
-        cut_mwh = curtailed_mwh(build_problem(config, state.priced), commitment.positions)
-        schedule = commitment.deliver(problem, soc_mwh, options)
-        return Outcome(rest_of_day, schedule, tuple(curtailment_notices(cut_mwh)))
-    if state.fallback_because or not config.planning.lookahead_hours:
-        return Outcome(rest_of_day, plan_days(problem, soc_mwh, options))
-    known = merged(known_in(state.inputs), state.history)
-    schedule, notices = plan_looking_ahead(config, known, problem, soc_mwh, options, state.events)
+    state, commitment = rest_of_day.state, rest_of_day.state.delivers
+    looks_ahead = state.config.planning.lookahead_hours and not state.fallback_because
+    history = merged(known_in(state.inputs), state.history) if looks_ahead else None
+    schedule, notices = plan_day(
+        state.config,
+        problem,
+        rest_of_day.start_soc_mwh,
+        state.options,
+        commitment=commitment,
+        history=history,
+        events=state.events,
+    )
+    if commitment:
+        cut_mwh = curtailed_mwh(build_problem(state.config, state.priced), commitment.positions)
+        notices = list(curtailment_notices(cut_mwh))
     return Outcome(rest_of_day, schedule, tuple(notices))

@@ -10,19 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from crosstide.documents.steps import EnvelopeTable
 from crosstide.errors import PlanError
 from crosstide.live.changes import has_new_charge, has_new_steps
-from crosstide.live.charge import span_s, stored_mw
 from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import Cut, RestOfDay
 from crosstide.live.state import DayState
-from crosstide.model.calendar import HOUR_S, parse_utc_s
+from crosstide.model.arrays import index_at
 from crosstide.model.check import RELATIVE_TOLERANCE, energy_tolerance_mwh
-from crosstide.model.positions import index_at, link_use_mw
+from crosstide.model.problem import Problem
 from crosstide.trading.commitment import with_room_for
 
-_BLOCKED = ("blocked_floor_mwh", "blocked_headroom_mwh")
-_LIMITS = ("charge_limit_mw", "discharge_limit_mw")
 # Less than this is rounding, and worth no cut.
 _LEAST_GAIN_EUR = 0.01
 
@@ -61,75 +59,57 @@ def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome
 
 def can_finish(kept: RestOfDay) -> bool:
     """Whether the running step still keeps to the hard limits, from the charge as it is now."""
-    state, so_far = kept.state, replace(kept, cut="products")
-    if kept.elapsed is None or kept.elapsed.end_s <= state.now_s:
+    state, elapsed, so_far = kept.state, kept.elapsed, replace(kept, cut="products")
+    if elapsed is None or elapsed.end_s <= state.now_s:
         return True
-    running_steps = kept.elapsed.running_at(state.now_s)
-    taken_out = kept.elapsed.envelopes[-1]["markets"].keys() - state.config.markets.keys()
-    if any(step.get(f"{name}_mw") for name in taken_out for step in running_steps):
+    battery, slack_mwh = state.config.battery, energy_tolerance_mwh(state.whole_day)
+    running = slice(elapsed.steps.ended_by(state.now_s), None)
+    steps = elapsed.steps.take(running)
+    taken_out = [name not in state.config.markets for name in steps.markets]
+    # Its charge may have been worked out with other efficiencies.
+    error_mwh = battery.stored_mwh(steps.power_mw, steps.hours) - elapsed.moved_mwh[running]
+    if np.nan_to_num(steps.market_mw[taken_out]).any() or (abs(error_mwh) > slack_mwh).any():
         return False
-    battery, moved_mwh = state.config.battery, kept.elapsed.moved_mwh[-len(running_steps) :]
-    for step, planned_mwh in zip(running_steps, moved_mwh, strict=True):
-        hours = -np.subtract(*span_s(step)) / HOUR_S
-        if abs(stored_mw(battery, step["power_mw"]) * hours - planned_mwh) > energy_tolerance_mwh(
-            state.whole_day
-        ):
-            return False  # its charge was worked out with other efficiencies
-    running = Outcome(kept, None)
-    rest = so_far.rest_of(state.whole_day)
-    problem = running.problem.between(state.now_s, kept.elapsed.end_s)
-    count = problem.hours.size
-    market_mw, soc_mwh = running.market_mw[:, :count], running.soc_mwh[:count]
+    problem = Outcome(kept, None).problem.between(state.now_s, elapsed.end_s)
+    market_mw, soc_now_mwh = steps.positions.on(problem), so_far.carried_soc_mwh
     if not state.has_new_settings:  # else its room has only shrunk by a new forecast
         problem = with_room_for(problem, market_mw, state.open_events)
-    steps, (import_mw, export_mw) = problem.steps, link_use_mw(problem, market_mw)
-    over_mw = (
-        market_mw.sum(axis=0) - steps.discharge_limit_mw,
-        -market_mw.sum(axis=0) - steps.charge_limit_mw,
-        import_mw - steps.import_room_mw,
-        export_mw - steps.export_room_mw,
-    )
-    soc_now_mwh = so_far.carried_soc_mwh
+    soc_mwh = problem.soc_after_mwh(soc_now_mwh, market_mw)
     over_mwh = (
         max(soc_now_mwh, soc_mwh.max()) - battery.capacity_mwh,
         min(battery.min_soc_mwh, soc_now_mwh) - soc_mwh.min(),
-        soc_now_mwh - soc_mwh.min() - rest.max_drawn_mwh[0],
+        soc_now_mwh - soc_mwh.min() - so_far.rest_of(state.whole_day).max_drawn_mwh[0],
     )
     slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
-    fits_mw = all((each <= slack_mw).all() for each in over_mw)
-    return fits_mw and max(over_mwh) <= energy_tolerance_mwh(problem)
+    over_mw = abs(market_mw - problem.within_limits_mw(market_mw))
+    return bool(over_mw.max() <= slack_mw and max(over_mwh) <= slack_mwh)
 
 
 def was_forced(state: DayState) -> bool:
     """Whether the running step may be what it is for a reason that no longer holds."""
     if state.current is None:
         return False
-    now_s, plan = state.now_s, state.current.document
-    step = next(step for step in plan["steps"] if now_s < span_s(step)[1])
-    is_changed = any(
-        start_s <= now_s < end_s for start_s, end_s in state.current.basis.get("forced", ())
-    )
-    return bool(is_changed or step["shortfall_mwh"] or _have_limits_eased(state))
+    plan, spans_s = state.current.document, state.current.made_from.forced
+    running = plan.steps.ended_by(state.now_s)
+    if plan.steps.shortfall_mwh[running] or any(a <= state.now_s < b for a, b in spans_s):
+        return True
+    is_told = state.has_new_events or state.has_new_settings
+    return is_told and _has_eased(plan.envelopes.take(slice(running, None)), state.whole_day)
 
 
-def _have_limits_eased(state: DayState) -> bool:
-    if state.current is None or not (state.has_new_events or state.has_new_settings):
-        return False
-    plan, problem = state.current.document, state.whole_day
-    steps, slack = problem.steps, energy_tolerance_mwh(problem)
-    rows = plan["envelopes"][sum(span_s(step)[1] <= state.now_s for step in plan["steps"]) :]
-    at = index_at(steps.start_s, np.array([parse_utc_s(row["start"]) for row in rows]))
-    eased = [
-        *(np.array([row[key] for row in rows]) - getattr(steps, key)[at] for key in _BLOCKED),
-        *(getattr(steps, key)[at] - np.array([row[key] for row in rows]) for key in _LIMITS),
+def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
+    now = problem.steps.take(index_at(problem.steps.start_s, before.start_s))
+    eased = (
+        before.blocked_floor_mwh - now.blocked_floor_mwh,
+        before.blocked_headroom_mwh - now.blocked_headroom_mwh,
+        now.charge_limit_mw - before.charge_limit_mw,
+        now.discharge_limit_mw - before.discharge_limit_mw,
+        now.link_capacity_mw - before.rows_for("capacity_mw", "links", problem.link_names),
         # The last band tells of tomorrow's blocks too.
-        rows[-1]["soc_floor_mwh"] - steps.soc_floor_mwh[-1:],
-        steps.soc_ceiling_mwh[-1:] - rows[-1]["soc_ceiling_mwh"],
-    ]
-    for name, capacity_mw in zip(problem.link_names, steps.link_capacity_mw, strict=True):
-        before_mw = [row["links"].get(name, {}).get("capacity_mw") for row in rows]
-        eased.append(capacity_mw[at] - np.array(before_mw, float))
-    return any((each > slack).any() for each in eased)
+        before.soc_floor_mwh[-1:] - now.soc_floor_mwh[-1:],
+        now.soc_ceiling_mwh[-1:] - before.soc_ceiling_mwh[-1:],
+    )
+    return any((each > energy_tolerance_mwh(problem)).any() for each in eased)
 
 
 def _flaws_mwh(outcome: Outcome) -> tuple[float, float, float]:

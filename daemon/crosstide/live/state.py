@@ -1,18 +1,24 @@
 """All that decides a day's live plan at one moment."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 from crosstide.config.root import Config
-from crosstide.documents.plan import Revision
+from crosstide.documents.plan import (
+    Status,
+)
+from crosstide.documents.revision import (
+    PlanMadeFrom,
+    PlanRevision,
+)
 from crosstide.forecasting.history import History
-from crosstide.inputs.report import describe_inputs
-from crosstide.inputs.required import required_series
+from crosstide.inputs.report import InputReport, describe_inputs
+from crosstide.inputs.required import PLAN_ONLY, Purpose, required_series, role_of
 from crosstide.inputs.series import Input, Inputs
-from crosstide.live.charge import Measurement, is_new_to, span_s
+from crosstide.live.charge import Measurement, is_new_to
 from crosstide.model.calendar import ONE_DAY, day_span_s, instant_s
 from crosstide.model.events import Event, Outage
 from crosstide.model.problem import Problem
@@ -35,13 +41,13 @@ class DayState:
     # False from a start or a reload until the first fetch: the inputs are then the current plan's.
     has_fetched: bool
     # The day's latest revision, and the plan that it follows.
-    current: Revision | None = None
-    previous: Revision | None = None
+    current: PlanRevision | None = None
+    previous: PlanRevision | None = None
     events: Sequence[Event] = ()
     measurement: Measurement | None = None
     # A starting charge for this plan alone.
     given_soc_mwh: float | None = None
-    # If set, the plan is a hold, and this says why.
+    # If set, the plan is a fallback, and this says why.
     fallback_because: str = ""
     # Plan every step, though some or all have passed: a look back, and not a live plan.
     is_whole_day: bool = False
@@ -89,19 +95,19 @@ class DayState:
 
     @property
     def delivers(self) -> Commitment | None:
-        """A hold delivers nothing."""
+        """A fallback delivers nothing."""
         return None if self.fallback_because else self.commitment
 
     @cached_property
     def priced(self) -> Inputs:
-        return self.delivers.priced(self.config, self.inputs) if self.delivers else self.inputs
+        return self.delivers.priced(self.inputs) if self.delivers else self.inputs
 
     @cached_property
-    def provenance(self) -> dict[str, dict[str, Any]]:
+    def provenance(self) -> dict[str, InputReport]:
         return describe_inputs(self.priced)
 
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         if self.fallback_because:
             return "fallback"
         is_awaiting = any(each["state"] in _AWAITED_STATES for each in self.provenance.values())
@@ -130,13 +136,13 @@ class DayState:
             config = without_end_target(config)
             return fallback_problem(build_problem(config, self.priced, events, step_minutes))
         if self.commitment:
-            return self.commitment.problem(config, self.priced, events, step_minutes)
+            return self.commitment.problem(self.priced, events, step_minutes)
         return build_problem(config, self.priced, events, step_minutes)
 
     @property
     def is_stopgap(self) -> bool:
         """Whether the current revision only keeps the battery safe until a solved one follows."""
-        return self.current is not None and self.current.basis.get("is_stopgap", False)
+        return self.current is not None and self.current.made_from.is_stopgap
 
     @property
     def new_measurement(self) -> Measurement | None:
@@ -144,26 +150,29 @@ class DayState:
         return taken if taken and is_new_to(self.current, taken) else None
 
     @property
-    def events_digest(self) -> str:
+    def events_fingerprint(self) -> str:
         return fingerprint(*self.events)
 
     @property
     def has_new_events(self) -> bool:
-        return self.current is not None and self.current.basis["events"] != self.events_digest
+        return self.current is not None and self.current.made_from.events != self.events_fingerprint
 
     @property
-    def settings_digest(self) -> str:
+    def settings_fingerprint(self) -> str:
         config, planning = self.config, self.config.planning
         aims = counted_fields(planning, without={"solver", "time_limit_s", "mip_gap"})
         return fingerprint(config.battery, config.markets, config.links, config.blocking, aims)
 
     @property
     def has_new_settings(self) -> bool:
-        return self.current is not None and self.current.basis["settings"] != self.settings_digest
+        return (
+            self.current is not None
+            and self.current.made_from.settings != self.settings_fingerprint
+        )
 
 
 def choose_inputs(
-    config: Config, day: date, now_s: int, current: Revision | None, fetched: Inputs | None
+    config: Config, day: date, now_s: int, current: PlanRevision | None, fetched: Inputs | None
 ) -> Inputs:
     """The newest of each value, unless the plan is frozen or was made on a better one.
 
@@ -171,45 +180,46 @@ def choose_inputs(
     But bids that have been delivered keep the prices that they were delivered at.
     """
     span_s = day_span_s(day, config.zone)
-    stored, stored_for = (
-        (current.basis["inputs"], current.basis.get("series", {})) if current else ({}, {})
-    )
+    made_from = current.made_from if current else PlanMadeFrom()
+    stored, stored_for = made_from.inputs, made_from.series or {}
     is_frozen = current is not None and _is_frozen(config, day, now_s, current)
     delivered_s = _delivered_until_s(current, now_s)
     by_name = {}
-    for name, wanted in series_digests(config).items():
+    for name, wanted in series_fingerprints(config).items():
         new = Input.missing(*span_s)
         if fetched and day in fetched.days:
             new = fetched.by_name[name].window(*span_s)
         if name not in stored:
             by_name[name] = new
             continue
-        old = Input.from_json(stored[name])
+        old = stored[name]
         if not fetched or stored_for.get(name) == wanted:
             new = old if is_frozen or not fetched else new.or_better_from(old)
-        is_earned = delivered_s and name.startswith("markets.")
+        is_earned = delivered_s and role_of(name).table == "markets"
         by_name[name] = new.as_it_was_until(delivered_s, old) if is_earned else new
     return Inputs((day,), by_name)
 
 
-def series_digests(config: Config) -> dict[str, str]:
-    """How each series of a plan is configured."""
+def series_fingerprints(
+    config: Config, purposes: Collection[Purpose] = PLAN_ONLY
+) -> dict[str, str]:
+    """How each series is configured."""
     return {
-        need.name: fingerprint(need) for need in required_series(config) if need.purpose == "plan"
+        need.name: fingerprint(need) for need in required_series(config) if need.purpose in purposes
     }
 
 
-def _delivered_until_s(plan: Revision | None, now_s: int) -> int:
+def _delivered_until_s(plan: PlanRevision | None, now_s: int) -> int:
     """The end of the running step of a plan that delivers bids; else zero."""
-    if plan is None or not plan.document.get("bids", {}).get("revision"):
+    if not (plan and plan.document.bids and plan.document.bids["revision"]):
         return 0
-    spans_s = map(span_s, plan.document["steps"])
-    return max((end_s for start_s, end_s in spans_s if start_s < now_s), default=0)
+    steps = plan.document.steps
+    return int(steps.end_s[steps.start_s < now_s].max(initial=0))
 
 
-def _is_frozen(config: Config, day: date, now_s: int, plan: Revision) -> bool:
+def _is_frozen(config: Config, day: date, now_s: int, plan: PlanRevision) -> bool:
     """A fallback never is: real prices are welcome however late."""
     freeze_at = config.daemon.freeze_at
-    if freeze_at is None or plan.document["status"] == "fallback":
+    if freeze_at is None or plan.document.status == "fallback":
         return False
     return now_s >= instant_s(day - ONE_DAY, freeze_at, config.zone)

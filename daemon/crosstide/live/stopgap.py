@@ -4,8 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from crosstide.documents.plan import Document, Revision
-from crosstide.inputs.report import Notice
+from crosstide.documents.plan import (
+    Plan,
+)
+from crosstide.documents.revision import (
+    PlanRevision,
+    Revision,
+)
 from crosstide.live.changes import OWN_REASONS, reason_to_revise
 from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import RestOfDay
@@ -13,7 +18,8 @@ from crosstide.live.revise import revision_of
 from crosstide.live.running_step import can_finish, has_own_news
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Floats
-from crosstide.model.positions import Positions, Solved, dispatch_of
+from crosstide.model.notices import Notice
+from crosstide.model.positions import Positions, Solver, dispatch_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.solvers.band import narrow_to_reach
@@ -24,7 +30,7 @@ _NOTICE = Notice(
     message="stopgap: this plan keeps to every limit, but is not the best; a solved one follows",
 )
 # It proves nothing about its profit.
-_UNSOLVED = Solved("stopgap", 0.0, 1.0)
+_UNSOLVED = Solver(name="stopgap", solve_s=0.0, gap=1.0)
 
 
 def needs_revising(state: DayState) -> bool:
@@ -32,14 +38,14 @@ def needs_revising(state: DayState) -> bool:
     return has_own_news(state) or reason_to_revise(RestOfDay(state)) in OWN_REASONS
 
 
-def stopgap(state: DayState, wanted: Document) -> Revision | None:
+def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
     """The wanted plan, changed as little and as late as the limits and the charge allow."""
-    if wanted["status"] == "fallback" or RestOfDay(state, "products").lacks_home_prices:
+    if wanted.status == "fallback" or RestOfDay(state, "products").lacks_home_prices:
         state = replace(state, fallback_because="no plan on prices is at hand")
-    positions = Positions.in_rows(wanted["steps"], state.config.market_names)
+    positions = wanted.steps.positions
     outcome = _nearest(RestOfDay(state, "products"), positions)
     kept = RestOfDay(state)
-    if kept.elapsed and _is_put_right(kept):
+    if kept.elapsed and _is_put_right(state):
         # What it should do instead takes a solve; until then it does no more than it must.
         outcome = _nearest(outcome.rest_of_day, positions, idle_until_s=kept.elapsed.end_s)
     if kept.elapsed and can_finish(kept):
@@ -51,45 +57,32 @@ def stopgap(state: DayState, wanted: Document) -> Revision | None:
     if revision is None:
         return None
     plan = revision.document
-    warnings = [each for each in plan["warnings"] if each["code"] != "time_limit"]
-    status = "provisional" if plan["status"] == "final" else plan["status"]
-    return Revision(
-        {**plan, "status": status, "warnings": warnings}, revision.basis | {"is_stopgap": True}
+    warnings = [each for each in plan.warnings if each["code"] != "time_limit"]
+    plan = replace(
+        plan, status="provisional" if plan.status == "final" else plan.status, warnings=warnings
     )
+    return Revision(plan, replace(revision.made_from, is_stopgap=True))
 
 
-def _is_put_right(kept: RestOfDay) -> bool:
+def _is_put_right(state: DayState) -> bool:
     """Whether the running step makes up for a shortfall that new word may have ended."""
-    running = kept.elapsed.running_at(kept.state.now_s) if kept.elapsed else ()
-    return any(step["shortfall_mwh"] for step in running[:1]) and has_own_news(kept.state)
+    if state.current is None or not has_own_news(state):
+        return False
+    steps = state.current.document.steps
+    return bool(steps.shortfall_mwh[steps.ended_by(state.now_s)])
 
 
 def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -> Outcome:
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
     problem, soc_mwh = rest_of_day.problem.without_products(), rest_of_day.start_soc_mwh
-    market_mw = _within_limits(problem, wanted.on(problem) * (problem.steps.end_s > idle_until_s))
+    market_mw = wanted.on(problem) * (problem.steps.end_s > idle_until_s)
+    market_mw = problem.within_limits_mw(
+        market_mw.clip(-problem.buy_limit_mw, problem.sell_limit_mw)
+    )
     market_mw = _within_band(problem, soc_mwh, market_mw)
     dispatch = dispatch_of(problem, soc_mwh, market_mw, _UNSOLVED)
     return Outcome(rest_of_day, Schedule.checked(problem, soc_mwh, dispatch), (_NOTICE,))
-
-
-def _within_limits(problem: Problem, market_mw: Floats) -> Floats:
-    """Markets that share a link, or the battery, are cut in proportion."""
-    steps = problem.steps
-    market_mw = market_mw.clip(-problem.buy_limit_mw, problem.sell_limit_mw)
-    is_selling = market_mw.sum(axis=0) > 0
-    rooms_mw = np.where(is_selling, steps.export_room_mw, steps.import_room_mw)
-    battery_mw = np.where(is_selling, steps.discharge_limit_mw, steps.charge_limit_mw)
-    everyone = np.ones(len(problem.markets), bool)
-    for users, room_mw in zip(
-        (*problem.link_users, everyone), (*rooms_mw, battery_mw), strict=True
-    ):
-        used_mw = abs(market_mw[users].sum(axis=0))
-        market_mw[users] *= np.divide(
-            room_mw, used_mw, np.ones_like(used_mw), where=used_mw > room_mw
-        )
-    return market_mw
 
 
 def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:

@@ -17,3 +17,8 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
 def offsets_of(counts: Ints) -> Ints:
     """Where each run starts, followed by the total."""
     return np.concatenate(([0], np.cumsum(counts))).astype(np.int64)
+
+
+def index_at(start_s: Ints, at_s: Ints) -> Ints:
+    """The step that each instant lies in."""
+    return np.searchsorted(start_s, at_s, side="right") - 1

@@ -2,8 +2,10 @@
 
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from crosstide.model.arrays import Floats
 from crosstide.model.settings import Efficiency, NonNegative, Positive, Settings
 
 
@@ -46,6 +48,11 @@ class Battery(Settings):
     def cells_to_meter(self) -> float:
         """MWh delivered at the meter per MWh drawn from the cells."""
         return self.discharge_efficiency * self.inverter_efficiency
+
+    def stored_mwh(self, power_mw: Floats, hours: Floats) -> Floats:
+        """What these powers at the meter add to the charge."""
+        to_cells = np.where(power_mw < 0, self.meter_to_cells, 1 / self.cells_to_meter)
+        return -power_mw * to_cells * hours
 
     @property
     def charge_limit_scale(self) -> float:

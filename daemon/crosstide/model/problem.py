@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from crosstide.model.arrays import Bools, Floats, Ints, offsets_of, ranges
+from crosstide.model.arrays import Bools, Floats, Ints, index_at, offsets_of, ranges
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
 
@@ -84,6 +84,10 @@ class Problem:
     # Per day, the most that may be drawn from the cells; infinite with no cycle cap.
     max_drawn_mwh: Floats
 
+    @property
+    def market_names(self) -> tuple[str, ...]:
+        return tuple(market.name for market in self.markets)
+
     @cached_property
     def hours(self) -> Floats:
         return (self.steps.end_s - self.steps.start_s) / HOUR_S
@@ -145,6 +149,60 @@ class Problem:
         return np.array(
             [np.where(start_s < m.kept_until_s, m.kept_mw, np.nan) for m in self.markets]
         )
+
+    def revenue_eur(self, market_mw: Floats) -> Floats:
+        """(n,)"""
+        price = np.where(market_mw > 0, self.sell_eur_per_mwh, self.buy_eur_per_mwh)
+        earned_eur: Floats = (price * market_mw).sum(axis=0) * self.hours
+        return earned_eur
+
+    def soc_after_mwh(self, start_soc_mwh: float, market_mw: Floats) -> Floats:
+        """(n,) The charge at the end of each step."""
+        return start_soc_mwh + np.cumsum(self.battery.stored_mwh(market_mw.sum(axis=0), self.hours))
+
+    def volume_per_mw(self, is_selling: Bools | bool) -> Floats:
+        """(m, n) MW at the market for each MW at the meter: link losses lie between them."""
+        _, efficiency = self._route_terms
+        return np.where(is_selling, efficiency, 1 / efficiency)
+
+    def link_use_mw(self, market_mw: Floats) -> tuple[Floats, Floats]:
+        """(k, n) What is imported and exported over each link, at the meter."""
+        users = self.link_users.astype(np.float64)
+        return users @ np.maximum(-market_mw, 0), users @ np.maximum(market_mw, 0)
+
+    def within_links_mw(self, market_mw: Floats, is_unknown: Bools | bool = False) -> Floats:
+        """(m, n) Markets that share a full link are cut in proportion, and no MW is cut twice."""
+        steps, left_mw = self.steps, market_mw.copy()
+        rooms_mw = np.where(market_mw.sum(axis=0) > 0, steps.export_room_mw, steps.import_room_mw)
+        for users, room_mw in zip(
+            self.link_users, np.where(is_unknown, np.inf, rooms_mw), strict=True
+        ):
+            used_mw = abs(left_mw[users].sum(axis=0))
+            is_over = used_mw > room_mw
+            left_mw[users] *= np.divide(room_mw, used_mw, np.ones_like(used_mw), where=is_over)
+        return left_mw
+
+    def within_limits_mw(self, market_mw: Floats) -> Floats:
+        """(m, n) Cut to the links' room, and then in proportion to the battery's own limits."""
+        left_mw, steps = self.within_links_mw(market_mw), self.steps
+        used_mw = left_mw.sum(axis=0)
+        allowed_mw = used_mw.clip(-steps.charge_limit_mw, steps.discharge_limit_mw)
+        share: Floats = np.divide(
+            allowed_mw, used_mw, np.ones_like(used_mw), where=allowed_mw != used_mw
+        )
+        return left_mw * share
+
+    def split_at(self, at_s: Ints) -> Self:
+        """With steps that also start at these instants. Each keeps its step's band and clock."""
+        steps = self.steps
+        index = index_at(steps.start_s, at_s)
+        start_s = np.union1d(steps.start_s, at_s[(index >= 0) & (at_s < steps.end_s[index])])
+        finer = steps.take(index_at(steps.start_s, start_s))
+        end_s = np.minimum(finer.end_s, np.append(start_s[1:], finer.end_s[-1]))
+        offsets = np.append(
+            np.searchsorted(start_s, steps.start_s[self.offsets[:-1]]), start_s.size
+        )
+        return replace(self, offsets=offsets, steps=replace(finer, start_s=start_s, end_s=end_s))
 
     def slice_days(self, first: int, after: int) -> Self:
         return replace(

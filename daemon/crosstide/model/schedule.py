@@ -43,6 +43,12 @@ class Schedule:
         power_mw: Floats = self.dispatch.market_mw.sum(axis=0)
         return power_mw
 
+    @property
+    def price_eur_per_mwh(self) -> Floats:
+        """(m, n) At the market: the buying price where it buys, and else the selling price."""
+        steps, is_buying = self.problem.steps, self.dispatch.market_mw < 0
+        return np.where(is_buying, steps.market_buy_eur_per_mwh, steps.market_sell_eur_per_mwh)
+
     @cached_property
     def soc_path_mwh(self) -> Floats:
         """The starting charge, then the charge after each step."""

@@ -1,8 +1,9 @@
-"""The base of every table of settings, and the kinds of number they hold."""
+"""The bases of settings and of published records, and the kinds of value they hold."""
 
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
+from typing_extensions import TypedDict
 
 # Far beyond any battery or market, and small enough to keep the solvers' tolerances meaningful.
 LARGEST = 1e9
@@ -11,6 +12,15 @@ Number = Annotated[float, Field(strict=True, ge=-LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(strict=True, ge=0, le=LARGEST)]
 Positive = Annotated[float, Field(strict=True, gt=0, le=LARGEST)]
 Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
+Time = Annotated[str, Field(json_schema_extra={"format": "date-time"})]
+Day = Annotated[str, Field(json_schema_extra={"format": "date"})]
+# How OpenAPI describes whatever is published: a later release may add keys.
+PUBLISHED = ConfigDict(extra="allow", use_attribute_docstrings=True)
+
+
+@with_config(PUBLISHED)
+class Record(TypedDict):
+    pass
 
 
 def _listed(value: Any) -> Any:

@@ -6,14 +6,13 @@ from math import prod
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.documents.steps import Row
-from crosstide.inputs.report import Notice
 from crosstide.inputs.required import link_key, market_key, price_keys
 from crosstide.inputs.series import Inputs
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.calendar import day_edges_s, wall_clock_s
 from crosstide.model.events import Event
 from crosstide.model.limits import Limits, link_room_mw
+from crosstide.model.notices import Notice
 from crosstide.model.problem import MarketTerms, Problem, Steps
 from crosstide.model.series import Grid, Series
 
@@ -132,16 +131,9 @@ def without_end_target(config: Config) -> Config:
 
 def fallback_problem(problem: Problem) -> Problem:
     """Only the home market is open and every trade loses, so the optimum moves the least."""
-    ask = np.full_like(problem.steps.market_buy_eur_per_mwh, np.nan)
-    ask[0] = 1.0
-    return problem.with_steps(market_buy_eur_per_mwh=ask, market_sell_eur_per_mwh=-ask)
-
-
-def unpriced(step: Row) -> Row:
-    """Take the placeholder prices out again."""
-    prices = {key: None for key in step if key.endswith("_price_eur_per_mwh")}
-    revenues = {key: 0.0 for key in step if key.endswith("revenue_eur")}
-    return {**step, **prices, **revenues}
+    price = np.full_like(problem.steps.market_buy_eur_per_mwh, np.nan)
+    price[0] = 1.0
+    return problem.with_steps(market_buy_eur_per_mwh=price, market_sell_eur_per_mwh=-price)
 
 
 def fallback_notice(because: str) -> Notice:

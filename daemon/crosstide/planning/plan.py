@@ -1,64 +1,88 @@
-"""The roll from day to day: solve, check, and carry the charge on."""
+"""From a problem to a checked schedule, for the daemon, backfills and studies alike."""
 
-import hashlib
-from collections.abc import Callable
-from itertools import groupby
-from typing import Protocol
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import date
+from typing import NamedTuple, Protocol
 
+from crosstide.config.root import Config
+from crosstide.forecasting.history import History, Method
+from crosstide.model.calendar import HOUR_S, ONE_DAY, midnight_s
+from crosstide.model.events import Event
+from crosstide.model.notices import Notice
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.model.schedule import Schedule
-from crosstide.planning.fingerprints import counted_arrays, counted_fields, spelling
-from crosstide.solvers.interface import SolverOptions, roll
+from crosstide.planning.build import build_problem
+from crosstide.solvers.interface import SolverOptions, roll, solve
 
 # Told how many more days are done.
 Progress = Callable[[int], object]
 
 
-class Checkpoints(Protocol):
-    def load(self, key: str) -> Dispatch | None: ...
-
-    def save(self, key: str, dispatch: Dispatch) -> None: ...
-
-
-def plan_days(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
-    """The one path to a plan, for the daemon, backfills and studies alike."""
-    return Schedule.checked(problem, start_soc_mwh, roll(problem, start_soc_mwh, options))
+class Planned(NamedTuple):
+    schedule: Schedule
+    notices: Sequence[Notice] = ()
 
 
-def plan_months(
+class Deliverable(Protocol):
+    def deliver(
+        self, problem: Problem, start_soc_mwh: float, options: SolverOptions
+    ) -> Schedule: ...
+
+
+def plan_day(
+    config: Config,
     problem: Problem,
     start_soc_mwh: float,
     options: SolverOptions,
-    checkpoints: Checkpoints,
-    progress: Progress,
-) -> tuple[Schedule, int]:
-    """As `plan_days`, saving each month. Also gives how many days had been saved before.
+    *,
+    commitment: Deliverable | None = None,
+    history: History | None = None,
+    events: Sequence[Event] = (),
+    progress: Progress = lambda days: None,
+) -> Planned:
+    """Deliver a commitment; or plan each of the problem's days, looking ahead on any history."""
+    if commitment:
+        return Planned(commitment.deliver(problem, start_soc_mwh, options))
+    if history is None or not config.planning.lookahead_hours:
+        return Planned(plan_days(problem, start_soc_mwh, options))
+    # Imported only where it is used: SciPy would slow every backfill.
+    from crosstide.forecasting.forecaster import Forecaster, method_notices
 
-    A month is found again by a digest of everything that decides it, so a change of input or
-    setting can never resume from stale work. What is found is checked like anything else.
-    """
-    parts: list[Dispatch] = []
-    first = resumed_days = 0
-    for _, days in groupby(problem.days, key=lambda day: (day.year, day.month)):
-        count = len(list(days))
-        month = problem.slice_days(first, first + count)
-        soc_mwh = float(parts[-1].soc_mwh[-1]) if parts else start_soc_mwh
-        key = _digest(month, soc_mwh, options)
-        dispatch = checkpoints.load(key)
-        if dispatch is None:
-            dispatch = plan_days(month, soc_mwh, options).dispatch
-            checkpoints.save(key, dispatch)
-        else:
-            resumed_days += count
-        parts.append(dispatch)
-        first += count
-        progress(count)
-    return Schedule.checked(problem, start_soc_mwh, Dispatch.join(parts)), resumed_days
+    forecaster, parts = Forecaster(config, history, problem.days[0], problem.days[-1]), []
+    methods: Counter[tuple[str, Method]] = Counter()
+    for index, day in enumerate(problem.days):
+        forecast = forecaster.beyond(day)
+        methods.update(forecast.methods.items())
+        ahead = within_horizon(config, day, build_problem(config, forecast.inputs, events))
+        horizon = Problem.join([problem.slice_days(index, index + 1), ahead])
+        parts.append(first_day(horizon, start_soc_mwh, solve(horizon, start_soc_mwh, options)))
+        start_soc_mwh = parts[-1].end_soc_mwh
+        progress(1)
+    return Planned(Schedule.join(parts), list(method_notices(methods, "look-ahead")))
 
 
-def _digest(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> str:
-    settings = (counted_fields(problem.battery), problem.markets, start_soc_mwh, options)
-    digest = hashlib.sha256(spelling(settings).encode())
-    for array in counted_arrays(problem).values():
-        digest.update(array.tobytes())
-    return digest.hexdigest()
+def plan_days(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
+    """Each day on its own, from where the last one ended. Many days at once are what is fast."""
+    return Schedule.checked(problem, start_soc_mwh, roll(problem, start_soc_mwh, options))
+
+
+def within_horizon(config: Config, day: date, problem: Problem) -> Problem:
+    """Up to `lookahead_hours` after the day."""
+    end_s = midnight_s(day + ONE_DAY, config.zone) + config.planning.lookahead_hours * HOUR_S
+    return problem.between(0, end_s)
+
+
+def first_day(horizon: Problem, start_soc_mwh: float, dispatch: Dispatch) -> Schedule:
+    steps = slice(horizon.offsets[1])
+    kept = replace(
+        dispatch,
+        market_mw=dispatch.market_mw[:, steps],
+        soc_mwh=dispatch.soc_mwh[steps],
+        revenue_eur=dispatch.revenue_eur[steps],
+        solvers=dispatch.solvers[:1],
+        solve_s=dispatch.solve_s.sum(keepdims=True),
+        gap=dispatch.gap.max(keepdims=True),
+    )
+    return Schedule.checked(horizon.slice_days(0, 1), start_soc_mwh, kept)

@@ -1,8 +1,11 @@
 """A backfill: history, day by day, through the daemon's planning path."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from itertools import groupby
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -10,16 +13,27 @@ from crosstide.config.root import Config
 from crosstide.errors import CrosstideError, InputError
 from crosstide.forecasting.history import Prices, gathering_for, known_in
 from crosstide.inputs.gather import Gatherer
-from crosstide.inputs.report import Notice
 from crosstide.inputs.required import home_keys
 from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import day_of, midnight_s
-from crosstide.model.problem import Problem
+from crosstide.model.notices import Notice
+from crosstide.model.problem import Dispatch, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.series import MAX_SPAN_YEARS
 from crosstide.planning.build import build_problem, has_home_prices
-from crosstide.planning.plan import Checkpoints, Progress, plan_days, plan_months
-from crosstide.trading.settlement import Settlement, as_realised
+from crosstide.planning.fingerprints import counted_arrays, counted_fields, spelling
+from crosstide.planning.plan import Progress, plan_day, plan_days
+from crosstide.solvers.interface import SolverOptions
+from crosstide.trading.settlement import as_realised
+
+if TYPE_CHECKING:
+    from crosstide.replay.bidding import BidReplay
+
+
+class Checkpoints(Protocol):
+    def load(self, key: str) -> Dispatch | None: ...
+
+    def save(self, key: str, dispatch: Dispatch) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +43,7 @@ class Replay:
     schedule: Schedule
     resumed_days: int = 0
     # Where the days were bid on forecasts; the schedule is then the settled one.
-    settlement: Settlement | None = None
+    settlement: "BidReplay | None" = None
     notices: Sequence[Notice] = ()
 
     @property
@@ -66,8 +80,8 @@ def replay(
     realised = as_realised(config, inputs)
     problem = plannable_problem(config, realised)
     perfect = _with_foresight(config, realised, problem, checkpoints, lambda days: None).schedule
-    settled, settlement, notices = trade(config, inputs, perfect, progress)
-    return Replay(config, inputs, settled, settlement=settlement, notices=notices)
+    traded = trade(config, inputs, perfect, progress)
+    return Replay(config, inputs, traded.settled, settlement=traded, notices=traded.notices)
 
 
 def _with_foresight(
@@ -78,16 +92,54 @@ def _with_foresight(
     progress: Progress,
 ) -> Replay:
     soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
-    if config.planning.lookahead_hours:
-        from crosstide.planning.lookahead import plan_looking_ahead
-
-        schedule, notices = plan_looking_ahead(
-            config, known_in(inputs), problem, soc_mwh, options, progress=progress
+    if checkpoints and not config.planning.lookahead_hours:
+        return Replay(
+            config, inputs, *_plan_months(problem, soc_mwh, options, checkpoints, progress)
         )
-        return Replay(config, inputs, schedule, notices=notices)
-    if checkpoints is None:
-        return Replay(config, inputs, plan_days(problem, soc_mwh, options))
-    return Replay(config, inputs, *plan_months(problem, soc_mwh, options, checkpoints, progress))
+    history = known_in(inputs) if config.planning.lookahead_hours else None
+    schedule, notices = plan_day(
+        config, problem, soc_mwh, options, history=history, progress=progress
+    )
+    return Replay(config, inputs, schedule, notices=notices)
+
+
+def _plan_months(
+    problem: Problem,
+    start_soc_mwh: float,
+    options: SolverOptions,
+    checkpoints: Checkpoints,
+    progress: Progress,
+) -> tuple[Schedule, int]:
+    """As `plan_days`, saving each month. Also gives how many days had been saved before.
+
+    A month is found again by a digest of everything that decides it, so a change of input or
+    setting can never resume from stale work. What is found is checked like anything else.
+    """
+    parts: list[Dispatch] = []
+    first = resumed_days = 0
+    for _, days in groupby(problem.days, key=lambda day: (day.year, day.month)):
+        count = len(list(days))
+        month = problem.slice_days(first, first + count)
+        soc_mwh = float(parts[-1].soc_mwh[-1]) if parts else start_soc_mwh
+        key = _digest(month, soc_mwh, options)
+        dispatch = checkpoints.load(key)
+        if dispatch is None:
+            dispatch = plan_days(month, soc_mwh, options).dispatch
+            checkpoints.save(key, dispatch)
+        else:
+            resumed_days += count
+        parts.append(dispatch)
+        first += count
+        progress(count)
+    return Schedule.checked(problem, start_soc_mwh, Dispatch.join(parts)), resumed_days
+
+
+def _digest(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> str:
+    settings = (counted_fields(problem.battery), problem.markets, start_soc_mwh, options)
+    digest = hashlib.sha256(spelling(settings).encode())
+    for array in counted_arrays(problem).values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def gather_history(

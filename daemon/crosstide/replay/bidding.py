@@ -1,34 +1,56 @@
 """Replaying history as a trader lives it: bid on forecasts, deliver, and settle."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from crosstide.config.root import Config
 from crosstide.forecasting.forecaster import Forecaster, method_notices
 from crosstide.forecasting.history import Method, known_in
-from crosstide.inputs.report import Notice
 from crosstide.inputs.required import required_series
 from crosstide.inputs.series import Inputs
+from crosstide.model.arrays import Floats, index_at
 from crosstide.model.calendar import day_span_s
-from crosstide.model.positions import Positions, Solved, index_at
+from crosstide.model.notices import Notice
+from crosstide.model.positions import Positions, solver_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
-from crosstide.planning.plan import Progress
+from crosstide.planning.plan import Progress, plan_day
 from crosstide.trading.bids import bidding_horizon, plan_bids
-from crosstide.trading.commitment import Commitment
+from crosstide.trading.commitment import commit
 from crosstide.trading.settlement import (
-    Settlement,
+    Figures,
+    Trades,
     curtailed_margin_eur,
-    curtailed_mwh,
-    deviation_mwh,
-    forecast_errors,
+    curtailment_notices,
+    deviation_notices,
+    settle,
 )
 
 
-def trade(
-    config: Config, inputs: Inputs, perfect: Schedule, progress: Progress
-) -> tuple[Schedule, Settlement, list[Notice]]:
-    """The settled schedule of the days that `perfect` has, which knew the realised flows."""
+@dataclass(frozen=True, eq=False)
+class BidReplay:
+    # The bids at their forecast prices, their delivery, and the plan that knew what would come.
+    expected: Schedule
+    settled: Schedule
+    perfect: Schedule
+    figures: Figures
+    notices: Sequence[Notice]
+
+    def profits_eur(self) -> Floats:
+        """(2, days) What the capture rate compares: the bids' profit, and that of foresight."""
+        captured_eur, possible_eur = (
+            each.problem.sum_by_day(each.dispatch.revenue_eur - each.wear_cost_eur)
+            for each in (self.settled, self.perfect)
+        )
+        margin_eur = curtailed_margin_eur(self.perfect.problem, Positions.of(self.settled))
+        return np.array([captured_eur - margin_eur, possible_eur])
+
+
+def trade(config: Config, inputs: Inputs, perfect: Schedule, progress: Progress) -> BidReplay:
+    """Over the days that `perfect` has, which knew the realised flows."""
     days = perfect.problem.days
     forecaster = Forecaster(config, known_in(inputs), days[0], days[-1])
     soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
@@ -37,31 +59,33 @@ def trade(
     for day in days:
         forecast = forecaster.before_gate(day)
         methods.update(forecast.methods.items())
-        bid = plan_bids(config, bidding_horizon(config, forecast.inputs), soc_mwh, options)
-        commitment = Commitment(Positions.of(bid), forecast.inputs, Solved.of(bid.dispatch))
-        cleared = inputs.within((day,), *day_span_s(day, config.zone))
-        problem = commitment.problem(config, commitment.priced(config, cleared))
-        bids.append(bid)
-        delivered.append(commitment.deliver(problem, soc_mwh, options))
+        bids.append(plan_bids(config, bidding_horizon(config, forecast.inputs), soc_mwh, options))
+        commitment = commit(
+            config, Positions.of(bids[-1]), forecast.inputs, solver_of(bids[-1].dispatch)
+        )
+        problem = commitment.problem(
+            commitment.priced(inputs.within((day,), *day_span_s(day, config.zone)))
+        )
+        delivered.append(
+            plan_day(config, problem, soc_mwh, options, commitment=commitment).schedule
+        )
         soc_mwh = delivered[-1].end_soc_mwh
         progress(1)
-    settled, expected = Schedule.join(delivered), Schedule.join(bids)
-    realised, positions = perfect.problem, Positions.of(settled)
-    settlement = Settlement(
-        expected=expected,
-        perfect=perfect,
-        deviation_mwh=deviation_mwh(settled.problem, positions, Positions.of(expected)),
-        curtailed_mwh=curtailed_mwh(realised, positions),
-        curtailed_margin_eur=curtailed_margin_eur(realised, positions),
-        forecast_mae_eur_per_mwh=forecast_errors(expected.problem, perfect.problem),
-    )
-    notices = [*method_notices(methods), *settlement.notices(), *_late_wind_notices(config)]
-    return settled, settlement, [*notices, *_unpriced_notices(settled, perfect.problem)]
+    expected, settled = Schedule.join(bids), Schedule.join(delivered)
+    figures = settle(Trades.of(expected), Trades.of(settled), perfect)
+    notices = [
+        *method_notices(methods),
+        *curtailment_notices(figures["curtailed_mwh"]),
+        *deviation_notices(figures["deviation_mwh"]),
+        *_late_wind_notices(config),
+        *_unpriced_notices(settled, perfect.problem),
+    ]
+    return BidReplay(expected, settled, perfect, figures, notices)
 
 
 def _late_wind_notices(config: Config) -> Iterator[Notice]:
     for need in required_series(config):
-        if need.name.endswith(".wind_forecast") and need.uses("entsoe"):
+        if need.role.key == "wind_forecast" and need.uses("entsoe"):
             message = (
                 f"{need.name}: ENTSO-E may publish this as late as 18:00, after the gate, so the "
                 "replay may know more than a bidder would have"

@@ -2,18 +2,27 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from crosstide.config.root import Config
 from crosstide.config.series import FileSpec
-from crosstide.inputs.report import Notice, credits_of, describe_inputs, input_notices
+from crosstide.documents.steps import StepTable
+from crosstide.inputs.report import credits_of, describe_inputs, input_notices
 from crosstide.inputs.required import is_synthetic
 from crosstide.model.calendar import day_edges_s, day_of
-from crosstide.model.cycles import count_cycles
+from crosstide.model.notices import Notice
 from crosstide.model.schedule import Schedule
 from crosstide.replay.backfill import Replay
+from crosstide.trading.settlement import capture_rate
+
+if TYPE_CHECKING:
+    from crosstide.replay.bidding import BidReplay
 
 DAYS_PER_YEAR = 365
+_SETTLED = (
+    *("expected_revenue_eur", "perfect_revenue_eur", "perfect_wear_cost_eur", "deviation_mwh"),
+    *("curtailed_mwh", "curtailed_margin_eur", "forecast_mae_eur_per_mwh", "capture_rate"),
+)
 FORESIGHT_NOTE = (
     "Planned on published prices, which is perfect foresight: it suits a contract indexed to the "
     "day-ahead price, and is an upper bound otherwise."
@@ -26,33 +35,22 @@ FORECAST_NOTE = (
 
 def totals(schedule: Schedule) -> dict[str, Any]:
     problem, battery = schedule.problem, schedule.problem.battery
-    revenue_eur = float(schedule.dispatch.revenue_eur.sum())
-    yearly_eur = revenue_eur * DAYS_PER_YEAR / len(problem.days)
-    investment_eur = battery.investment_eur if revenue_eur > 0 else None
+    sums = StepTable.of(schedule, is_exact=True).totals(
+        battery, schedule.start_soc_mwh, problem.offsets
+    )
+    yearly_eur = sums.revenue_eur * DAYS_PER_YEAR / len(problem.days)
+    investment_eur = battery.investment_eur if sums.revenue_eur > 0 else None
     return {
         "days": len(problem.days),
-        "revenue_eur": revenue_eur,
-        "wear_cost_eur": float(schedule.wear_cost_eur.sum()),
+        "revenue_eur": sums.revenue_eur,
+        "wear_cost_eur": sums.wear_cost_eur,
         "yearly_revenue_eur": yearly_eur,
-        "cycles": count_cycles(battery, schedule.soc_path_mwh, problem.offsets),
+        "cycles": sums.cycles,
         "equivalent_full_cycles": float(schedule.drawn_mwh.sum()) / battery.capacity_mwh,
         "payback_years": investment_eur and investment_eur / yearly_eur,
         # The paper takes the days it has for a year.
-        "unscaled_payback_years": investment_eur and investment_eur / revenue_eur,
-        "markets": {
-            market.name: {
-                "revenue_eur": float(revenue.sum()),
-                "bought_mwh": float(bought.sum()),
-                "sold_mwh": float(sold.sum()),
-            }
-            for market, revenue, bought, sold in zip(
-                problem.markets,
-                schedule.market_revenue_eur,
-                schedule.bought_mwh,
-                schedule.sold_mwh,
-                strict=True,
-            )
-        },
+        "unscaled_payback_years": investment_eur and investment_eur / sums.revenue_eur,
+        "markets": sums.markets,
     }
 
 
@@ -68,7 +66,7 @@ def summarise(replay: Replay) -> dict[str, Any]:
         "prices": "published",
         "lookahead_hours": config.planning.lookahead_hours,
         **totals(schedule),
-        **(replay.settlement.figures(schedule) if replay.settlement else {}),
+        **(_settled(replay.settlement) if replay.settlement else {}),
         "skipped_days": [day.isoformat() for day in replay.skipped_days],
         "resumed_days": replay.resumed_days,
         "end_soc_mwh": schedule.end_soc_mwh,
@@ -85,6 +83,13 @@ def summarise(replay: Replay) -> dict[str, Any]:
         ],
         "credits": credits_of(inputs),
     }
+
+
+def _settled(traded: "BidReplay") -> dict[str, object]:
+    """The settled revenue and its wear are the summary's own totals."""
+    figures: dict[str, object] = {"prices": "forecast", **traded.figures}
+    figures["capture_rate"] = capture_rate(*traded.profits_eur().sum(axis=1).tolist())
+    return {key: figures[key] for key in ("prices", *_SETTLED)}
 
 
 def hindsight_notices(config: Config) -> Iterator[Notice]:
@@ -109,7 +114,7 @@ def _plan_notices(replay: Replay) -> Iterator[Notice]:
             f"by up to {shortfall_mwh.max():.4g} MWh on {worst}"
         )
         yield Notice(code="shortfall", message=message)
-    unproven = int((schedule.dispatch.gap > max(replay.config.planning.mip_gap, 1e-4)).sum())
+    unproven = int(replay.config.planning.solver_options.is_unproven(schedule.dispatch.gap).sum())
     if unproven:
         message = f"the solver met its time limit on {unproven} day(s), so those may not be optimal"
         yield Notice(code="time_limit", message=message)

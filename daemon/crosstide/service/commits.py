@@ -2,16 +2,20 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from datetime import date
 
 import structlog
 
-from crosstide.documents.bid_sheet import BIDS
-from crosstide.documents.plan import Document, Revision
+from crosstide.documents.bid_sheet import BidSheet
+from crosstide.documents.plan import (
+    Published,
+)
+from crosstide.documents.revision import (
+    MadeFrom,
+    PlanMadeFrom,
+    Revision,
+)
 from crosstide.errors import SupersededError
 from crosstide.store.live import LiveStore
-
-_LOGGED = ("day", "revision", "status", "reason", "synthetic")
 
 log = structlog.get_logger()
 
@@ -22,7 +26,7 @@ class Commits:
         # Held to publish, to take an operator's word and to reload. Nothing is solved under it.
         self.lock = threading.RLock()
         # Told of each batch of documents, once it is stored.
-        self.listeners: list[Callable[[list[Document]], None]] = []
+        self.listeners: list[Callable[[list[Published]], None]] = []
         # How often operators have spoken, and whether that has made the running solve useless.
         self.words, self.is_superseded = 0, False
         self.is_closed = False
@@ -40,43 +44,43 @@ class Commits:
         if self.is_closed:
             raise SupersededError("the daemon is stopping")
 
-    def add_plans(self, revisions: Sequence[Revision]) -> None:
+    def add(self, revisions: Sequence[Revision[Published, MadeFrom]]) -> None:
         """All in one transaction, so that no crash can leave tomorrow detached from today."""
         if not revisions:
             return
-        documents, health, plans = self._store.documents, self._store.health, []
+        documents, published = self._store.documents, []
         with self.lock:
             self.require_open()
             with self._store.transaction():
                 for revision in revisions:
-                    day = date.fromisoformat(revision.document["day"])
-                    revision = revision.numbered(documents.next_revision(day))
-                    documents.add(revision, self._channels())
-                    plans.append(plan := revision.document)
-                    health.count("revisions", status=plan["status"])
-                    if not revision.basis.get("is_stopgap"):
-                        health.count("solves")
-                        health.count("solve_seconds", plan["solver"]["solve_s"])
-            self._tell(plans)
-        for plan in plans:
-            revenue_eur, soc_mwh = round(plan["revenue_eur"], 2), plan["start_soc_mwh"]
-            _log("planned", plan, revenue_eur=revenue_eur, start_soc_mwh=soc_mwh)
+                    number = documents.next_revision(revision.document.day, revision.document.KIND)
+                    documents.add(revision := revision.numbered(number), self._channels())
+                    published.append(revision.document)
+                    self._count(revision.document, revision.made_from)
+            for listener in self.listeners:
+                listener(published)
+        for document in published:
+            _log(document)
 
-    def add_sheet(self, revision: Revision) -> None:
-        sheet = revision.document
-        with self.lock:
-            self.require_open()
-            self._store.documents.add(revision, self._channels(), BIDS)
-            self._tell([sheet])
-        revenue_eur, gate = round(sheet["revenue_eur"], 2), sheet["gate_closure"]
-        _log("bid sheet", sheet, expected_revenue_eur=revenue_eur, gate_closure=gate)
-
-    def _tell(self, documents: list[Document]) -> None:
-        for listener in self.listeners:
-            listener(documents)
+    def _count(self, document: Published, made_from: MadeFrom) -> None:
+        if isinstance(made_from, PlanMadeFrom):
+            self._store.health.count("revisions", status=document.status)
+            if not made_from.is_stopgap:
+                self._store.health.count("solves")
+                self._store.health.count("solve_seconds", document.solver["solve_s"])
 
 
-def _log(event: str, document: Document, **figures: object) -> None:
-    log.info(event, **{key: document[key] for key in _LOGGED}, **figures)
-    for warning in document["warnings"]:
-        log.warning(warning["message"], day=document["day"], code=warning["code"])
+def _log(document: Published) -> None:
+    head = {**document.name, "reason": document.reason, "synthetic": document.synthetic}
+    revenue_eur = round(document.revenue_eur, 2)
+    if isinstance(document, BidSheet):
+        log.info(
+            "bid sheet",
+            **head,
+            expected_revenue_eur=revenue_eur,
+            gate_closure=document.gate_closure,
+        )
+    else:
+        log.info("planned", **head, revenue_eur=revenue_eur, start_soc_mwh=document.start_soc_mwh)
+    for warning in document.warnings:
+        log.warning(warning["message"], day=head["day"], code=warning["code"])

@@ -4,10 +4,12 @@ from typing import Any
 
 import structlog
 
-from crosstide.documents.bid_sheet import BIDS
-from crosstide.documents.plan import Document
+from crosstide.documents.plan import (
+    Plan,
+    RevisionName,
+)
 from crosstide.errors import CrosstideError, InputError
-from crosstide.live.charge import Measurement, charge_mwh, span_s
+from crosstide.live.charge import Measurement, charge_mwh
 from crosstide.model.calendar import HOUR_S, iso_utc
 from crosstide.model.events import Event, Outage
 from crosstide.service.core import Service
@@ -99,7 +101,7 @@ def _is_within_tolerance(service: Service, report: Measurement, now_s: int) -> b
     if not tolerance_mwh:
         return False
     plan, earlier = running_plan(service.store, service.config, now_s)
-    if not plan or report.at_s < span_s(plan["steps"][0])[0]:
+    if not plan or report.at_s < plan.steps.start_s[0]:
         return False
     return abs(charge_mwh(plan, earlier, report.at_s) - report.soc_mwh) <= tolerance_mwh
 
@@ -122,11 +124,10 @@ def _reply(detail: dict[str, Any], review: Review | None) -> dict[str, Any]:
     except CrosstideError as error:
         log.error("review failed", error=str(error))
         failures = [str(error)]
-    plans: list[Document] = []
-    sheets: list[Document] = []
+    plans: list[RevisionName] = []
+    sheets: list[RevisionName] = []
     for document in review.documents if review else ():
-        name = {key: document[key] for key in ("day", "revision", "status")}
-        (sheets if document.get("kind") == BIDS else plans).append(name)
+        (plans if isinstance(document, Plan) else sheets).append(document.name)
     return {
         **detail,
         "revisions": plans,

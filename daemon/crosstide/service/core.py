@@ -3,14 +3,17 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import structlog
 
 from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import BIDS
-from crosstide.documents.plan import Document
+from crosstide.documents.plan import (
+    Plan,
+    Wire,
+)
 from crosstide.errors import CrosstideError, InputError
 from crosstide.inputs.required import home_keys, is_synthetic
 from crosstide.inputs.series import Inputs
@@ -24,7 +27,6 @@ from crosstide.service.reviews import Reviews
 from crosstide.service.setpoint import current_charge_mwh
 from crosstide.service.settler import unsettled_sheets
 from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError
-from crosstide.store.documents import PLAN
 from crosstide.store.live import LiveStore
 from crosstide.store.lock import exclusive
 from crosstide.store.restore import take_back_published
@@ -55,13 +57,13 @@ class Service:
         self.planner = Planner(config, store, clock, store.outbox.channels)
         self._refuse_orphans(config)
         for document in take_back_published(store):
-            names = {key: document.get(key, "plan") for key in ("kind", "day", "revision")}
+            names = {"kind": document.KIND, **document.name}
             log.warning("the store was restored, and lacked this published document", **names)
         self.courier = Courier(config, store, self.data_dir, clock)
         self.reviews = Reviews(self.planner, clock)
         self.planner.commits.listeners.append(lambda _: self.courier.wake())
 
-    def tick(self) -> list[Document]:
+    def tick(self) -> list[Wire]:
         """Fetch, then review. Whatever goes wrong is logged, and the next tick tries again."""
         try:
             self._fetch()
@@ -78,12 +80,12 @@ class Service:
         self.last_tick_s, self.last_error = self.clock(), None
         return plans
 
-    def review(self) -> list[Document]:
-        """Replan without fetching. Gives the plans that were published meanwhile."""
+    def review(self) -> list[Wire]:
+        """Replan without fetching. Gives the plans published meanwhile, as they were sent."""
         self.read_clock()
         review = self.reviews.ask()
         review.findings.result()
-        return [document for document in review.documents if document.get("kind") != BIDS]
+        return [each.to_json() for each in review.documents if isinstance(each, Plan)]
 
     def read_clock(self, was_s: float | None = None) -> int:
         """The time to record things at: the wall clock's, unless that is plainly wrong.
@@ -113,8 +115,8 @@ class Service:
             self.store.health.saw_clock(to_s)
             # The steps that come again were made for the limits of their time.
             for day in {day_of(at_s, self.config.zone) for at_s in (from_s, to_s)}:
-                if plan := documents.latest(day):
-                    documents.add_to_basis(plan, PLAN, events="", steps={})
+                if plan := documents.plan(day):
+                    documents.remake(plan.document, replace(plan.made_from, events="", steps={}))
         self.planner.commits.note_word(supersedes=True)
 
     def _fetch(self) -> None:

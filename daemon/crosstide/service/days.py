@@ -5,16 +5,19 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import BIDS, commitment_of, is_open
-from crosstide.documents.plan import Revision
+from crosstide.documents.revision import (
+    PlanRevision,
+    SheetRevision,
+    commitment_of,
+)
 from crosstide.forecasting.history import History, known_in
 from crosstide.inputs.series import Inputs
 from crosstide.live.charge import Measurement, carried_mwh, is_new_to
-from crosstide.live.state import DayState, choose_inputs, series_digests
+from crosstide.live.sheet import is_open
+from crosstide.live.state import DayState, choose_inputs, series_fingerprints
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, midnight_s
 from crosstide.solvers.interface import SolverOptions
 from crosstide.store.live import LiveStore
-from crosstide.trading.terms import for_delivery
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,17 @@ class Days:
     # For days whose binding bids need series that the configuration no longer fetches.
     promised: Mapping[date, Inputs] = field(default_factory=dict)
 
-    def load_day(self, day: date, now_s: int, previous: Revision | None) -> DayState:
+    def load_day(self, day: date, now_s: int, previous: PlanRevision | None) -> DayState:
         start_s, end_s = day_span_s(day, self.config.zone)
-        current, sheet = self.store.documents.latest(day), self.store.documents.latest(day, BIDS)
+        current, sheet = self.store.documents.plan(day), self.store.documents.sheet(day)
         is_bidding = self._is_bidding(day, current, sheet)
         config, fetched, commitment = self.config, self.fetched, None
         if is_bidding and sheet and not is_open(config, day, sheet, now_s):
-            config, commitment = (
-                for_delivery(config, sheet.basis.get("terms")),
-                commitment_of(sheet),
-            )
-            if config is not self.config and series_digests(config) != series_digests(self.config):
+            commitment = commitment_of(config, sheet)
+            config = commitment.config
+            if config is not self.config and series_fingerprints(config) != series_fingerprints(
+                self.config
+            ):
                 fetched = self.promised.get(day)
         return DayState(
             config=config,
@@ -76,27 +79,29 @@ class Days:
         """With the terms of the day's bids, if those are binding."""
         return self.load_day(day, now_s, None).config
 
-    def _is_bidding(self, day: date, plan: Revision | None, sheet: Revision | None) -> bool:
+    def _is_bidding(
+        self, day: date, plan: PlanRevision | None, sheet: SheetRevision | None
+    ) -> bool:
         """A sheet may have been submitted, so no reload undoes it, or the day that it starts from.
 
         Nor does a reload take back a plan that was made on published prices.
         """
-        if plan is not None and "bids" not in plan.document:
+        if plan is not None and plan.document.bids is None:
             return False
         if self.config.bidding.enabled or sheet:
             return True
-        return bool(plan and self.store.documents.revisions(day + ONE_DAY, BIDS))
+        return bool(plan and self.store.documents.revisions(day + ONE_DAY, "bids"))
 
     def _measurement(
-        self, end_s: int, previous: Revision | None, current: Revision | None
+        self, end_s: int, previous: PlanRevision | None, current: PlanRevision | None
     ) -> Measurement | None:
         """The last one, carried to the start of the previous plan if it is older than that."""
         documents, zone = self.store.documents, self.config.zone
         taken = self.store.operations.measurement_before(end_s)
         if not (taken and previous and any(is_new_to(p, taken) for p in (previous, current) if p)):
             return taken
-        day = date.fromisoformat(previous.document["day"])
+        day = previous.document.day
         between = days_between(day_of(taken.at_s, zone), day - ONE_DAY)
-        steps = [step for each in between for step in (documents.get(each) or {}).get("steps", ())]
-        soc_mwh = carried_mwh(self.config.battery, taken, steps)
+        steps = [plan.document.steps for each in between if (plan := documents.plan(each))]
+        soc_mwh = carried_mwh(self.config.battery, taken, *steps)
         return replace(taken, at_s=midnight_s(day, zone), soc_mwh=soc_mwh) if steps else taken

@@ -9,7 +9,9 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
-from crosstide.documents.plan import Revision
+from crosstide.documents.revision import (
+    SheetRevision,
+)
 from crosstide.forecasting.history import HISTORY_DAYS, History, known_in, merged
 from crosstide.inputs.cache import CLOCK_SLACK_S, query_label
 from crosstide.inputs.gather import Gatherer, provider_factory
@@ -30,11 +32,11 @@ SETTLING_DAYS = 14
 log = structlog.get_logger()
 
 
-def fetch_promised(gatherer: Gatherer, sheets: Mapping[date, Revision]) -> dict[date, Inputs]:
+def fetch_promised(gatherer: Gatherer, sheets: Mapping[date, SheetRevision]) -> dict[date, Inputs]:
     """For each sheet, what delivers and settles it, where that is not fetched anyway."""
     promised, config = {}, gatherer.config
     for day, sheet in sheets.items():
-        then = for_settlement(config, sheet.basis.get("terms"))
+        then = for_settlement(config, sheet.made_from.terms)
         if not config.bidding.enabled or _settling_needs(then) != _settling_needs(config):
             promised[day] = _quiet(gatherer, then).gather(day, day, ("plan", "settlement"))
     return promised

@@ -12,8 +12,9 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import forecast_digests
-from crosstide.documents.plan import Revision
+from crosstide.documents.revision import (
+    PlanRevision,
+)
 from crosstide.errors import InputError, PlanError, SupersededError
 from crosstide.forecasting.history import History
 from crosstide.inputs.required import is_synthetic
@@ -21,10 +22,10 @@ from crosstide.inputs.series import Inputs
 from crosstide.live.changes import has_new_charge, reason_to_revise
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.revise import next_revision
-from crosstide.live.state import DayState
+from crosstide.live.sheet import FOR_FORECASTS
+from crosstide.live.state import DayState, series_fingerprints
 from crosstide.live.stopgap import needs_revising, stopgap
 from crosstide.model.calendar import ONE_DAY, SLOT_S, day_of, days_between
-from crosstide.model.positions import differ_between
 from crosstide.service.bidder import Bidder, undeliverable
 from crosstide.service.commits import Commits
 from crosstide.service.days import Days
@@ -56,7 +57,7 @@ class _Draft:
 
     words: int
     now_s: int
-    revisions: dict[date, Revision] = field(default_factory=dict)
+    revisions: dict[date, PlanRevision] = field(default_factory=dict)
     # The number that each day's next revision had then.
     numbers: dict[date, int] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
@@ -86,7 +87,9 @@ class Planner:
     def configure(self, config: Config) -> None:
         """History stays for the series that are configured as before."""
         with self.commits.lock:
-            before, after = forecast_digests(self.config), forecast_digests(config)
+            before, after = (
+                series_fingerprints(each, FOR_FORECASTS) for each in (self.config, config)
+            )
             history = self.days.history.items()
             kept = {name: each for name, each in history if after.get(name) == before.get(name, "")}
             self.days = replace(self._days(config), history=kept)
@@ -107,11 +110,11 @@ class Planner:
         if last is None:
             return
         plan, advice = last.document, "give another --data-dir"
-        if plan["timezone"] != config.timezone:
-            zone = plan["timezone"]
+        if plan.timezone != config.timezone:
+            zone = plan.timezone
             raise InputError(f"timezone: the plans in {store.path} have days in {zone}; {advice}")
-        if plan["synthetic"] != is_synthetic(config):
-            held = "synthetic" if plan["synthetic"] else "real"
+        if plan.synthetic != is_synthetic(config):
+            held = "synthetic" if plan.synthetic else "real"
             raise InputError(f"{store.path} holds {held} plans, and the two must not mix; {advice}")
 
     def review(self, asked_s: float) -> Findings:
@@ -141,7 +144,7 @@ class Planner:
             later = date.fromisoformat(row["day"])
             state = self.days.load_day(later, now_s, documents.last_before(later))
             revision = self._revise(state, Findings())
-            self.commits.add_plans([revision] if revision else [])
+            self.commits.add([revision] if revision else [])
 
     def _days(self, config: Config) -> Days:
         commits = self.commits
@@ -185,20 +188,20 @@ class Planner:
             with self.commits.lock:
                 if revision:
                     draft.revisions[day] = revision
-                    draft.numbers[day] = revision.document["revision"]
+                    draft.numbers[day] = revision.document.revision
                 if previous is None or (gives_up and not self._is_fresh(draft)):
                     break
         return draft
 
-    def _dates(self, now_s: int) -> tuple[list[date], Revision | None]:
+    def _dates(self, now_s: int) -> tuple[list[date], PlanRevision | None]:
         """Any missed days, today and tomorrow; and the plan before them."""
         today = day_of(now_s, self.config.zone)
         last, first = self._store.documents.last_before(today), today
         if last:
-            first = date.fromisoformat(last.document["day"]) + ONE_DAY
+            first = last.document.day + ONE_DAY
         return days_between(max(first, today - timedelta(MOST_MISSED_DAYS)), today + ONE_DAY), last
 
-    def _revise(self, state: DayState, findings: Findings) -> Revision | None:
+    def _revise(self, state: DayState, findings: Findings) -> PlanRevision | None:
         def note_failure(error: PlanError) -> None:
             log.error("planning failed", day=str(state.day), error=str(error))
             self._store.health.count("plan_failures")
@@ -214,21 +217,21 @@ class Planner:
         for day, revision in draft.revisions.items():
             is_overtaken = documents.next_revision(day) != draft.numbers[day]
             if is_overtaken or now_s > draft.now_s + _GRACE_S:
-                steps = (documents.get(day) or {}).get("steps", ())
-                if differ_between(steps, revision.document["steps"], draft.now_s, now_s):
+                steps = stored.document.steps if (stored := documents.plan(day)) else None
+                if revision.document.steps.differs_from(steps, draft.now_s, now_s):
                     return False
         return True
 
     def _commit_if_fresh(self, draft: _Draft) -> bool:
         with self.commits.lock:
             if is_fresh := self._is_fresh(draft):
-                self.commits.add_plans([*draft.revisions.values()])
+                self.commits.add([*draft.revisions.values()])
                 self._draft = _Draft(-1, 0)
         return is_fresh
 
-    def _commit_urgent(self, solved: dict[date, Revision]) -> None:
+    def _commit_urgent(self, solved: dict[date, PlanRevision]) -> None:
         """Takes from `solved` what it commits."""
-        due: dict[date, Revision] = {}
+        due: dict[date, PlanRevision] = {}
         now_s, is_urgent = int(self._clock()), False
         soon_s = now_s + _URGENT_S
         # A stopgap answers the battery's own state alone, so it stays on the plans' own inputs.
@@ -242,14 +245,14 @@ class Planner:
                 if is_near or (due and has_new_charge(RestOfDay(state))):
                     revision = stopgap(state, current.document)
             if revision:
-                due[day], steps = revision, revision.document["steps"]
-                is_urgent |= not current or differ_between(
-                    current.document["steps"], steps, now_s, soon_s
+                due[day], steps = revision, revision.document.steps
+                is_urgent |= not current or steps.differs_from(
+                    current.document.steps, now_s, soon_s
                 )
             if (previous := revision or current) is None:
                 break
         if is_urgent:
-            self.commits.add_plans([*due.values()])
+            self.commits.add([*due.values()])
             for day in due:
                 solved.pop(day, None)
 
@@ -264,11 +267,11 @@ class Planner:
                 due += [revision] if revision else []
                 if (previous := revision or state.current) is None:
                     break
-            self.commits.add_plans(due)
+            self.commits.add(due)
             self._draft = _Draft(-1, 0)
 
 
-def _adapted(state: DayState, solved: Revision | None) -> Revision | None:
+def _adapted(state: DayState, solved: PlanRevision | None) -> PlanRevision | None:
     if solved is None:
         current = state.current
         return stopgap(state, current.document) if current and needs_revising(state) else None

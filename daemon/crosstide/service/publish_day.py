@@ -4,13 +4,17 @@ from dataclasses import replace
 from datetime import date
 
 from crosstide.config.series import ProviderSpec
-from crosstide.documents.plan import Document, Revision
+from crosstide.documents.plan import (
+    Plan,
+)
+from crosstide.documents.revision import (
+    PlanRevision,
+)
 from crosstide.errors import CrosstideError, InputError
 from crosstide.forecasting.history import gathering_for
 from crosstide.inputs.gather import Gatherer
 from crosstide.inputs.required import home_keys
 from crosstide.inputs.series import Inputs
-from crosstide.live.charge import span_s
 from crosstide.live.revise import lacks_home_prices, revise
 from crosstide.live.state import DayState
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
@@ -22,7 +26,7 @@ from crosstide.solvers.interface import SolverName
 
 def preview(
     planner: Planner, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
-) -> Document:
+) -> Plan:
     """The whole day as it would be planned before it starts. Nothing is stored."""
     now_s = int(gatherer.fetcher.clock())
     gatherer, inputs = _gathered(planner, gatherer, day, now_s)
@@ -32,16 +36,17 @@ def preview(
     state = replace(state, options=replace(state.options, name=solver))
     state = replace(state, given_soc_mwh=soc_mwh)
     revision = _revise(state, gatherer)
-    return revision.document if revision else {}
+    assert revision is not None  # a day with no current plan always gets one
+    return revision.document
 
 
-def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Document:
+def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Plan:
     """Store and publish the day's plan, unless the stored one is still the best."""
     store, now_s = service.store, int(service.clock())
     if why := why_behind(store, now_s):
         raise ClockError(why)
     start_s, end_s = day_span_s(day, service.config.zone)
-    is_over, current = now_s >= end_s, store.documents.get(day)
+    is_over, current = now_s >= end_s, store.documents.plan(day)
     if is_over and _was_live(current):
         raise InputError(f"{day} is over, and the steps of a plan that was live never change")
     gatherer, inputs = _gathered(service.planner, gatherer, day, now_s)
@@ -52,8 +57,8 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
             # That of a day gone by says nothing of the battery now.
             if not is_over:
                 store.operations.add_measurement(max(start_s, now_s), soc_mwh, "given")
-        elif current and current["start_soc_origin"] == "given":
-            soc_mwh = current["start_soc_mwh"]
+        elif current and current.document.start_soc_origin == "given":
+            soc_mwh = current.document.start_soc_mwh
         state = service.planner.days.load_day_with(inputs, now_s)
         state = replace(state, given_soc_mwh=soc_mwh if is_over else None)
         if state.is_bidding and state.commitment is None:
@@ -64,10 +69,12 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
         revision = _revise(state, gatherer)
         if revision and is_over and current and _is_built_on(service, day):
             raise InputError(f"{day} is over, and live plans have carried on from it")
-        service.planner.commits.add_plans([revision] if revision else [])
+        service.planner.commits.add([revision] if revision else [])
         store.health.saw_clock(now_s)  # the operator's word that the date is right
     service.planner.follow_on_from(day)
-    return store.documents.get(day) or {}
+    latest = store.documents.plan(day)
+    assert latest is not None
+    return latest.document
 
 
 def _gathered(
@@ -84,14 +91,16 @@ def _is_built_on(service: Service, day: date) -> bool:
     """Whether a later day has begun on a live plan, whose start can then no longer move."""
     documents, today = service.store.documents, day_of(service.clock(), service.config.zone)
     later = (date.fromisoformat(row["day"]) for row in documents.days(day + ONE_DAY, today))
-    return any(_was_live(documents.get(each)) for each in later)
+    return any(_was_live(documents.plan(each)) for each in later)
 
 
-def _was_live(plan: Document | None) -> bool:
-    return plan is not None and parse_utc_s(plan["created_at"]) < span_s(plan["steps"][-1])[1]
+def _was_live(plan: PlanRevision | None) -> bool:
+    return plan is not None and parse_utc_s(plan.document.created_at) < int(
+        plan.document.steps.end_s[-1]
+    )
 
 
-def _revise(state: DayState, gatherer: Gatherer) -> Revision | None:
+def _revise(state: DayState, gatherer: Gatherer) -> PlanRevision | None:
     if not lacks_home_prices(state):
         return revise(state)
     config, by_name = state.config, state.inputs.by_name

@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 import structlog
 
 from crosstide.clock import Clock
-from crosstide.documents.plan import Document
+from crosstide.documents.plan import (
+    Published,
+)
 from crosstide.errors import CrosstideError
 from crosstide.service.planner import Findings, Planner
 
@@ -28,7 +30,7 @@ class Review:
 
     asked_s: float
     # Everything that has been published since it was asked for.
-    documents: list[Document] = field(default_factory=list)
+    documents: list[Published] = field(default_factory=list)
     findings: Future[Findings] = field(default_factory=Future)
 
 
@@ -58,7 +60,7 @@ class Reviews:
             worker.join(wait_s)
         return self._worker is None
 
-    def _note(self, documents: list[Document]) -> None:
+    def _note(self, documents: list[Published]) -> None:
         with self._lock:
             for review in (*self._running, *self._waiting):
                 review.documents += documents

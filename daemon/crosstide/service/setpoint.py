@@ -1,36 +1,49 @@
 """What the battery should be doing at this moment, and how full it is: one answer for all."""
 
-from typing import Any
+from typing import Literal
 
 from crosstide.config.root import Config
-from crosstide.documents.plan import SCHEMA_VERSION, Document
-from crosstide.documents.steps import Row
+from crosstide.documents.plan import SCHEMA_VERSION, Plan, Status
 from crosstide.inputs.required import is_synthetic
-from crosstide.live.charge import Measurement, charge_mwh, is_new_to, span_s
-from crosstide.model.calendar import day_of
+from crosstide.live.charge import Measurement, charge_mwh, is_new_to
+from crosstide.model.calendar import day_of, iso_utc
+from crosstide.model.settings import Day, Record, Time
 from crosstide.service.timekeeper import why_behind
 from crosstide.store.live import LiveStore
 
-NO_PLAN = "no_plan"
+
+class Setpoint(Record):
+    schema_version: int
+    day: Day
+    revision: int | None
+    status: Status | Literal["no_plan"]
+    synthetic: bool
+    valid_from: Time | None
+    valid_until: Time | None
+    power_mw: float | None
+    """Positive when discharging. With no plan it is null, never zero."""
+    markets_mw: dict[str, float]
+    end_soc_mwh: float | None
+    """The charge at `valid_until`."""
 
 
-def current_setpoint(store: LiveStore, config: Config, now_s: float) -> dict[str, Any]:
-    """The running step of today's latest plan. With no plan the power is null, never zero."""
+def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint:
+    """The running step of today's latest plan."""
     plan, measurement = running_plan(store, config, now_s)
-    step: Row = next((row for row in plan.get("steps", ()) if now_s < span_s(row)[1]), {})
-    return {
-        "schema_version": SCHEMA_VERSION,
-        "day": day_of(now_s, config.zone).isoformat(),
-        "revision": plan.get("revision"),
-        "status": plan.get("status", NO_PLAN),
-        "synthetic": plan.get("synthetic", is_synthetic(config)),
-        "valid_from": step.get("start"),
-        "valid_until": step.get("end"),
-        "power_mw": step.get("power_mw"),
-        # A market added or removed during the day lacks its column in some steps.
-        "markets_mw": {name: step.get(f"{name}_mw", 0.0) for name in plan.get("markets", ())},
-        "end_soc_mwh": charge_mwh(plan, measurement, span_s(step)[1]) if step else None,
-    }
+    step = plan.steps.take(slice(plan.steps.ended_by(now_s), None)) if plan else None
+    markets_mw = step.positions.by_market_mw if step else {}
+    return Setpoint(
+        schema_version=SCHEMA_VERSION,
+        day=day_of(now_s, config.zone).isoformat(),
+        revision=plan.revision if plan else None,
+        status=plan.status if plan else "no_plan",
+        synthetic=plan.synthetic if plan else is_synthetic(config),
+        valid_from=iso_utc(step.start_s[0]) if step else None,
+        valid_until=iso_utc(step.end_s[0]) if step else None,
+        power_mw=float(step.power_mw[0]) if step else None,
+        markets_mw={name: float(mw[0]) for name, mw in markets_mw.items()},
+        end_soc_mwh=charge_mwh(plan, measurement, step.end_s[0]) if plan and step else None,
+    )
 
 
 def current_charge_mwh(store: LiveStore, config: Config, now_s: float) -> float | None:
@@ -40,16 +53,13 @@ def current_charge_mwh(store: LiveStore, config: Config, now_s: float) -> float 
 
 def running_plan(
     store: LiveStore, config: Config, now_s: float
-) -> tuple[Document, Measurement | None]:
-    """Today's plan, or an empty one; and a measurement of today that it has not taken in."""
+) -> tuple[Plan | None, Measurement | None]:
+    """Today's plan, and a measurement of today that it has not taken in."""
     with store.snapshot():
-        latest = store.documents.latest(day_of(now_s, config.zone))
+        latest = store.documents.plan(day_of(now_s, config.zone))
         if latest is None or why_behind(store, now_s):
-            return {}, None
-        start_s, end_s = (
-            span_s(latest.document["steps"][0])[0],
-            span_s(latest.document["steps"][-1])[1],
-        )
-        taken = store.operations.measurement_before(end_s)
-    is_news = taken and taken.at_s >= start_s and is_new_to(latest, taken)
+            return None, None
+        steps = latest.document.steps
+        taken = store.operations.measurement_before(int(steps.end_s[-1]))
+    is_news = taken and taken.at_s >= steps.start_s[0] and is_new_to(latest, taken)
     return latest.document, taken if is_news else None

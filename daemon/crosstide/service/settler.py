@@ -7,15 +7,20 @@ import numpy as np
 import structlog
 
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import BIDS, commitment_of
-from crosstide.documents.plan import Document, Revision
+from crosstide.documents.plan import (
+    Plan,
+)
+from crosstide.documents.revision import (
+    PlanRevision,
+    SheetRevision,
+    commitment_of,
+)
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import History, known_in
 from crosstide.inputs.required import required_series
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.live.charge import storable_mwh
 from crosstide.model.calendar import DAY_S, SLOT_S, day_of, day_span_s
-from crosstide.model.positions import Positions, revenue_eur, split_at
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.series import Series
@@ -26,13 +31,8 @@ from crosstide.service.days import Days
 from crosstide.service.fetch import SETTLING_DAYS
 from crosstide.solvers.interface import SolverOptions
 from crosstide.store.live import LiveStore
-from crosstide.trading.commitment import Commitment
-from crosstide.trading.settlement import (
-    as_realised,
-    curtailed_margin_eur,
-    curtailed_mwh,
-    forecast_errors,
-)
+from crosstide.store.settlements import Settlement
+from crosstide.trading.settlement import Trades, as_realised, settle
 from crosstide.trading.terms import for_settlement
 
 _LATER = Origin("published later")
@@ -40,17 +40,13 @@ _LATER = Origin("published later")
 log = structlog.get_logger()
 
 
-def unsettled_sheets(store: LiveStore, today: date) -> dict[date, Revision]:
+def unsettled_sheets(store: LiveStore, today: date) -> dict[date, SheetRevision]:
     """Those of recent days, and of any older day whose settlement is still provisional."""
     first = today - timedelta(SETTLING_DAYS)
     final = {row["day"] for row in store.settlements.days(first) if row["status"] == "final"}
-    open_days = {*store.documents.days_with(BIDS, first), *store.settlements.provisional_days()}
-    sheets = (
-        (day, store.documents.latest(day, BIDS))
-        for day in sorted(open_days)
-        if str(day) not in final
-    )
-    return {day: sheet for day, sheet in sheets if sheet}
+    recent = {*store.documents.days_with_bids(first), *store.settlements.provisional_days()}
+    open_days = (day for day in sorted(recent) if str(day) not in final)
+    return {day: sheet for day in open_days if (sheet := store.documents.sheet(day))}
 
 
 @dataclass
@@ -63,26 +59,26 @@ class Settler:
         sheets = unsettled_sheets(self.store, day_of(now_s, days.config.zone))
         self._perfect = {day: kept for day, kept in self._perfect.items() if day in sheets}
         for day, sheet in sheets.items():
-            old = self.store.settlements.get(day) or {}
+            old = self.store.settlements.get(day)
             try:
                 new = self._settle(days, day, sheet, old, now_s)
             except PlanError as error:
                 log.error("settlement failed", day=str(day), error=str(error))
                 continue
-            if new and any(old.get(key) != value for key, value in new.items()):
+            if new and new != old:
                 self.store.settlements.save(new)
 
     def _settle(
-        self, days: Days, day: date, sheet: Revision, old: Document, now_s: int
-    ) -> Document | None:
+        self, days: Days, day: date, sheet: SheetRevision, old: Settlement | None, now_s: int
+    ) -> Settlement | None:
         """On the sheet's own terms. None for a day with no delivery, or no home prices so far."""
-        config = for_settlement(days.config, sheet.basis.get("terms"))
-        plan = self.store.documents.latest(day)
-        if not (plan and plan.document.get("bids")):
+        config = for_settlement(days.config, sheet.made_from.terms)
+        plan = self.store.documents.plan(day)
+        if not (plan and plan.document.bids):
             return None
         start_s, end_s = day_span_s(day, config.zone)
         last_wait_s = end_s + (SETTLING_DAYS - 1) * DAY_S
-        if not sheet.document["markets"].keys() <= config.markets.keys():
+        if not sheet.document.markets.keys() <= config.markets.keys():
             # Its terms were never stored, and are gone: the figures stay as they were.
             return {**old, "status": "final"} if old and now_s >= end_s else None
         promised = days.promised.get(day)
@@ -97,25 +93,22 @@ class Settler:
         if not has_home_prices(realised).all():
             return None
         perfect = self._perfect_plan(config, realised, plan.document, days.options)
-        return {
-            "day": day.isoformat(),
-            "status": "provisional" if now_s < (end_s if is_whole else last_wait_s) else "final",
-            "expected_revenue_eur": sheet.document["revenue_eur"],
-            "perfect_revenue_eur": float(perfect.dispatch.revenue_eur.sum()),
-            "perfect_wear_cost_eur": float(perfect.wear_cost_eur.sum()),
-            **_outcome(config, plan.document, commitment_of(sheet), inputs, realised),
-        }
+        is_over = now_s >= (end_s if is_whole else last_wait_s)
+        figures = settle(*_trades(config, sheet, plan.document, inputs), perfect)
+        return Settlement(
+            day=day.isoformat(), status="final" if is_over else "provisional", **figures
+        )
 
     def _perfect_plan(
-        self, config: Config, realised: Problem, plan: Document, options: SolverOptions
+        self, config: Config, realised: Problem, plan: Plan, options: SolverOptions
     ) -> Schedule:
         """From the plan's own start; and to its end, where it saved charge for the next day."""
         day, steps = realised.days[0], realised.steps
         if config.planning.lookahead_hours:
             floor_mwh = steps.soc_floor_mwh.copy()
-            floor_mwh[-1] = np.clip(plan["end_soc_mwh"], floor_mwh[-1], steps.soc_ceiling_mwh[-1])
+            floor_mwh[-1] = np.clip(plan.end_soc_mwh, floor_mwh[-1], steps.soc_ceiling_mwh[-1])
             realised = realised.with_steps(soc_floor_mwh=floor_mwh)
-        soc_mwh = storable_mwh(realised.battery, plan["start_soc_mwh"])
+        soc_mwh = storable_mwh(realised.battery, plan.start_soc_mwh)
         arrays = (array.tobytes() for array in counted_arrays(realised).values())
         key = fingerprint(realised.battery, realised.markets, soc_mwh, *arrays)
         if day not in self._perfect or self._perfect[day][0] != key:
@@ -123,28 +116,25 @@ class Settler:
         return self._perfect[day][1]
 
 
-def _outcome(
-    config: Config, plan: Document, commitment: Commitment, inputs: Inputs, realised: Problem
-) -> Document:
-    delivered = Positions.in_rows(plan["steps"], config.market_names)
-    priced = split_at(build_problem(config, commitment.priced(config, inputs)), delivered.start_s)
+def _trades(
+    config: Config, sheet: SheetRevision, plan: Plan, inputs: Inputs
+) -> tuple[Trades, Trades]:
+    """What was bid, and what was delivered."""
+    commitment, delivered = commitment_of(config, sheet), plan.steps.positions
+    cleared = build_problem(config, commitment.priced(inputs)).split_at(delivered.start_s)
+    earned_eur = float(cleared.revenue_eur(delivered.on(cleared)).sum())
     # A sheet that was taken back after a restore may have no forecast.
-    span_s = day_span_s(inputs.days[0], config.zone)
-    unknown = {name: Input.missing(*span_s) for name in inputs.by_name}
+    unknown = dict.fromkeys(inputs.by_name, Input.missing(*day_span_s(plan.day, config.zone)))
     forecast = build_problem(config, inputs.with_inputs({**unknown, **commitment.forecast.by_name}))
-    return {
-        "settled_revenue_eur": float(revenue_eur(priced, delivered.on(priced)).sum()),
-        "wear_cost_eur": plan["wear_cost_eur"],
-        "deviation_mwh": plan["bids"]["deviation_mwh"],
-        "curtailed_mwh": curtailed_mwh(realised, delivered),
-        "curtailed_margin_eur": float(curtailed_margin_eur(realised, delivered).sum()),
-        "forecast_mae_eur_per_mwh": forecast_errors(forecast, realised),
-    }
+    bids = Trades(
+        commitment.positions, forecast, sheet.document.revenue_eur, sheet.document.wear_cost_eur
+    )
+    return bids, Trades(delivered, cleared, earned_eur, plan.wear_cost_eur)
 
 
-def _inputs(config: Config, day: date, plan: Revision, known: History, now_s: int) -> Inputs:
+def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s: int) -> Inputs:
     """Those of the plan, what came too late for it, and the flows realised so far."""
-    span_s, stored = day_span_s(day, config.zone), plan.basis["inputs"]
+    span_s, stored = day_span_s(day, config.zone), plan.made_from.inputs
     by_name = {}
     for need in required_series(config):
         if need.purpose == "forecast":
@@ -152,6 +142,6 @@ def _inputs(config: Config, day: date, plan: Revision, known: History, now_s: in
         later = known.get(need.name, Series.missing()).window(*span_s).interpolated()
         if need.purpose == "settlement":
             later = later.window(span_s[0], int(np.clip(now_s - now_s % SLOT_S, *span_s)))
-        had = Input.from_json(stored[need.name]) if need.name in stored else Input.missing(*span_s)
+        had = stored.get(need.name) or Input.missing(*span_s)
         by_name[need.name] = had.filled_from(later, _LATER)
     return Inputs((day,), by_name)

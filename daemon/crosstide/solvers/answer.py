@@ -39,12 +39,11 @@ def as_dispatch(
 ) -> Dispatch:
     """The time is shared equally between the problem's days."""
     market_mw = _tidy_power(problem, market_mw)
-    price = np.where(market_mw > 0, problem.sell_eur_per_mwh, problem.buy_eur_per_mwh)
     days = len(problem.days)
     return Dispatch(
         market_mw=market_mw,
         soc_mwh=soc_mwh,
-        revenue_eur=(price * market_mw).sum(axis=0) * problem.hours + 0.0,
+        revenue_eur=problem.revenue_eur(market_mw) + 0.0,
         solvers=(solver,) * days,
         solve_s=np.full(days, solve_s / days),
         gap=np.full(days, gap),

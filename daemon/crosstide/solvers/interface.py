@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from crosstide.errors import InputError
+from crosstide.model.arrays import Bools, Floats
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.coupling import reasons_by_day
 
@@ -27,6 +28,10 @@ class SolverOptions:
     mip_gap: float = 1e-9
     # Asked during a MILP's search. Once it says yes, the solve ends in SupersededError.
     is_superseded: Callable[[], bool] | None = field(default=None, compare=False)
+
+    def is_unproven(self, gap: Floats) -> Bools:
+        """Whether the time limit left a wider gap than was asked for, or than rounding explains."""
+        return gap > max(self.mip_gap, 1e-4)
 
 
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:

@@ -16,7 +16,6 @@ from scipy import sparse
 
 from crosstide.errors import PlanError
 from crosstide.model.arrays import Floats
-from crosstide.model.positions import volume_per_mw
 from crosstide.model.problem import Problem
 
 _OPTIONS = {
@@ -57,7 +56,7 @@ class _Model:
         lot_mw = np.outer(lots_mw, np.arange(steps) < problem.offsets[1])
         self.is_whole = np.bincount(self.product.ravel(), lot_mw.ravel()) > 0
         unit_mw = np.where(lot_mw > 0, lot_mw, self.rating_mw)
-        self.mw_per_unit = unit_mw / volume_per_mw(problem, self.sign > 0)
+        self.mw_per_unit = unit_mw / problem.volume_per_mw(self.sign > 0)
         to_cells = np.where(self.sign < 0, battery.meter_to_cells, 1 / battery.cells_to_meter)
         self.moved_mwh = sparse.diags_array(to_cells * problem.hours) @ self._power_mw(True)
 

@@ -2,6 +2,9 @@
 
 from pathlib import Path
 
+from crosstide.documents.plan import (
+    Kind,
+)
 from crosstide.errors import StoreError
 from crosstide.store.archive import InputArchive
 from crosstide.store.database import Database
@@ -27,7 +30,7 @@ class LiveStore(Database):
         self.settlements = Settlements(self)
 
 
-def published_files(data_dir: Path, kind: str) -> list[Path]:
+def published_files(data_dir: Path, kind: Kind) -> list[Path]:
     return sorted((data_dir / FOLDERS[kind]).glob("????-??-??.json"))
 
 

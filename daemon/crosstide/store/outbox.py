@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
+from crosstide.documents.plan import (
+    Kind,
+)
 from crosstide.store.database import Database
 
 
 @dataclass(frozen=True)
 class Entry:
     id: int
-    kind: str
+    kind: Kind
     day: date
     revision: int
 

@@ -3,51 +3,67 @@
 import json
 from collections.abc import Mapping
 from datetime import date
-from typing import Any
+from typing import Any, Literal, cast
 
+from crosstide.model.settings import Day, Record
 from crosstide.store.database import Database
-from crosstide.trading.settlement import capture_rate
+from crosstide.trading.settlement import Figures, capture_rate_of
 
-_REVENUES = ("expected_revenue_eur", "settled_revenue_eur", "perfect_revenue_eur")
-_ENERGIES = ("deviation_mwh", "curtailed_mwh")
-_COSTS = ("wear_cost_eur", "perfect_wear_cost_eur", "curtailed_margin_eur")
 _ERRORS = "forecast_mae_eur_per_mwh"
-_COLUMNS = ("day", "status", *_REVENUES, *_ENERGIES)
+# In the order of the table's columns. The capture rate follows from them.
+_SUMS = [key for key in Figures.__annotations__ if key not in (_ERRORS, "capture_rate")]
+
+
+class _OfDay(Record):
+    day: Day
+    status: Literal["provisional", "final"]
+
+
+class Settlement(_OfDay, Figures):
+    pass
+
+
+class SettledDays(Figures):
+    days: int
 
 
 class Settlements:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def save(self, settlement: Mapping[str, Any]) -> None:
+    def save(self, settlement: Settlement) -> None:
         self._database.execute(
             "INSERT OR REPLACE INTO settlements VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            *(settlement[column] for column in _COLUMNS),
-            *(settlement.get(column, 0.0) for column in _COSTS),
-            json.dumps(settlement[_ERRORS], allow_nan=False),
+            *(settlement.get(column) for column in ("day", "status", *_SUMS)),
+            json.dumps(settlement["forecast_mae_eur_per_mwh"], allow_nan=False),
         )
 
-    def get(self, day: date) -> dict[str, Any] | None:
+    def get(self, day: date) -> Settlement | None:
         return next(iter(self.days(day, day)), None)
 
     def days(
         self, first: date = date.min, last: date = date.max, limit: int = -1
-    ) -> list[dict[str, Any]]:
+    ) -> list[Settlement]:
         """Newest first."""
         rows = self._database.execute(
             "SELECT * FROM settlements WHERE day BETWEEN ? AND ? ORDER BY day DESC LIMIT ?",
             *(first.isoformat(), last.isoformat(), limit),
         )
-        return [_with_rate({**dict(row), _ERRORS: json.loads(row[_ERRORS])}) for row in rows]
+        return [cast(Settlement, _figures(dict(row), json.loads(row[_ERRORS]))) for row in rows]
 
     def provisional_days(self) -> list[date]:
         rows = self._database.execute("SELECT day FROM settlements WHERE status != 'final'")
         return [date.fromisoformat(row["day"]) for row in rows]
 
-    def totals(self, first: date = date.min, last: date = date.max) -> dict[str, Any]:
-        """Sums over the settled days, and each market's mean daily forecast error."""
+    def totals(self, first: date = date.min, last: date = date.max) -> SettledDays:
+        """Sums over the settled days, and each market's mean daily forecast error.
+
+        The curtailed energy is unknown while no day in the span has a realised flow.
+        """
         span = first.isoformat(), last.isoformat()
-        sums = ", ".join(f"total({key}) AS {key}" for key in (*_REVENUES, *_ENERGIES, *_COSTS))
+        sums = ", ".join(
+            f"{'sum' if key == 'curtailed_mwh' else 'total'}({key}) AS {key}" for key in _SUMS
+        )
         (row,) = self._database.execute(
             f"SELECT count(*) AS days, {sums} FROM settlements WHERE day BETWEEN ? AND ?", *span
         )
@@ -56,10 +72,10 @@ class Settlements:
             " WHERE day BETWEEN ? AND ? AND value IS NOT NULL GROUP BY key",
             *span,
         )
-        return _with_rate({**dict(row), _ERRORS: {row[0]: row[1] for row in errors}})
+        return cast(SettledDays, _figures(dict(row), {row[0]: row[1] for row in errors}))
 
 
-def _with_rate(row: dict[str, Any]) -> dict[str, Any]:
-    captured_eur = row["settled_revenue_eur"] - row["wear_cost_eur"] - row["curtailed_margin_eur"]
-    rate = capture_rate(captured_eur, row["perfect_revenue_eur"] - row["perfect_wear_cost_eur"])
-    return {**row, "capture_rate": rate}
+def _figures(row: Mapping[str, Any], errors: dict[str, float | None]) -> Figures:
+    figures = cast(Figures, {**row, _ERRORS: errors})
+    figures["capture_rate"] = capture_rate_of(figures)
+    return figures

@@ -8,11 +8,11 @@ import numpy as np
 from crosstide.config.root import Config
 from crosstide.inputs.series import Inputs
 from crosstide.model.events import Event
-from crosstide.model.positions import Solved, dispatch_of
+from crosstide.model.positions import dispatch_of, solver_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.build import build_problem
-from crosstide.planning.lookahead import first_day, within_horizon
+from crosstide.planning.plan import first_day, within_horizon
 from crosstide.solvers.interface import SolverOptions, solve
 
 
@@ -34,7 +34,7 @@ def plan_bids(
     day = best.problem
     market_mw = in_whole_lots(horizon, start_soc_mwh, dispatch.market_mw, lots_mw)
     rounded = dispatch_of(
-        day, start_soc_mwh, market_mw[:, : day.hours.size], Solved.of(best.dispatch)
+        day, start_soc_mwh, market_mw[:, : day.hours.size], solver_of(best.dispatch)
     )
     # Whole lots may not reach the band exactly. The check must allow that, and the bids state it.
     reachable = day.with_steps(

@@ -1,63 +1,108 @@
-"""Measuring bids against what happened."""
+"""Measuring bids against what happened: one day in the daemon, or all the days of a backfill."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from pydantic import Field
 
 from crosstide.config.root import Config
-from crosstide.inputs.report import Notice
 from crosstide.inputs.required import link_key
 from crosstide.inputs.series import Inputs, Origin
-from crosstide.model.arrays import Floats, Ints
+from crosstide.model.arrays import Floats, Ints, index_at
+from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
-from crosstide.model.positions import Positions, index_at, revenue_eur, split_at
+from crosstide.model.check import RELATIVE_TOLERANCE
+from crosstide.model.notices import Notice
+from crosstide.model.positions import Positions
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
+from crosstide.model.settings import Record
 
 # Energy below this share of the capacity is rounding.
 _DUST = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Settlement:
-    """Of a replay, whose own schedule is the settled one."""
-
-    # The bids at their forecast prices, and the plan that knew the cleared ones.
-    expected: Schedule
-    perfect: Schedule
+class Figures(Record):
+    expected_revenue_eur: float
+    settled_revenue_eur: float
+    perfect_revenue_eur: float
     deviation_mwh: float
     curtailed_mwh: float | None
-    # By day.
-    curtailed_margin_eur: Floats
+    wear_cost_eur: float
+    perfect_wear_cost_eur: float
+    curtailed_margin_eur: Annotated[
+        float,
+        Field(
+            description="How much less the curtailed energy would have earned in the home market."
+        ),
+    ]
     forecast_mae_eur_per_mwh: dict[str, float | None]
+    capture_rate: Annotated[
+        float | None,
+        Field(
+            description="Settled revenue less wear and that margin, over perfect revenue less its wear."
+        ),
+    ]
 
-    def figures(self, settled: Schedule) -> dict[str, Any]:
-        figures = {
-            "prices": "forecast",
-            "expected_revenue_eur": float(self.expected.dispatch.revenue_eur.sum()),
-            "perfect_revenue_eur": float(self.perfect.dispatch.revenue_eur.sum()),
-            "perfect_wear_cost_eur": float(self.perfect.wear_cost_eur.sum()),
-            "deviation_mwh": self.deviation_mwh,
-            "curtailed_mwh": self.curtailed_mwh,
-            "curtailed_margin_eur": float(self.curtailed_margin_eur.sum()),
-            "forecast_mae_eur_per_mwh": self.forecast_mae_eur_per_mwh,
-        }
-        captured_eur, possible_eur = self.profits_eur(settled).sum(axis=1).tolist()
-        return figures | {"capture_rate": capture_rate(captured_eur, possible_eur)}
 
-    def profits_eur(self, settled: Schedule) -> Floats:
-        """(2, days) What the capture rate compares: the bids' profit, and that of foresight."""
-        captured_eur, possible_eur = (
-            each.problem.sum_by_day(each.dispatch.revenue_eur - each.wear_cost_eur)
-            for each in (settled, self.perfect)
-        )
-        return np.array([captured_eur - self.curtailed_margin_eur, possible_eur])
+class Trades(NamedTuple):
+    """Positions, the prices that value them, and what they came to."""
 
-    def notices(self) -> Iterator[Notice]:
-        yield from curtailment_notices(self.curtailed_mwh)
-        yield from deviation_notices(self.deviation_mwh)
+    positions: Positions
+    prices: Problem
+    revenue_eur: float
+    wear_cost_eur: float
+
+    @classmethod
+    def of(cls, schedule: Schedule) -> Self:
+        sums = float(schedule.dispatch.revenue_eur.sum()), float(schedule.wear_cost_eur.sum())
+        return cls(Positions.of(schedule), schedule.problem, *sums)
+
+
+def settle(bids: Trades, delivered: Trades, perfect: Schedule) -> Figures:
+    """`perfect` knew the cleared prices and the realised flows."""
+    realised, foresight, positions = perfect.problem, Trades.of(perfect), delivered.positions
+    # A step ends where the next begins, unless a day was skipped between them.
+    steps = delivered.prices.steps
+    end_s = steps.end_s[np.append(index_at(steps.start_s, positions.start_s[1:] - 1), -1)]
+    figures = Figures(
+        expected_revenue_eur=bids.revenue_eur,
+        settled_revenue_eur=delivered.revenue_eur,
+        perfect_revenue_eur=foresight.revenue_eur,
+        deviation_mwh=deviation_mwh(realised.battery, positions, end_s, bids.positions)[0],
+        curtailed_mwh=curtailed_mwh(realised, positions),
+        wear_cost_eur=delivered.wear_cost_eur,
+        perfect_wear_cost_eur=foresight.wear_cost_eur,
+        curtailed_margin_eur=float(curtailed_margin_eur(realised, positions).sum()),
+        forecast_mae_eur_per_mwh=forecast_errors(bids.prices, realised),
+        capture_rate=None,
+    )
+    return figures | {"capture_rate": capture_rate_of(figures)}
+
+
+def capture_rate_of(figures: Figures) -> float | None:
+    captured_eur = (
+        figures["settled_revenue_eur"] - figures["wear_cost_eur"] - figures["curtailed_margin_eur"]
+    )
+    return capture_rate(
+        captured_eur, figures["perfect_revenue_eur"] - figures["perfect_wear_cost_eur"]
+    )
+
+
+def deviation_mwh(
+    battery: Battery, delivered: Positions, end_s: Ints, committed: Positions
+) -> tuple[float, Floats]:
+    """Summed over markets whichever way it goes; and net, in each delivered step."""
+    names = list(dict.fromkeys([*delivered.by_market_mw, *committed.by_market_mw]))
+    # A fallback's steps may be longer than the bids' own.
+    at_s = np.union1d(delivered.start_s, committed.start_s)
+    until_s = np.minimum(np.append(at_s[1:], end_s[-1]), end_s[index_at(delivered.start_s, at_s)])
+    off_mw = delivered.at(at_s, names) - committed.at(at_s, names)
+    slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw, 1e-3)
+    off_mwh = np.where(abs(off_mw) > slack_mw, off_mw, 0.0) * (until_s - at_s) / HOUR_S
+    net_mwh = np.add.reduceat(off_mwh.sum(axis=0), np.searchsorted(at_s, delivered.start_s))
+    return round(float(abs(off_mwh).sum()), 9), net_mwh
 
 
 def curtailment_notices(energy_mwh: float | None) -> Iterator[Notice]:
@@ -87,15 +132,9 @@ def capture_rate(captured_eur: float, possible_eur: float) -> float | None:
     return captured_eur / possible_eur if possible_eur > 0 else None
 
 
-def deviation_mwh(problem: Problem, delivered: Positions, committed: Positions) -> float:
-    """Summed over markets and steps, whichever way it goes."""
-    problem = split_at(problem, np.concatenate([delivered.start_s, committed.start_s]))
-    return _energy_mwh(problem, abs(delivered.on(problem) - committed.on(problem)))
-
-
 def forecast_errors(forecast: Problem, cleared: Problem) -> dict[str, float | None]:
     """Each market's mean absolute error in EUR/MWh, over the time for which it has both prices."""
-    cleared = split_at(cleared, forecast.steps.start_s)
+    cleared = cleared.split_at(forecast.steps.start_s)
     at_s = cleared.steps.start_s
     errors = abs(_mid_prices(forecast, at_s) - _mid_prices(cleared, at_s))
     weights = ~np.isnan(errors) * np.diff([at_s, cleared.steps.end_s], axis=0) / HOUR_S
@@ -119,30 +158,24 @@ def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
     """What this problem's flows leave no room for; None if it has links and knows no flow."""
     if problem.link_names and np.isnan(problem.steps.link_flow_mw).all():
         return None
-    problem = split_at(problem, positions.start_s)
-    return _energy_mwh(problem, abs(_curtailed_mw(problem, positions.on(problem))))
+    problem = problem.split_at(positions.start_s)
+    energy_mwh = abs(_curtailed_mw(problem, positions.on(problem))) * problem.hours
+    return float(energy_mwh[energy_mwh > _DUST * problem.battery.capacity_mwh].sum())
 
 
 def curtailed_margin_eur(problem: Problem, positions: Positions) -> Floats:
     """By day, how much less the curtailed energy would have earned in the home market."""
-    problem = split_at(problem, positions.start_s)
+    problem = problem.split_at(positions.start_s)
     abroad_mw = _curtailed_mw(problem, positions.on(problem)) * problem.is_open
     at_home_mw = np.zeros_like(abroad_mw)
     at_home_mw[0] = abroad_mw.sum(axis=0)
-    margin_eur = revenue_eur(problem, abroad_mw) - revenue_eur(problem, at_home_mw)
+    margin_eur = problem.revenue_eur(abroad_mw) - problem.revenue_eur(at_home_mw)
     return np.asarray(problem.sum_by_day(margin_eur))
 
 
 def _curtailed_mw(problem: Problem, market_mw: Floats) -> Floats:
-    """Markets that share a full link are cut in proportion, and no MW is cut twice."""
-    steps, left_mw = problem.steps, market_mw.copy()
-    rooms_mw = np.where(market_mw.sum(axis=0) > 0, steps.export_room_mw, steps.import_room_mw)
-    rooms_mw[np.isnan(steps.link_flow_mw + steps.link_capacity_mw)] = np.inf
-    for users, room_mw in zip(problem.link_users, rooms_mw, strict=True):
-        used_mw = abs(left_mw[users].sum(axis=0))
-        is_over = used_mw > room_mw
-        left_mw[users] *= np.divide(room_mw, used_mw, np.ones_like(used_mw), where=is_over)
-    return market_mw - left_mw
+    is_unknown = np.isnan(problem.steps.link_flow_mw + problem.steps.link_capacity_mw)
+    return market_mw - problem.within_links_mw(market_mw, is_unknown)
 
 
 def _mid_prices(problem: Problem, at_s: Ints) -> Floats:
@@ -150,11 +183,6 @@ def _mid_prices(problem: Problem, at_s: Ints) -> Floats:
     return (steps.market_buy_eur_per_mwh + steps.market_sell_eur_per_mwh)[
         :, index_at(steps.start_s, at_s)
     ] / 2
-
-
-def _energy_mwh(problem: Problem, power_mw: Floats) -> float:
-    energy_mwh = power_mw * problem.hours
-    return float(energy_mwh[energy_mwh > _DUST * problem.battery.capacity_mwh].sum())
 
 
 def _amount(energy_mwh: float) -> str:

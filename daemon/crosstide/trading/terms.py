@@ -1,23 +1,24 @@
 """The terms that a bid sheet was made on. Once its gate has closed, no reload changes them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NewType
 
 from crosstide.config.markets import Link, Market
 from crosstide.config.root import Config
 
+# The tables of the configuration that bear on money, as JSON. They hold no secret.
+Terms = NewType("Terms", dict[str, Any])
 _TABLES = {"timezone", "battery", "markets", "links", "blocking", "planning", "island"}
 # Where a series comes from is no term: a source that has failed must be replaceable.
 _MARKET_SOURCES = ("price", "buy_price", "sell_price", "per_eur")
 _LINK_SOURCES = ("flow", "realised_flow")
 
 
-def terms_of(config: Config) -> dict[str, Any]:
-    """As JSON. These tables hold no secret."""
-    return config.model_dump(mode="json", include=_TABLES, exclude_unset=True)
+def terms_of(config: Config) -> Terms:
+    return Terms(config.model_dump(mode="json", include=_TABLES, exclude_unset=True))
 
 
-def for_delivery(config: Config, terms: Mapping[str, Any] | None) -> Config:
+def for_delivery(config: Config, terms: Terms | None) -> Config:
     """The sheet's markets and links, for the battery as it is now."""
     if terms is None or terms == terms_of(config):
         return config
@@ -27,7 +28,7 @@ def for_delivery(config: Config, terms: Mapping[str, Any] | None) -> Config:
     return then.model_copy(update=now | {"planning": config.planning.model_copy(update=floor)})
 
 
-def for_settlement(config: Config, terms: Mapping[str, Any] | None) -> Config:
+def for_settlement(config: Config, terms: Terms | None) -> Config:
     """All as it was at the gate, with today's sources."""
     if terms is None or terms == terms_of(config):
         return config

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from crosstide.config.root import Config
-from crosstide.documents.steps import Row
+from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.live.charge import charge_mwh
+from crosstide.model.arrays import Floats
 from crosstide.model.battery import Battery
-from crosstide.model.calendar import iso_utc
 from crosstide.model.events import Outage
 from crosstide.service.metrics.catalogue import Metric, Reading
 from crosstide.service.setpoint import running_plan
 from crosstide.store.live import LiveStore
 
-# Each direction of a link, and the battery's direction that uses it.
-LINK_DIRECTIONS = {"import": "charge", "export": "discharge"}
+# A metric, its label values, and a value for each step or each day.
+Column = tuple[Metric, tuple[str, ...], Floats]
 
 
 def ratings(battery: Battery) -> Iterator[Reading]:
@@ -24,15 +26,12 @@ def ratings(battery: Battery) -> Iterator[Reading]:
 
 
 def running_step(store: LiveStore, config: Config, now_s: float) -> Iterator[Reading]:
-    (plan, measurement), now = running_plan(store, config, now_s), iso_utc(now_s)
-    for step, envelope in zip(plan.get("steps", ()), plan.get("envelopes", ()), strict=True):
-        if step["start"] <= now < step["end"]:
-            yield Metric.SOC_MWH, (), charge_mwh(plan, measurement, now_s)
-            yield Metric.SETPOINT_MW, (), step["power_mw"]
-            yield Metric.SHORTFALL_MWH, (), step["shortfall_mwh"]
-            yield from _markets(step, envelope)
-            yield from _links(envelope)
-            yield from _blocks(envelope)
+    plan, measurement = running_plan(store, config, now_s)
+    if plan:
+        yield Metric.SOC_MWH, (), charge_mwh(plan, measurement, now_s)
+        running = plan.steps.ended_by(now_s)
+        for metric, labels, values in step_columns(plan.steps, plan.envelopes):
+            yield metric, labels, None if np.isnan(values[running]) else float(values[running])
 
 
 def reported(store: LiveStore, now_s: float) -> Iterator[Reading]:
@@ -45,29 +44,29 @@ def reported(store: LiveStore, now_s: float) -> Iterator[Reading]:
     yield Metric.ACTIVE_EVENTS, ("block",), len(active) - outages
 
 
-def _markets(step: Row, envelope: Row) -> Iterator[Reading]:
-    for name, limits in envelope["markets"].items():
-        yield Metric.MARKET_POWER_MW, (name,), step[f"{name}_mw"]
-        yield Metric.PRICE_EUR_PER_MWH, (name,), step[f"{name}_price_eur_per_mwh"]
-        for direction in ("buy", "sell"):
-            yield Metric.ENVELOPE_MW, (name, direction), limits[f"{direction}_limit_mw"]
-
-
-def _links(envelope: Row) -> Iterator[Reading]:
-    for name, link in envelope["links"].items():
-        yield Metric.LINK_FLOW_MW, (name,), link["flow_mw"]
-        yield Metric.LINK_CAPACITY_MW, (name,), link["capacity_mw"]
-        for direction, use in LINK_DIRECTIONS.items():
-            room_mw, wanted_mw = link[f"{direction}_room_mw"], envelope[f"{use}_limit_mw"]
-            yield Metric.LINK_ROOM_MW, (name, direction), room_mw
+def step_columns(steps: StepTable, limits: EnvelopeTable) -> Iterator[Column]:
+    """For a scrape and for a backfill's history alike. NaN is unknown."""
+    yield Metric.SETPOINT_MW, (), steps.power_mw
+    yield Metric.SHORTFALL_MWH, (), steps.shortfall_mwh
+    yield Metric.BLOCKED_MWH, ("floor",), limits.blocked_floor_mwh
+    yield Metric.BLOCKED_MWH, ("headroom",), limits.blocked_headroom_mwh
+    yield Metric.BLOCKED_MW, ("charge",), limits.blocked_charge_mw
+    yield Metric.BLOCKED_MW, ("discharge",), limits.blocked_discharge_mw
+    for index, name in enumerate(steps.markets):
+        yield Metric.MARKET_POWER_MW, (name,), steps.market_mw[index]
+        yield Metric.PRICE_EUR_PER_MWH, (name,), steps.price_eur_per_mwh[index]
+        yield Metric.ENVELOPE_MW, (name, "buy"), limits.buy_limit_mw[index]
+        yield Metric.ENVELOPE_MW, (name, "sell"), limits.sell_limit_mw[index]
+    for index, name in enumerate(limits.links):
+        flow_mw, capacity_mw = limits.flow_mw[index], limits.capacity_mw[index]
+        yield Metric.LINK_FLOW_MW, (name,), flow_mw
+        yield Metric.LINK_CAPACITY_MW, (name,), capacity_mw
+        for direction, room_mw, wanted_mw in (
+            ("import", limits.import_room_mw[index], limits.charge_limit_mw),
+            ("export", limits.export_room_mw[index], limits.discharge_limit_mw),
+        ):
+            share = np.divide(room_mw, wanted_mw, np.ones_like(room_mw), where=room_mw < wanted_mw)
             # A link of unknown state is closed, which is not to say that it is full.
-            if link["flow_mw"] is not None and link["capacity_mw"] is not None:
-                congestion = 1 - room_mw / wanted_mw if room_mw < wanted_mw else 0.0
-                yield Metric.LINK_CONGESTION_RATIO, (name, direction), congestion
-
-
-def _blocks(envelope: Row) -> Iterator[Reading]:
-    for side in ("floor", "headroom"):
-        yield Metric.BLOCKED_MWH, (side,), envelope[f"blocked_{side}_mwh"]
-    for direction in ("charge", "discharge"):
-        yield Metric.BLOCKED_MW, (direction,), envelope[f"blocked_{direction}_mw"]
+            congestion = np.where(np.isnan(flow_mw + capacity_mw), np.nan, 1 - share)
+            yield Metric.LINK_ROOM_MW, (name, direction), room_mw
+            yield Metric.LINK_CONGESTION_RATIO, (name, direction), congestion

@@ -48,7 +48,7 @@ def _readings(service: Service) -> Iterator[Reading]:
     config, store, now_s = service.config, service.store, service.clock()
     today = day_of(now_s, config.zone)
     days = {"today": today, "tomorrow": today + ONE_DAY}
-    latest = {label: store.documents.get(day) for label, day in days.items()}
+    latest = {label: store.documents.document(day) for label, day in days.items()}
     yield from money.earned(config, store, today, latest["today"], now_s)
     yield from money.settled(store, today)
     yield from battery.ratings(config.battery)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crosstide.documents.steps import DECIMALS
+from crosstide.documents.steps import EnvelopeTable, StepTable
+from crosstide.documents.table import DECIMALS
 from crosstide.inputs.required import is_synthetic
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.calendar import HOUR_S
@@ -19,16 +20,14 @@ from crosstide.model.cycles import count_cycles
 from crosstide.model.schedule import Schedule
 from crosstide.output import atomic_file
 from crosstide.replay.backfill import Replay
-from crosstide.service.metrics.battery import LINK_DIRECTIONS, ratings
+from crosstide.replay.bidding import BidReplay
+from crosstide.service.metrics.battery import Column, ratings, step_columns
 from crosstide.service.metrics.catalogue import WINDOW_DAYS, Metric
-from crosstide.trading.settlement import Settlement, forecast_errors
+from crosstide.trading.settlement import forecast_errors
 
 JOB = "crosstide-backfill"
 # Prometheus holds this much in memory, and would drop live samples that a new block overlaps.
 HEAD_S = 3 * HOUR_S
-
-# A metric, its label values, and a value for each step or each day.
-_Column = tuple[Metric, tuple[str, ...], Floats]
 
 
 class Track(NamedTuple):
@@ -82,7 +81,8 @@ def _tracks(replay: Replay) -> Iterator[Track]:
     for metric, labels, per_step in _gains(schedule):
         yield Track(metric, labels, edges_s, np.append(0, per_step.cumsum())[ended])
     yield Track(Metric.SOC_MWH, (), edges_s, schedule.soc_path_mwh[ended])
-    for metric, labels, per_step in (*_powers(schedule), *_markets(schedule), *_links(schedule)):
+    tables = StepTable.of(schedule, is_exact=True), EnvelopeTable.of(schedule, is_exact=True)
+    for metric, labels, per_step in step_columns(*tables):
         yield Track(metric, labels, steps.start_s, per_step)
     if replay.settlement:
         day_ends_s = steps.end_s[schedule.problem.offsets[1:] - 1]
@@ -95,7 +95,7 @@ def _tracks(replay: Replay) -> Iterator[Track]:
             yield Track(metric, labels, edges_s, np.full(edges_s.size, float(value)))
 
 
-def _gains(schedule: Schedule) -> Iterator[_Column]:
+def _gains(schedule: Schedule) -> Iterator[Column]:
     """What each step adds to a total."""
     problem = schedule.problem
     of_market = {
@@ -120,44 +120,7 @@ def _cycles_at_midnight(schedule: Schedule) -> Floats:
     return cycles
 
 
-def _powers(schedule: Schedule) -> Iterator[_Column]:
-    steps = schedule.problem.steps
-    yield Metric.SETPOINT_MW, (), schedule.power_mw
-    yield Metric.SHORTFALL_MWH, (), schedule.unmet_mwh
-    yield Metric.BLOCKED_MWH, ("floor",), steps.blocked_floor_mwh
-    yield Metric.BLOCKED_MWH, ("headroom",), steps.blocked_headroom_mwh
-    yield Metric.BLOCKED_MW, ("charge",), steps.blocked_charge_mw
-    yield Metric.BLOCKED_MW, ("discharge",), steps.blocked_discharge_mw
-
-
-def _markets(schedule: Schedule) -> Iterator[_Column]:
-    problem, market_mw = schedule.problem, schedule.dispatch.market_mw
-    price = np.where(
-        market_mw < 0, problem.steps.market_buy_eur_per_mwh, problem.steps.market_sell_eur_per_mwh
-    )
-    for index, market in enumerate(problem.markets):
-        yield Metric.MARKET_POWER_MW, (market.name,), market_mw[index]
-        yield Metric.PRICE_EUR_PER_MWH, (market.name,), price[index]
-        yield Metric.ENVELOPE_MW, (market.name, "buy"), problem.buy_limit_mw[index]
-        yield Metric.ENVELOPE_MW, (market.name, "sell"), problem.sell_limit_mw[index]
-
-
-def _links(schedule: Schedule) -> Iterator[_Column]:
-    steps = schedule.problem.steps
-    for index, name in enumerate(schedule.problem.link_names):
-        flow_mw, capacity_mw = steps.link_flow_mw[index], steps.link_capacity_mw[index]
-        yield Metric.LINK_FLOW_MW, (name,), flow_mw
-        yield Metric.LINK_CAPACITY_MW, (name,), capacity_mw
-        for direction, use in LINK_DIRECTIONS.items():
-            room_mw = getattr(steps, f"{direction}_room_mw")[index]
-            wanted_mw = getattr(steps, f"{use}_limit_mw")
-            share = np.divide(room_mw, wanted_mw, np.ones_like(room_mw), where=room_mw < wanted_mw)
-            congestion = np.where(np.isnan(flow_mw + capacity_mw), np.nan, 1 - share)
-            yield Metric.LINK_ROOM_MW, (name, direction), room_mw
-            yield Metric.LINK_CONGESTION_RATIO, (name, direction), congestion
-
-
-def _settlements(settled: Schedule, settlement: Settlement) -> Iterator[_Column]:
+def _settlements(settled: Schedule, settlement: BidReplay) -> Iterator[Column]:
     """Over each window, as it stood when each day had ended."""
     schedules = {"expected": settlement.expected, "settled": settled, "perfect": settlement.perfect}
     daily_eur = {
@@ -165,7 +128,7 @@ def _settlements(settled: Schedule, settlement: Settlement) -> Iterator[_Column]
         for basis, each in schedules.items()
     }
     days = np.array([day.toordinal() for day in settled.problem.days])
-    errors, profits_eur = _daily_errors(settlement), settlement.profits_eur(settled)
+    errors, profits_eur = _daily_errors(settlement), settlement.profits_eur()
     for window, length in WINDOW_DAYS.items():
         firsts = np.searchsorted(days, days - length + 1) if length else np.zeros_like(days)
         total_eur = {basis: _sums_since(firsts, each) for basis, each in daily_eur.items()}
@@ -178,7 +141,7 @@ def _settlements(settled: Schedule, settlement: Settlement) -> Iterator[_Column]
             yield Metric.FORECAST_ERROR_EUR_PER_MWH, (window, market), mean
 
 
-def _daily_errors(settlement: Settlement) -> dict[str, Floats]:
+def _daily_errors(settlement: BidReplay) -> dict[str, Floats]:
     forecast, cleared = settlement.expected.problem, settlement.perfect.problem
     by_day = [
         forecast_errors(forecast.slice_days(day, day + 1), cleared.slice_days(day, day + 1))

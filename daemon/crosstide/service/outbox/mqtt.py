@@ -15,11 +15,11 @@ import structlog
 from crosstide.clock import Clock
 from crosstide.config.delivery import Mqtt
 from crosstide.config.root import Config
-from crosstide.documents.plan import SCHEMA_VERSION, Document
+from crosstide.documents.plan import SCHEMA_VERSION, Kind, Wire
 from crosstide.model.calendar import ONE_DAY, day_of, midnight_s, parse_utc_s
 from crosstide.service.outbox.broker import Connection, broker_password, broker_tls
 from crosstide.service.outbox.publisher import DeliveryError, Publisher, compact_json
-from crosstide.service.setpoint import NO_PLAN, current_setpoint
+from crosstide.service.setpoint import current_setpoint
 from crosstide.store.live import LiveStore
 
 _FAREWELL_WAIT_S = 0.5
@@ -53,7 +53,7 @@ class MqttPublisher(Publisher):
         broker_tls(settings)
         return cls(settings, broker_password(settings), config.zone, config, store, clock)
 
-    def send(self, kind: str, document: Document) -> None:
+    def send(self, kind: Kind, document: Wire) -> None:
         self._publish(kind, compact_json(document))
 
     def refresh(self, is_resident: bool) -> float | None:
@@ -123,10 +123,10 @@ class MqttPublisher(Publisher):
         return f"{self.settings.topic_prefix}/{name}"
 
 
-def _no_plan(day: date) -> Document:
+def _no_plan(day: date) -> dict[str, object]:
     return {
         "schema_version": SCHEMA_VERSION,
         "day": day.isoformat(),
         "revision": None,
-        "status": NO_PLAN,
+        "status": "no_plan",
     }

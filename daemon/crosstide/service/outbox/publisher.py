@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from crosstide.documents.plan import Document
+from crosstide.documents.plan import Kind, Wire
 from crosstide.errors import CrosstideError
 from crosstide.output import csv_text, json_text, write_atomically
 from crosstide.store.documents import FOLDERS
@@ -29,7 +29,7 @@ class Publisher:
 
     longest_pause_s = 60.0
 
-    def send(self, kind: str, document: Document) -> None:
+    def send(self, kind: Kind, document: Wire) -> None:
         """Return only once the receiver has it."""
         raise NotImplementedError
 
@@ -63,7 +63,7 @@ def network_fault(error: OSError) -> str:
 class FilePublisher(Publisher):
     data_dir: Path
 
-    def send(self, kind: str, document: Document) -> None:
+    def send(self, kind: Kind, document: Wire) -> None:
         folder = self.data_dir / FOLDERS[kind]
         try:
             folder.mkdir(exist_ok=True)

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from crosstide import __version__
 from crosstide.clock import Clock
 from crosstide.config.delivery import Webhook, webhook_url
-from crosstide.documents.plan import Document
+from crosstide.documents.plan import Kind, Wire
 from crosstide.errors import InputError
 from crosstide.secrets import read_secret, remember
 from crosstide.service.outbox.posting import post
@@ -40,7 +40,7 @@ class WebhookPublisher(Publisher):
         publisher._tls()
         return publisher
 
-    def send(self, kind: str, document: Document) -> None:
+    def send(self, kind: Kind, document: Wire) -> None:
         event = {"type": f"{kind}.published", "timestamp": document["created_at"], "data": document}
         body = compact_json(event)
         # The digest tells two batteries' documents apart at a receiver that they share.

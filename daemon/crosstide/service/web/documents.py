@@ -1,24 +1,24 @@
 """Routes that read plans, bid sheets and settlements."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date
 from typing import Annotated, Any
 from urllib.parse import urlencode
 
 from fastapi import APIRouter, HTTPException, Query, Response
 
-from crosstide.documents.bid_sheet import BIDS
-from crosstide.documents.plan import Document
+from crosstide.documents.bid_sheet import BidSheet
+from crosstide.documents.plan import DayTotals, Kind, Plan, Wire
 from crosstide.errors import InputError
 from crosstide.model.calendar import ONE_DAY, iso_utc
 from crosstide.output import csv_text
 from crosstide.service.core import Service
+from crosstide.service.web import schemas
 from crosstide.service.web.replies import answers, json_reply
-from crosstide.service.web.schemas import documents as schemas
 from crosstide.service.web.wiring import CalendarDay, Day, Id, Limit, Running, today
-from crosstide.store.documents import PLAN
+from crosstide.store.settlements import Settlement
 
-_NOUNS = {PLAN: "plan", BIDS: "bid sheet"}
+_NOUNS = {"plan": "plan", "bids": "bid sheet"}
 
 First = Annotated[CalendarDay | None, Query(alias="from", description="The earliest day.")]
 Last = Annotated[CalendarDay | None, Query(alias="to", description="The latest day, inclusive.")]
@@ -45,7 +45,7 @@ def list_settlements(
     return _page("settlements", service.store.settlements.days, first, last, limit)
 
 
-def find(service: Service, kind: str, day: date, revision: int | None = None) -> Document:
+def find(service: Service, kind: Kind, day: date, revision: int | None = None) -> Wire:
     """Raises a 404 that says why there is none."""
     documents, noun = service.store.documents, _NOUNS[kind]
     if document := documents.get(day, revision, kind):
@@ -53,13 +53,13 @@ def find(service: Service, kind: str, day: date, revision: int | None = None) ->
     if revision and (known := documents.revisions(day, kind)):
         latest = known[-1]["revision"]
         raise HTTPException(404, f"the {noun} for {day} has revisions 1 to {latest} only")
-    yet = " yet" if kind == PLAN and day >= today(service) else ""
+    yet = " yet" if kind == "plan" and day >= today(service) else ""
     raise HTTPException(404, f"there is no {noun} for {day}{yet}: {why_none(service, kind, day)}")
 
 
-def why_none(service: Service, kind: str, day: date) -> str:
+def why_none(service: Service, kind: Kind, day: date) -> str:
     config, now = service.config, today(service)
-    if kind == BIDS and not config.bidding.enabled:
+    if kind == "bids" and not config.bidding.enabled:
         return "bidding is off"
     if day < now:
         return "none was made while that day was current"
@@ -69,7 +69,7 @@ def why_none(service: Service, kind: str, day: date) -> str:
         return f"the last review failed ({service.last_error})"
     if service.last_tick_s is None:
         return "the first review has not finished"
-    if kind == BIDS:
+    if kind == "bids":
         gate_s = config.gate_closure_s(day)
         if service.clock() < gate_s:
             return f"it needs recent prices to forecast from, by {iso_utc(gate_s)}"
@@ -85,7 +85,7 @@ def why_none(service: Service, kind: str, day: date) -> str:
 
 def _page(
     name: str,
-    days: Callable[[date, date, int], list[dict[str, Any]]],
+    days: Callable[[date, date, int], Sequence[DayTotals | Settlement]],
     first: date | None,
     last: date | None,
     limit: int,
@@ -99,14 +99,14 @@ def _page(
     return json_reply({name: rows[:limit], "next": following})
 
 
-def _csv_reply(kind: str, document: Document) -> Response:
+def _csv_reply(kind: Kind, document: Wire) -> Response:
     name = f"{kind}-{document['day']}-r{document['revision']}"
     label = "-synthetic" if document["synthetic"] else ""
     headers = {"Content-Disposition": f'attachment; filename="{name}{label}.csv"'}
     return CsvResponse(csv_text(document["steps"]), headers=headers)
 
 
-def _add_routes(kind: str, folder: str, model: type) -> None:
+def _add_routes(kind: Kind, folder: str, model: type) -> None:
     noun = _NOUNS[kind]
 
     def get(path: str, name: str, reply: type | None) -> Callable[[Callable[..., Any]], Any]:
@@ -135,8 +135,6 @@ def _add_routes(kind: str, folder: str, model: type) -> None:
         """Oldest first."""
         find(service, kind, day)
         rows = service.store.documents.revisions(day, kind)
-        for row in rows:
-            row["created_at"] = iso_utc(row.pop("created_s"))
         return json_reply({"day": day.isoformat(), "revisions": rows})
 
     @get("/revisions/{revision}.csv", "get {} revision csv", None)
@@ -150,5 +148,5 @@ def _add_routes(kind: str, folder: str, model: type) -> None:
         return json_reply(find(service, kind, day, revision))
 
 
-_add_routes(PLAN, "plans", schemas.Plan)
-_add_routes(BIDS, "bids", schemas.BidSheet)
+_add_routes("plan", "plans", Plan)
+_add_routes("bids", "bids", BidSheet)

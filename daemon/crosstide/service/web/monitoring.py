@@ -4,10 +4,9 @@ from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import PlainTextResponse
 
 from crosstide.service.metrics.exposition import CONTENT_TYPE, render
-from crosstide.service.setpoint import current_setpoint
-from crosstide.service.web import status
+from crosstide.service.setpoint import Setpoint, current_setpoint
+from crosstide.service.web import schemas, status
 from crosstide.service.web.replies import answers, json_reply
-from crosstide.service.web.schemas import monitoring as schemas
 from crosstide.service.web.wiring import Running
 
 probes = APIRouter(tags=["monitoring"], responses=answers(None, 503))
@@ -43,7 +42,7 @@ def read_status(service: Running) -> Response:
     return json_reply(status.describe(service))
 
 
-@router.get("/setpoint", responses=answers(schemas.Setpoint))
+@router.get("/setpoint", responses=answers(Setpoint))
 def read_setpoint(service: Running) -> Response:
     """What the battery should be doing now."""
     return json_reply(current_setpoint(service.store, service.config, service.clock()))

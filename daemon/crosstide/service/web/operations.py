@@ -13,9 +13,8 @@ from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Event, Outage
 from crosstide.service import control
 from crosstide.service.core import Service
+from crosstide.service.web import bodies, schemas
 from crosstide.service.web.replies import answers, json_reply
-from crosstide.service.web.schemas import bodies
-from crosstide.service.web.schemas import operations as schemas
 from crosstide.service.web.status import open_events
 from crosstide.service.web.wiring import LARGEST_ID, Actor, Id, Limit, Running
 

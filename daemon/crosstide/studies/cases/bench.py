@@ -9,10 +9,11 @@ from functools import cached_property
 
 from crosstide.config.root import Config
 from crosstide.errors import InputError
-from crosstide.inputs.report import Notice, credits_of, describe_inputs, input_notices
+from crosstide.inputs.report import credits_of, describe_inputs, input_notices
 from crosstide.inputs.required import is_synthetic
 from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import day_edges_s
+from crosstide.model.notices import Code, Notice
 from crosstide.model.problem import Problem
 from crosstide.replay.backfill import plannable_problem
 from crosstide.replay.summary import hindsight_notices
@@ -104,7 +105,7 @@ class Bench:
 
     def _plan_notices(self) -> Iterator[Notice]:
         yield from self.notices.values()
-        faults = {
+        faults: dict[tuple[Code, str], str] = {
             ("shortfall", "shortfall_days"): "the charge fell short of a block or a target",
             ("time_limit", "unproven_days"): "the solver met its time limit",
         }

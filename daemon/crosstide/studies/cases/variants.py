@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.inputs.report import Notice
 from crosstide.inputs.required import link_key
 from crosstide.inputs.series import Inputs
+from crosstide.model.notices import Notice
 from crosstide.model.problem import MarketTerms
 from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import plan_days

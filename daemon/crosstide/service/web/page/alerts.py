@@ -1,10 +1,17 @@
 """What needs an operator's eye, worst first."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import chain
 from typing import Any, Literal, NamedTuple
 
-from crosstide.documents.plan import Document
+import numpy as np
+
+from crosstide.documents.plan import (
+    Plan,
+)
+from crosstide.documents.steps import StepTable
+from crosstide.model.calendar import iso_utc, parse_utc_s
 from crosstide.service.web.status import STALLED
 
 Level = Literal["bad", "warn"]
@@ -16,7 +23,7 @@ class Alert(NamedTuple):
     detail: str
 
 
-def alerts_of(status: Mapping[str, Any], plans: Sequence[Document]) -> list[Alert]:
+def alerts_of(status: Mapping[str, Any], plans: Sequence[Plan]) -> list[Alert]:
     """`plans` are today's and tomorrow's."""
     alerts = (_of_daemon(status), _of_plans(status), _of_shortfalls(plans, status["now"]))
     return [*chain(*alerts), *_of_neighbours(status)]
@@ -38,17 +45,21 @@ def _of_plans(status: Mapping[str, Any]) -> Iterator[Alert]:
         yield Alert("bad", title, "the battery trades only to honour its blocks")
 
 
-def _of_shortfalls(plans: Sequence[Document], now: str) -> Iterator[Alert]:
+def _of_shortfalls(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
     """One that has passed stays among its day's warnings, but needs no action."""
-    rows = (row for plan in plans for row in zip(plan["steps"], plan["envelopes"], strict=True))
-    coming = [(step, envelope) for step, envelope in rows if step["end"] > now]
-    if short := [step for step, _ in coming if step["shortfall_mwh"]]:
-        worst_mwh = max(step["shortfall_mwh"] for step in short)
-        detail = f"by up to {worst_mwh:.3g} MWh, between {short[0]['start']} and {short[-1]['end']}"
+    if not plans:
+        return
+    steps = reduce(StepTable.followed_by, [plan.steps for plan in plans])
+    weak_mw = np.concatenate([plan.envelopes.blocked_unavailable_mw for plan in plans])
+    is_coming = steps.end_s > parse_utc_s(now)
+    if (short := is_coming & (steps.shortfall_mwh > 0)).any():
+        first, last = iso_utc(steps.start_s[short][0]), iso_utc(steps.end_s[short][-1])
+        detail = f"by up to {steps.shortfall_mwh[short].max():.3g} MWh, between {first} and {last}"
         yield Alert("bad", "The charge misses a block or a limit", detail)
-    if weak := [envelope for _, envelope in coming if envelope["blocked_unavailable_mw"]]:
-        worst_mw = max(envelope["blocked_unavailable_mw"] for envelope in weak)
-        detail = f"up to {worst_mw:.3g} MW of it, first at {weak[0]['start']}"
+    if (weak := is_coming & (weak_mw > 0)).any():
+        detail = (
+            f"up to {weak_mw[weak].max():.3g} MW of it, first at {iso_utc(steps.start_s[weak][0])}"
+        )
         yield Alert("bad", "Blocked power is not available", detail)
 
 

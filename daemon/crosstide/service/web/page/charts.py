@@ -1,12 +1,18 @@
 """A day's charts: prices, each market's power inside its envelope, and the charge."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
-from crosstide.documents.plan import Document
-from crosstide.live.charge import span_s
-from crosstide.service.web.page.axes import Plot, Point, TimeAxis, ValueAxis
+import numpy as np
+
+from crosstide.documents.plan import (
+    Plan,
+    Published,
+    Ratings,
+)
+from crosstide.service.web.page.axes import Plot, TimeAxis, ValueAxis
 
 # The style sheet has this many colours for markets.
 _COLOURS = 8
@@ -35,54 +41,44 @@ class Scales:
     colours: Mapping[str, str]
 
     @classmethod
-    def of(cls, documents: Sequence[Document]) -> Self:
-        names = dict.fromkeys(name for each in documents for name in each["markets"])
-        ratings = [each["battery"] for each in documents]
+    def of(cls, documents: Sequence[Published], battery: Ratings) -> Self:
+        """A bid sheet states no ratings, so it is drawn with the battery's."""
+        names = dict.fromkeys(name for each in documents for name in each.markets)
+        ratings = [each.battery if isinstance(each, Plan) else battery for each in documents]
         rated_mw = max((max(r["charge_mw"], r["discharge_mw"]) for r in ratings), default=0) or 1
         capacity_mwh = max((each["capacity_mwh"] for each in ratings), default=1)
         # Ratings that apply at the cells let a little more through the meter.
-        limits_mw = (row["charge_limit_mw"] for each in documents for row in each["envelopes"])
+        limits_mw = (
+            each.envelopes.charge_limit_mw.max() for each in documents if isinstance(each, Plan)
+        )
         most_mw = 1.06 * max([rated_mw, *limits_mw])
+        prices = (
+            price for each in documents for price in each.steps.price_eur_per_mwh.ravel().tolist()
+        )
         return cls(
-            ValueAxis.around(
-                price
-                for each in documents
-                for name in names
-                for price in _prices(each, name)
-                if price is not None
-            ),
+            ValueAxis.around(price for price in prices if not math.isnan(price)),
             ValueAxis(-most_mw, most_mw, (-rated_mw, 0, rated_mw)),
             ValueAxis(0, capacity_mwh, (0, capacity_mwh / 2, capacity_mwh)),
             {name: f"m{index % _COLOURS}" for index, name in enumerate(names)},
         )
 
 
-def draw(document: Document, time: TimeAxis, scales: Scales) -> Iterator[Chart]:
-    spans = [span_s(step) for step in document["steps"]]
+def draw(document: Published, battery: Ratings, time: TimeAxis, scales: Scales) -> Iterator[Chart]:
+    steps = document.steps
+    spans = list(zip(steps.start_s.tolist(), steps.end_s.tolist(), strict=True))
     yield _price_chart(document, Plot(time, scales.price, spans), scales.colours)
-    for name in document["markets"]:
-        yield _power_chart(document, Plot(time, scales.power, spans), name, scales.colours[name])
-    yield _charge_chart(document, Plot(time, scales.charge, spans))
+    for index, name in enumerate(steps.markets):
+        yield _power_chart(document, Plot(time, scales.power, spans), index, scales.colours[name])
+    yield _charge_chart(document, battery, Plot(time, scales.charge, spans))
 
 
-def charge_points(document: Document) -> Iterator[Point]:
-    """A measurement shows as a jump at the start of the step that took it in."""
-    soc_mwh = document["start_soc_mwh"]
-    for step in document["steps"]:
-        start_s, end_s = span_s(step)
-        yield start_s, soc_mwh + step.get("soc_correction_mwh", 0.0)
-        soc_mwh = step["soc_mwh"]
-        yield end_s, soc_mwh
-
-
-def _prices(document: Document, name: str) -> list[float | None]:
-    return [step.get(f"{name}_price_eur_per_mwh") for step in document["steps"]]
-
-
-def _price_chart(document: Document, plot: Plot, colours: Mapping[str, str]) -> Chart:
-    is_forecast = document.get("kind") == "bids"
+def _price_chart(document: Published, plot: Plot, colours: Mapping[str, str]) -> Chart:
+    is_forecast, steps = document.KIND == "bids", document.steps
     style = "line forecast" if is_forecast else "line"
-    lines = {name: plot.stairs(_prices(document, name)) for name in document["markets"]}
+    lines = {
+        name: plot.stairs([None if math.isnan(price) else price for price in prices])
+        for name, prices in zip(steps.markets, steps.price_eur_per_mwh.tolist(), strict=True)
+    }
     return Chart(
         "price",
         "Forecast price" if is_forecast else "Price",
@@ -97,24 +93,27 @@ def _price_chart(document: Document, plot: Plot, colours: Mapping[str, str]) -> 
     )
 
 
-def _power_chart(document: Document, plot: Plot, name: str, colour: str) -> Chart:
-    power_mw = [step.get(f"{name}_mw") or 0.0 for step in document["steps"]]
+def _power_chart(document: Published, plot: Plot, market: int, colour: str) -> Chart:
+    power_mw = np.nan_to_num(document.steps.market_mw[market]).tolist()
     paths = [(f"power {colour}", plot.band([0.0] * len(power_mw), power_mw))]
     legend = [(f"power {colour}", "+ sells, \N{MINUS SIGN} buys")]
-    if limits := [row["markets"].get(name, {}) for row in document["envelopes"]]:
-        lows_mw = [-each.get("buy_limit_mw", 0.0) for each in limits]
-        highs_mw = [each.get("sell_limit_mw", 0.0) for each in limits]
-        paths.insert(0, (f"envelope {colour}", plot.band(lows_mw, highs_mw)))
+    if isinstance(document, Plan):
+        limits = document.envelopes
+        limits_mw = np.nan_to_num([-limits.buy_limit_mw[market], limits.sell_limit_mw[market]])
+        paths.insert(0, (f"envelope {colour}", plot.band(*limits_mw.tolist())))
         legend.append((f"envelope {colour}", "envelope"))
-    return Chart("market", name, "MW", plot.y, paths, legend)
+    return Chart("market", document.steps.markets[market], "MW", plot.y, paths, legend)
 
 
-def _charge_chart(document: Document, plot: Plot) -> Chart:
-    battery, points = document["battery"], list(charge_points(document))
+def _charge_chart(document: Published, battery: Ratings, plot: Plot) -> Chart:
+    """A measurement shows as a jump at the start of the step that took it in."""
+    steps, battery = document.steps, document.battery if isinstance(document, Plan) else battery
+    ends = steps.start_s, steps.starts_mwh(document.start_soc_mwh), steps.end_s, steps.soc_mwh
+    points = [(at_s, mwh) for at_s, mwh in np.column_stack(ends).reshape(-1, 2).tolist()]
     count, least_mwh = len(plot.spans), battery["min_soc_mwh"]
     paths = [("charge-area", plot.line([(points[0][0], 0), *points, (points[-1][0], 0)]) + "Z")]
     legend = [("line charge", "planned")]
-    if blocked := "".join(_blocked_bands(document["envelopes"], battery, plot)):
+    if isinstance(document, Plan) and (blocked := "".join(_blocked_bands(document, plot))):
         paths.append(("blocked", blocked))
         legend.append(("blocked", "blocked"))
     if least_mwh:
@@ -124,14 +123,12 @@ def _charge_chart(document: Document, plot: Plot) -> Chart:
     return Chart("soc", "Charge", "MWh", plot.y, paths, legend)
 
 
-def _blocked_bands(
-    envelopes: Sequence[Mapping[str, Any]], battery: Mapping[str, float], plot: Plot
-) -> Iterator[str]:
+def _blocked_bands(plan: Plan, plot: Plot) -> Iterator[str]:
     """Blocks may add up to more than the battery has; the bands stop at its edges."""
-    least_mwh, full_mwh = battery["min_soc_mwh"], battery["capacity_mwh"]
-    floors = [min(least_mwh + row["blocked_floor_mwh"], full_mwh) for row in envelopes]
-    ceilings = [max(full_mwh - row["blocked_headroom_mwh"], least_mwh) for row in envelopes]
-    if any(floor > least_mwh for floor in floors):
+    least_mwh, full_mwh = plan.battery["min_soc_mwh"], plan.battery["capacity_mwh"]
+    floors = np.minimum(least_mwh + plan.envelopes.blocked_floor_mwh, full_mwh).tolist()
+    ceilings = np.maximum(full_mwh - plan.envelopes.blocked_headroom_mwh, least_mwh).tolist()
+    if max(floors) > least_mwh:
         yield plot.band([least_mwh] * len(floors), floors)
-    if any(ceiling < full_mwh for ceiling in ceilings):
+    if min(ceilings) < full_mwh:
         yield plot.band(ceilings, [full_mwh] * len(ceilings))

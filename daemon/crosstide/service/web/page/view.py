@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from crosstide.documents.bid_sheet import BIDS
-from crosstide.documents.plan import Document
-from crosstide.live.charge import span_s
+from crosstide.documents.bid_sheet import BidSheet
+from crosstide.documents.plan import (
+    Plan,
+    Published,
+    ratings_of,
+)
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
 from crosstide.service.core import Service
 from crosstide.service.setpoint import current_charge_mwh, current_setpoint
@@ -16,7 +19,8 @@ from crosstide.service.web.page.alerts import alerts_of
 from crosstide.service.web.page.axes import TimeAxis
 from crosstide.service.web.page.charts import Scales, draw
 from crosstide.service.web.phrases import direction
-from crosstide.store.documents import PLAN
+from crosstide.store.documents import RevisionSummary
+from crosstide.store.settlements import Settlement
 
 HISTORY_DAYS = 30
 
@@ -26,13 +30,13 @@ class DayView:
     day: date
     # "Today", "Tomorrow", "Yesterday" or nothing.
     nickname: str
-    plan: Document | None
+    plan: Plan | None
     why_no_plan: str
-    bids: Document | None
-    settlement: dict[str, Any] | None
-    revisions: list[dict[str, Any]]
+    bids: BidSheet | None
+    settlement: Settlement | None
+    revisions: list[RevisionSummary]
     # What the charts show: the plan, or until there is one, the bids.
-    drawn: Document | None
+    drawn: Published | None
     time: TimeAxis | None
 
 
@@ -50,35 +54,42 @@ def _overview(service: Service, chosen: date | None, revision: int | None) -> di
         if chosen
         else [_day_view(service, day, today) for day in (today, today + ONE_DAY)]
     )
-    scales = Scales.of([view.drawn for view in days if view.drawn])
+    ratings = ratings_of(config.battery)
+    scales = Scales.of([view.drawn for view in days if view.drawn], ratings)
+    earlier, later = service.store.documents.neighbours(chosen or today)
     state = status.describe(service)
     current = [
-        plan for day in (today, today + ONE_DAY) if (plan := service.store.documents.get(day))
+        plan for day in (today, today + ONE_DAY) if (plan := service.store.documents.document(day))
     ]
     return {
         "chosen": chosen,
         "days": days,
-        "charts": {v.day: list(draw(v.drawn, v.time, scales)) for v in days if v.drawn and v.time},
+        "charts": {
+            v.day: list(draw(v.drawn, ratings, v.time, scales)) for v in days if v.drawn and v.time
+        },
         "colours": scales.colours,
         "status": state,
         "alerts": alerts_of(state, current),
         "events": _events(state, now_s),
         "now": _now(service, now_s, current),
         **_history(service, min(chosen or today, today)),
-        **(_neighbours(service, chosen) if chosen else {}),
+        "earlier": earlier,
+        "later": later,
     }
 
 
 def _day_view(service: Service, day: date, today: date, revision: int | None = None) -> DayView:
     store, config = service.store, service.config
-    plan = find(service, PLAN, day, revision) if revision else store.documents.get(day)
-    bids = store.documents.get(day, kind=BIDS)
-    drawn = plan or (bids and {"battery": config.battery.model_dump(), "envelopes": [], **bids})
+    plan, sheet = store.documents.document(day, revision), store.documents.sheet(day)
+    if revision and plan is None:
+        find(service, "plan", day, revision)  # which says why there is none
+    bids = sheet.document if sheet else None
+    drawn = plan or bids
     return DayView(
         day=day,
         nickname={-1: "Yesterday", 0: "Today", 1: "Tomorrow"}.get((day - today).days, ""),
         plan=plan,
-        why_no_plan="" if plan else why_none(service, PLAN, day),
+        why_no_plan="" if plan else why_none(service, "plan", day),
         bids=bids,
         settlement=store.settlements.get(day),
         revisions=store.documents.revisions(day),
@@ -87,14 +98,22 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
     )
 
 
-def _now(service: Service, now_s: float, current: list[Document]) -> dict[str, Any] | None:
+def _now(service: Service, now_s: float, current: list[Plan]) -> dict[str, Any] | None:
     """The setpoint, the charge that the plan expects by now, and the next change of direction."""
     setpoint = current_setpoint(service.store, service.config, now_s)
     if setpoint["power_mw"] is None:
         return None
-    coming = (step for each in current for step in each["steps"])
+    coming = (
+        step
+        for each in current
+        for step in zip(each.steps.start_s.tolist(), each.steps.power_mw.tolist(), strict=True)
+    )
     doing = direction(setpoint["power_mw"])
-    changes = (s for s in coming if span_s(s)[0] > now_s and direction(s["power_mw"]) != doing)
+    changes = (
+        {"start": at_s, "power_mw": mw}
+        for at_s, mw in coming
+        if at_s > now_s and direction(mw) != doing
+    )
     soc_mwh = current_charge_mwh(service.store, service.config, now_s)
     return {**setpoint, "soc_mwh": soc_mwh, "next": next(changes, None)}
 
@@ -114,13 +133,4 @@ def _history(service: Service, before: date) -> dict[str, Any]:
         "most_revenue_eur": max((abs(row["revenue_eur"]) for row in rows), default=0) or 1,
         "settled": {row["day"]: row for row in settlements.days(first, last)},
         "settled_totals": settlements.totals(first, last),
-    }
-
-
-def _neighbours(service: Service, day: date) -> dict[str, Any]:
-    """The nearest days that have a plan."""
-    value = service.store.value
-    return {
-        "earlier": value("SELECT max(day) FROM days WHERE day < ?", day.isoformat()),
-        "later": value("SELECT min(day) FROM days WHERE day > ?", day.isoformat()),
     }

@@ -1,0 +1,105 @@
+"""A revision as it is stored: the document, and what it was made from, which is never published."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from datetime import date
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import BidSheet
+from crosstide.documents.plan import Plan, Published
+from crosstide.forecasting.forecaster import Forecast
+from crosstide.inputs.series import Input, Inputs
+from crosstide.model.positions import Positions, Solver
+from crosstide.trading.commitment import Commitment, commit
+from crosstide.trading.terms import Terms
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MadeFrom:
+    """Its fields are the stored keys. An absent one matches nothing, so leads to a revision."""
+
+    # Fingerprints: of the settings, and of how each series is configured.
+    settings: str = ""
+    series: Mapping[str, str] | None = None
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            key: {name: each.to_json() for name, each in value.items()}
+            if key in self._SERIES
+            else value
+            for key, value in vars(self).items()
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        values = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
+        for key in values.keys() & cls._SERIES:
+            values[key] = {name: Input.from_json(each) for name, each in values[key].items()}
+        return cls(**values)
+
+    _SERIES = frozenset[str]()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlanMadeFrom(MadeFrom):
+    _SERIES = frozenset({"inputs"})
+
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    # Fingerprints: of the events, and of each step's prices and limits, by its end.
+    events: str = ""
+    steps: Mapping[str, str] = field(default_factory=dict)
+    measurement_id: int = 0
+    # The spans of the steps that the battery's own state has changed.
+    forced: Sequence[Sequence[int]] = ()
+    is_stopgap: bool = False
+    is_restored: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SheetMadeFrom(MadeFrom):
+    _SERIES = frozenset({"forecast"})
+
+    # The day and its look-ahead.
+    days: Sequence[str] = ()
+    forecast: Mapping[str, Input] = field(default_factory=dict)
+    # Fingerprints: of the horizon's prices and limits, and of the events.
+    inputs: str = ""
+    event: str = ""
+    # Unrounded, unlike the published steps.
+    market_mw: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    terms: Terms | None = None
+    is_binding: bool = False
+
+
+Body = TypeVar("Body", bound=Published, covariant=True)
+Made = TypeVar("Made", bound=MadeFrom, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Revision(Generic[Body, Made]):
+    document: Body
+    made_from: Made
+
+    def numbered(self, revision: int) -> Self:
+        return replace(self, document=replace(self.document, revision=revision))
+
+
+PlanRevision = Revision[Plan, PlanMadeFrom]
+SheetRevision = Revision[BidSheet, SheetMadeFrom]
+
+
+def forecast_of(sheet: SheetRevision) -> Forecast:
+    days = tuple(map(date.fromisoformat, sheet.made_from.days))
+    methods = {name: market["forecast"] for name, market in sheet.document.markets.items()}
+    return Forecast(Inputs(days, sheet.made_from.forecast), methods)
+
+
+def commitment_of(config: Config, sheet: SheetRevision) -> Commitment:
+    bids, made_from = sheet.document, sheet.made_from
+    by_market_mw = {name: np.array(mw) for name, mw in made_from.market_mw.items()}
+    solver = Solver(name=bids.solver["name"], solve_s=0.0, gap=bids.solver["gap"])
+    positions, forecast = Positions(bids.steps.start_s, by_market_mw), forecast_of(sheet).inputs
+    return commit(config, positions, forecast, solver, made_from.terms, bids.revision)

@@ -1,0 +1,41 @@
+"""Warnings: a stable code for programs, and a sentence for people."""
+
+from typing import Annotated, Literal
+
+from pydantic import WithJsonSchema
+
+from crosstide.model.settings import Record
+
+Code = Literal[
+    # Of inputs
+    "input_missing",
+    "stand_in",
+    "interpolated",
+    "realised_flow",
+    "flow_kind_unknown",
+    "simulated_price",
+    # Of a plan
+    "shortfall",
+    "power_shortfall",
+    "fallback",
+    "held",
+    "not_running",
+    "over_capacity",
+    "time_limit",
+    "stopgap",
+    "restored",
+    # Of forecasts and bids
+    "forecast_fallback",
+    "no_forecast",
+    "late_forecast",
+    "no_bids",
+    "deviation",
+    "curtailed",
+    "unpriced",
+]
+
+
+class Notice(Record):
+    code: Annotated[Code, WithJsonSchema({"type": "string"})]  # a later release may add codes
+    """Stable, for programs."""
+    message: str

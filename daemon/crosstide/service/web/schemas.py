@@ -1,0 +1,157 @@
+"""The shapes of replies, apart from the documents, which describe themselves."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from crosstide.documents.plan import DayTotals, RevisionName
+from crosstide.model.settings import PUBLISHED, Day, Time
+from crosstide.store.documents import RevisionSummary
+from crosstide.store.settlements import Settlement
+
+
+class Reply(BaseModel):
+    model_config = PUBLISHED
+
+
+class Page(Reply):
+    next: str | None
+    """The path of the following page, or null on the last."""
+
+
+class PlanList(Page):
+    plans: list[DayTotals]
+
+
+class RevisionList(Reply):
+    day: Day
+    revisions: list[RevisionSummary]
+
+
+class SettlementList(Page):
+    settlements: list[Settlement]
+
+
+class Event(Reply):
+    id: int
+    start: Time
+    end: Time | None
+    """Null: until it is withdrawn."""
+    withdrawn_at: Time | None
+    note: str
+
+
+class Outage(Event):
+    kind: Literal["outage"]
+    link: str | None
+    """Null for the battery."""
+    available_mw: float
+
+
+class Block(Event):
+    kind: Literal["block"]
+    floor_mwh: float
+    headroom_mwh: float
+    charge_mw: float
+    discharge_mw: float
+
+
+class Replanned(Reply):
+    revisions: list[RevisionName]
+    """Those that the write led to. A plan that it leaves unchanged gets none."""
+    replan_error: str | None
+    """Why a plan or a sheet could not be revised. The write stands, and reviews keep trying."""
+    bid_revisions: list[RevisionName]
+    """The bid sheets that it led to."""
+    warnings: list[str]
+    """What it bears on and cannot change, such as bids that are binding."""
+
+
+class ChargeReported(Replanned):
+    soc_mwh: float
+    measured_at: Time
+
+
+class OutageChanged(Replanned, Outage):
+    pass
+
+
+class BlockChanged(Replanned, Block):
+    pass
+
+
+class OutageList(Reply):
+    outages: list[Outage]
+
+
+class BlockList(Reply):
+    blocks: list[Block]
+
+
+class AuditEntry(Reply):
+    id: int
+    at: Time
+    actor: str
+    """The caller's address, after the name that it gave, if any."""
+    action: str
+    detail: dict[str, Any]
+
+
+class AuditTrail(Page):
+    entries: list[AuditEntry]
+
+
+class Probe(Reply):
+    status: Literal["ok"]
+
+
+class Source(Reply):
+    source: str
+    series: str
+    last_success_at: Time | None
+    last_failure_at: Time | None
+    failure_kind: str | None
+    failure: str | None
+    """Null unless it is failing now."""
+
+
+class Delivery(Reply):
+    channel: str
+    pending: int
+    oldest_created_at: Time | None
+    last_error: str | None
+    stopped: bool
+    """The receiver answered 410 Gone. The queue is kept, and is tried again after a reload."""
+
+
+class ParkedDelivery(Reply):
+    """A channel that is no longer configured. Put back in time, it has lost nothing."""
+
+    channel: str
+    pending: int
+    kept_until: Time
+
+
+class Status(Reply):
+    version: str
+    now: Time
+    timezone: str
+    synthetic: bool
+    ready: bool
+    """As /readyz."""
+    stalled: bool
+    writes_enabled: bool
+    started_at: Time
+    last_review_at: Time | None
+    """When a review last finished without an error."""
+    review_error: str | None
+    """Why the last review failed, if it did."""
+    reload_error: str | None
+    """Why the last new configuration was refused, if it was."""
+    today: DayTotals | None
+    tomorrow: DayTotals | None
+    sources: list[Source]
+    outages: list[Outage]
+    blocks: list[Block]
+    deliveries: list[Delivery]
+    parked_deliveries: list[ParkedDelivery]
