@@ -157,8 +157,7 @@ def test_a_sheet_published_after_the_backup_is_still_delivered(open_desk, tmp_pa
     desk.tick(TODAY, "13:00")
     assert (desk.sheet(), desk.plan()["bids"]) == (sheet, {"revision": 1, "deviation_mwh": 0})
     assert np.allclose(column(desk.plan(), "GB_mw"), column(sheet, "GB_mw"))
-    errors = desk.store.settlements.get(day(TOMORROW))["forecast_mae_eur_per_mwh"]
-    assert errors == {"BE": None, "GB": None}
+    assert desk.store.settlements.get(day(TOMORROW))["forecast_mae_eur_per_mwh"]["BE"] > 0
 
 
 def test_terms_come_back_from_json_as_they_were():
@@ -171,3 +170,44 @@ def test_terms_come_back_from_json_as_they_were():
     )
     now = make_config(markets={"FR": {"price": 1}}, links={})
     assert for_settlement(now, terms_of(then)) == then
+
+
+def test_a_restored_sheet_does_not_take_the_terms_of_an_older_revision(open_desk, tmp_path):
+    desk = open_desk()
+    both = desk.config
+    reload(desk, WITHOUT_GB)
+    desk.tick(TODAY, "09:00")
+    desk.store.backup(tmp_path / "backup.db")
+    desk.config = both
+    desk.restart()
+    desk.tick(TODAY, "10:00")
+    desk.stack.close()
+    shutil.copy(tmp_path / "backup.db", tmp_path / "data" / "crosstide.db")
+    desk.clock.set(f"{day(TODAY)} 12:00")
+    desk.restart()
+    desk.tick(TODAY, "13:00")
+    assert column(desk.plan(), "GB_mw").any()
+    assert desk.plan()["bids"] == {"revision": 2, "deviation_mwh": 0}
+
+
+def test_a_link_that_only_binding_bids_use_can_be_declared_out(committed):
+    reload(committed, WITHOUT_GB)
+    committed.tick(TOMORROW, "00:00")
+    outage = Outage(start_s=committed.clock(), link="nemo")
+    reply = control.declare(committed.service, outage, "", "test")
+    assert (reply["end"], column(committed.plan(), "GB_mw").any()) == (
+        f"{day(TOMORROW)}T23:00:00Z",
+        False,
+    )
+    assert f"the bids for {day(TOMORROW)} are binding" in reply["warnings"][0]
+    committed.restart()
+    committed.tick(TOMORROW, "01:00")
+
+
+def test_a_day_that_a_leap_recorded_too_early_is_still_bid_for(open_desk):
+    desk = open_desk()
+    for moment in ((TODAY, "09:00"), (TODAY + 4, "09:00"), (TODAY, "09:00"), (TOMORROW, "09:00")):
+        desk.tick(*moment)
+    assert desk.sheet(TOMORROW + 1)["orders"]
+    desk.tick(TOMORROW, "13:00")
+    assert desk.plan(TOMORROW + 1)["bids"] == {"revision": 1, "deviation_mwh": 0}

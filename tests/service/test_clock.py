@@ -10,8 +10,8 @@ from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.events import Outage
 from crosstide.service.control import declare, report_charge, withdraw
 from crosstide.service.daemon import Daemon
-from crosstide.service.publish_day import publish
 from crosstide.service.setpoint import current_charge_mwh
+from crosstide.service.web.status import describe
 from tests.support.driven import make_config
 from tests.support.plans import write_series
 from tests.support.site import HOURS, TODAY, at, call_block, plan_of, setpoint, site_config
@@ -68,10 +68,8 @@ def test_made_up_prices_do_not_vouch_for_a_leap_of_a_year(start, clock):
     clock.advance(YEAR_S)
     assert (service.tick(), start(config).tick()) == ([], [])
     service = start(config)
-    today = TODAY + timedelta(365)
-    publish(service, service.intake.gatherer, today, None)
-    service = start(config)
-    assert service.tick()[-1]["day"] == str(today + timedelta(1))
+    service.planner.timekeeper.trust(clock())
+    assert service.tick()[-1]["day"] == str(TODAY + timedelta(366))
 
 
 def test_real_prices_vouch_for_a_long_stop(service, start, clock, config, tmp_path):
@@ -130,3 +128,50 @@ def test_steps_that_come_again_keep_to_the_limits_of_now(service, clock, tmp_pat
     clock.set(f"{TODAY} 12:10")
     service.tick()
     assert setpoint(service)["power_mw"] == -7
+
+
+def test_a_step_back_is_followed_once_whoever_sees_it_first(service, clock, config):
+    service.planner.timekeeper.is_watched = True
+    soc_mwh = current_charge_mwh(service.store, config, clock())
+    clock.advance(-1800)
+    declare(service, Outage(start_s=at("22:00")), "", "test")
+    service.read_clock()
+    service.tick()
+    assert current_charge_mwh(service.store, config, clock()) == pytest.approx(soc_mwh)
+
+
+def test_a_leap_that_is_undone_moves_no_charge_and_starts_no_outage(start, clock, config):
+    service = start(config)
+    for time_of_day in ("00:00", "15:10"):
+        clock.set(f"{TODAY} {time_of_day}")
+        service.tick()
+    declare(service, Outage(start_s=at("19:00")), "", "test")
+    service.planner.timekeeper.is_watched, before = True, plan_of(service)
+    for jump_s in (5 * HOUR_S, -5 * HOUR_S):
+        clock.advance(jump_s)
+        service.tick()
+    assert current_charge_mwh(service.store, config, clock()) == pytest.approx(100)
+    assert plan_of(service)["revenue_eur"] == pytest.approx(before["revenue_eur"])
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_the_right_clock_is_taken_back_after_a_leap_of_days(
+    start, clock, config, tmp_path, restarts
+):
+    write_series(tmp_path / "be.csv", TODAY, HOURS * 6)
+    service = start(config)
+    for jump_s in (0, 3 * DAY_S, -3 * DAY_S):
+        clock.advance(jump_s)
+        if restarts and jump_s < 0:
+            service = start(config)
+            assert (service.tick(), setpoint(service)["power_mw"]) == ([], None)
+            service.planner.timekeeper.trust(clock())
+        service.tick()
+    assert (service.last_error, setpoint(service)["status"]) == (None, "final")
+    assert (start(config).tick(), setpoint(start(config))["status"]) == ([], "final")
+
+
+def test_an_outage_stays_listed_while_the_clock_is_wrong(service, clock):
+    declare(service, Outage(start_s=clock(), end_s=at("23:00")), "", "test")
+    clock.advance(YEAR_S)
+    assert len(describe(service)["outages"]) == 1

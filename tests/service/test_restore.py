@@ -5,10 +5,12 @@ import shutil
 
 import pytest
 
+from crosstide.config.loader import with_settings
 from crosstide.errors import InputError, StoreError
 from crosstide.model.events import Outage
 from crosstide.service.control import declare, report_charge, withdraw
 from crosstide.service.core import open_service
+from crosstide.service.web.status import describe
 from tests.support.plans import codes
 from tests.support.site import HOURS, TODAY, TOMORROW, at, plan_of, site_config
 
@@ -76,3 +78,47 @@ def test_a_link_with_an_open_outage_cannot_be_taken_out(start, clock, config, tm
     withdraw(service, "outage", outage["id"], "test")
     service.reconfigure(config)
     assert service.config is config
+
+
+def test_a_plan_that_is_taken_back_keeps_its_prices_while_the_source_is_down(
+    start, clock, config, tmp_path
+):
+    data = tmp_path / "data"
+    with open_service(config, data, clock) as service:
+        service.store.backup(tmp_path / "backup.db")
+        published, _ = service.tick()
+    shutil.copy(tmp_path / "backup.db", data / "crosstide.db")
+    (tmp_path / "be.csv").unlink()
+    service = start(config)
+    service.review()
+    service.tick()
+    assert (plan_of(service)["status"], plan_of(service)["steps"]) == (
+        "provisional",
+        published["steps"],
+    )
+
+
+def test_the_status_tells_of_a_restore_that_lost_no_document(start, clock, config, tmp_path):
+    with open_service(config, tmp_path / "data", clock) as service:
+        service.tick()
+        service.store.backup(tmp_path / "backup.db")
+        assert describe(service)["restored_at"] is None
+    shutil.copy(tmp_path / "backup.db", tmp_path / "data" / "crosstide.db")
+    service = start(config)
+    assert (describe(service)["restored_at"], service.tick()) == ("2026-03-09T23:00:00Z", [])
+    clock.set(f"{TOMORROW} 00:01")
+    assert describe(start(config))["restored_at"] is None
+
+
+def test_home_prices_under_new_keys_do_not_lapse_before_the_fetch(start, clock, config):
+    service = start(config)
+    before, _ = service.tick()
+    clock.set(f"{TODAY} 15:59:59")
+    prices = dict.fromkeys(
+        ("markets.BE.buy_price", "markets.BE.sell_price"), config.markets["BE"].price
+    )
+    service.reconfigure(with_settings(config, {"markets.BE.price": None, **prices}))
+    assert {plan["status"] for plan in service.review()} == {"provisional"}
+    clock.advance(3)
+    service.tick()
+    assert (plan_of(service)["status"], plan_of(service)["steps"]) == ("final", before["steps"])

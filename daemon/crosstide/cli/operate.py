@@ -214,6 +214,8 @@ def _status_lines(status: Reply) -> Iterator[tuple[str, str]]:
         yield "Review", f"FAILED: {status['review_error']}"
     if status["reload_error"]:
         yield "Reload", f"REFUSED: {status['reload_error']}"
+    if restored_at := status.get("restored_at"):
+        yield "Restored", f"at {restored_at}; declare again what was reported after the backup"
     yield "Writes", "on" if status["writes_enabled"] else "off: no token is set"
     for source in status["sources"]:
         state = f"FAILING: {source['failure']}" if source["failure"] else "ok"

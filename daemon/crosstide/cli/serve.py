@@ -16,7 +16,13 @@ if TYPE_CHECKING:
 
 
 def register(commands: Commands) -> None:
-    add_daemon_options(add_command(commands, "serve", "run the daemon", run))
+    parser = add_command(commands, "serve", "run the daemon", run)
+    add_daemon_options(parser)
+    parser.add_argument(
+        "--trust-clock",
+        action="store_true",
+        help="believe the clock, however far it is from the store",
+    )
 
 
 def add_daemon_options(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
             sys.stdout.flush()
 
     prepare_process(args)
-    run_daemon(lambda: configured(args), args.data_dir, announce)
+    run_daemon(lambda: configured(args), args.data_dir, announce, trusts_clock=args.trust_clock)
 
 
 def prepare_process(args: argparse.Namespace) -> None:
@@ -55,12 +61,15 @@ def run_daemon(
     data_dir: Path,
     on_listening: Callable[[str], None],
     before_exit: Callable[[], None] = lambda: None,
+    trusts_clock: bool = False,
 ) -> None:
     config = load_config()
     from crosstide.service.core import open_service
     from crosstide.service.daemon import Daemon
 
     with open_service(config, data_dir) as service:
+        if trusts_clock:
+            service.planner.timekeeper.trust(service.clock())
         daemon = Daemon(service, load_config)
         daemon.run(on_listening)
     if daemon.is_busy:

@@ -11,10 +11,16 @@ from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import BidSheet
 from crosstide.documents.plan import Plan, Published
 from crosstide.forecasting.forecaster import Forecast
-from crosstide.inputs.series import Input, Inputs
+from crosstide.inputs.required import market_key, valuing_keys
+from crosstide.inputs.series import Input, Inputs, Origin
+from crosstide.model.arrays import index_at
+from crosstide.model.calendar import SLOT_S
 from crosstide.model.positions import Positions, Solver
+from crosstide.model.series import Series
 from crosstide.trading.commitment import Commitment, commit
 from crosstide.trading.terms import Terms
+
+_PUBLISHED = Origin("the prices that were published", "stand_in")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,3 +109,22 @@ def commitment_of(config: Config, sheet: SheetRevision) -> Commitment:
     solver = Solver(name=bids.solver["name"], solve_s=0.0, gap=bids.solver["gap"])
     positions, forecast = Positions(bids.steps.start_s, by_market_mw), forecast_of(sheet).inputs
     return commit(config, positions, forecast, solver, made_from.terms, bids.revision)
+
+
+def prices_in(document: Published, config: Config, rates: Mapping[str, Input]) -> dict[str, Input]:
+    """Stand-ins from a document's own steps, for when its series are not at hand.
+
+    Steps give euros, so a market in another currency needs some rate among `rates`.
+    """
+    steps, found = document.steps, {}
+    start_s, minutes = int(steps.start_s[0]), round(steps.hours.max() * 60)
+    at = index_at(steps.start_s, np.arange(start_s, steps.end_s[-1], SLOT_S))
+    for name, prices in zip(steps.markets, steps.price_eur_per_mwh[:, at], strict=True):
+        rate_key, rate = market_key(name, "per_eur"), 1.0
+        if name in config.markets and config.markets[name].per_eur:
+            known = rates[rate_key].series.trimmed().values if rate_key in rates else np.empty(0)
+            rate = float(known[-1]) if known.size else np.nan
+        for key in valuing_keys(config, name) if name in config.markets else ():
+            values = np.full(at.size, rate) if key == rate_key else prices * rate
+            found[key] = Input.of(Series(start_s, values, minutes * ~np.isnan(values)), _PUBLISHED)
+    return found

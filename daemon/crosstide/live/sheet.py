@@ -144,7 +144,8 @@ def _still_holds(
     if not all(key in stored for key in keys):
         return False
     labels = {origin.label for origin in stored[keys[0]].origins}
-    if OWN_LABEL in labels and (own_key in changed or not config.markets[market].price_forecast):
+    is_own = OWN_LABEL in labels or sheet.document.markets[market]["forecast"] == "own"
+    if is_own and (own_key in changed or not config.markets[market].price_forecast):
         return False
     then = for_settlement(config, sheet.made_from.terms).markets.get(market)
     return then is not None and then.currency == config.markets[market].currency

@@ -13,10 +13,11 @@ from crosstide.documents.plan import (
 from crosstide.documents.revision import (
     PlanMadeFrom,
     PlanRevision,
+    prices_in,
 )
 from crosstide.forecasting.history import History
 from crosstide.inputs.report import InputReport, describe_inputs
-from crosstide.inputs.required import PLAN_ONLY, Purpose, required_series, role_of
+from crosstide.inputs.required import PLAN_ONLY, Purpose, home_keys, required_series, role_of
 from crosstide.inputs.series import Input, Inputs
 from crosstide.live.charge import Measurement, is_new_to
 from crosstide.model.calendar import ONE_DAY, day_span_s, instant_s
@@ -182,6 +183,9 @@ def choose_inputs(
     span_s = day_span_s(day, config.zone)
     made_from = current.made_from if current else PlanMadeFrom()
     stored, stored_for = made_from.inputs, made_from.series or {}
+    if current and not fetched and not stored.keys() >= {*home_keys(config)}:
+        # A reload has given the home prices other keys, and they must not lapse until the fetch.
+        stored = {**prices_in(current.document, config, stored), **stored}
     is_frozen = current is not None and _is_frozen(config, day, now_s, current)
     delivered_s = _delivered_until_s(current, now_s)
     by_name = {}

@@ -7,6 +7,7 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
+from crosstide.documents.plan import Plan
 from crosstide.documents.revision import (
     SheetRevision,
 )
@@ -19,6 +20,7 @@ from crosstide.model.calendar import day_of
 from crosstide.service.commits import Commits
 from crosstide.service.settler import unsettled_sheets
 from crosstide.store.live import LiveStore
+from crosstide.trading.settlement import deviation_mwh
 from crosstide.trading.terms import terms_of
 
 log = structlog.get_logger()
@@ -46,7 +48,7 @@ class Bidder:
         """Publish a sheet for the situation's day, if a new one is due. Gives any failure."""
         day = state.day
         current = self.store.documents.sheet(day) if state.is_bidding else None
-        if not state.takes_bids or state.current:
+        if not state.takes_bids:
             if not (current and asked_s < gate_s(config, day, current) <= state.now_s):
                 return []
             # It has closed since the review was asked for, and the caller may need to know.
@@ -74,12 +76,16 @@ class Bidder:
             self.commits.add([sheet])
 
 
-def undeliverable(state: DayState) -> list[str]:
-    """Between the gate and the first plan, nothing else says that binding bids cannot be met."""
-    if state.commitment is None or state.current:
+def undeliverable(state: DayState, plan: Plan | None) -> list[str]:
+    """By the day's plan; or, between the gate and the first plan, by the bids themselves."""
+    if state.commitment is None or state.is_over:
         return []
-    battery = state.config.battery
-    soc_mwh = storable_mwh(battery, day_start(battery, state.previous, state.measurement)[0])
-    if state.commitment.in_full(state.whole_day, soc_mwh):
-        return []
-    return [f"the bids for {state.day} are binding, and can no longer be delivered in full"]
+    battery, committed = state.config.battery, state.commitment.positions
+    if plan:
+        coming = plan.steps.take(slice(plan.steps.ended_by(state.now_s), None))
+        is_met = not deviation_mwh(battery, coming.positions, coming.end_s, committed)[0]
+    else:
+        soc_mwh = storable_mwh(battery, day_start(battery, state.previous, state.measurement)[0])
+        is_met = state.commitment.in_full(state.whole_day, soc_mwh) is not None
+    warning = f"the bids for {state.day} are binding, and can no longer be delivered in full"
+    return [] if is_met else [warning]

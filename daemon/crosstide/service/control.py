@@ -1,5 +1,7 @@
 """What an operator can tell the daemon. Each is stored with its audit entry, then replans."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import structlog
@@ -66,13 +68,15 @@ def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, 
         now_s, links = service.read_clock(), service.config.link_names
         if event.end_s is not None and event.end_s <= max(event.start_s, now_s):
             raise InputError("end: must be after the start, and in the future")
-        if isinstance(event, Outage) and event.link not in (None, *links):
-            raise InputError(f"link: there is no link {event.link!r} (links: {', '.join(links)})")
+        if is_of_bids := isinstance(event, Outage) and event.link not in (None, *links):
+            event = _while_bids_use_it(event, service.links_of_bids(now_s), links)
         if not isinstance(event, Outage) and not event.blocked.amounts.any():
             raise InputError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw above zero")
         with service.store.transaction():
             detail = operations.describe_event(operations.add_event(event, note)) or {}
             operations.record(now_s, actor, action, detail)
+            if is_of_bids:
+                service.store.health.count("outages of bids", id=str(detail["id"]))
         review = _ask(service, actor, action, detail)
     return _reply(detail, review)
 
@@ -93,6 +97,14 @@ def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> di
                 operations.record(now_s, actor, action, detail)
         review = _ask(service, actor, action, detail, supersedes=is_news)
     return _reply(detail, review)
+
+
+def _while_bids_use_it(event: Event, until_s: Mapping[str, int], links: Sequence[str]) -> Event:
+    """A link that has left the configuration can still fail while binding bids go over it."""
+    link = (event.link if isinstance(event, Outage) else None) or ""
+    if link not in until_s or event.start_s >= until_s[link]:
+        raise InputError(f"link: there is no link {link!r} (links: {', '.join(links)})")
+    return replace(event, end_s=min(event.end_s or until_s[link], until_s[link]))
 
 
 def _is_within_tolerance(service: Service, report: Measurement, now_s: int) -> bool:

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import structlog
@@ -17,14 +16,13 @@ from crosstide.documents.plan import (
 from crosstide.errors import CrosstideError, InputError
 from crosstide.inputs.required import home_keys, is_synthetic
 from crosstide.inputs.series import Inputs
-from crosstide.model.calendar import ONE_DAY, day_of, iso_utc
+from crosstide.model.calendar import ONE_DAY, day_of, midnight_s
 from crosstide.secrets import read_secret, redact
 from crosstide.service.fetch import Intake, fetch_promised
 from crosstide.service.memory import Heap
 from crosstide.service.outbox.courier import Courier
 from crosstide.service.planner import Planner
 from crosstide.service.reviews import Reviews
-from crosstide.service.setpoint import current_charge_mwh
 from crosstide.service.settler import unsettled_sheets
 from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError
 from crosstide.store.live import LiveStore
@@ -56,9 +54,7 @@ class Service:
         self.intake = Intake(config, store, clock)
         self.planner = Planner(config, store, clock, store.outbox.channels)
         self._refuse_orphans(config)
-        for document in take_back_published(store):
-            names = {"kind": document.KIND, **document.name}
-            log.warning("the store was restored, and lacked this published document", **names)
+        take_back_published(store, config, self.started_s)
         self.courier = Courier(config, store, self.data_dir, clock)
         self.reviews = Reviews(self.planner, clock)
         self.planner.commits.listeners.append(lambda _: self.courier.wake())
@@ -87,39 +83,25 @@ class Service:
         review.findings.result()
         return [each.to_json() for each in review.documents if isinstance(each, Plan)]
 
-    def read_clock(self, was_s: float | None = None) -> int:
-        """The time to record things at: the wall clock's, unless that is plainly wrong.
-
-        `was_s` is what it read just before a jump, where that is known.
-        """
-        timekeeper = self.planner.timekeeper
+    def read_clock(self) -> int:
+        """The time to record things at: the wall clock's, unless that is plainly wrong."""
         with self.planner.commits.lock:
-            now_s, before_s = self.clock(), timekeeper.believed_s
-            if timekeeper.why_wrong(now_s):
-                return int(timekeeper.reckoned_s() or now_s)
-            if was_s and not timekeeper.why_wrong(was_s):
-                before_s = was_s
-            if before_s is not None and now_s < before_s - 1:
-                self._follow_clock_back(int(before_s), int(now_s))
-            timekeeper.believe(now_s)
-        return int(now_s)
+            if self.planner.timekeeper.read():
+                self.planner.commits.note_word(supersedes=True)
+            return int(self.planner.timekeeper.now_s())
 
-    def _follow_clock_back(self, from_s: int, to_s: int) -> None:
-        log.warning("the clock has stepped back", was=iso_utc(from_s), now=iso_utc(to_s))
-        documents, soc_mwh = (
-            self.store.documents,
-            current_charge_mwh(self.store, self.config, from_s),
-        )
-        with self.store.transaction():
-            self.store.operations.follow_clock_back(from_s, to_s, soc_mwh)
-            self.store.health.saw_clock(to_s)
-            # The steps that come again were made for the limits of their time.
-            for day in {day_of(at_s, self.config.zone) for at_s in (from_s, to_s)}:
-                if plan := documents.plan(day):
-                    documents.remake(plan.document, replace(plan.made_from, events="", steps={}))
-        self.planner.commits.note_word(supersedes=True)
+    def links_of_bids(self, now_s: int) -> dict[str, int]:
+        """The links that today's and tomorrow's bids go over, and until when."""
+        today, zone = day_of(now_s, self.config.zone), self.config.zone
+        return {
+            link: midnight_s(day + ONE_DAY, zone)
+            for day in (today, today + ONE_DAY)
+            if (sheet := self.store.documents.sheet(day))
+            for link in sheet.document.links
+        }
 
     def _fetch(self) -> None:
+        self.read_clock()
         intake, timekeeper, now_s = self.intake, self.planner.timekeeper, self.clock()
         doubt = timekeeper.why_wrong(now_s)
         if doubt and doubt != timekeeper.why_ahead(now_s):
@@ -130,8 +112,9 @@ class Service:
             may_be_made_up = timekeeper.leap_s(now_s) <= MOST_DOWNTIME_S
             if not _has_prices(intake.config, intake.gatherer.gather(today, today), may_be_made_up):
                 raise ClockError(doubt)
-            timekeeper.believe(now_s)
-        self.store.health.saw_clock(self.read_clock())
+            with self.planner.commits.lock:
+                timekeeper.trust(now_s)
+        self.store.health.note("clock", now_s)
         fetched = intake.fetch()
         promised = fetch_promised(intake.gatherer, unsettled_sheets(self.store, fetched.days[0]))
         self.planner.take(intake.config, fetched, intake.history, promised)
@@ -171,10 +154,9 @@ class Service:
 
     def _refuse_orphans(self, config: Config) -> None:
         """An outage of a link that no route uses would lapse without anyone withdrawing it."""
-        now_s, timekeeper = self.clock(), self.planner.timekeeper
-        at_s = (timekeeper.why_wrong(now_s) and timekeeper.reckoned_s()) or now_s
-        for event in self.store.operations.describe_events_after(at_s):
-            if event.get("link") not in (None, *config.link_names):
+        of_bids = {int(labels["id"]) for labels, _ in self.store.health.counts("outages of bids")}
+        for event in self.store.operations.describe_events_after(self.planner.timekeeper.now_s()):
+            if event.get("link") not in (None, *config.link_names) and event["id"] not in of_bids:
                 raise InputError(
                     f"links.{event['link']}: outage {event['id']} is declared for this link, which "
                     "is on no route any more. Run with the link until that has ended, or until "

@@ -27,6 +27,8 @@ STOP_GRACE_S = 3.0
 _RECHECK_S = 0.1
 _FETCH_PATIENCE_S = 0.3
 _LEAST_JUMP_S = 2.0
+# A step of the clock carries over the charge as it was at most this long before.
+_READING_S = 1.0
 
 log = structlog.get_logger()
 
@@ -37,7 +39,7 @@ class Daemon:
         self._signals: queue.SimpleQueue[int] = queue.SimpleQueue()  # safe in a signal handler
         self._is_due, self._is_stopping = threading.Event(), threading.Event()
         # On the monotonic clock: when the next tick is due, and since when one has been waited for.
-        self._next_tick_s = 0.0
+        self._next_tick_s = self._next_reading_s = 0.0
         self._rung_s: float | None = None
         # How far the wall clock is ahead of that one. A change means that it has jumped.
         self._lead_s = service.clock() - time.monotonic()
@@ -51,6 +53,7 @@ class Daemon:
         service = self._service
         # Every query hands the interpreter over, and by default waits 5 ms to get it back.
         sys.setswitchinterval(0.001)
+        service.planner.timekeeper.is_watched = True
         with self._handling_signals(), HttpServer(service, service.config.daemon.listen) as server:
             log.info("started", version=__version__, url=server.url, data_dir=str(service.data_dir))
             on_listening(server.url)
@@ -115,11 +118,13 @@ class Daemon:
         """By the monotonic clock, since the wall clock may jump."""
         service, steady_s = self._service, time.monotonic()
         lead_s = service.clock() - steady_s
-        if abs(lead_s - self._lead_s) > _LEAST_JUMP_S:
+        has_jumped, self._lead_s = abs(lead_s - self._lead_s) > _LEAST_JUMP_S, lead_s
+        if has_jumped or steady_s >= self._next_reading_s:
+            self._next_reading_s = steady_s + _READING_S
             with contextlib.suppress(CrosstideError):  # the tick says why
-                service.read_clock(was_s=steady_s + self._lead_s)
+                service.read_clock()
+        if has_jumped:
             self._schedule()
-        self._lead_s = lead_s
         if steady_s >= self._next_tick_s:
             self._next_tick_s = steady_s + service.config.daemon.interval_s
             self._rung_s = self._rung_s or steady_s

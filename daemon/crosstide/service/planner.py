@@ -29,6 +29,7 @@ from crosstide.model.calendar import ONE_DAY, SLOT_S, day_of, days_between
 from crosstide.service.bidder import Bidder, undeliverable
 from crosstide.service.commits import Commits
 from crosstide.service.days import Days
+from crosstide.service.setpoint import current_charge_mwh
 from crosstide.service.settler import Settler
 from crosstide.service.timekeeper import ClockError, Timekeeper
 from crosstide.store.live import LiveStore
@@ -72,7 +73,10 @@ class Planner:
         self, config: Config, store: LiveStore, clock: Clock, channels: Callable[[], Sequence[str]]
     ) -> None:
         self._store, self._clock = store, clock
-        self.commits, self.timekeeper = Commits(store, channels), Timekeeper(store, clock)
+        self.commits = Commits(store, channels)
+        self.timekeeper = Timekeeper(
+            store, clock, lambda at_s: current_charge_mwh(store, self.config, at_s)
+        )
         self.bidder, self._settler = Bidder(store, clock, self.commits), Settler(store)
         self._draft = _Draft(-1, 0)
         # What `safeguard` saw last, so that it does nothing twice.
@@ -164,8 +168,6 @@ class Planner:
         config, findings, last = self.config, draft.findings, draft.last
         if last and last.day > day_of(draft.now_s, config.zone):
             findings.failures += self.bidder.review(config, last, asked_s)
-            if last.day not in draft.revisions:
-                findings.warnings += undeliverable(last)
         self._settler.review(self.days, draft.now_s)
         return findings
 
@@ -185,6 +187,7 @@ class Planner:
             draft.last = state = days.load_day(day, now_s, previous)
             revision = self._revise(state.in_effect_after(lead_s), draft.findings)
             previous = revision or state.current
+            draft.findings.warnings += undeliverable(state, previous.document if previous else None)
             with self.commits.lock:
                 if revision:
                     draft.revisions[day] = revision

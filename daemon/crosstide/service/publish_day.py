@@ -20,7 +20,7 @@ from crosstide.live.state import DayState
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
 from crosstide.service.core import Service
 from crosstide.service.planner import Planner
-from crosstide.service.timekeeper import ClockError, why_behind
+from crosstide.service.timekeeper import ClockError
 from crosstide.solvers.interface import SolverName
 
 
@@ -43,7 +43,7 @@ def preview(
 def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Plan:
     """Store and publish the day's plan, unless the stored one is still the best."""
     store, now_s = service.store, int(service.clock())
-    if why := why_behind(store, now_s):
+    if why := service.planner.timekeeper.why_wrong(now_s):
         raise ClockError(why)
     start_s, end_s = day_span_s(day, service.config.zone)
     is_over, current = now_s >= end_s, store.documents.plan(day)
@@ -70,7 +70,6 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
         if revision and is_over and current and _is_built_on(service, day):
             raise InputError(f"{day} is over, and live plans have carried on from it")
         service.planner.commits.add([revision] if revision else [])
-        store.health.saw_clock(now_s)  # the operator's word that the date is right
     service.planner.follow_on_from(day)
     latest = store.documents.plan(day)
     assert latest is not None

@@ -1,10 +1,15 @@
-"""The wall clock may jump. This says when it cannot be believed, and what a step back means."""
+"""The wall clock may jump. This says when it cannot be believed, and follows it when it can."""
 
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
+
+import structlog
 
 from crosstide.clock import Clock
 from crosstide.errors import CrosstideError
-from crosstide.model.calendar import DAY_S, iso_utc
+from crosstide.model.calendar import DAY_S, HOUR_S, iso_utc
 from crosstide.store.live import LiveStore
 
 # A machine that has lost its time starts in 1970 or 2000.
@@ -13,37 +18,71 @@ MOST_STEP_BACK_S = DAY_S
 # Beyond these, a leap ahead is believed only once there are prices for the new day. A machine may
 # have been paused for days, and a daemon stopped for weeks.
 MOST_PAUSE_S, MOST_DOWNTIME_S = 7 * DAY_S, 90 * DAY_S
+_LEAST_LEAP_S = 2
+
+log = structlog.get_logger()
 
 
 class ClockError(CrosstideError):
     """The wall clock is plainly wrong."""
 
 
+@dataclass(frozen=True)
+class _Leap:
+    """A jump ahead, which was taken for time that had passed and may yet be undone."""
+
+    from_s: float
+    to_s: float
+    steady_s: float
+    # The charge before it, and the last report by then.
+    soc_mwh: float | None
+    report: tuple[int, float] | None
+
+
 class Timekeeper:
-    def __init__(self, store: LiveStore, clock: Clock) -> None:
-        self._store, self._clock = store, clock
+    def __init__(
+        self, store: LiveStore, clock: Clock, charge_mwh: Callable[[float], float | None]
+    ) -> None:
+        self._store, self._clock, self._charge_mwh = store, clock, charge_mwh
+        # Whether the clock is read all the time, so that any change between readings is a jump.
+        self.is_watched = False
         # The last reading that was believed; and the monotonic clock then, if it was in this run.
-        self.believed_s = store.health.last_clock_s()
+        self._believed_s = store.health.noted("clock")
         self._steady_s: float | None = None
+        self._leap: _Leap | None = None
+
+    def now_s(self) -> float:
+        """The wall clock; or, while that is wrong, the best guess from its last good reading."""
+        now_s = self._clock()
+        return (self._reckoned_s() or now_s) if self.why_wrong(now_s) else now_s
+
+    def read(self) -> bool:
+        """Follow the clock, unless it is wrong. Says whether it has stepped back."""
+        now_s = self._clock()
+        if self._undoes_leap(now_s):
+            self.trust(now_s)
+            return True
+        return not self.why_wrong(now_s) and self._follow(now_s)
+
+    def trust(self, now_s: float) -> None:
+        """Believe this reading, whatever the store says against it."""
+        if now_s >= EARLIEST_S:
+            self._follow(now_s)
+            if why_behind(self._store, now_s):
+                self._store.health.note(
+                    "clock excused", self._store.documents.last_created_s("final") or 0
+                )
 
     def leap_s(self, now_s: float) -> float:
         """How far the clock has run ahead of the time that is known to have passed."""
-        return now_s - (self.reckoned_s() or self._store.documents.last_created_s() or now_s)
-
-    def reckoned_s(self) -> float | None:
-        """The time by the last reading that was believed, and the monotonic clock since."""
-        if self.believed_s is None or self._steady_s is None:
-            return self.believed_s
-        return self.believed_s + time.monotonic() - self._steady_s
+        return now_s - (self._reckoned_s() or self._store.documents.last_created_s() or now_s)
 
     def why_ahead(self, now_s: float) -> str:
         leap_s = self.leap_s(now_s)
         if leap_s <= (MOST_DOWNTIME_S if self._steady_s is None else MOST_PAUSE_S):
             return ""
         return _complaint(
-            now_s,
-            f"{leap_s / DAY_S:,.0f} days later than expected, on a day that has no prices",
-            ", or confirm the date with `crosstide plan --publish`",
+            now_s, f"{leap_s / DAY_S:,.0f} days later than expected, on a day that has no prices"
         )
 
     def why_wrong(self, now_s: float) -> str:
@@ -53,22 +92,84 @@ class Timekeeper:
             return _complaint(now_s, f"{-leap_s / DAY_S:,.0f} days earlier than expected")
         return why_behind(self._store, now_s) or self.why_ahead(now_s)
 
-    def believe(self, now_s: float) -> None:
-        self.believed_s, self._steady_s = now_s, time.monotonic()
+    def _reckoned_s(self) -> float | None:
+        if self._believed_s is None or self._steady_s is None:
+            return self._believed_s
+        return self._believed_s + time.monotonic() - self._steady_s
+
+    def _undoes_leap(self, now_s: float) -> bool:
+        """Whether the clock is back where the monotonic clock puts it."""
+        if (leap := self._leap) is None:
+            return False
+        off_s = abs(now_s - leap.from_s - (time.monotonic() - leap.steady_s))
+        return off_s < min((leap.to_s - leap.from_s) / 2, HOUR_S)
+
+    def _follow(self, now_s: float) -> bool:
+        before_s, is_back = self._believed_s, False
+        if before_s is not None and (is_back := now_s < before_s - 1):
+            self._step_back(
+                int(before_s), int(now_s), self._leap if self._undoes_leap(now_s) else None
+            )
+            self._leap = None
+        elif (
+            before_s
+            and self._steady_s
+            and self.leap_s(now_s) > (_LEAST_LEAP_S if self.is_watched else DAY_S)
+        ):
+            soc_mwh, taken = self._charge_mwh(before_s), self._store.operations.report_before(now_s)
+            self._leap = _Leap(before_s, now_s, time.monotonic(), soc_mwh, taken)
+        self._believed_s, self._steady_s = now_s, time.monotonic()
+        return is_back
+
+    def _step_back(self, from_s: int, to_s: int, undone: _Leap | None) -> None:
+        log.warning("the clock has stepped back", was=iso_utc(from_s), now=iso_utc(to_s))
+        store, soc_mwh = self._store, self._charge_mwh(from_s)
+        if undone and undone.report == store.operations.report_before(from_s + 1):
+            # The hours that were leapt over never happened, and nobody has measured since.
+            after_mwh = self._charge_mwh(undone.to_s)
+            moved_mwh = 0.0 if soc_mwh is None or after_mwh is None else soc_mwh - after_mwh
+            soc_mwh = None if undone.soc_mwh is None else max(undone.soc_mwh + moved_mwh, 0.0)
+        with store.transaction():
+            since_s = int(undone.to_s) if undone else to_s
+            store.operations.follow_clock_back(since_s, from_s, to_s, soc_mwh)
+            store.health.note("clock", to_s)
+            # The steps that come again were made for the limits of their time.
+            for row in store.documents.days(limit=MOST_PAUSE_S // DAY_S + 2):
+                plan = store.documents.plan(date.fromisoformat(row["day"]))
+                if (
+                    plan
+                    and plan.document.steps.start_s[0] <= from_s
+                    and plan.document.steps.end_s[-1] > to_s
+                ):
+                    store.documents.remake(
+                        plan.document, replace(plan.made_from, events="", steps={})
+                    )
 
 
 def why_behind(store: LiveStore, now_s: float) -> str:
-    """A final plan had its day's prices, which proves that the clock had come that far."""
+    """A final plan had its day's prices, which shows that the clock had come that far."""
     if now_s < EARLIEST_S:
         return _complaint(now_s, "which is long past")
     made_s = store.documents.last_created_s("final")
-    if made_s and now_s < made_s - MOST_STEP_BACK_S:
-        return _complaint(now_s, f"though a final plan was made at {iso_utc(made_s)}")
+    if (
+        made_s
+        and now_s < made_s - MOST_STEP_BACK_S
+        and made_s > (store.health.noted("clock excused") or 0)
+    ):
+        return _complaint(now_s, f"though a final plan was made at {_dated(made_s)}")
     return ""
 
 
-def _complaint(now_s: float, doubt: str, other_way: str = "") -> str:
-    return (
-        f"the system clock reads {iso_utc(now_s)}, {doubt}. Nothing is planned meanwhile; "
-        f"set the clock{other_way}"
+def _complaint(now_s: float, doubt: str) -> str:
+    advice = (
+        "" if now_s < EARLIEST_S else ", or if it is right, start once with `serve --trust-clock`"
     )
+    return (
+        f"the system clock reads {_dated(now_s)}, {doubt}. Nothing is planned meanwhile; "
+        f"set the clock{advice}"
+    )
+
+
+def _dated(at_s: float) -> str:
+    """Not in ISO 8601, which the page would shorten to a time of day."""
+    return f"{datetime.fromtimestamp(at_s, UTC):%Y-%m-%d %H:%M} UTC"

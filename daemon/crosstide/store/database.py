@@ -129,15 +129,19 @@ class Database:
         if self.value("PRAGMA quick_check(1)") != "ok":
             raise StoreError(f"{self.path}: {_ADVICE['SQLITE_CORRUPT']}")
 
-    def backup(self, target: Path) -> None:
-        """Write a consistent, self-contained copy, even while another process writes."""
+    def backup(self, target: Path, marking: str = "") -> None:
+        """Write a consistent, self-contained copy, even while another process writes.
+
+        `marking` is a statement to run on the copy alone.
+        """
         partial = target.with_name(f".{target.name}.partial")
         with self._lock, self._explained(target):
             try:
                 partial.unlink(missing_ok=True)
-                with contextlib.closing(sqlite3.connect(partial)) as copy:
+                with contextlib.closing(sqlite3.connect(partial, isolation_level=None)) as copy:
                     self._connection.backup(copy)
                     copy.execute("PRAGMA journal_mode = DELETE")
+                    copy.execute(marking)
                 partial.replace(target)
             finally:
                 partial.unlink(missing_ok=True)

@@ -1,9 +1,13 @@
 """How sources have fared, and running counts, kept so that they survive a restart."""
 
 import json
-from typing import Any
+from typing import Any, Literal
 
 from crosstide.store.database import Database
+
+# Instants: the last reading of the wall clock that was believed, the making of a final plan that
+# counts as no proof against it, and when the store was found to be restored (0 in a backup).
+Noted = Literal["clock", "clock excused", "restored"]
 
 
 class Health:
@@ -46,12 +50,11 @@ class Health:
             *(name, json.dumps(labels, sort_keys=True), amount),
         )
 
-    def saw_clock(self, at_s: float) -> None:
-        self._database.execute("INSERT OR REPLACE INTO counters VALUES ('clock', '{}', ?)", at_s)
+    def note(self, name: Noted, value: float) -> None:
+        self._database.execute("INSERT OR REPLACE INTO counters VALUES (?, '{}', ?)", name, value)
 
-    def last_clock_s(self) -> float | None:
-        """The last reading of the wall clock that was believed."""
-        return next((at_s for _, at_s in self.counts("clock")), None)
+    def noted(self, name: Noted) -> float | None:
+        return next((value for _, value in self.counts(name)), None)
 
     def counts(self, name: str) -> list[tuple[dict[str, str], float]]:
         rows = self._database.execute("SELECT labels, total FROM counters WHERE name = ?", name)

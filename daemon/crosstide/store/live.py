@@ -29,6 +29,12 @@ class LiveStore(Database):
         self.health = Health(self)
         self.settlements = Settlements(self)
 
+    def backup(self, target: Path, marking: str = "") -> None:
+        """A daemon that starts on the copy can tell that it has been restored."""
+        super().backup(
+            target, marking or "INSERT OR REPLACE INTO counters VALUES ('restored', '{}', 0)"
+        )
+
 
 def published_files(data_dir: Path, kind: Kind) -> list[Path]:
     return sorted((data_dir / FOLDERS[kind]).glob("????-??-??.json"))

@@ -51,17 +51,19 @@ class Operations:
         row = self._last_measurement(end_s, but=_CARRIED)
         return None if row is None else (row["at_s"], row["soc_mwh"])
 
-    def follow_clock_back(self, from_s: int, to_s: int, soc_mwh: float | None) -> None:
-        """The battery keeps its charge, and events that had begun or been withdrawn stay so."""
+    def follow_clock_back(
+        self, since_s: int, from_s: int, to_s: int, soc_mwh: float | None
+    ) -> None:
+        """The battery keeps its charge, and what began or ended since `since_s` stays so."""
         with self._database.transaction():
             if soc_mwh is not None:
                 self.add_measurement(to_s, soc_mwh, _CARRIED)
             for sql in (
-                "UPDATE events SET withdrawn_s = ?2 WHERE withdrawn_s BETWEEN ?2 AND ?1",
-                "UPDATE events SET start_s = ?2 WHERE start_s BETWEEN ?2 AND ?1"
-                " AND withdrawn_s IS NULL AND coalesce(end_s > ?1, TRUE)",
+                "UPDATE events SET withdrawn_s = ?3 WHERE withdrawn_s BETWEEN ?1 AND ?2",
+                "UPDATE events SET start_s = ?3 WHERE start_s BETWEEN ?1 AND ?2"
+                " AND withdrawn_s IS NULL AND coalesce(end_s > ?2, TRUE)",
             ):
-                self._database.execute(sql, from_s, to_s)
+                self._database.execute(sql, since_s, from_s, to_s)
 
     def _last_measurement(self, end_s: float, but: str) -> sqlite3.Row | None:
         sql = "SELECT * FROM measurements WHERE at_s < ? AND origin != ? ORDER BY id DESC LIMIT 1"

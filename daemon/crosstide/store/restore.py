@@ -7,39 +7,41 @@ have been delivered. So the published files outrank the store wherever they are 
 import json
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import structlog
+
+from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import BidSheet
-from crosstide.documents.plan import (
-    Kind,
-    Plan,
-    Published,
-)
-from crosstide.documents.revision import (
-    PlanMadeFrom,
-    PlanRevision,
-    Revision,
-    SheetMadeFrom,
-    SheetRevision,
-)
+from crosstide.documents.plan import Kind, Plan, Published
+from crosstide.documents.revision import MadeFrom, PlanMadeFrom, Revision, SheetMadeFrom, prices_in
 from crosstide.errors import StoreError
+from crosstide.inputs.series import Input
+from crosstide.live.state import series_fingerprints
+from crosstide.model.calendar import ONE_DAY
 from crosstide.store.documents import FOLDERS
 from crosstide.store.live import LiveStore, published_files
+
+log = structlog.get_logger()
 
 # A document's number comes before anything long, so years of files need not be read whole.
 _HEAD_BYTES = 512
 _REVISION = re.compile(rb'"revision": ?(\d{1,15})')
 
 
-def take_back_published(store: LiveStore) -> list[Published]:
-    """Gives those that the store lacked. Raises StoreError if one of them cannot be read."""
+def take_back_published(store: LiveStore, config: Config, now_s: float) -> None:
+    """Raises StoreError if a document that the store lacks cannot be read."""
     ahead = [(kind, path) for kind in FOLDERS for path in _ahead_of(store, kind)]
-    if not ahead:
-        return []
-    with store.transaction():
-        return [_take_back(store, kind, path) for kind, path in ahead]
+    if ahead or store.health.noted("restored") == 0:
+        with store.transaction():
+            for kind, path in ahead:
+                _take_back(store, config, kind, path)
+            store.health.note("restored", now_s)
+        log.warning(
+            "the store was restored from a backup; declare again what was reported after that",
+            taken_back=[f"{FOLDERS[kind]}/{path.name}" for kind, path in ahead],
+        )
 
 
 def _ahead_of(store: LiveStore, kind: Kind) -> Iterator[Path]:
@@ -55,42 +57,53 @@ def _ahead_of(store: LiveStore, kind: Kind) -> Iterator[Path]:
             yield path
 
 
-def _take_back(store: LiveStore, kind: Kind, path: Path) -> Published:
+def _take_back(store: LiveStore, config: Config, kind: Kind, path: Path) -> None:
     try:
         wire = json.loads(path.read_bytes())
-        revision = (
-            _plan(store, Plan.from_json(wire))
-            if kind == "plan"
-            else _sheet(store, BidSheet.from_json(wire))
-        )
-        if str(revision.document.day) != path.stem:
+        document = Plan.from_json(wire) if kind == "plan" else BidSheet.from_json(wire)
+        if str(document.day) != path.stem:
             raise ValueError
+        last = store.documents.last_before(document.day + ONE_DAY)
+        prices = prices_in(document, config, last.made_from.inputs if last else {})
+        made_from = (_of_plan if kind == "plan" else _of_sheet)(store, config, document, prices)
         # The backup's queues may hold older revisions, and no channel must end on one of those.
-        store.documents.add(revision, store.outbox.channels())
+        store.documents.add(Revision(document, made_from), store.outbox.channels())
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         raise StoreError(
             f"{path}: this is newer than the store, but is not a whole document of that day; "
             "put back the file as it was published, or move it away"
         ) from None
-    return revision.document
 
 
-def _plan(store: LiveStore, plan: Plan) -> PlanRevision:
-    """No fingerprint matches, so a day that is not over is revised under the next number."""
+def _of_plan(
+    store: LiveStore, config: Config, plan: Published, prices: Mapping[str, Input]
+) -> MadeFrom:
+    """No fingerprint of its settings matches, so a day that is not over is revised."""
     older, taken = store.documents.plan(plan.day), store.operations.measurement_before(math.inf)
-    made_from = (
-        replace(older.made_from, settings="", events="", steps={}) if older else PlanMadeFrom()
-    )
-    return Revision(
-        plan, replace(made_from, measurement_id=taken.id if taken else 0, is_restored=True)
+    inputs = dict(older.made_from.inputs if older else {})
+    inputs |= {
+        key: inputs[key].or_better_from(each) if key in inputs else each
+        for key, each in prices.items()
+    }
+    return PlanMadeFrom(
+        series={**series_fingerprints(config), **((older and older.made_from.series) or {})},
+        inputs=inputs,
+        measurement_id=taken.id if taken else 0,
+        is_restored=True,
     )
 
 
-def _sheet(store: LiveStore, sheet: BidSheet) -> SheetRevision:
-    """The positions are in its steps. Its forecast is lost, unless the backup has one."""
-    older = store.documents.sheet(sheet.day)
-    made_from = older.made_from if older else SheetMadeFrom(days=[str(sheet.day)])
-    market_mw = {name: mw.tolist() for name, mw in sheet.steps.positions.by_market_mw.items()}
-    return Revision(
-        sheet, replace(made_from, settings="", inputs="", event="", market_mw=market_mw)
+def _of_sheet(
+    store: LiveStore, config: Config, sheet: Published, prices: Mapping[str, Input]
+) -> MadeFrom:
+    """Its terms are lost: the configuration's stand for them, or else the backup's."""
+    older, is_covered = (
+        store.documents.sheet(sheet.day),
+        sheet.markets.keys() <= config.markets.keys(),
+    )
+    return SheetMadeFrom(
+        days=[str(sheet.day)],
+        forecast=prices,
+        market_mw={name: mw.tolist() for name, mw in sheet.steps.positions.by_market_mw.items()},
+        terms=older.made_from.terms if older and not is_covered else None,
     )

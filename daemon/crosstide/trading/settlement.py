@@ -41,7 +41,8 @@ class Figures(Record):
     capture_rate: Annotated[
         float | None,
         Field(
-            description="Settled revenue less wear and that margin, over perfect revenue less its wear."
+            description="Settled revenue less wear and that margin, over perfect revenue less its "
+            "wear."
         ),
     ]
 
@@ -96,7 +97,7 @@ def deviation_mwh(
     """Summed over markets whichever way it goes; and net, in each delivered step."""
     names = list(dict.fromkeys([*delivered.by_market_mw, *committed.by_market_mw]))
     # A fallback's steps may be longer than the bids' own.
-    at_s = np.union1d(delivered.start_s, committed.start_s)
+    at_s = np.union1d(delivered.start_s, committed.start_s.clip(min=delivered.start_s[0]))
     until_s = np.minimum(np.append(at_s[1:], end_s[-1]), end_s[index_at(delivered.start_s, at_s)])
     off_mw = delivered.at(at_s, names) - committed.at(at_s, names)
     slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw, 1e-3)

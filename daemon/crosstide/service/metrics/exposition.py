@@ -53,7 +53,7 @@ def _readings(service: Service) -> Iterator[Reading]:
     yield from money.settled(store, today)
     yield from battery.ratings(config.battery)
     yield from battery.running_step(store, config, now_s)
-    yield from battery.reported(store, now_s)
+    yield from battery.reported(store, service.planner.timekeeper.now_s())
     for label, day in days.items():
         yield from plans.of_day(config, label, day, latest[label], now_s)
         yield from plans.bids(config, store, label, day)

@@ -148,6 +148,8 @@ class Status(Reply):
     """Why the last review failed, if it did."""
     reload_error: str | None
     """Why the last new configuration was refused, if it was."""
+    restored_at: Time | None
+    """When the store was found to be a restored backup, for a day from then."""
     today: DayTotals | None
     tomorrow: DayTotals | None
     sources: list[Source]

@@ -4,12 +4,13 @@ from typing import Any
 
 from crosstide import __version__
 from crosstide.inputs.required import is_synthetic
-from crosstide.model.calendar import ONE_DAY, iso_utc
+from crosstide.model.calendar import DAY_S, ONE_DAY, iso_utc
 from crosstide.secrets import redact
 from crosstide.service.core import Service
 from crosstide.service.web.wiring import today
 from crosstide.store.operations import EventKind
 
+RESTORED = "outages, blocks and charges reported after the backup are lost; declare them again"
 STALLED = "the planner is stalled: no review has ended for far too long"
 
 
@@ -26,7 +27,7 @@ def why_unready(service: Service) -> str | None:
 
 
 def open_events(service: Service, kind: EventKind) -> list[dict[str, Any]]:
-    events = service.store.operations.describe_events_after(service.clock())
+    events = service.store.operations.describe_events_after(service.planner.timekeeper.now_s())
     return [event for event in events if event["kind"] == kind]
 
 
@@ -38,6 +39,7 @@ def describe(service: Service) -> dict[str, Any]:
 def _describe(service: Service) -> dict[str, Any]:
     config, day, documents = service.config, today(service), service.store.documents
     plans = {row["day"]: row for row in documents.days(day, day + ONE_DAY)}
+    restored_s = service.store.health.noted("restored") or 0.0
     return {
         "version": __version__,
         "now": iso_utc(service.clock()),
@@ -50,6 +52,7 @@ def _describe(service: Service) -> dict[str, Any]:
         "last_review_at": _time(service.last_tick_s),
         "review_error": service.last_error,
         "reload_error": service.reload_error and redact(service.reload_error),
+        "restored_at": _time(restored_s if service.clock() < restored_s + DAY_S else None),
         "today": plans.get(day.isoformat()),
         "tomorrow": plans.get((day + ONE_DAY).isoformat()),
         "sources": [_source(row) for row in service.store.health.sources()],

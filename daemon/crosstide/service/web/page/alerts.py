@@ -12,7 +12,7 @@ from crosstide.documents.plan import (
 )
 from crosstide.documents.steps import StepTable
 from crosstide.model.calendar import iso_utc, parse_utc_s
-from crosstide.service.web.status import STALLED
+from crosstide.service.web.status import RESTORED, STALLED
 
 Level = Literal["bad", "warn"]
 
@@ -32,6 +32,8 @@ def alerts_of(status: Mapping[str, Any], plans: Sequence[Plan]) -> list[Alert]:
 def _of_daemon(status: Mapping[str, Any]) -> Iterator[Alert]:
     if status["stalled"]:
         yield Alert("bad", "Plans may be out of date", STALLED)
+    if status["restored_at"]:
+        yield Alert("warn", "The store was restored from a backup", RESTORED)
     if status["review_error"]:
         yield Alert("bad", "The last review failed", status["review_error"])
 
