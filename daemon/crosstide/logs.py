@@ -18,7 +18,6 @@ _QUIET_LIBRARIES = (
     "matplotlib",
     "numba",
     "PIL",
-    "urllib3",
     "uvicorn",
 )
 
@@ -52,6 +51,7 @@ def configure_logging(level: str = "info", style: str = "auto") -> None:
     logging.captureWarnings(True)
     for name in _QUIET_LIBRARIES:
         logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("urllib3").setLevel(logging.ERROR)  # its warnings quote a webhook's URL
     structlog.configure(
         processors=[
             structlog.stdlib.filter_by_level,

@@ -118,8 +118,8 @@ def slow_proxy(secure, monkeypatch):
         monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{proxy.server_address[1]}")
         for variable in ("no_proxy", "NO_PROXY"):
             monkeypatch.delenv(variable, raising=False)
-        monkeypatch.setattr("crosstide.sources.transport._LOOPBACK", ())
-        monkeypatch.setattr("crosstide.sources.transport.FIRST_TRY_S", 0.05)
+        monkeypatch.setattr("crosstide.http_client.is_loopback", lambda host: False)
+        monkeypatch.setattr("crosstide.http_client.FIRST_TRY_S", 0.05)
         yield
         proxy.shutdown()
 
@@ -160,6 +160,6 @@ def test_the_environments_proxy_is_used_except_for_this_machine(entsoe, server, 
     provider = connect("entsoe", entsoe, clock)
     provider.fetch(BE, *DAYS)
     assert (len(entsoe.requests), len(server.requests)) == (1, 0)
-    monkeypatch.setattr("crosstide.sources.transport._LOOPBACK", ())
+    monkeypatch.setattr("crosstide.http_client.is_loopback", lambda host: False)
     provider.fetch(BE, *DAYS)
     assert (len(entsoe.requests), len(server.requests)) == (1, 1)

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from crosstide.http_client import Reply
 from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.client import reason_in
@@ -15,7 +16,6 @@ from crosstide.sources.faults import FetchError, quoted
 from crosstide.sources.provider import Query
 from crosstide.sources.providers import ckan, ecb, elexon, elia, energy_charts, lccc, neso, nordpool
 from crosstide.sources.providers.entsoe_documents import read_document
-from crosstide.sources.transport import Reply
 from tests.support.standin_entsoe import document, period, periods, time_series
 from tests.support.standin_setup import span
 

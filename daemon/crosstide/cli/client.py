@@ -3,19 +3,19 @@
 import argparse
 import contextlib
 import getpass
-import http.client
-import ipaddress
 import json
 import os
+import ssl
 from pathlib import Path
 from typing import Any
-from urllib import request
-from urllib.error import URLError
 from urllib.parse import quote, urlsplit
+
+import requests
 
 from crosstide.config.daemon import Daemon, split_address
 from crosstide.config.loader import load_config
 from crosstide.errors import CrosstideError, InputError
+from crosstide.http_client import Exchange, NoReplyError
 from crosstide.secrets import read_secret
 
 TOKEN_VARIABLE = "CROSSTIDE_API_TOKEN"
@@ -30,12 +30,6 @@ class Client:
         settings = _daemon_settings(args)
         self.url = _checked(args.url) if args.url else _url_of(settings.listen)
         self._token_file = settings.token_file
-        # With no handler for redirects, the token cannot be led to another host.
-        self._opener = request.OpenerDirector()
-        self._opener.add_handler(request.HTTPHandler())
-        self._opener.add_handler(request.HTTPSHandler())
-        if not _is_loopback(urlsplit(self.url).hostname or ""):
-            self._opener.add_handler(request.ProxyHandler())
 
     def read(self, path: str) -> dict[str, Any]:
         """The token is looked for only if the daemon asks, since its file may be out of reach."""
@@ -60,22 +54,24 @@ class Client:
     def _send(
         self, method: str, path: str, data: bytes | None, headers: dict[str, str]
     ) -> tuple[int, Any]:
-        asking = request.Request(f"{self.url}/api/v1{path}", data, headers, method=method)
+        request = requests.Request(method, f"{self.url}/api/v1{path}", headers, data=data)
         timeout_s = READ_TIMEOUT_S if method == "GET" else WRITE_TIMEOUT_S
+        tls = ssl.create_default_context() if self.url.startswith("https") else None
         try:
-            with self._opener.open(asking, timeout=timeout_s) as reply:
-                status, raw = reply.status, reply.read(_MOST_REPLY_BYTES)
-        except URLError as error:
-            reason = getattr(error.reason, "strerror", None) or error.reason
+            reply = Exchange(request, timeout_s, _read_body, tls=tls).reply()
+        except NoReplyError as error:
+            reason = getattr(error.cause, "strerror", None) or repr(error.cause)
+            if error.was_connected:
+                doubt = "" if method == "GET" else "; see `crosstide audit` before trying again"
+                raise CrosstideError(
+                    f"no proper answer from {self.url} ({reason}){doubt}"
+                ) from None
             advice = "is it running? Its address comes from --url or daemon.listen"
             raise CrosstideError(f"no daemon at {self.url} ({reason}); {advice}") from None
-        except (OSError, http.client.HTTPException) as error:
-            doubt = "" if method == "GET" else "; see `crosstide audit` before trying again"
-            raise CrosstideError(f"no proper answer from {self.url} ({error!r}){doubt}") from None
         try:
-            return status, json.loads(raw)
+            return reply.status, json.loads(reply.body)
         except ValueError:
-            return status, None
+            return reply.status, None
 
     def _accepted(self, status: int, reply: Any) -> dict[str, Any]:
         if status == 401:
@@ -121,12 +117,8 @@ def _checked(url: str) -> str:
     raise InputError("--url: give an address such as http://127.0.0.1:9753, with no user or query")
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        return host == "localhost"
-    return address.is_loopback or address.is_unspecified
+def _read_body(response: requests.Response) -> bytes:
+    return bytes(response.raw.read(_MOST_REPLY_BYTES))
 
 
 def _user_name() -> str:

@@ -102,6 +102,8 @@ class Fetcher:
             try:
                 fetched = self._fetch(held.source, held.query, chunk, held.days)
             except SourceError as error:
+                # Its tracebacks would tie this frame, and the review's arrays, into a cycle.
+                error.__traceback__ = error.__context__ = error.__cause__ = None
                 failure = failure or error
                 # One faulty document need not cost the other chunks; any other failure would recur.
                 if error.kind == "bad_reply":

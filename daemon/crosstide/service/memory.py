@@ -1,12 +1,11 @@
 """Giving a review's working memory back to the system. Without glibc, this does nothing."""
 
 import ctypes
-import gc
 import mmap
 import platform
 from pathlib import Path
 
-# A release takes about a tenth of a second, so it waits until there is this much to gain.
+# A release walks the whole heap, so it waits until there is this much to gain.
 SLACK_BYTES = 3_000_000
 _M_ARENA_MAX = -8
 _STATM = Path("/proc/self/statm")
@@ -22,12 +21,7 @@ class Heap:
             self._released_to_bytes = _resident_bytes()
 
     def release(self) -> None:
-        """A failed fetch's traceback keeps its review's arrays in a cycle until a full collection.
-
-        Python counts objects, not bytes, so by itself it would leave them for many reviews.
-        """
         if _glibc and _resident_bytes() > self._released_to_bytes + SLACK_BYTES:
-            gc.collect()
             _glibc.malloc_trim(0)
             self._released_to_bytes = _resident_bytes()
 

@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from crosstide.clock import Clock
 from crosstide.config.sources import SourceSettings
+from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S
 from crosstide.secrets import redact
 from crosstide.sources import faults
@@ -26,7 +27,7 @@ from crosstide.sources.pacing import (
     back_off_s,
 )
 from crosstide.sources.provider import SourceError
-from crosstide.sources.transport import Reply, Request, send
+from crosstide.sources.transport import Request, send
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)

@@ -12,13 +12,13 @@ from typing import Any
 from xml.etree import ElementTree
 from zoneinfo import ZoneInfo
 
+from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, day_of
 from crosstide.model.series import IntervalError, Series
 from crosstide.model.settings import LARGEST
 from crosstide.sources.client import reason_in
 from crosstide.sources.faults import BadReplyError, GarbledReplyError, quoted
 from crosstide.sources.publication import AUCTION_ZONE
-from crosstide.sources.transport import Reply
 
 Row = dict[str, Any]
 # Start, end and value.

@@ -10,14 +10,22 @@ from dataclasses import dataclass, field
 from typing import Self
 from urllib.parse import urlsplit
 
+import requests
+
 from crosstide import __version__
 from crosstide.clock import Clock
 from crosstide.config.delivery import Webhook, webhook_url
 from crosstide.documents.plan import Kind, Wire
 from crosstide.errors import InputError
+from crosstide.http_client import Exchange, NoReplyError
 from crosstide.secrets import read_secret, remember
-from crosstide.service.outbox.posting import post
-from crosstide.service.outbox.publisher import DeliveryError, GoneError, Publisher, compact_json
+from crosstide.service.outbox.publisher import (
+    DeliveryError,
+    GoneError,
+    Publisher,
+    compact_json,
+    network_fault,
+)
 from crosstide.service.outbox.tls import tls_context
 
 LEAST_KEY_BYTES = 16
@@ -56,9 +64,17 @@ class WebhookPublisher(Publisher):
                 signature(key, delivery_id, sent_s, body) for key in self.keys
             ),
         }
-        status, answer = post(self.url, body, headers, self._tls(), self.settings.timeout_s)
-        if not 200 <= status < 300:
-            raise _refusal(status, answer.get("Retry-After", "").strip())
+        request = requests.Request("POST", self.url, headers, data=body)
+        try:
+            reply = Exchange(request, self.settings.timeout_s, tls=self._tls()).reply()
+        except NoReplyError as error:
+            if not isinstance(error.cause, OSError):
+                raise DeliveryError("the receiver's reply is not HTTP") from None
+            raise DeliveryError(
+                f"no reply from the receiver: {network_fault(error.cause)}"
+            ) from None
+        if not 200 <= reply.status < 300:
+            raise _refusal(reply.status, reply.headers.get("Retry-After", "").strip())
 
     def _tls(self) -> ssl.SSLContext | None:
         place, ca_file = _place(self.settings), self.settings.ca_file

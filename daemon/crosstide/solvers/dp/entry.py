@@ -7,33 +7,34 @@ from numba import carray, cfunc, types
 
 from crosstide.solvers.dp import recursion
 from crosstide.solvers.dp.curves import Pool
-from crosstide.solvers.dp.job import Job
+from crosstide.solvers.dp.job import Addresses, Job
 from crosstide.solvers.dp.ladder import Ladder
+
+_PLACE = Addresses(*range(len(Addresses._fields)))
 
 
 def _roll(
     at: Any, horizons: int, steps: int, rungs: int, knots: int, soc_mwh: float, grain: float
 ) -> int:
-    """`at` holds the address of each array, in the order of the tuples' fields."""
     job = Job(
-        carray(at[0], horizons + 1, np.int64),
-        carray(at[1], steps, np.float64),
-        carray(at[2], steps, np.float64),
-        carray(at[3], steps, np.float64),
-        carray(at[4], steps, np.float64),
-        carray(at[5], steps, np.float64),
-        carray(at[6], steps, np.float64),
-        carray(at[7], (2, steps), np.int64),
+        offsets=carray(at[_PLACE.offsets], horizons + 1, np.int64),
+        most_stored_mwh=carray(at[_PLACE.most_stored_mwh], steps, np.float64),
+        most_drawn_mwh=carray(at[_PLACE.most_drawn_mwh], steps, np.float64),
+        floor_mwh=carray(at[_PLACE.floor_mwh], steps, np.float64),
+        ceiling_mwh=carray(at[_PLACE.ceiling_mwh], steps, np.float64),
+        change_mwh=carray(at[_PLACE.change_mwh], steps, np.float64),
+        soc_mwh=carray(at[_PLACE.soc_mwh], steps, np.float64),
+        knots=carray(at[_PLACE.knots], (2, steps), np.int64),
     )
     ladder = Ladder(
-        carray(at[8], (rungs, steps), np.float64),
-        carray(at[9], (rungs, steps), np.float64),
-        carray(at[10], (rungs, steps), np.float64),
+        eur_per_mwh=carray(at[_PLACE.eur_per_mwh], (rungs, steps), np.float64),
+        low_mwh=carray(at[_PLACE.low_mwh], (rungs, steps), np.float64),
+        high_mwh=carray(at[_PLACE.high_mwh], (rungs, steps), np.float64),
     )
     pool = Pool(
-        carray(at[11], knots, np.float64),
-        carray(at[12], knots, np.float64),
-        carray(at[13], 1, np.int64),
+        mwh=carray(at[_PLACE.mwh], knots, np.float64),
+        eur=carray(at[_PLACE.eur], knots, np.float64),
+        used=carray(at[_PLACE.used], 1, np.int64),
     )
     return recursion.roll(job, ladder, pool, soc_mwh, grain)
 

@@ -21,8 +21,27 @@ class Job(NamedTuple):
     knots: Ints
 
 
-# The C signature of `entry.roll`: the addresses of the arrays of a Job, a Ladder and a Pool; the
-# numbers of horizons, steps, rungs and knots; the starting charge and its grain.
+class Addresses(NamedTuple):
+    """Where each array of a Job, a Ladder and a Pool lies. The compiled code is given this."""
+
+    offsets: int
+    most_stored_mwh: int
+    most_drawn_mwh: int
+    floor_mwh: int
+    ceiling_mwh: int
+    change_mwh: int
+    soc_mwh: int
+    knots: int
+    eur_per_mwh: int
+    low_mwh: int
+    high_mwh: int
+    mwh: int
+    eur: int
+    used: int
+
+
+# The C signature of `entry.roll`: the Addresses; the numbers of horizons, steps, rungs and knots;
+# the starting charge and its grain.
 Entry = ctypes.CFUNCTYPE(
     ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 4, *[ctypes.c_double] * 2
 )

@@ -7,7 +7,7 @@ import numpy as np
 from crosstide.model.arrays import Ints
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain
-from crosstide.solvers.dp.job import Job
+from crosstide.solvers.dp.job import Addresses, Job
 from crosstide.solvers.dp.ladder import Ladder
 from crosstide.solvers.dp.native import compiled_roll
 from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
@@ -59,9 +59,11 @@ class _Run:
         horizons, (rungs, steps) = offsets.size - 1, self.ladder.low_mwh.shape
         grain = charge_grain(problem.battery)
         for knots in POOL_KNOTS:
-            pool = np.empty(knots), np.empty(knots), np.zeros(1, dtype=np.int64)
-            arrays = (*self.job, *self.ladder, *pool)
-            at = np.array([array.ctypes.data for array in arrays], dtype=np.uintp)
+            pool = {"mwh": np.empty(knots), "eur": np.empty(knots), "used": np.zeros(1, np.int64)}
+            arrays = self.job._asdict() | self.ladder._asdict() | pool
+            at = np.array(
+                Addresses(**{name: each.ctypes.data for name, each in arrays.items()}), np.uintp
+            )
             solved = roll(at.ctypes.data, horizons, steps, rungs, knots, start_soc_mwh, grain)
             if solved == horizons:
                 break

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from crosstide.clock import Clock
+from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.series import Series
 from crosstide.sources import replies
@@ -13,7 +14,7 @@ from crosstide.sources.client import Client
 from crosstide.sources.faults import BadReplyError, FetchError, quoted
 from crosstide.sources.pacing import RateLimit
 from crosstide.sources.provider import Notes
-from crosstide.sources.transport import Reply, Request
+from crosstide.sources.transport import Request
 
 log = logging.getLogger(__name__)
 

@@ -4,6 +4,7 @@ import re
 from typing import Any, ClassVar
 
 from crosstide.errors import InputError
+from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, iso_utc, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
@@ -12,7 +13,7 @@ from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.faults import BadReplyError, quoted
 from crosstide.sources.provider import Item, Query
-from crosstide.sources.transport import Reply, Request
+from crosstide.sources.transport import Request
 
 FIRST_S = parse_utc_s("1999-01-04T00:00Z")
 _CURRENCIES = (

@@ -18,6 +18,7 @@ from entsoe import Area, EntsoeRawClient
 from crosstide.clock import Clock
 from crosstide.config.sources import EntsoeSettings
 from crosstide.errors import InputError
+from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, HOUR_S, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.secrets import read_secret
@@ -27,7 +28,7 @@ from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import Item, Query, SourceError
 from crosstide.sources.providers import entsoe_documents as documents
 from crosstide.sources.replies import text_of
-from crosstide.sources.transport import Reply, Request
+from crosstide.sources.transport import Request
 
 TOKEN_VARIABLE = "ENTSOE_API_KEY"
 GB_PRICES_END_S = parse_utc_s("2021-01-01T00:00Z")

@@ -8,6 +8,7 @@ from urllib.parse import urljoin
 
 from crosstide.clock import Clock
 from crosstide.config.sources import NordpoolSettings
+from crosstide.http_client import Reply
 from crosstide.model.calendar import HOUR_S, ONE_DAY, day_of, day_span_s, days_between
 from crosstide.model.series import Series
 from crosstide.secrets import read_secret, remember
@@ -19,7 +20,7 @@ from crosstide.sources.faults import BadReplyError, DeniedError, quoted
 from crosstide.sources.provider import Item, Query, SourceError
 from crosstide.sources.publication import AUCTION_ZONE
 from crosstide.sources.replies import field
-from crosstide.sources.transport import Reply, Request
+from crosstide.sources.transport import Request
 
 USERNAME_VARIABLE, PASSWORD_VARIABLE = "NORDPOOL_USERNAME", "NORDPOOL_PASSWORD"
 TOKEN_URL = "https://sts.nordpoolgroup.com/connect/token"

@@ -12,9 +12,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from multiprocessing.connection import Connection
-from multiprocessing.process import BaseProcess
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 Shared = TypeVar("Shared")
@@ -27,6 +27,9 @@ Advance = Callable[[int], object]
 WORKER_START_S = 1.0
 # A worker that takes this many times our slowest task is not waited for.
 _STRAGGLER_FACTOR = 3
+_SPAWN = multiprocessing.get_context("spawn")
+# In a worker: the function, with what all its tasks share.
+_KEPT: list[Callable[..., Any]] = []
 
 
 class Workers(Protocol):
@@ -61,19 +64,22 @@ class LocalWorkers:
         advance: Advance,
     ) -> list[Result]:
         job = _Job(function, shared, tasks, advance)
-        feeders = [
-            threading.Thread(target=job.feed_a_worker, args=(self.start_s,), daemon=True)
+        helpers = [
+            threading.Thread(target=job.lend_a_worker, args=(self.start_s,), daemon=True)
             for _ in range(min(self.count, len(tasks)) - 1)
         ]
-        for feeder in feeders:
-            feeder.start()
+        others = set(multiprocessing.active_children())
+        for helper in helpers:
+            helper.start()
         try:
-            job.work()
+            return job.work()
         finally:
-            job.stop()
-            for feeder in feeders:
-                feeder.join()
-        return [job.results[index] for index in range(len(tasks))]
+            with job.lock:  # a worker that is still starting, or busy in vain, is not waited for
+                job.finished.set()
+                for process in set(multiprocessing.active_children()) - others:
+                    process.kill()
+            for helper in helpers:
+                helper.join()
 
 
 class _Job:
@@ -83,59 +89,40 @@ class _Job:
         self.function, self.shared, self.tasks, self.advance = function, shared, tasks, advance
         self.results: dict[int, Any] = {}
         self.waiting = deque(range(len(tasks)))
-        self.processes: list[BaseProcess] = []
         self.lock, self.finished = threading.Lock(), threading.Event()
-        self.task_began_s = time.monotonic()
-        self.durations_s: list[float] = []
+        self.task_began_s, self.slowest_s = time.monotonic(), 0.0
 
-    def work(self) -> None:
+    def work(self) -> list[Any]:
         while (index := self._take()) is not None:
             self._run(index)
         # What a worker still holds, died with or failed on is done here, and fails here.
         for index in range(len(self.tasks)):
             if index not in self.results:
-                self.finished.wait(_STRAGGLER_FACTOR * max(self.durations_s, default=0))
+                self.finished.wait(_STRAGGLER_FACTOR * self.slowest_s)
             if index not in self.results:
                 self._run(index)
+        return [self.results[index] for index in range(len(self.tasks))]
 
-    def stop(self) -> None:
-        with self.lock:
-            self.finished.set()
-            for process in self.processes:
-                process.kill()
-
-    def feed_a_worker(self, start_s: float) -> None:
+    def lend_a_worker(self, start_s: float) -> None:
+        """Once the work that is left would outlast its start. Where none starts, we do it all."""
         while not self.finished.wait(start_s):
-            if self._remaining_s() >= start_s:
-                # Where no process can be started, this one does everything.
-                with contextlib.suppress(EOFError, OSError):
-                    self._feed()
+            if (
+                max(self.slowest_s, time.monotonic() - self.task_began_s) * len(self.waiting)
+                >= start_s
+            ):
+                with (
+                    contextlib.suppress(Exception),
+                    ProcessPoolExecutor(1, _SPAWN, _start_worker) as pool,
+                ):
+                    with self.lock:
+                        ready = (
+                            None
+                            if self.finished.is_set()
+                            else pool.submit(_keep, self.function, self.shared)
+                        )
+                    while ready and ready.result() and (index := self._take()) is not None:
+                        self._record(index, pool.submit(_call, self.tasks[index]).result())
                 return
-
-    def _feed(self) -> None:
-        context = multiprocessing.get_context("spawn")
-        ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs,), daemon=True)
-        with ours:
-            with theirs, self.lock:
-                if self.finished.is_set():
-                    return
-                process.start()
-                self.processes.append(process)
-            try:
-                ours.send((self.function, self.shared))
-                ours.recv()
-                while (index := self._take()) is not None:
-                    ours.send(self.tasks[index])
-                    self._record(index, ours.recv())
-            finally:
-                ours.close()
-                process.join()
-
-    def _remaining_s(self) -> float:
-        """Going by the latest task, or by the one in hand if that has already taken longer."""
-        each_s = max([*self.durations_s[-1:], time.monotonic() - self.task_began_s])
-        return each_s * len(self.waiting)
 
     def _take(self) -> int | None:
         with self.lock:
@@ -144,7 +131,7 @@ class _Job:
     def _run(self, index: int) -> None:
         self.task_began_s = time.monotonic()
         result = self.function(self.shared, self.tasks[index])
-        self.durations_s.append(time.monotonic() - self.task_began_s)
+        self.slowest_s = max(self.slowest_s, time.monotonic() - self.task_began_s)
         self._record(index, result)
 
     def _record(self, index: int, result: Any) -> None:
@@ -156,12 +143,17 @@ class _Job:
                 self.finished.set()
 
 
-def _serve(connection: Connection) -> None:
-    """A worker's whole life. It ends with its pipe, so it cannot outlive the study."""
+def _start_worker() -> None:
+    """It ends with its parent, so it cannot outlive the study."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # After a failure the parent runs the task again, and reports the error as its own.
-    with connection, contextlib.suppress(Exception):
-        function, shared = connection.recv()
-        connection.send("ready")
-        while True:
-            connection.send(function(shared, connection.recv()))
+    if parent := multiprocessing.parent_process():
+        threading.Thread(target=lambda: parent.join() or os._exit(0), daemon=True).start()  # type: ignore[func-returns-value]
+
+
+def _keep(function: Callable[..., Any], shared: Any) -> bool:
+    _KEPT.append(partial(function, shared))
+    return True
+
+
+def _call(task: Any) -> Any:
+    return _KEPT[0](task)
