@@ -9,7 +9,7 @@ import time
 import pytest
 
 from crosstide.model.calendar import DAY_S, HOUR_S
-from crosstide.service.outbox.probe import probe_channels
+from crosstide.service.outbox.courier import probe_channels
 from tests.support.deliveries import TODAY, TOMORROW, labels
 from tests.support.driven import make_config
 from tests.support.receivers import Mosquitto, Subscriber, eventually

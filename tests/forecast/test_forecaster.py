@@ -5,8 +5,7 @@ import pytest
 
 from crosstide.forecasting.days import SATURDAY, SUNDAY, WORKING, day_type, daylight
 from crosstide.forecasting.prices import forecast_hours
-from crosstide.forecasting.profiles import typical_day, within_hours
-from crosstide.forecasting.tables import Layout, hourly
+from crosstide.forecasting.tables import Layout, hourly, typical_day, within_hours
 from crosstide.model.series import Series
 from tests.support.driven import BRUSSELS
 from tests.support.market_history import day, synthetic_series

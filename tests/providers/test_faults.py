@@ -14,7 +14,7 @@ import pytest
 from crosstide.config.daemon import Daemon
 from crosstide.config.sources import SourceSettings
 from crosstide.model.series import Series
-from crosstide.sources.pacing import back_off_s
+from crosstide.sources.client import back_off_s
 from crosstide.sources.provider import Query, SourceError
 from crosstide.sources.transport import MAX_REPLY_BYTES
 from tests.support.standin import Answer, StandIn

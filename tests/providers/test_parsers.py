@@ -12,8 +12,7 @@ from crosstide.http_client import Reply
 from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.client import reason_in
-from crosstide.sources.faults import FetchError, quoted
-from crosstide.sources.provider import Query
+from crosstide.sources.provider import FetchError, Query, quoted
 from crosstide.sources.providers import ckan, ecb, elexon, elia, energy_charts, lccc, neso, nordpool
 from crosstide.sources.providers.entsoe_documents import read_document
 from tests.support.standin_entsoe import document, period, periods, time_series

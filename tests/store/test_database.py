@@ -6,8 +6,7 @@ import pytest
 
 from crosstide.errors import StoreError
 from crosstide.store.database import Database
-from crosstide.store.live import LIVE_FILE, LiveStore
-from crosstide.store.lock import exclusive
+from crosstide.store.live import LIVE_FILE, LiveStore, exclusive
 from crosstide.store.schema import LIVE
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from crosstide.studies.paper.claims import Claim
+from crosstide.studies.paper.comparison import Claim
 from tests.support.studies import BATTERY, FOREIGN, HOME
 
 PAGE = Path(__file__).parents[2] / "docs" / "paper.md"

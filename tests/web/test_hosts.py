@@ -12,7 +12,7 @@ from crosstide.cli.main import main
 from crosstide.config.daemon import Daemon
 from crosstide.config.loader import with_settings
 from crosstide.errors import InputError
-from crosstide.service.web.hosts import Hosts
+from crosstide.service.web.access import Hosts
 from tests.support.monitoring import DEPLOY
 from tests.support.web import BEARER, TODAY, TOKEN, hourly_config, serving
 

@@ -69,7 +69,7 @@ def _add_directions(findings: list[dict[str, Any]], gatherer: "Gatherer", today:
 def _probed_channels(config: "Config") -> list[dict[str, Any]]:
     if not (config.mqtt or config.webhooks):
         return []
-    from crosstide.service.outbox.probe import probe_channels
+    from crosstide.service.outbox.courier import probe_channels
 
     return probe_channels(config)
 

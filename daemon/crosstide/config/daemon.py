@@ -8,9 +8,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from crosstide.config.clock_time import ClockTime
 from crosstide.config.series import ConfigPath
-from crosstide.model.settings import LISTED, NonNegative, Positive, Settings
+from crosstide.model.settings import LISTED, ClockTime, NonNegative, Positive, Settings
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -5,9 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from crosstide.config.clock_time import ClockTime
 from crosstide.config.series import ProviderSpec, Specs
-from crosstide.model.settings import LISTED, Efficiency, NonNegative, Number, Settings
+from crosstide.model.settings import LISTED, ClockTime, Efficiency, NonNegative, Number, Settings
 
 
 def _printable(name: str) -> str:

@@ -17,8 +17,14 @@ from crosstide.forecasting.history import (
     known_in,
 )
 from crosstide.forecasting.prices import forecast_hours
-from crosstide.forecasting.profiles import last_known, typical_day, within_hours
-from crosstide.forecasting.tables import COLUMNS, Layout, hourly
+from crosstide.forecasting.tables import (
+    COLUMNS,
+    Layout,
+    hourly,
+    last_known,
+    typical_day,
+    within_hours,
+)
 from crosstide.inputs.required import market_key, price_keys, required_series, role_of
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.model.arrays import Floats

@@ -18,9 +18,8 @@ from crosstide.forecasting.history import known_in, merged
 from crosstide.inputs.required import home_keys
 from crosstide.live.changes import made_from, reason_to_revise
 from crosstide.live.draft import draft
-from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import RestOfDay
-from crosstide.live.running_step import has_own_news, least_cut
+from crosstide.live.running_step import Outcome, has_own_news, least_cut
 from crosstide.live.state import DayState
 from crosstide.model.arrays import index_at
 from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s

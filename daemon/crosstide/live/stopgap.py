@@ -12,10 +12,9 @@ from crosstide.documents.revision import (
     Revision,
 )
 from crosstide.live.changes import OWN_REASONS, reason_to_revise
-from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.revise import revision_of
-from crosstide.live.running_step import can_finish, has_own_news
+from crosstide.live.running_step import Outcome, can_finish, has_own_news
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Floats
 from crosstide.model.notices import Notice

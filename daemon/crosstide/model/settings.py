@@ -1,5 +1,7 @@
 """The bases of settings and of published records, and the kinds of value they hold."""
 
+import re
+from datetime import time
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
@@ -34,3 +36,15 @@ LISTED = BeforeValidator(_listed)
 class Settings(BaseModel):
     # A deferred schema is built only for the tables that a command validates.
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+def _clock_time(value: Any) -> Any:
+    if isinstance(value, time):
+        return value
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", str(value))
+    if not match:
+        raise ValueError('give a local time such as "13:30"')
+    return time(int(match[1]), int(match[2]), int(match[3] or 0))
+
+
+ClockTime = Annotated[time, BeforeValidator(_clock_time)]

@@ -25,8 +25,7 @@ from crosstide.service.planner import Planner
 from crosstide.service.reviews import Reviews
 from crosstide.service.settler import unsettled_sheets
 from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError
-from crosstide.store.live import LiveStore
-from crosstide.store.lock import exclusive
+from crosstide.store.live import LiveStore, exclusive
 from crosstide.store.restore import take_back_published
 
 API_TOKEN_VARIABLE = "CROSSTIDE_API_TOKEN"

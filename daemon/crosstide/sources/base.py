@@ -13,8 +13,7 @@ from crosstide.config.sources import SourceSettings
 from crosstide.errors import InputError
 from crosstide.model.calendar import DAY_S, HOUR_S, iso_utc
 from crosstide.model.series import Series
-from crosstide.sources.client import Client, Policy
-from crosstide.sources.pacing import FIRST_BACK_OFF_S
+from crosstide.sources.client import FIRST_BACK_OFF_S, Client, Policy
 from crosstide.sources.provider import Item, Notes, Query
 
 log = logging.getLogger(__name__)

@@ -17,17 +17,65 @@ from crosstide.config.sources import SourceSettings
 from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S
 from crosstide.secrets import redact
-from crosstide.sources import faults
-from crosstide.sources.faults import FetchError, quoted
-from crosstide.sources.pacing import (
-    MAX_BACK_OFF_S,
-    MAX_RETRY_AFTER_S,
-    BackOff,
-    RateLimit,
-    back_off_s,
-)
-from crosstide.sources.provider import SourceError
+from crosstide.sources import provider
+from crosstide.sources.provider import FetchError, SourceError, quoted
 from crosstide.sources.transport import Request, send
+
+# Short enough for the daemon's next review to try again, even after a timeout.
+FIRST_BACK_OFF_S = 15.0
+MAX_BACK_OFF_S = 900.0
+# A server's Retry-After is believed up to this.
+MAX_RETRY_AFTER_S = 3600.0
+
+
+class RateLimit:
+    """At most `requests` in any `window_s`.
+
+    One of them is kept for whoever was turned away first. Otherwise a round of queries that is
+    always asked in one order would never reach its last.
+    """
+
+    def __init__(self, requests: int, window_s: float = 60.0) -> None:
+        self._requests, self._window_s = requests, window_s
+        self._sent_s: list[float] = []
+        self._queue: dict[Hashable, float] = {}
+
+    def wait_s(self, now_s: float, asker: Hashable) -> float:
+        # Entries from the future are left by a clock that was set back.
+        self._sent_s = [at_s for at_s in self._sent_s if 0 <= now_s - at_s < self._window_s]
+        self._queue = {
+            key: at_s for key, at_s in self._queue.items() if abs(now_s - at_s) <= MAX_BACK_OFF_S
+        }
+        is_next = next(iter(self._queue), asker) == asker
+        allowed = self._requests if is_next else max(self._requests - 1, 1)
+        if len(self._sent_s) < allowed:
+            return 0.0
+        self._queue[asker] = now_s
+        return self._sent_s[-allowed] + self._window_s - now_s
+
+    def count(self, now_s: float, asker: Hashable) -> None:
+        self._sent_s.append(now_s)
+        self._queue.pop(asker, None)
+
+
+@dataclass(frozen=True)
+class BackOff:
+    """A failure, and the time for which it is repeated in place of a request."""
+
+    error: SourceError
+    since_s: float
+    failures: int
+
+    def raise_while_on(self, now_s: float) -> None:
+        left_s = self.since_s + self.error.retry_after_s - now_s
+        if left_s > 0 and now_s >= self.since_s:
+            raise SourceError(str(self.error), self.error.kind, left_s, is_repeat=True)
+
+
+def back_off_s(failures: int) -> float:
+    """The wait after so many failures in a row."""
+    return min(FIRST_BACK_OFF_S * 2.0 ** min(failures - 1, 16), MAX_BACK_OFF_S)
+
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -111,13 +159,13 @@ class Client:
         pause_s = _retry_after_s(reply, self._clock())
         if reply.status == 429:
             pause_s = self._policy.ban_s if pause_s is None else pause_s
-            return faults.RateLimitedError(f"says it was asked too often ({status})", pause_s)
+            return provider.RateLimitedError(f"says it was asked too often ({status})", pause_s)
         if reply.status in (401, 403):
-            return faults.DeniedError(f"denied access ({status}){self._policy.denied_advice}")
+            return provider.DeniedError(f"denied access ({status}){self._policy.denied_advice}")
         # Services that are switched off for maintenance have answered 404 for days.
         if reply.status >= 500 or reply.status in (404, 408):
-            return faults.OutageError(f"has an outage ({status})", pause_s)
-        return faults.RefusedError(f"refused the request ({status})")
+            return provider.OutageError(f"has an outage ({status})", pause_s)
+        return provider.RefusedError(f"refused the request ({status})")
 
     def _wait_for_turn(self, limit: RateLimit) -> None:
         if (wait_s := limit.wait_s(self._pace_clock(), self._asker)) > 0:
@@ -135,7 +183,7 @@ class Client:
             except FetchError as fault:
                 wait_s = max(fault.retry_after_s or 0.0, usual_wait_s)
                 waited_s += wait_s
-                is_silent = isinstance(fault, faults.UnreachableError | faults.TooSlowError)
+                is_silent = isinstance(fault, provider.UnreachableError | provider.TooSlowError)
                 is_vain = is_silent and not self._has_delivered
                 if tried >= fault.retries or waited_s > PATIENCE_S or is_vain:
                     raise
@@ -155,7 +203,7 @@ class Client:
         wait_s = fault.retry_after_s or min(back_off_s(failures), self.longest_back_off_s)
         error = SourceError(sentence, fault.kind, wait_s, is_pause_asked=bool(fault.retry_after_s))
         self._holds[key] = BackOff(error, now_s, failures)
-        if isinstance(fault, faults.TooSlowError):
+        if isinstance(fault, provider.TooSlowError):
             # Two queries that hang spare the rest their timeouts. The pause stays short, so
             # that the rest get their turn while these two back off further.
             self._hanging.add(key)

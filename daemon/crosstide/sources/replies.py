@@ -17,7 +17,7 @@ from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, day_of
 from crosstide.model.series import IntervalError, Series
 from crosstide.model.settings import LARGEST
 from crosstide.sources.client import reason_in
-from crosstide.sources.faults import BadReplyError, GarbledReplyError, quoted
+from crosstide.sources.provider import BadReplyError, GarbledReplyError, quoted
 from crosstide.sources.publication import AUCTION_ZONE
 
 Row = dict[str, Any]

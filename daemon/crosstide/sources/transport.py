@@ -14,7 +14,7 @@ import requests
 
 from crosstide.http_client import Exchange, NoReplyError, Reply
 from crosstide.secrets import redact
-from crosstide.sources.faults import (
+from crosstide.sources.provider import (
     BadReplyError,
     FetchError,
     GarbledReplyError,

@@ -18,8 +18,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from crosstide.config.delivery import Mqtt
 from crosstide.errors import InputError
 from crosstide.secrets import read_secret
-from crosstide.service.outbox.publisher import DeliveryError, network_fault
-from crosstide.service.outbox.tls import tls_context
+from crosstide.service.outbox.publisher import DeliveryError, network_fault, tls_context
 
 PASSWORD_VARIABLE = "CROSSTIDE_MQTT_PASSWORD"
 KEEPALIVE_S = 20

@@ -1,19 +1,22 @@
 """Taking documents from the outbox to their channels: at least once, and in order for each."""
 
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import structlog
 
-from crosstide.clock import Clock
+from crosstide.clock import Clock, system_clock
+from crosstide.config.delivery import Mqtt
 from crosstide.config.root import Config
 from crosstide.errors import StoreError
 from crosstide.model.calendar import DAY_S, day_of, iso_utc
+from crosstide.service.outbox.broker import Connection, broker_password, broker_tls, client_id
 from crosstide.service.outbox.lane import Lane
 from crosstide.service.outbox.mqtt import MqttPublisher
-from crosstide.service.outbox.publisher import FilePublisher, Publisher
+from crosstide.service.outbox.publisher import DeliveryError, FilePublisher, Publisher
 from crosstide.service.outbox.webhook import WebhookPublisher
 from crosstide.store.live import LiveStore
 
@@ -129,3 +132,26 @@ def publishers_of(
     for webhook in config.webhooks:
         publishers[webhook.channel] = WebhookPublisher.of(webhook, clock)
     return publishers
+
+
+def probe_channels(config: Config) -> list[dict[str, Any]]:
+    """Name, ok and detail of each. Raises InputError where the daemon would refuse to start."""
+    webhooks = list(_probe_webhooks(config))
+    return [_probe_broker(config.mqtt), *webhooks] if config.mqtt else webhooks
+
+
+def _probe_broker(settings: Mqtt) -> dict[str, Any]:
+    # Under the daemon's own id, the broker would throw a running daemon off.
+    visitor = settings.model_copy(update={"client_id": f"{client_id(settings)}c"})
+    try:
+        Connection(visitor, broker_password(settings), broker_tls(settings), will=None).close()
+    except DeliveryError as error:
+        return {"name": "mqtt", "ok": False, "detail": str(error)}
+    return {"name": "mqtt", "ok": True, "detail": "the broker accepted the connection"}
+
+
+def _probe_webhooks(config: Config) -> Iterator[dict[str, Any]]:
+    for webhook in config.webhooks:
+        WebhookPublisher.of(webhook, system_clock)
+        detail = "its settings and secret are usable; the receiver was not contacted"
+        yield {"name": webhook.channel, "ok": True, "detail": detail}

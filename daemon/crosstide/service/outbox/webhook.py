@@ -25,8 +25,8 @@ from crosstide.service.outbox.publisher import (
     Publisher,
     compact_json,
     network_fault,
+    tls_context,
 )
-from crosstide.service.outbox.tls import tls_context
 
 LEAST_KEY_BYTES = 16
 LONGEST_RETRY_AFTER_S = 900

@@ -6,9 +6,9 @@ from fastapi import FastAPI
 
 from crosstide import __version__
 from crosstide.service.core import Service
-from crosstide.service.web import documents, monitoring, operations
+from crosstide.service.web import documents, operations, status
+from crosstide.service.web.access import Hosts
 from crosstide.service.web.guard import MAX_BODY_BYTES, Guard
-from crosstide.service.web.hosts import Hosts
 from crosstide.service.web.page import routes as page
 from crosstide.service.web.replies import answers, explain_failures
 
@@ -46,9 +46,9 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in (documents, operations, monitoring):
+    for module in (documents, operations, status):
         app.include_router(module.router, prefix="/api/v1", responses=answers(None, 401, 421, 503))
-    app.include_router(monitoring.probes)
+    app.include_router(status.probes)
     app.include_router(page.router)
     app.add_middleware(Guard, service=service, hosts=Hosts(service.config.daemon.listen))
     explain_failures(app)

@@ -9,8 +9,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from crosstide.service.core import Service
-from crosstide.service.web.access import refusal
-from crosstide.service.web.hosts import Hosts
+from crosstide.service.web.access import Hosts, refusal
 from crosstide.service.web.replies import failure
 
 MAX_BODY_BYTES = 16_384

@@ -7,22 +7,92 @@ from typing import Annotated, Any
 
 from anyio import CapacityLimiter, to_thread
 from fastapi import APIRouter, Query, Response
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from crosstide.errors import InputError
 from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Event, Outage
+from crosstide.model.settings import NonNegative
 from crosstide.service import control
 from crosstide.service.core import Service
-from crosstide.service.web import bodies, schemas
+from crosstide.service.web import schemas
 from crosstide.service.web.replies import answers, json_reply
 from crosstide.service.web.status import open_events
 from crosstide.service.web.wiring import LARGEST_ID, Actor, Id, Limit, Running
+
+_YEARS = range(2000, 2200)
+
+
+def _instant(value: Any) -> datetime:
+    try:
+        at = datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise ValueError("give a time in ISO 8601, such as 2027-01-15T17:00+01:00") from None
+    if at.tzinfo is None:
+        raise ValueError("give the time's offset from UTC too, such as +01:00 or Z")
+    if at.year not in _YEARS:
+        raise ValueError(f"give a year from {_YEARS[0]} to {_YEARS[-1]}")
+    return at
+
+
+def _one_line(text: str) -> str:
+    if not text.replace("\N{NO-BREAK SPACE}", " ").isprintable():
+        raise ValueError("give one line of printable text")
+    return text
+
+
+Instant = Annotated[datetime, BeforeValidator(_instant)]
+Name = Annotated[str, Field(max_length=64), AfterValidator(_one_line)]
+Note = Annotated[str, Field(max_length=500), AfterValidator(_one_line)]
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, frozen=True
+    )
+
+
+class ChargeReport(Body):
+    soc_mwh: NonNegative
+    """The energy in the cells, from zero to the capacity."""
+    measured_at: Instant | None = None
+    """Within the last 6 hours, with its offset from UTC. By default, now."""
+
+
+class Window(Body):
+    start: Instant | None = None
+    """With its offset from UTC. By default, now."""
+    end: Instant | None = None
+    """With its offset from UTC. By default, until it is withdrawn."""
+    note: Note = ""
+    """Shown on the page and kept in the audit trail."""
+
+
+class OutageDeclaration(Window):
+    link: Name | None = None
+    """A configured link. By default, the battery."""
+    available_mw: NonNegative = 0.0
+    """The power that remains. Zero is a full outage."""
+
+
+class BlockCall(Window):
+    """At least one amount must be above zero."""
+
+    floor_mwh: NonNegative = 0.0
+    """Energy kept above the minimum charge."""
+    headroom_mwh: NonNegative = 0.0
+    """Room kept below the capacity."""
+    charge_mw: NonNegative = 0.0
+    """Charging power held back."""
+    discharge_mw: NonNegative = 0.0
+    """Discharging power held back."""
+
 
 router = APIRouter(tags=["operations"])
 
 
 @router.post("/soc", responses=answers(schemas.ChargeReported, 403, 413, 422))
-async def report_charge(service: Running, body: bodies.ChargeReport, actor: Actor) -> Response:
+async def report_charge(service: Running, body: ChargeReport, actor: Actor) -> Response:
     """Replans the rest of today, and tomorrow, from a measured charge."""
     at_s = _seconds(body.measured_at)
     return json_reply(
@@ -39,9 +109,7 @@ def list_outages(service: Running) -> Response:
 @router.post(
     "/outages", status_code=201, responses=answers(schemas.OutageChanged, 403, 413, 422, status=201)
 )
-async def declare_outage(
-    service: Running, body: bodies.OutageDeclaration, actor: Actor
-) -> Response:
+async def declare_outage(service: Running, body: OutageDeclaration, actor: Actor) -> Response:
     """An outage or a derating, of the battery or of a link. Where they overlap, the least holds."""
     if body.link is None:
         _refuse_beyond_battery(service, {"available_mw": body.available_mw})
@@ -64,7 +132,7 @@ def list_blocks(service: Running) -> Response:
 @router.post(
     "/blocks", status_code=201, responses=answers(schemas.BlockChanged, 403, 413, 422, status=201)
 )
-async def call_block(service: Running, body: bodies.BlockCall, actor: Actor) -> Response:
+async def call_block(service: Running, body: BlockCall, actor: Actor) -> Response:
     """Holds energy or power back for an emergency. Blocks add up."""
     amounts = body.model_dump(include=set(Blocked.model_fields))
     _refuse_beyond_battery(service, amounts)
@@ -103,7 +171,7 @@ async def _written(write: Callable[[], dict[str, Any]]) -> dict[str, Any]:
 
 
 def _declare(
-    service: Service, make: Callable[..., Event], body: bodies.Window, actor: str
+    service: Service, make: Callable[..., Event], body: Window, actor: str
 ) -> dict[str, Any]:
     event = make(start_s=_seconds(body.start) or service.read_clock(), end_s=_seconds(body.end))
     return control.declare(service, event, body.note, actor)

@@ -1,13 +1,20 @@
-"""How the daemon stands, for the API and the page alike."""
+"""How the daemon stands, for the page, and the routes that say so."""
 
 from typing import Any
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.responses import PlainTextResponse
 
 from crosstide import __version__
 from crosstide.inputs.required import is_synthetic
 from crosstide.model.calendar import DAY_S, ONE_DAY, iso_utc
 from crosstide.secrets import redact
 from crosstide.service.core import Service
-from crosstide.service.web.wiring import today
+from crosstide.service.metrics.exposition import CONTENT_TYPE, render
+from crosstide.service.setpoint import Setpoint, current_setpoint
+from crosstide.service.web import schemas
+from crosstide.service.web.replies import answers, json_reply
+from crosstide.service.web.wiring import Running, today
 from crosstide.store.operations import EventKind
 
 RESTORED = "outages, blocks and charges reported after the backup are lost; declare them again"
@@ -91,3 +98,42 @@ def _parked(queue: dict[str, Any]) -> dict[str, Any]:
 
 def _time(at_s: float | None) -> str | None:
     return None if at_s is None else iso_utc(at_s)
+
+
+probes = APIRouter(tags=["monitoring"], responses=answers(None, 503))
+router = APIRouter(tags=["monitoring"])
+
+
+# On the event loop, so that it answers even while every worker thread waits for the store.
+@probes.get("/healthz", responses=answers(schemas.Probe))
+async def check_health(service: Running) -> Response:
+    """The daemon is alive and its planner has not stalled. Never needs the token."""
+    if service.is_stalled:
+        raise HTTPException(503, STALLED)
+    return json_reply({"status": "ok"})
+
+
+@probes.get("/readyz", responses=answers(schemas.Probe))
+def check_readiness(service: Running) -> Response:
+    """The store can be read, a review has finished and today has a plan. Never needs the token."""
+    if reason := why_unready(service):
+        raise HTTPException(503, reason)
+    return json_reply({"status": "ok"})
+
+
+@probes.get("/metrics", response_class=PlainTextResponse, responses=answers(None, 401, 421))
+def read_metrics(service: Running) -> Response:
+    """In the Prometheus text format, version 0.0.4."""
+    return Response(render(service), media_type=CONTENT_TYPE)
+
+
+@router.get("/status", responses=answers(schemas.Status))
+def read_status(service: Running) -> Response:
+    """Today's and tomorrow's plan in brief, sources, open events and deliveries."""
+    return json_reply(describe(service))
+
+
+@router.get("/setpoint", responses=answers(Setpoint))
+def read_setpoint(service: Running) -> Response:
+    """What the battery should be doing now."""
+    return json_reply(current_setpoint(service.store, service.config, service.clock()))

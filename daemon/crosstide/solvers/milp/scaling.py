@@ -8,7 +8,7 @@ import numpy as np
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Problem
 from crosstide.solvers.answer import DUST, size_mwh
-from crosstide.solvers.coupling import shared_links
+from crosstide.solvers.interface import shared_links
 from crosstide.solvers.milp.formulation import Shape
 from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
 

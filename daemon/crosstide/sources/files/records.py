@@ -13,12 +13,12 @@ import numpy as np
 
 from crosstide.errors import InputError
 from crosstide.model.calendar import SLOT_S
-from crosstide.sources.faults import BadReplyError
 from crosstide.sources.files import limits
 from crosstide.sources.files.dates import number_as_date
 from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, quoted
 from crosstide.sources.files.stamps import starts_with_date
 from crosstide.sources.files.values import is_number
+from crosstide.sources.provider import BadReplyError
 from crosstide.sources.providers.entsoe_documents import _grid, _read_period
 
 _Record = dict[str, Cell]

@@ -10,10 +10,8 @@ from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.client import Client
-from crosstide.sources.faults import BadReplyError, FetchError, quoted
-from crosstide.sources.pacing import RateLimit
-from crosstide.sources.provider import Notes
+from crosstide.sources.client import Client, RateLimit
+from crosstide.sources.provider import BadReplyError, FetchError, Notes, quoted
 from crosstide.sources.transport import Request
 
 log = logging.getLogger(__name__)

@@ -11,8 +11,7 @@ from crosstide.sources import replies
 from crosstide.sources.base import History, HttpProvider
 from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
-from crosstide.sources.faults import BadReplyError, quoted
-from crosstide.sources.provider import Item, Query
+from crosstide.sources.provider import BadReplyError, Item, Query, quoted
 from crosstide.sources.transport import Request
 
 FIRST_S = parse_utc_s("1999-01-04T00:00Z")

@@ -18,8 +18,7 @@ from crosstide.sources import replies
 from crosstide.sources.base import History, HttpProvider, near, zone_name
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
-from crosstide.sources.faults import BadReplyError, FetchError, quoted
-from crosstide.sources.provider import Item, Query
+from crosstide.sources.provider import BadReplyError, FetchError, Item, Query, quoted
 from crosstide.sources.replies import field
 from crosstide.sources.transport import Request
 

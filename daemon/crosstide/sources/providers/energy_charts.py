@@ -13,8 +13,7 @@ from crosstide.sources import replies
 from crosstide.sources.base import HttpProvider, near
 from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
-from crosstide.sources.faults import BadReplyError, quoted
-from crosstide.sources.provider import Item, Query
+from crosstide.sources.provider import BadReplyError, Item, Query, quoted
 from crosstide.sources.publication import AUCTION_ZONE
 from crosstide.sources.transport import Request
 

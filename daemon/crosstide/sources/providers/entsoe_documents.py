@@ -11,8 +11,7 @@ from crosstide.model.arrays import Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S, iso_utc
 from crosstide.model.series import IntervalError, Series
 from crosstide.sources import replies
-from crosstide.sources.faults import BadReplyError, RefusedError, quoted
-from crosstide.sources.provider import Item, Query
+from crosstide.sources.provider import BadReplyError, Item, Query, RefusedError, quoted
 
 log = logging.getLogger(__name__)
 

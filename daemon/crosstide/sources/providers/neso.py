@@ -12,8 +12,7 @@ from crosstide.sources import replies
 from crosstide.sources.base import History, HttpProvider
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
-from crosstide.sources.faults import BadReplyError, quoted
-from crosstide.sources.provider import Item, Notes, Query
+from crosstide.sources.provider import BadReplyError, Item, Notes, Query, quoted
 from crosstide.sources.providers.ckan import Download, Table
 
 DATASET = "day-ahead-power-exchange-prices-nordpool"

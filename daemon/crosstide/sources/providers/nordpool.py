@@ -16,8 +16,7 @@ from crosstide.sources import replies
 from crosstide.sources.base import History, HttpProvider, endpoint
 from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
-from crosstide.sources.faults import BadReplyError, DeniedError, quoted
-from crosstide.sources.provider import Item, Query, SourceError
+from crosstide.sources.provider import BadReplyError, DeniedError, Item, Query, SourceError, quoted
 from crosstide.sources.publication import AUCTION_ZONE
 from crosstide.sources.replies import field
 from crosstide.sources.transport import Request

@@ -13,8 +13,12 @@ from crosstide.model.island import ISLAND_TO_FOREIGN
 from crosstide.replay.backfill import plannable_problem
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row
-from crosstide.studies.questions.blocking import blocking_charts
-from crosstide.studies.questions.blocking_curve import BlockingCurve, blocking_curves, knee_mwh
+from crosstide.studies.questions.blocking import (
+    BlockingCurve,
+    blocking_charts,
+    blocking_curves,
+    knee_mwh,
+)
 from crosstide.studies.questions.island import study_island
 from crosstide.studies.questions.rent import study_rent
 from crosstide.studies.questions.reservation import study_reservation
