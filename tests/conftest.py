@@ -1,3 +1,4 @@
+import contextlib
 import logging
 import os
 from pathlib import Path
@@ -5,6 +6,10 @@ from pathlib import Path
 import pytest
 import structlog
 from hypothesis import HealthCheck, settings
+
+from crosstide.service.core import open_service
+from tests.support.desk import TODAY, Desk
+from tests.support.driven import DrivenClock, make_config
 
 settings.register_profile(
     "seeded",
@@ -45,3 +50,35 @@ def _isolated(monkeypatch):
 def _patient(monkeypatch):
     """How busy the machine is must not decide whether a test sees a stopgap."""
     monkeypatch.setattr("crosstide.service.reviews.PATIENCE_S", 3600)
+
+
+@pytest.fixture
+def clock():
+    return DrivenClock("2026-03-10 00:00")
+
+
+@pytest.fixture
+def start(tmp_path, clock):
+    """Starts the service on the one data directory, stopping the one that ran before."""
+    with contextlib.ExitStack() as running:
+
+        def start(config=None, **tables):
+            running.close()
+            config = config or make_config(**tables)
+            return running.enter_context(open_service(config, tmp_path / "data", clock))
+
+        yield start
+
+
+@pytest.fixture
+def open_desk(tmp_path):
+    with contextlib.ExitStack() as stack:
+        yield lambda **tables: Desk(tmp_path, stack, **tables)
+
+
+@pytest.fixture
+def committed(open_desk):
+    desk = open_desk()
+    desk.tick(TODAY, "09:00")
+    desk.tick(TODAY, "13:00")
+    return desk

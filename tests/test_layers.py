@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -8,29 +9,55 @@ import pytest
 import crosstide
 
 PACKAGE = Path(crosstide.__file__).parent
-# What each layer must not import.
-ABOVE = {
-    "model": {"config", "solvers", "sources", "planning", "store", "service", "studies", "cli"},
-    "solvers": {"config", "sources", "planning", "store", "service", "studies", "cli"},
-    "sources": {"solvers", "planning", "store", "service", "studies", "cli"},
-    "planning": {"store", "service", "studies", "cli"},
-    "store": {"service", "studies", "cli"},
-    "service": {"studies", "cli"},
-}
+# A package may import only those in later rows.
+LAYERS = [
+    {"cli", "api"},
+    {"studies"},
+    {"service"},
+    {"store"},
+    {"replay", "live"},
+    {"documents"},
+    {"trading"},
+    {"planning"},
+    {"forecasting"},
+    {"inputs"},
+    {"sources"},
+    {"config"},
+    {"solvers"},
+    {"model"},
+    {"http_client", "logs", "output"},
+    {"secrets"},
+    {"clock", "errors"},
+]
+MOST_FILES = 16
 
 
-def layers_imported_by(path):
-    imports = (
-        node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-    )
-    return {node.module.split(".")[1] for node in imports if node.module.startswith("crosstide.")}
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            names = (
+                [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
+            )
+            yield from (name.split(".")[1] for name in names if name.startswith("crosstide."))
 
 
-@pytest.mark.parametrize("layer", ABOVE)
-def test_imports_point_toward_the_model(layer):
-    paths = list((PACKAGE / layer).rglob("*.py"))
-    assert paths
-    assert {str(p): found for p in paths if (found := layers_imported_by(p) & ABOVE[layer])} == {}
+def test_every_package_has_a_row():
+    found = {path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", "py.typed"))}
+    assert found == set().union(*LAYERS)
+
+
+@pytest.mark.parametrize("row", range(len(LAYERS)))
+def test_imports_point_toward_the_model(row):
+    for name in LAYERS[row]:
+        paths = [*PACKAGE.glob(f"{name}.py"), *PACKAGE.glob(f"{name}/**/*.py")]
+        allowed = {name}.union(*LAYERS[row + 1 :])
+        assert paths
+        assert {str(p): found for p in paths if (found := set(imported_by(p)) - allowed)} == {}
+
+
+def test_no_folder_is_crowded():
+    files = Counter(path.parent for path in PACKAGE.rglob("*.py") if not path.name.startswith("__"))
+    assert {folder.name: count for folder, count in files.items() if count > MOST_FILES} == {}
 
 
 def test_help_imports_nothing_slow():

@@ -145,6 +145,9 @@ def _free_at_edges(missing: Outcome) -> Problem:
     edges_s = np.concatenate(
         [
             fine.start_s[1:][np.diff(limits).any(axis=0)],
+            # Blocks that contradict each other leave one quarter-hour to pass between them.
+            fine.start_s[1:][fine.soc_floor_mwh[1:] > fine.soc_ceiling_mwh[:-1]],
+            fine.start_s[1:][fine.soc_ceiling_mwh[1:] < fine.soc_floor_mwh[:-1]],
             quarters.start_s[is_short & ~was_short],
             quarters.end_s[was_short & ~is_short],
         ]

@@ -132,7 +132,7 @@ def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome
     kept, may_gain = RestOfDay(state), was_forced(state)
     products = RestOfDay(state, "step").problem
     is_mid_step = kept.elapsed is not None and state.now_s < kept.elapsed.end_s
-    cuts: list[Cut] = ["nothing"] if can_finish(kept) else []
+    cuts: list[Cut] = ["nothing"] if can_finish(kept) and not _hides_shortfall(kept) else []
     has_products = products is not None and any(each.kept_until_s for each in products.markets)
     if is_mid_step and has_products:
         cuts.append("step")
@@ -174,6 +174,25 @@ def can_finish(kept: RestOfDay) -> bool:
     slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
     over_mw = abs(market_mw - problem.within_limits_mw(market_mw))
     return bool(over_mw.max() <= slack_mw and max(over_mwh) <= slack_mwh)
+
+
+def _hides_shortfall(kept: RestOfDay) -> bool:
+    """A running step that a new block finds short is ended, so that its rest can say so."""
+    elapsed, now_s = kept.elapsed, kept.state.now_s
+    if elapsed is None or elapsed.end_s <= now_s:
+        return False
+    running = Outcome(kept, None)
+    problem, path_mwh = running.problem.between(now_s, elapsed.end_s), running.soc_mwh
+    battery, steps = problem.battery, problem.steps
+    starts_mwh = np.append(running.soc_now_mwh, path_mwh)[: problem.hours.size]
+    outside_mwh = np.maximum(
+        (battery.min_soc_mwh + steps.blocked_floor_mwh - starts_mwh)
+        * (steps.blocked_floor_mwh > 0),
+        (starts_mwh + steps.blocked_headroom_mwh - battery.capacity_mwh)
+        * (steps.blocked_headroom_mwh > 0),
+    )
+    stated_mwh = elapsed.steps.shortfall_mwh[elapsed.steps.ended_by(now_s) :].max()
+    return bool(outside_mwh.max() > stated_mwh + energy_tolerance_mwh(problem))
 
 
 def was_forced(state: DayState) -> bool:

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from crosstide.errors import InputError
-from tests.files.test_formats import FILES
-from tests.files.test_records import DOCUMENTS, document, time_series
-from tests.files.test_tables import WIDE, across
-from tests.files.test_times import SPELLINGS, lines
+from tests.sources.files.test_formats import FILES
+from tests.sources.files.test_records import DOCUMENTS, document, time_series
+from tests.sources.files.test_tables import WIDE, across
+from tests.sources.files.test_times import SPELLINGS, lines
 from tests.support.files import is_read_as, read, steps
 
 HEADERS = (

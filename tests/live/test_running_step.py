@@ -187,3 +187,17 @@ def test_a_new_efficiency_counts_from_the_second_of_the_reload(running, tmp_path
     service.reconfigure(site_config(tmp_path, minutes=60, battery={"charge_efficiency": 0.5}))
     service.review()
     assert setpoint(service)["end_soc_mwh"] == pytest.approx(before_mwh + 25 * 0.95 + 25 * 0.5)
+
+
+def test_a_shortfall_within_the_running_step_is_stated(running):
+    service = running("16:05", minutes=60)
+    call_block(service, "16:05", "16:10", headroom_mwh=30)
+    assert (setpoint(service)["power_mw"], codes(plan_of(service))) == (50, ["shortfall"])
+
+
+def test_blocks_that_contradict_each_other_are_passed_between_in_a_quarter_hour(running):
+    service = running("19:00", minutes=60)
+    call_block(service, "19:00", "23:00", headroom_mwh=80)
+    call_block(service, "22:00", "23:00", floor_mwh=20)
+    assert step_ending(service, "21:45")["soc_mwh"] <= 20 + 1e-6
+    assert step_ending(service, "22:00")["soc_mwh"] == pytest.approx(25)

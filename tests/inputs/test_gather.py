@@ -1,3 +1,4 @@
+import gc
 from datetime import date
 
 import pytest
@@ -7,9 +8,11 @@ from crosstide.inputs.cache import NoArchive
 from crosstide.inputs.gather import patient_gatherer
 from crosstide.inputs.report import describe_inputs, input_notices
 from crosstide.inputs.required import required_series
+from crosstide.model.series import Series
 from crosstide.sources.provider import Query
 from tests.support.driven import make_config
 from tests.support.plans import write_series
+from tests.support.tools import free_port
 
 DAY = date(2026, 3, 10)
 FLOW = "links.nemo.flow"
@@ -139,3 +142,20 @@ def test_a_capacity_file_by_direction_is_not_netted(tmp_path):
     inputs = gather(links={"nemo": {"capacity_mw": ntc, "import_capacity_mw": ntc, "flow": 0}})
     assert inputs.series("links.nemo.capacity_mw").values[-1] == 1000
     assert inputs.series("links.nemo.import_capacity_mw").values[-1] == 800
+
+
+def test_a_failed_fetch_leaves_no_series_in_a_cycle(start, clock):
+    """The daemon forces no collection, so a cycle would keep each review's arrays."""
+    price = [{"source": "energy_charts"}, {"source": "synthetic"}]
+    sources = {"energy_charts": {"url": f"http://127.0.0.1:{free_port()}"}}
+    service = start(markets={"BE": {"price": price}}, links={}, sources=sources)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        service.intake.fetch()
+        gc.collect()
+        kept = [each for each in gc.garbage if isinstance(each, Series)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert (kept, service.store.health.sources()[0]["failure_kind"]) == ([], "unreachable")

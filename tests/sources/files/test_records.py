@@ -8,7 +8,7 @@ import pytest
 
 from crosstide.errors import InputError
 from crosstide.sources.files import limits
-from tests.files.test_formats import frame, zipped
+from tests.sources.files.test_formats import frame, zipped
 from tests.support.files import by_day, elapsed, is_read_as, read, read_prices, step_values, steps
 
 ROWS = steps("2025-10-25", 3)

@@ -16,7 +16,7 @@ from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import DrivenClock, make_config
 from tests.support.tools import require_tool
 
-SOAK = Path(__file__).resolve().parents[2] / "benchmarks" / "soak.py"
+SOAK = Path(__file__).resolve().parents[3] / "benchmarks" / "soak.py"
 DAYS = [date(2026, 3, 10), date(2026, 3, 11)]
 
 

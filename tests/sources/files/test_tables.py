@@ -5,7 +5,7 @@ from datetime import UTC, date
 import pytest
 
 from crosstide.errors import InputError
-from tests.files.test_formats import workbook
+from tests.sources.files.test_formats import workbook
 from tests.support.files import by_day, elapsed, is_read_as, read, read_prices, step_values, steps
 
 SEASONS = {"winter": "2025-01-13", "spring": "2025-03-29", "autumn": "2025-10-25"}
