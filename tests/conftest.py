@@ -39,6 +39,7 @@ def _isolated(monkeypatch):
             monkeypatch.delenv(name)
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level
+    root.setLevel(logging.WARNING)  # a wider fixture may have run a command that changed it
     yield
     root.handlers[:] = handlers
     root.setLevel(level)

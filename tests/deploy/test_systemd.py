@@ -174,9 +174,9 @@ def test_the_watchdog_starves_when_a_review_hangs(manager, tmp_path):
     hang = (
         "import sys, time\n"
         "from crosstide.cli.main import main\n"
-        "from crosstide.service import core, intake\n"
+        "from crosstide.service import core, fetch\n"
         "core.FETCH_ALLOWANCE_S = 3\n"
-        "intake.Intake.fetch = lambda self: time.sleep(600)\n"
+        "fetch.Intake.fetch = lambda self: time.sleep(600)\n"
         "main(sys.argv[1:])"
     )
     config = tmp_path / "crosstide.toml"

@@ -3,7 +3,7 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
-from crosstide.forecasting.days import SATURDAY, SUNDAY, WORKING, day_type, daylight
+from crosstide.forecasting.features import SATURDAY, SUNDAY, WORKING, day_type, daylight
 from crosstide.forecasting.prices import forecast_hours
 from crosstide.forecasting.tables import Layout, hourly, typical_day, within_hours
 from crosstide.model.series import Series

@@ -46,6 +46,7 @@ class Judge:
     terms: dict = field(default_factory=dict)
     # The latest time that the daemon has been shown. A gate before it has closed.
     latest_s: int = 0
+    bound_days: set = field(default_factory=set)
     # The spans of steps that the battery's own state has changed, each with its cause.
     forced: list = field(default_factory=list)
     # The days and markets whose prices the daemon has had the chance to fetch.
@@ -63,6 +64,7 @@ class Judge:
         self.has_fetched |= Cause("tick") in causes
         self.was_restored |= Cause("restore") in causes
         self.latest_s, self.looks = max(self.latest_s, life.now_s), self.looks + 1
+        self.bound_days |= {day for day in self.published["bids"] if gate_s(day) <= life.now_s}
         return Moment(life, causes, before)
 
 
@@ -91,7 +93,8 @@ class Moment:
         return None if self.is_closed(self.tomorrow) else self.sheets.get(self.tomorrow)
 
     def is_closed(self, day):
-        return gate_s(day) <= self.judge.latest_s
+        """A step back of the clock opens a gate again only if there was no sheet to bind."""
+        return gate_s(day) <= self.now_s or day in self.judge.bound_days
 
     def binding_sheet(self, day):
         return self.sheets.get(day) if self.is_closed(day) else None

@@ -198,6 +198,6 @@ def test_a_shortfall_within_the_running_step_is_stated(running):
 def test_blocks_that_contradict_each_other_are_passed_between_in_a_quarter_hour(running):
     service = running("19:00", minutes=60)
     call_block(service, "19:00", "23:00", headroom_mwh=80)
-    call_block(service, "22:00", "23:00", floor_mwh=20)
+    call_block(service, "22:00", "23:00", floor_mwh=24)
     assert step_ending(service, "21:45")["soc_mwh"] <= 20 + 1e-6
-    assert step_ending(service, "22:00")["soc_mwh"] == pytest.approx(25)
+    assert step_ending(service, "22:00")["soc_mwh"] == pytest.approx(29)

@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
     from crosstide.clock import system_clock
     from crosstide.inputs.cache import NoArchive
     from crosstide.inputs.gather import patient_gatherer
-    from crosstide.inputs.inspection import inspect_sources
+    from crosstide.inputs.report import inspect_sources
     from crosstide.inputs.required import is_synthetic
     from crosstide.logs import configure_logging
     from crosstide.model.calendar import day_of

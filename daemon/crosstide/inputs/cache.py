@@ -28,7 +28,7 @@ class Archived:
 
 
 @dataclass(frozen=True)
-class Holding:
+class Cached:
     """The archived days of one provider's series, under their key."""
 
     source: str
@@ -88,19 +88,19 @@ class Fetcher:
         """All that is known of these days, in order, and the first failure to learn more."""
         spans = [day_span_s(day, self.zone) for day in days]
         key = ":".join((source, query.item, query.zone, query.to_zone, query.currency))
-        held = Holding(source, query, key, dict(self.archive.load(key, spans[0][0], spans[-1][1])))
-        failure = self._update(held, spans)
-        return _joined(held.days, spans[0][0], spans[-1][1]), failure
+        cached = Cached(source, query, key, dict(self.archive.load(key, spans[0][0], spans[-1][1])))
+        failure = self._update(cached, spans)
+        return _joined(cached.days, spans[0][0], spans[-1][1]), failure
 
-    def _update(self, held: Holding, spans: Sequence[Span]) -> SourceError | None:
-        due = [span for span in spans if self._is_due(held.query, span, held.days.get(span))]
-        return self._fetch_all(held, _runs(due, self.provider(held.source).chunk_days))
+    def _update(self, cached: Cached, spans: Sequence[Span]) -> SourceError | None:
+        due = [span for span in spans if self._is_due(cached.query, span, cached.days.get(span))]
+        return self._fetch_all(cached, _runs(due, self.provider(cached.source).chunk_days))
 
-    def _fetch_all(self, held: Holding, chunks: Iterable[list[Span]]) -> SourceError | None:
+    def _fetch_all(self, cached: Cached, chunks: Iterable[list[Span]]) -> SourceError | None:
         failure = None
         for chunk in chunks:
             try:
-                fetched = self._fetch(held.source, held.query, chunk, held.days)
+                fetched = self._fetch(cached.source, cached.query, chunk, cached.days)
             except SourceError as error:
                 # Its tracebacks would tie this frame, and the review's arrays, into a cycle.
                 error.__traceback__ = error.__context__ = error.__cause__ = None
@@ -109,8 +109,8 @@ class Fetcher:
                 if error.kind == "bad_reply":
                     continue
                 break
-            self.archive.save(held.key, fetched)
-            held.days.update(zip(chunk, fetched, strict=True))
+            self.archive.save(cached.key, fetched)
+            cached.days.update(zip(chunk, fetched, strict=True))
         return failure
 
     def _fetch(

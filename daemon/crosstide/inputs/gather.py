@@ -15,13 +15,7 @@ from crosstide.config.series import FileSpec, ProviderName, ProviderSpec, Spec
 from crosstide.errors import InputError
 from crosstide.inputs import fill
 from crosstide.inputs.cache import Archive, Fetcher
-from crosstide.inputs.flow_direction import (
-    COMPARED_DAYS,
-    Comparison,
-    Screened,
-    compare,
-    own_meter,
-)
+from crosstide.inputs.flow_direction import COMPARED_DAYS, Comparison, Screened, compare, own_meter
 from crosstide.inputs.island import IslandRun, island_input_names
 from crosstide.inputs.required import (
     PLAN_ONLY,
@@ -207,12 +201,7 @@ class Gatherer:
         return last + timedelta(self.config.planning.lookahead_days if is_own else 0)
 
     def _fill(
-        self,
-        result: Input,
-        need: RequiredSeries,
-        spec: Spec,
-        days: Sequence[date],
-        is_first: bool,
+        self, result: Input, need: RequiredSeries, spec: Spec, days: Sequence[date], is_first: bool
     ) -> Input:
         if isinstance(spec, float):
             constant = Series.constant(spec, result.series.start_s, result.series.end_s)
@@ -248,11 +237,7 @@ class Gatherer:
         return result.filled_from(series, origin)
 
     def _fill_from_provider(
-        self,
-        result: Input,
-        need: RequiredSeries,
-        spec: ProviderSpec,
-        days: Sequence[date],
+        self, result: Input, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]
     ) -> Input:
         edges = (day_edges_s(days, self.config.zone) - result.series.start_s) // SLOT_S
         is_whole = np.logical_and.reduceat(result.series.known[: edges[-1]], edges[:-1])

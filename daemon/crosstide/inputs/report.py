@@ -1,12 +1,24 @@
-"""Saying where each input came from, what was missing and what stood in."""
+"""Saying what was understood of each source, where each input came from, and what stood in."""
 
 from collections.abc import Iterator
-from typing import Literal
+from dataclasses import replace
+from datetime import date, timedelta
+from typing import Any, Literal
 
-from crosstide.inputs.required import role_of
+import numpy as np
+
+from crosstide.config.series import FileSpec, ProviderSpec, Spec
+from crosstide.errors import CrosstideError, InputError
+from crosstide.inputs.fill import is_daily
+from crosstide.inputs.gather import Gatherer, file_label
+from crosstide.inputs.required import RequiredSeries, role_of
 from crosstide.inputs.series import ISLAND_ORIGIN, Input, Inputs
+from crosstide.model.calendar import ONE_DAY, SLOT_S, day_span_s, days_between, iso_utc
 from crosstide.model.notices import Notice
+from crosstide.model.series import Series
 from crosstide.model.settings import Record
+from crosstide.sources.files.reader import FileMissingError
+from crosstide.sources.provider import SourceError
 
 InputState = Literal["complete", "interpolated", "realised", "stand_in", "partial", "missing"]
 INPUT_STATES: tuple[InputState, ...] = (
@@ -87,3 +99,83 @@ def _duration(minutes: int) -> str:
     return (
         f"{minutes} min" if minutes < 60 else f"{minutes / 60:,.2f}".rstrip("0").rstrip(".") + " h"
     )
+
+
+# Long enough to find values at a source that publishes days after delivery.
+RECENT_DAYS = 10
+# Daily rates are not published at weekends, nor over the four days of Easter.
+_LONGEST_HOLIDAY_SLOTS = 4 * 96 + 4
+
+
+def inspect_sources(gatherer: Gatherer, today: date) -> Iterator[dict[str, Any]]:
+    """`state` is ok, empty, stand_in, skipped, bad_input or failed."""
+    days = days_between(today - timedelta(RECENT_DAYS), today + ONE_DAY)
+    for need in gatherer.needs.values():
+        for spec in need.specs:
+            try:
+                finding = _inspect(gatherer, need, spec, days)
+            except CrosstideError as error:
+                finding = {"state": _failed_state(need, error), "message": str(error)}
+            yield {"series": need.name, "source": _label(spec), **finding}
+
+
+def describe_series(series: Series) -> dict[str, Any]:
+    series = series.trimmed()
+    values, gaps = series.values[series.known], series.gaps()
+    if is_daily(series):
+        gaps = [(first, after) for first, after in gaps if after - first > _LONGEST_HOLIDAY_SLOTS]
+    return {
+        "start": iso_utc(series.start_s),
+        "end": iso_utc(series.end_s),
+        "step_minutes": np.unique(series.step_minutes[series.known]).tolist(),
+        "unit": series.unit or None,
+        "gaps": len(gaps),
+        "missing_hours": sum(after - first for first, after in gaps) / 4,
+        "first_gap": iso_utc(series.start_s + gaps[0][0] * SLOT_S) if gaps else None,
+        "mean": float(values.mean()),
+        "min": float(values.min()),
+        "max": float(values.max()),
+    }
+
+
+def _inspect(
+    gatherer: Gatherer, need: RequiredSeries, spec: Spec, days: list[date]
+) -> dict[str, Any]:
+    if isinstance(spec, float):
+        return {"state": "ok", "mean": spec}
+    if isinstance(spec, FileSpec):
+        series = gatherer.read_file(need, spec)
+        if series.is_empty and len(need.specs) == 1:
+            raise InputError(f"{need.name}: {spec.file} holds no values")
+        return _found(series, "it holds no values")
+    if spec.source == "persistence":
+        return {"state": "stand_in", "message": "repeats earlier days of the sources before it"}
+    if spec.source == "island":
+        series = gatherer.resolve(replace(need, specs=(spec,)), days[0], days[-1]).series
+        return _found(series, f"its inputs have nothing for the last {RECENT_DAYS} days")
+    query, zone = gatherer.query(need, spec), gatherer.config.zone
+    series, failure = gatherer.fetcher.get(spec.source, query, days)
+    if failure:
+        raise failure
+    span_s = day_span_s(days[0], zone)[0], day_span_s(days[-1], zone)[1]
+    reason = gatherer.fetcher.provider(spec.source).why_unknown(query, *span_s)
+    return _found(series.scaled(spec.scale), reason or f"nothing in the last {RECENT_DAYS} days")
+
+
+def _found(series: Series, why_empty: str) -> dict[str, Any]:
+    if series.is_empty:
+        return {"state": "empty", "message": why_empty}
+    return {"state": "ok", **describe_series(series)}
+
+
+def _failed_state(need: RequiredSeries, error: CrosstideError) -> str:
+    lacks_key = isinstance(error, SourceError) and error.kind == "no_credentials"
+    if (lacks_key or isinstance(error, FileMissingError)) and len(need.specs) > 1:
+        return "skipped"
+    return "bad_input" if lacks_key or isinstance(error, InputError) else "failed"
+
+
+def _label(spec: Spec) -> str:
+    if isinstance(spec, ProviderSpec):
+        return spec.source
+    return file_label(spec) if isinstance(spec, FileSpec) else "constant"

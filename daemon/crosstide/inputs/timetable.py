@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from crosstide.config.root import Config
-from crosstide.inputs.cache import Archived, Fetcher, Holding, Span, is_settled
+from crosstide.inputs.cache import Archived, Cached, Fetcher, Span, is_settled
 from crosstide.model.calendar import DAY_S, HOUR_S, day_of, parse_utc_s
 from crosstide.sources.provider import FailureKind, Notes, SourceError
 from crosstide.sources.publication import AUCTION_ZONE, UsualHours, usual_hours
@@ -83,58 +83,63 @@ class TimetabledFetcher(Fetcher):
     config: Config
     notes: Notes
 
-    def _update(self, held: Holding, spans: Sequence[Span]) -> SourceError | None:
+    def _update(self, cached: Cached, spans: Sequence[Span]) -> SourceError | None:
         now_s = self.clock()
         if now_s < EARLIEST_CLOCK_S:
             return None
-        if not is_on_timetable(self.config, held.source):
-            return super()._update(held, spans)
+        if not is_on_timetable(self.config, cached.source):
+            return super()._update(cached, spans)
         # Apart, so that a faulty old document cannot cost today's prices.
         current = [span for span in spans if span[1] > now_s]
         past = [span for span in spans if span[1] <= now_s]
-        return self._update_current(held, current) or self._update_past(held, past)
+        return self._update_current(cached, current) or self._update_past(cached, past)
 
-    def _update_current(self, held: Holding, spans: list[Span]) -> SourceError | None:
-        setback = self._setback(held, "current") if spans else None
-        due = self._due(held, spans, setback.at_s if setback else 0.0)
+    def _update_current(self, cached: Cached, spans: list[Span]) -> SourceError | None:
+        setback = self._setback(cached, "current") if spans else None
+        due = self._due(cached, spans, setback.at_s if setback else 0.0)
         if not due:
             return None
         # Later days come with the same request. So do empty ones, to spare them their own.
-        empty = [span for span in spans if span in held.days and held.days[span].series.is_empty]
+        empty = [
+            span for span in spans if span in cached.days and cached.days[span].series.is_empty
+        ]
         wanted = [span for span in spans if span >= min([*due, *empty])]
-        return self._ask(held, "current", wanted, min(*due.values(), LONGEST_RETRY_WAIT_S))
+        return self._ask(cached, "current", wanted, min(*due.values(), LONGEST_RETRY_WAIT_S))
 
-    def _update_past(self, held: Holding, spans: list[Span]) -> SourceError | None:
-        unsettled = [s for s in spans if not is_settled(held.query, s, held.days.get(s))]
-        due = self._due(held, unsettled)
+    def _update_past(self, cached: Cached, spans: list[Span]) -> SourceError | None:
+        unsettled = [s for s in spans if not is_settled(cached.query, s, cached.days.get(s))]
+        due = self._due(cached, unsettled)
         if not due:
             return None
         # The current days find out when a failing provider is back.
-        setback = self._setback(held, "current")
+        setback = self._setback(cached, "current")
         if setback and not setback.is_over and self._age_s(setback) < 2 * LONGEST_RETRY_WAIT_S:
             return setback.repeated()
-        return self._ask(held, "past", unsettled, min(due.values()))
+        return self._ask(cached, "past", unsettled, min(due.values()))
 
-    def _due(self, held: Holding, spans: list[Span], failed_s: float = 0.0) -> dict[Span, float]:
+    def _due(self, cached: Cached, spans: list[Span], failed_s: float = 0.0) -> dict[Span, float]:
         """Each day whose wait is over, with that wait."""
         now_s, due = self.clock(), {}
         for span in spans:
-            day = held.days.get(span)
-            wait_s = self._wait_s(held, span, day, failed_s)
+            day = cached.days.get(span)
+            wait_s = self._wait_s(cached, span, day, failed_s)
             if day is None or abs(now_s - day.fetched_s) >= wait_s:
                 due[span] = wait_s
         return due
 
-    def _wait_s(self, held: Holding, span: Span, day: Archived | None, failed_s: float) -> float:
+    def _wait_s(self, cached: Cached, span: Span, day: Archived | None, failed_s: float) -> float:
         now_s, daemon = self.clock(), self.config.daemon
         if span[1] <= now_s:
-            if held.query.item == "exchange_rate":
+            if cached.query.item == "exchange_rate":
                 return RATE_WAIT_S
             return min(max(now_s - span[1], PAST_WAITS_S[0]), PAST_WAITS_S[1])
-        hours, is_set = usual_hours(held.source, held.query), "refetch_s" in daemon.model_fields_set
+        hours, is_set = (
+            usual_hours(cached.source, cached.query),
+            "refetch_s" in daemon.model_fields_set,
+        )
         if day and day.series.known.all():
-            is_fresh_price = held.query.item == "price" and _is_within(hours, span[0], now_s)
-            return daemon.refetch_s if is_set or is_fresh_price else _waits(held).idle_s
+            is_fresh_price = cached.query.item == "price" and _is_within(hours, span[0], now_s)
+            return daemon.refetch_s if is_set or is_fresh_price else _waits(cached).idle_s
         # On another clock, a day's first and last hours come with different auctions.
         lacking_s = (
             day.series.times_s[~day.series.known][[0, -1]] if day else (span[0], span[1] - 1)
@@ -142,52 +147,52 @@ class TimetabledFetcher(Fetcher):
         # By the last request too, or the end of the usual hours would go unwatched.
         moments_s = now_s, max(day.fetched_s if day else 0.0, failed_s)
         wait_s = min(
-            _lacking_wait_s(_waits(held), hours, int(delivery_s), at_s)
+            _lacking_wait_s(_waits(cached), hours, int(delivery_s), at_s)
             for delivery_s in lacking_s
             for at_s in moments_s
         )
         return min(wait_s, daemon.refetch_s) if is_set else wait_s
 
     def _ask(
-        self, held: Holding, part: str, spans: list[Span], wait_s: float
+        self, cached: Cached, part: str, spans: list[Span], wait_s: float
     ) -> SourceError | None:
         """Fetch the days, unless their last failure is too recent; it is then told again."""
-        setback = self._setback(held, part)
+        setback = self._setback(cached, part)
         if setback and not setback.is_over and self._age_s(setback) < setback.wait_s(wait_s):
             repeat = setback.repeated()
-            self.observe(held.source, held.query, repeat)
+            self.observe(cached.source, cached.query, repeat)
             return repeat
-        failure = self._fetch_all(held, _windows(spans, self.provider(held.source).chunk_days))
+        failure = self._fetch_all(cached, _windows(spans, self.provider(cached.source).chunk_days))
         if failure is None and setback and not setback.is_over:
-            self.notes.put(f"{held.key}:{part}", asdict(replace(setback, is_over=True)))
+            self.notes.put(f"{cached.key}:{part}", asdict(replace(setback, is_over=True)))
         elif failure and not (failure.is_repeat or failure.kind in ("no_credentials", "waiting")):
             is_recent = setback and self._age_s(setback) < FAILURES_FORGOTTEN_AFTER_S + wait_s
             count = setback.count + 1 if setback and is_recent else 1
             pause_s = failure.retry_after_s if failure.is_pause_asked else 0.0
             new = Setback(
-                self.clock(), count, failure.kind, str(failure), pause_s, self._settings(held)
+                self.clock(), count, failure.kind, str(failure), pause_s, self._settings(cached)
             )
-            self.notes.put(f"{held.key}:{part}", asdict(new))
+            self.notes.put(f"{cached.key}:{part}", asdict(new))
         return failure
 
-    def _setback(self, held: Holding, part: str) -> Setback | None:
-        noted: Any = self.notes.get(f"{held.key}:{part}")
+    def _setback(self, cached: Cached, part: str) -> Setback | None:
+        noted: Any = self.notes.get(f"{cached.key}:{part}")
         setback = Setback(**noted) if noted else None
-        is_ours = setback and setback.settings == self._settings(held)
+        is_ours = setback and setback.settings == self._settings(cached)
         # One from the future was left by a clock that has been set back.
         return setback if setback and is_ours and self._age_s(setback) >= 0 else None
 
     def _age_s(self, setback: Setback) -> float:
         return self.clock() - setback.at_s
 
-    def _settings(self, held: Holding) -> str:
-        settings = getattr(self.config.sources, held.source).model_dump_json()
+    def _settings(self, cached: Cached) -> str:
+        settings = getattr(self.config.sources, cached.source).model_dump_json()
         return hashlib.blake2b(settings.encode(), digest_size=8).hexdigest()  # a URL may be private
 
 
-def _waits(held: Holding) -> Waits:
-    is_price = held.query.item == "price"
-    if held.source == "entsoe":
+def _waits(cached: Cached) -> Waits:
+    is_price = cached.query.item == "price"
+    if cached.source == "entsoe":
         return ENTSOE_PRICE_WAITS if is_price else ENTSOE_OTHER_WAITS
     return PRICE_WAITS if is_price else OTHER_WAITS
 

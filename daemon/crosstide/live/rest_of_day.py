@@ -6,10 +6,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from crosstide.documents.plan import (
-    Plan,
-    StartOrigin,
-)
+from crosstide.documents.plan import Plan, StartOrigin
 from crosstide.documents.steps import StepTable
 from crosstide.live.charge import carried_mwh, day_start, storable_mwh
 from crosstide.live.state import DayState

@@ -6,13 +6,8 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from crosstide.documents.plan import (
-    Reason,
-)
-from crosstide.documents.revision import (
-    PlanRevision,
-    Revision,
-)
+from crosstide.documents.plan import Reason
+from crosstide.documents.revision import PlanRevision, Revision
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import known_in, merged
 from crosstide.inputs.required import home_keys

@@ -7,14 +7,8 @@ from functools import cached_property
 from typing import Self
 
 from crosstide.config.root import Config
-from crosstide.documents.plan import (
-    Status,
-)
-from crosstide.documents.revision import (
-    PlanMadeFrom,
-    PlanRevision,
-    prices_in,
-)
+from crosstide.documents.plan import Status
+from crosstide.documents.revision import PlanMadeFrom, PlanRevision, prices_in
 from crosstide.forecasting.history import History
 from crosstide.inputs.report import InputReport, describe_inputs
 from crosstide.inputs.required import PLAN_ONLY, Purpose, home_keys, required_series, role_of

@@ -4,13 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from crosstide.documents.plan import (
-    Plan,
-)
-from crosstide.documents.revision import (
-    PlanRevision,
-    Revision,
-)
+from crosstide.documents.plan import Plan
+from crosstide.documents.revision import PlanRevision, Revision
 from crosstide.live.changes import OWN_REASONS, reason_to_revise
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.revise import revision_of

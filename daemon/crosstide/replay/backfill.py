@@ -143,10 +143,7 @@ def _digest(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> s
 
 
 def gather_history(
-    gatherer: Gatherer,
-    first: date | None,
-    last: date | None,
-    prices: Prices = "published",
+    gatherer: Gatherer, first: date | None, last: date | None, prices: Prices = "published"
 ) -> Inputs:
     """Stops if a failed source cost home prices: those days were not fetched, and are no gap."""
     first, last = _period(gatherer, first, last)

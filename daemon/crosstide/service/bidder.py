@@ -8,9 +8,7 @@ import structlog
 from crosstide.clock import Clock
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
-from crosstide.documents.revision import (
-    SheetRevision,
-)
+from crosstide.documents.revision import SheetRevision
 from crosstide.errors import PlanError, SupersededError
 from crosstide.inputs.series import Inputs
 from crosstide.live.charge import day_start, storable_mwh

@@ -6,14 +6,8 @@ from collections.abc import Callable, Sequence
 import structlog
 
 from crosstide.documents.bid_sheet import BidSheet
-from crosstide.documents.plan import (
-    Published,
-)
-from crosstide.documents.revision import (
-    MadeFrom,
-    PlanMadeFrom,
-    Revision,
-)
+from crosstide.documents.plan import Published
+from crosstide.documents.revision import MadeFrom, PlanMadeFrom, Revision
 from crosstide.errors import SupersededError
 from crosstide.store.live import LiveStore
 

@@ -6,10 +6,7 @@ from typing import Any
 
 import structlog
 
-from crosstide.documents.plan import (
-    Plan,
-    RevisionName,
-)
+from crosstide.documents.plan import Plan, RevisionName
 from crosstide.errors import CrosstideError, InputError
 from crosstide.live.charge import Measurement, charge_mwh
 from crosstide.model.calendar import HOUR_S, iso_utc

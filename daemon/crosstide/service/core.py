@@ -9,10 +9,7 @@ import structlog
 
 from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
-from crosstide.documents.plan import (
-    Plan,
-    Wire,
-)
+from crosstide.documents.plan import Plan, Wire
 from crosstide.errors import CrosstideError, InputError
 from crosstide.inputs.required import home_keys, is_synthetic
 from crosstide.inputs.series import Inputs

@@ -5,11 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 
 from crosstide.config.root import Config
-from crosstide.documents.revision import (
-    PlanRevision,
-    SheetRevision,
-    commitment_of,
-)
+from crosstide.documents.revision import PlanRevision, SheetRevision, commitment_of
 from crosstide.forecasting.history import History, known_in
 from crosstide.inputs.series import Inputs
 from crosstide.live.charge import Measurement, carried_mwh, is_new_to

@@ -9,9 +9,7 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
-from crosstide.documents.revision import (
-    SheetRevision,
-)
+from crosstide.documents.revision import SheetRevision
 from crosstide.forecasting.history import HISTORY_DAYS, History, known_in, merged
 from crosstide.inputs.cache import CLOCK_SLACK_S, query_label
 from crosstide.inputs.gather import Gatherer, provider_factory

@@ -12,9 +12,7 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
-from crosstide.documents.revision import (
-    PlanRevision,
-)
+from crosstide.documents.revision import PlanRevision
 from crosstide.errors import InputError, PlanError, SupersededError
 from crosstide.forecasting.history import History
 from crosstide.inputs.required import is_synthetic

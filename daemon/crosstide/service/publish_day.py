@@ -4,12 +4,8 @@ from dataclasses import replace
 from datetime import date
 
 from crosstide.config.series import ProviderSpec
-from crosstide.documents.plan import (
-    Plan,
-)
-from crosstide.documents.revision import (
-    PlanRevision,
-)
+from crosstide.documents.plan import Plan
+from crosstide.documents.revision import PlanRevision
 from crosstide.errors import CrosstideError, InputError
 from crosstide.forecasting.history import gathering_for
 from crosstide.inputs.gather import Gatherer

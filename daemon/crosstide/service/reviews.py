@@ -11,9 +11,7 @@ from dataclasses import dataclass, field
 import structlog
 
 from crosstide.clock import Clock
-from crosstide.documents.plan import (
-    Published,
-)
+from crosstide.documents.plan import Published
 from crosstide.errors import CrosstideError
 from crosstide.service.planner import Findings, Planner
 

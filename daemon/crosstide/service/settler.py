@@ -7,14 +7,8 @@ import numpy as np
 import structlog
 
 from crosstide.config.root import Config
-from crosstide.documents.plan import (
-    Plan,
-)
-from crosstide.documents.revision import (
-    PlanRevision,
-    SheetRevision,
-    commitment_of,
-)
+from crosstide.documents.plan import Plan
+from crosstide.documents.revision import PlanRevision, SheetRevision, commitment_of
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import History, known_in
 from crosstide.inputs.required import required_series

@@ -113,7 +113,7 @@ class Client:
         self._limit = RateLimit(settings.requests_per_minute or policy.requests_per_minute)
         self.longest_back_off_s = MAX_BACK_OFF_S
         self._asker: Hashable = None
-        self._holds: dict[Hashable, BackOff] = {}
+        self._back_offs: dict[Hashable, BackOff] = {}
         self._hanging: set[Hashable] = set()
         self._has_delivered = False
         self._lock = threading.Lock()
@@ -123,16 +123,16 @@ class Client:
         scopes = (_EVERY_QUERY, key, (key, part))
         with self._lock:
             self._asker = key
-            for held in scopes:
-                if held in self._holds:
-                    self._holds[held].raise_while_on(self._pace_clock())
+            for scope in scopes:
+                if scope in self._back_offs:
+                    self._back_offs[scope].raise_while_on(self._pace_clock())
             try:
                 result = self._with_retries(fetch)
             except FetchError as fault:
-                error = self._held(key, part, fault)
+                error = self._backed_off(key, part, fault)
             else:
-                for held in scopes:
-                    self._holds.pop(held, None)
+                for scope in scopes:
+                    self._back_offs.pop(scope, None)
                 self._hanging.clear()
                 self._has_delivered = True
                 return result
@@ -191,24 +191,26 @@ class Client:
             time.sleep(wait_s)
         return fetch()
 
-    def _held(self, key: Hashable, part: Hashable, fault: FetchError) -> SourceError:
+    def _backed_off(self, key: Hashable, part: Hashable, fault: FetchError) -> SourceError:
         """Start the back-off: of the whole provider, of one query, or of one faulty document."""
         now_s, sentence = self._pace_clock(), self._sentence(fault)
         if fault.kind in ("unreachable", "rate_limited") or fault.retry_after_s is not None:
             key = _EVERY_QUERY
         elif fault.kind == "bad_reply" and not fault.retries:
             key = key, part
-        self._holds = {k: hold for k, hold in self._holds.items() if now_s - hold.since_s < DAY_S}
-        failures = self._holds[key].failures + 1 if key in self._holds else 1
+        self._back_offs = {
+            k: each for k, each in self._back_offs.items() if now_s - each.since_s < DAY_S
+        }
+        failures = self._back_offs[key].failures + 1 if key in self._back_offs else 1
         wait_s = fault.retry_after_s or min(back_off_s(failures), self.longest_back_off_s)
         error = SourceError(sentence, fault.kind, wait_s, is_pause_asked=bool(fault.retry_after_s))
-        self._holds[key] = BackOff(error, now_s, failures)
+        self._back_offs[key] = BackOff(error, now_s, failures)
         if isinstance(fault, provider.TooSlowError):
             # Two queries that hang spare the rest their timeouts. The pause stays short, so
             # that the rest get their turn while these two back off further.
             self._hanging.add(key)
             if len(self._hanging) > 1:
-                self._holds[_EVERY_QUERY] = BackOff(
+                self._back_offs[_EVERY_QUERY] = BackOff(
                     SourceError(sentence, fault.kind, 30.0), now_s, 0
                 )
         return error

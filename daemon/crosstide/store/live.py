@@ -6,9 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from crosstide.documents.plan import (
-    Kind,
-)
+from crosstide.documents.plan import Kind
 from crosstide.errors import StoreError
 from crosstide.store.archive import InputArchive
 from crosstide.store.database import Database

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-from crosstide.documents.plan import (
-    Kind,
-)
+from crosstide.documents.plan import Kind
 from crosstide.store.database import Database
 
 

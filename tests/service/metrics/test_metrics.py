@@ -45,6 +45,7 @@ def settlement(day, settled_eur, perfect_eur, error, curtailed_mwh=None):
         "expected_revenue_eur": 90.0,
         "settled_revenue_eur": settled_eur,
         "perfect_revenue_eur": perfect_eur,
+        **dict.fromkeys(("wear_cost_eur", "perfect_wear_cost_eur", "curtailed_margin_eur"), 0.0),
         "deviation_mwh": 1.0,
         "curtailed_mwh": curtailed_mwh,
         "forecast_mae_eur_per_mwh": {"BE": error, "GB": None},

@@ -1,9 +1,9 @@
 """Every request goes to loopback; only its Host header differs."""
 
 import socket
-from urllib import request
 
 import pytest
+import requests
 import yaml
 from fastapi import Request
 from structlog.testing import capture_logs
@@ -12,7 +12,7 @@ from crosstide.cli.main import main
 from crosstide.config.daemon import Daemon
 from crosstide.config.loader import with_settings
 from crosstide.errors import InputError
-from crosstide.service.web.access import Hosts
+from crosstide.service.web.guard import Hosts
 from tests.support.monitoring import DEPLOY
 from tests.support.web import BEARER, TODAY, TOKEN, hourly_config, serving
 
@@ -146,12 +146,12 @@ def test_an_entry_that_could_never_match_is_refused(entry):
 def test_a_command_offers_its_token_or_says_what_to_do(week, monkeypatch, tmp_path, capsys):
     host = {"Host": week.address.replace("127.0.0.1", "elsewhere.example")}
 
-    class Renamed(request.Request):
-        def __init__(self, url, data, headers, method):
-            super().__init__(url, data, headers | host, method=method)
+    class Renamed(requests.Request):
+        def __init__(self, method, url, headers, data):
+            super().__init__(method, url, headers | host, data=data)
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(request, "Request", Renamed)
+    monkeypatch.setattr(requests, "Request", Renamed)
     words = ["setpoint", "--url", week.url]
     assert main(words) == 2
     assert "daemon.allowed_hosts" in capsys.readouterr().err

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crosstide.model.calendar import day_span_s
-from crosstide.service.web.page.axes import Plot, TimeAxis, ValueAxis
+from crosstide.service.web.page.charts import Plot, TimeAxis, ValueAxis
 from tests.support.driven import BRUSSELS
 from tests.support.web import TODAY, TOMORROW, hourly_config, serving
 

@@ -6,9 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.documents.plan import (
-    Plan,
-)
+from crosstide.documents.plan import Plan
 from crosstide.documents.table import DECIMALS, rounded
 from crosstide.inputs.report import INPUT_STATES
 from crosstide.model.calendar import ONE_DAY, instant_s, parse_utc_s

@@ -1,16 +1,134 @@
-"""What every request passes first: its host name, the token, then the limit on its body."""
+"""What every request passes first: its host name, the token, and the limit on its body."""
 
 import asyncio
 import contextlib
+import hashlib
+import hmac
+import ipaddress
+import socket
 
+import structlog
 from fastapi import Request, Response
 from starlette.datastructures import MutableHeaders
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from crosstide.service.core import Service
-from crosstide.service.web.access import Hosts, refusal
+from crosstide.config.daemon import Daemon, host_name, split_address
+from crosstide.service.core import API_TOKEN_VARIABLE, Service
 from crosstide.service.web.replies import failure
+
+# Nobody can register a name under these on the internet.
+_PRIVATE_SUFFIXES = (".localhost", ".local", ".internal", ".home.arpa", ".svc")
+_HTTP_PORT = "80"
+_MOST_NAME_CHARACTERS, _MOST_NAMES_LOGGED = 253, 16
+
+log = structlog.get_logger()
+
+
+class Hosts:
+    def __init__(self, listen: str) -> None:
+        self._own = {host_name(split_address(listen)[0]), host_name(socket.gethostname())}
+        self._logged: set[str] = set()
+
+    def refusal(self, request: Request, settings: Daemon) -> Response | None:
+        name, port = _split(request.headers.get("host", ""))
+        # Under another port it came through a proxy or a port mapping, whose names we cannot know.
+        is_direct = port == str(request.scope["server"][1])
+        if not is_direct or _is_private(name) or name in (*self._own, *settings.allowed_hosts):
+            return None
+        name = name[:_MOST_NAME_CHARACTERS]
+        advice = "if it is yours, add it to daemon.allowed_hosts and reload"
+        # A scraper shows only the status, so the log has to say why.
+        if name not in self._logged and len(self._logged) < _MOST_NAMES_LOGGED:
+            self._logged.add(name)
+            log.warning(f"refused a request for an unknown host name; {advice}", host=name)
+        return failure(421, f"the daemon does not answer to the name {name!r}; {advice}")
+
+
+def _split(header: str) -> tuple[str, str]:
+    name, colon, port = header.rpartition(":")
+    if not colon or header.endswith("]"):
+        name, port = header, ""
+    return host_name(name), (port or _HTTP_PORT).lstrip("0")
+
+
+def _is_private(name: str) -> bool:
+    """Whether public DNS has no say in it: an address, a bare name, or a private domain."""
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return "." not in name or name.endswith(_PRIVATE_SUFFIXES)
+    return True
+
+
+CHALLENGE = {"WWW-Authenticate": 'Bearer realm="crosstide"'}
+_PROBES = ("/healthz", "/readyz")
+# The page answers for itself, since it has to ask for the token.
+_OPEN_PATHS = ("/", *_PROBES)
+_OPEN_FOLDER = "/static/"
+
+
+def refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
+    """Decided on the request's head alone."""
+    return _host_refusal(service, hosts, request) or _token_refusal(service, request)
+
+
+def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
+    """A hostile page has neither the token nor our cookie, so either is proof enough."""
+    settings, token = service.config.daemon, service.api_token
+    has_token = token is not None and _bears(request, token)
+    if has_token or settings.protect_reads or request.scope["path"] in _PROBES:
+        return None
+    return hosts.refusal(request, settings)
+
+
+def _token_refusal(service: Service, request: Request) -> Response | None:
+    token, path = service.api_token, request.scope["path"]
+    if request.method == "GET":
+        if path in _OPEN_PATHS or path.startswith(_OPEN_FOLDER) or may_read(service, request):
+            return None
+    elif token is None:
+        advice = f"start the daemon with {API_TOKEN_VARIABLE} or daemon.token_file set"
+        return failure(403, f"writes are off; to turn them on, {advice}")
+    elif _bears(request, token):
+        return None
+    if "authorization" in request.headers:
+        return failure(401, "the bearer token is wrong", CHALLENGE)
+    return failure(401, "this needs the header 'Authorization: Bearer <token>'", CHALLENGE)
+
+
+def may_read(service: Service, request: Request) -> bool:
+    token = service.api_token
+    if not service.config.daemon.protect_reads:
+        return True
+    if token is None:
+        return False
+    name, value = reading_cookie(token)
+    return _bears(request, token) or _same(request.cookies.get(name, ""), value)
+
+
+def reading_cookie(token: str) -> tuple[str, str]:
+    """A name and a value that let a browser read, so that a wall display holds no right to write.
+
+    The name differs by token, because daemons on one host share the browser's cookies.
+    """
+    digest = hmac.new(token.encode(), b"crosstide reads", hashlib.sha256).hexdigest()
+    return f"crosstide_{digest[:8]}", digest[8:]
+
+
+def _bears(request: Request, token: str) -> bool:
+    scheme, _, given = request.headers.get("authorization", "").partition(" ")
+    given = given.strip(" \t")
+    # Headers arrive as Latin-1, which is right for some clients; most send UTF-8.
+    as_utf8 = given.encode("latin-1").decode("utf-8", "replace")
+    return scheme.lower() == "bearer" and (_same(as_utf8, token) | _same(given, token))
+
+
+def _same(given: str, expected: str) -> bool:
+    """In constant time. Comparing digests hides the length too."""
+    one, other = (hashlib.sha256(text.encode()).digest() for text in (given, expected))
+    return hmac.compare_digest(one, other)
+
 
 MAX_BODY_BYTES = 16_384
 BODY_TIMEOUT_S = 10.0

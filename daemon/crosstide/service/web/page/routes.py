@@ -13,7 +13,7 @@ from crosstide.errors import CrosstideError, InputError
 from crosstide.inputs.required import is_synthetic
 from crosstide.secrets import redact
 from crosstide.service.core import Service
-from crosstide.service.web import access, phrases
+from crosstide.service.web import guard, phrases
 from crosstide.service.web.page import formats
 from crosstide.service.web.page.view import overview
 from crosstide.service.web.replies import status_of
@@ -47,8 +47,8 @@ router = APIRouter(include_in_schema=False)
 
 @router.get("/")
 def page(service: Running, request: Request, day: str = "", revision: str = "") -> Response:
-    if not access.may_read(service, request):
-        return HTMLResponse(_render("sign_in.html"), 401, access.CHALLENGE)
+    if not guard.may_read(service, request):
+        return HTMLResponse(_render("sign_in.html"), 401, guard.CHALLENGE)
     try:
         reply = HTMLResponse(_overview(service, day, revision))
     except CrosstideError as error:
@@ -100,5 +100,5 @@ def _render(template: str, **context: Any) -> str:
 
 def _with_cookie(service: Service, reply: Response) -> Response:
     if token := service.api_token:
-        reply.set_cookie(*access.reading_cookie(token), max_age=_COOKIE_S, httponly=True)
+        reply.set_cookie(*guard.reading_cookie(token), max_age=_COOKIE_S, httponly=True)
     return reply

@@ -10,19 +10,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from crosstide.documents.bid_sheet import BidSheet
-from crosstide.documents.plan import (
-    Plan,
-    Published,
-    ratings_of,
-)
+from crosstide.documents.plan import Plan, Published, ratings_of
 from crosstide.documents.steps import StepTable
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, iso_utc, parse_utc_s
 from crosstide.service.core import Service
 from crosstide.service.setpoint import current_charge_mwh, current_setpoint
 from crosstide.service.web import status
 from crosstide.service.web.documents import find, why_none
-from crosstide.service.web.page.axes import TimeAxis
-from crosstide.service.web.page.charts import Scales, draw
+from crosstide.service.web.page.charts import Scales, TimeAxis, draw
 from crosstide.service.web.phrases import direction
 from crosstide.service.web.status import RESTORED, STALLED
 from crosstide.store.documents import RevisionSummary
