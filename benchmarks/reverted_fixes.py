@@ -13,16 +13,16 @@ from dataclasses import replace
 from itertools import count, islice
 from unittest.mock import patch
 
+from crosstide.planning.commitment import Commitment
+from crosstide.planning.elapsed import Elapsed
+from crosstide.planning.outcome import Outcome
+from crosstide.planning.remainder import Remainder
 from harness import print_table, verdict
 from sequences import failure_of, quieten
 
 from crosstide.errors import PlanError
 from crosstide.model.schedule import Schedule
 from crosstide.planning import bid_sheet, positions, revising, running_step
-from crosstide.planning.commitment import Commitment
-from crosstide.planning.elapsed import Elapsed
-from crosstide.planning.outcome import Outcome
-from crosstide.planning.remainder import Remainder
 from crosstide.service import bidder, control, core, settler, situations, timekeeper
 from crosstide.service.metrics import battery
 from crosstide.service.planner import Planner
