@@ -13,20 +13,24 @@ from dataclasses import replace
 from itertools import count, islice
 from unittest.mock import patch
 
-from crosstide.planning.commitment import Commitment
-from crosstide.planning.elapsed import Elapsed
-from crosstide.planning.outcome import Outcome
-from crosstide.planning.remainder import Remainder
+import numpy as np
 from harness import print_table, verdict
 from sequences import failure_of, quieten
 
+from crosstide.documents.revision import forecast_of
 from crosstide.errors import PlanError
+from crosstide.live import revise, running_step, sheet
+from crosstide.live.rest_of_day import Elapsed, RestOfDay
+from crosstide.model.positions import dispatch_of
 from crosstide.model.schedule import Schedule
-from crosstide.planning import bid_sheet, positions, revising, running_step
-from crosstide.service import bidder, control, core, settler, situations, timekeeper
+from crosstide.service import bidder, control, core
 from crosstide.service.metrics import battery
 from crosstide.service.planner import Planner
+from crosstide.service.settler import Settler
+from crosstide.service.timekeeper import Timekeeper
 from crosstide.store import live
+from crosstide.store.operations import Operations
+from crosstide.trading import commitment
 from tests.life.judge import BrokenRuleError
 from tests.life.sequences import SEEDS_PER_OPENING, Player, has_bidding, scratch_folder
 
@@ -34,88 +38,95 @@ from tests.life.sequences import SEEDS_PER_OPENING, Player, has_bidding, scratch
 SEEDS_OF_EACH_OPENING = 6
 
 
-def cut_only_at_a_limit(situation, solve):
-    kept = Remainder(situation)
+def cut_only_at_a_limit(state, solve):
+    kept = RestOfDay(state)
     return solve(kept if running_step.can_finish(kept) else replace(kept, cut="products"))
 
 
-def solve_in_own_steps(remainder):
-    if remainder.problem is None:
-        return Outcome(remainder, None)
-    return revising._solve_as(remainder, remainder.problem)
+def solve_in_own_steps(rest):
+    if rest.problem is None:
+        return running_step.Outcome(rest, None)
+    return revise._solve_as(rest, rest.problem)
 
 
-def locked_by_products(remainder):
-    situation, now_s = remainder.situation, remainder.situation.now_s
-    elapsed = REAL_ELAPSED(remainder)
-    if elapsed is None or remainder.cut != "nothing":
+def locked_by_products(rest):
+    state, now_s = rest.state, rest.state.now_s
+    elapsed = REAL_ELAPSED(rest)
+    if elapsed is None or rest.cut != "nothing":
         return elapsed
-    product_s = max(each.product_minutes or 0 for each in situation.whole_day.markets) * 60 or 1
-    return Elapsed.of(situation.current.document, now_s + -now_s % product_s)
+    product_s = max(each.product_minutes or 0 for each in state.whole_day.markets) * 60 or 1
+    return Elapsed.of(state.current.document, now_s + -now_s % product_s)
 
 
 def in_full_if_checked(self, problem, start_soc_mwh):
-    exact = positions.dispatch_of(problem, start_soc_mwh, self.positions.on(problem), self.solved)
+    exact = dispatch_of(problem, start_soc_mwh, self.positions.on(problem), self.solver)
     try:
         return Schedule.checked(problem, start_soc_mwh, exact)
     except PlanError:
         return None
 
 
-def own_forecast_for_ever(config, new, sheet, is_informed):
-    forecast, series = bid_sheet.better_forecast(config, new, sheet, is_informed)
-    old = bid_sheet.forecast_of(sheet)
+def own_forecast_for_ever(config, new, current, is_informed):
+    forecast, series = REAL_FORECAST(config, new, current, is_informed)
+    old = forecast_of(current)
     is_lost = "own" in old.methods.values() and "own" not in forecast.methods.values()
     return old if is_lost and old.methods.keys() == new.methods.keys() else forecast, series
 
 
-def sheet_only_after_a_fetch(situation, current):
-    return REAL_NEXT_SHEET(situation, current) if situation.has_fetched else None
+def sheet_only_after_a_fetch(state, current):
+    return REAL_NEXT_SHEET(state, current) if state.has_fetched else None
 
 
-def settle_only_with_bidding(self, situations, now_s):
-    if situations.config.bidding.enabled:
-        REAL_SETTLE(self, situations, now_s)
+def settle_only_with_bidding(self, days, now_s):
+    if days.config.bidding.enabled:
+        REAL_SETTLE(self, days, now_s)
 
 
-def settle_as_configured(self, situations, day, sheet, old, now_s):
-    bare = replace(sheet, document={**sheet.document, "markets": {}})
-    bare = replace(bare, basis={**sheet.basis, "terms": None})
-    return REAL_SETTLE_DAY(self, situations, day, bare, old, now_s)
+def settle_as_configured(self, days, day, bids, old, now_s):
+    document, made_from = replace(bids.document, markets={}), replace(bids.made_from, terms=None)
+    bare = replace(bids, document=document, made_from=made_from)
+    return REAL_SETTLE_DAY(self, days, day, bare, old, now_s)
 
 
 def charge_without_reports(plan, _, at_s):
-    steps = [{**step, "soc_correction_mwh": 0.0} for step in plan["steps"]]
-    return REAL_CHARGE({**plan, "steps": steps}, None, at_s)
+    """Along the running step as it was planned."""
+    steps, index = plan.steps, int(np.searchsorted(plan.steps.end_s, at_s, side="right"))
+    first_mwh = [plan.start_soc_mwh, *steps.soc_mwh][index] + steps.corrections_mwh[index]
+    span_s = steps.start_s[index], steps.end_s[index]
+    return np.interp(at_s, span_s, (first_mwh, steps.soc_mwh[index]))
 
 
-REAL_ELAPSED, REAL_NEXT_SHEET = Remainder.elapsed.func, bidder.next_sheet
-REAL_SETTLE, REAL_CHARGE = settler.Settler.review, battery.charge_mwh
-REAL_SETTLE_DAY = settler.Settler._settle
+REAL_ELAPSED, REAL_NEXT_SHEET = RestOfDay.elapsed.func, bidder.next_sheet
+REAL_SETTLE = Settler.review
+REAL_SETTLE_DAY, REAL_FORECAST = Settler._settle, sheet._better_forecast
 
 # Each fault, and the owner, name and stand-in of the function that keeps it away.
 FAULTS = {
-    "A step runs on into a later shortfall": (revising, "least_cut", cut_only_at_a_limit),
-    "One market's product locks the others": (Remainder, "elapsed", property(locked_by_products)),
+    "A step runs on into a later shortfall": (revise, "least_cut", cut_only_at_a_limit),
+    "One market's product locks the others": (RestOfDay, "elapsed", property(locked_by_products)),
     "A corrected report leaves its forced step": (running_step, "was_forced", lambda _: False),
-    "Hourly steps miss a block": (revising, "_solve", solve_in_own_steps),
+    "Hourly steps miss a block": (revise, "_solve", solve_in_own_steps),
     "The metrics lag behind a report": (battery, "charge_mwh", charge_without_reports),
     "The tolerance is ignored": (control, "_is_within_tolerance", lambda *_: False),
     "A failed solve leaves the setpoint unsafe": (Planner, "safeguard", lambda _: None),
     "A reload orphans an outage": (core.Service, "_refuse_orphans", lambda *_: None),
-    "A restore uses a revision number again": (core, "take_back_published", lambda _: []),
+    "A restore uses a revision number again": (core, "take_back_published", lambda *_: None),
     "An empty store is taken for a new one": (live, "_refuse_if_lost", lambda _: None),
-    "A step back is not followed": (core.Service, "_follow_clock_back", lambda *_: None),
-    "A wrong clock records days": (timekeeper.Timekeeper, "why_wrong", lambda *_: ""),
+    "A step back is not followed": (Operations, "follow_clock_back", lambda *_: None),
+    "A wrong clock records days": (Timekeeper, "why_wrong", lambda *_: ""),
 }
 # These are tried only on the openings that bid.
 BIDDING_FAULTS = {
-    "A cycle cap lets bids run through a block": (Commitment, "in_full", in_full_if_checked),
-    "A price_forecast taken out still binds": (bidder, "better_forecast", own_forecast_for_ever),
+    "A cycle cap lets bids run through a block": (
+        commitment.Commitment,
+        "in_full",
+        in_full_if_checked,
+    ),
+    "A price_forecast taken out still binds": (sheet, "_better_forecast", own_forecast_for_ever),
     "A sheet waits for a slow fetch": (bidder, "next_sheet", sheet_only_after_a_fetch),
-    "A reload changes a bid day's terms": (situations, "for_delivery", lambda config, _: config),
-    "A reload changes a settlement": (settler.Settler, "_settle", settle_as_configured),
-    "Bidding off leaves settlements open": (settler.Settler, "review", settle_only_with_bidding),
+    "A reload changes a bid day's terms": (commitment, "for_delivery", lambda config, _: config),
+    "A reload changes a settlement": (Settler, "_settle", settle_as_configured),
+    "Bidding off leaves settlements open": (Settler, "review", settle_only_with_bidding),
 }
 
 
