@@ -1,6 +1,8 @@
 """The running daemon: its scheduler, its HTTP server, signals and systemd."""
 
 import contextlib
+import gc
+import importlib
 import queue
 import signal
 import sys
@@ -33,6 +35,14 @@ _READING_S = 1.0
 log = structlog.get_logger()
 
 
+def _warm_server(service: Service) -> HttpServer:
+    """Loading the solver holds the interpreter for a second, which no caller may wait for."""
+    importlib.import_module("crosstide.solvers.milp.solver")
+    server = HttpServer(service, service.config.daemon.listen)
+    gc.freeze()  # or each full collection would stop every thread to walk the libraries
+    return server
+
+
 class Daemon:
     def __init__(self, service: Service, load_config: Callable[[], Config]) -> None:
         self._service, self._load_config = service, load_config
@@ -54,7 +64,7 @@ class Daemon:
         # Every query hands the interpreter over, and by default waits 5 ms to get it back.
         sys.setswitchinterval(0.001)
         service.planner.timekeeper.is_watched = True
-        with self._handling_signals(), HttpServer(service, service.config.daemon.listen) as server:
+        with self._handling_signals(), _warm_server(service) as server:
             log.info("started", version=__version__, url=server.url, data_dir=str(service.data_dir))
             on_listening(server.url)
             # Before the first fetch, so that a source that is down cannot fail the start.

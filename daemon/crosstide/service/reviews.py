@@ -93,8 +93,10 @@ class Reviews:
             return error
 
     def _guard(self, is_done: threading.Event) -> None:
-        while not is_done.wait(max(PATIENCE_S, _LEAST_WAIT_S)):
+        wait_s = PATIENCE_S
+        while not is_done.wait(max(wait_s, _LEAST_WAIT_S)):
             self._safeguard()
+            wait_s = PATIENCE_S / 2  # later word may have waited for that stopgap already
 
     def _safeguard(self) -> None:
         try:

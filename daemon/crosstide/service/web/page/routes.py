@@ -42,6 +42,8 @@ _templates.filters.update(
     direction=phrases.direction,
     event_phrase=phrases.event_phrase,
 )
+for _name in _templates.list_templates():  # now, and not in a request that shares a busy solver
+    _templates.get_template(_name)
 router = APIRouter(include_in_schema=False)
 
 
