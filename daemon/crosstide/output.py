@@ -16,6 +16,10 @@ def json_text(document: Any) -> str:
     return json.dumps(document, indent=2, allow_nan=False) + "\n"
 
 
+def compact_json(document: Any) -> bytes:
+    return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
+
+
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     """One column for every key that any row has."""
     header = list(dict.fromkeys(key for row in rows for key in row))

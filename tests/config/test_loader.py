@@ -75,6 +75,7 @@ def test_a_mistake_is_named_with_its_place(tmp_path, old, new, message):
         ("[markets.GB]\nprice = 1\n", "exactly one, the home market.*BE and GB have none"),
         (GB + 'currency = "GBP"\n' + NEMO, "markets.GB: give per_eur"),
         (GB + "rent = 5\n" + NEMO, "did you mean rent_eur_per_mwh"),
+        (GB.replace("GB", "deviation") + NEMO + "[bidding]\nenabled = true", "deviation_mw column"),
         (GB + 'currency = "gbp"\n' + NEMO, "give three capitals"),
         (GB + NEMO.replace("flow = 0", ""), "links.nemo.flow: .*write flow = 0"),
         (GB + "buy_price = 2\n" + NEMO, "either price, or both"),

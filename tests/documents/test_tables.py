@@ -48,3 +48,19 @@ def test_one_new_field_reaches_json_csv_and_openapi():
     assert csv_text(rows).partition("\n")[0].endswith(",drawn_mwh")
     schema = TypeAdapter(Wider).json_schema()["$defs"]["Step"]
     assert schema["properties"]["drawn_mwh"]["description"] == "From the cells."
+
+
+def test_new_columns_leave_the_markets_of_older_rows_alone_and_are_shared_out_in_a_cut():
+    @dataclass(frozen=True, eq=False, kw_only=True)
+    class Wider(StepTable):
+        mean_price_eur_per_mwh: Floats = column(lambda s: s.price_eur_per_mwh[0])
+        sell_price_eur_per_mwh: Floats = column(lambda s: s.price_eur_per_mwh, per="markets")
+        drawn_mwh: Floats = column(lambda s: s.drawn_mwh, is_sum=True)
+
+    schedule = plan_days(make_problem([10, 30]), 0.0, SolverOptions("milp"))
+    for table in (StepTable, Wider):
+        assert (
+            Wider.from_json(table.of(schedule).to_json()).markets == schedule.problem.market_names
+        )
+    steps = Wider.of(schedule)
+    assert steps.cut_at(steps.start_s[1] + 900, 0.0).drawn_mwh.tolist() == [0, 0.25]

@@ -109,7 +109,7 @@ def test_a_start_below_the_minimum_is_not_clamped_and_recovers_at_once(plan):
     battery = make_battery(min_soc_mwh=0.15, charge_mw=0.004)
     schedule = plan(make_problem([900, 800, 700, 10], battery), 0.14)
     assert_allclose(schedule.dispatch.soc_mwh, [0.144, 0.148, 0.15, 0.15])
-    assert_allclose(schedule.shortfall_mwh, [0.006, 0.002, 0, 0])
+    assert_allclose(schedule.outside_band_mwh, [0.006, 0.002, 0, 0])
 
 
 def test_a_start_below_the_minimum_goes_no_lower_while_it_cannot_charge(plan):
@@ -122,7 +122,7 @@ def test_an_unreachable_target_is_approached_at_full_power(plan):
     problem = make_problem([300, 10, 300], battery, soc_floor_mwh=[0, 0, 0.8 * 0.059])
     schedule = plan(problem, 0.36 * 0.059)
     assert_array_equal(schedule.power_mw, [-0.007] * 3)
-    assert_allclose(schedule.shortfall_mwh, [0, 0, 0.44 * 0.059 - 0.021])
+    assert_allclose(schedule.outside_band_mwh, [0, 0, 0.44 * 0.059 - 0.021])
 
 
 def test_an_earlier_limit_comes_before_a_later_target(plan):

@@ -51,7 +51,7 @@ def test_small_lots_cost_little_and_honour_blocks_and_products(tmp_path):
     assert lots == pytest.approx(lots.round(), abs=1e-9)
     assert lots[1].any()
     assert lots[1, ::2].tolist() == lots[1, 1::2].tolist()
-    assert not bids.unmet_mwh.any()
+    assert not bids.shortfall_mwh.any()
     assert rounded.settlement.figures["deviation_mwh"] == 0
     assert (
         bids.dispatch.revenue_eur.sum()
@@ -70,5 +70,5 @@ def test_an_end_target_between_lots_is_missed_and_said_to_be(tmp_path):
     )
     result = replayed(config, 20, 20)
     assert result.schedule.end_soc_mwh == pytest.approx(5)
-    assert result.settlement.expected.unmet_mwh.max() == pytest.approx(0.3)
+    assert result.settlement.expected.shortfall_mwh.max() == pytest.approx(0.3)
     assert "shortfall" in codes(summarise(result))

@@ -83,7 +83,7 @@ def test_a_cap_that_forbids_the_target_gives_the_best_of_the_nearest_plans():
     )
     schedule = plan(problem, 1.0)
     assert_allclose(schedule.power_mw, [0, 0.4, 0])
-    assert_allclose(schedule.shortfall_mwh, [0, 0, 0.6])
+    assert_allclose(schedule.outside_band_mwh, [0, 0, 0.6])
     assert schedule.dispatch.gap[0] <= MILP.mip_gap
 
 

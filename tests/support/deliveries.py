@@ -76,7 +76,7 @@ class Site:
         else:
             orders = {"kind": kind, "gate_closure": head.created_at, "links": {}, "orders": []}
             revision = Revision(BidSheet(**common, **orders, steps=steps), SheetMadeFrom())
-        self.store.documents.add(revision, self.courier.channels())
+        self.store.documents.add(revision, self.store.outbox.channels())
         document = revision.document.to_json()
         self.courier.wake()
         return document

@@ -81,7 +81,7 @@ def _print_summary(summary: Mapping[str, Any]) -> None:
         more = " and more, listed by --json" if len(skipped) > _MOST_SKIPPED_SHOWN else ""
         shown = ", ".join(skipped[:_MOST_SKIPPED_SHOWN])
         print_paragraph(f"{shown}{more}", "Skipped for incomplete home prices: ")
-    print_notes(summary)
+    print_notes(summary["warnings"], summary["credits"])
     print_paragraph(FORECAST_NOTE if summary["prices"] == "forecast" else FORESIGHT_NOTE)
 
 

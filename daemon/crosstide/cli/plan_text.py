@@ -8,9 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from crosstide.cli.terminal import print_notes, print_paragraph, print_table
-from crosstide.documents.plan import (
-    Plan,
-)
+from crosstide.documents.plan import Plan
 from crosstide.documents.steps import StepTable
 from crosstide.replay.summary import FORESIGHT_NOTE
 
@@ -34,7 +32,7 @@ def print_plan(plan: Plan) -> None:
         f"\nRevenue {plan.revenue_eur:,.2f} EUR, wear {plan.wear_cost_eur:,.2f} EUR, "
         f"{plan.equivalent_full_cycles:.2f} equivalent full cycles."
     )
-    print_notes({"warnings": plan.warnings, "credits": plan.credits})
+    print_notes(plan.warnings, plan.credits)
     if plan.status != "fallback" and plan.bids is None:
         print_paragraph(FORESIGHT_NOTE)
 

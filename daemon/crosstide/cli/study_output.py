@@ -51,6 +51,6 @@ def print_findings(findings: Findings, provenance: Row) -> None:
         print_paragraph(sentence, "Not answered: ")
     for sentence in findings.assumptions:
         print_paragraph(sentence, "- ")
-    print_notes(provenance)
+    print_notes(provenance["warnings"], provenance["credits"])
     for sentence in caveats(provenance):
         print_paragraph(sentence)

@@ -42,11 +42,10 @@ def print_paragraph(text: str, lead: str = "") -> None:
     print(wrapper.fill(lead + safe))
 
 
-def print_notes(document: Mapping[str, Any]) -> None:
-    """A document's warnings and the credits for its data."""
-    for warning in document["warnings"]:
+def print_notes(warnings: Iterable[Mapping[str, Any]], credits: Iterable[str]) -> None:
+    for warning in warnings:
         print_paragraph(warning["message"], "Warning: ")
-    for credit in document["credits"]:
+    for credit in credits:
         print_paragraph(credit, "Data: ")
 
 

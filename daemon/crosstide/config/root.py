@@ -85,8 +85,9 @@ class Config(Settings):
         if len(homes) != 1:
             found = " and ".join(homes) + " have none" if homes else "all have one"
             yield f"markets: exactly one, the home market, must have no route, but {found}"
-        if "power" in self.markets:
-            yield "markets.power: that name would clash with the power_mw column"
+        for name in ("power", "deviation") if self.bidding.enabled else ("power",):
+            if name in self.markets:
+                yield f"markets.{name}: that name would clash with the {name}_mw column"
         for name, market in self.markets.items():
             for link in market.route:
                 if link not in self.links:

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from crosstide.documents.table import DECIMALS, Axis, Table, column, rounded
+from crosstide.documents.table import DECIMALS, Axis, Table, column, columns_of, rounded
 from crosstide.model.arrays import Floats, Ints, index_at
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
@@ -52,17 +52,17 @@ class StepTable(Table):
     end_s: Ints
     power_mw: Floats = column(lambda s: s.power_mw, "At the meter, positive when discharging.")
     soc_mwh: Floats = column(lambda s: s.dispatch.soc_mwh, "At the step's end.")
-    revenue_eur: Floats = column(lambda s: s.dispatch.revenue_eur)
+    revenue_eur: Floats = column(lambda s: s.dispatch.revenue_eur, is_sum=True)
     market_mw: Floats = column(lambda s: s.dispatch.market_mw, per="markets", key="mw")
     price_eur_per_mwh: Floats = column(
         lambda s: s.price_eur_per_mwh, per="markets", is_nullable=True
     )
     market_revenue_eur: Floats = column(
-        lambda s: s.market_revenue_eur, per="markets", key="revenue_eur"
+        lambda s: s.market_revenue_eur, per="markets", key="revenue_eur", is_sum=True
     )
-    wear_cost_eur: Floats = column(lambda s: s.wear_cost_eur)
+    wear_cost_eur: Floats = column(lambda s: s.wear_cost_eur, is_sum=True)
     shortfall_mwh: Floats = column(
-        lambda s: s.unmet_mwh,
+        lambda s: s.shortfall_mwh,
         "How far the charge is outside its minimum, a block or the end target.",
     )
     # Of a live plan: a jump in the charge at the step's start, and delivered less bid.
@@ -103,11 +103,8 @@ class StepTable(Table):
     def cut_at(self, at_s: int, start_soc_mwh: float) -> Self:
         """The last step ends at this instant, with its share of the charge and of the money."""
         share = (at_s - self.start_s[-1]) / (self.end_s[-1] - self.start_s[-1])
-        last = {
-            name: getattr(self, name)[..., -1] * share
-            for name in self._arrays()
-            if name.endswith("_eur")
-        }
+        sums = (each.name for each in columns_of(type(self)) if each.is_sum)
+        last = {name: getattr(self, name)[..., -1] * share for name in sums}
         last["soc_mwh"] = self.soc_mwh[-1] - self.moved_mwh(start_soc_mwh)[-1] * (1 - share)
         arrays = {name: getattr(self, name).copy() for name in last}
         for name, values in last.items():

@@ -31,6 +31,8 @@ class Column(NamedTuple):
     per: Axis | None
     key: str
     is_nullable: bool
+    # Money or energy that adds up over time, so that a step that is cut keeps its share.
+    is_sum: bool
     name: str = ""
 
 
@@ -41,9 +43,10 @@ def column(
     per: Axis | None = None,
     key: str = "",
     is_nullable: bool = False,
+    is_sum: bool = False,
 ) -> Any:
     """`key` is the published name, where that is not the field's."""
-    return field(metadata={"column": Column(of, meaning, per, key, is_nullable)})
+    return field(metadata={"column": Column(of, meaning, per, key, is_nullable, is_sum)})
 
 
 def rounded(value: float) -> float:
@@ -71,7 +74,7 @@ class Table:
         arrays: dict[str, Any] = {
             f"{key}_s": getattr(problem.steps, f"{key}_s") for key in cls.TIMES
         }
-        for each in _columns(cls):
+        for each in columns_of(cls):
             shape = (*([len(names[each.per])] if each.per else []), problem.hours.size)
             values = each.of(schedule) if each.of else np.broadcast_to(np.nan, shape)
             arrays[each.name] = values if is_exact else values.round(DECIMALS) + 0.0
@@ -123,7 +126,7 @@ class Table:
             f"{key}_s": np.array([row[key][:-1] for row in rows], "datetime64[s]").astype(np.int64)
             for key in cls.TIMES
         }
-        for each in _columns(cls):
+        for each in columns_of(cls):
             paths = [cls._path(each, name) for name in (names[each.per] if each.per else [""])]
             cells = np.array([[_cell(row, path) for row in rows] for path in paths], float)
             arrays[each.name] = cells.reshape(-1, len(rows)) if each.per else cells[0]
@@ -138,14 +141,14 @@ class Table:
 
     def _arrays(self) -> dict[str, Axis | None]:
         times = dict.fromkeys(f"{key}_s" for key in self.TIMES)
-        return times | {each.name: each.per for each in _columns(type(self))}
+        return times | {each.name: each.per for each in columns_of(type(self))}
 
     def _cells(self) -> Iterator[tuple[tuple[str, ...], list[object], Any]]:
         """In published order: each key's path, its cells, and the rows that have it."""
         for key in self.TIMES:
             texts = getattr(self, f"{key}_s").astype("datetime64[s]").astype(str).tolist()
             yield (key,), [f"{text}Z" for text in texts], np.ones(len(self), bool)
-        for per, group in groupby(_columns(type(self)), lambda each: each.per):
+        for per, group in groupby(columns_of(type(self)), lambda each: each.per):
             columns = list(group)
             for index, name in enumerate(getattr(self, per) if per else [""]):
                 rows = [getattr(self, each.name)[index if per else ...] for each in columns]
@@ -165,12 +168,13 @@ class Table:
         if cls.NESTED:
             return tuple(dict.fromkeys(name for row in rows for name in row[axis]))
         keys = dict.fromkeys(key for row in rows for key in row)
-        # The longest key cannot be mistaken for the end of another, or for a step's own.
-        suffix = max((f"_{each.key}" for each in _columns(cls) if each.per == axis), key=len)
-        return tuple(key.removesuffix(suffix) for key in keys if key.endswith(suffix))
+        # Every release writes an axis's first two columns. One alone could end some other key.
+        first, second, *_ = (f"_{each.key}" for each in columns_of(cls) if each.per == axis)
+        names = (key.removesuffix(second) for key in keys if key.endswith(second))
+        return tuple(name for name in names if name + first in keys)
 
 
-def _columns(table: type[Table]) -> list[Column]:
+def columns_of(table: type[Table]) -> list[Column]:
     declared = ((each.name, each.metadata.get("column")) for each in fields(table))
     return [each._replace(name=name, key=each.key or name) for name, each in declared if each]
 
@@ -185,7 +189,7 @@ def _row_model(table: type[Table]) -> Any:
     def keys(per: Axis | None) -> dict[str, Any]:
         return {
             each.key: (float | None if each.is_nullable else float, Field(description=each.meaning))
-            for each in _columns(table)
+            for each in columns_of(table)
             if each.per == per and each.of
         }
 

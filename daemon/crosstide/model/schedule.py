@@ -89,14 +89,14 @@ class Schedule:
         return self.drawn_mwh * self.problem.battery.wear_cost_eur_per_mwh
 
     @cached_property
-    def shortfall_mwh(self) -> Floats:
+    def outside_band_mwh(self) -> Floats:
         """(n,) How far the charge ends outside the wanted band."""
         steps, soc_mwh = self.problem.steps, self.dispatch.soc_mwh
         outside_mwh = np.maximum(steps.soc_floor_mwh - soc_mwh, soc_mwh - steps.soc_ceiling_mwh)
         return np.where(outside_mwh > energy_tolerance_mwh(self.problem), outside_mwh, 0.0)
 
     @cached_property
-    def unmet_mwh(self) -> Floats:
+    def shortfall_mwh(self) -> Floats:
         """(n,) The shortfall that a plan states: of the band, or of a block within the step.
 
         The band cannot show a start outside it, nor blocks that contradict each other.
@@ -109,5 +109,5 @@ class Schedule:
             highest_mwh + steps.blocked_headroom_mwh - battery.capacity_mwh,
         )
         is_outside = outside_mwh > energy_tolerance_mwh(self.problem)
-        unmet_mwh: Floats = np.maximum(self.shortfall_mwh, outside_mwh * is_outside)
-        return unmet_mwh
+        shortfall_mwh: Floats = np.maximum(self.outside_band_mwh, outside_mwh * is_outside)
+        return shortfall_mwh

@@ -105,7 +105,7 @@ def hindsight_notices(config: Config) -> Iterator[Notice]:
 
 def _plan_notices(replay: Replay) -> Iterator[Notice]:
     schedule = replay.settlement.expected if replay.settlement else replay.schedule
-    shortfall_mwh = schedule.unmet_mwh
+    shortfall_mwh = schedule.shortfall_mwh
     if shortfall_mwh.any():
         days = int((schedule.problem.sum_by_day(shortfall_mwh) > 0).sum())
         worst = day_of(schedule.problem.steps.start_s[shortfall_mwh.argmax()], replay.config.zone)

@@ -43,7 +43,7 @@ class Bidder:
                 self.store.documents.remake(sheet.document, made_from)
 
     def review(self, config: Config, state: DayState, asked_s: float) -> list[str]:
-        """Publish a sheet for the situation's day, if a new one is due. Gives any failure."""
+        """Publish a sheet for the state's day, if a new one is due. Gives any failure."""
         day = state.day
         current = self.store.documents.sheet(day) if state.is_bidding else None
         if not state.takes_bids:

@@ -51,7 +51,7 @@ class Findings:
 
 
 @dataclass
-class _Draft:
+class _Attempt:
     """The revisions that are solved and not yet stored, and the state that they started from."""
 
     words: int
@@ -76,7 +76,7 @@ class Planner:
             store, clock, lambda at_s: current_charge_mwh(store, self.config, at_s)
         )
         self.bidder, self._settler = Bidder(store, clock, self.commits), Settler(store)
-        self._draft = _Draft(-1, 0)
+        self._attempt = _Attempt(-1, 0)
         # What `safeguard` saw last, so that it does nothing twice.
         self._guarded: object = None
         self.refuse_other_history(config)
@@ -130,13 +130,13 @@ class Planner:
     def safeguard(self) -> None:
         """Publish what is solved, or else a stopgap, wherever the setpoint cannot wait."""
         with self.commits.lock:
-            draft = self._draft
-            seen = self.commits.words, draft.now_s, [*draft.revisions]
+            attempt = self._attempt
+            seen = self.commits.words, attempt.now_s, [*attempt.revisions]
             if seen == self._guarded or self.commits.is_closed:
                 return
             self._guarded = seen
             if not self.timekeeper.why_wrong(self._clock()):
-                self._commit_urgent(draft.revisions if self._is_fresh(draft) else {})
+                self._commit_urgent(attempt.revisions if self._is_fresh(attempt) else {})
 
     def follow_on_from(self, day: date) -> None:
         """Bring later days that have not begun into line with this one, on their own inputs."""
@@ -157,19 +157,21 @@ class Planner:
         return Days(config, options, self._store)
 
     def _review(self, asked_s: float) -> Findings:
-        draft = self._solve_days(lead_s=0, gives_up=True)
-        if not self._commit_if_fresh(draft):
+        attempt = self._solve_days(lead_s=0, gives_up=True)
+        if not self._commit_if_fresh(attempt):
             # The second try takes effect later, by a margin over what the first one took.
-            draft = self._solve_days(2 * max(int(self._clock()) - draft.now_s, 0), gives_up=False)
-            if not self._commit_if_fresh(draft):
-                self._commit_adapted(draft)
-        config, findings, last = self.config, draft.findings, draft.last
-        if last and last.day > day_of(draft.now_s, config.zone):
+            attempt = self._solve_days(
+                2 * max(int(self._clock()) - attempt.now_s, 0), gives_up=False
+            )
+            if not self._commit_if_fresh(attempt):
+                self._commit_adapted(attempt)
+        config, findings, last = self.config, attempt.findings, attempt.last
+        if last and last.day > day_of(attempt.now_s, config.zone):
             findings.failures += self.bidder.review(config, last, asked_s)
-        self._settler.review(self.days, draft.now_s)
+        self._settler.review(self.days, attempt.now_s)
         return findings
 
-    def _solve_days(self, lead_s: int, gives_up: bool) -> _Draft:
+    def _solve_days(self, lead_s: int, gives_up: bool) -> _Attempt:
         """Each in turn from the one before, up to tomorrow."""
         with self.commits.lock:
             self.commits.require_open()
@@ -179,20 +181,22 @@ class Planner:
             self.commits.is_superseded = False
             self.bidder.seal(self.config, now_s)
             days = self.days
-            self._draft = draft = _Draft(self.commits.words, now_s)
+            self._attempt = attempt = _Attempt(self.commits.words, now_s)
         dates, previous = self._dates(now_s)
         for day in dates:
-            draft.last = state = days.load_day(day, now_s, previous)
-            revision = self._revise(state.in_effect_after(lead_s), draft.findings)
+            attempt.last = state = days.load_day(day, now_s, previous)
+            revision = self._revise(state.in_effect_after(lead_s), attempt.findings)
             previous = revision or state.current
-            draft.findings.warnings += undeliverable(state, previous.document if previous else None)
+            attempt.findings.warnings += undeliverable(
+                state, previous.document if previous else None
+            )
             with self.commits.lock:
                 if revision:
-                    draft.revisions[day] = revision
-                    draft.numbers[day] = revision.document.revision
-                if previous is None or (gives_up and not self._is_fresh(draft)):
+                    attempt.revisions[day] = revision
+                    attempt.numbers[day] = revision.document.revision
+                if previous is None or (gives_up and not self._is_fresh(attempt)):
                     break
-        return draft
+        return attempt
 
     def _dates(self, now_s: int) -> tuple[list[date], PlanRevision | None]:
         """Any missed days, today and tomorrow; and the plan before them."""
@@ -210,24 +214,24 @@ class Planner:
 
         return next_revision(state, note_failure)
 
-    def _is_fresh(self, draft: _Draft) -> bool:
+    def _is_fresh(self, attempt: _Attempt) -> bool:
         """Whether nothing has been said since it was begun, and it rewrites no second gone by."""
-        if draft.words != self.commits.words:
+        if attempt.words != self.commits.words:
             return False
         documents, now_s = self._store.documents, int(self._clock())
-        for day, revision in draft.revisions.items():
-            is_overtaken = documents.next_revision(day) != draft.numbers[day]
-            if is_overtaken or now_s > draft.now_s + _GRACE_S:
+        for day, revision in attempt.revisions.items():
+            is_overtaken = documents.next_revision(day) != attempt.numbers[day]
+            if is_overtaken or now_s > attempt.now_s + _GRACE_S:
                 steps = stored.document.steps if (stored := documents.plan(day)) else None
-                if revision.document.steps.differs_from(steps, draft.now_s, now_s):
+                if revision.document.steps.differs_from(steps, attempt.now_s, now_s):
                     return False
         return True
 
-    def _commit_if_fresh(self, draft: _Draft) -> bool:
+    def _commit_if_fresh(self, attempt: _Attempt) -> bool:
         with self.commits.lock:
-            if is_fresh := self._is_fresh(draft):
-                self.commits.add([*draft.revisions.values()])
-                self._draft = _Draft(-1, 0)
+            if is_fresh := self._is_fresh(attempt):
+                self.commits.add([*attempt.revisions.values()])
+                self._attempt = _Attempt(-1, 0)
         return is_fresh
 
     def _commit_urgent(self, solved: dict[date, PlanRevision]) -> None:
@@ -257,19 +261,19 @@ class Planner:
             for day in due:
                 solved.pop(day, None)
 
-    def _commit_adapted(self, draft: _Draft) -> None:
+    def _commit_adapted(self, attempt: _Attempt) -> None:
         """Newer word has come again, and nearly the best plan beats waiting for a lull."""
         with self.commits.lock:
             now_s, due = int(self._clock()), []
             dates, previous = self._dates(now_s)
             for day in dates:
-                draft.last = state = self.days.load_day(day, now_s, previous)
-                revision = _adapted(state, draft.revisions.get(day))
+                attempt.last = state = self.days.load_day(day, now_s, previous)
+                revision = _adapted(state, attempt.revisions.get(day))
                 due += [revision] if revision else []
                 if (previous := revision or state.current) is None:
                     break
             self.commits.add(due)
-            self._draft = _Draft(-1, 0)
+            self._attempt = _Attempt(-1, 0)
 
 
 def _adapted(state: DayState, solved: PlanRevision | None) -> PlanRevision | None:

@@ -1,4 +1,4 @@
-"""What all providers do alike: check the query, keep to their history, and split the span."""
+"""What all providers do alike: check the query, keep to their coverage, and split the span."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -30,7 +30,7 @@ _ITEM_NAMES: dict[Item, str] = {
 
 
 @dataclass(frozen=True)
-class History:
+class Coverage:
     """The span outside which a provider is known to have nothing, and a sentence saying so."""
 
     start_s: int = 0
@@ -66,10 +66,10 @@ class HttpProvider(ABC):
 
     def fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         self.validate(query)
-        history = self._history(query)
+        coverage = self._coverage(query)
         # Whole hours, since no provider takes finer bounds.
-        first_s = max(start_s, history.start_s) // HOUR_S * HOUR_S
-        last_s = -(-min(end_s, history.end_s) // HOUR_S) * HOUR_S
+        first_s = max(start_s, coverage.start_s) // HOUR_S * HOUR_S
+        last_s = -(-min(end_s, coverage.end_s) // HOUR_S) * HOUR_S
         result = replace(Series.missing(start_s, max(start_s, end_s)), unit=self._unit(query))
         if end_s <= start_s:
             return result
@@ -81,10 +81,10 @@ class HttpProvider(ABC):
         return result
 
     def why_unknown(self, query: Query, start_s: int, end_s: int) -> str:
-        history = self._history(query)
-        is_outside = end_s <= history.start_s or start_s >= history.end_s
+        coverage = self._coverage(query)
+        is_outside = end_s <= coverage.start_s or start_s >= coverage.end_s
         if is_outside:
-            return f"{self.policy.title} {history.limits}"
+            return f"{self.policy.title} {coverage.limits}"
         first_s, after_s, sentence = self._unusable.get(query, (0, 0, ""))
         return sentence if first_s < end_s and start_s < after_s else ""
 
@@ -96,8 +96,8 @@ class HttpProvider(ABC):
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         """At least this span, of whole hours and at most `chunk_days`."""
 
-    def _history(self, query: Query) -> History:
-        return History()
+    def _coverage(self, query: Query) -> Coverage:
+        return Coverage()
 
     def _unit(self, query: Query) -> str:
         if query.item != "price":

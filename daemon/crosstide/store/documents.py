@@ -22,6 +22,7 @@ from crosstide.documents.steps import MarketTotals
 from crosstide.errors import StoreError
 from crosstide.model.calendar import iso_utc, parse_utc_s
 from crosstide.model.settings import Record, Time
+from crosstide.output import compact_json
 from crosstide.store.database import Database
 
 # Where each kind's latest revisions are published, within the data directory.
@@ -197,4 +198,4 @@ def _unpack(blob: bytes, path: Path) -> Any:
 
 
 def _pack(stored: object) -> bytes:
-    return zlib.compress(json.dumps(stored, separators=(",", ":"), allow_nan=False).encode())
+    return zlib.compress(compact_json(stored))

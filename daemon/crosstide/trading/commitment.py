@@ -59,7 +59,7 @@ class Commitment:
         except PlanError:
             return None
         # The check cannot always tell whether a shortfall is needless; the solver can.
-        return None if schedule.shortfall_mwh.any() else schedule
+        return None if schedule.outside_band_mwh.any() else schedule
 
     def deliver(self, problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
         if schedule := self.in_full(problem, start_soc_mwh):

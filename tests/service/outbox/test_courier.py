@@ -77,12 +77,12 @@ def test_a_removed_channel_is_dropped_aloud_after_a_week_whatever_the_restarts(s
     site.add()
     site.open()
     site.advance(4 * DAY_S)
-    courier = site.open()
+    site.open()
     with capture_logs() as logs:
         site.advance(3 * DAY_S)
     assert [(each["log_level"], each["dropped"]) for each in logs] == [("warning", 1)]
     assert site.count("deliveries_dropped", "webhook:ems") == 1
-    assert courier.channels() == ["files"]
+    assert site.store.outbox.channels() == ["files"]
     assert not site.store.execute("SELECT * FROM outbox")
 
 
@@ -102,7 +102,10 @@ def test_a_refused_reload_leaves_the_channels_as_they_were(site, receiver):
         courier.configure(make_config(webhooks=[{**HOOK, "name": "no-key"}]))
     site.add()
     assert courier.deliver()
-    assert (courier.channels(), received(receiver)) == (["files", "webhook:ems"], [(TODAY, 1)])
+    assert (site.store.outbox.channels(), received(receiver)) == (
+        ["files", "webhook:ems"],
+        [(TODAY, 1)],
+    )
 
 
 @pytest.mark.parametrize(

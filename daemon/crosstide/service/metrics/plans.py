@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from datetime import date, timedelta
+from typing import get_args
 
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.documents.plan import Plan
+from crosstide.documents.plan import Plan, Status
 from crosstide.documents.table import DECIMALS, rounded
 from crosstide.inputs.report import INPUT_STATES
 from crosstide.model.calendar import ONE_DAY, instant_s, parse_utc_s
 from crosstide.service.metrics.catalogue import WINDOW_DAYS, Metric, Reading
 from crosstide.store.live import LiveStore
 
-_STATUSES = ("final", "provisional", "fallback")
 _COUNTS = {
     Metric.PLAN_FAILURES_TOTAL: "plan_failures",
     Metric.SOLVES_TOTAL: "solves",
@@ -27,7 +27,7 @@ def of_day(
     deadline_s = instant_s(day - ONE_DAY, config.daemon.hold_at, config.zone)
     yield Metric.PLAN_DEADLINE_TIMESTAMP_SECONDS, (label,), deadline_s
     yield Metric.PLAN_AVAILABLE, (label,), plan is not None
-    for status in _STATUSES:
+    for status in get_args(Status):
         yield Metric.PLAN_STATUS, (label, status), plan is not None and plan.status == status
     if plan is not None:
         yield from _totals(label, plan)
@@ -43,7 +43,7 @@ def bids(config: Config, store: LiveStore, label: str, day: date) -> Iterator[Re
 
 def counts(store: LiveStore) -> Iterator[Reading]:
     revisions = {labels["status"]: total for labels, total in store.health.counts("revisions")}
-    for status in _STATUSES:
+    for status in get_args(Status):
         yield Metric.PLAN_REVISIONS_TOTAL, (status,), revisions.get(status, 0)
     for metric, name in _COUNTS.items():
         yield metric, (), sum(total for _, total in store.health.counts(name))
@@ -97,11 +97,8 @@ def earned(
     past = store.documents.totals_before(today)
     ended = plan.steps.take(slice(plan.steps.ended_by(now_s))) if plan else None
     so_far = [ended.totals(config.battery, plan.start_soc_mwh)] if plan and ended else []
-    yield (
-        Metric.WEAR_COST_EUR,
-        (),
-        _sum(past["wear_cost_eur"], *(each.wear_cost_eur for each in so_far)),
-    )
+    wear_eur = _sum(past["wear_cost_eur"], *(each.wear_cost_eur for each in so_far))
+    yield Metric.WEAR_COST_EUR, (), wear_eur
     yield Metric.CYCLES, (), _sum(past["cycles"], *(each.cycles for each in so_far))
     full_cycles = past["equivalent_full_cycles"], *(each.equivalent_full_cycles for each in so_far)
     yield Metric.EQUIVALENT_FULL_CYCLES, (), _sum(*full_cycles)

@@ -216,10 +216,6 @@ class Courier:
                 kept_until=iso_utc(queue["kept_until_s"]),
             )
 
-    def channels(self) -> list[str]:
-        """Those that a new document is to be queued for."""
-        return self._store.outbox.channels()
-
     def backlog(self) -> list[dict[str, Any]]:
         """For each configured channel: name, pending, oldest_created_s, last_error and stopped."""
         errors = {name: lane.last_error for name, lane in self._lanes.items()}

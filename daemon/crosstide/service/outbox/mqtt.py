@@ -28,11 +28,11 @@ from crosstide.config.root import Config
 from crosstide.documents.plan import SCHEMA_VERSION, Kind, Wire
 from crosstide.errors import InputError
 from crosstide.model.calendar import ONE_DAY, day_of, midnight_s, parse_utc_s
+from crosstide.output import compact_json
 from crosstide.secrets import read_secret
 from crosstide.service.outbox.publisher import (
     DeliveryError,
     Publisher,
-    compact_json,
     network_fault,
     tls_context,
 )

@@ -1,10 +1,9 @@
 """What every channel's publisher has in common, and the one that writes files."""
 
-import json
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from crosstide.documents.plan import Kind, Wire
 from crosstide.errors import CrosstideError, InputError
@@ -42,10 +41,6 @@ class Publisher:
 
     def close(self) -> None:
         """Let go of any connection. The publisher may be used again afterwards."""
-
-
-def compact_json(value: Any) -> bytes:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
 
 
 def network_fault(error: OSError) -> str:

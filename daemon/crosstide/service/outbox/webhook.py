@@ -18,12 +18,12 @@ from crosstide.config.delivery import Webhook, webhook_url
 from crosstide.documents.plan import Kind, Wire
 from crosstide.errors import InputError
 from crosstide.http_client import Exchange, NoReplyError
+from crosstide.output import compact_json
 from crosstide.secrets import read_secret, remember
 from crosstide.service.outbox.publisher import (
     DeliveryError,
     GoneError,
     Publisher,
-    compact_json,
     network_fault,
     tls_context,
 )

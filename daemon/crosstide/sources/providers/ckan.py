@@ -1,17 +1,20 @@
-"""A table on a CKAN data portal, as NESO and LCCC run."""
+"""British prices in a table on a CKAN data portal, as NESO and LCCC run."""
 
 import logging
 import re
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from crosstide.clock import Clock
+from crosstide.config.sources import SourceSettings
 from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.series import Series
 from crosstide.sources import replies
+from crosstide.sources.base import HttpProvider
 from crosstide.sources.client import Client, RateLimit
-from crosstide.sources.provider import BadReplyError, FetchError, Notes, quoted
+from crosstide.sources.provider import BadReplyError, FetchError, Item, Notes, Query, quoted
 from crosstide.sources.transport import Request
 
 log = logging.getLogger(__name__)
@@ -96,6 +99,39 @@ class Table:
                 log.debug("Keeping the known table of %s: the portal %s", self._dataset, fault)
             self._looked_up(now_s)
         return self._id
+
+
+class BritishPrices(HttpProvider):
+    chunk_days = 366
+    items: ClassVar[frozenset[Item]] = frozenset({"price"})
+    dataset: ClassVar[str]
+    known_id: ClassVar[str]
+    # The daemon watches for new rows; a command is served by what it saw first.
+    watched_every_s: ClassVar[int]
+
+    def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
+        super().__init__(settings, clock, patient)
+        self._table = Table(self.client, clock, self.url, self.dataset, self.known_id)
+        self._download: Download | None = None
+        self._keep_s = DAY_S if patient else self.watched_every_s
+
+    def follow_timetable(self, notes: Notes) -> None:
+        super().follow_timetable(notes)
+        self._table.remember_in(notes)
+
+    def _validate(self, query: Query) -> None:
+        self._require_zone(query.zone, {"GB"})
+        self._require_currency(query, "GBP")
+
+    def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
+        now_s = self.clock()
+        if not (self._download and self._download.serves(start_s, now_s, self._keep_s)):
+            self._download = self._download_since(start_s, now_s)
+        series, count = self._download.series, self._download.rows
+        return self._watched(query, (start_s, end_s), series, count, "each price is null")
+
+    @abstractmethod
+    def _download_since(self, start_s: int, now_s: float) -> Download: ...
 
 
 def _result(reply: Reply) -> Any:

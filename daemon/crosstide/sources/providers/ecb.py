@@ -8,7 +8,7 @@ from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, iso_utc, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider
+from crosstide.sources.base import Coverage, HttpProvider
 from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, Item, Query, quoted
@@ -36,9 +36,9 @@ class Ecb(HttpProvider):
                 f"ECB has no rate for {query.currency!r}: give per_eur as a number or a file"
             )
 
-    def _history(self, query: Query) -> History:
+    def _coverage(self, query: Query) -> Coverage:
         tomorrow_s = (int(self.clock()) // DAY_S + 1) * DAY_S
-        return History(FIRST_S, tomorrow_s, "has rates from 1999 until today")
+        return Coverage(FIRST_S, tomorrow_s, "has rates from 1999 until today")
 
     def _unit(self, query: Query) -> str:
         return f"{query.currency.upper()}/EUR"

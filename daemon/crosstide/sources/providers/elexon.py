@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from crosstide.model.calendar import day_of, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider, near
+from crosstide.sources.base import Coverage, HttpProvider, near
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import Item, Query
@@ -34,10 +34,10 @@ class Elexon(HttpProvider):
     def _validate(self, query: Query) -> None:
         self._require_border(query, "GB", CABLES)
 
-    def _history(self, query: Query) -> History:
+    def _coverage(self, query: Query) -> Coverage:
         zone, _ = self._require_border(query, "GB", CABLES)
         limits = "has only flows that have been metered, since the cable began to trade"
-        return History(parse_utc_s(CABLES[zone][1]), int(self.clock()), limits)
+        return Coverage(parse_utc_s(CABLES[zone][1]), int(self.clock()), limits)
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         zone, sign = self._require_border(query, "GB", CABLES)

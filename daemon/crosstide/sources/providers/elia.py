@@ -15,7 +15,7 @@ from crosstide.config.sources import EliaSettings
 from crosstide.model.calendar import DAY_S, iso_utc, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider, near, zone_name
+from crosstide.sources.base import Coverage, HttpProvider, near, zone_name
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, FetchError, Item, Query, quoted
@@ -55,10 +55,10 @@ class Elia(HttpProvider):
         else:
             self._require_border(query, "BE", NEIGHBOURS)
 
-    def _history(self, query: Query) -> History:
+    def _coverage(self, query: Query) -> Coverage:
         if query.item != "wind" and "GB" in (zone_name(query.zone), zone_name(query.to_zone)):
-            return History(NEMO_FIRST_S, limits="has no flows on Nemo Link before 2019-01-31")
-        return History()
+            return Coverage(NEMO_FIRST_S, limits="has no flows on Nemo Link before 2019-01-31")
+        return Coverage()
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         if query.item == "wind":

@@ -22,7 +22,7 @@ from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, HOUR_S, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.secrets import read_secret
-from crosstide.sources.base import History, HttpProvider, zone_name
+from crosstide.sources.base import Coverage, HttpProvider, zone_name
 from crosstide.sources.client import Client, Policy, reason_in
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import Item, Query, SourceError
@@ -68,11 +68,11 @@ class Entsoe(HttpProvider):
         if query.item == "price" and area is Area.GB:
             self._require_currency(query, "GBP")
 
-    def _history(self, query: Query) -> History:
+    def _coverage(self, query: Query) -> Coverage:
         if query.item == "price" and _area(query.zone) is Area.GB:
             limits = 'has no GB prices after 2020: use { source = "neso" }'
-            return History(end_s=GB_PRICES_END_S, limits=limits)
-        return History()
+            return Coverage(end_s=GB_PRICES_END_S, limits=limits)
+        return Coverage()
 
     def _prepare(self) -> None:
         token = read_secret(TOKEN_VARIABLE, self._token_file)

@@ -2,18 +2,16 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any
 
-from crosstide.clock import Clock
-from crosstide.config.sources import SourceSettings
 from crosstide.model.calendar import DAY_S, HOUR_S, day_of, day_span_s, midnight_s, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider
+from crosstide.sources.base import Coverage
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
-from crosstide.sources.provider import BadReplyError, Item, Notes, Query
-from crosstide.sources.providers.ckan import Download, Table
+from crosstide.sources.provider import BadReplyError, Query
+from crosstide.sources.providers.ckan import BritishPrices, Download
 from crosstide.sources.replies import LONDON
 
 DATASET = "imrp-actuals"
@@ -27,38 +25,19 @@ _NEWEST_FIRST = '"IMRP_Date" desc, "Settlement_Period" asc'
 _day_span_s = lru_cache(maxsize=4)(day_span_s)
 
 
-class Lccc(HttpProvider):
+class Lccc(BritishPrices):
     credit = CREDITS["lccc"]
-    chunk_days = 366
-    items: ClassVar[frozenset[Item]] = frozenset({"price"})
+    dataset, known_id, watched_every_s = DATASET, RESOURCE, HOUR_S // 2
     policy = Policy("LCCC", requests_per_minute=120)
     default_url = "https://dp.lowcarboncontracts.uk"
 
-    def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
-        super().__init__(settings, clock, patient)
-        self._table = Table(self.client, clock, self.url, DATASET, RESOURCE)
-        self._download: Download | None = None
-        self._keep_s = DAY_S if patient else HOUR_S / 2
-
-    def follow_timetable(self, notes: Notes) -> None:
-        super().follow_timetable(notes)
-        self._table.remember_in(notes)
-
-    def _validate(self, query: Query) -> None:
-        self._require_zone(query.zone, {"GB"})
-        self._require_currency(query, "GBP")
-
-    def _history(self, query: Query) -> History:
+    def _coverage(self, query: Query) -> Coverage:
         today_s = midnight_s(day_of(self.clock(), LONDON), LONDON)
-        return History(FIRST_S, today_s, "has prices from 2016-06-30 until some days ago")
+        return Coverage(FIRST_S, today_s, "has prices from 2016-06-30 until some days ago")
 
-    def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
-        now_s = self.clock()
-        if not (self._download and self._download.serves(start_s, now_s, self._keep_s)):
-            rows = self._rows_since(start_s)
-            self._download = Download(read_rows(rows), len(rows), start_s, now_s)
-        series, count = self._download.series, self._download.rows
-        return self._watched(query, (start_s, end_s), series, count, "each price is null")
+    def _download_since(self, start_s: int, now_s: float) -> Download:
+        rows = self._rows_since(start_s)
+        return Download(read_rows(rows), len(rows), start_s, now_s)
 
     def _rows_since(self, start_s: int) -> list[Any]:
         limit = min(24 * (int(self.clock() - start_s) // DAY_S + 3), PAGE_ROWS)

@@ -2,18 +2,16 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any
 
-from crosstide.clock import Clock
-from crosstide.config.sources import SourceSettings
 from crosstide.model.calendar import DAY_S, HOUR_S, parse_utc_s
 from crosstide.model.series import Series
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider
+from crosstide.sources.base import Coverage
 from crosstide.sources.client import Policy
 from crosstide.sources.credits import CREDITS
-from crosstide.sources.provider import BadReplyError, Item, Notes, Query, quoted
-from crosstide.sources.providers.ckan import Download, Table
+from crosstide.sources.provider import BadReplyError, Query, quoted
+from crosstide.sources.providers.ckan import BritishPrices, Download
 
 DATASET = "day-ahead-power-exchange-prices-nordpool"
 RESOURCE = "4f27eea5-7038-4f73-9740-e3e4ad47c26a"
@@ -23,38 +21,18 @@ COLUMNS = ("Date", "Delivery Period", "Price")
 RECENT_DAYS = 16
 
 
-class Neso(HttpProvider):
+class Neso(BritishPrices):
     credit = CREDITS["neso"]
-    chunk_days = 366
-    items: ClassVar[frozenset[Item]] = frozenset({"price"})
+    dataset, known_id, watched_every_s = DATASET, RESOURCE, 30
     policy = Policy("NESO", requests_per_minute=2)
     default_url = "https://api.neso.energy"
 
-    def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
-        super().__init__(settings, clock, patient)
-        self._table = Table(self.client, clock, self.url, DATASET, RESOURCE)
-        self._download: Download | None = None
-        # The daemon watches for new rows; a command is served by what it saw first.
-        self._keep_s = DAY_S if patient else 30
+    def _coverage(self, query: Query) -> Coverage:
+        return Coverage(FIRST_S, limits='has no prices before 2021-09-21: use { source = "lccc" }')
 
-    def follow_timetable(self, notes: Notes) -> None:
-        super().follow_timetable(notes)
-        self._table.remember_in(notes)
-
-    def _validate(self, query: Query) -> None:
-        self._require_zone(query.zone, {"GB"})
-        self._require_currency(query, "GBP")
-
-    def _history(self, query: Query) -> History:
-        return History(FIRST_S, limits='has no prices before 2021-09-21: use { source = "lccc" }')
-
-    def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
-        now_s = self.clock()
-        if not (self._download and self._download.serves(start_s, now_s, self._keep_s)):
-            newest = self._newest(start_s) if start_s >= now_s - RECENT_DAYS * DAY_S else None
-            self._download = newest or self._whole_file()
-        series, count = self._download.series, self._download.rows
-        return self._watched(query, (start_s, end_s), series, count, "each price is null")
+    def _download_since(self, start_s: int, now_s: float) -> Download:
+        newest = self._newest(start_s) if start_s >= now_s - RECENT_DAYS * DAY_S else None
+        return newest or self._whole_file()
 
     def _newest(self, start_s: int) -> Download | None:
         """None if the newest rows do not reach back to the start."""

@@ -13,7 +13,7 @@ from crosstide.model.calendar import HOUR_S, ONE_DAY, day_of, day_span_s, days_b
 from crosstide.model.series import Series
 from crosstide.secrets import read_secret, remember
 from crosstide.sources import replies
-from crosstide.sources.base import History, HttpProvider, endpoint
+from crosstide.sources.base import Coverage, HttpProvider, endpoint
 from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, DeniedError, Item, Query, SourceError, quoted
@@ -52,10 +52,10 @@ class Nordpool(HttpProvider):
     def _validate(self, query: Query) -> None:
         self._require_zone(query.zone, AREAS)
 
-    def _history(self, query: Query) -> History:
+    def _coverage(self, query: Query) -> Coverage:
         tomorrow = day_of(self.clock(), AUCTION_ZONE) + ONE_DAY
         end_s = day_span_s(tomorrow, AUCTION_ZONE)[1]
-        return History(end_s=end_s, limits="has no prices beyond tomorrow")
+        return Coverage(end_s=end_s, limits="has no prices beyond tomorrow")
 
     def _prepare(self) -> None:
         username = read_secret(USERNAME_VARIABLE, self._settings.username_file)

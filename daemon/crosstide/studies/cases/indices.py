@@ -99,7 +99,7 @@ def indices(config: Config, schedule: Schedule) -> Row:
 
 def plan_faults(schedule: Schedule, mip_gap: float) -> Row:
     return {
-        "shortfall_days": int((schedule.problem.sum_by_day(schedule.unmet_mwh) > 0).sum()),
+        "shortfall_days": int((schedule.problem.sum_by_day(schedule.shortfall_mwh) > 0).sum()),
         "unproven_days": int((schedule.dispatch.gap > max(mip_gap, _UNPROVEN_GAP)).sum()),
     }
 
