@@ -19,7 +19,7 @@ from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, quot
 from crosstide.sources.files.stamps import starts_with_date
 from crosstide.sources.files.values import is_number
 from crosstide.sources.provider import BadReplyError
-from crosstide.sources.providers.entsoe_documents import _grid, _read_period
+from crosstide.sources.providers.entsoe_documents import period_grid, read_period
 
 _Record = dict[str, Cell]
 
@@ -213,7 +213,7 @@ def _market_document(name: str, root: Element) -> Grid:
         raise NoTableError(f"{name} is an ENTSO-E document with no values: {quoted(reason)}")
     try:
         periods = [(series, period) for series in every for period in series.findall("Period")]
-        grids = [_grid(period) for _, period in periods]
+        grids = [period_grid(period) for _, period in periods]
         limits.check_shape(name, sum(-(-s * count // SLOT_S) for _, s, count in grids), 1)
         lists = [_period_records(series, period) for series, period in periods]
     except BadReplyError as error:
@@ -233,9 +233,9 @@ def _period_records(series: Element, period: Element) -> tuple[list[_Record], _R
     tag = next((tag for tag in point if tag.lower().endswith("price.amount")), "quantity")
     leaves = [*series, *series.findall("MktPSRType/psrType"), *period.findall("resolution")]
     header = {leaf.tag: (leaf.text or "").strip() for leaf in leaves} | point
-    first_s, step_s, count = _grid(period)
+    first_s, step_s, count = period_grid(period)
     span_s = first_s // SLOT_S * SLOT_S, -(-(first_s + step_s * count) // SLOT_S) * SLOT_S
-    whole = _read_period(period, header.get("curveType", "A01"), tag, *span_s).window(*span_s)
+    whole = read_period(period, header.get("curveType", "A01"), tag, *span_s).window(*span_s)
     stride = max(step_s // SLOT_S, 1)
     edges_s = np.append(whole.times_s[::stride], whole.end_s).astype("datetime64[s]")
     times = np.datetime_as_string(edges_s, timezone="UTC").tolist()

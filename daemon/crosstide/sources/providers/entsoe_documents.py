@@ -56,7 +56,7 @@ def read_document(text: str, query: Query, start_s: int, end_s: int) -> Series:
         raise BadReplyError("it mixes currencies")
     value_tag = "price.amount" if query.item == "price" else "quantity"
     periods = (
-        _read_period(period, header.get("curveType", "A01"), value_tag, start_s, end_s)
+        read_period(period, header.get("curveType", "A01"), value_tag, start_s, end_s)
         for series, header in wanted
         for period in series.findall("Period")
     )
@@ -111,11 +111,11 @@ def _unit(header: dict[str, str], query: Query) -> str:
     return f"{currency.upper()}/MWh"
 
 
-def _read_period(period: Element, curve: str, value_tag: str, start_s: int, end_s: int) -> Series:
+def read_period(period: Element, curve: str, value_tag: str, start_s: int, end_s: int) -> Series:
     """The steps of a period that touch the span."""
     if curve not in ("A01", "A03"):
         raise BadReplyError(f"its curve type {quoted(curve)} is neither A01 nor A03")
-    first_s, step_s, count = _grid(period)
+    first_s, step_s, count = period_grid(period)
     positions, values = _points(period, value_tag, count)
     steps = np.arange(
         max((start_s - first_s) // step_s, 0), min(-((first_s - end_s) // step_s), count)
@@ -132,7 +132,7 @@ def _read_period(period: Element, curve: str, value_tag: str, start_s: int, end_
         raise BadReplyError(str(error)) from None
 
 
-def _grid(period: Element) -> tuple[int, int, int]:
+def period_grid(period: Element) -> tuple[int, int, int]:
     """The start, the length of a step, and the number of steps."""
     first_s = replies.instant_s(period.findtext("timeInterval/start"))
     length_s = replies.instant_s(period.findtext("timeInterval/end")) - first_s
