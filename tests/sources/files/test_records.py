@@ -84,9 +84,12 @@ def test_pairs_take_the_unit_around_them(write):
     assert (step_values(series), series.unit) == ([20] * 73, "EUR/MWh")
 
 
-def test_xml_is_read_in_the_encoding_that_it_declares(write):
+def test_xml_in_another_encoding(write):
     text = flat_xml().replace("?>", ' encoding="windows-1251"?>').replace("price", "цена")
-    assert is_read_as(read(write(text.encode("cp1251")), column="цена"), ROWS)
+    path = write(text.encode("cp1251"))
+    with pytest.raises(InputError, match="set encoding"):
+        read(path, column="цена")
+    assert is_read_as(read(path, column="цена", encoding="cp1251"), ROWS)
 
 
 def test_a_fault_names_its_record(write):
@@ -141,9 +144,9 @@ def test_entsoe_auctions_and_directions_follow_the_rules_of_its_tables(write):
 
 def test_entsoe_series_that_overlap_are_chosen_by_what_tells_them_apart(write):
     path = write(document(time_series({1: 5}), time_series({1: 6}, resolution="PT15M")))
-    with pytest.raises(InputError, match="set from_zone to one of 'PT15M', 'PT60M'"):
+    with pytest.raises(InputError, match=r"'resolution' = ... \} to one of 'PT15M', 'PT60M'"):
         read(path)
-    assert step_values(read(path, from_zone="PT60M")) == [5] * 4
+    assert step_values(read(path, where={"resolution": "PT60M"})) == [5] * 4
 
 
 @pytest.mark.parametrize(

@@ -261,7 +261,7 @@ DESCRIBED = {
         "den;měsíc;rok;hodina",
         lambda s: f"{s.day};{s.month};{s.year};{s.hour}",
         "time_column",
-        {"time_column": ["den", "měsíc", "rok", "hodina"]},
+        {"time_column": ["den", "měsíc", "rok", "hodina"], "time_format": "%d %m %Y"},
     ),
     "serial days": (
         "aika",
@@ -322,14 +322,22 @@ def test_a_header_far_down_keeps_its_row_of_units(write):
     assert step_values(series) == pytest.approx([value for *_, value in ROWS])
 
 
-@pytest.mark.parametrize(
-    "label", ["{0:%H%M}", "H{0.hour}-H{1}", "{1}. hod", "{1} ora", "{0:%I %p}"]
-)
+@pytest.mark.parametrize("label", ["{1}. hod", "{1} ora", "{0:%I %p}"])
 def test_hours_across_in_any_words(write, label):
     def named(start):
         return label.format(start, start.hour + 1)
 
     assert is_read_as(read(write(across(ROWS, named, [named(s) for s, *_ in ROWS[:24]]))), ROWS)
+
+
+@pytest.mark.parametrize("label", ["{0:%H%M}", "H{0.hour}-H{1}"])
+def test_steps_across_under_labels_that_are_not_understood(write, label):
+    labels = [label.format(start, start.hour + 1) for start, *_ in ROWS[:24]]
+    lines = [f"{d},{','.join(str(v) for *_, v in rows)}" for d, rows in by_day(ROWS).items()]
+    path = write([",".join(["Date", *labels]), *lines])
+    with pytest.raises(InputError, match="set period_minutes"):
+        read(path)
+    assert is_read_as(read(path, period_minutes=60), ROWS)
 
 
 def test_steps_across_with_no_header(write):

@@ -199,8 +199,9 @@ def test_zones_are_refused_where_they_would_do_nothing(write):
 
 def test_rows_per_zone(write):
     path = write(table(["DK1;1", "DK1;2"], "area;price") + table(["DK2;3", "DK2;4"])[1:])
-    with pytest.raises(InputError, match="set from_zone to one of 'DK1', 'DK2'"):
+    with pytest.raises(InputError, match=r"where = \{ 'area' = ... \} to one of 'DK1', 'DK2'"):
         read(path)
+    assert step_values(read(path, where={"area": "DK2"})) == [3, 4]
     assert step_values(read(path, from_zone="dk2")) == [3, 4]
     assert step_values(read(path, column="DK1")) == [1, 2]
 

@@ -54,28 +54,22 @@ class Part(NamedTuple):
     sign: int = 1
 
 
-def select(
-    table: Table,
-    time_columns: frozenset[int],
-    spec: FileSpec,
-    zones: Direction | None,
-    item: Item | None,
-) -> list[Part]:
+def select(table: Table, spec: FileSpec, zones: Direction | None, item: Item | None) -> list[Part]:
     """One part, or one for each direction of a flow."""
     given = (spec.from_zone, spec.to_zone) if spec.from_zone and spec.to_zone else None
     is_wanted = _where(table, spec.where or ())
     if not any(words(column) == "sequence" for column, _ in spec.where or ()):
         is_wanted &= _of_main_auction(table)
     if table.is_stacked and (item or not (spec.column or spec.from_zone or spec.where)):
-        is_wanted &= _in_suitable_unit(table, time_columns, item in ("price", None))
+        is_wanted &= _in_suitable_unit(table, item in ("price", None))
     chosen = _column_directions(table, spec.column)
     by_column = _column_directions(table, None) or chosen
     names_one_column = spec.column and len(chosen) < 2
     if by_column and (given or (zones and not names_one_column)):
         signs = _signs(table, set(by_column), given or zones)
         return [Part(by_column[way], np.flatnonzero(is_wanted), sign) for way, sign in signs]
-    column, is_wanted = _column_or_label(table, time_columns, spec.column, is_wanted)
-    if by_row := _row_directions(table, time_columns):
+    column, is_wanted = _column_or_label(table, spec.column, is_wanted)
+    if by_row := _row_directions(table):
         if len(set(by_row)) == 1 and not (given or _knows(set(by_row), zones)):
             return [Part(column, np.flatnonzero(is_wanted))]
         return [
@@ -88,28 +82,24 @@ def select(
             f"scale = -1 if its values count from {quoted(spec.to_zone)} as positive"
         )
     if spec.from_zone:
-        of_zone = _of_label(table, time_columns, spec.from_zone, is_wanted)
+        of_zone = _of_label(table, spec.from_zone, is_wanted)
         if of_zone is None:
             raise NoTableError(f"{table.name} has no rows for from_zone = {quoted(spec.from_zone)}")
         is_wanted = of_zone
     return [Part(column, np.flatnonzero(is_wanted))]
 
 
-def _column_or_label(
-    table: Table, time_columns: frozenset[int], wanted: str | int | None, is_wanted: Bools
-) -> tuple[int, Bools]:
+def _column_or_label(table: Table, wanted: str | int | None, is_wanted: Bools) -> tuple[int, Bools]:
     """A table with one column of values may name its series in a column of labels."""
     try:
-        return _choose_column(table, wanted, time_columns), is_wanted
+        return _choose_column(table, wanted), is_wanted
     except NoTableError:
-        of_label = (
-            _of_label(table, time_columns, wanted, is_wanted) if isinstance(wanted, str) else None
-        )
+        of_label = _of_label(table, wanted, is_wanted) if isinstance(wanted, str) else None
         if of_label is not None:
-            return _choose_column(table, None, time_columns), of_label
+            return _choose_column(table, None), of_label
         if not table.is_stacked:
             raise
-    cells = (table.columns[at] for at in label_columns(table, time_columns))
+    cells = (table.columns[at] for at in label_columns(table))
     labels = sorted({as_text(cell) for column in cells for cell in compress(column, is_wanted)})
     advice = f"set it to one of {listed(labels)}" if len(labels) > 1 else "leave it out"
     raise NoTableError(
@@ -140,9 +130,9 @@ def _where(table: Table, labels: tuple[tuple[str, str], ...]) -> Bools:
     return is_wanted
 
 
-def _in_suitable_unit(table: Table, time_columns: frozenset[int], wants_prices: bool) -> Bools:
+def _in_suitable_unit(table: Table, wants_prices: bool) -> Bools:
     """Rows of prices and rows of volumes may take turns, each labelled with its unit."""
-    for at in label_columns(table, time_columns):
+    for at in label_columns(table):
         labels, codes = distinct(table.columns[at])
         units = [unit_in(as_text(label)) for label in labels]
         if {unit.is_power for unit in units if unit.is_stated} == {True, False}:
@@ -150,10 +140,8 @@ def _in_suitable_unit(table: Table, time_columns: frozenset[int], wants_prices: 
     return np.ones(table.row_numbers.size, np.bool_)
 
 
-def label_columns(table: Table, time_columns: frozenset[int]) -> list[int]:
-    return [
-        at for at in range(len(table.columns)) if at not in time_columns and _has_words(table, at)
-    ]
+def label_columns(table: Table) -> list[int]:
+    return [at for at in table.other_columns if _has_words(table, at)]
 
 
 def _has_words(table: Table, column: int) -> bool:
@@ -185,9 +173,8 @@ def _column_directions(table: Table, wanted: str | int | None) -> dict[Direction
     return dict(found) if len(dict(found)) == len(found) else {}
 
 
-def _row_directions(table: Table, time_columns: frozenset[int]) -> list[Direction]:
-    columns = (at for at in range(len(table.columns)) if at not in time_columns)
-    names = {at: words(table.header(at)) for at in columns}
+def _row_directions(table: Table) -> list[Direction]:
+    names = {at: words(table.header(at)) for at in table.other_columns}
     sides = [
         [at for at, name in names.items() if side.fullmatch(name) and _has_words(table, at)]
         for side in (_FROM, _TO)
@@ -228,8 +215,8 @@ def _signs(
     )
 
 
-def _of_label(table: Table, time_columns: frozenset[int], label: str, among: Bools) -> Bools | None:
-    for at in label_columns(table, time_columns):
+def _of_label(table: Table, label: str, among: Bools) -> Bools | None:
+    for at in label_columns(table):
         found = _named(set(map(as_text, set(compress(table.columns[at], among)))), label)
         if label and len(found) == 1:
             return np.asarray(among & [cell == found[0] for cell in table.columns[at]])
@@ -249,14 +236,10 @@ def _named(names: set[str], zone: str) -> list[str]:
     )
 
 
-def _choose_column(table: Table, wanted: str | int | None, time_columns: frozenset[int]) -> int:
+def _choose_column(table: Table, wanted: str | int | None) -> int:
     if table.is_stacked and not wanted:
         return len(table.columns) - 1
-    offered = [
-        at
-        for at, cells in enumerate(table.columns)
-        if at not in time_columns and (table.headers[at] or any(cell != "" for cell in cells))
-    ]
+    offered = [at for at in table.other_columns if table.headers[at] or table.sample(at)]
     if not offered or (table.is_stacked and isinstance(wanted, int)):
         raise NoTableError(f"{table.name} has times but no column of values")
     found = _matching(table, offered, wanted) if wanted else _with_numbers(table, offered)
@@ -278,16 +261,16 @@ def _choose_column(table: Table, wanted: str | int | None, time_columns: frozens
         )
     problem = f"column = {quoted(wanted)} fits several" if wanted else "there are several columns"
     if len(found) > 22 and not wanted:
-        problem += "; if they are the steps of a day in order, set period_minutes, and otherwise"
-        raise InputError(f"{table.name}: {problem} set column to one of {choices}")
+        choices += ", or if they are the steps of a day in order, set period_minutes"
     raise InputError(f"{table.name}: {problem}; set column to one of {choices}")
 
 
 def column_unit(table: Table, part: Part, beside_numbers: str, holds_prices: bool) -> Unit:
     """From the cells, the header, a column of units or the titles, the nearest first."""
     read = partial(unit_in, holds_prices=holds_prices)
+    header = table.header(part.column)
     # A currency beside a number makes it a price.
-    own = f"{table.header(part.column)} {beside_numbers and 'price'} {beside_numbers}"
+    own = f"{header} {beside_numbers and 'price'} {beside_numbers}"
     if read(beside_numbers).is_stated:
         return read(beside_numbers)
     if read(own).is_stated and read(own).name():
@@ -297,11 +280,7 @@ def column_unit(table: Table, part: Part, beside_numbers: str, holds_prices: boo
     taken = [cell for cell in set(chain(*table.headers)) if read(cell) != Unit()]
     in_titles = {read(title) for title in table.titles if not any(cell in title for cell in taken)}
     stated = [found for found in in_titles if found.is_stated]
-    if (
-        not unit.is_stated
-        and len(stated) == 1
-        and _title_applies(table, part.column, stated[0], unit)
-    ):
+    if not unit.is_stated and len(stated) == 1 and _title_applies(header, stated[0], unit):
         unit = stated[0]._replace(currencies=unit.currencies or stated[0].currencies)
     claims = {found.currencies for found in in_titles if found.currencies}
     if holds_prices and not unit.name() and len(claims) == 1:
@@ -309,9 +288,8 @@ def column_unit(table: Table, part: Part, beside_numbers: str, holds_prices: boo
     return unit
 
 
-def _title_applies(table: Table, column: int, stated: Unit, own: Unit) -> bool:
+def _title_applies(header: str, stated: Unit, own: Unit) -> bool:
     """A title's unit is not that of every column: a price list may carry a flow or a rate."""
-    header = table.header(column)
     if own.currencies and not set(own.currencies) & set(stated.currencies):
         return False
     if stated.is_power:
@@ -346,13 +324,8 @@ def _holds_units(table: Table, column: int, values: int, holds_prices: bool) -> 
         units = [unit_in(text[:200]) for text in set(texts) if not is_number(text)]
         if any(u.is_stated and (table.is_stacked or u.is_power != holds_prices) for u in units):
             return True
-    if not all(map(is_unit, texts)):
-        return False
-    return (
-        bool(unit_in(texts[0], holds_prices=True).currencies)
-        if holds_prices
-        else column == values + 1
-    )
+    is_money = bool(unit_in(texts[0][:200], holds_prices=True).currencies)
+    return all(map(is_unit, texts)) and (is_money if holds_prices else column == values + 1)
 
 
 def _has_labelled_rows(table: Table) -> bool:
@@ -360,23 +333,11 @@ def _has_labelled_rows(table: Table) -> bool:
     return table.is_stacked or table.row_word == "record"
 
 
-def set_label(
-    table: Table, time_columns: frozenset[int], column: int, labels: list[str], spec: FileSpec
-) -> str:
-    """Advice to choose among labels: by from_zone, if that is free and would find just these."""
-    earlier = (table.sample(at) for at in label_columns(table, time_columns) if at < column)
-    is_taken = spec.from_zone or spec.where or any(set(labels) & set(cells) for cells in earlier)
-    if is_taken or _row_directions(table, time_columns) or _column_directions(table, None):
-        return set_where(table, column, labels)
-    return f"set from_zone to one of {listed(labels)}"
-
-
 def set_where(table: Table, column: int, labels: list[str]) -> str:
     """Advice to choose among a column's labels."""
-    is_unique = [table.header(at) for at in range(len(table.columns))].count(
-        table.header(column)
-    ) == 1
-    name = quoted(table.header(column)) if table.headers[column] and is_unique else column + 1
+    header = table.headers[column]
+    is_unique = header and table.headers.count(header) == 1
+    name = quoted(table.header(column)) if is_unique else column + 1
     return f"set where = {{ {name} = ... }} to one of {listed(labels)}"
 
 

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, date, datetime
+from datetime import date, datetime
 from itertools import pairwise
 
-from crosstide.model.calendar import DAY_S
+from crosstide.model.calendar import DAY_S, iso_utc
 from crosstide.sources.files.grid import Cell, RowError, as_text, quoted
 from crosstide.sources.files.zones import zone_in
 
@@ -41,14 +41,13 @@ _EPOCH = date(1970, 1, 1).toordinal()
 _YEARS = range(1971, 2200)
 _NUMBER = re.compile(r"\d+")
 _LETTERS = re.compile(r"[^\W\d]{3,}")
-
-
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(\d\d)?(\d\d)?(\d\d)?")
 _SERIAL_OF_1970 = 25_569
 _SERIAL_DAYS = (32_874, 73_051)  # 1990 to 2100
 _UNIX_SECONDS = (6e8, 4.2e9)
 _DATE = re.compile(DATE_PATTERN, re.I | re.ASCII)
 _DATE_IN_TEXT = re.compile(rf"(?<!\d)({DATE_PATTERN})", re.I | re.ASCII)
+_LATER_THAN_MIDNIGHT = re.compile(r"\D{1,5}(?!0?0:00)\d\d?:\d\d")
 _DATE_IN_NAME = re.compile(r"(?<!\d)(20\d\d)[-_.]?(0[1-9]|1[0-2])[-_.]?([0-3]\d)(?!\d)", re.ASCII)
 _YEARLESS = re.compile(r"(?:([^\W\d]{2,3})[^\W\d]*[.,]? ?)?(\d\d?)[./](\d\d?)\.?")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
@@ -159,11 +158,11 @@ def number_as_date(cell: Cell, *, is_named: bool) -> str | None:
     if compact := _COMPACT.fullmatch(as_text(number)):
         return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
     if is_named and _SERIAL_DAYS[0] <= number < _SERIAL_DAYS[1]:
-        return _iso(round((number - _SERIAL_OF_1970) * DAY_S / 60) * 60)
+        return iso_utc(round((number - _SERIAL_OF_1970) * DAY_S / 60) * 60).removesuffix("Z")
     for per_second in (1, 1e3, 1e6, 1e9):
         if _UNIX_SECONDS[0] <= number / per_second < _UNIX_SECONDS[1]:
             at_s = round(number / per_second)
-            return _iso(at_s) + "Z" if is_named or at_s % 300 == 0 else None
+            return iso_utc(at_s) if is_named or at_s % 300 == 0 else None
     return None
 
 
@@ -200,11 +199,7 @@ def _strptime(text: str, pattern: str, is_open: bool) -> datetime | None:
 def dates_in(text: str) -> list[str]:
     """The dates in a title, but for those with a time of day, which tell when it was written."""
     found = _DATE_IN_TEXT.finditer(text)
-    return [
-        date[1]
-        for date in found
-        if not re.match(r"\D{1,5}(?!0?0:00)\d\d?:\d\d", text[date.end() :])
-    ]
+    return [date[1] for date in found if not _LATER_THAN_MIDNIGHT.match(text, date.end())]
 
 
 def dates_in_name(name: str) -> set[str]:
@@ -225,7 +220,3 @@ def with_year(text: str, title_date: str) -> str | None:
     if weekday.lower() in _WEEKDAYS:
         found = [day for day in found if _WEEKDAYS[day.weekday()] == weekday.lower()]
     return found[0].isoformat() if len(found) == 1 else None
-
-
-def _iso(at_s: int) -> str:
-    return datetime.fromtimestamp(at_s, UTC).isoformat()[:19]

@@ -6,7 +6,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 
 from crosstide.errors import InputError
@@ -19,9 +18,6 @@ _SEPARATORS = "\t;,|"
 _SAMPLE_CHARACTERS = 65_536
 _SAMPLE_ROWS = 80
 _SPACED_ROW = re.compile(r"\d[^\s;,|]*(?: +[^\s;,|]+)* +-?[\d.]+")
-_DECLARED = re.compile(
-    rb"(?i)(?:encoding|charset)=[\"']?((?:iso|windows|cp|shift|euc|gb|big|koi)[\w-]{1,20})"
-)
 _AS_WINDOWS_WRITES = {"shift_jis": "cp932", "gb2312": "gb18030", "euc_kr": "cp949"}
 _GARBLED = (
     "its text looks garbled, so a name or a unit may be lost: "
@@ -40,12 +36,11 @@ def decode(name: str, data: bytes, encoding: str | None) -> tuple[str, str]:
 
     Code pages agree on digits, so a wrong guess between them can only garble words.
     """
-    declared = _DECLARED.search(data[:1000])
     known = _wide_encoding(data) or ("utf-8" if _is_utf8(data) else encoding)
     if known or data.isascii():
         text, doubt = _strictly(name, data, known or "utf-8"), ""
     else:
-        text, doubt = _guessed(data, declared[1].decode() if declared else "")
+        text, doubt = _guessed(data)
     if "\0" in text:
         raise InputError(f"{name} is damaged, or is in no known format: it holds NULs")
     # Files joined end to end have a byte-order mark at each seam.
@@ -69,10 +64,7 @@ def _strictly(name: str, data: bytes, encoding: str) -> str:
         ) from None
 
 
-def _guessed(data: bytes, declared: str) -> tuple[str, str]:
-    with suppress(LookupError, UnicodeError):
-        if declared:
-            return data.decode(declared), ""
+def _guessed(data: bytes) -> tuple[str, str]:
     sample = data[:_SAMPLE_CHARACTERS].removeprefix(codecs.BOM_UTF8)
     # Excel for Mac saves the hard spaces of Nord Pool's '00 - 01' as this byte.
     code_page = "mac_roman" if re.search(rb"\d\xca", sample) else "cp1252"

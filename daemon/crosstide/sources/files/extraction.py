@@ -19,7 +19,6 @@ from crosstide.sources.files.columns import (
     column_unit,
     label_columns,
     select,
-    set_label,
     set_where,
 )
 from crosstide.sources.files.grid import NoTableError, RowError, as_text, listed, quoted
@@ -27,8 +26,6 @@ from crosstide.sources.files.steps import Intervals, place
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.values import (
-    Hints,
-    Numbers,
     Unit,
     given_unit,
     is_price,
@@ -66,15 +63,15 @@ class Piece(NamedTuple):
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
-    parts = select(table, timeline.columns, wanted.spec, wanted.zones, wanted.item)
+    parts = select(table, wanted.spec, wanted.zones, wanted.item)
     # Capacities hold both ways at once, so they are not netted.
     parts = [part for part in parts if wanted.item != "capacity" or part.sign > 0]
     if not parts:
         raise NoTableError(f"{table.name} has only the other direction of this capacity")
     first, *others = (_part_series(table, timeline, part, wanted, warnings) for part in parts)
-    return Piece(
-        table, _netted(first, *others) if others else first, 0 if others else parts[0].sign
-    )
+    if others:
+        return Piece(table, _netted(first, *others), 0)
+    return Piece(table, first, parts[0].sign)
 
 
 def join(pieces: list[Piece]) -> Series:
@@ -103,18 +100,14 @@ def _part_series(
     names_prices = is_price(header) or bool(unit_in(header).currencies)
     holds_prices = wanted.item == "price" if wanted.item else names_prices
     with table.placing_errors(part.rows, part.column):
-        values, beside_numbers = _numbers(table, timeline, part, spec.decimal, holds_prices)
-    unit = (
-        given_unit(spec.unit)
-        if spec.unit
-        else column_unit(table, part, beside_numbers, holds_prices)
-    )
+        values, beside = _numbers(table, part, spec.decimal, holds_prices)
+    unit = given_unit(spec.unit) if spec.unit else column_unit(table, part, beside, holds_prices)
     name = unit.name(wanted.currency)
     _check_unit(f"{table.name}, column {quoted(header)}", name, wanted, warnings)
     if np.isnan(values).all():
         return replace(Series.missing(), unit=name)
     with table.placing_errors(part.rows):
-        column = Column(values, partial(_row_codes, table, timeline, part), warn)
+        column = Column(values, partial(_row_codes, table, part), warn)
         spans = place(_own_timeline(timeline, part, warn), column, spec, wanted.default_timezone)
         values = np.where(spans.starts_s == NEVER, np.nan, values)
         if holds_prices and not ("scale" in spec.model_fields_set or unit.is_stated):
@@ -123,7 +116,7 @@ def _part_series(
         try:
             return Series.from_intervals(*spans, values * part.sign, name)
         except IntervalError as fault:
-            advice = _advice(table, timeline, part, spans, fault.index, spec)
+            advice = _advice(table, timeline, part, spans, fault.index)
             raise RowError(f"{fault}{advice}", fault.index) from None
 
 
@@ -155,24 +148,20 @@ def _own_timeline(timeline: Timeline, part: Part, warn: Callable[[str, int], Non
     return replace(own, stamps=replace(own.stamps, offset_s=offset_s))
 
 
-def _row_codes(table: Table, timeline: Timeline, part: Part) -> Floats:
+def _row_codes(table: Table, part: Part) -> Floats:
     """From 1 up, equal for rows that differ only in their times."""
-    columns = [cells for at, cells in enumerate(table.columns) if at not in timeline.columns]
     codes: dict[object, int] = {}
-    rows = zip(*columns, strict=True)
+    rows = zip(*(table.columns[at] for at in table.other_columns), strict=True)
     return np.array([codes.setdefault(row, len(codes) + 1) for row in rows], float)[part.rows]
 
 
 def _numbers(
-    table: Table, timeline: Timeline, part: Part, decimal: str | None, holds_prices: bool
-) -> Numbers:
+    table: Table, part: Part, decimal: str | None, holds_prices: bool
+) -> tuple[Floats, str]:
     column = table.columns[part.column]
-    others = (table.sample(at) for at in range(len(table.columns)) if at not in timeline.columns)
-    is_whole = part.rows.size == len(column)
-    cells = column if is_whole else [column[row] for row in part.rows.tolist()]
-    other_cells = chain(column, chain.from_iterable(others))
-    hints = Hints(other_cells, table.separator, holds_prices)
-    return parse_numbers(cells, decimal, hints)
+    cells = column if part.rows.size == len(column) else [column[at] for at in part.rows.tolist()]
+    others = chain(column, chain.from_iterable(map(table.sample, table.other_columns)))
+    return parse_numbers(cells, decimal, others, table.separator, holds_prices)
 
 
 def _converted(values: Floats, unit: Unit, spans: Intervals) -> Floats:
@@ -193,41 +182,29 @@ def _refuse_prices_per_kwh(header: str, values: Floats) -> None:
         )
 
 
-def _advice(
-    table: Table, timeline: Timeline, part: Part, spans: Intervals, index: int, spec: FileSpec
-) -> str:
+def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, index: int) -> str:
     """For rows that overlap: the other row, and the setting that may tell them apart."""
     start_s = spans.starts_s[index]
     twins = np.flatnonzero((spans.starts_s <= start_s) & (spans.ends_s > start_s))
     set_times = "set time_column to the columns that tell the time together"
     if twins.size < 2 or index not in twins:
-        return f"; if other columns tell the time, {set_times}" * (len(timeline.columns) > 1)
+        return f"; if other columns tell the time, {set_times}" * (len(table.time_columns) > 1)
     rows = part.rows[twins].tolist()
     other = f" ({table.place(part.rows[twins[twins != index][0]])})"
-    worded = label_columns(table, timeline.columns)
-    rest = set(range(len(table.columns))).difference(worded, timeline.columns, [part.column])
+    worded = label_columns(table)
+    rest = (at for at in table.other_columns if at not in (*worded, part.column))
     # A column of numbers labels the rows if it has only about as many as there are twins.
-    numbered = [
-        at for at in sorted(rest) if len(set(table.sample(at))) <= len(rows) < part.rows.size / 2
-    ]
+    numbered = [at for at in rest if len(set(table.sample(at))) <= len(rows) < part.rows.size / 2]
     is_daily = not timeline.stamps.clock_s.any() and timeline.periods is None
     for at in worded + numbered:
         labels = sorted({as_text(table.columns[at][row]) for row in rows})
-        if len(labels) < 2 or (is_daily and len(labels) > 22):
-            continue
-        if at in numbered:
-            if_steps = f"if {quoted(table.header(at))} counts steps, {set_times}"
-            return f"{other}: {if_steps}; if it names series, {set_where(table, at, labels)}"
-        advice = set_label(table, timeline.columns, at, labels, spec)
-        return f"{other}: {advice} to take only its rows"
+        if len(labels) > 1 and not (is_daily and len(labels) > 22):
+            if_steps = f"if {quoted(table.header(at))} counts steps, {set_times}; otherwise "
+            return f"{other}: {if_steps * (at in numbered)}{set_where(table, at, labels)}"
     if is_daily:
-        return (
-            f"{other}: the date repeats, and no column of times or periods was found: {set_times}"
-        )
+        return f"{other}: the date repeats, and no times or periods were found: {set_times}"
     if np.isnan(timeline.stamps.offset_s).all() and twins.size == 2:
-        return (
-            f"{other}: remove one, or if the file's clocks go back here, set timezone to its zone"
-        )
+        return f"{other}: remove one, or if the clocks go back here, set timezone to their zone"
     return f"{other}: if the times were taken from the wrong columns, {set_times}"
 
 

@@ -10,7 +10,6 @@ import re
 import subprocess
 import sys
 import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -44,19 +43,8 @@ rows = [(s.name, s.to_python(skip_empty_area=False)) for s in sheets if cells <=
 pickle.dump((cells, rows), sys.stdout.buffer)
 """
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-
-
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet"}
-_FAULTS = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    ValueError,
-    OverflowError,
-    RuntimeError,
-)
-
+_DAMAGED = "is cut off or damaged"
 
 # Up to column T and row 999,999, a sheet is within the limits and need not be measured.
 _FAR_CELL = re.compile(rb"""r=["'](?:[U-Zu-z]\d|[A-Za-z]{2,7}\d|[A-Za-z]?\d{7})""")
@@ -90,7 +78,10 @@ def _text_grids(name: str, text: str) -> list[Grid]:
         return [_split_again(read_delimited(name, text))]
     from crosstide.sources.files.records import read_json, read_markup
 
-    return (read_json if is_json else read_markup)(name, text.lstrip())
+    try:
+        return (read_json if is_json else read_markup)(name, text.lstrip())
+    except RecursionError:
+        raise InputError(f"{name} is nested too deeply to be a table") from None
 
 
 def _split_again(grid: Grid) -> Grid:
@@ -130,7 +121,7 @@ def _member_grids(name: str, archive: zipfile.ZipFile, encoding: str | None) -> 
 
 @contextmanager
 def _opened_zip(name: str, data: bytes) -> Iterator[zipfile.ZipFile]:
-    with _refusing_damage(name), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with _refusing(name, _DAMAGED), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
         limits.check_files(name, len(members))
         limits.check_bytes(name, sum(member.file_size for member in members), "unpacks to")
@@ -159,18 +150,10 @@ def _table_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
 
 
 def _gunzipped(name: str, data: bytes) -> bytes:
-    with _refusing_damage(name), gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+    with _refusing(name, _DAMAGED), gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
         content = stream.read(limits.MAX_BYTES + 1)
     limits.check_bytes(name, len(content), "unpacks to")
     return content
-
-
-@contextmanager
-def _refusing_damage(name: str) -> Iterator[None]:
-    try:
-        yield
-    except _FAULTS as error:
-        raise InputError(f"{name} is cut off or damaged: {str(error)[:200]!r}") from None
 
 
 def _sheet_grids(name: str, sheets: Iterable[_Sheet]) -> Iterator[Grid]:
@@ -183,7 +166,8 @@ def _sheet_grids(name: str, sheets: Iterable[_Sheet]) -> Iterator[Grid]:
 def _sheets(name: str, data: bytes) -> Iterator[_Sheet]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    with _refusing(name, "a workbook"), CalamineWorkbook.from_filelike(io.BytesIO(data)) as book:
+    with _refusing(name, "cannot be read as a workbook"):
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         for sheet in sheets:
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
@@ -228,7 +212,7 @@ def _read_parquet(name: str, data: bytes) -> Grid:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    with _refusing(name, "Parquet"):
+    with _refusing(name, "cannot be read as Parquet"):
         file = pq.ParquetFile(pa.BufferReader(data))
         about = file.metadata
         limits.check_shape(name, about.num_rows, about.num_columns)
@@ -278,8 +262,8 @@ def _column_number(letters: bytes) -> int:
 
 
 @contextmanager
-def _refusing(name: str, kind: str) -> Iterator[None]:
-    """The native readers fail in many ways, and a Rust panic is not even an Exception."""
+def _refusing(name: str, problem: str) -> Iterator[None]:
+    """Libraries fail in many ways, and a Rust panic is not even an Exception."""
     try:
         yield
     except InputError:
@@ -287,4 +271,4 @@ def _refusing(name: str, kind: str) -> Iterator[None]:
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
-        raise InputError(f"{name} cannot be read as {kind}: {str(error)[:200]!r}") from None
+        raise InputError(f"{name} {problem}: {str(error)[:200]!r}") from None

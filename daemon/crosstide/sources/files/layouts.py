@@ -11,7 +11,6 @@ from datetime import date
 from functools import cache, partial
 from itertools import chain, groupby
 from operator import itemgetter
-from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -34,6 +33,7 @@ from crosstide.sources.files.table import (
     cut_table,
     dated_table,
     fill_down,
+    first_row_shown,
     has_dates,
     has_numbers,
     is_dated,
@@ -53,38 +53,24 @@ _DAY_ROWS = 2000
 _LABEL_COLUMNS = 20
 
 
-class Layout(NamedTuple):
-    """The settings that decide what tables a file holds."""
-
-    encoding: str | None
-    header_row: int | None
-    time_column: tuple[str | int, ...] | None
-    time_format: str | None
-    day: date | str | None
-    has_periods_across: bool
-
-    @classmethod
-    def of(cls, spec: FileSpec) -> Self:
-        is_across = bool(spec.period_minutes and not spec.column)
-        return cls(
-            spec.encoding, spec.header_row, spec.time_column, spec.time_format, spec.day, is_across
-        )
+def has_periods_across(spec: FileSpec) -> bool:
+    return bool(spec.period_minutes and not spec.column)
 
 
-def find_table(grid: Grid, layout: Layout) -> Table:
-    if layout.header_row and layout.header_row >= grid.height:
-        raise NoTableError(f"{grid.name} has no rows under header_row = {layout.header_row}")
-    top, runs = _hours_across(grid, layout.header_row)
-    named = _named_columns(grid, layout)
+def find_table(grid: Grid, spec: FileSpec) -> Table:
+    if spec.header_row and spec.header_row >= grid.height:
+        raise NoTableError(f"{grid.name} has no rows under header_row = {spec.header_row}")
+    top, runs = _hours_across(grid, spec.header_row)
+    named = _named_columns(grid, spec)
     table = None
-    if layout.time_format and not named:
-        table = _days_across(grid, layout)
+    if spec.time_format and not named:
+        table = _days_across(grid, spec)
     if table is None:
-        grid = _with_dates_as_text(grid, layout.time_format, named, top or 0)
+        grid = _with_dates_as_text(grid, spec.time_format, named, top or 0)
         if not has_dates(grid, top or 0, named):
-            table = _days_across(grid, layout) or _dated_from_outside(grid, layout, top, runs)
-    table = table or dated_table(grid, top, named, is_header_given=layout.header_row is not None)
-    if layout.has_periods_across and not runs:
+            table = _days_across(grid, spec) or _dated_from_outside(grid, spec, top, runs)
+    table = table or dated_table(grid, top, named, is_header_given=spec.header_row is not None)
+    if has_periods_across(spec) and not runs:
         table, runs = _numbered_in_order(table)
     return _with_hours_down(table, runs) if runs and not _has_hours(table, runs) else table
 
@@ -96,10 +82,10 @@ def _head(grid: Grid, header_row: int | None) -> Sequence[int]:
     return [header_row - 1] if header_row else []
 
 
-def _named_columns(grid: Grid, layout: Layout) -> tuple[int, ...]:
+def _named_columns(grid: Grid, spec: FileSpec) -> tuple[int, ...]:
     """The columns of `time_column`, by the first row that names them all."""
-    wanted, every = layout.time_column or (), list(range(len(grid.columns)))
-    rows = [list(map(as_text, grid.row(at))) for at in _head(grid, layout.header_row) if wanted]
+    wanted, every = spec.time_column or (), list(range(len(grid.columns)))
+    rows = [list(map(as_text, grid.row(at))) for at in _head(grid, spec.header_row) if wanted]
     # A title may well hold a column's name among other words.
     rows.sort(key=lambda row: not {str(w).lower() for w in wanted} & {c.lower() for c in row})
     for row in rows or [[""] * len(every)]:
@@ -124,8 +110,6 @@ def _with_dates_as_text(
     as_named = partial(number_as_date, is_named=True)
     every = range(len(grid.columns))
     ways: list[list[tuple[Sequence[int], _Convert]]] = [[((at,), as_named) for at in named]]
-    if len(named) >= 3:
-        ways += [[(named[:3], parts_as_date)], [(named[2::-1], parts_as_date)]]
     if not named:
         for row in map(grid.row, range(min(grid.height, top + HEAD_ROWS))):
             names = [words(as_text(cell)[:100]) for cell in row] if not has_numbers(row) else []
@@ -137,7 +121,7 @@ def _with_dates_as_text(
     for way in ways:
         spelt = grid
         for columns, convert in way:
-            if _fitting_rows(grid, columns, convert, top):
+            if _fits(grid, columns, convert, top):
                 spelt = _rewritten(spelt, columns, convert)
         if spelt is not grid and has_dates(spelt, top, named):
             return spelt
@@ -157,12 +141,11 @@ def _year_first(year: Cell, month: Cell, day: Cell) -> str | None:
     return parts_as_date(year, month, day) if re.fullmatch(r"20\d\d", as_text(year)) else None
 
 
-def _fitting_rows(grid: Grid, columns: Sequence[int], convert: _Convert, top: int) -> int:
-    """How many of the first rows give a date, if most of those with digits do."""
+def _fits(grid: Grid, columns: Sequence[int], convert: _Convert, top: int) -> bool:
+    """Whether most of the first rows with digits give a date."""
     rows = zip(*(grid.columns[at][top : top + HEAD_ROWS] for at in columns), strict=True)
     dates = [convert(*row) for row in rows if re.search(r"\d", as_text(row[0]))]
-    count = sum(map(bool, dates))
-    return count if count * 2 >= len(dates) else 0
+    return sum(map(bool, dates)) * 2 >= len(dates) > 0
 
 
 def _rewritten(grid: Grid, columns: Sequence[int], convert: _Convert) -> Grid:
@@ -185,11 +168,11 @@ def _formatted(grid: Grid, time_format: str, named: tuple[int, ...], top: int) -
 
     groups = [named[:count] for count in range(len(named), 0, -1)]
     groups = groups or [(at,) for at in range(len(grid.columns))]
-    fitting = [columns for columns in groups if _fitting_rows(grid, columns, convert, top)]
+    fitting = [columns for columns in groups if _fits(grid, columns, convert, top)]
     if not fitting:
         raise NoTableError(
             f"{grid.name}: time_format = {quoted(time_format)} does not fit "
-            f"{'the time_column of' if named else 'any column of'} {_first_row(grid, top)}"
+            f"{'the time_column of' if named else 'any column of'} {first_row_shown(grid, top)}"
         )
     for columns in fitting[:1] if named else fitting:
         # What the format does not fit must not be read in some other way.
@@ -204,34 +187,20 @@ def _formatted(grid: Grid, time_format: str, named: tuple[int, ...], top: int) -
     return grid
 
 
-def _first_row(grid: Grid, top: int) -> str:
-    rows = range(top, min(grid.height, top + HEAD_ROWS))
-    index = next((at for at in rows if has_numbers(grid.row(at))), None)
-    return "its rows" if index is None else grid.shown(index)
-
-
 def _kind(cell: Cell) -> str | None:
     return label_kind(_label(cell))
 
 
 def _label(cell: Cell) -> str:
-    """Without a unit in brackets, and 'H3-H4' as '3-4'."""
-    text = re.sub(r" ?[(\[].*", "", as_text(cell)[:100])
-    return re.sub(r"^[^\W\d]+ ?(\d\d?) ?- ?[^\W\d]* ?(\d\d?)$", r"\1-\2", text)
-
-
-def _labels(row: Sequence[Cell]) -> list[str]:
-    labels = list(map(_label, row))
-    if "0100" not in labels:
-        return labels
-    return [re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", label) for label in labels]
+    """Without a unit in brackets."""
+    return re.sub(r" ?[(\[].*", "", as_text(cell)[:100])
 
 
 def _hours_across(grid: Grid, header_row: int | None) -> tuple[int | None, list[list[int]]]:
     """The row under the header if it is known, and each run of columns that make up a day."""
     for index in _head(grid, header_row) if len(grid.columns) > 22 else ():
         row = grid.row(index)
-        labels = _labels(row)
+        labels = list(map(_label, row))
         groups = groupby(enumerate(map(label_kind, labels)), itemgetter(1))
         runs = [[at for at, _ in group] for kind, group in groups if kind is not None]
         if runs := [run for run in runs if run_through_day(labels[at] for at in run)]:
@@ -279,7 +248,7 @@ def _with_hours_down(table: Table, runs: list[list[int]]) -> Table:
     across = list(chain(*runs))
     names = [table.headers[at] for at in across]
     # A row of units may lie under the labels, and a row of groups above them.
-    levels = (_labels(level) for level in zip(*map(reversed, names), strict=False))
+    levels = (list(map(_label, level)) for level in zip(*map(reversed, names), strict=False))
     labels = next((level for level in levels if run_through_day(level)), None)
     if labels is None:
         raise InputError(f"{table.name}: the rows of its header do not line up: set header_row")
@@ -319,12 +288,12 @@ def _stacked(
     )
 
 
-def _days_across(grid: Grid, layout: Layout) -> Table | None:
+def _days_across(grid: Grid, spec: FileSpec) -> Table | None:
     """A table with a column for each day over its hours, or for each step."""
-    rows = _head(grid, layout.header_row)
+    rows = _head(grid, spec.header_row)
     if not (found := _hours_down(grid)):
         for index in rows:
-            times = _dates_across(grid, index, layout.time_format, "")
+            times = _dates_across(grid, index, spec.time_format, "")
             if sum(map(has_time_of_day, set(times.values()))) > 2:
                 is_below = [at > index and has_numbers(grid.row(at)) for at in range(grid.height)]
                 return _with_days_down(grid, index, times, is_below) if any(is_below) else None
@@ -335,7 +304,7 @@ def _days_across(grid: Grid, layout: Layout) -> Table | None:
     title_date = next(chain.from_iterable(map(dates_in, above)), "")
     valued = {at for at, cell in enumerate(grid.row(first)) if is_number(cell)} - {column}
     for index in reversed([at for at in rows if at < first]):
-        days = _dates_across(grid, index, layout.time_format, title_date)
+        days = _dates_across(grid, index, spec.time_format, title_date)
         different = set(days.values())
         # A title has a date or two as well, but over a header or over only some of the values.
         is_title = len(days) < 3 and any(grid.columns[column][index + 1 : first])
@@ -373,7 +342,7 @@ def _with_days_down(grid: Grid, index: int, days: dict[int, str], is_data: list[
 
 
 def _dated_from_outside(
-    grid: Grid, layout: Layout, top: int | None, runs: list[list[int]]
+    grid: Grid, spec: FileSpec, top: int | None, runs: list[list[int]]
 ) -> Table | None:
     """A table of hours whose day is in a setting, in the file's name or in a row above them."""
     if runs:
@@ -390,21 +359,19 @@ def _dated_from_outside(
     first_row = grid.row(is_data.index(True))
     if any(map(is_dated, first_row)) and (runs or ":" in map(_kind, first_row)):
         return None
-    table = cut_table(grid, is_data, layout.header_row - 1 if layout.header_row else None)
+    table = cut_table(grid, is_data, spec.header_row - 1 if spec.header_row else None)
     if own := [column for column in table.columns if is_dated(column[0])]:
         fill_down(own[0])
         return table
     if any(is_dated(cell) for column in table.columns for cell in column[:_DAY_ROWS]):
         return None
-    days = (
-        [_given_day(grid, layout.day)] * sum(is_data) if layout.day else _days_above(grid, is_data)
-    )
+    days = [_given_day(grid, spec.day)] * sum(is_data) if spec.day else _days_above(grid, is_data)
     warning = f"{grid.name}: its rows have no dates, so {quoted(days[0])} above them is their day"
     return replace(
         table,
         headers=[*table.headers, ("day",)],
         columns=[*table.columns, list(days)],
-        warnings=() if layout.day else (warning,),
+        warnings=() if spec.day else (warning,),
     )
 
 

@@ -21,12 +21,8 @@ def check_bytes(name: str, size_bytes: int, verb: str = "is") -> None:
         )
 
 
-def check_files(name: str, count: int) -> None:
-    _check_count(name, count, MAX_FILES, "files")
-
-
-def check_tables(name: str, count: int) -> None:
-    _check_count(name, count, MAX_FILES, "tables")
+def check_files(name: str, count: int, what: str = "files") -> None:
+    _check_count(name, count, MAX_FILES, what)
 
 
 def check_shape(name: str, rows: int, columns: int) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from crosstide.sources.files.columns import Direction
 from crosstide.sources.files.extraction import Piece, Wanted, WrongUnitError, extract, join
 from crosstide.sources.files.formats import read_grids
 from crosstide.sources.files.grid import NoTableError
-from crosstide.sources.files.layouts import Layout, find_table
+from crosstide.sources.files.layouts import find_table, has_periods_across
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.timeline import Timeline, read_timeline
 from crosstide.sources.provider import Item
@@ -28,6 +29,10 @@ log = logging.getLogger(__name__)
 
 _MOST_PATTERNS = 64
 _MOST_WARNINGS = 5
+# The settings that decide what tables a file holds. Series that agree in them share its parsing.
+_layout = attrgetter(
+    "file", "encoding", "header_row", "time_column", "time_format", "day", "date_order"
+)
 
 
 class FileMissingError(InputError):
@@ -42,13 +47,19 @@ class FileVersion(NamedTuple):
     marks: tuple[int, ...]
 
 
+class _Sheet(NamedTuple):
+    """`doubt` says why its text may not be as it was written."""
+
+    table: Table
+    timeline: Timeline
+    doubt: str
+
+
 @dataclass
 class _Parsed:
     """What is known of one path or glob: the tables of each file, and what was read from them."""
 
-    versions: tuple[FileVersion, ...]
-    tables: dict[FileVersion, list[Table]]
-    timelines: dict[tuple[Table, str | None], Timeline] = field(default_factory=dict)
+    files: dict[FileVersion, list[_Sheet]]
     series: dict[tuple[Wanted, bool], Series] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -58,7 +69,7 @@ class FileReader:
 
     def __init__(self, default_timezone: str) -> None:
         self._default_timezone = default_timezone
-        self._parsed: dict[tuple[Path, Layout], _Parsed] = {}
+        self._parsed: dict[object, _Parsed] = {}
 
     def read(
         self,
@@ -74,15 +85,13 @@ class FileReader:
         series is for, and `currency` that which prices must be in.
         Raises InputError, which is a FileMissingError if there is no such file.
         """
-        parsed = self._current(spec.file, Layout.of(spec))
+        parsed = self._current(spec)
         wanted = Wanted(spec, zones, item, currency, self._default_timezone)
         key = (wanted, "scale" in spec.model_fields_set)
         if key not in parsed.series:
             warnings: list[str] = []
-            files = parsed.tables.values()
-            series = join(
-                [p for tables in files for p in _pieces(parsed, tables, wanted, warnings)]
-            )
+            files = parsed.files.values()
+            series = join([p for sheets in files for p in _pieces(sheets, wanted, warnings)])
             series.values.flags.writeable = series.step_minutes.flags.writeable = False
             parsed.series[key] = series
             _tell(parsed, spec.file, warnings)
@@ -93,13 +102,12 @@ class FileReader:
         """What was put right, assumed or left out in the files as they now stand."""
         return list(dict.fromkeys(text for each in self._parsed.values() for text in each.warnings))
 
-    def _current(self, pattern: Path, layout: Layout) -> _Parsed:
-        parsed = self._parsed.pop((pattern, layout), None)
-        versions = _find_files(pattern)
-        if parsed is None or parsed.versions != versions:
-            known = parsed.tables if parsed else {}
-            parsed = _Parsed(versions, _load(pattern, layout, versions, known))
-        self._parsed[pattern, layout] = parsed
+    def _current(self, spec: FileSpec) -> _Parsed:
+        key = _layout(spec), has_periods_across(spec)
+        parsed, versions = self._parsed.pop(key, _Parsed({})), _find_files(spec.file)
+        if tuple(parsed.files) != versions:
+            parsed = _Parsed(_load(spec, versions, parsed.files))
+        self._parsed[key] = parsed
         if len(self._parsed) > _MOST_PATTERNS:
             del self._parsed[next(iter(self._parsed))]
         return parsed
@@ -126,77 +134,61 @@ def _doubting(doubt: str) -> Iterator[None]:
         raise
 
 
-def _pieces(
-    parsed: _Parsed, tables: list[Table], wanted: Wanted, warnings: list[str]
-) -> list[Piece]:
+def _pieces(sheets: list[_Sheet], wanted: Wanted, warnings: list[str]) -> list[Piece]:
     """The series from each of one file's tables that has it."""
     pieces, faults = [], []
-    for table in tables:
-        key = (table, wanted.spec.date_order)
+    for table, timeline, doubt in sheets:
         try:
-            with _doubting(table.doubt):
-                if key not in parsed.timelines:
-                    parsed.timelines[key] = read_timeline(*key)
-                pieces.append(extract(table, parsed.timelines[key], wanted, warnings))
+            with _doubting(doubt):
+                pieces.append(extract(table, timeline, wanted, warnings))
         except NoTableError as fault:
             faults.append(fault)
         else:
-            warnings += [*table.warnings, *[f"{table.name}: {table.doubt}"] * bool(table.doubt)]
+            warnings += [*table.warnings, *[f"{table.name}: {doubt}"] * bool(doubt)]
     if not pieces:
         raise faults[0]
     return pieces
 
 
 def _load(
-    pattern: Path,
-    layout: Layout,
-    versions: tuple[FileVersion, ...],
-    known: dict[FileVersion, list[Table]],
-) -> dict[FileVersion, list[Table]]:
+    spec: FileSpec, versions: tuple[FileVersion, ...], known: dict[FileVersion, list[_Sheet]]
+) -> dict[FileVersion, list[_Sheet]]:
     files, cells = {}, 0
     for version in versions:
-        files[version] = known.get(version) or _tables(version.path, layout)
-        cells += sum(len(table.columns) * table.row_numbers.size for table in files[version])
-        limits.check_cells(str(pattern), cells)
+        files[version] = known.get(version) or _sheets(version.path, spec)
+        cells += sum(len(table.columns) * table.row_numbers.size for table, *_ in files[version])
+        limits.check_cells(str(spec.file), cells)
     return files
 
 
-def _tables(path: Path, layout: Layout) -> list[Table]:
+def _sheets(path: Path, spec: FileSpec) -> list[_Sheet]:
     """Sheets and archive members that hold no table, such as notes, are passed over."""
-    tables, faults, cells = [], [], 0
-    for grid in read_grids(str(path), read_bytes(path), layout.encoding):
+    sheets, faults, cells = [], [], 0
+    for grid in read_grids(str(path), read_bytes(path), spec.encoding):
         cells += len(grid.columns) * grid.height
         limits.check_cells(str(path), cells)
         try:
             with _doubting(grid.doubt):
-                tables.append(find_table(grid, layout))
+                table, timeline = read_timeline(find_table(grid, spec), spec.date_order)
+            sheets.append(_Sheet(table, timeline, grid.doubt))
         except NoTableError as fault:
             faults.append(fault)
-    if not tables:
+    if not sheets:
         raise faults[0] if faults else NoTableError(f"{path} has no visible sheet")
-    return tables
+    return sheets
 
 
 def _find_files(pattern: Path) -> tuple[FileVersion, ...]:
-    try:
+    with _opening(pattern):
         is_glob = bool(set("*?[") & set(str(pattern))) and not pattern.exists()
         versions = tuple(map(_version, _matches(pattern) if is_glob else [pattern]))
-    except (FileNotFoundError, NotADirectoryError):
-        raise FileMissingError(f"{pattern} does not exist") from None
-    except (OSError, ValueError) as error:
-        raise _unreadable(pattern, error) from None
     limits.check_bytes(str(pattern), sum(version.size_bytes for version in versions))
     return versions
 
 
 def read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(path.stat().st_size + 1)
-    except FileNotFoundError:
-        raise FileMissingError(f"{path} does not exist") from None
-    except OSError as error:
-        raise _unreadable(path, error) from None
+    with _opening(path), path.open("rb") as file:
+        data = file.read(path.stat().st_size + 1)
     limits.check_bytes(str(path), len(data))
     return data
 
@@ -222,5 +214,13 @@ def _version(path: Path) -> FileVersion:
     return FileVersion(path, about.st_size, (about.st_mtime_ns, about.st_ctime_ns, about.st_ino))
 
 
-def _unreadable(path: Path, error: Exception) -> InputError:
-    return InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}")
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileMissingError(f"{path} does not exist") from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', None) or error}"
+        ) from None

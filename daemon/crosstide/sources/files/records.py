@@ -46,8 +46,6 @@ def read_json(name: str, text: str) -> list[Grid]:
         return _record_grids(name, document, "JSON")
     except json.JSONDecodeError as error:
         raise InputError(f"{name}, line {error.lineno}: the JSON is cut off or damaged") from None
-    except RecursionError:
-        raise InputError(f"{name} is nested too deeply to be a table") from None
 
 
 def read_markup(name: str, text: str) -> list[Grid]:
@@ -61,10 +59,7 @@ def read_markup(name: str, text: str) -> list[Grid]:
         raise InputError(f"{name} is a workbook in Excel 2003's XML: save it as xlsx or CSV")
     families = {tuple(child.tag for child in parent) for parent in root.iter() if len(parent) > 1}
     repeated = {tag for tags in families for tag, count in Counter(tags).items() if count > 1}
-    try:
-        return _record_grids(name, _as_json(root, repeated), "XML")
-    except RecursionError:
-        raise InputError(f"{name} is nested too deeply to be a table") from None
+    return _record_grids(name, _as_json(root, repeated), "XML")
 
 
 def _xml_root(name: str, text: str) -> Element:
@@ -118,7 +113,7 @@ def _record_grids(name: str, document: Any, kind: str) -> list[Grid]:
     counts = {keys: sum(len(records) for records, _ in lists) for keys, lists in kinds.items()}
     if not counts:
         raise NoTableError(f"{name} is {kind} that holds no list of records")
-    limits.check_tables(name, len(counts))
+    limits.check_files(name, len(counts), "tables")
     most = max(counts.values())
     return [_as_grid(name, kinds[keys]) for keys in kinds if counts[keys] * 4 >= most]
 
@@ -325,5 +320,5 @@ def _web_tables(name: str, text: str) -> list[Grid]:
         raise NoTableError(f"{name} is a web page that holds no table")
     if not re.search(r"(?i)</table", text):
         raise InputError(f"{name} is a web page that is cut off")
-    limits.check_tables(name, len(tables))
+    limits.check_files(name, len(tables), "tables")
     return [Grid.from_rows(name, rows) for rows in tables]

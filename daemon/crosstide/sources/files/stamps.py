@@ -15,10 +15,9 @@ import numpy as np
 
 from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
-from crosstide.sources.files import zones
 from crosstide.sources.files.dates import DATE_PATTERN, parse_days
 from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
-from crosstide.sources.files.zones import is_zone_name, offset_of
+from crosstide.sources.files.zones import is_zone_name, offset_of, offsets_of, zone_in
 
 _WEEKDAY = r"(?:(?:[a-z]{2,3}|[a-z]{3,7}(?:day|[dt]ag|di)|mittwoch|dimanche)\.?,? )??"
 _UNTIL = r" ?(?:[-\u2013\u2014/]|to|bis|tot) ?"
@@ -121,7 +120,7 @@ def run_through_day(labels: Iterable[str]) -> bool:
     return min(numbers) <= 1 and count in _DAY_COUNTS and len(numbers) >= 0.9 * count
 
 
-def dash_is_offset(texts: list[str]) -> bool:
+def _dash_is_offset(texts: list[str]) -> bool:
     """In '00:00-05:00' the part after the dash barely varies if it is an offset."""
     tails = [match[1] for text in texts if (match := re.search(r"\d ?-(\d[\d:]*)$", text))]
     return 0 < len(set(tails)) <= 2 and (len(tails) > 2 or texts[0].startswith("T"))
@@ -203,7 +202,7 @@ def parse_stamps(cells: Sequence[Cell], date_order: str | None) -> Stamps:
         midnights_s = np.array(parse_days(dates, date_order), np.int64) * DAY_S
     except RowError as fault:
         raise RowError(str(fault), _first_row(date_codes, fault.index)) from None
-    times = _distinct_clocks(rests, rest_codes, cells, dash_is_offset(rests))
+    times = _distinct_clocks(rests, rest_codes, cells)
     starts, ends = (
         replace(times.take(rest_codes[side]), midnight_s=midnights_s[date_codes[side]])
         for side in (0, -1)
@@ -216,7 +215,7 @@ def parse_clocks(cells: Sequence[Cell]) -> Stamps:
     texts, codes = distinct(list(map(str, cells)))
     if "" in texts:
         raise RowError("the time of day is missing", cells.index(""))
-    return _distinct_clocks(texts, codes[None], cells, dash_is_offset(texts)).take(codes)
+    return _distinct_clocks(texts, codes[None], cells).take(codes)
 
 
 def _shapes(texts: list[str]) -> tuple[list[str], Ints]:
@@ -254,11 +253,9 @@ def _cuts(text: str) -> tuple[slice, ...] | None:
     return *start, slice(*second.span(1)), slice(second.end(), None)
 
 
-def _distinct_clocks(
-    texts: list[str], codes: Ints, cells: Sequence[Cell], dash_is_offset: bool
-) -> Stamps:
+def _distinct_clocks(texts: list[str], codes: Ints, cells: Sequence[Cell]) -> Stamps:
     """One entry for each distinct text."""
-    parsed = []
+    parsed, dash_is_offset = [], _dash_is_offset(texts)
     for code, text in enumerate(texts):
         clock = parse_clock(text, dash_is_offset=dash_is_offset)
         if clock is None:
@@ -266,8 +263,8 @@ def _distinct_clocks(
             raise RowError(f"cannot read the time in {quoted(cells[row])}{SET_FORMAT}", row)
         parsed.append(clock)
     labels = {clock.zone for clock in parsed}
-    offsets = {label: zones.offset_of(label) for label in labels} | zones.seasonal_offsets(labels)
-    named = sorted(filter(None, map(zones.zone_in, labels)))
+    offsets = offsets_of(labels)
+    named = sorted(filter(None, map(zone_in, labels)))
     return Stamps(
         np.zeros(len(parsed), np.int64),
         np.array([clock.start_s or 0 for clock in parsed], np.int64),

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from functools import partial
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -25,6 +25,7 @@ from crosstide.sources.files.zones import (
     changes,
     ends_to_utc_s,
     offset_of,
+    standard_offset_s,
     to_utc_s,
 )
 
@@ -58,7 +59,7 @@ def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> I
     if offset_s is None:
         named = ZoneInfo(timeline.zone)
         # The setting may say that 'CET' means winter time all year.
-        is_refined = given and _winter_offset(local) == _winter_offset(named)
+        is_refined = given and standard_offset_s(local) == standard_offset_s(named)
         return place_in(FileZone(local, "set") if is_refined else FileZone(named, "stated"))
     if offset_s and _shows_offset(timeline.stamps, local, offset_s):
         # Charts head local times with the offset of their first or last day.
@@ -81,10 +82,6 @@ def _warn_of_filler(stamps: Stamps, column: Column, given: ZoneInfo, default: Zo
         )
 
 
-def _winter_offset(zone: tzinfo) -> timedelta | None:
-    return datetime(2025, 1, 15, tzinfo=UTC).astimezone(zone).utcoffset()
-
-
 def _shows_offset(stamps: Stamps, zone: tzinfo, offset_s: int) -> bool:
     wall_s = np.array([stamps.wall_s.min(), stamps.wall_s.max()])
     return offset_s in wall_s - both_instants_s(wall_s, zone)[0]
@@ -105,14 +102,11 @@ def _place_in(
     if edge == "end":
         return _before_ends(stamps, column, taken)
     at_s = to_utc_s(stamps.wall_s, stamps.offset_s, column, taken)
-    is_real = at_s != NEVER
     if timeline.periods is not None:
-        is_real &= stamps.length_s > 0
-        at_s[~is_real] = NEVER
-    lengths_s, has_value = np.zeros_like(at_s), is_real & ~np.isnan(column.values)
+        at_s[stamps.length_s <= 0] = NEVER
+    lengths_s, has_value = _spacing_s(at_s, column)
     if not has_value.any():
         return Intervals(at_s, at_s)
-    lengths_s[is_real] = steps_s(at_s[is_real])
     if edge is None:
         is_exact = not np.isnan(stamps.offset_s).all() or isinstance(taken.zone, timezone)
         _refuse_likely_ends(
@@ -123,16 +117,22 @@ def _place_in(
     return Intervals(at_s, at_s + lengths_s)
 
 
+def _spacing_s(at_s: Ints, column: Column, direction: int = 1) -> tuple[Ints, Bools]:
+    """The step after each instant, or before it, and which rows have both a time and a value."""
+    is_real, lengths_s = at_s != NEVER, np.zeros_like(at_s)
+    if is_real.any():
+        lengths_s[is_real] = steps_s(direction * at_s[is_real])
+    return lengths_s, is_real & ~np.isnan(column.values)
+
+
 def _before_ends(stamps: Stamps, column: Column, taken: FileZone) -> Intervals:
     wall_s = stamps.wall_s
     # 00:59 ends the hour.
     wall_s = _rounded_up_s(wall_s) if (wall_s % 300 >= 240).all() else wall_s
     ends_s = ends_to_utc_s(wall_s, stamps.offset_s, column, taken)
-    is_real = ends_s != NEVER
-    lengths_s, has_value = np.zeros_like(ends_s), is_real & ~np.isnan(column.values)
+    lengths_s, has_value = _spacing_s(ends_s, column, -1)
     if not has_value.any():
         return Intervals(ends_s, ends_s)
-    lengths_s[is_real] = steps_s(-ends_s[is_real])
     # An hour's value may stand in its last row or in its first.
     lengths_s[has_value] = widened_s(-ends_s[has_value], lengths_s[has_value])
     starts_s = ends_s - lengths_s

@@ -34,15 +34,19 @@ class Table:
     columns: list[list[Cell]]
     row_numbers: Ints
     separator: str
-    # What `row_numbers` count, the sheet or archive member, and the grid's doubt.
+    # What `row_numbers` count, and the sheet or archive member.
     row_word: str
     part: str
-    doubt: str
-    # If known, these and no others tell the time.
+    # Empty until a setting, the layout or the timeline shows which columns tell the time.
     time_columns: tuple[int, ...] = ()
     # Whether the last column holds values that the file has side by side.
     is_stacked: bool = False
     warnings: tuple[str, ...] = ()
+
+    @property
+    def other_columns(self) -> list[int]:
+        """Those that do not tell the time."""
+        return [at for at in range(len(self.columns)) if at not in self.time_columns]
 
     def place(self, index: int) -> str:
         return f"{self.row_word} {self.row_numbers[index]}"
@@ -120,7 +124,6 @@ def cut_table(
         grid.separator,
         "record" if grid.holds_records else "row",
         grid.part,
-        grid.doubt,
     )
     _refuse_spilt_cells(table)
     return table
@@ -301,16 +304,19 @@ def _refuse_spilt_cells(table: Table) -> None:
             )
 
 
+def first_row_shown(grid: Grid, top: int) -> str:
+    """The first row of numbers from `top` on, as a message shows it."""
+    rows = range(top, min(grid.height, top + HEAD_ROWS))
+    index = next((at for at in rows if has_numbers(grid.row(at))), None)
+    return "its rows" if index is None else grid.shown(index)
+
+
 def _why_no_table(grid: Grid) -> str:
-    rows = (grid.row(at) for at in range(min(grid.height, HEAD_ROWS)))
-    filled = [(at, row) for at, row in enumerate(rows) if any(cell != "" for cell in row)]
-    if not filled:
-        return f"{grid.name} is empty"
-    if len(filled) == 1:
-        return f"{grid.name} has no rows of data under a header"
-    at = next((at for at, row in filled if has_numbers(row)), filled[1][0])
+    filled = sum(set(grid.row(at)) != {""} for at in range(min(grid.height, HEAD_ROWS)))
+    if filled < 2:
+        return f"{grid.name} {'has no rows of data under a header' if filled else 'is empty'}"
     return (
-        f"{grid.name} has no column of dates such as 2025-01-31 14:00 in {grid.shown(at)}: "
-        'set time_column and time_format, as in "%d.%m.%Y %H:%M", '
+        f"{grid.name} has no column of dates such as 2025-01-31 14:00 in "
+        f'{first_row_shown(grid, 0)}: set time_column and time_format, as in "%d.%m.%Y %H:%M", '
         f"or header_row if the table starts after row {HEAD_ROWS}"
     )

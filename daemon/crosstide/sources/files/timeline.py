@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import takewhile
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -24,7 +23,7 @@ from crosstide.sources.files.stamps import (
 )
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.values import is_number, is_power, is_price, unit_in
-from crosstide.sources.files.zones import ZONE_HEADER, exact_offsets, zone_in, zone_in_titles
+from crosstide.sources.files.zones import ZONE_HEADER, offsets_of, zone_in, zone_in_titles
 
 Edge = Literal["start", "end"]
 
@@ -43,7 +42,6 @@ _PERIOD = re.compile(
     r"|\b(time|tijd|zeit)\b"
 )
 _PERIOD_WORDS = ("", "h", "he", "hour", "sp", "p", "q")
-_MINUTES = [set(range(0, 60, step)) for step in (30, 15, 5)]
 _BRITISH = re.compile(r"imrp|england|\b(tsd|gbp)\b|£")
 
 
@@ -68,7 +66,6 @@ class Timeline:
     """
 
     stamps: Stamps
-    columns: frozenset[int]
     zone: str = ""
     periods: Periods | None = None
     edge: Edge | None = None
@@ -81,7 +78,8 @@ class Timeline:
         return replace(self, stamps=self.stamps.take(rows), periods=periods)
 
 
-def read_timeline(table: Table, date_order: str | None) -> Timeline:
+def read_timeline(table: Table, date_order: str | None) -> tuple[Table, Timeline]:
+    """The table with its time columns marked, and what they say."""
     samples = [list(map(as_text, table.sample(at))) for at in range(len(table.columns))]
     offered = table.time_columns or range(len(samples))
     dated = [at for at in offered if _mostly(samples[at], starts_with_date)]
@@ -104,11 +102,8 @@ def read_timeline(table: Table, date_order: str | None) -> Timeline:
     with table.placing_errors(column=start):
         stamps = parse_stamps(table.columns[start], date_order)
     if not (stamps.clock_s.any() or clocks or table.time_columns):
-        counts += _counting_columns(table, stamps, dated, counts)
-    timeline, clock = (
-        Timeline(stamps, frozenset((*dated, *clocks, *counts, *table.time_columns))),
-        start,
-    )
+        counts += _counting_column(table, stamps, dated, counts)
+    timeline, clock = Timeline(stamps), start
     if stamps.clock_s.any() or not (clocks or counts):
         timeline = _with_ends(table, timeline, start, dated, date_order)
     elif clocks:
@@ -118,10 +113,11 @@ def read_timeline(table: Table, date_order: str | None) -> Timeline:
         timeline = _with_periods(table, timeline, counts)
     if timeline.periods is None:
         timeline = _with_edge(table, timeline, clock)
-    if zone := timeline.stamps.zone or timeline.zone or zone_in(table.header(start)):
-        return replace(timeline, zone=zone)
-    stamps = _with_row_zones(table, timeline.stamps, samples, clock)
-    return replace(timeline, stamps=stamps, zone=_zone_beside(table, samples, dated))
+    if not (zone := timeline.stamps.zone or timeline.zone or zone_in(table.header(start))):
+        timeline = replace(timeline, stamps=_with_row_zones(table, timeline.stamps, samples, clock))
+        zone = _zone_beside(table, samples, dated)
+    told = tuple({*dated, *clocks, *counts, *table.time_columns})
+    return replace(table, time_columns=told), replace(timeline, zone=zone)
 
 
 def _zone_beside(table: Table, samples: list[list[str]], dated: list[int]) -> str:
@@ -197,23 +193,19 @@ def _are_periods(table: Table, column: int, texts: list[str]) -> bool:
     return _is_time_header(table, column) and _mostly(texts, is_period)
 
 
-def _counting_columns(table: Table, dates: Stamps, dated: list[int], named: list[int]) -> list[int]:
-    """Columns whose values show that they count a day's steps, or the minutes within its hours."""
+def _counting_column(table: Table, dates: Stamps, dated: list[int], named: list[int]) -> list[int]:
+    """The column whose values show that it counts a day's steps, unless it is `named` already."""
     days_s, counts = np.unique(dates.midnight_s, return_counts=True)
     rows = np.flatnonzero(dates.midnight_s == days_s[counts.argmax()]).tolist()
-    hours, minutes = [], []
+    found = []
     for at in range(len(table.columns) - table.is_stacked if len(rows) > 22 else 0):
         labels = [as_text(cell) for cell in {table.columns[at][row] for row in rows}]
-        periods = list(takewhile(bool, map(parse_period, labels)))
-        if at in dated or len(periods) < len(labels) or (at not in named and _is_value(table, at)):
-            continue
-        if run_through_day(labels):
-            hours.append(at)
-        elif {period.number for period in periods if period} in _MINUTES and at not in named:
-            minutes.append(at)
+        is_free = at in named or not (at in dated or _is_value(table, at))
+        if is_free and all(map(parse_period, labels)) and run_through_day(labels):
+            found.append(at)
     # A row counter looks like hours too, but has no header or comes before the date.
-    hours.sort(key=lambda at: (at not in named, not table.headers[at], at < dated[0]))
-    return [at for at in hours[:1] if at not in named] + (minutes[:1] if hours else [])
+    found.sort(key=lambda at: (at not in named, not table.headers[at], at < dated[0]))
+    return [at for at in found[:1] if at not in named]
 
 
 def _with_ends(
@@ -268,8 +260,8 @@ def _with_row_zones(table: Table, stamps: Stamps, samples: list[list[str]], star
     """Columns of names such as CET and CEST give each start, and perhaps each end, its offset."""
     columns = [at for at, texts in enumerate(samples) if texts and _names_zones(table, at, texts)]
     columns.sort(key=lambda at: (_is_end(table, at), abs(at - start)))
-    offsets = exact_offsets({as_text(cell) for at in columns for cell in set(table.columns[at])})
-    if len(offsets) < 2 or not np.isnan(stamps.offset_s).all():
+    offsets = offsets_of({as_text(cell) for at in columns for cell in set(table.columns[at])})
+    if len(offsets) < 2 or None in offsets.values() or not np.isnan(stamps.offset_s).all():
         return stamps
     start_s: Floats
     start_s, *ends_s = (
@@ -282,7 +274,7 @@ def _with_row_zones(table: Table, stamps: Stamps, samples: list[list[str]], star
 
 def _names_zones(table: Table, column: int, texts: list[str]) -> bool:
     is_named = ZONE_HEADER.search(table.header(column)) or "offset" in words(table.header(column))
-    return bool(is_named or (texts[0].isalpha() and exact_offsets(set(texts))))
+    return bool(is_named or (texts[0].isalpha() and None not in offsets_of(set(texts)).values()))
 
 
 def _with_periods(table: Table, timeline: Timeline, counts: list[int]) -> Timeline:

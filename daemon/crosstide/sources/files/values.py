@@ -25,23 +25,7 @@ _CURRENCIES = {
 }
 # These are words too, so they count only right before the energy or at the end of a header.
 _SHORT_NAMES = {
-    **{
-        code.lower(): (code,)
-        for code in [
-            "CAD",
-            "ISK",
-            "MXN",
-            "ZAR",
-            "RUB",
-            "PHP",
-            "TRY",
-            "MKD",
-            "BAM",
-            "MDL",
-            "GEL",
-            "HRK",
-        ]
-    },
+    **{code.lower(): (code,) for code in _WORDLIKE_CODES.split()},
     **dict.fromkeys(("kr", "kroner", "kronor"), _CROWNS),
     # The second of each is the first as Windows-1252 shows Windows-1250.
     **dict.fromkeys(("zł", "z³", "zl"), ("PLN",)),
@@ -196,21 +180,6 @@ class _Parts(NamedTuple):
     unit: str = ""
 
 
-class Hints(NamedTuple):
-    """What may settle a decimal mark that the column itself leaves open."""
-
-    other_cells: Iterable[Cell]
-    separator: str
-    is_price: bool
-
-
-class Numbers(NamedTuple):
-    """NaN where a cell is blank. `unit` is the text beside the numbers, if any."""
-
-    values: Floats
-    unit: str
-
-
 def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.translate(_SIGNS).lower() in _BLANKS
 
@@ -219,9 +188,19 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or _parts(cell) is not None
 
 
-def parse_numbers(cells: Sequence[Cell], decimal: str | None, hints: Hints) -> Numbers:
+def parse_numbers(
+    cells: Sequence[Cell],
+    decimal: str | None,
+    others: Iterable[Cell],
+    separator: str,
+    are_prices: bool,
+) -> tuple[Floats, str]:
+    """The values, NaN where blank, and the text beside them, if any.
+
+    The table's other cells and its separator may settle a decimal mark that these leave open.
+    """
     different, codes = distinct(cells)
-    mark = decimal or _shown_mark(different) or _implied_mark(cells, different, hints)
+    mark = decimal or _shown_mark(different) or _implied_mark(cells, others, separator, are_prices)
     is_plain = _PLAIN[mark].fullmatch
     values, unit = np.empty(len(different)), ""
     try:
@@ -237,7 +216,7 @@ def parse_numbers(cells: Sequence[Cell], decimal: str | None, hints: Hints) -> N
     if (too_large := abs(values) > _LARGEST).any():
         cell = different[too_large.argmax()]
         raise RowError(f"{quoted(cell)} is infinite or far too large", cells.index(cell))
-    return Numbers(values[codes], unit)
+    return values[codes], unit
 
 
 def _spelt_out(text: str, mark: str, unit: str) -> tuple[float, str]:
@@ -289,18 +268,21 @@ def _shown_mark(cells: Iterable[Cell]) -> str | None:
     return None
 
 
-def _implied_mark(cells: Sequence[Cell], different: list[Cell], hints: Hints) -> str:
+def _implied_mark(
+    cells: Sequence[Cell], others: Iterable[Cell], separator: str, are_prices: bool
+) -> str:
     """The mark for a column whose only marks come before three digits, as in 1.234."""
+    different = dict.fromkeys(cells)
     marked = [cell for cell in different if any(_with_marks([cell]))]
     if not marked:
         return "."
-    if shown := _shown_mark(hints.other_cells):
+    if shown := _shown_mark(others):
         return shown
     written = "." if "." in str(marked[0]) else ","
     other = "," if written == "." else "."
     # No list of prices is in the thousands throughout.
-    is_decimal = hints.is_price and len(marked) == sum(map(is_number, different))
-    if is_decimal or (written, hints.separator) == (".", ","):
+    is_decimal = are_prices and len(marked) == sum(map(is_number, different))
+    if is_decimal or (written, separator) == (".", ","):
         return written
     raise RowError(
         f"{quoted(marked[0])} is ambiguous, as its mark may group thousands or start the decimals: "

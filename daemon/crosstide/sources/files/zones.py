@@ -3,7 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, tzinfo
+from functools import partial
 from itertools import pairwise
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -58,24 +59,13 @@ def is_zone_name(label: str) -> bool:
     return set(label.upper().split("/")) <= names or zone_in(label) == label
 
 
-def seasonal_offsets(labels: set[str]) -> dict[str, int]:
-    """Where rows tell CEST from CET, each of the two names is an exact offset."""
-    offsets: dict[str, int] = {}
-    for winter, summer, hours in _REGIONS.values():
+def offsets_of(labels: set[str]) -> dict[str, int | None]:
+    """Where rows tell CEST from CET, each of the two names is an exact offset too."""
+    hours = {"CST": -6} if "CDT" in labels else {}
+    for winter, summer, winter_hours in _REGIONS.values():
         if summer in labels:
-            offsets |= {winter: hours * HOUR_S, summer: (hours + 1) * HOUR_S}
-    return offsets
-
-
-def exact_offsets(labels: set[str]) -> dict[str, int]:
-    """The offset of each label, or nothing unless they all have one."""
-    known = seasonal_offsets(labels) | ({"CST": -6 * HOUR_S} if "CDT" in labels else {})
-    offsets = {label: known.get(label, offset_of(label)) for label in labels}
-    return (
-        {label: s for label, s in offsets.items() if s is not None}
-        if None not in offsets.values()
-        else {}
-    )
+            hours |= {winter: winter_hours, summer: winter_hours + 1}
+    return {name: hours[name] * HOUR_S if name in hours else offset_of(name) for name in labels}
 
 
 def zone_in(text: str) -> str:
@@ -207,9 +197,8 @@ def _check_skipped(
 
 def are_filler(wall_s: Ints, is_skipped: Bools, column: Column) -> bool:
     """Whether the skipped hours hold only zeros or copies of their neighbours, as others do not."""
-    return _are_copies(wall_s, is_skipped, column.values) or _are_copies(
-        wall_s, is_skipped, column.row_codes()
-    )
+    are_copies = partial(_are_copies, wall_s, is_skipped)
+    return are_copies(column.values) or are_copies(column.row_codes())
 
 
 def _are_copies(wall_s: Ints, is_skipped: Bools, values: Floats) -> bool:
@@ -232,12 +221,15 @@ def _are_copies(wall_s: Ints, is_skipped: Bools, values: Floats) -> bool:
     return all(ours) and chance <= _MOST_CHANCE
 
 
+def standard_offset_s(zone: tzinfo) -> float:
+    """The offset without summer time, in either hemisphere."""
+    clocks = (datetime(2025, month, 15, tzinfo=zone) for month in (1, 7))
+    return min(clock.replace(tzinfo=UTC).timestamp() - clock.timestamp() for clock in clocks)
+
+
 def _which_zone(taken: FileZone, if_local: str) -> str:
     """Each choice moves every value, so none is offered without its condition."""
-    winter = datetime(2025, 1, 15, tzinfo=taken.zone)
-    hours = ((winter.utcoffset() or timedelta()) - (winter.dst() or timedelta())) / timedelta(
-        hours=1
-    )
+    hours = standard_offset_s(taken.zone) / HOUR_S
     choices = [f'timezone = "{taken.zone}" if they are local and {if_local}']
     if taken.basis != "stated":
         choices.append('timezone = "UTC" if they are UTC')
