@@ -76,6 +76,14 @@ def _whole_date_format(text: str) -> str:
     return text
 
 
+def _twelve_names(names: tuple[str, ...]) -> tuple[str, ...]:
+    if len({name.lower() for name in names}) == len(names) == 12 and all(
+        re.fullmatch(r"[^\W\d].{0,29}", name) for name in names
+    ):
+        return names
+    raise ValueError("give twelve different names, from January on, as the file spells them")
+
+
 def _known_unit(text: str) -> str:
     if not re.fullmatch(r"[A-Z]{3}( cent)?/[kM]Wh|[kMG]Wh?", text):
         raise ValueError('give a unit such as "EUR/MWh", "NOK/kWh", "GBP cent/kWh", "kW" or "MWh"')
@@ -127,6 +135,7 @@ class FileSpec(Settings):
     time_format: (
         Annotated[str, Field(max_length=100), AfterValidator(_whole_date_format)] | None
     ) = None
+    month_names: Annotated[tuple[str, ...], AfterValidator(_twelve_names)] | None = None
     day: Annotated[date | Literal["name"], BeforeValidator(_day_or_name)] | None = None
     period_minutes: Literal[5, 15, 30, 60] | None = None
     where: Annotated[tuple[tuple[str, str], ...], BeforeValidator(_label_pairs)] | None = None

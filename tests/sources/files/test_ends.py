@@ -143,3 +143,56 @@ def test_a_stated_zone_is_not_advised_a_setting_that_it_outranks(write):
         read(path)
     assert "UTC" not in str(caught.value)
     assert is_read_as(read(path, timezone="Etc/GMT-1"), rows)
+
+
+@pytest.mark.parametrize(
+    ("minutes", "first", "last"), [(60, 0, 14), (60, 9, 48), (15, 37, 96), (30, 8, 56)]
+)
+def test_ends_over_part_of_a_day_are_not_read_as_starts_in_silence(
+    write, caplog, minutes, first, last
+):
+    rows = steps("2025-02-13", 2, minutes)[first:last]
+    starts = [f"{start:%F %H:%M},{value}" for start, _, value in rows]
+    assert is_read_as(read(write(["time,price", *starts])), rows)
+    assert is_read_as(read(write(ends(rows)), stamps="end"), rows)
+    assert not caplog.text
+    read(write(ends(rows)))
+    assert 'set stamps = "end" if they do' in caplog.text
+
+
+def test_a_title_says_that_times_are_ends_but_another_column_does_not(write):
+    rows = steps("2025-02-13", 1)[5:14]
+    assert is_read_as(read(write(["Prices by hour ending", *ends(rows)])), rows)
+    lines = [f"{start:%F %H:%M},{end.hour},{value}" for start, end, value in rows]
+    for title in ("Synthetic", "Up to the hour ending 14:00"):
+        assert is_read_as(read(write([title, "time,Hour ending,price", *lines])), rows)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "settings"),
+    [
+        ("Hour ending", "{1:%F},{1.hour}", {}),
+        ("Hour", "{1:%F},{1.hour}", {"stamps": "end"}),
+        ("Hour", "{0:%F},{1.hour}", {}),
+    ],
+)
+def test_numbered_hours_that_end_at_0(write, header, cells, settings):
+    rows = steps("2025-02-13", 2)
+    lines = [f"{cells.format(start, end)},{value}" for start, end, value in rows]
+    assert is_read_as(read(write([f"Date,{header},Price", *lines]), **settings), rows)
+
+
+def test_hours_counted_from_0_over_part_of_a_day(write):
+    rows = steps("2025-02-13", 1)[6:20]
+    lines = [f"{start:%F},{start.hour},{value}" for start, _, value in rows]
+    assert is_read_as(read(write(["Date,Hour beginning,Price", *lines])), rows)
+    path = write(["Date,Hour,Price", *lines])
+    with pytest.raises(InputError, match='period_minutes, and stamps = "start" if they are hours'):
+        read(path)
+    assert is_read_as(read(path, period_minutes=60, stamps="start"), rows)
+
+
+def test_a_last_midnight_after_part_of_a_day_stays_with_it(write):
+    rows = steps("2025-02-13", 1)[21:]
+    lines = [f"{start:%F} {end:%H:%M},{value}" for start, end, value in rows]
+    assert is_read_as(read(write(["time,price", *lines])), rows)

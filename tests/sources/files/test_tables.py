@@ -219,6 +219,8 @@ def test_another_encoding(write, caplog):
     assert "a name or a unit may be lost" in caplog.text
 
 
+STEMS = "tammi helmi maalis huhti touko kesä heinä elo syys loka marras joulu"
+MONTHS = [f"{stem}kuuta" for stem in STEMS.split()]
 # The header, a step's cells, the setting that the refusal names, and the settings that read it.
 DESCRIBED = {
     "own format": (
@@ -262,6 +264,18 @@ DESCRIBED = {
         lambda s: f"{s.day};{s.month};{s.year};{s.hour}",
         "time_column",
         {"time_column": ["den", "měsíc", "rok", "hodina"], "time_format": "%d %m %Y"},
+    ),
+    "months in Finnish": (
+        "aika",
+        lambda s: f"{s.day}. {MONTHS[s.month - 1]} {s:%Y %H:%M}",
+        "month_names",
+        {"month_names": MONTHS},
+    ),
+    "months in a format": (
+        "aika",
+        lambda s: f"{s:%H} / {MONTHS[s.month - 1].title()} / {s:%d / %Y}",
+        "month_names",
+        {"month_names": MONTHS, "time_format": "%H / %B / %d / %Y"},
     ),
     "serial days": (
         "aika",
@@ -388,3 +402,17 @@ def test_times_above_the_first_date_take_none_from_a_title(write, caplog):
     lines[18] = ";23:00;"
     assert is_read_as(read(write(["Week of 2025-01-06", "Date;Time;Price", *lines])), ROWS[24:])
     assert "row 3: a row with no date is passed over (18 in all)" in caplog.text
+
+
+def test_fractions_of_part_of_a_day_are_times_once_they_are_named(write):
+    rows = ROWS[6:12]
+    path = write(["Date;Time;Price", *(f"{s:%F};{s.hour / 24:.4f};{v}" for s, _, v in rows)])
+    with pytest.raises(InputError, match="set time_column"):
+        read(path, column="Price")
+    assert is_read_as(read(path, time_column=["Date", "Time"]), rows)
+
+
+@pytest.mark.parametrize("names", [MONTHS[1:], [*MONTHS[1:], MONTHS[1]], ["", *MONTHS[1:]]])
+def test_month_names_are_twelve_different_ones(write, names):
+    with pytest.raises(ValueError, match="twelve different names"):
+        read(write(""), month_names=names)

@@ -46,6 +46,11 @@ SPELLINGS = {
     "local and utc": ("local;utc", lambda s, e, m: f"{s:%F %H:%M};{utc(s):%F %H:%M}"),
     "published": ("publishTime;startTime", lambda s, e, m: f"{utc(e):%FT%TZ};{s.isoformat()}"),
     "dots": ("Zeit", lambda s, e, m: f"{s:%d.%m.%Y %H:%M}"),
+    "dot after the day": ("Idő", lambda s, e, m: f"{s:%Y.%m.%d. %H:%M}"),
+    "date, fraction": ("Date;Time", lambda s, e, m: f"{s:%F};{serial(s) % 1:.5f}"),
+    "date, hhmm": ("Date;Time", lambda s, e, m: f"{s:%F;%H%M}"),
+    "date, minutes": ("Date;Minute", lambda s, e, m: f"{s:%F};{s.hour * 60 + s.minute}"),
+    "date, decimal hours": ("Date;Hour", lambda s, e, m: f"{s:%F};{s.hour + s.minute / 60}"),
     "dotted clock": ("Aika", lambda s, e, m: f"{s.day}.{s.month}.{s:%Y %H.%M.%S}"),
     "day first": ("time", lambda s, e, m: f"{s:%d/%m/%Y %H:%M}"),
     "month first": ("time", lambda s, e, m: f"{s.month}/{s.day}/{s:%Y %I:%M:%S %p}"),
@@ -267,3 +272,28 @@ def test_a_bad_time_names_its_row(write, bad, row):
     content[row - 1] = f"{bad};12.5"
     with pytest.raises(InputError, match=rf"prices.csv, row {row}\b"):
         read(write(content))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("first", [0, 20])
+@pytest.mark.parametrize(("opens", "shift", "side"), [(23, 1, "before"), (6, -6, "after")])
+def test_a_date_that_names_a_trading_day(write, caplog, opens, shift, side, first, order):
+    rows = steps(DAYS["winter"], 4)[opens + first : opens + 72]
+    content = [f"{s + timedelta(hours=shift):%F};{s:%H} - {e:%H};{v}" for s, e, v in rows[::order]]
+    assert is_read_as(read(write(["Date;Hours;price", *content])), rows)
+    assert f"is put on the day {side} its date" in caplog.text
+
+
+@pytest.mark.parametrize("top", [["time (EST),price"], ["All times are EST", "time,price"]])
+def test_a_zone_of_one_offset_is_never_taken_for_another_clock(write, top):
+    def written(rows):
+        return write([*top, *(f"{start:%F %H:%M},{value}" for start, _, value in rows)])
+
+    summer = steps("2025-07-14", 1, zone="Etc/GMT+5")
+    with pytest.raises(InputError, match=r'says EST.*set timezone = "Etc/GMT\+5" if it keeps'):
+        read(written(summer), default_timezone="America/New_York")
+    assert is_read_as(read(written(summer), timezone="Etc/GMT+5"), summer)
+    local = steps("2025-03-08", 3, zone="America/New_York")
+    assert is_read_as(read(written(local), default_timezone="America/New_York"), local)
+    with pytest.raises(InputError, match="says EST"):
+        read(written(local), default_timezone="America/Chicago")

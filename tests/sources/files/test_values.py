@@ -219,6 +219,8 @@ def test_another_auction_never_stands_in(write):
     [
         (table(["5", "6"], "LBMP ($/MWHr)"), "USD"),
         (table(["5", "6"], "RRP ($)"), "AUD"),
+        (table(["5", "6"], "Price (KZT/MWh)"), "KZT"),
+        (table(["5", "6"], "SMP RMB/MWh"), "CNY"),
         (table(["$5", "$6"], "BE"), "NZD"),
         (table(["5 kr", "6 kr"], "SE3"), "SEK"),
         (table(["0.5", "0.6"], "øre/kWh"), "NOK"),
@@ -280,3 +282,11 @@ def test_files_with_one_direction_each_are_netted(write):
     write([FLOWS[0], FLOWS[1], FLOWS[4]], "out.csv")
     path = write([FLOWS[0], FLOWS[2], FLOWS[5]], "back.csv")
     assert step_values(read(path.with_name("*.csv"), zones=("BE", "GB"))) == [900, -400]
+
+
+def test_a_unit_that_is_not_known_is_told_until_unit_names_it(write, caplog):
+    path = write(table(["5", "6"], "Price (USc/kWh)"))
+    assert step_values(read_prices(path, "USD", unit="USD cent/kWh")) == [50, 60]
+    assert not caplog.text
+    read_prices(path, "USD")
+    assert "the unit 'USc/kWh' is not known" in caplog.text

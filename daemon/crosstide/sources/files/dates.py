@@ -24,6 +24,7 @@ _MONTHS = (
     "nov",
     "d[eéi]c|de[sz]",
 )
+_ENGLISH = "January February March April May June July August September October November December"
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zéû]{{0,6}}"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
 _YEAR = r"(?:\d{4}|\d\d)(?!\d)"
@@ -186,6 +187,16 @@ def formatted_date(text: str, time_format: str) -> str | None:
             spelt = moment.replace(microsecond=0).isoformat(" ")
             return f"{spelt.replace(' 00', ' 24') if hour == '24' else spelt} {zone}".strip()
     return None
+
+
+def with_english_month(text: str, names: Sequence[str], is_short: bool) -> str:
+    """`names` are the twelve months as the file spells them."""
+    for name, english in zip(names, _ENGLISH.split(), strict=True):
+        pattern = rf"(?i)(?<![^\W\d]){re.escape(name)}(?![^\W\d])"
+        spelt, count = re.subn(pattern, english[:3] if is_short else english, text)
+        if count:
+            return spelt
+    return text
 
 
 def _strptime(text: str, pattern: str, is_open: bool) -> datetime | None:

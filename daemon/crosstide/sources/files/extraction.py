@@ -31,6 +31,7 @@ from crosstide.sources.files.values import (
     is_price,
     parse_numbers,
     unit_in,
+    unknown_unit,
 )
 from crosstide.sources.files.zones import NEVER, Column, without_slips
 from crosstide.sources.provider import Item
@@ -104,6 +105,9 @@ def _part_series(
     unit = given_unit(spec.unit) if spec.unit else column_unit(table, part, beside, holds_prices)
     name = unit.name(wanted.currency)
     _check_unit(f"{table.name}, column {quoted(header)}", name, wanted, warnings)
+    if holds_prices and spec.converts_unit and not name and (written := unknown_unit(header)):
+        advice = "so the prices are taken to be in the market's currency: set unit to the right one"
+        warnings.append(f"{table.name}: the unit {quoted(written)} is not known, {advice}")
     if np.isnan(values).all():
         return replace(Series.missing(), unit=name)
     with table.placing_errors(part.rows):
@@ -129,7 +133,8 @@ def _check_unit(place: str, unit: str, wanted: Wanted, warnings: list[str]) -> N
     elif wanted.item != "price" or not currency or unit in ("", f"{currency}/MWh"):
         return
     elif is_money:
-        fault = f"{problem}: set the market's currency and per_eur, or choose another column"
+        advice = "choose another column, or set unit if the file misstates it"
+        fault = f"{problem}: set the market's currency and per_eur, {advice}"
     else:
         advice = f'set unit = "{currency}/MWh" if this one holds such prices'
         fault = f"{problem}: choose another column, or {advice}"

@@ -23,6 +23,7 @@ from crosstide.sources.files.dates import (
     formatted_date,
     number_as_date,
     parts_as_date,
+    with_english_month,
     with_year,
 )
 from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, listed, quoted, words
@@ -60,6 +61,8 @@ def has_periods_across(spec: FileSpec) -> bool:
 def find_table(grid: Grid, spec: FileSpec) -> Table:
     if spec.header_row and spec.header_row >= grid.height:
         raise NoTableError(f"{grid.name} has no rows under header_row = {spec.header_row}")
+    if spec.month_names:
+        grid = _with_english_months(grid, spec.month_names, "%B" not in (spec.time_format or ""))
     top, runs = _hours_across(grid, spec.header_row)
     named = _named_columns(grid, spec)
     table = None
@@ -126,6 +129,16 @@ def _with_dates_as_text(
         if spelt is not grid and has_dates(spelt, top, named):
             return spelt
     return grid
+
+
+def _with_english_months(grid: Grid, names: tuple[str, ...], is_short: bool) -> Grid:
+    is_found = re.compile("|".join(map(re.escape, names)), re.I).search
+
+    def convert(cell: Cell) -> Cell:
+        may_be_date = isinstance(cell, str) and is_found(cell) and re.search(r"\d", cell)
+        return with_english_month(str(cell), names, is_short) if may_be_date else cell
+
+    return replace(grid, columns=[list(map(convert, column)) for column in grid.columns])
 
 
 def _with_unix_times(grid: Grid) -> Grid:

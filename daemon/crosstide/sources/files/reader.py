@@ -31,7 +31,8 @@ _MOST_PATTERNS = 64
 _MOST_WARNINGS = 5
 # The settings that decide what tables a file holds. Series that agree in them share its parsing.
 _layout = attrgetter(
-    "file", "encoding", "header_row", "time_column", "time_format", "day", "date_order"
+    *("file", "encoding", "header_row", "time_column", "time_format", "month_names", "day"),
+    *("date_order", "stamps", "period_minutes"),
 )
 
 
@@ -169,7 +170,7 @@ def _sheets(path: Path, spec: FileSpec) -> list[_Sheet]:
         limits.check_cells(str(path), cells)
         try:
             with _doubting(grid.doubt):
-                table, timeline = read_timeline(find_table(grid, spec), spec.date_order)
+                table, timeline = read_timeline(find_table(grid, spec), spec)
             sheets.append(_Sheet(table, timeline, grid.doubt))
         except NoTableError as fault:
             faults.append(fault)

@@ -16,7 +16,7 @@ import numpy as np
 from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.sources.files.dates import DATE_PATTERN, parse_days
-from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
+from crosstide.sources.files.grid import Cell, RowError, as_text, distinct, quoted
 from crosstide.sources.files.zones import is_zone_name, offset_of, offsets_of, zone_in
 
 _WEEKDAY = r"(?:(?:[a-z]{2,3}|[a-z]{3,7}(?:day|[dt]ag|di)|mittwoch|dimanche)\.?,? )??"
@@ -51,7 +51,7 @@ def _zone(name: str, signs: str) -> str:
     return rf"(?: ?[(\[]?(?P<{name}>{offset}|[a-z][a-z_/]*)[)\]]?)?(?:\[[a-z_/]+\])?"
 
 
-_LEAD = r"(?:[t_:]|,? ?(?:- |(?:klo?|um|at|à|om|ore|godz)\.? ?(?=\d))?)"
+_LEAD = r"(?:[t_:]|,? ?(?:\. |- |(?:klo?|um|at|à|om|ore|godz)\.? ?(?=\d))?)"
 _RANGE = rf"(?: ?(?:[-\u2013\u2014]|to|bis|tot) ?{_time('end')}{_zone('end_zone', '+')})?"
 _LABEL = re.compile(rf"{_LEAD}(?:{_time('start')})?{_zone('zone', '+')}{_RANGE}", re.I | re.ASCII)
 _WEST_LABEL = re.compile(rf"{_LEAD}{_time('start')}{_zone('zone', '+-')}", re.I | re.ASCII)
@@ -118,6 +118,25 @@ def run_through_day(labels: Iterable[str]) -> bool:
         return len(different) >= 23
     count = max(numbers) - min(numbers) + 1
     return min(numbers) <= 1 and count in _DAY_COUNTS and len(numbers) >= 0.9 * count
+
+
+def numbers_as_clocks(cells: set[Cell], *, is_whole_day: bool) -> dict[Cell, str]:
+    """06:15 for 0.2604, 6.25, 375 or 615, if one way of counting puts all on the day's steps."""
+    written = [cell for cell in cells if re.fullmatch(r"\d{1,4}([.,]\d+)?", as_text(cell))]
+    numbers = np.array([as_text(cell).replace(",", ".") for cell in written], float)
+    # Small whole numbers count periods.
+    if len(written) < len(cells) or len(cells) < 3 or np.isin(numbers, range(301)).all():
+        return {}
+    readings = []
+    for minutes in (numbers * 1440, numbers * 60, numbers, numbers // 100 * 60 + numbers % 100):
+        clocks = np.round(minutes / 5).astype(np.int64) * 5
+        spaces = np.diff(np.unique(clocks))
+        is_even = abs(minutes - clocks).max() < 0.1 and np.gcd.reduce(spaces) in (5, 15, 30, 60)
+        if is_even and clocks.max() <= 1440 and np.gcd.reduce(spaces) == np.median(spaces):
+            readings.append(clocks.tolist())
+    if len(readings) != 1 or (is_whole_day and np.ptp(readings[0]) < 23 * 60):
+        return {}
+    return {c: f"{m // 60:02}:{m % 60:02}" for c, m in zip(written, readings[0], strict=True)}
 
 
 def _dash_is_offset(texts: list[str]) -> bool:

@@ -20,6 +20,7 @@ from crosstide.sources.files.zones import (
     ClockChangeError,
     Column,
     FileZone,
+    abbreviation_in,
     are_filler,
     both_instants_s,
     changes,
@@ -49,7 +50,10 @@ def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> I
     given = spec.timezone
     local = ZoneInfo(given or ("Europe/London" if timeline.is_british else default))
     place_in = partial(_place_in, timeline, column, spec, local)
-    if not timeline.zone:
+    is_abbreviated = bool(timeline.zone) and timeline.zone == abbreviation_in(timeline.zone)
+    if is_abbreviated and not given:
+        _refuse_other_clock(timeline.stamps, timeline.zone, local)
+    if not timeline.zone or is_abbreviated:
         if given and timeline.periods is None:
             _warn_of_filler(timeline.stamps, column, local, ZoneInfo(default))
         return place_in(
@@ -66,6 +70,18 @@ def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> I
         with suppress(ClockChangeError):
             return place_in(FileZone(local, "tried"))
     return place_in(FileZone(timezone(timedelta(seconds=offset_s)), "stated"))
+
+
+def _refuse_other_clock(stamps: Stamps, name: str, local: ZoneInfo) -> None:
+    """Some publishers keep EST all year, and others write it for whatever the clocks show."""
+    offset_s = offset_of(name) or 0
+    is_own = offset_s - HOUR_S * name.endswith("DT") == standard_offset_s(local)
+    if np.isnan(stamps.offset_s).any() and not (is_own and _shows_offset(stamps, local, offset_s)):
+        raise RowError(
+            f"the file says {name}, which is not the time in {local} then: set timezone = "
+            f'"Etc/GMT{-offset_s // HOUR_S:+}" if it keeps {name} all year, or else to its zone',
+            0,
+        )
 
 
 def _warn_of_filler(stamps: Stamps, column: Column, given: ZoneInfo, default: ZoneInfo) -> None:
@@ -143,7 +159,7 @@ def _before_ends(stamps: Stamps, column: Column, taken: FileZone) -> Intervals:
 def _refuse_likely_ends(
     wall_s: Ints, spans: Intervals, local: ZoneInfo, is_exact: bool, column: Column
 ) -> None:
-    """Times that open one step after midnight and close on it make whole days only as ends."""
+    """Refuse times that make whole days only as ends, and warn of those that hint at it."""
     real = np.flatnonzero(spans.starts_s != NEVER)
     rows = real[[spans.starts_s[real].argmin(), spans.starts_s[real].argmax()]]
     at_s, (step_s, last_step_s) = spans.starts_s[rows], (spans.ends_s - spans.starts_s)[rows]
@@ -154,23 +170,28 @@ def _refuse_likely_ends(
         return np.asarray(np.array(clocks_s) % DAY_S == 0)
 
     as_starts, as_ends = midnights(0, last_step_s), midnights(-step_s, 0)
-    opens_late = step_s < HOUR_S and as_ends[:, 0].any()
-    if (
-        step_s > HOUR_S
-        or as_starts.all(axis=1).any()
-        or not (opens_late or as_ends.all(axis=1).any())
-    ):
+    if step_s > HOUR_S or as_starts.all(axis=1).any():
+        return
+    is_whole, opens_late = as_ends.all(axis=1).any(), as_ends[:, 0].any()
+    # Of half-hours, every second one is on the hour.
+    stops_on_hour = step_s <= SLOT_S and wall_s[rows[1]] % HOUR_S == 0
+    spans_days = step_s < HOUR_S and not (
+        wall_s[rows[1]] % HOUR_S or (np.ptp(at_s) + step_s) % DAY_S
+    )
+    closes_late = (as_ends.any() or spans_days) and not as_starts.any()
+    if not is_whole and (as_starts[:, 0].any() or not (opens_late or closes_late)):
         return
     # Whole days of another market's clock look the same, an hour to the east of it.
     elsewhere_s = (wall_clock_s(at_s + np.array([0, last_step_s]), zone) for zone in _DAY_ZONES)
     is_explained = is_exact and any(not (edges_s % DAY_S).any() for edges_s in elsewhere_s)
+    shape = (
+        "begin one step after midnight" if opens_late else "stop at midnight or after whole days"
+    )
     problem = (
-        "the times begin one step after midnight, so they may mark the end of each step: "
+        f"the times {shape}, so they may mark the end of each step: "
         'set stamps = "end" if they do, or stamps = "start" if not'
     )
-    # Of half-hours, every second one is on the hour.
-    stops_on_hour = step_s <= SLOT_S and wall_s[rows[1]] % HOUR_S == 0
-    if not is_explained and (stops_on_hour or as_ends.all(axis=1).any()):
+    if not is_explained and (is_whole or (opens_late and stops_on_hour)):
         raise RowError(problem, rows[0])
     column.warn(f"{problem}; they are read as starts", rows[0])
 
@@ -287,7 +308,8 @@ def _period_lengths_s(counts: Ints, periods: Periods, day: Ints) -> Ints:
     if not is_whole[lengths_s == lengths_s[-1]].any():
         raise RowError(
             f"periods run to {counts.max()}, which is no whole day of 24, 48 or 96, so their "
-            "length is unknown: set period_minutes",
+            'length is unknown: set period_minutes, and stamps = "start" if they are hours '
+            "counted from 0",
             int((day == counts.argmax()).argmax()),
         )
     # Days cut short before the first whole one have that one's periods.

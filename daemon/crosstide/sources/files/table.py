@@ -318,5 +318,6 @@ def _why_no_table(grid: Grid) -> str:
     return (
         f"{grid.name} has no column of dates such as 2025-01-31 14:00 in "
         f'{first_row_shown(grid, 0)}: set time_column and time_format, as in "%d.%m.%Y %H:%M", '
+        "month_names if the months are in another language, "
         f"or header_row if the table starts after row {HEAD_ROWS}"
     )

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
 from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
@@ -14,6 +15,7 @@ from crosstide.sources.files.grid import RowError, as_text, distinct, quoted, wo
 from crosstide.sources.files.stamps import (
     Stamps,
     has_time_of_day,
+    numbers_as_clocks,
     parse_clock,
     parse_clocks,
     parse_period,
@@ -23,7 +25,13 @@ from crosstide.sources.files.stamps import (
 )
 from crosstide.sources.files.table import Table
 from crosstide.sources.files.values import is_number, is_power, is_price, unit_in
-from crosstide.sources.files.zones import ZONE_HEADER, offsets_of, zone_in, zone_in_titles
+from crosstide.sources.files.zones import (
+    ZONE_HEADER,
+    abbreviation_in,
+    offsets_of,
+    zone_in,
+    zone_in_titles,
+)
 
 Edge = Literal["start", "end"]
 
@@ -32,6 +40,7 @@ _END = re.compile(
     r"|end(time|date)|(interval|period|hour)end"
 )
 _START = re.compile(r"\b(start|starting|begin|beginning|from|von|van|debut)\b")
+_TITLE_OF_ENDS = re.compile(r"(?i)\b(hours?|intervals?)[ -]ending\b(?!\W*\d)")
 ASIDE = re.compile(r"publi[sck]|updat|creat|modif|issue|export|retriev|fetch|auction|trade")
 # Such as 14:02:11, which tells when something was written.
 _ODD_TIME = re.compile(r"\d:\d\d:(?!00|59)\d\d")
@@ -42,6 +51,7 @@ _PERIOD = re.compile(
     r"|\b(time|tijd|zeit)\b"
 )
 _PERIOD_WORDS = ("", "h", "he", "hour", "sp", "p", "q")
+_EVENING_S = 21 * HOUR_S
 _BRITISH = re.compile(r"imrp|england|\b(tsd|gbp)\b|£")
 
 
@@ -78,7 +88,7 @@ class Timeline:
         return replace(self, stamps=self.stamps.take(rows), periods=periods)
 
 
-def read_timeline(table: Table, date_order: str | None) -> tuple[Table, Timeline]:
+def read_timeline(table: Table, spec: FileSpec) -> tuple[Table, Timeline]:
     """The table with its time columns marked, and what they say."""
     samples = [list(map(as_text, table.sample(at))) for at in range(len(table.columns))]
     offered = table.time_columns or range(len(samples))
@@ -88,6 +98,7 @@ def read_timeline(table: Table, date_order: str | None) -> tuple[Table, Timeline
             f"{table.name} has no column that holds dates throughout: set time_column, and "
             "time_format if they have a form of their own"
         )
+    table = _with_numbers_as_clocks(table, samples, dated)
     clocks = [at for at in offered if _are_clocks(table, at, samples[at])]
     counts = [at for at in offered if _are_periods(table, at, samples[at])]
     for at in set(table.time_columns).difference(dated, clocks, counts):
@@ -100,24 +111,38 @@ def read_timeline(table: Table, date_order: str | None) -> tuple[Table, Timeline
     has_start = any(_START.search(words(table.header(at))) for at in dated)
     start = min(dated, key=lambda at: _rank(table, at, samples[at], has_start))
     with table.placing_errors(column=start):
-        stamps = parse_stamps(table.columns[start], date_order)
+        stamps = parse_stamps(table.columns[start], spec.date_order)
     if not (stamps.clock_s.any() or clocks or table.time_columns):
         counts += _counting_column(table, stamps, dated, counts)
     timeline, clock = Timeline(stamps), start
     if stamps.clock_s.any() or not (clocks or counts):
-        timeline = _with_ends(table, timeline, start, dated, date_order)
+        timeline = _with_ends(table, timeline, start, dated, spec.date_order)
     elif clocks:
         clock = min(clocks, key=lambda at: (_is_end(table, at), -len(set(samples[at]))))
         timeline = _with_clocks(table, timeline, clock, clocks)
     else:
-        timeline = _with_periods(table, timeline, counts)
+        timeline = _with_periods(table, timeline, counts, spec)
     if timeline.periods is None:
-        timeline = _with_edge(table, timeline, clock)
+        table, stamps = _with_trading_days(table, timeline.stamps)
+        timeline = _with_edge(table, replace(timeline, stamps=stamps), clock)
     if not (zone := timeline.stamps.zone or timeline.zone or zone_in(table.header(start))):
         timeline = replace(timeline, stamps=_with_row_zones(table, timeline.stamps, samples, clock))
-        zone = _zone_beside(table, samples, dated)
+        zone = _zone_beside(table, samples, dated) or abbreviation_in(table.header(clock))
     told = tuple({*dated, *clocks, *counts, *table.time_columns})
     return replace(table, time_columns=told), replace(timeline, zone=zone)
+
+
+def _with_numbers_as_clocks(table: Table, samples: list[list[str]], dated: list[int]) -> Table:
+    """Unless it is named, such a column follows bare dates and runs through a whole day."""
+    if any(has_time_of_day(text) for at in dated for text in samples[at]):
+        return table
+    beside = [at + 1 for at in dated if at + 2 < len(samples) and not _is_value(table, at + 1)]
+    columns = list(table.columns)
+    for at in table.time_columns or beside:
+        if clocks := numbers_as_clocks(set(columns[at]), is_whole_day=not table.time_columns):
+            columns[at] = [clocks[cell] for cell in columns[at]]
+            samples[at] = list(clocks.values())
+    return replace(table, columns=columns)
 
 
 def _zone_beside(table: Table, samples: list[list[str]], dated: list[int]) -> str:
@@ -238,22 +263,46 @@ def _with_clocks(table: Table, timeline: Timeline, start: int, clocks: list[int]
 def _with_edge(table: Table, timeline: Timeline, column: int) -> Timeline:
     if timeline.stamps.length_s.any():
         return replace(timeline, edge="start")
-    stamps = _with_late_midnights(timeline.stamps)
-    is_start = _START.search(words(table.header(column)))
-    if _is_end(table, column) or _counts_to_24(stamps) or (timeline.edge and not is_start):
-        return replace(timeline, stamps=stamps, edge="end")
-    return replace(timeline, stamps=stamps, edge="start" if is_start else None)
+    if _is_end(table, column) or _counts_to_24(timeline.stamps):
+        return replace(timeline, edge="end")
+    if _START.search(words(table.header(column))):
+        return replace(timeline, edge="start")
+    # Titles include the headers, and that of another column of times speaks only for itself.
+    headed = (at for at in range(len(table.columns)) if _TITLE_OF_ENDS.search(table.header(at)))
+    if any(map(_TITLE_OF_ENDS.search, table.titles)) and all(_is_value(table, at) for at in headed):
+        return replace(timeline, edge="end")
+    return timeline
 
 
-def _with_late_midnights(stamps: Stamps) -> Stamps:
-    """00:00 next to 23:00 of the same date, in every case, stands for 24:00."""
-    walls_s = stamps.wall_s[np.diff(stamps.wall_s, prepend=-1) != 0]
-    is_midnight = walls_s % DAY_S == 0
-    for beside_s in (np.append(0, walls_s[:-1]), np.append(walls_s[1:], 0)):
-        later_s = (beside_s - walls_s)[is_midnight]
-        if ((later_s >= DAY_S - HOUR_S) & (later_s < DAY_S)).all():
-            return replace(stamps, clock_s=np.where(stamps.clock_s == 0, DAY_S, stamps.clock_s))
-    return stamps
+def _day_opens_s(stamps: Stamps) -> int:
+    """When each date's rows begin, if they always run on through midnight under it; else 0."""
+    for order in (slice(None), slice(None, None, -1)):
+        clock_s, moves_s = stamps.clock_s[order], np.diff(stamps.wall_s[order], prepend=-1)
+        back_s = -moves_s[(clock_s == 0) & (moves_s != 0)]
+        wraps = back_s.size and ((back_s >= DAY_S - HOUR_S) & (back_s < DAY_S)).all()
+        if wraps and (moves_s < 0).sum() <= back_s.size + moves_s.size // 10:
+            firsts_s = clock_s[np.diff(stamps.midnight_s[order], prepend=-1) != 0]
+            # The first date may lack its first rows.
+            return int(firsts_s[firsts_s.size > 1 :].min())
+    return 0
+
+
+def _with_trading_days(table: Table, stamps: Stamps) -> tuple[Table, Stamps]:
+    """A date may name a day that opens at 06:00, or at 23:00 on the evening before."""
+    if not (opens_s := _day_opens_s(stamps)):
+        return table, stamps
+    is_early = stamps.clock_s < opens_s
+    if not (stamps.clock_s[is_early].any() or stamps.length_s.any()):
+        # A last 00:00 stands for 24:00.
+        return table, replace(stamps, clock_s=stamps.clock_s + DAY_S * is_early)
+    days, side = (is_early - 1, "before") if opens_s >= _EVENING_S else (is_early * 1, "after")
+    warning = (
+        f"{table.name}, {table.place(int(abs(days).argmax()))}: each date's times run through "
+        f"midnight, so this one is put on the day {side} its date "
+        f"({np.count_nonzero(days)} in all)"
+    )
+    table = replace(table, warnings=(*table.warnings, warning))
+    return table, replace(stamps, midnight_s=stamps.midnight_s + DAY_S * days)
 
 
 def _with_row_zones(table: Table, stamps: Stamps, samples: list[list[str]], start: int) -> Stamps:
@@ -277,22 +326,33 @@ def _names_zones(table: Table, column: int, texts: list[str]) -> bool:
     return bool(is_named or (texts[0].isalpha() and None not in offsets_of(set(texts)).values()))
 
 
-def _with_periods(table: Table, timeline: Timeline, counts: list[int]) -> Timeline:
+def _with_periods(table: Table, timeline: Timeline, counts: list[int], spec: FileSpec) -> Timeline:
     column, *others = sorted(counts, key=lambda at: -len(set(table.columns[at])))
     name, periods = words(table.header(column)), _periods(table, column)
     is_hours = bool(_HOUR.search(name)) and not re.search("half|quarter", name)
+    timeline = replace(timeline, zone=zone_in(table.header(column)))
+    if not others and (is_hours or spec.period_minutes == 60 or np.ptp(periods.numbers) == 23):
+        clocks = replace(timeline.stamps, clock_s=periods.numbers * HOUR_S, has_clock=True)
+        if not periods.minutes and (edge := _edge_of_hours(name, clocks, spec)):
+            return replace(timeline, stamps=clocks, edge=edge)
     is_hours &= periods.numbers.min() <= 1
     periods = periods._replace(is_named_hours=is_hours)
     if others and not periods.minutes and (is_hours or 23 <= periods.numbers.max() <= 25):
         parts, part = np.unique(_periods(table, others[0]).numbers, return_inverse=True)
         if parts.size in (2, 4, 12):
             periods = _within_hours(periods, part, parts.size)
-    return replace(
-        timeline,
-        periods=periods,
-        zone=zone_in(table.header(column)),
-        is_british="settlement" in name and bool(_BRITISH.search(" ".join(table.titles).lower())),
-    )
+    is_british = "settlement" in name and bool(_BRITISH.search(" ".join(table.titles).lower()))
+    return replace(timeline, periods=periods, is_british=is_british)
+
+
+def _edge_of_hours(name: str, hours: Stamps, spec: FileSpec) -> Edge | None:
+    """Hours from 0 are starts and hours from 1 are ends, unless something says the opposite."""
+    if hours.clock_s.max() >= DAY_S or spec.period_minutes not in (None, 60):
+        return None
+    if hours.clock_s.min() > 0:
+        return "start" if (spec.stamps == "start" if spec.stamps else _START.search(name)) else None
+    says_end = re.search(r"\b(ending|he)\b", name) or _day_opens_s(hours) == HOUR_S
+    return "end" if (spec.stamps == "end" if spec.stamps else says_end) else None
 
 
 def _periods(table: Table, column: int) -> Periods:

@@ -14,13 +14,15 @@ from crosstide.sources.files.grid import Cell, RowError, distinct, quoted
 _DOLLARS = ("USD", "AUD", "CAD", "NZD", "SGD", "MXN", "CLP", "COP", "ARS")
 _CROWNS = ("kr", "NOK", "SEK", "DKK", "ISK")
 _CODES = "EUR GBP USD CHF NOK SEK DKK PLN CZK HUF RON BGN AUD NZD JPY SGD INR KRW BRL UAH RSD CNY"
-_WORDLIKE_CODES = "CAD ISK MXN ZAR RUB PHP TRY MKD BAM MDL GEL HRK"
+_CODES += " ILS THB AED TWD HKD MYR IDR VND"
+_WORDLIKE_CODES = "CAD ISK MXN ZAR RUB PHP TRY MKD BAM MDL GEL HRK PEN COP CLP ARS"
 _CURRENCIES = {
     **{code.lower(): (code,) for code in _CODES.split()},
     **dict.fromkeys(("€", "euro", "euros"), ("EUR",)),
-    **dict.fromkeys(("£", "pound", "pounds"), ("GBP",)),
+    **dict.fromkeys(("£", "pound", "pounds", "sterling"), ("GBP",)),
     **dict.fromkeys(("$", "dollar", "dollars"), _DOLLARS),
     **dict.fromkeys(("¥", "yen", "円"), ("JPY", "CNY")),
+    "rmb": ("CNY",),
     **{"₺": ("TRY",), "₹": ("INR",), "₩": ("KRW",), "₽": ("RUB",), "₴": ("UAH",)},
 }
 # These are words too, so they count only right before the energy or at the end of a header.
@@ -50,6 +52,7 @@ _AMOUNT = re.compile(
 _SPELT_AMOUNT = re.compile(
     r"(kilo|mega|giga) ?watts?(?:[- _]?(hours?|stunden?|uur|heures?))?|(квт|мвт)(?:[·*. ]?(ч|год))?"
 )
+_CODE_PER_ENERGY = re.compile(r"[(\[] ?([A-Z]{3}) ?/ ?(?i:[km]wh)")
 # Every currency sign but the blank one, which is a euro in the wrong code page.
 _TOKEN = re.compile(r"[$¢£¥\u20a0-\u20c0\u058f\u060b\u09f3\u0e3f\u17db\ufdfc]|[^\W\d_]+")
 
@@ -110,6 +113,13 @@ def is_power(header: str) -> bool:
     return bool(_POWER.search(header))
 
 
+def unknown_unit(header: str) -> str:
+    """Money over an amount in brackets, for a header in which no currency was found."""
+    match = re.search(r"[(\[] ?(([^\W\d]{1,12})\.? ?/ ?[^\W\d]{1,12})", header)
+    is_named = match and not is_price(match[2]) and match[2].lower() != "currency"
+    return match[1] if match and is_named else ""
+
+
 def given_unit(setting: str) -> Unit:
     """The `unit` setting, which may name any currency."""
     if "/" not in setting:
@@ -121,6 +131,7 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
     lowered = _respelt(text)
     tokens = _TOKEN.findall(lowered)
     currencies = list(filter(None, map(_sign, tokens)))
+    currencies += [(code,) for code in _CODE_PER_ENERGY.findall(text) if not currencies]
     amounts = list(_AMOUNT.finditer(lowered))
     if not amounts:
         # In capitals and with no unit beside them, two letters are rather a country, as RS is.

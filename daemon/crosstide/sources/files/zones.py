@@ -33,7 +33,9 @@ _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 _IANA = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[A-Za-z_]{2,30}")
 _NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?[+-]\d\d?(?::?[0-5]\d)?")
 ZONE_HEADER = re.compile(r"(?i)time[ _]?zone|zeitzone|tijdzone|\btz\b")
-_STATEMENT = re.compile(rf"{ZONE_HEADER.pattern}|\btimes\b|(\bin |\()(utc|gmt|bst|[cewm]es?[tz])\b")
+_STATEMENT = re.compile(
+    rf"{ZONE_HEADER.pattern}|\btimes\b|standard time|(\bin |\()(utc|gmt|bst|[cewm]es?[tz])\b"
+)
 _PERIOD = re.compile(r"\d:\d\d (-|\u2013|to|bis) \d")
 
 
@@ -85,13 +87,19 @@ def zone_in(text: str) -> str:
     return "Europe/London" if re.search(r"LONDON|(?<![A-Z])UK.(LOCAL|TIME)", spaced) else ""
 
 
+def abbreviation_in(text: str) -> str:
+    """A name such as EST or AEST, which a header may mean exactly or as the local clock."""
+    names = re.findall(r"(?<![A-Za-z])[A-Z]{3,4}(?![A-Za-z])", text)
+    return next((name for name in names if offset_of(name)), "")
+
+
 def zone_in_titles(titles: list[str]) -> str:
     """A zone stated for the rows or for their period. A lone time is that of the export."""
     for title in titles:
         times = len(re.findall(r"(?<![+\d:-])\d\d?:\d\d", title))
         is_statement = times == 2 and _PERIOD.search(title) if times else _STATEMENT.search(title)
-        if is_statement and zone_in(title):
-            return zone_in(title)
+        if is_statement and (zone := zone_in(title) or abbreviation_in(title)):
+            return zone
     return ""
 
 
