@@ -293,6 +293,7 @@ def test_a_zone_of_one_offset_is_never_taken_for_another_clock(write, top):
     with pytest.raises(InputError, match=r'says EST.*set timezone = "Etc/GMT\+5" if it keeps'):
         read(written(summer), default_timezone="America/New_York")
     assert is_read_as(read(written(summer), timezone="Etc/GMT+5"), summer)
+    assert is_read_as(read(written(summer), default_timezone="America/Chicago"), summer)
     local = steps("2025-03-08", 3, zone="America/New_York")
     assert is_read_as(read(written(local), default_timezone="America/New_York"), local)
     with pytest.raises(InputError, match="says EST"):

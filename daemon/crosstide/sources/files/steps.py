@@ -65,7 +65,7 @@ def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> I
         # The setting may say that 'CET' means winter time all year.
         is_refined = given and standard_offset_s(local) == standard_offset_s(named)
         return place_in(FileZone(local, "set") if is_refined else FileZone(named, "stated"))
-    if offset_s and _shows_offset(timeline.stamps, local, offset_s):
+    if offset_s and _shows_offset(timeline.stamps, local, offset_s).any():
         # Charts head local times with the offset of their first or last day.
         with suppress(ClockChangeError):
             return place_in(FileZone(local, "tried"))
@@ -76,7 +76,8 @@ def _refuse_other_clock(stamps: Stamps, name: str, local: ZoneInfo) -> None:
     """Some publishers keep EST all year, and others write it for whatever the clocks show."""
     offset_s = offset_of(name) or 0
     is_own = offset_s - HOUR_S * name.endswith("DT") == standard_offset_s(local)
-    if np.isnan(stamps.offset_s).any() and not (is_own and _shows_offset(stamps, local, offset_s)):
+    shown = _shows_offset(stamps, local, offset_s)
+    if np.isnan(stamps.offset_s).any() and not (shown.any() if is_own else shown.all()):
         raise RowError(
             f"the file says {name}, which is not the time in {local} then: set timezone = "
             f'"Etc/GMT{-offset_s // HOUR_S:+}" if it keeps {name} all year, or else to its zone',
@@ -98,9 +99,10 @@ def _warn_of_filler(stamps: Stamps, column: Column, given: ZoneInfo, default: Zo
         )
 
 
-def _shows_offset(stamps: Stamps, zone: tzinfo, offset_s: int) -> bool:
+def _shows_offset(stamps: Stamps, zone: tzinfo, offset_s: int) -> Bools:
+    """Whether the zone has this offset at the first time, and at the last."""
     wall_s = np.array([stamps.wall_s.min(), stamps.wall_s.max()])
-    return offset_s in wall_s - both_instants_s(wall_s, zone)[0]
+    return np.asarray(wall_s - both_instants_s(wall_s, zone)[0] == offset_s)
 
 
 def _place_in(
