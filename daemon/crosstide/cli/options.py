@@ -1,9 +1,10 @@
 """The options that commands share."""
 
 import argparse
-import math
+import contextlib
 import os
 import re
+import sys
 from collections.abc import Callable, Sequence
 from datetime import date
 from pathlib import Path
@@ -101,14 +102,17 @@ def day(text: str) -> date:
     )
 
 
-def amount(text: str) -> float:
-    """A finite number that is not negative."""
-    try:
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number of zero or more")
+def number(most: float, span: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if 0 <= float(text) <= most:
+                return float(text)
+        raise argparse.ArgumentTypeError(f"{text[:60]!r} is not a number {span}")
+
+    return parse
+
+
+amount = number(sys.float_info.max, "of zero or more")
 
 
 def configured(args: argparse.Namespace) -> "Config":

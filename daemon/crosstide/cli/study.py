@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from pathlib import Path
 
-from crosstide.cli.options import Commands, add_command, add_period
+from crosstide.cli.options import Commands, add_command, add_period, number
 
 MAX_VALUES = 1000
 SYNTAX = "numbers such as 0,5,10, or FIRST:LAST:STEP"
@@ -39,15 +39,6 @@ def axis(text: str) -> tuple[tuple[str, ...], tuple[float, ...]]:
     if not all(names):
         raise argparse.ArgumentTypeError("give KEY=VALUES, as in battery.charge_mw=10:50:10")
     return names, values(numbers)
-
-
-def share(text: str) -> float:
-    try:
-        if 0 <= float(text) <= 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text[:60]!r} is not a number from 0 to 1")
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:
@@ -135,7 +126,7 @@ def _add_ranges(parsers: dict[str, argparse.ArgumentParser]) -> None:
     parsers["reservation"].add_argument("--link", metavar="NAME", help="default: every link")
     parsers["blocking"].add_argument(
         "--floor-share",
-        type=share,
+        type=number(1, "from 0 to 1"),
         default=0.5,
         metavar="SHARE",
         help="the part of the block kept as charge; the rest is headroom (default: 0.5)",

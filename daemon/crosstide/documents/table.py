@@ -155,7 +155,9 @@ class Table:
                 for each, values in zip(columns, rows, strict=True):
                     shown = ~np.isnan(rows[0] if each.is_nullable else values)
                     cells = values.tolist() if shown.any() else []
-                    yield self._path(each, name), [v if v == v else None for v in cells], shown
+                    if np.isnan(values).any():
+                        cells = [cell if cell == cell else None for cell in cells]
+                    yield self._path(each, name), cells, shown
 
     @classmethod
     def _path(cls, each: Column, name: str) -> tuple[str, ...]:

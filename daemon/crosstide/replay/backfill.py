@@ -46,10 +46,6 @@ class Replay:
     settlement: "BidReplay | None" = None
     notices: Sequence[Notice] = ()
 
-    @property
-    def skipped_days(self) -> list[date]:
-        return sorted(set(self.inputs.days) - set(self.schedule.problem.days))
-
 
 def plannable_problem(config: Config, inputs: Inputs) -> Problem:
     """The days whose home prices are complete. The charge carries over the others."""

@@ -1,7 +1,8 @@
 """The totals of a schedule, and a backfill's JSON document."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from crosstide.config.root import Config
@@ -9,6 +10,7 @@ from crosstide.config.series import FileSpec
 from crosstide.documents.steps import StepTable
 from crosstide.inputs.report import credits_of, describe_inputs, input_notices
 from crosstide.inputs.required import is_synthetic
+from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import day_edges_s, day_of
 from crosstide.model.notices import Notice
 from crosstide.model.schedule import Schedule
@@ -54,34 +56,44 @@ def totals(schedule: Schedule) -> dict[str, Any]:
     }
 
 
-def summarise(replay: Replay) -> dict[str, Any]:
-    config, schedule, days = replay.config, replay.schedule, replay.inputs.days
+def provenance(
+    config: Config, inputs: Inputs, planned: Sequence[date], notices: Iterable[Notice]
+) -> dict[str, Any]:
+    """The period, the data and their gaps, for a backfill and a study alike."""
+    days = inputs.days
     first_s, *_, end_s = day_edges_s(days, config.zone).tolist()
-    inputs = replay.inputs.within(days, first_s, end_s)
-    dispatch = schedule.dispatch
+    inputs = inputs.within(days, first_s, end_s)
     return {
         "from": days[0].isoformat(),
         "to": days[-1].isoformat(),
+        "days": len(planned),
+        "skipped_days": [day.isoformat() for day in sorted(set(days) - set(planned))],
         "synthetic": is_synthetic(config),
         "prices": "published",
         "lookahead_hours": config.planning.lookahead_hours,
+        "inputs": describe_inputs(inputs),
+        "warnings": [*input_notices(inputs), *notices],
+        "credits": credits_of(inputs),
+    }
+
+
+def summarise(replay: Replay) -> dict[str, Any]:
+    config, schedule, dispatch = replay.config, replay.schedule, replay.schedule.dispatch
+    # Bids use no flow of their own day, of either kind.
+    hindsight = () if replay.settlement else hindsight_notices(config)
+    notices = (*hindsight, *_plan_notices(replay), *replay.notices)
+    data = provenance(config, replay.inputs, schedule.problem.days, notices)
+    return {
+        **{key: data[key] for key in ("from", "to", "synthetic", "prices", "lookahead_hours")},
         **totals(schedule),
         **(_settled(replay.settlement) if replay.settlement else {}),
-        "skipped_days": [day.isoformat() for day in replay.skipped_days],
+        "skipped_days": data["skipped_days"],
         "resumed_days": replay.resumed_days,
         "end_soc_mwh": schedule.end_soc_mwh,
         "days_by_solver": dict(Counter(dispatch.solvers)),
         "solve_s": float(dispatch.solve_s.sum()),
         "largest_gap": float(dispatch.gap.max()),
-        "inputs": describe_inputs(inputs),
-        "warnings": [
-            *input_notices(inputs),
-            # Bids use no flow of their own day, of either kind.
-            *(() if replay.settlement else hindsight_notices(config)),
-            *_plan_notices(replay),
-            *replay.notices,
-        ],
-        "credits": credits_of(inputs),
+        **{key: data[key] for key in ("inputs", "warnings", "credits")},
     }
 
 

@@ -9,14 +9,11 @@ from functools import cached_property
 
 from crosstide.config.root import Config
 from crosstide.errors import InputError
-from crosstide.inputs.report import credits_of, describe_inputs, input_notices
-from crosstide.inputs.required import is_synthetic
 from crosstide.inputs.series import Inputs
-from crosstide.model.calendar import day_edges_s
 from crosstide.model.notices import Code, Notice
 from crosstide.model.problem import Problem
 from crosstide.replay.backfill import plannable_problem
-from crosstide.replay.summary import hindsight_notices
+from crosstide.replay.summary import hindsight_notices, provenance
 from crosstide.studies.cases.indices import Row
 from crosstide.studies.cases.variants import Case, evaluate, scenario
 from crosstide.studies.cases.workers import Advance, LocalWorkers, Result, Shared, Task, Workers
@@ -85,23 +82,8 @@ class Bench:
             return self.workers.map(function, shared, tasks, advance)
 
     def provenance(self) -> Row:
-        """The period, the data and their gaps, under the keys of a backfill's summary."""
-        days = self.inputs.days
-        first_s, *_, end_s = day_edges_s(days, self.config.zone).tolist()
-        inputs = self.inputs.within(days, first_s, end_s)
-        notices = [*input_notices(inputs), *hindsight_notices(self.config), *self._plan_notices()]
-        return {
-            "from": days[0].isoformat(),
-            "to": days[-1].isoformat(),
-            "days": len(self.problem.days),
-            "skipped_days": [d.isoformat() for d in sorted(set(days) - set(self.problem.days))],
-            "synthetic": is_synthetic(self.config),
-            "prices": "published",
-            "lookahead_hours": self.config.planning.lookahead_hours,
-            "inputs": describe_inputs(inputs),
-            "warnings": notices,
-            "credits": credits_of(inputs),
-        }
+        notices = (*hindsight_notices(self.config), *self._plan_notices())
+        return provenance(self.config, self.inputs, self.problem.days, notices)
 
     def _plan_notices(self) -> Iterator[Notice]:
         yield from self.notices.values()
