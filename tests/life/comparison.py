@@ -16,7 +16,7 @@ from tests.life.oracle import (
     most_earned_eur,
     touches,
 )
-from tests.life.world import DAY_S, HOME, HOUR_S, QUARTER_S, WEAR_EUR_PER_MWH
+from tests.life.world import ABROAD, DAY_S, HOME, HOUR_S, QUARTER_S, WEAR_EUR_PER_MWH
 
 # How far past the last plan a block is looked for. Any charge can be reached in this time.
 REACH_S = 6 * HOUR_S
@@ -55,6 +55,11 @@ class RestOfDay:
     def products(self):
         return self.settings.hourly_products
 
+    @property
+    def flat_markets(self):
+        """Only the home market takes part in a split of an hourly step."""
+        return {*self.products, *[ABROAD] * (self.step_s == HOUR_S)}
+
     @cached_property
     def offers(self):
         return {m: [self._offer(m, cell) for cell in self.cells] for m in self.settings.markets}
@@ -81,7 +86,7 @@ class RestOfDay:
         if self._has_clashing_blocks():
             return None
         kept_mw = self._running_mw(keeping) if keeping and self.from_s > keeping.start_s else {}
-        terms = self.offers, self.products, kept_mw, self.wear_eur_per_mwh
+        terms = self.offers, self.flat_markets, kept_mw, self.wear_eur_per_mwh
         return most_earned_eur(self.settings, self.cells, self.start, *terms)
 
     def _has_clashing_blocks(self):
@@ -133,7 +138,7 @@ class RestOfDelivery(RestOfDay):
     """A plan under a binding sheet. Its worth is minus its deviation from the bids, in MWh."""
 
     wear_eur_per_mwh = 0.0
-    products = ()
+    products = flat_markets = ()
 
     @cached_property
     def sheet(self):

@@ -589,6 +589,11 @@ def revisions_are_used_once(moment):
     require(stored == published, 8, f"the store has revisions {stored}, and the files {published}")
     if moment.follows("restore") and _was_behind(moment):
         is_told = any("restored" in plan.codes for plan in moment.live_plans)
+        # In today's last step there may be nothing left to revise, and the status alone tells.
+        is_last = (
+            moment.plans[moment.today].at(moment.now_s) == moment.plans[moment.today].steps[-1]
+        )
+        is_told = is_told or (is_last and moment.store.health.noted("restored"))
         require(is_told, 8, "no plan says that the store was restored from an older copy")
         moment.count(8, "a restore took back newer plans, and said so")
 
