@@ -13,6 +13,7 @@ import time
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from itertools import repeat
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `crosstide serve` does
@@ -20,6 +21,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `crosstide serve` does
 import structlog
 from harness import print_table, verdict
 
+from crosstide.solvers.milp import highs
 from tests.life.judge import BrokenRuleError
 from tests.life.sequences import HAPPENINGS, SEEDS_PER_OPENING, Player, scratch_folder
 
@@ -28,6 +30,7 @@ def quieten() -> None:
     """No log; and the daemon's garbage collections need not walk the libraries each time."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(50_000)
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
 
 
@@ -46,6 +49,8 @@ def headline(error: Exception) -> str:
 def play(seeds: range, length: int = HAPPENINGS) -> tuple[Counter, Counter, int, float]:
     """How often each case came up and in how many sequences, the failures, and the CPU seconds."""
     quieten()
+    if highs._compiled.cache_parameters()["maxsize"]:  # sequences meet every length of day
+        highs._compiled = cache(highs.Formulation)
     began_s, sequences, failures = time.process_time(), Counter(), 0
     with scratch_folder() as folder:
         player = Player(folder, length)

@@ -144,7 +144,7 @@ class DayState:
         taken = self.measurement
         return taken if taken and is_new_to(self.current, taken) else None
 
-    @property
+    @cached_property
     def events_fingerprint(self) -> str:
         return fingerprint(*self.events)
 
@@ -152,7 +152,7 @@ class DayState:
     def has_new_events(self) -> bool:
         return self.current is not None and self.current.made_from.events != self.events_fingerprint
 
-    @property
+    @cached_property
     def settings_fingerprint(self) -> str:
         config, planning = self.config, self.config.planning
         aims = counted_fields(planning, without={"solver", "time_limit_s", "mip_gap"})

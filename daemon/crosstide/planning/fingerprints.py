@@ -7,8 +7,9 @@ name and with its released fields, and a later field counts only where it is not
 
 import dataclasses
 import hashlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from datetime import date, time
+from functools import cache
 from pathlib import PurePath
 from typing import Any
 
@@ -78,8 +79,8 @@ def spelling(value: object) -> str:
 
 
 def counted_fields(value: Any, without: Collection[str] = ()) -> dict[str, Any]:
-    released = {w.split(":")[-1]: w.split(":")[0] for w in _RELEASED[type(value)].split()[1:]}
-    later = (name for name, default in _defaults(value) if getattr(value, name) != default)
+    released, defaults = _fields_of(type(value))
+    later = (name for name, default in defaults.items() if getattr(value, name) != default)
     names = dict.fromkeys([*released, *later])
     return {released.get(name, name): getattr(value, name) for name in names if name not in without}
 
@@ -91,9 +92,13 @@ def counted_arrays(problem: Problem) -> dict[str, Floats | Ints]:
     return {name: getattr(steps, name) for name in (*_RELEASED_STEPS.split(), *later)}
 
 
-def _defaults(value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, BaseModel):
-        for name, field in type(value).model_fields.items():
-            yield name, field.get_default(call_default_factory=True)
+@cache
+def _fields_of(kind: Any) -> tuple[dict[str, str], dict[str, Any]]:
+    """The released fields' old names, and the later fields' defaults."""
+    released = {w.split(":")[-1]: w.split(":")[0] for w in _RELEASED[kind].split()[1:]}
+    if issubclass(kind, BaseModel):
+        fields = kind.model_fields.items()
+        defaults = {name: each.get_default(call_default_factory=True) for name, each in fields}
     else:
-        yield from ((each.name, each.default) for each in dataclasses.fields(value) if each.compare)
+        defaults = {each.name: each.default for each in dataclasses.fields(kind) if each.compare}
+    return released, {name: each for name, each in defaults.items() if name not in released}
