@@ -13,7 +13,7 @@ import time
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import lru_cache
 from itertools import repeat
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `crosstide serve` does
@@ -24,6 +24,9 @@ from harness import print_table, verdict
 from crosstide.solvers.milp import highs
 from tests.life.judge import BrokenRuleError
 from tests.life.sequences import HAPPENINGS, SEEDS_PER_OPENING, Player, scratch_folder
+
+# The daemon keeps few compiled formulations, but sequences meet every length of day.
+highs._compiled = lru_cache(maxsize=800)(highs.Formulation)
 
 
 def quieten() -> None:
@@ -49,8 +52,6 @@ def headline(error: Exception) -> str:
 def play(seeds: range, length: int = HAPPENINGS) -> tuple[Counter, Counter, int, float]:
     """How often each case came up and in how many sequences, the failures, and the CPU seconds."""
     quieten()
-    if highs._compiled.cache_parameters()["maxsize"]:  # sequences meet every length of day
-        highs._compiled = cache(highs.Formulation)
     began_s, sequences, failures = time.process_time(), Counter(), 0
     with scratch_folder() as folder:
         player = Player(folder, length)
