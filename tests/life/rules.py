@@ -264,7 +264,8 @@ def _rest_of(moment, plan, old=None):
 
 def _is_as_good_as_a_fresh_solve(moment, plan):
     rest = _rest_of(moment, plan)
-    if rest is None:
+    # A plan that was taken back knows no flows until the next fetch, and says so.
+    if rest is None or {"restored", "input_missing"} <= set(plan.codes):
         return
     is_bid, is_free = isinstance(rest, RestOfDelivery), _must_be_free(moment, plan)
     if is_bid and rest.worth > -CLOSE_MWH:

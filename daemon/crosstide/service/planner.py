@@ -59,6 +59,8 @@ class _Attempt:
     revisions: dict[date, PlanRevision] = field(default_factory=dict)
     # The number that each day's next revision had then.
     numbers: dict[date, int] = field(default_factory=dict)
+    # The same, for the days that needed none.
+    standing: dict[date, int] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
     # The last day that was reached.
     last: DayState | None = None
@@ -194,6 +196,8 @@ class Planner:
                 if revision:
                     attempt.revisions[day] = revision
                     attempt.numbers[day] = revision.document.revision
+                elif state.current:
+                    attempt.standing[day] = state.current.document.revision + 1
                 if previous is None or (gives_up and not self._is_fresh(attempt)):
                     break
         return attempt
@@ -219,6 +223,9 @@ class Planner:
         if attempt.words != self.commits.words:
             return False
         documents, now_s = self._store.documents, int(self._clock())
+        # Or a stopgap for a day that needed no revision would stay, with tomorrow detached.
+        if any(documents.next_revision(day) != n for day, n in attempt.standing.items()):
+            return False
         for day, revision in attempt.revisions.items():
             is_overtaken = documents.next_revision(day) != attempt.numbers[day]
             if is_overtaken or now_s > attempt.now_s + _GRACE_S:
