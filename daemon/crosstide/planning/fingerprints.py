@@ -79,7 +79,8 @@ def spelling(value: object) -> str:
 
 
 def counted_fields(value: Any, without: Collection[str] = ()) -> dict[str, Any]:
-    released, defaults = _fields_of(type(value))
+    kind: type = type(value)
+    released, defaults = _fields_of(kind)
     later = (name for name, default in defaults.items() if getattr(value, name) != default)
     names = dict.fromkeys([*released, *later])
     return {released.get(name, name): getattr(value, name) for name in names if name not in without}
