@@ -271,6 +271,9 @@ def _is_as_good_as_a_fresh_solve(moment, plan):
     if is_bid and rest.worth > -CLOSE_MWH:
         moment.count(2, "bids were delivered in full")
         return
+    # Outside a block, getting back sooner comes before profit.
+    cell, soc_mwh = rest.cells[0], rest.start.soc_mwh
+    is_free &= not (cell.shortfall_mwh(soc_mwh) and cell.floor_mwh > moment.settings.min_soc_mwh)
     best = rest.best(keeping=None if is_free else plan)
     if best is None:
         return
@@ -438,7 +441,7 @@ def _settlements_keep_their_terms(moment):
     for day, sheet in moment.sheets.items():
         plan, old, new = moment.plans.get(day), before.get(day), judge.settlements.get(day)
         has_prices = all((day, m) in judge.seen_prices for m in sheet.document["markets"])
-        if old and old["status"] == "final" and not moment.follows("restore"):
+        if old and old["status"] == "final" and (new == old or not moment.follows("restore")):
             require(new == old, 5, f"a final settlement changed from {old} to {new}")
         elif plan and has_prices and moment.follows("tick"):
             require(new, 5, f"{day} has its prices, and no settlement")

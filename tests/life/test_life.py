@@ -24,6 +24,7 @@ SEEDS = [
     (1042,),
     # Found in long runs.
     (2539,),
+    (3852,),
 ]
 
 

@@ -56,7 +56,10 @@ def carried_mwh(battery: Battery, measurement: Measurement, *tables: StepTable |
     soc_mwh = measurement.soc_mwh
     for steps in filter(None, tables):
         hours = np.maximum(steps.end_s - np.maximum(steps.start_s, measurement.at_s), 0) / HOUR_S
-        for moved_mwh in battery.stored_mwh(steps.power_mw, hours).tolist():
+        # As each step was planned, since a reload may have changed the efficiencies.
+        moves_mwh = steps.moved_mwh(np.nan) * hours / steps.hours
+        moves_mwh[:1] = battery.stored_mwh(steps.power_mw, hours)[:1]
+        for moved_mwh in moves_mwh.tolist():
             least_mwh, most_mwh = (
                 min(battery.min_soc_mwh, soc_mwh),
                 max(battery.capacity_mwh, soc_mwh),
