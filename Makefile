@@ -15,8 +15,9 @@ demo: $(VENV)/.runtime
 run: $(VENV)/.runtime
 	@exec $(BIN)/crosstide serve --config $(CONFIG) $(ARGS)
 
+# One worker more than there are cores, since many tests wait for a process or a socket.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n $$($(BIN)/python -c 'import os; print(min(os.cpu_count() + 1, 4))') $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

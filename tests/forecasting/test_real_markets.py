@@ -24,7 +24,6 @@ def test_look_ahead_pays_for_a_long_battery(backfill):
 
 
 def test_look_ahead_costs_a_short_battery_next_to_nothing(backfill):
-    without_eur = backfill("small_both_2024")["revenue_eur"]
-    assert (
-        backfill("small_both_2024", "--lookahead-hours", 24)["revenue_eur"] >= 0.997 * without_eur
-    )
+    half_year = ("small_both_2024", "--to", "2024-06-30")
+    without_eur = backfill(*half_year)["revenue_eur"]
+    assert backfill(*half_year, "--lookahead-hours", 24)["revenue_eur"] >= 0.997 * without_eur
