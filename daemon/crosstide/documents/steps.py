@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from crosstide.documents.table import DECIMALS, Axis, Table, column, columns_of, rounded
+from crosstide.documents.table import Axis, Table, all_rounded, column, columns_of, rounded
 from crosstide.model.arrays import Floats, Ints, index_at
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
@@ -198,5 +198,5 @@ class EnvelopeTable(Table):
     @classmethod
     def under(cls, schedule: Schedule, events: Sequence[Event]) -> Self:
         """An outage may take away power that is blocked."""
-        lacking_mw = blocked_unavailable_mw(schedule.problem, events).round(DECIMALS) + 0.0
+        lacking_mw = all_rounded(blocked_unavailable_mw(schedule.problem, events))
         return replace(cls.of(schedule), blocked_unavailable_mw=lacking_mw)

@@ -53,6 +53,10 @@ def rounded(value: float) -> float:
     return round(float(value), DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
 
 
+def all_rounded(values: Floats) -> Floats:
+    return values.round(DECIMALS) + 0.0
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Table:
     # A row's name in OpenAPI; and, where each market and link has an object in the row, theirs.
@@ -77,7 +81,7 @@ class Table:
         for each in columns_of(cls):
             shape = (*([len(names[each.per])] if each.per else []), problem.hours.size)
             values = each.of(schedule) if each.of else np.broadcast_to(np.nan, shape)
-            arrays[each.name] = values if is_exact else values.round(DECIMALS) + 0.0
+            arrays[each.name] = values if is_exact else all_rounded(values)
         return cls(**arrays, **names)
 
     def take(self, steps: slice) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 
 from crosstide.documents.plan import AgainstBids, Head, Plan, Reason, ratings_of, shortfall_notices
 from crosstide.documents.steps import EnvelopeTable, StepTable
-from crosstide.documents.table import DECIMALS, rounded
+from crosstide.documents.table import all_rounded, rounded
 from crosstide.inputs.report import credits_of, input_notices
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.state import DayState
@@ -76,7 +76,7 @@ def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, Against
     commitment = state.commitment
     committed = commitment.positions if commitment else Positions(steps.start_s, {})
     off_mwh, net_mwh = deviation_mwh(state.config.battery, steps.positions, steps.end_s, committed)
-    net_mw = (net_mwh * HOUR_S / (steps.end_s - steps.start_s)).round(DECIMALS) + 0.0
+    net_mw = all_rounded(net_mwh * HOUR_S / (steps.end_s - steps.start_s))
     bids = AgainstBids(revision=commitment.revision if commitment else None, deviation_mwh=off_mwh)
     return replace(steps, deviation_mw=net_mw), bids
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crosstide.documents.steps import EnvelopeTable, StepTable
-from crosstide.documents.table import DECIMALS
+from crosstide.documents.table import all_rounded
 from crosstide.inputs.required import is_synthetic
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.calendar import HOUR_S
@@ -59,7 +59,7 @@ def _lines(track: Track, target: Mapping[str, str], until_s: float) -> str:
     pairs = ",".join(f'{key}="{_escaped(value)}"' for key, value in labels.items())
     series = f"{track.metric.public_name}{{{pairs}}}"
     kept = np.isfinite(track.values) & (track.at_s <= until_s)
-    values = track.values[kept].round(DECIMALS) + 0.0  # adding zero turns -0.0 into 0.0
+    values = all_rounded(track.values[kept])
     samples = zip(values.tolist(), track.at_s[kept].tolist(), strict=True)
     return "".join([f"{series} {value} {at_s}\n" for value, at_s in samples])
 
