@@ -19,7 +19,7 @@ from crosstide.sources.files.reader import FileReader
 from tests.support import standin_keyless as keyless
 from tests.support.plans import HOME_TOML, audit, codes, run_json
 from tests.support.standin_entsoe import TOKEN, EntsoeStandIn
-from tests.support.standin_setup import made_up, span
+from tests.support.standin_setup import HANG_S, made_up, span
 from tests.support.tools import free_port
 
 BE_GB = Path(__file__).parents[2] / "config" / "be-gb.toml"
@@ -37,7 +37,7 @@ def entsoe(clock, monkeypatch):
 @pytest.fixture
 def from_entsoe(entsoe):
     entsoe.set_price("BE", made_up(*MARCH))
-    sources = {"entsoe": {"url": entsoe.url, "timeout_s": 0.5}}
+    sources = {"entsoe": {"url": entsoe.url, "timeout_s": 2 * HANG_S}}
     return {"markets": {"BE": {"price": ENTSOE}}, "sources": sources}
 
 

@@ -15,6 +15,10 @@ from tests.support.standin import BRUSSELS
 from tests.support.standin_entsoe import EntsoeStandIn
 from tests.support.standin_nordpool import NordpoolStandIn
 
+# How long a test waits for a server that hangs. It costs no CPU, and a healthy reply on a busy
+# machine has to fit in it.
+HANG_S = 2.0
+
 
 class ManualClock:
     """Also stands in for the `time` module, so that a patient client's waits take none."""
@@ -57,6 +61,12 @@ def same(found, expected):
 def connect(name, server, clock, patient=False, **settings):
     sources = Sources.model_validate({name: {"url": server.url, **settings}})
     return make_provider(name, sources, clock, patient)
+
+
+def unhurried(provider):
+    """For the healthy requests that follow a hang, which must not race its short timeout."""
+    provider.client._timeout_s, provider.client._connect_s = 30, None
+    return provider
 
 
 # Each provider's stand-in, how it is fed, and a query for what it was fed.

@@ -13,6 +13,7 @@ from crosstide.service.outbox.courier import probe_channels
 from tests.support.deliveries import TODAY, TOMORROW, labels
 from tests.support.driven import make_config
 from tests.support.receivers import Mosquitto, Subscriber, eventually
+from tests.support.standin_setup import HANG_S
 from tests.support.tools import require_tool
 
 PLAN, SETPOINT, STATUS = "crosstide/plan", "crosstide/setpoint", "crosstide/status"
@@ -124,7 +125,7 @@ def test_a_broker_that_lost_everything_is_given_the_state_again(site, broker):
 
 
 def test_a_document_stays_queued_until_the_broker_acknowledges_it(site, broker):
-    site.open(mqtt={"url": broker.url, "timeout_s": 0.5}).start()
+    site.open(mqtt={"url": broker.url, "timeout_s": HANG_S}).start()
     eventually(lambda: f"{PLAN}/tomorrow" in retained(broker))
     broker.process.send_signal(signal.SIGSTOP)
     bids = site.add(kind="bids")
@@ -193,7 +194,7 @@ def test_whatever_else_listens_on_the_port_is_explained(reply, words):
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=answer, daemon=True).start()
-        mqtt = {"url": f"mqtt://127.0.0.1:{listener.getsockname()[1]}", "timeout_s": 0.5}
+        mqtt = {"url": f"mqtt://127.0.0.1:{listener.getsockname()[1]}", "timeout_s": HANG_S}
         (finding,) = probe_channels(make_config(mqtt=mqtt))
     assert words in finding["detail"]
 

@@ -14,6 +14,7 @@ from tests.support.deliveries import TODAY, TOMORROW, labels
 from tests.support.driven import make_config
 from tests.support.monitoring import Scrape
 from tests.support.receivers import KEY, SECRET, WebhookReceiver, eventually
+from tests.support.standin_setup import HANG_S
 from tests.support.tools import free_port
 from tests.support.web import hourly_config, serving
 
@@ -89,7 +90,8 @@ def test_a_failure_keeps_the_document_and_never_shows_the_url(site, receiver, an
     receiver.answer = answer
     url = receiver.url if answer else f"http://127.0.0.1:{free_port()}/hook"
     with capture_logs() as logs:
-        courier = site.open(webhooks=hook(receiver, url=f"{url}/s3cret?k=s3cret", timeout_s=0.5))
+        hooks = hook(receiver, url=f"{url}/s3cret?k=s3cret", timeout_s=HANG_S)
+        courier = site.open(webhooks=hooks)
         site.add()
         assert not courier.deliver()
     queue = site.queue(EMS)

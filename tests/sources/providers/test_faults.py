@@ -21,7 +21,16 @@ from tests.support.standin import Answer, StandIn
 from tests.support.standin_entsoe import TOKEN, acknowledgement
 from tests.support.standin_keyless import EnergyChartsStandIn
 from tests.support.standin_nordpool import PASSWORD, NordpoolStandIn
-from tests.support.standin_setup import EVERY_PROVIDER, connect, made_up, same, serving, span
+from tests.support.standin_setup import (
+    EVERY_PROVIDER,
+    HANG_S,
+    connect,
+    made_up,
+    same,
+    serving,
+    span,
+    unhurried,
+)
 
 DAYS = span("2025-10-14", "2025-10-17")
 BE, NL, FR = (Query("price", zone) for zone in ("BE", "NL", "FR"))
@@ -56,7 +65,7 @@ def test_a_fault_is_named_hides_secrets_and_passes(name, fault, clock, caplog):
     for logger in ("", "entsoe", "urllib3"):
         caplog.set_level(logging.DEBUG, logger)
     with serving(name, Series.constant(0.875, *DAYS), clock) as (server, query):
-        provider = connect(name, server, clock, timeout_s=0.4 if fault == "hang" else 30)
+        provider = connect(name, server, clock, timeout_s=HANG_S if fault == "hang" else 30)
         server.fail(fault, when=is_for_data)
         error = failure(provider, query)
         assert (error.kind, error.is_repeat) == (FAULTS[fault], False)
@@ -69,7 +78,7 @@ def test_a_fault_is_named_hides_secrets_and_passes(name, fault, clock, caplog):
 
         server.recover()
         clock.now_s += 1
-        series = provider.fetch(query, *DAYS)
+        series = unhurried(provider).fetch(query, *DAYS)
     assert series.known.sum() > 250
     assert set(series.values[series.known]) == {0.875}
     assert not clock.slept_s
@@ -104,11 +113,11 @@ def test_an_outage_does_not_blame_the_token(entsoe, clock):
 def test_a_dripping_reply_meets_the_deadline_and_its_thread_ends(entsoe, clock, fault):
     entsoe.set_price("BE", made_up(*DAYS))
     entsoe.fail(fault)
-    error = failure(connect("entsoe", entsoe, clock, timeout_s=0.3))
-    assert "within 0.3 s" in str(error)
+    error = failure(connect("entsoe", entsoe, clock, timeout_s=HANG_S))
+    assert f"within {HANG_S:g} s" in str(error)
     fetchers = [thread for thread in threading.enumerate() if thread.name == "fetch"]
     for thread in fetchers:
-        thread.join(2)
+        thread.join(20)
     assert not any(thread.is_alive() for thread in fetchers)
 
 
@@ -148,19 +157,19 @@ def test_one_zone_fails_alone(entsoe, clock, fault):
     prices = made_up(*DAYS)
     entsoe.set_price("BE", prices)
     entsoe.fail(fault, when=lambda seen: "NL" in seen.params["in_Domain"])
-    provider = connect("entsoe", entsoe, clock, timeout_s=0.4)
+    provider = connect("entsoe", entsoe, clock, timeout_s=HANG_S)
     failure(provider, NL)
-    assert same(provider.fetch(BE, *DAYS), prices)
+    assert same(unhurried(provider).fetch(BE, *DAYS), prices)
     assert provider.fetch(FR, *DAYS).is_empty
     assert failure(provider, NL).is_repeat
 
 
 def test_two_hangs_spare_the_other_zones_their_timeouts_for_a_moment(entsoe, clock):
-    provider = connect("entsoe", entsoe, clock, timeout_s=0.4)
+    provider = connect("entsoe", entsoe, clock, timeout_s=HANG_S)
     entsoe.fail("hang", times=2)
     assert [failure(provider, query).is_repeat for query in (BE, NL, FR)] == [False, False, True]
     clock.now_s += 30
-    assert provider.fetch(FR, *DAYS).is_empty
+    assert unhurried(provider).fetch(FR, *DAYS).is_empty
 
 
 def test_a_clock_set_back_does_not_prolong_a_back_off(entsoe, clock):
@@ -217,8 +226,8 @@ def test_with_no_network_even_a_patient_provider_gives_up_at_once(name, clock):
 def test_a_hang_is_announced_and_retried_only_once_the_provider_has_worked(
     entsoe, clock, caplog, monkeypatch
 ):
-    monkeypatch.setattr("crosstide.sources.transport.CONNECT_DEADLINE_S", 0.4)
-    provider = connect("entsoe", entsoe, clock, patient=True, timeout_s=0.8)
+    monkeypatch.setattr("crosstide.sources.transport.CONNECT_DEADLINE_S", HANG_S / 2)
+    provider = connect("entsoe", entsoe, clock, patient=True, timeout_s=HANG_S)
     entsoe.fail("hang", times=1)
     assert (failure(provider).kind, len(entsoe.requests)) == ("outage", 1)
     assert "is slow; waiting" in caplog.text

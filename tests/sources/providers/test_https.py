@@ -15,7 +15,7 @@ import pytest
 from crosstide.sources.provider import Query, SourceError
 from tests.support.standin import Answer
 from tests.support.standin_entsoe import EntsoeStandIn, acknowledgement
-from tests.support.standin_setup import connect, made_up, same, span
+from tests.support.standin_setup import HANG_S, connect, made_up, same, span
 
 DAYS = span("2025-10-14", "2025-10-16")
 BE = Query("price", "BE")
@@ -55,7 +55,7 @@ def test_prices_arrive_over_tls(secure, clock):
 def test_the_deadline_holds_over_tls(secure, clock, fault):
     secure.fail(fault)
     with pytest.raises(SourceError, match="no whole reply"):
-        connect("entsoe", secure, clock, timeout_s=0.5).fetch(BE, *DAYS)
+        connect("entsoe", secure, clock, timeout_s=HANG_S).fetch(BE, *DAYS)
 
 
 def test_an_untrusted_server_never_sees_the_token(secure, clock, monkeypatch):
