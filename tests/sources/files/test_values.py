@@ -243,6 +243,10 @@ def test_a_sign_that_is_not_known_is_a_claim_until_unit_names_it(write):
     assert step_values(read_prices(path, "PHP", unit="PHP/kWh")) == [5000, 6000]
 
 
+def test_three_capitals_that_are_no_currency_claim_none(write):
+    assert step_values(read_prices(write(table(["5", "6"], "Price (LMP/MWh)")))) == [5, 6]
+
+
 def test_a_currency_is_not_borrowed_from_another_column(write):
     assert read_prices(write(table(["5;6"] * 2, "BE;GB (£)")), column="BE").unit == ""
 

@@ -2,8 +2,8 @@
 
 `reader` finds the files and takes each through five stages:
 
-1. Bytes become grids of cells: `formats`, with `delimited` and `records`.
-2. A grid becomes a table with a row for each step: `layouts`, with `table`.
+1. Bytes become grids of cells: `formats`.
+2. A grid becomes a table with a row for each step: `layouts`, with `table` and `date_columns`.
 3. The table's time columns become a timeline: `timeline`, with `stamps` and `dates`.
 4. The wanted column and rows become values in a known unit: `columns`, with `values`.
 5. Each value gets its start and end in UTC: `steps`, with `zones`.

@@ -16,7 +16,7 @@ from crosstide.model.series import Series
 from crosstide.sources.files import limits
 from crosstide.sources.files.columns import Direction
 from crosstide.sources.files.extraction import Piece, Wanted, WrongUnitError, extract, join
-from crosstide.sources.files.formats import read_grids
+from crosstide.sources.files.formats.detection import read_grids
 from crosstide.sources.files.grid import NoTableError
 from crosstide.sources.files.layouts import find_table, has_periods_across
 from crosstide.sources.files.table import Table

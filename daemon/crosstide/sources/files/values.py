@@ -52,7 +52,17 @@ _AMOUNT = re.compile(
 _SPELT_AMOUNT = re.compile(
     r"(kilo|mega|giga) ?watts?(?:[- _]?(hours?|stunden?|uur|heures?))?|(квт|мвт)(?:[·*. ]?(ч|год))?"
 )
-_CODE_PER_ENERGY = re.compile(r"[(\[] ?([A-Z]{3}) ?/ ?(?i:[km]wh)")
+# The rest of ISO 4217. Three other capitals, as in '(LMP/MWh)', say nothing of the money.
+_RARE_CODES = (
+    "AFN ALL AMD AOA AWG AZN BBD BDT BHD BIF BMD BND BOB BSD BTN BWP BYN BZD CDF CRC CUP CVE DJF "
+    "DOP DZD EGP ERN ETB FJD FKP GHS GIP GMD GNF GTQ GYD HNL HTG IQD IRR JMD JOD KES KGS KHR KMF "
+    "KPW KWD KYD KZT LAK LBP LKR LRD LSL LYD MAD MGA MMK MNT MOP MRU MUR MVR MWK MZN NAD NGN NIO "
+    "NPR OMR PAB PGK PKR PYG QAR RWF SAR SBD SCR SDG SHP SLE SOS SRD SSP STN SYP SZL TJS TMT TND "
+    "TOP TTD TZS UGX UYU UZS VES VUV WST XAF XCD XCG XOF XPF YER ZMW ZWG"
+)
+_CODE_PER_ENERGY = re.compile(
+    rf"[(\[] ?({'|'.join(f'{_RARE_CODES} {_WORDLIKE_CODES}'.split())}) ?/ ?(?i:[km]wh)"
+)
 # Every currency sign but the blank one, which is a euro in the wrong code page.
 _TOKEN = re.compile(r"[$¢£¥\u20a0-\u20c0\u058f\u060b\u09f3\u0e3f\u17db\ufdfc]|[^\W\d_]+")
 

@@ -20,7 +20,7 @@ from typing import Any
 
 from crosstide.errors import InputError
 from crosstide.sources.files import limits
-from crosstide.sources.files.delimited import decode, read_delimited
+from crosstide.sources.files.formats.delimited import decode, read_delimited
 from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text
 
 # A visible sheet's name, whether there are others, and its rows.
@@ -76,7 +76,7 @@ def _text_grids(name: str, text: str) -> list[Grid]:
     is_json = re.match(r"\{|\[\s*[\[{\]]", opening)
     if not is_json and not re.match(r"<[?!\w]", opening):
         return [_split_again(read_delimited(name, text))]
-    from crosstide.sources.files.records import read_json, read_markup
+    from crosstide.sources.files.formats.records import read_json, read_markup
 
     try:
         return (read_json if is_json else read_markup)(name, text.lstrip())
