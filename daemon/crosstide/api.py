@@ -92,12 +92,7 @@ def _gatherer(config: ConfigLike) -> Gatherer:
 def _series(given: "pd.Series[Any]", place: str) -> Series:
     """Each time is the start of its step, and steps are inferred as they are for files."""
     index = given.index
-    if (
-        not isinstance(index, pd.DatetimeIndex)
-        or index.tz is None
-        or index.hasnans
-        or len(index) < 2
-    ):
+    if not (isinstance(index, pd.DatetimeIndex) and index.tz) or index.hasnans or len(index) < 2:
         raise InputError(f"{place}: give two or more values, on a DatetimeIndex with a time zone")
     try:
         values = given.to_numpy(dtype=float, na_value=np.nan)

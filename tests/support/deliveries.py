@@ -86,7 +86,7 @@ class Site:
         self.courier.wake()
 
     def queue(self, name):
-        return next(each for each in self.courier.backlog() if each["name"] == name)
+        return next(each for each in self.courier.backlog() if each["channel"] == name)
 
     def count(self, name, channel):
         return sum(n for tags, n in self.store.health.counts(name) if tags["channel"] == channel)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -73,19 +72,9 @@ class Desk:
         return err
 
 
-def once_a_worker_has_joined(shared, task):
-    """The parent's tasks wait until another process has run one. That process may then fail."""
-    parent, marker, fate = shared
-    if task == -1:  # a quick one
-        return 1, os.getpid()
-    if os.getpid() != parent:
-        marker.touch()
-        if fate == "dies":
-            os._exit(1)
-        if fate == "raises":
-            raise ValueError("only in a worker")
-    deadline_s = time.monotonic() + 60
-    while not marker.exists() and time.monotonic() < deadline_s:
-        time.sleep(0.01)
-    time.sleep(0.01)
+def square_in_a_worker(shared, task):
+    """Which may die at the tenth."""
+    parent, fate = shared
+    if fate == "dies" and task == 10 and os.getpid() != parent:
+        os._exit(1)
     return task * task, os.getpid()

@@ -92,11 +92,9 @@ def _folder(text: str) -> Path:
 
 
 def day(text: str) -> date:
-    try:
+    with contextlib.suppress(ValueError):
         if re.fullmatch(r"\d{4}-\d\d-\d\d", text) and FIRST_YEAR <= int(text[:4]) <= LAST_YEAR:
             return date.fromisoformat(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(
         f"{text!r} is not a day as YYYY-MM-DD, from {FIRST_YEAR} to {LAST_YEAR}"
     )

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 from crosstide.cli.history import gather_period, history_gatherer
@@ -16,7 +17,7 @@ from crosstide.inputs.series import Inputs
 from crosstide.output import csv_text, write_atomically
 from crosstide.store.history import HistoryStore
 from crosstide.studies.cases.bench import Bench
-from crosstide.studies.cases.workers import LocalWorkers, Workers, available_cores
+from crosstide.studies.cases.workers import Workers, available_cores, on_cores
 from crosstide.studies.paper.comparison import render_page, study_paper
 from crosstide.studies.questions.blocking import study_blocking
 from crosstide.studies.questions.island import study_island
@@ -84,7 +85,7 @@ def _workers(config: Config, args: argparse.Namespace) -> Iterator[Workers]:
         from crosstide.solvers.dp.native import compiled_roll
 
         compiled_roll()  # once, or on a first run every worker would compile it too
-    yield LocalWorkers(args.workers or available_cores())
+    yield partial(on_cores, args.workers or available_cores())
 
 
 def _year_files(config: Config, args: argparse.Namespace) -> dict[int, Path]:

@@ -113,20 +113,15 @@ def _link_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
     reverse = tuple(_reversed(spec) for spec in link.capacity_mw)
     has_provider = any(isinstance(spec, ProviderSpec) for spec in reverse)
     import_specs = link.import_capacity_mw or (reverse if has_provider else ())
-    yield RequiredSeries(
-        link_key(name, "capacity_mw"), link.capacity_mw, Query("capacity", near, far)
-    )
-    yield RequiredSeries(
-        link_key(name, "import_capacity_mw"), import_specs, Query("capacity", far, near)
-    )
-    yield RequiredSeries(link_key(name, "flow"), link.flow, Query("schedule", near, far))
-    yield RequiredSeries(
-        link_key(name, "wind"), link.wind or (), Query("wind", _zone(config, config.home))
-    )
-    realised = link.realised_flow or ()
-    yield RequiredSeries(
-        link_key(name, "realised_flow"), realised, Query("physical", near, far), "settlement"
-    )
+    wanted: dict[str, tuple[tuple[Spec, ...] | None, Query, Purpose]] = {
+        "capacity_mw": (link.capacity_mw, Query("capacity", near, far), "plan"),
+        "import_capacity_mw": (import_specs, Query("capacity", far, near), "plan"),
+        "flow": (link.flow, Query("schedule", near, far), "plan"),
+        "wind": (link.wind, Query("wind", _zone(config, config.home)), "plan"),
+        "realised_flow": (link.realised_flow, Query("physical", near, far), "settlement"),
+    }
+    for key, (specs, query, purpose) in wanted.items():
+        yield RequiredSeries(link_key(name, key), specs or (), query, purpose)
 
 
 def _island_needs(config: Config) -> Iterator[RequiredSeries]:

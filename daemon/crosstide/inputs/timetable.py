@@ -133,10 +133,8 @@ class TimetabledFetcher(Fetcher):
             if cached.query.item == "exchange_rate":
                 return RATE_WAIT_S
             return min(max(now_s - span[1], PAST_WAITS_S[0]), PAST_WAITS_S[1])
-        hours, is_set = (
-            usual_hours(cached.source, cached.query),
-            "refetch_s" in daemon.model_fields_set,
-        )
+        hours = usual_hours(cached.source, cached.query)
+        is_set = "refetch_s" in daemon.model_fields_set
         if day and day.series.known.all():
             is_fresh_price = cached.query.item == "price" and _is_within(hours, span[0], now_s)
             return daemon.refetch_s if is_set or is_fresh_price else _waits(cached).idle_s

@@ -10,7 +10,7 @@ from crosstide.documents.steps import StepTable
 from crosstide.documents.table import rounded
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
-from crosstide.model.check import RELATIVE_TOLERANCE
+from crosstide.model.problem import RELATIVE_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,8 @@ def carried_mwh(battery: Battery, measurement: Measurement, *tables: StepTable |
         moves_mwh = steps.moved_mwh(np.nan) * hours / steps.hours
         moves_mwh[:1] = battery.stored_mwh(steps.power_mw, hours)[:1]
         for moved_mwh in moves_mwh.tolist():
-            least_mwh, most_mwh = (
-                min(battery.min_soc_mwh, soc_mwh),
-                max(battery.capacity_mwh, soc_mwh),
-            )
+            least_mwh = min(battery.min_soc_mwh, soc_mwh)
+            most_mwh = max(battery.capacity_mwh, soc_mwh)
             soc_mwh = min(max(soc_mwh + moved_mwh, least_mwh), most_mwh)
     return rounded(soc_mwh)
 

@@ -36,10 +36,8 @@ def draft(
 ) -> Plan:
     state, start = rest_of_day.state, rest_of_day.day_start
     config, current = state.config, state.current.document if state.current else None
-    steps, envelopes = (
-        _steps(rest_of_day, schedule),
-        EnvelopeTable.under(schedule, state.open_events),
-    )
+    steps = _steps(rest_of_day, schedule)
+    envelopes = EnvelopeTable.under(schedule, state.open_events)
     if kept := rest_of_day.elapsed:
         steps = kept.steps.followed_by(steps)
         envelopes = kept.plan.envelopes.take(slice(len(kept.steps))).followed_by(envelopes)

@@ -18,7 +18,6 @@ from crosstide.live.running_step import Outcome, has_own_news, least_cut
 from crosstide.live.state import DayState
 from crosstide.model.arrays import index_at
 from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
-from crosstide.model.check import energy_tolerance_mwh
 from crosstide.model.problem import Problem
 from crosstide.planning.build import build_problem
 from crosstide.planning.plan import plan_day
@@ -122,7 +121,7 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
     with suppress(PlanError):
         freer = _solve_as(rest_of_day, _free_at_edges(outcome))
         gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
-        return freer if gain_mwh > energy_tolerance_mwh(outcome.problem) else outcome
+        return freer if gain_mwh > outcome.problem.tolerance_mwh else outcome
     return outcome
 
 

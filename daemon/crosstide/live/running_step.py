@@ -17,10 +17,9 @@ from crosstide.live.changes import has_new_charge, has_new_steps
 from crosstide.live.rest_of_day import Cut, RestOfDay
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Bools, Floats, index_at
-from crosstide.model.check import RELATIVE_TOLERANCE, energy_tolerance_mwh
 from crosstide.model.notices import Notice
 from crosstide.model.positions import Positions
-from crosstide.model.problem import Problem
+from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.solvers.band import narrow_to_reach
 from crosstide.solvers.offers import Offers
@@ -62,7 +61,7 @@ class Outcome:
     @property
     def block_shortfall_mwh(self) -> float:
         """Summed over the quarter-hours. The minimum charge counts as a block."""
-        return float(_outside_mwh(self.problem, self.soc_mwh).sum())
+        return float(self.problem.outside_band_mwh(self.soc_mwh).sum())
 
     @property
     def target_shortfall_mwh(self) -> float:
@@ -91,10 +90,10 @@ class Outcome:
         is_high = (self.soc_mwh > steps.soc_ceiling_mwh) & (
             steps.soc_ceiling_mwh < battery.capacity_mwh
         )
-        outside_mwh = _outside_mwh(problem, self.soc_mwh) * (is_low | is_high)
+        outside_mwh = problem.outside_band_mwh(self.soc_mwh) * (is_low | is_high)
         if not outside_mwh.any():
             return outside_mwh > 0
-        return outside_mwh > self.unavoidable_mwh + energy_tolerance_mwh(problem)
+        return outside_mwh > self.unavoidable_mwh + problem.tolerance_mwh
 
     @cached_property
     def unavoidable_mwh(self) -> Floats:
@@ -103,13 +102,7 @@ class Outcome:
         lowest_mwh, highest_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
         moves_mwh = offers.most_stored_mwh, offers.most_drawn_mwh
         narrow_to_reach(self.soc_now_mwh, *moves_mwh, lowest_mwh, highest_mwh)
-        return _outside_mwh(self.problem, lowest_mwh)
-
-
-def _outside_mwh(problem: Problem, soc_mwh: Floats) -> Floats:
-    steps = problem.steps
-    outside_mwh = np.maximum(steps.soc_floor_mwh - soc_mwh, soc_mwh - steps.soc_ceiling_mwh)
-    return np.where(outside_mwh > energy_tolerance_mwh(problem), outside_mwh, 0.0)
+        return self.problem.outside_band_mwh(lowest_mwh)
 
 
 # Less than this is rounding, and worth no cut.
@@ -153,7 +146,7 @@ def can_finish(kept: RestOfDay) -> bool:
     state, elapsed, so_far = kept.state, kept.elapsed, replace(kept, cut="products")
     if elapsed is None or elapsed.end_s <= state.now_s:
         return True
-    battery, slack_mwh = state.config.battery, energy_tolerance_mwh(state.whole_day)
+    battery, slack_mwh = state.config.battery, state.whole_day.tolerance_mwh
     running = slice(elapsed.steps.ended_by(state.now_s), None)
     steps = elapsed.steps.take(running)
     taken_out = [name not in state.config.markets for name in steps.markets]
@@ -192,7 +185,7 @@ def _hides_shortfall(kept: RestOfDay) -> bool:
         * (steps.blocked_headroom_mwh > 0),
     )
     stated_mwh = elapsed.steps.shortfall_mwh[elapsed.steps.ended_by(now_s) :].max()
-    return bool(outside_mwh.max() > stated_mwh + energy_tolerance_mwh(problem))
+    return bool(outside_mwh.max() > stated_mwh + problem.tolerance_mwh)
 
 
 def was_forced(state: DayState) -> bool:
@@ -219,7 +212,7 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
         before.soc_floor_mwh[-1:] - now.soc_floor_mwh[-1:],
         now.soc_ceiling_mwh[-1:] - before.soc_ceiling_mwh[-1:],
     )
-    return any((each > energy_tolerance_mwh(problem)).any() for each in eased)
+    return any((each > problem.tolerance_mwh).any() for each in eased)
 
 
 def _flaws_mwh(outcome: Outcome) -> tuple[float, float, float]:
@@ -228,7 +221,7 @@ def _flaws_mwh(outcome: Outcome) -> tuple[float, float, float]:
 
 
 def _slack_mwh(outcome: Outcome) -> float:
-    return 2 * energy_tolerance_mwh(outcome.problem)
+    return 2 * outcome.problem.tolerance_mwh
 
 
 def _is_flawless(outcome: Outcome) -> bool:

@@ -160,10 +160,8 @@ class DayState:
 
     @property
     def has_new_settings(self) -> bool:
-        return (
-            self.current is not None
-            and self.current.made_from.settings != self.settings_fingerprint
-        )
+        current = self.current
+        return current is not None and current.made_from.settings != self.settings_fingerprint
 
 
 def choose_inputs(

@@ -11,16 +11,10 @@ import numpy as np
 from crosstide.errors import PlanError
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.calendar import iso_utc
-from crosstide.model.problem import Dispatch, Problem
-
-RELATIVE_TOLERANCE = 1e-6
+from crosstide.model.problem import RELATIVE_TOLERANCE, Dispatch, Problem
 
 # What must not happen, and the steps at which it does.
 Faults = Iterator[tuple[str, Bools]]
-
-
-def energy_tolerance_mwh(problem: Problem) -> float:
-    return RELATIVE_TOLERANCE * problem.battery.capacity_mwh
 
 
 def check_dispatch(problem: Problem, start_soc_mwh: float, dispatch: Dispatch) -> None:
@@ -41,13 +35,15 @@ class _Audit:
         self.problem, self.steps, self.dispatch = problem, steps, dispatch
         self.start_soc_mwh = start_soc_mwh
         self.hours = (steps.end_s - steps.start_s) / 3600
+        self.prices = np.array([steps.market_buy_eur_per_mwh, steps.market_sell_eur_per_mwh])
+        self.closed = np.isnan(self.prices.sum(axis=0))
         self.buy_mw = np.maximum(-dispatch.market_mw, 0)
         self.sell_mw = np.maximum(dispatch.market_mw, 0)
         self.in_mw, self.out_mw = self.buy_mw.sum(axis=0), self.sell_mw.sum(axis=0)
         inverter = battery.inverter_efficiency
         self.stored_mwh = self.in_mw * self.hours * battery.charge_efficiency * inverter
         self.drawn_mwh = self.out_mw * self.hours / (battery.discharge_efficiency * inverter)
-        self.slack_mwh = energy_tolerance_mwh(problem)
+        self.slack_mwh = problem.tolerance_mwh
         self.slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
 
     def faults(self) -> Faults:
@@ -69,21 +65,15 @@ class _Audit:
     def _link_faults(self) -> Faults:
         for link, name in enumerate(self.problem.link_names):
             users = [i for i, market in enumerate(self.problem.markets) if link in market.links]
-            over_import = self.buy_mw[users].sum(axis=0) - self.steps.import_room_mw[link]
-            over_export = self.sell_mw[users].sum(axis=0) - self.steps.export_room_mw[link]
-            yield (
-                f"link {name} lacks the room",
-                np.maximum(over_import, over_export) > self.slack_mw,
-            )
+            in_mw = self.buy_mw[users].sum(axis=0) - self.steps.import_room_mw[link]
+            out_mw = self.sell_mw[users].sum(axis=0) - self.steps.export_room_mw[link]
+            yield f"link {name} lacks the room", np.maximum(in_mw, out_mw) > self.slack_mw
 
     def _market_faults(self) -> Faults:
         revenue_eur, turnover_eur = np.zeros((2, self.hours.size))
         for index, market in enumerate(self.problem.markets):
-            ask, bid = (
-                self.steps.market_buy_eur_per_mwh[index],
-                self.steps.market_sell_eur_per_mwh[index],
-            )
-            power_mw, closed = self.dispatch.market_mw[index], np.isnan(ask + bid)
+            buy, sell = self.prices[:, index]
+            power_mw, closed = self.dispatch.market_mw[index], self.closed[index]
             yield f"it trades in {market.name} with no price", closed & (power_mw != 0)
             if market.product_minutes:
                 inside = self.steps.clock_s % (market.product_minutes * 60) != 0
@@ -95,7 +85,7 @@ class _Audit:
                 leaves = abs(power_mw - market.kept_mw) > self.slack_mw
                 yield f"it leaves its running {market.name} product", is_running & leaves
             rent, efficiency = market.rent_eur_per_mwh, market.efficiency
-            price = np.where(power_mw > 0, (bid - rent) * efficiency, (ask + rent) / efficiency)
+            price = np.where(power_mw > 0, (sell - rent) * efficiency, (buy + rent) / efficiency)
             earned_eur = np.where(closed, 0, price) * power_mw * self.hours
             revenue_eur += earned_eur
             turnover_eur += abs(earned_eur)
@@ -159,10 +149,8 @@ class _Audit:
     def _most_mw(self, battery_mw: Floats, room_mw: Floats) -> Floats:
         total_mw = np.zeros_like(battery_mw)
         for index, market in enumerate(self.problem.markets):
-            closed = np.isnan(
-                self.steps.market_buy_eur_per_mwh[index] + self.steps.market_sell_eur_per_mwh[index]
-            )
-            total_mw += np.where(closed, 0, room_mw[list(market.links)].min(0, initial=np.inf))
+            route_mw = room_mw[list(market.links)].min(0, initial=np.inf)
+            total_mw += np.where(self.closed[index], 0, route_mw)
         most_mw: Floats = np.minimum(battery_mw, total_mw)
         return most_mw
 

@@ -16,6 +16,9 @@ from crosstide.model.arrays import Bools, Floats, Ints, index_at, offsets_of, ra
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
 
+# Of the battery's size: what the check, and all that compares plans, takes for rounding.
+RELATIVE_TOLERANCE = 1e-6
+
 
 @dataclass(frozen=True)
 class MarketTerms:
@@ -88,6 +91,10 @@ class Problem:
     def market_names(self) -> tuple[str, ...]:
         return tuple(market.name for market in self.markets)
 
+    @property
+    def tolerance_mwh(self) -> float:
+        return RELATIVE_TOLERANCE * self.battery.capacity_mwh
+
     @cached_property
     def hours(self) -> Floats:
         return (self.steps.end_s - self.steps.start_s) / HOUR_S
@@ -95,10 +102,7 @@ class Problem:
     @cached_property
     def is_open(self) -> Bools:
         """(m, n) Whether the market has both its prices."""
-        return ~(
-            np.isnan(self.steps.market_buy_eur_per_mwh)
-            | np.isnan(self.steps.market_sell_eur_per_mwh)
-        )
+        return ~np.isnan(self.steps.market_buy_eur_per_mwh + self.steps.market_sell_eur_per_mwh)
 
     @cached_property
     def buy_eur_per_mwh(self) -> Floats:
@@ -159,6 +163,12 @@ class Problem:
     def soc_after_mwh(self, start_soc_mwh: float, market_mw: Floats) -> Floats:
         """(n,) The charge at the end of each step."""
         return start_soc_mwh + np.cumsum(self.battery.stored_mwh(market_mw.sum(axis=0), self.hours))
+
+    def outside_band_mwh(self, soc_mwh: Floats) -> Floats:
+        """(n,) How far these charges are outside the wanted band, beyond rounding."""
+        steps = self.steps
+        outside_mwh = np.maximum(steps.soc_floor_mwh - soc_mwh, soc_mwh - steps.soc_ceiling_mwh)
+        return np.where(outside_mwh > self.tolerance_mwh, outside_mwh, 0.0)
 
     def volume_per_mw(self, is_selling: Bools | bool) -> Floats:
         """(m, n) MW at the market for each MW at the meter: link losses lie between them."""

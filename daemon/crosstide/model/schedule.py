@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from crosstide.model.arrays import Floats
-from crosstide.model.check import check_dispatch, energy_tolerance_mwh
+from crosstide.model.check import check_dispatch
 from crosstide.model.problem import Dispatch, Problem
 
 
@@ -91,9 +91,7 @@ class Schedule:
     @cached_property
     def outside_band_mwh(self) -> Floats:
         """(n,) How far the charge ends outside the wanted band."""
-        steps, soc_mwh = self.problem.steps, self.dispatch.soc_mwh
-        outside_mwh = np.maximum(steps.soc_floor_mwh - soc_mwh, soc_mwh - steps.soc_ceiling_mwh)
-        return np.where(outside_mwh > energy_tolerance_mwh(self.problem), outside_mwh, 0.0)
+        return self.problem.outside_band_mwh(self.dispatch.soc_mwh)
 
     @cached_property
     def shortfall_mwh(self) -> Floats:
@@ -108,6 +106,6 @@ class Schedule:
             battery.min_soc_mwh + steps.blocked_floor_mwh - lowest_mwh,
             highest_mwh + steps.blocked_headroom_mwh - battery.capacity_mwh,
         )
-        is_outside = outside_mwh > energy_tolerance_mwh(self.problem)
+        is_outside = outside_mwh > self.problem.tolerance_mwh
         shortfall_mwh: Floats = np.maximum(self.outside_band_mwh, outside_mwh * is_outside)
         return shortfall_mwh

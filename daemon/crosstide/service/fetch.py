@@ -176,10 +176,7 @@ class Intake:
         if is_news or not failure.is_repeat:
             self._health.source_failed(source, series, self._clock(), failure.kind, why)
         if is_news:
-            hint = (
-                {"hint": _NO_NETWORK_HINT}
-                if failure.kind == "unreachable" and source != "file"
-                else {}
-            )
+            is_offline = failure.kind == "unreachable" and source != "file"
+            hint = {"hint": _NO_NETWORK_HINT} if is_offline else {}
             log.warning(why, source=source, series=series, kind=failure.kind, **hint)
         self._logged[source, series] = failure.kind

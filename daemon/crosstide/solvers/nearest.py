@@ -34,18 +34,16 @@ def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
     penalty = np.full((1, problem.hours.size), _UNCOMMITTED)
     closed = np.where(np.vstack([problem.is_open[0], problem.is_open]), 0.0, np.nan)
     positions = (MarketTerms(m.name, (*m.links, links + i)) for i, m in enumerate(problem.markets))
+    buy = np.vstack([penalty, problem.buy_eur_per_mwh / dearest - _DELIVERED])
+    sell = np.vstack([-penalty, problem.sell_eur_per_mwh / dearest + _DELIVERED])
     return replace(
         problem,
         battery=problem.battery.model_copy(update={"wear_cost_eur_per_mwh": 0.0}),
         markets=(MarketTerms("uncommitted"), *positions),
         link_names=(*problem.link_names, *names),
     ).with_steps(
-        market_buy_eur_per_mwh=np.vstack([penalty, problem.buy_eur_per_mwh / dearest - _DELIVERED])
-        + closed,
-        market_sell_eur_per_mwh=np.vstack(
-            [-penalty, problem.sell_eur_per_mwh / dearest + _DELIVERED]
-        )
-        + closed,
+        market_buy_eur_per_mwh=buy + closed,
+        market_sell_eur_per_mwh=sell + closed,
         import_room_mw=np.vstack([steps.import_room_mw, np.maximum(-committed_mw, 0)]),
         export_room_mw=np.vstack([steps.export_room_mw, np.maximum(committed_mw, 0)]),
     )

@@ -6,7 +6,6 @@ from typing import cast
 from crosstide.clock import Clock, system_clock
 from crosstide.config.series import ProviderName
 from crosstide.config.sources import Sources
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import Notes, Provider
 
 
@@ -28,7 +27,3 @@ def make_provider(
     if notes:
         provider.follow_timetable(notes)
     return cast(Provider, provider)
-
-
-def credit(name: ProviderName) -> str:
-    return CREDITS[name]

@@ -1,13 +1,25 @@
 """How sources have fared, and running counts, kept so that they survive a restart."""
 
 import json
-from typing import Any, Literal
+from typing import Literal
 
+from crosstide.model.calendar import iso_utc
+from crosstide.model.settings import Record, Time
 from crosstide.store.database import Database
 
 # Instants: the last reading of the wall clock that was believed, the making of a final plan that
 # counts as no proof against it, and when the store was found to be restored (0 in a backup).
 Noted = Literal["clock", "clock excused", "restored"]
+
+
+class Source(Record):
+    source: str
+    series: str
+    last_success_at: Time | None
+    last_failure_at: Time | None
+    failure_kind: str | None
+    failure: str | None
+    """Null unless it is failing now."""
 
 
 class Health:
@@ -39,9 +51,19 @@ class Health:
             *(source, series),
         )
 
-    def sources(self) -> list[dict[str, Any]]:
+    def sources(self) -> list[Source]:
         rows = self._database.execute("SELECT * FROM source_health ORDER BY source, series")
-        return [dict(row) for row in rows]
+        return [
+            Source(
+                source=source,
+                series=series,
+                last_success_at=success_s and iso_utc(success_s),
+                last_failure_at=failure_s and iso_utc(failure_s),
+                failure_kind=kind,
+                failure=why,
+            )
+            for source, series, success_s, failure_s, kind, why in rows
+        ]
 
     def count(self, name: str, amount: float = 1, **labels: str) -> None:
         self._database.execute(

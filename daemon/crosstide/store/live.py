@@ -76,9 +76,7 @@ def exclusive(data_dir: Path) -> Iterator[None]:
             raise StoreError(
                 f"{data_dir}: cannot use the data directory: {error.strerror}"
             ) from None
-        with contextlib.suppress(
-            OSError
-        ):  # the number is only a courtesy, and the disk may be full
+        with contextlib.suppress(OSError):  # only a courtesy, and the disk may be full
             lock.truncate(0)
             lock.write(b"%d\n" % os.getpid())
         yield

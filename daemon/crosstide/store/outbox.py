@@ -1,9 +1,9 @@
 """Each channel's queue of documents that it has not yet taken."""
 
+import sqlite3
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 from crosstide.documents.plan import Kind
 from crosstide.store.database import Database
@@ -58,10 +58,9 @@ class Outbox:
     def remove(self, entry: Entry) -> None:
         self._database.execute("DELETE FROM outbox WHERE id = ?", entry.id)
 
-    def queues(self) -> list[dict[str, Any]]:
-        """For each channel: name, parked_s, pending and oldest_created_s."""
-        rows = self._database.execute(
-            "SELECT name, parked_s, count(id) AS pending, min(created_s) AS oldest_created_s"
+    def queues(self) -> list[sqlite3.Row]:
+        """Each channel's name, when it was parked, its length, and when its oldest was queued."""
+        return self._database.execute(
+            "SELECT name, parked_s, count(id), min(created_s)"
             " FROM channels LEFT JOIN outbox ON channel = name GROUP BY name ORDER BY name"
         )
-        return [dict(row) for row in rows]

@@ -97,10 +97,8 @@ def _of_sheet(
     store: LiveStore, config: Config, sheet: Published, prices: Mapping[str, Input]
 ) -> MadeFrom:
     """Its terms are lost: the configuration's stand for them, or else the backup's."""
-    older, is_covered = (
-        store.documents.sheet(sheet.day),
-        sheet.markets.keys() <= config.markets.keys(),
-    )
+    older = store.documents.sheet(sheet.day)
+    is_covered = sheet.markets.keys() <= config.markets.keys()
     return SheetMadeFrom(
         days=[str(sheet.day)],
         forecast=prices,

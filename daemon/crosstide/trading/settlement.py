@@ -12,15 +12,16 @@ from crosstide.inputs.series import Inputs, Origin
 from crosstide.model.arrays import Floats, Ints, index_at
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
-from crosstide.model.check import RELATIVE_TOLERANCE
 from crosstide.model.notices import Notice
 from crosstide.model.positions import Positions
-from crosstide.model.problem import Problem
+from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record
 
 # Energy below this share of the capacity is rounding.
 _DUST = 1e-6
+_MARGIN = "How much less the curtailed energy would have earned in the home market."
+_RATE = "Settled revenue less wear and that margin, over perfect revenue less its wear."
 
 
 class Figures(Record):
@@ -31,20 +32,9 @@ class Figures(Record):
     curtailed_mwh: float | None
     wear_cost_eur: float
     perfect_wear_cost_eur: float
-    curtailed_margin_eur: Annotated[
-        float,
-        Field(
-            description="How much less the curtailed energy would have earned in the home market."
-        ),
-    ]
+    curtailed_margin_eur: Annotated[float, Field(description=_MARGIN)]
     forecast_mae_eur_per_mwh: dict[str, float | None]
-    capture_rate: Annotated[
-        float | None,
-        Field(
-            description="Settled revenue less wear and that margin, over perfect revenue less its "
-            "wear."
-        ),
-    ]
+    capture_rate: Annotated[float | None, Field(description=_RATE)]
 
 
 class Trades(NamedTuple):
@@ -180,10 +170,8 @@ def _curtailed_mw(problem: Problem, market_mw: Floats) -> Floats:
 
 
 def _mid_prices(problem: Problem, at_s: Ints) -> Floats:
-    steps = problem.steps
-    return (steps.market_buy_eur_per_mwh + steps.market_sell_eur_per_mwh)[
-        :, index_at(steps.start_s, at_s)
-    ] / 2
+    steps = problem.steps.take(index_at(problem.steps.start_s, at_s))
+    return (steps.market_buy_eur_per_mwh + steps.market_sell_eur_per_mwh) / 2
 
 
 def _amount(energy_mwh: float) -> str:

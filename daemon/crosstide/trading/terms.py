@@ -1,6 +1,7 @@
 """The terms that a bid sheet was made on. Once its gate has closed, no reload changes them."""
 
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any, NewType
 
 from crosstide.config.markets import Link, Market
@@ -12,6 +13,7 @@ _TABLES = {"timezone", "battery", "markets", "links", "blocking", "planning", "i
 # Where a series comes from is no term: a source that has failed must be replaceable.
 _MARKET_SOURCES = ("price", "buy_price", "sell_price", "per_eur")
 _LINK_SOURCES = ("flow", "realised_flow")
+_identity = attrgetter("currency", "zone", "price_keys")
 
 
 def terms_of(config: Config) -> Terms:
@@ -41,19 +43,13 @@ def for_settlement(config: Config, terms: Terms | None) -> Config:
 
 
 def _market(then: Market, now: Market | None) -> Market:
-    if now is None or (now.currency, now.zone, now.price_keys) != (
-        then.currency,
-        then.zone,
-        then.price_keys,
-    ):
+    if now is None or _identity(now) != _identity(then):
         return then
     return then.model_copy(update={key: getattr(now, key) for key in _MARKET_SOURCES})
 
 
 def _link(then: Link, now: Link | None) -> Link:
-    return (
-        then.model_copy(update={key: getattr(now, key) for key in _LINK_SOURCES}) if now else then
-    )
+    return then.model_copy(update={key: getattr(now or then, key) for key in _LINK_SOURCES})
 
 
 def _with_windows(block: Mapping[str, Any]) -> dict[str, Any]:

@@ -65,7 +65,7 @@ def test_a_channel_removed_by_mistake_loses_nothing(site, receiver):
     site.advance(6 * DAY_S)
     sent += [site.add(), site.add(TOMORROW)]
     assert courier.deliver()
-    assert [queue["name"] for queue in courier.backlog()] == ["files"]
+    assert [queue["channel"] for queue in courier.backlog()] == ["files"]
     assert not receiver.posts
     assert site.open(webhooks=hooks).deliver()
     assert received(receiver) == labels(sent)

@@ -29,8 +29,8 @@ def soak(arguments):
 
 
 def test_a_short_soak_with_kills_across_a_clock_change():
-    figures = soak("--start 2026-10-23 --days 6 --kills 4")
-    assert (figures["kills"], sum(figures["plans"].values())) == (4, 7)
+    figures = soak("--start 2026-10-21 --days 10 --kills 4")
+    assert (figures["kills"], sum(figures["plans"].values())) == (4, 11)
     assert figures["source_outages"] > 0
     assert list(figures["delivered"].values()) == [figures["documents"]["plan"]] * 3
 

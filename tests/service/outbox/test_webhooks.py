@@ -9,6 +9,7 @@ import standardwebhooks
 from structlog.testing import capture_logs
 
 from crosstide.errors import StoreError
+from crosstide.model.calendar import iso_utc
 from crosstide.service.outbox.webhook import signature
 from tests.support.deliveries import TODAY, TOMORROW, labels
 from tests.support.driven import make_config
@@ -95,7 +96,7 @@ def test_a_failure_keeps_the_document_and_never_shows_the_url(site, receiver, an
         site.add()
         assert not courier.deliver()
     queue = site.queue(EMS)
-    assert (queue["pending"], queue["oldest_created_s"]) == (1, site.clock())
+    assert (queue["pending"], queue["oldest_created_at"]) == (1, iso_utc(site.clock()))
     assert words in queue["last_error"]
     assert [each["error"] for each in logs] == [queue["last_error"]]
     assert "s3cret" not in repr(logs)

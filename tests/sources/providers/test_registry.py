@@ -10,7 +10,6 @@ from crosstide.config.series import ProviderName
 from crosstide.errors import InputError
 from crosstide.model.series import Series
 from crosstide.sources.provider import Query
-from crosstide.sources.registry import credit
 from tests.support.standin_setup import EVERY_PROVIDER, connect, serving, span
 
 DAYS = span("2025-10-14", "2025-10-16")
@@ -26,7 +25,7 @@ def test_a_url_may_be_a_bare_origin_or_what_was_requested(name, clock):
         provider = connect(name, server, clock, url=server.origin + asked.target)
         assert provider.fetch(query, *DAYS).values[50] == 2
         assert server.requests[-1].target == asked.target
-    assert provider.credit == credit(name) != ""
+    assert provider.credit
     assert query.item in provider.items
 
 

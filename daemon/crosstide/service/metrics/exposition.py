@@ -14,7 +14,7 @@ from crosstide.config.series import FileSpec, ProviderSpec
 from crosstide.inputs.cache import query_label
 from crosstide.inputs.gather import Gatherer
 from crosstide.inputs.required import is_synthetic
-from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.model.calendar import ONE_DAY, day_of, parse_utc_s
 from crosstide.service.core import Service
 from crosstide.service.metrics import battery, plans
 from crosstide.service.metrics.catalogue import Metric, Reading
@@ -38,9 +38,9 @@ def sources(gatherer: Gatherer, store: LiveStore) -> Iterator[Reading]:
     configured = dict.fromkeys(_configured_series(gatherer))
     rows = {(row["source"], row["series"]): row for row in store.health.sources()}
     for key in configured:
-        row = rows.get(key, {})
-        yield Metric.SOURCE_FAILING, key, bool(row.get("failure_kind"))
-        yield Metric.SOURCE_LAST_SUCCESS_TIMESTAMP_SECONDS, key, row.get("last_success_s")
+        yield Metric.SOURCE_FAILING, key, bool(key in rows and rows[key]["failure_kind"])
+        if key in rows and (at := rows[key]["last_success_at"]):
+            yield Metric.SOURCE_LAST_SUCCESS_TIMESTAMP_SECONDS, key, parse_utc_s(at)
     failures = {
         (source, kind): 0.0
         for source, _ in configured
@@ -53,10 +53,11 @@ def sources(gatherer: Gatherer, store: LiveStore) -> Iterator[Reading]:
 
 
 def deliveries(service: Service) -> Iterator[Reading]:
-    channels = {(each["name"],): each for each in service.courier.backlog()}
+    channels = {(each["channel"],): each for each in service.courier.backlog()}
     for key, channel in channels.items():
         yield Metric.DELIVERY_BACKLOG, key, channel["pending"]
-        yield Metric.DELIVERY_OLDEST_TIMESTAMP_SECONDS, key, channel["oldest_created_s"]
+        if at := channel["oldest_created_at"]:
+            yield Metric.DELIVERY_OLDEST_TIMESTAMP_SECONDS, key, parse_utc_s(at)
         yield Metric.DELIVERY_FAILING, key, channel["last_error"] is not None
         yield Metric.DELIVERY_STOPPED, key, channel["stopped"]
     for metric, name in _DELIVERY_COUNTS.items():

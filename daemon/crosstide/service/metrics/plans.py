@@ -74,11 +74,8 @@ def _block_shortfalls(label: str, plan: Plan, now_s: float) -> Iterator[Reading]
     worst_mwh = float(lacking_mwh[is_coming & (steps.shortfall_mwh > 0)].max(initial=0))
     # One digit fewer than the steps have, or their rounding would pass for a shortfall.
     yield Metric.PLAN_BLOCK_SHORTFALL_MWH, (label,), round(worst_mwh, DECIMALS - 1)
-    yield (
-        Metric.PLAN_BLOCK_SHORTFALL_MW,
-        (label,),
-        float(limits.blocked_unavailable_mw[is_coming].max(initial=0)),
-    )
+    worst_mw = float(limits.blocked_unavailable_mw[is_coming].max(initial=0))
+    yield Metric.PLAN_BLOCK_SHORTFALL_MW, (label,), worst_mw
 
 
 def _inputs(label: str, plan: Plan) -> Iterator[Reading]:

@@ -15,7 +15,8 @@ from crosstide.clock import Clock, system_clock
 from crosstide.config.delivery import Mqtt
 from crosstide.config.root import Config
 from crosstide.errors import CrosstideError, StoreError
-from crosstide.model.calendar import DAY_S, day_of, iso_utc
+from crosstide.model.calendar import DAY_S, day_of, iso_utc, parse_utc_s
+from crosstide.model.settings import Record, Time
 from crosstide.secrets import redact
 from crosstide.service.outbox.mqtt import (
     Connection,
@@ -189,6 +190,23 @@ PARKED_FOR_S = 7 * DAY_S
 CLOSE_GRACE_S = 1.0
 
 
+class Delivery(Record):
+    channel: str
+    pending: int
+    oldest_created_at: Time | None
+    last_error: str | None
+    stopped: bool
+    """The receiver answered 410 Gone. The queue is kept, and is tried again after a reload."""
+
+
+class ParkedDelivery(Record):
+    """A channel that is no longer configured. Put back in time, it has lost nothing."""
+
+    channel: str
+    pending: int
+    kept_until: Time
+
+
 class Courier:
     def __init__(self, config: Config, store: LiveStore, data_dir: Path, clock: Clock) -> None:
         self._store, self._data_dir, self._clock = store, data_dir, clock
@@ -210,28 +228,28 @@ class Courier:
             self.start()
         for queue in self.parked():
             log.warning(
-                "a channel has left the configuration; put it back by then to lose nothing",
-                channel=queue["name"],
-                pending=queue["pending"],
-                kept_until=iso_utc(queue["kept_until_s"]),
+                "a channel has left the configuration; put it back by then to lose nothing", **queue
             )
 
-    def backlog(self) -> list[dict[str, Any]]:
-        """For each configured channel: name, pending, oldest_created_s, last_error and stopped."""
-        errors = {name: lane.last_error for name, lane in self._lanes.items()}
-        gone = {name for name, lane in self._lanes.items() if lane.is_gone}
+    def backlog(self) -> list[Delivery]:
+        lanes = self._lanes
         return [
-            {**queue, "last_error": errors.get(queue["name"]), "stopped": queue["name"] in gone}
-            for queue in self._store.outbox.queues()
-            if queue.pop("parked_s") is None
+            Delivery(
+                channel=name,
+                pending=pending,
+                oldest_created_at=None if oldest_s is None else iso_utc(oldest_s),
+                last_error=lanes[name].last_error if name in lanes else None,
+                stopped=name in lanes and lanes[name].is_gone,
+            )
+            for name, parked_s, pending, oldest_s in self._store.outbox.queues()
+            if parked_s is None
         ]
 
-    def parked(self) -> list[dict[str, Any]]:
-        """For each channel no longer configured: name, pending and kept_until_s."""
+    def parked(self) -> list[ParkedDelivery]:
         return [
-            {"name": each["name"], "pending": each["pending"], "kept_until_s": at_s + PARKED_FOR_S}
-            for each in self._store.outbox.queues()
-            if (at_s := each["parked_s"]) is not None
+            ParkedDelivery(channel=name, pending=pending, kept_until=iso_utc(at_s + PARKED_FOR_S))
+            for name, at_s, pending, _ in self._store.outbox.queues()
+            if at_s is not None
         ]
 
     def deliver(self) -> bool:
@@ -267,8 +285,8 @@ class Courier:
         try:
             with self._store.transaction():  # a reload may be putting one back
                 for queue in self.parked():
-                    if self._clock() >= queue["kept_until_s"]:
-                        self._drop(queue["name"], queue["pending"])
+                    if self._clock() >= parse_utc_s(queue["kept_until"]):
+                        self._drop(queue["channel"], queue["pending"])
         except StoreError as error:
             log.error("cannot tidy the outbox", error=str(error))
 

@@ -6,7 +6,9 @@ from pydantic import BaseModel
 
 from crosstide.documents.plan import DayTotals, RevisionName
 from crosstide.model.settings import PUBLISHED, Day, Time
+from crosstide.service.outbox.courier import Delivery, ParkedDelivery
 from crosstide.store.documents import RevisionSummary
+from crosstide.store.health import Source
 from crosstide.store.settlements import Settlement
 
 
@@ -103,33 +105,6 @@ class AuditTrail(Page):
 
 class Probe(Reply):
     status: Literal["ok"]
-
-
-class Source(Reply):
-    source: str
-    series: str
-    last_success_at: Time | None
-    last_failure_at: Time | None
-    failure_kind: str | None
-    failure: str | None
-    """Null unless it is failing now."""
-
-
-class Delivery(Reply):
-    channel: str
-    pending: int
-    oldest_created_at: Time | None
-    last_error: str | None
-    stopped: bool
-    """The receiver answered 410 Gone. The queue is kept, and is tried again after a reload."""
-
-
-class ParkedDelivery(Reply):
-    """A channel that is no longer configured. Put back in time, it has lost nothing."""
-
-    channel: str
-    pending: int
-    kept_until: Time
 
 
 class Status(Reply):

@@ -39,11 +39,6 @@ def open_events(service: Service, kind: EventKind) -> list[dict[str, Any]]:
 
 
 def describe(service: Service) -> dict[str, Any]:
-    with service.store.snapshot():
-        return _describe(service)
-
-
-def _describe(service: Service) -> dict[str, Any]:
     config, day, documents = service.config, today(service), service.store.documents
     plans = {row["day"]: row for row in documents.days(day, day + ONE_DAY)}
     restored_s = service.store.health.noted("restored") or 0.0
@@ -62,38 +57,12 @@ def _describe(service: Service) -> dict[str, Any]:
         "restored_at": _time(restored_s if service.clock() < restored_s + DAY_S else None),
         "today": plans.get(day.isoformat()),
         "tomorrow": plans.get((day + ONE_DAY).isoformat()),
-        "sources": [_source(row) for row in service.store.health.sources()],
+        "sources": service.store.health.sources(),
         "outages": open_events(service, "outage"),
         "blocks": open_events(service, "block"),
-        "deliveries": [_delivery(queue) for queue in service.courier.backlog()],
-        "parked_deliveries": [_parked(queue) for queue in service.courier.parked()],
+        "deliveries": service.courier.backlog(),
+        "parked_deliveries": service.courier.parked(),
     }
-
-
-def _source(row: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "source": row["source"],
-        "series": row["series"],
-        "last_success_at": _time(row["last_success_s"]),
-        "last_failure_at": _time(row["last_failure_s"]),
-        "failure_kind": row["failure_kind"],
-        "failure": row["failure"],
-    }
-
-
-def _delivery(queue: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "channel": queue["name"],
-        "pending": queue["pending"],
-        "oldest_created_at": _time(queue["oldest_created_s"]),
-        "last_error": queue["last_error"],
-        "stopped": queue["stopped"],
-    }
-
-
-def _parked(queue: dict[str, Any]) -> dict[str, Any]:
-    kept_until = iso_utc(queue["kept_until_s"])
-    return {"channel": queue["name"], "pending": queue["pending"], "kept_until": kept_until}
 
 
 def _time(at_s: float | None) -> str | None:
@@ -130,7 +99,8 @@ def read_metrics(service: Running) -> Response:
 @router.get("/status", responses=answers(schemas.Status))
 def read_status(service: Running) -> Response:
     """Today's and tomorrow's plan in brief, sources, open events and deliveries."""
-    return json_reply(describe(service))
+    with service.store.snapshot():
+        return json_reply(describe(service))
 
 
 @router.get("/setpoint", responses=answers(Setpoint))

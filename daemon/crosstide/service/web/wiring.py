@@ -1,6 +1,7 @@
 """What routes are given: the daemon, a day, a page size and who is asking."""
 
 import re
+from contextlib import suppress
 from datetime import date
 from typing import Annotated, Any
 from urllib.parse import unquote
@@ -32,10 +33,8 @@ def parse_day(service: Service, text: str) -> date:
 
 def _calendar_day(text: Any) -> date:
     if isinstance(text, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", text):
-        try:
+        with suppress(ValueError):
             return date.fromisoformat(text)
-        except ValueError:
-            pass
     raise ValueError("give a day of the calendar as YYYY-MM-DD")
 
 

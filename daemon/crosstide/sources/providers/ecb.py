@@ -10,7 +10,6 @@ from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.base import Coverage, HttpProvider
 from crosstide.sources.client import Policy, reason_in
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, Item, Query, quoted
 from crosstide.sources.transport import Request
 
@@ -24,7 +23,7 @@ _LEAD_S = 10 * DAY_S
 
 
 class Ecb(HttpProvider):
-    credit = CREDITS["ecb"]
+    credit = "Source: European Central Bank"
     chunk_days = 3660
     items: ClassVar[frozenset[Item]] = frozenset({"exchange_rate"})
     policy = Policy("ECB", requests_per_minute=30)

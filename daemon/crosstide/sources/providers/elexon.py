@@ -1,5 +1,6 @@
 """Metered flows on Great Britain's interconnectors, from Elexon's Insights API."""
 
+from time import gmtime
 from typing import Any, ClassVar
 
 from crosstide.model.calendar import day_of, parse_utc_s
@@ -7,7 +8,6 @@ from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.base import Coverage, HttpProvider, near
 from crosstide.sources.client import Policy
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import Item, Query
 from crosstide.sources.replies import LONDON, field
 from crosstide.sources.transport import Request
@@ -24,7 +24,7 @@ _STEP_S = 1800
 
 
 class Elexon(HttpProvider):
-    credit = CREDITS["elexon"]
+    credit = f"Contains BMRS data © Elexon Limited copyright and database right {gmtime().tm_year}"
     # Six days on another clock touch seven British ones, the most that a request may span.
     chunk_days = 6
     items: ClassVar[frozenset[Item]] = frozenset({"physical"})

@@ -17,7 +17,6 @@ from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.base import Coverage, HttpProvider, near, zone_name
 from crosstide.sources.client import Policy
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, FetchError, Item, Query, quoted
 from crosstide.sources.replies import field
 from crosstide.sources.transport import Request
@@ -38,7 +37,7 @@ NEMO_FIRST_S = parse_utc_s("2019-01-30T23:00Z")
 
 
 class Elia(HttpProvider):
-    credit = CREDITS["elia"]
+    credit = "Elia Transmission Belgium SA, Elia Open Data Licence (CC BY 4.0)"
     chunk_days = 28
     items: ClassVar[frozenset[Item]] = frozenset({"wind", "schedule", "physical"})
     policy = Policy("Elia", requests_per_minute=120)

@@ -12,7 +12,6 @@ from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.base import HttpProvider, near
 from crosstide.sources.client import Policy, reason_in
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, Item, Query, quoted
 from crosstide.sources.publication import AUCTION_ZONE
 from crosstide.sources.transport import Request
@@ -32,7 +31,7 @@ MIRROR_REQUESTS_PER_MINUTE = 60
 
 
 class EnergyCharts(HttpProvider):
-    credit = CREDITS["energy_charts"]
+    credit = "Energy-Charts.info (Fraunhofer ISE) and Bundesnetzagentur | SMARD.de, CC BY 4.0"
     chunk_days = 366
     items: ClassVar[frozenset[Item]] = frozenset({"price"})
     policy = Policy("Energy-Charts", requests_per_minute=2)

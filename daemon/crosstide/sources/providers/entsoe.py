@@ -24,7 +24,6 @@ from crosstide.model.series import Series
 from crosstide.secrets import read_secret
 from crosstide.sources.base import Coverage, HttpProvider, zone_name
 from crosstide.sources.client import Client, Policy, reason_in
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import Item, Query, SourceError
 from crosstide.sources.providers import entsoe_documents as documents
 from crosstide.sources.replies import text_of
@@ -41,7 +40,7 @@ _BORDER_ITEMS = ("schedule", "physical", "capacity")
 
 
 class Entsoe(HttpProvider):
-    credit = CREDITS["entsoe"]
+    credit = "Source: ENTSO-E Transparency Platform"
     # Stays under the one-month range limit, however the month is counted.
     chunk_days = 28
     items: ClassVar[frozenset[Item]] = frozenset(documents.TYPES)

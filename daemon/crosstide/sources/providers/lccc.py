@@ -9,7 +9,6 @@ from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.base import Coverage
 from crosstide.sources.client import Policy
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, Query
 from crosstide.sources.providers.ckan import BritishPrices, Download
 from crosstide.sources.replies import LONDON
@@ -26,7 +25,10 @@ _day_span_s = lru_cache(maxsize=4)(day_span_s)
 
 
 class Lccc(BritishPrices):
-    credit = CREDITS["lccc"]
+    credit = (
+        "Low Carbon Contracts Company. Contains public sector information licensed under the "
+        "Open Government Licence v3.0"
+    )
     dataset, known_id, watched_every_s = DATASET, RESOURCE, HOUR_S // 2
     policy = Policy("LCCC", requests_per_minute=120)
     default_url = "https://dp.lowcarboncontracts.uk"

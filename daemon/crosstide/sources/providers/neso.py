@@ -9,7 +9,6 @@ from crosstide.model.series import Series
 from crosstide.sources import replies
 from crosstide.sources.base import Coverage
 from crosstide.sources.client import Policy
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, Query, quoted
 from crosstide.sources.providers.ckan import BritishPrices, Download
 
@@ -22,7 +21,7 @@ RECENT_DAYS = 16
 
 
 class Neso(BritishPrices):
-    credit = CREDITS["neso"]
+    credit = "Supported by National Energy SO Open Data"
     dataset, known_id, watched_every_s = DATASET, RESOURCE, 30
     policy = Policy("NESO", requests_per_minute=2)
     default_url = "https://api.neso.energy"

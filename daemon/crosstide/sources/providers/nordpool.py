@@ -15,7 +15,6 @@ from crosstide.secrets import read_secret, remember
 from crosstide.sources import replies
 from crosstide.sources.base import Coverage, HttpProvider, endpoint
 from crosstide.sources.client import Policy, reason_in
-from crosstide.sources.credits import CREDITS
 from crosstide.sources.provider import BadReplyError, DeniedError, Item, Query, SourceError, quoted
 from crosstide.sources.publication import AUCTION_ZONE
 from crosstide.sources.replies import field
@@ -30,7 +29,7 @@ _CLIENT = "client_marketdata_api"
 
 
 class Nordpool(HttpProvider):
-    credit = CREDITS["nordpool"]
+    credit = "Source: Nord Pool, under your own subscription"
     chunk_days = 7
     items: ClassVar[frozenset[Item]] = frozenset({"price"})
     policy = Policy(

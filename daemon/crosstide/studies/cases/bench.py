@@ -1,6 +1,5 @@
 """What every study works with: a configuration, its inputs, and somewhere to run cases."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -16,15 +15,10 @@ from crosstide.replay.backfill import plannable_problem
 from crosstide.replay.summary import hindsight_notices, provenance
 from crosstide.studies.cases.indices import Row
 from crosstide.studies.cases.variants import Case, evaluate, scenario
-from crosstide.studies.cases.workers import Advance, LocalWorkers, Result, Shared, Task, Workers
+from crosstide.studies.cases.workers import Result, Shared, Task, Workers
 
 # Given a label, a total and a unit.
-Progress = Callable[[str, int, str], AbstractContextManager[Advance]]
-
-
-@contextlib.contextmanager
-def _no_progress(label: str, total: int, unit: str) -> Iterator[Advance]:
-    yield lambda count: None
+Progress = Callable[[str, int, str], AbstractContextManager[Callable[[int], object]]]
 
 
 @dataclass
@@ -33,8 +27,8 @@ class Bench:
     inputs: Inputs
     # Gathers these days for another configuration; given None, all that its files span.
     gather: Callable[[Config, Sequence[date] | None], Inputs]
-    workers: Workers = field(default_factory=LocalWorkers)
-    progress: Progress = _no_progress
+    workers: Workers
+    progress: Progress
     results: list[Row] = field(default_factory=list)
     notices: dict[str, Notice] = field(default_factory=dict)
 
@@ -69,7 +63,7 @@ class Bench:
 
     def evaluate_one(self, case: Case) -> Row:
         """For the few cases that narrow an answer down, each chosen by the last."""
-        return self.workers.map(evaluate, (self.inputs,), [case], lambda count: None)[0][0]
+        return evaluate((self.inputs,), case)[0]
 
     def run(
         self,
@@ -78,8 +72,12 @@ class Bench:
         tasks: Sequence[Task],
         unit: str,
     ) -> list[Result]:
+        results = []
         with self.progress("Planning", len(tasks), unit) as advance:
-            return self.workers.map(function, shared, tasks, advance)
+            for result in self.workers(function, shared, tasks):
+                results.append(result)
+                advance(1)
+        return results
 
     def provenance(self) -> Row:
         notices = (*hindsight_notices(self.config), *self._plan_notices())

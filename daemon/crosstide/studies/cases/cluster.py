@@ -5,20 +5,20 @@ import pickle
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 from crosstide import __version__
 from crosstide.errors import CrosstideError, InputError
-from crosstide.studies.cases.workers import Advance, Result, Shared, Task
+from crosstide.studies.cases.workers import Workers
 
 CONNECT_TIMEOUT_S = 10
 FIRST_WORKER_TIMEOUT_S = 60
 
 
 @contextlib.contextmanager
-def connected(address: str) -> Iterator["ClusterWorkers"]:
+def connected(address: str) -> Iterator[Workers]:
     try:
         distributed = import_module("distributed")
     except ImportError:
@@ -40,43 +40,24 @@ def connected(address: str) -> Iterator["ClusterWorkers"]:
         except TimeoutError:
             message = f"the Dask cluster had no worker within {FIRST_WORKER_TIMEOUT_S} s"
             raise CrosstideError(message) from None
-        yield ClusterWorkers(client)
+        yield partial(_on_cluster, client)
 
 
-@dataclass(frozen=True)
-class ClusterWorkers:
-    client: Any
+def _on_cluster(
+    client: Any, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]
+) -> Iterator[Any]:
+    from distributed import KilledWorker
 
-    def map(
-        self,
-        function: Callable[[Shared, Task], Result],
-        shared: Shared,
-        tasks: Sequence[Task],
-        advance: Advance,
-    ) -> list[Result]:
-        from distributed import KilledWorker
-
-        # A task and not `scatter`: the scheduler can then make it again when a worker dies.
-        packed = zlib.compress(pickle.dumps(shared), level=1)
-        common = self.client.submit(_unpack, packed, __version__, pure=False)
-        # Pickled, so that Dask does not search inside each task for keys of its own.
-        futures = self.client.map(
-            _call, [pickle.dumps((function, task)) for task in tasks], shared=common, pure=False
-        )
-        try:
-            return self._collect(futures, advance)
-        except (KilledWorker, CancelledError, OSError, ImportError) as error:
-            raise CrosstideError(f"the Dask cluster could not finish the study: {error}") from None
-
-    def _collect(self, futures: list[Any], advance: Advance) -> list[Any]:
-        from distributed import as_completed
-
-        results = {}
-        completed: Any = as_completed
-        for future in completed(futures, loop=self.client.loop):
-            results[future.key] = future.result()
-            advance(1)
-        return [results[future.key] for future in futures]
+    # A task and not `scatter`: the scheduler can then make it again when a worker dies.
+    packed = zlib.compress(pickle.dumps(shared), level=1)
+    common = client.submit(_unpack, packed, __version__, pure=False)
+    # Pickled, so that Dask does not search inside each task for keys of its own.
+    calls = [pickle.dumps((function, task)) for task in tasks]
+    try:
+        for future in client.map(_call, calls, shared=common, pure=False):
+            yield future.result()
+    except (KilledWorker, CancelledError, OSError, ImportError) as error:
+        raise CrosstideError(f"the Dask cluster could not finish the study: {error}") from None
 
 
 def _unpack(packed: bytes, version: str) -> Any:

@@ -14,6 +14,7 @@ from crosstide.model.cycles import paper_cycles, rainflow_cycles
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.replay.summary import DAYS_PER_YEAR, totals
+from crosstide.solvers.interface import SolverOptions
 
 # For a battery with no calendar life that hardly cycles.
 LONGEST_LIFE_YEARS = 100.0
@@ -70,9 +71,6 @@ class CashFlows:
 
 Row = dict[str, Any]
 
-# A proven gap above this means that the solver stopped at its time limit.
-_UNPROVEN_GAP = 1e-4
-
 
 def indices(config: Config, schedule: Schedule) -> Row:
     problem, row = schedule.problem, totals(schedule)
@@ -91,16 +89,16 @@ def indices(config: Config, schedule: Schedule) -> Row:
         **row,
         **_payback(config, row),
         **_value(config, row),
-        **plan_faults(schedule, config.planning.mip_gap),
+        **plan_faults(schedule, config.planning.solver_options),
         "markets": markets,
         "links": {name: _link(problem, index) for index, name in enumerate(problem.link_names)},
     }
 
 
-def plan_faults(schedule: Schedule, mip_gap: float) -> Row:
+def plan_faults(schedule: Schedule, options: SolverOptions) -> Row:
     return {
         "shortfall_days": int((schedule.problem.sum_by_day(schedule.shortfall_mwh) > 0).sum()),
-        "unproven_days": int((schedule.dispatch.gap > max(mip_gap, _UNPROVEN_GAP)).sum()),
+        "unproven_days": int(options.is_unproven(schedule.dispatch.gap).sum()),
     }
 
 

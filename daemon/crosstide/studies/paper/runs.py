@@ -70,10 +70,8 @@ def island_run(year: Bench, path: Path) -> Run:
     bench = _with_island(year, path)
     island = study_island(bench)
     home, free = year.evaluate([year.scenario("C1"), year.scenario("C2")])
-    link, (unreserved, reserved) = (
-        island.tables[0].rows[ISLAND_TO_FOREIGN],
-        island.results["reservation"],
-    )
+    link = island.tables[0].rows[ISLAND_TO_FOREIGN]
+    (unreserved, reserved) = island.results["reservation"]
     figures = {
         "days": len(bench.problem.days),
         "saturated": link["full_outward_share"],

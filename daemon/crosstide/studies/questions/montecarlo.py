@@ -67,7 +67,7 @@ def plan_year(shared: tuple[Problem, SolverOptions, Resampler], run: int) -> Row
         "run": run,
         **{key: row[key] for key in ("revenue_eur", "wear_cost_eur", "cycles", "payback_years")},
         "net_revenue_eur": row["revenue_eur"] - row["wear_cost_eur"],
-        **plan_faults(schedule, options.mip_gap),
+        **plan_faults(schedule, options),
         "solve_s": float(schedule.dispatch.solve_s.sum()),
     }
 

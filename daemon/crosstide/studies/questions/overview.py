@@ -47,9 +47,15 @@ def charts(config: Config, schedule: Schedule, row: Row) -> Iterator[Chart]:
         caption="Blue charges and orange discharges. Skipped days are grey.",
         unit="MW at the meter",
     )
-    yield Bars(
+    yield trades_chart(row, "After rent and link losses.")
+    yield from _cash(config, row)
+    yield from _markets_and_links(problem)
+
+
+def trades_chart(row: Row, caption: str) -> Chart:
+    return Bars(
         title="Purchases and sales by market",
-        caption="After rent and link losses.",
+        caption=caption,
         y_label="EUR",
         categories=list(row["markets"]),
         series={
@@ -58,8 +64,6 @@ def charts(config: Config, schedule: Schedule, row: Row) -> Iterator[Chart]:
         },
         value_spec=",.0f",
     )
-    yield from _cash(config, row)
-    yield from _markets_and_links(problem)
 
 
 def _markets_and_links(problem: Problem) -> Iterator[Chart]:

@@ -6,6 +6,7 @@ from crosstide.config.root import Config
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row
 from crosstide.studies.cases.variants import SCENARIOS
+from crosstide.studies.questions.overview import trades_chart
 from crosstide.studies.reports import wording
 from crosstide.studies.reports.findings import Bars, Chart, Column, Findings, Headline, Table, cell
 from crosstide.studies.reports.wording import eur, gain_share, in_brackets
@@ -115,18 +116,7 @@ def _charts(config: Config, rows: Mapping[str, Row]) -> Iterator[Chart]:
         )
 
     yield bars("yearly_net_revenue_eur", wording.earnings(config), "EUR a year", ",.0f")
-    markets = rows.get("C3", rows["C1"])["markets"]
-    yield Bars(
-        title="Purchases and sales by market",
-        caption="As configured, over the whole period, after rent and link losses.",
-        y_label="EUR",
-        categories=list(markets),
-        series={
-            label: [market[key] for market in markets.values()]
-            for label, key in (("Purchases", "purchases_eur"), ("Sales", "sales_eur"))
-        },
-        value_spec=",.0f",
-    )
+    yield trades_chart(rows.get("C3", rows["C1"]), "As configured, after rent and link losses.")
     if battery.investment_eur:
         life = battery.calendar_life_years
         yield bars("payback_years", "Simple payback", "Years", ",.1f", calendar_life=life)

@@ -52,7 +52,8 @@ def page(service: Running, request: Request, day: str = "", revision: str = "") 
     if not guard.may_read(service, request):
         return HTMLResponse(_render("sign_in.html"), 401, guard.CHALLENGE)
     try:
-        reply = HTMLResponse(_overview(service, day, revision))
+        with service.store.snapshot():
+            reply = HTMLResponse(_overview(service, day, revision))
     except CrosstideError as error:
         return _trouble(status_of(error), str(error))
     except HTTPException as error:

@@ -115,11 +115,6 @@ class DayView:
 
 def overview(service: Service, chosen: date | None, revision: int | None) -> dict[str, Any]:
     """Today and tomorrow, or else the chosen day."""
-    with service.store.snapshot():
-        return _overview(service, chosen, revision)
-
-
-def _overview(service: Service, chosen: date | None, revision: int | None) -> dict[str, Any]:
     now_s, config = service.clock(), service.config
     today = day_of(now_s, config.zone)
     days = (
