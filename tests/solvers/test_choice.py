@@ -11,7 +11,8 @@ from numpy.testing import assert_array_equal
 from crosstide.errors import InputError
 from crosstide.model.problem import MarketTerms, Problem
 from crosstide.solvers import interface
-from crosstide.solvers.dp import solver as dp
+from crosstide.solvers.dp import cycle_cap
+from crosstide.solvers.dp import run as dp
 from crosstide.solvers.dp.native import compiled_roll
 from crosstide.solvers.interface import SolverOptions, roll, solve
 from tests.support.problems import (
@@ -30,23 +31,42 @@ def capped(*days):
     return make_problem(np.concatenate(days), make_battery(max_cycles_per_day=1.0), days=len(days))
 
 
-def with_products():
-    """Hourly steps on the first day, half-hours on the second."""
-    markets = [MarketTerms("BE"), MarketTerms("GB", (0,), product_minutes=60)]
-    days = [make_problem(np.ones((2, 4)), markets=markets, minutes=m, days=2) for m in (60, 30)]
+def on_the_second_day(markets, **steps):
+    """Hourly steps on the first day, quarter-hours on the second."""
+    prices = np.ones((len(markets), 8))
+    days = [make_problem(prices, markets=markets, minutes=m, days=2, **steps) for m in (60, 15)]
     return Problem.join([days[0].slice_days(0, 1), days[1].slice_days(1, 2)])
 
 
-def with_shared_link():
-    """Room for both markets on the first day, and for only one on the second."""
-    markets = [MarketTerms("BE"), MarketTerms("GB", (0,)), MarketTerms("IE", (0, 1))]
-    return make_problem(np.ones((3, 2)), markets=markets, days=2, room_mw=[[1, 0.5], [1, 1]])
+def routes(*links, **last):
+    abroad = [MarketTerms(f"M{n}", route) for n, route in enumerate(links)]
+    return [MarketTerms("BE"), *abroad[:-1], replace(abroad[-1], **last)]
 
 
+def with_crossing_routes():
+    """Room for every market on the first day, and for only one on the second."""
+    return make_problem(
+        np.ones((4, 2)), markets=routes((0,), (0, 1), (1,)), days=2, room_mw=[1, 0.5]
+    )
+
+
+HALF_HOURS = MarketTerms("BE", product_minutes=30)
+HOURS = MarketTerms("GB", (0,), product_minutes=60)
 SECOND_DAY_IS_COUPLED = [
-    (capped(ONE_CYCLE, TWO_CYCLES), "its cycle cap binds"),
-    (with_products(), "the products of GB are longer than its steps"),
-    (with_shared_link(), "several markets compete for the room on link L0"),
+    (on_the_second_day([HALF_HOURS, HOURS]), "products of different lengths overlap"),
+    (
+        on_the_second_day(routes((0,), (0,), product_minutes=60), room_mw=0.5),
+        "products of different lengths share link L0",
+    ),
+    (with_crossing_routes(), "the routes over link L0 cross"),
+    (
+        on_the_second_day(
+            [replace(HALF_HOURS, product_minutes=60)],
+            soc_floor_mwh=[0] * 4 + [0.25, 0, 0, 0],
+            soc_ceiling_mwh=[1] * 7 + [0.25],
+        ),
+        "a product or a shared link stands in the way of a block or a target",
+    ),
 ]
 
 
@@ -55,18 +75,24 @@ def test_only_days_that_need_it_go_to_the_milp(problem, reason):
     assert roll(problem, 0.0, AUTO).solvers == ("dp", "milp")
     assert solve(problem, 0.0, AUTO).solvers == ("milp", "milp")
     assert solve(problem.slice_days(0, 1), 0.0, AUTO).solvers == ("dp",)
-    for method in (roll, solve):
-        with pytest.raises(InputError, match=f"not exact for 2030-01-02: {reason}"):
+    for method, day in ((roll, "2030-01-02"), (solve, "2030-01-0[12]")):
+        with pytest.raises(InputError, match=f"not exact for {day}: {reason}"):
             method(problem, 0.0, DP)
 
 
-def test_the_dynamic_programme_takes_over_again_after_a_cap_has_bound():
+def test_the_dynamic_programme_takes_over_again_after_a_cap_that_it_gave_up_on(monkeypatch):
+    monkeypatch.setattr(cycle_cap, "MOST_PASSES", 0)
     binds = [True, False, False, False, False, True, True, False, True]
     problem = capped(*(TWO_CYCLES if day else ONE_CYCLE for day in binds))
     dispatch = roll(problem, 0.0, AUTO)
     assert dispatch.solvers == tuple("milp" if day else "dp" for day in binds)
     assert objective_eur(problem, 0.0, dispatch) == 90 * len(binds)
     assert dispatch.solve_s.shape == dispatch.gap.shape == (len(binds),)
+
+
+def test_one_horizon_may_have_one_cap_that_binds_but_not_two():
+    assert solve(capped(ONE_CYCLE, TWO_CYCLES), 0.0, AUTO).solvers == ("dp", "dp")
+    assert solve(capped(TWO_CYCLES, TWO_CYCLES), 0.0, AUTO).solvers == ("milp", "milp")
 
 
 def test_every_day_of_a_mixed_roll_is_as_good_as_the_milps():

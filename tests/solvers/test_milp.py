@@ -14,11 +14,18 @@ from crosstide.model.schedule import Schedule
 from crosstide.solvers.interface import SolverOptions, solve
 from crosstide.solvers.milp import highs
 from crosstide.solvers.milp.scaling import ScaledProblem
+from tests.support.cases import milp_alone
 from tests.support.problems import FIRST_S, make_battery, make_problem, objective_eur
 
 MILP = SolverOptions("milp")
 HOURLY = [MarketTerms("home", product_minutes=60)]
 ONE_LINK = [MarketTerms("home"), MarketTerms("near", (0,)), MarketTerms("far", (0, 1))]
+
+
+@pytest.fixture(autouse=True)
+def _alone():
+    with milp_alone():
+        yield
 
 
 def plan(problem, start_soc_mwh=0.0, options=MILP):

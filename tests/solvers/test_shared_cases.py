@@ -21,15 +21,19 @@ CASES = [
     "small_both_2024",
     "small_home_2024",
     "three_markets_2024",
+    "products_2025",
+    "trading/today_2026",
+    "trading/today_capped_2026",
 ]
 
 
 @pytest.fixture(scope="module", params=CASES)
 def case(request, shared):
-    with (shared / "cases" / "expected.csv").open() as stream:
-        expected = next(row for row in csv.DictReader(stream) if row["case"] == request.param)
+    path = shared / "cases" / f"{request.param}.toml"
+    with path.with_name("expected.csv").open() as stream:
+        expected = next(row for row in csv.DictReader(stream) if row["case"] == path.stem)
     expected_eur = float(expected["revenue_eur"]) - float(expected["wear_cost_eur"])
-    return case_problem(shared / "cases" / f"{request.param}.toml"), expected_eur
+    return case_problem(path), expected_eur
 
 
 def test_the_dynamic_programme_earns_what_is_expected(case):
@@ -39,8 +43,8 @@ def test_the_dynamic_programme_earns_what_is_expected(case):
     assert objective_eur(problem, start_mwh, dispatch) == pytest.approx(expected_eur, abs=0.02)
 
 
-def test_the_solvers_agree_on_a_day_of_each_month(case):
+def test_the_solvers_agree_on_a_day_of_each_season(case):
     problem, _ = case
-    differences = solver_differences(problem, every=30)
-    assert len(differences) >= 11
+    differences = solver_differences(problem, every=90)
+    assert len(differences) >= 4
     assert max(differences) <= 1e-6

@@ -1,8 +1,10 @@
 """Problems made from configurations of files, and the two solvers compared on them."""
 
+import math
 from argparse import Namespace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 from crosstide.cli.history import gather_period, history_gatherer
 from crosstide.config.loader import load_config
@@ -21,12 +23,20 @@ def case_problem(config_path):
     return plannable_problem(config, inputs)
 
 
+def milp_alone():
+    """With no help from the dynamic programme, which it could then not be compared with."""
+    return patch("crosstide.solvers.milp.solver.EASY_EFFORT", math.inf)
+
+
 def solver_difference(problem, start_soc_mwh):
     """How far apart the two objectives are, as a share of `scale_eur`. Both plans are checked."""
-    dp_eur, milp_eur = (
-        objective_eur(problem, start_soc_mwh, solve(problem, start_soc_mwh, SolverOptions(name)))
-        for name in ("dp", "milp")
-    )
+    with milp_alone():
+        dp_eur, milp_eur = (
+            objective_eur(
+                problem, start_soc_mwh, solve(problem, start_soc_mwh, SolverOptions(name))
+            )
+            for name in ("auto", "milp")
+        )
     return abs(dp_eur - milp_eur) / scale_eur(problem)
 
 

@@ -1,5 +1,6 @@
 """Small synthetic problems, written by hand or drawn from a seed."""
 
+from dataclasses import replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -167,3 +168,50 @@ def _random_blocks(rng, battery, count):
         "charge_limit_mw": battery.charge_mw * battery.charge_limit_scale * (1 - shares()),
         "discharge_limit_mw": battery.discharge_mw * battery.discharge_limit_scale * (1 - shares()),
     }
+
+
+def random_product_problem(seed, most_hours=5):
+    """Quarter-hours with products of 30 or 60 minutes, and often a cap that binds.
+
+    Bands change on the hour, as blocks do, or at any step. A day may begin within a product.
+    """
+    rng = np.random.default_rng([seed, 1])
+    battery, hours = _random_battery(rng, coupled=False), int(rng.integers(1, most_hours + 1))
+    cycles = [None, None, 0.1, 0.3, 0.8, 1.5][rng.integers(6)]
+    battery = battery.model_copy(update={"max_cycles_per_day": cycles})
+    markets, count = _random_markets(rng, coupled=rng.random() < 0.4), 4 * hours
+    lengths = [[30], [60], [60], [30, 60]][rng.integers(4)]
+    long = rng.random(len(markets)) < 0.4
+    long[-1] = True
+    markets = [
+        replace(market, product_minutes=int(rng.choice(lengths)) if is_long else None)
+        for market, is_long in zip(markets, long, strict=True)
+    ]
+    links = 1 + max((link for market in markets for link in market.links), default=-1)
+    prices = _random_prices(rng, len(markets), count)
+    if rng.random() < 0.7:
+        prices[long] = prices[long, ::4].repeat(4, axis=1)
+    width = int(rng.choice([1, 4, 4]))
+    shares = rng.choice([0, 0.3, 0.71, 1, 50, 50], (2, links, count // width))
+    rooms = battery.charge_mw * shares.repeat(width, axis=-1)
+    blocks = _random_blocks(rng, battery, count // width)
+    problem = make_problem(
+        prices,
+        battery,
+        markets=markets,
+        minutes=15,
+        market_sell_eur_per_mwh=prices - rng.choice([0, 0, 0, 3, -2]),
+        import_room_mw=rooms[0],
+        export_room_mw=rooms[1],
+        **{name: values.repeat(width) for name, values in blocks.items()},
+    )
+    if rng.random() < 0.2:
+        problem = problem.between(FIRST_S + int(rng.integers(1, 3600)), 2**40)
+        if rng.random() < 0.5 and problem.is_open[-1, :4].all():
+            product_s = 60 * markets[-1].product_minutes
+            until_s = int(-(-problem.steps.start_s[0] // product_s) * product_s)
+            kept_mw = battery.charge_mw * float(rng.choice([0, -0.2, 0.2]))
+            running = replace(markets[-1], kept_mw=kept_mw, kept_until_s=until_s)
+            problem = replace(problem, markets=(*markets[:-1], running))
+    span_mwh = battery.capacity_mwh - battery.min_soc_mwh
+    return problem, battery.min_soc_mwh + span_mwh * float(rng.choice([0, 1, rng.random()]))

@@ -134,6 +134,15 @@ class Problem:
             users[list(market.links), index] = True
         return users
 
+    @property
+    def shared_links(self) -> list[int]:
+        """Those that lie on the route of more than one market."""
+        return [link for link, users in enumerate(self.link_users) if users.sum() > 1]
+
+    @property
+    def has_running_products(self) -> bool:
+        return any(market.kept_until_s for market in self.markets)
+
     @cached_property
     def holds_previous(self) -> Bools:
         """(m, n) Whether the step is in the same product as the step before, so must equal it."""
@@ -300,6 +309,8 @@ class Dispatch:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             market_mw=np.concatenate([part.market_mw for part in parts], axis=1),
             soc_mwh=np.concatenate([part.soc_mwh for part in parts]),

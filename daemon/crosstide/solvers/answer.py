@@ -34,6 +34,11 @@ def tidy_charge(soc_mwh: float, floor_mwh: float, ceiling_mwh: float, grain: flo
     return float(np.rint(soc_mwh * grain) / grain)
 
 
+def tidy_charges(soc_mwh: Floats, floor_mwh: Floats, ceiling_mwh: Floats, grain: float) -> Floats:
+    bounded = zip(soc_mwh.tolist(), floor_mwh.tolist(), ceiling_mwh.tolist(), strict=True)
+    return np.array([tidy_charge(*step, grain) for step in bounded])
+
+
 def as_dispatch(
     problem: Problem, market_mw: Floats, soc_mwh: Floats, solver: str, solve_s: float, gap: float
 ) -> Dispatch:

@@ -17,7 +17,7 @@ def narrow_to_reach(
     the dynamic programme compiles it.
     """
     lowest_mwh = highest_mwh = start_mwh
-    for step in range(floor_mwh.size):
+    for step in range(len(floor_mwh)):
         reach_down_mwh = lowest_mwh - most_drawn_mwh[step]
         reach_up_mwh = highest_mwh + most_stored_mwh[step]
         lowest_mwh = min(max(floor_mwh[step], reach_down_mwh), reach_up_mwh)

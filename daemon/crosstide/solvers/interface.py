@@ -1,4 +1,4 @@
-"""The way in to the solvers, and the choice between them. Each is imported only when needed."""
+"""The way in to the solvers, and the choice between them. Each one's library loads when needed."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,42 +10,7 @@ import numpy as np
 from crosstide.errors import InputError
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.problem import Dispatch, Problem
-
-
-def shared_links(problem: Problem) -> list[int]:
-    """The links that lie on the route of more than one market."""
-    return [link for link, users in enumerate(problem.link_users) if users.sum() > 1]
-
-
-def reasons_by_day(problem: Problem) -> dict[int, str]:
-    """For each day that has such a rule, by its index, the first one."""
-    reasons: dict[int, str] = {}
-    for reason, at_steps in (*_products(problem), *_contested_links(problem)):
-        for day in np.flatnonzero(problem.sum_by_day(at_steps)).tolist():
-            reasons.setdefault(day, reason)
-    return reasons
-
-
-def _products(problem: Problem) -> Iterator[tuple[str, Bools]]:
-    """Steps in which a market's position must equal that of the step before."""
-    for index, market in enumerate(problem.markets):
-        if market.product_minutes:
-            is_open = problem.is_open[index]
-            held = problem.holds_previous[index] & (is_open | np.roll(is_open, 1))
-            held |= problem.steps.start_s < market.kept_until_s
-            yield f"the products of {market.name} are longer than its steps", held
-
-
-def _contested_links(problem: Problem) -> Iterator[tuple[str, Bools]]:
-    """Steps in which the markets on a link could, together, ask for more than its room."""
-    steps = problem.steps
-    for link in shared_links(problem):
-        users = problem.link_users[link]
-        import_mw = np.minimum(problem.buy_limit_mw[users].sum(axis=0), steps.charge_limit_mw)
-        export_mw = np.minimum(problem.sell_limit_mw[users].sum(axis=0), steps.discharge_limit_mw)
-        over = (import_mw > steps.import_room_mw[link]) | (export_mw > steps.export_room_mw[link])
-        yield f"several markets compete for the room on link {problem.link_names[link]}", over
-
+from crosstide.solvers.dp import solver as dp
 
 SolverName = Literal["auto", "milp", "dp"]
 
@@ -72,58 +37,35 @@ class SolverOptions:
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
     """Day by day: each day is optimal on its own, and starts where the last one ended."""
     _require_start(problem, start_soc_mwh)
-    return Dispatch.join(list(_runs_of_days(problem, start_soc_mwh, options)))
+    parts: list[Dispatch] = []
+    for first in range(0, count := len(problem.days), MOST_DAYS_AT_ONCE):
+        after = min(first + MOST_DAYS_AT_ONCE, count)
+        days = problem if after - first == count else problem.slice_days(first, after)
+        parts += _runs_of_days(days, start_soc_mwh, options)
+        start_soc_mwh = float(parts[-1].soc_mwh[-1])
+    return Dispatch.join(parts)
 
 
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
     """All the problem's days as one horizon. Cycle caps still apply to each day."""
     _require_start(problem, start_soc_mwh)
-    if not _days_for_milp(problem, options):
-        from crosstide.solvers.dp import solver as dp
-
-        try:
-            return dp.solve(problem, start_soc_mwh)
-        except dp.InexactError as error:
-            _refuse_if_only_dp(problem, error.day, error.reason, options)
+    if options.name != "milp":
+        answer = dp.solve(problem, start_soc_mwh)
+        if isinstance(answer, Dispatch):
+            return answer
+        _refuse_if_only_dp(problem, answer, options)
     return _milp(problem, start_soc_mwh, options)
 
 
 def _runs_of_days(problem: Problem, soc_mwh: float, options: SolverOptions) -> Iterator[Dispatch]:
-    """Whether a cycle cap binds shows only once a day is solved, and then the days after it are
-    wasted. So after such a day the dynamic programme is given one day, then two, then four."""
-    days = len(problem.days)
-    for_milp = _days_for_milp(problem, options)
-    day, stride = 0, MOST_DAYS_AT_ONCE
-    while day < days:
-        run: Dispatch | None
-        if day in for_milp:
-            run = _milp(problem.slice_days(day, day + 1), soc_mwh, options)
-        else:
-            after = min(day + stride, days)
-            after = min(for_milp.intersection(range(day, after)), default=after)
-            run = _exact_days(problem, day, after, soc_mwh, options)
-            stride = min(2 * stride, MOST_DAYS_AT_ONCE)
-            if (stop := day + (len(run.solvers) if run else 0)) < after:
-                for_milp.add(stop)
-                stride = 1
-        if run:
+    day, days = 0, None if options.name == "milp" else dp.Days(problem)
+    while day < len(problem.days):
+        for run in days.roll_from(day, soc_mwh) if days else [dp.Inexact(day, "")]:
+            if isinstance(run, dp.Inexact):
+                _refuse_if_only_dp(problem, run, options)
+                run = _milp(problem.slice_days(day, day + 1), soc_mwh, options)
             yield run
             day, soc_mwh = day + len(run.solvers), float(run.soc_mwh[-1])
-
-
-def _exact_days(
-    problem: Problem, first: int, after: int, soc_mwh: float, options: SolverOptions
-) -> Dispatch | None:
-    """These days by the dynamic programme, up to the first on which it is not exact."""
-    from crosstide.solvers.dp import solver as dp
-
-    # The whole problem keeps the prices and envelopes it has already worked out.
-    days = problem if after - first == len(problem.days) else problem.slice_days(first, after)
-    try:
-        return dp.roll(days, soc_mwh)
-    except dp.InexactError as error:
-        _refuse_if_only_dp(days, error.day, error.reason, options)
-        return error.days_before
 
 
 def _milp(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
@@ -132,21 +74,10 @@ def _milp(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dis
     return milp.solve(problem, start_soc_mwh, options)
 
 
-def _days_for_milp(problem: Problem, options: SolverOptions) -> set[int]:
-    """Those that are known before any is solved."""
-    if options.name == "milp":
-        return set(range(len(problem.days)))
-    reasons = reasons_by_day(problem)
-    if reasons:
-        _refuse_if_only_dp(problem, *min(reasons.items()), options)
-    return set(reasons)
-
-
-def _refuse_if_only_dp(problem: Problem, day: int, reason: str, options: SolverOptions) -> None:
+def _refuse_if_only_dp(problem: Problem, why: dp.Inexact, options: SolverOptions) -> None:
     if options.name == "dp":
-        raise InputError(
-            f'solver "dp" is not exact for {problem.days[day]}: {reason}; use "auto" or "milp"'
-        ) from None
+        day = problem.days[why.day]
+        raise InputError(f'solver "dp" is not exact for {day}: {why.reason}; use "auto" or "milp"')
 
 
 def _require_start(problem: Problem, start_soc_mwh: float) -> None:

@@ -43,6 +43,10 @@ class Offers:
             most_drawn_mwh=np.minimum(steps.discharge_limit_mw * drawn, draw_mwh.sum(axis=0)),
         )
 
+    @property
+    def highest_eur_per_mwh(self) -> float:
+        return float(max(abs(self.store_eur_per_mwh).max(), abs(self.draw_eur_per_mwh).max(), 1.0))
+
 
 def stored_mwh_per_mw(problem: Problem) -> Floats:
     """(n,) Equation 2, charging: what a MW at the meter puts into the cells in each step."""

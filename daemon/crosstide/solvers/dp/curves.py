@@ -1,31 +1,14 @@
-"""Continuous piecewise-linear functions from MWh to euros, compiled by numba.
+"""Continuous piecewise-linear functions from MWh to euros.
 
 Knots live in one `Pool`, and each operation appends its result to it. Nothing here allocates or
 raises, so the machine code runs without numba (see `native.py`).
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from crosstide.model.arrays import Floats, Ints
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def compiled(function: Function) -> Function:
-    """Compile for calls from compiled code only, with no exceptions and no reference counts."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(Function, numba.njit(error_model="numpy", _nrt=False, **options)(function))
-
-
-class Pool(NamedTuple):
-    mwh: Floats
-    eur: Floats
-    # One element: how many knots are in use.
-    used: Ints
+from crosstide.solvers.dp.job import Pool, compiled
 
 
 class Curve(NamedTuple):
@@ -40,12 +23,12 @@ def append(pool: Pool, mwh: float, eur: float) -> None:
     """A full pool overwrites its last knot. The results are then wrong: ask `is_full`."""
     knot = pool.used[0]
     pool.mwh[knot], pool.eur[knot] = mwh, eur
-    pool.used[0] = min(knot + 1, pool.mwh.size - 1)
+    pool.used[0] = min(knot + 1, len(pool.mwh) - 1)
 
 
 @compiled
 def is_full(pool: Pool) -> bool:
-    return bool(pool.used[0] == pool.mwh.size - 1)
+    return bool(pool.used[0] == len(pool.mwh) - 1)
 
 
 @compiled
@@ -142,12 +125,12 @@ def restricted(pool: Pool, curve: Curve, floor_mwh: float, ceiling_mwh: float) -
 
 
 @compiled
-def compacted(pool: Pool, curve: Curve, first: int, noise_eur: float) -> Curve:
+def compacted(pool: Pool, curve: Curve, first: int, base_eur: float, noise_eur: float) -> Curve:
     """Move the curve down to knot `first`, freeing all after it, and drop its collinear knots.
 
-    It is also lowered to start at zero, which changes no decision and keeps rounding small.
+    It is also lowered by `base_eur`, which changes no decision and keeps rounding small.
     """
-    pool.used[0], base_eur = first, pool.eur[curve.first]
+    pool.used[0] = first
     for knot in range(curve.first, curve.last + 1):
         mwh, eur = pool.mwh[knot], pool.eur[knot] - base_eur
         if pool.used[0] >= first + 2 and _is_in_line(pool, pool.used[0] - 1, mwh, eur, noise_eur):

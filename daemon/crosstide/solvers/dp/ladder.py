@@ -1,51 +1,149 @@
-"""A step's cost as a function of its change in charge: the best market is filled first."""
+"""A step's cost as a function of its change in charge: the best market is filled first.
 
-from typing import NamedTuple, Self
+A rung is one market in one direction. Markets whose products are longer than the steps are "long",
+and have a ladder apart, which is the same in each step of a product.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from crosstide.model.arrays import Floats
-from crosstide.solvers.offers import Offers
+from crosstide.model.arrays import Bools, Floats, Ints
+from crosstide.model.problem import Problem
+from crosstide.solvers.dp.job import Ladder, Ladders
+from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
+
+# A running product is offered at this many times the highest price, so that it is kept.
+_KEPT_WEIGHT = 1e3
 
 
-class Ladder(NamedTuple):
-    """(2m, n) A rung is one market in one direction: the m that store, then the m that draw.
+class Markets:
+    """How a problem's markets are tied together, by products and by shared links."""
 
-    The change in charge from `low_mwh` to `high_mwh` is traded at the rung's price. Rungs that
-    store climb from zero, cheapest first; rungs that draw descend from zero, dearest first.
-    """
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.offers = problem, Offers.of(problem)
+        is_open = problem.is_open
+        self._is_held = problem.holds_previous & (is_open | np.roll(is_open, 1, axis=1))
+        # (n,) Whether the step is in the same product as the one before.
+        self.is_joined: Bools = np.logical_or.reduce(self._is_held)
 
-    eur_per_mwh: Floats
-    low_mwh: Floats
-    high_mwh: Floats
+    def ladders(self) -> Ladders:
+        sides = self._sides()
+        if not self.is_joined.any():
+            free = _ladder(*(self._stack(*side) for side in sides))
+            return Ladders(free, _empty(0, free.low_mwh.shape[1]), _empty(0, 1), np.zeros(0))
+        free = _ladder(*(self._stack(c, mwh * ~self._is_long, *rest) for c, mwh, *rest in sides))
+        long = _ladder(*(self._stack(*self._flat(*side)) for side in sides))
+        # Each market's edges make a layer, and a layer has at most a rung for each step.
+        steps, markets = int(self._lengths.max()), len(self.problem.markets)
+        rungs = 2 * steps * (steps + 1) * (markets + 1)
+        return Ladders(free, long, _empty(rungs, 1), np.zeros(rungs))
 
-    @classmethod
-    def of(cls, offers: Offers) -> Self:
-        store = _stack(offers.store_eur_per_mwh, offers.store_mwh, offers.most_stored_mwh)
-        draw = _stack(-offers.draw_eur_per_mwh, offers.draw_mwh, offers.most_drawn_mwh)
-        return cls(
-            eur_per_mwh=_rows(offers.store_eur_per_mwh, offers.draw_eur_per_mwh),
-            low_mwh=_rows(store[0], -draw[1]),
-            high_mwh=_rows(store[1], -draw[0]),
-        )
+    def obstacles(self) -> Iterator[tuple[str, Bools]]:
+        """What keeps the ladders from being exact, and in which steps."""
+        problem, has_products = self.problem, self.is_joined.any()
+        if has_products:
+            changes = self._is_long & ~problem.holds_previous & self.is_joined
+            yield "products of different lengths overlap", np.logical_or.reduce(changes)
+        for link, is_contested in self._contested.items():
+            users, name = problem.link_users[link], problem.link_names[link]
+            if has_products:
+                is_mixed = self._is_long[users].any(axis=0) & ~self._is_long[users].all(axis=0)
+                yield f"products of different lengths share link {name}", is_contested & is_mixed
+            for other, is_also in self._contested.items():
+                theirs = problem.link_users[other]
+                if (users & theirs).any() and (users > theirs).any() and (users < theirs).any():
+                    yield f"the routes over link {name} cross", is_contested & is_also
 
-    def split(self, change_mwh: Floats) -> tuple[Floats, Floats]:
-        """(m, n) each: what every market stores, and what it draws, to make these changes."""
-        markets = len(self.low_mwh) // 2
-        reached_mwh = np.minimum(np.maximum(change_mwh, self.low_mwh), self.high_mwh)
-        stored_mwh = reached_mwh[:markets] - self.low_mwh[:markets]
-        return stored_mwh, self.high_mwh[markets:] - reached_mwh[markets:]
+    @cached_property
+    def _contested(self) -> dict[int, Bools]:
+        """By link, the steps in which its markets could together ask for more than its room."""
+        problem, steps = self.problem, self.problem.steps
+        found: dict[int, Bools] = {}
+        for link in problem.shared_links:
+            users = problem.link_users[link]
+            in_mw = np.minimum(problem.buy_limit_mw[users].sum(axis=0), steps.charge_limit_mw)
+            out_mw = np.minimum(problem.sell_limit_mw[users].sum(axis=0), steps.discharge_limit_mw)
+            over = (in_mw > steps.import_room_mw[link]) | (out_mw > steps.export_room_mw[link])
+            found |= {link: over} if over.any() else {}
+        return found
+
+    @cached_property
+    def _firsts(self) -> Ints:
+        return np.flatnonzero(~self.is_joined)
+
+    @cached_property
+    def _lengths(self) -> Ints:
+        return np.diff(self._firsts, append=self.is_joined.size)
+
+    @cached_property
+    def _is_long(self) -> Bools:
+        return self._over_products(np.logical_or, self._is_held) > 0
+
+    def _over_products(self, operation: np.ufunc, values: Floats | Bools) -> Floats:
+        return np.repeat(operation.reduceat(values, self._firsts, axis=-1), self._lengths, axis=-1)
+
+    def _sides(self) -> list[tuple[Floats, Floats, Floats, Floats]]:
+        """To store and to draw: the markets' costs and limits, the battery's, and the links'."""
+        problem, offers, links = self.problem, self.offers, [*self._contested]
+        stored, drawn = stored_mwh_per_mw(problem), drawn_mwh_per_mw(problem)
+        costs = [offers.store_eur_per_mwh, -offers.draw_eur_per_mwh]
+        limits_mwh = [offers.store_mwh, offers.draw_mwh]
+        if problem.has_running_products:
+            bonus = _KEPT_WEIGHT * offers.highest_eur_per_mwh
+            for side, kept_mwh in enumerate((-problem.kept_mw * stored, problem.kept_mw * drawn)):
+                limits_mwh[side] = np.fmin(limits_mwh[side], np.maximum(kept_mwh, 0))
+                costs[side] = costs[side] - bonus * (kept_mwh > 0)
+        steps = problem.steps
+        rooms_mwh = steps.import_room_mw[links] * stored, steps.export_room_mw[links] * drawn
+        most_mwh = offers.most_stored_mwh, offers.most_drawn_mwh
+        return list(zip(costs, limits_mwh, most_mwh, rooms_mwh, strict=True))
+
+    def _flat(self, cost: Floats, *limits_mwh: Floats) -> list[Floats]:
+        """A long market has a product's mean cost, and the least of its limits."""
+        hours = self.problem.hours
+        mean = self._over_products(np.add, cost * hours) / self._over_products(np.add, hours)
+        own, *others = (self._over_products(np.minimum, mwh / hours) * hours for mwh in limits_mwh)
+        return [mean, own * self._is_long, *others]
+
+    def _stack(
+        self, cost: Floats, limit_mwh: Floats, most_mwh: Floats, room_mwh: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each market's cost, and where its turn begins and ends: by cost, and then as listed."""
+        if room_mwh.size:
+            users = self.problem.link_users[[*self._contested]]
+            limit_mwh = _share_links(cost, limit_mwh, room_mwh, users)
+        ahead_mwh = np.zeros_like(limit_mwh)
+        for market in range(len(cost)):
+            ahead_mwh[:market] += limit_mwh[market] * (cost[market] < cost[:market])
+            ahead_mwh[market + 1 :] += limit_mwh[market] * (cost[market] <= cost[market + 1 :])
+        return cost, np.minimum(ahead_mwh, most_mwh), np.minimum(ahead_mwh + limit_mwh, most_mwh)
 
 
-def _stack(cost: Floats, limit_mwh: Floats, most_mwh: Floats) -> tuple[Floats, Floats]:
-    """Where each market's turn begins and ends, in order of cost and then as listed."""
-    ahead_mwh = np.zeros_like(limit_mwh)
-    for market in range(len(cost)):
-        ahead_mwh[:market] += limit_mwh[market] * (cost[market] < cost[:market])
-        ahead_mwh[market + 1 :] += limit_mwh[market] * (cost[market] <= cost[market + 1 :])
-    return np.minimum(ahead_mwh, most_mwh), np.minimum(ahead_mwh + limit_mwh, most_mwh)
+def traded_mwh(ladder: Ladder, change_mwh: Floats, steps: slice) -> Floats:
+    """(rungs, steps) Each rung's part of these changes."""
+    low_mwh, high_mwh = ladder.low_mwh[:, steps], ladder.high_mwh[:, steps]
+    start_mwh = np.where(low_mwh >= 0, low_mwh, high_mwh)
+    parts_mwh: Floats = np.minimum(np.maximum(change_mwh, low_mwh), high_mwh) - start_mwh
+    return parts_mwh
 
 
-def _rows(storing: Floats, drawing: Floats) -> Floats:
+def _share_links(cost: Floats, limit_mwh: Floats, room_mwh: Floats, users: Bools) -> Floats:
+    """The better market has the room first. That is best as long as no two routes cross."""
+    steps, limit_mwh = np.arange(cost.shape[1]), limit_mwh.copy()
+    for market in np.argsort(cost, axis=0, kind="stable"):
+        route_mwh = np.where(users[:, market], room_mwh, np.inf).min(axis=0)
+        limit_mwh[market, steps] = taken_mwh = np.minimum(limit_mwh[market, steps], route_mwh)
+        room_mwh = room_mwh - users[:, market] * taken_mwh
+    return limit_mwh
+
+
+def _ladder(store: tuple[Floats, Floats, Floats], draw: tuple[Floats, Floats, Floats]) -> Ladder:
     """In the one memory layout that the compiled code reads."""
-    return np.ascontiguousarray(np.concatenate((storing, drawing)), dtype=np.float64)
+    halves = (store[0], -draw[0]), (store[1], -draw[2]), (store[2], -draw[1])
+    return Ladder(*(np.ascontiguousarray(np.concatenate(pair), np.float64) for pair in halves))
+
+
+def _empty(rungs: int, steps: int) -> Ladder:
+    return Ladder(*np.zeros((3, rungs, steps)))

@@ -1,102 +1,112 @@
-"""From a problem to the compiled recursion's arrays, and back to a dispatch."""
+"""From a problem to the recursion, and back to a dispatch, for as long as that is exact."""
 
 import time
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from crosstide.model.arrays import Ints
 from crosstide.model.problem import Dispatch, Problem
-from crosstide.solvers.answer import as_dispatch, charge_grain
-from crosstide.solvers.dp.job import Addresses, Job
-from crosstide.solvers.dp.ladder import Ladder
-from crosstide.solvers.dp.native import compiled_roll
-from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
+from crosstide.solvers.answer import DUST, as_dispatch, size_mwh
+from crosstide.solvers.dp.cycle_cap import meet_cap
+from crosstide.solvers.dp.job import CAP_BINDS, LEAVES_BAND, TOO_MANY_KNOTS
+from crosstide.solvers.dp.ladder import Markets
+from crosstide.solvers.dp.recursion import SLACK_GRAINS
+from crosstide.solvers.dp.run import Run
+from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
 
-# A real day needs a few hundred knots. The larger pool, 128 MB if it is all used, is a last resort.
-POOL_KNOTS = (2**15, 2**23)
-# A cycle cap that is exceeded by less than this share of the capacity is met.
-CAP_TOLERANCE = 1e-9
-
-CAP_BINDS = "its cycle cap binds"
-TOO_MANY_KNOTS = "its value functions have too many knots"
+_REASONS = {
+    TOO_MANY_KNOTS: "its value functions have too many knots",
+    LEAVES_BAND: "a product or a shared link stands in the way of a block or a target",
+    CAP_BINDS: "its cycle cap binds, and no plan was proved the best",
+}
 
 
-class InexactError(Exception):
+class Inexact(NamedTuple):
     """The dynamic programme cannot give the best plan for the problem's day of this index."""
 
-    def __init__(self, day: int, reason: str, days_before: Dispatch | None = None) -> None:
-        super().__init__(day, reason)
-        self.day, self.reason, self.days_before = day, reason, days_before
+    day: int
+    reason: str
 
 
-def roll(problem: Problem, start_soc_mwh: float) -> Dispatch:
-    """Day by day. No step may be coupled to another by a product, or contest a link."""
-    run = _Run(problem, start_soc_mwh, problem.offsets)
-    day, reason = run.first_inexact_day()
-    if reason:
-        before = run.dispatch(problem.slice_days(0, day)) if day else None
-        raise InexactError(day, reason, before)
-    return run.dispatch(problem)
+Answer = Dispatch | Inexact
 
 
-def solve(problem: Problem, start_soc_mwh: float) -> Dispatch:
-    """All days as one horizon, on the same conditions."""
-    run = _Run(problem, start_soc_mwh, problem.offsets[[0, -1]])
-    day, reason = run.first_inexact_day()
-    if reason:
-        raise InexactError(day, reason)
-    return run.dispatch(problem)
+def solve(problem: Problem, start_soc_mwh: float, is_compiled: bool = True) -> Answer:
+    """All days as one horizon."""
+    began_s, markets = time.perf_counter(), Markets(problem)
+    if obstacles := _obstacles(markets):
+        return obstacles[0]
+    run = Run(markets, problem.offsets[[0, -1]], is_compiled)
+    if (fault := run.roll(0, 1, start_soc_mwh)[1]) not in (0, CAP_BINDS):
+        return Inexact(0, _REASONS[fault])
+    for day in _days_over_cap(problem, run)[:1]:
+        # One price cannot stand in for the caps of two days.
+        if not _meet_cap(problem, run, 0, start_soc_mwh, day) or _days_over_cap(problem, run):
+            return Inexact(day, _REASONS[CAP_BINDS])
+    return _dispatch(problem, run, 0, len(problem.days), began_s)
 
 
-class _Run:
-    """The recursion ignores the cycle cap: a plan that keeps to it anyway is best under it too."""
+class Days:
+    """A problem's days in turn, between which another solver may take some."""
 
-    def __init__(self, problem: Problem, start_soc_mwh: float, offsets: Ints) -> None:
-        roll = compiled_roll()
-        self.problem, self.began_s = problem, time.perf_counter()
-        offers = Offers.of(problem)
-        self.ladder, self.job = Ladder.of(offers), _job(problem, offers, offsets)
-        horizons, (rungs, steps) = offsets.size - 1, self.ladder.low_mwh.shape
-        grain = charge_grain(problem.battery)
-        for knots in POOL_KNOTS:
-            pool = {"mwh": np.empty(knots), "eur": np.empty(knots), "used": np.zeros(1, np.int64)}
-            arrays = self.job._asdict() | self.ladder._asdict() | pool
-            at = np.array(
-                Addresses(**{name: each.ctypes.data for name, each in arrays.items()}), np.uintp
-            )
-            solved = roll(at.ctypes.data, horizons, steps, rungs, knots, start_soc_mwh, grain)
-            if solved == horizons:
-                break
-        self.solved_days = int(np.searchsorted(problem.offsets, offsets[solved]))
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._began_s, self._markets = problem, time.perf_counter(), Markets(problem)
+        self._obstacles = _obstacles(self._markets)
 
-    def first_inexact_day(self) -> tuple[int, str]:
-        """With the reason, which is empty if there is no such day."""
-        problem, solved = self.problem, self.solved_days
-        drawn_mwh = problem.sum_by_day(np.maximum(-self.job.change_mwh, 0))[:solved]
-        allowed_mwh = problem.max_drawn_mwh[:solved] + CAP_TOLERANCE * problem.battery.capacity_mwh
-        if (over := drawn_mwh > allowed_mwh).any():
-            return int(over.argmax()), CAP_BINDS
-        return solved, TOO_MANY_KNOTS if solved < len(problem.days) else ""
+    def roll_from(self, first: int, soc_mwh: float) -> Iterator[Answer]:
+        """The days up to the first that is not exact, if there are any; and then that day."""
+        problem, day = self._problem, first
+        began_s = time.perf_counter() if first else self._began_s
+        stop = next((each for each in self._obstacles if each.day >= first), None)
+        until = stop.day if stop else len(problem.days)
 
-    def dispatch(self, days: Problem) -> Dispatch:
-        """For `days`, which are the problem's first."""
-        steps = slice(days.hours.size)
-        stored_mwh, drawn_mwh = self.ladder.split(self.job.change_mwh)
-        sell_mw = drawn_mwh[:, steps] / drawn_mwh_per_mw(days)
-        buy_mw = stored_mwh[:, steps] / stored_mwh_per_mw(days)
-        solve_s = time.perf_counter() - self.began_s
-        return as_dispatch(days, sell_mw - buy_mw, self.job.soc_mwh[steps], "dp", solve_s, 0.0)
+        def start_mwh() -> float:
+            return self._run.start_mwh(day) if day > first else soc_mwh
+
+        while day < until:
+            day, fault = self._run.roll(day, until, start_mwh())
+            if fault == CAP_BINDS and _meet_cap(problem, self._run, day, start_mwh(), day):
+                day += 1
+            elif fault:
+                stop, until = Inexact(day, _REASONS[fault]), day
+        if day > first:
+            yield (run := _dispatch(problem, self._run, first, day, began_s))
+            stop = None if isinstance(run, Inexact) else stop
+        if stop:
+            yield stop
+
+    @cached_property
+    def _run(self) -> Run:
+        return Run(self._markets, self._problem.offsets, is_compiled=True)
 
 
-def _job(problem: Problem, offers: Offers, offsets: Ints) -> Job:
-    steps = problem.hours.size
-    return Job(
-        offsets=np.array(offsets, dtype=np.int64),
-        most_stored_mwh=offers.most_stored_mwh,
-        most_drawn_mwh=offers.most_drawn_mwh,
-        floor_mwh=np.array(problem.steps.soc_floor_mwh, dtype=np.float64),
-        ceiling_mwh=np.array(problem.steps.soc_ceiling_mwh, dtype=np.float64),
-        change_mwh=np.zeros(steps),
-        soc_mwh=np.zeros(steps),
-        knots=np.zeros((2, steps), dtype=np.int64),
-    )
+def _obstacles(markets: Markets) -> list[Inexact]:
+    """Those that are known before any day is solved, in order of days."""
+    by_day = ((why, markets.problem.sum_by_day(at_steps)) for why, at_steps in markets.obstacles())
+    return sorted(Inexact(int(day), why) for why, days in by_day for day in days.nonzero()[0])
+
+
+def _days_over_cap(problem: Problem, run: Run) -> list[int]:
+    excess_mwh = -problem.sum_by_day(run.job.change_mwh.clip(max=0)) - problem.max_drawn_mwh
+    days: list[int] = np.flatnonzero(excess_mwh > 2 * SLACK_GRAINS / run.grain).tolist()
+    return days
+
+
+def _meet_cap(problem: Problem, run: Run, horizon: int, soc_mwh: float, day: int) -> bool:
+    steps = slice(*problem.offsets[day : day + 2].tolist())
+    return meet_cap(run, horizon, soc_mwh, steps, float(problem.max_drawn_mwh[day]))
+
+
+def _dispatch(whole: Problem, run: Run, first: int, after: int, began_s: float) -> Answer:
+    steps = slice(*whole.offsets[[first, after]].tolist())
+    # The whole problem keeps the prices and envelopes that it has already worked out.
+    days = whole if after - first == len(whole.days) else whole.slice_days(first, after)
+    stored_mwh, drawn_mwh = np.split(run.traded_mwh(steps), 2)
+    market_mw = -drawn_mwh / drawn_mwh_per_mw(days) - stored_mwh / stored_mwh_per_mw(days)
+    dust_mw = DUST * size_mwh(days.battery)
+    if days.has_running_products and (abs(market_mw - days.kept_mw) > dust_mw).any():
+        return Inexact(first, "a running product cannot be kept")
+    solve_s = time.perf_counter() - began_s
+    return as_dispatch(days, market_mw, run.job.soc_mwh[steps], "dp", solve_s, 0.0)

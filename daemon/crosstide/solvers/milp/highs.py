@@ -56,8 +56,16 @@ class Solution:
     cost_bound: float
 
 
-def run(shape: Shape, values: Mapping[str, Floats | float], options: SolverOptions) -> Solution:
-    """Solve with these parameter values. The answer does not depend on earlier calls."""
+def run(
+    shape: Shape,
+    values: Mapping[str, Floats | float],
+    options: SolverOptions,
+    charging: Floats | None = None,
+) -> Solution:
+    """Solve with these parameter values, and with each step's direction if that is given.
+
+    The answer does not depend on earlier calls.
+    """
     reuse = shape.steps <= LONGEST_REUSED_STEPS
     with _lock:
         model = _compiled(shape) if reuse else Formulation(shape)
@@ -65,9 +73,12 @@ def run(shape: Shape, values: Mapping[str, Floats | float], options: SolverOptio
             parameter.value = values[name]
         # `Problem.solve` cannot be interrupted, and takes HiGHS's zeros for a solution.
         data, _, _ = model.problem.get_problem_data(cp.HIGHS, ignore_dpp=not reuse)
-    solver = _loaded(data)
+    solver, first_of = _loaded(data), data["param_prob"].var_id_to_col
+    if charging is not None:
+        binaries = first_of[model.charging.id] + np.arange(shape.steps)
+        solver.changeColsBounds(shape.steps, binaries, charging, charging)
     _search(solver, options)
-    columns, first_of = np.array(solver.getSolution().col_value), data["param_prob"].var_id_to_col
+    columns = np.array(solver.getSolution().col_value)
     store, draw, charge, charging = (
         columns[first_of[each.id] :][: each.size].reshape(each.shape, order="F")
         for each in (model.store, model.draw, model.charge, model.charging)

@@ -8,7 +8,6 @@ import numpy as np
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Problem
 from crosstide.solvers.answer import DUST, size_mwh
-from crosstide.solvers.interface import shared_links
 from crosstide.solvers.milp.formulation import Shape
 from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
 
@@ -38,14 +37,14 @@ class ScaledProblem:
     @cached_property
     def shape(self) -> Shape:
         problem = self.problem
-        users = problem.link_users[shared_links(problem)]
+        users = problem.link_users[problem.shared_links]
         capped = np.isfinite(problem.max_drawn_mwh).any()
         return Shape(
             markets=len(problem.markets),
             steps=self.steps + self.padding,
             link_users=tuple(tuple(np.flatnonzero(link).tolist()) for link in users),
             product_markets=tuple(np.flatnonzero(problem.holds_previous.any(axis=1)).tolist()),
-            running=any(market.kept_until_s for market in problem.markets),
+            running=problem.has_running_products,
             capped_days=tuple(problem.offsets[:-1].tolist()) if capped else (),
         )
 
@@ -57,6 +56,13 @@ class ScaledProblem:
         store, draw = self.offers.store_eur_per_mwh, self.offers.draw_eur_per_mwh
         scale = HIGHEST_PRICE / max(abs(store).max(), abs(draw).max(), 100.0)
         return {"store_price": self._pad(store * scale), "draw_price": self._pad(draw * scale)}
+
+    def cost_of(self, market_mw: Floats) -> float:
+        """As the MILP would count it."""
+        problem, prices = self.problem, self.prices()
+        store = self._pad(np.maximum(-market_mw, 0) * stored_mwh_per_mw(problem) / self.unit_mwh)
+        draw = self._pad(np.maximum(market_mw, 0) * drawn_mwh_per_mw(problem) / self.unit_mwh)
+        return float((store * prices["store_price"] - draw * prices["draw_price"]).sum())
 
     def limits(self) -> Values:
         offers = self.offers
@@ -88,7 +94,7 @@ class ScaledProblem:
     def _link_rooms(self) -> Values:
         problem, steps = self.problem, self.problem.steps
         rooms: Values = {}
-        for index, link in enumerate(shared_links(problem)):
+        for index, link in enumerate(problem.shared_links):
             import_mwh = steps.import_room_mw[link] * stored_mwh_per_mw(problem)
             export_mwh = steps.export_room_mw[link] * drawn_mwh_per_mw(problem)
             rooms[f"import_room_{index}"] = self._energy(import_mwh)

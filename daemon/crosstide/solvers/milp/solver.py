@@ -2,22 +2,30 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
+from itertools import count
 
 import numpy as np
 
-from crosstide.errors import PlanError
+from crosstide.errors import PlanError, SupersededError
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Dispatch, Problem
-from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charge
+from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charges
 from crosstide.solvers.band import narrow_to_reach
+from crosstide.solvers.dp import solver as dp
 from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp import highs
-from crosstide.solvers.milp.scaling import ScaledProblem, Values
+from crosstide.solvers.milp.scaling import HIGHEST_PRICE, ScaledProblem, Values
 from crosstide.solvers.offers import drawn_mwh_per_mw, stored_mwh_per_mw
 
 # Only a scale: it lifts the least shortfall that matters above HiGHS's absolute gap.
 SHORTFALL_PRICE = 1e3
+# A search is long once the times that HiGHS has asked whether to go on, times the markets and the
+# steps, pass this. That is about half a second; but as a count it is the same on any machine.
+EASY_EFFORT: float = 6000
+_SAME_COST = 1e-8
 
 
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
@@ -46,8 +54,36 @@ class _Search:
         band = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
         narrow_to_reach(scaled.start_soc_mwh, offers.most_stored_mwh, offers.most_drawn_mwh, *band)
         values = scaled.prices() | scaled.limits() | scaled.band(*band)
-        best = highs.run(scaled.shape, values, self._left())
+        best = self._search(values)
         return self._dispatch(best, *band, gap=_gap(best))
+
+    def _search(self, values: Values) -> highs.Solution:
+        """A long search gives way to the dynamic programme's plan, where that is exact."""
+        shape, is_superseded = self.scaled.shape, self.options.is_superseded or bool
+        efforts = count(step=shape.markets * shape.steps)
+
+        def is_over() -> bool:
+            return is_superseded() or (next(efforts) > EASY_EFFORT and self._known_mw is not None)
+
+        try:
+            return highs.run(shape, values, replace(self._left(), is_superseded=is_over))
+        except SupersededError:
+            if is_superseded() or self._known_mw is None:
+                raise
+        # Its directions leave a linear programme, and its cost is the bound.
+        charging = np.pad(self._known_mw.sum(axis=0) <= 0, (0, self.scaled.padding)) + 0.0
+        with suppress(highs.InfeasibleError):
+            best = highs.run(shape, values, self._left(), charging)
+            bound = self.scaled.cost_of(self._known_mw)
+            if abs(best.cost - bound) <= _SAME_COST * max(abs(bound), HIGHEST_PRICE):
+                return replace(best, cost_bound=bound)
+        return highs.run(shape, values, self._left())
+
+    @cached_property
+    def _known_mw(self) -> Floats | None:
+        """In plain Python, so that the daemon needs no executable memory."""
+        known = dp.solve(self.problem, self.scaled.start_soc_mwh, is_compiled=False)
+        return None if isinstance(known, dp.Inexact) else known.market_mw
 
     def nearest_to_band(self) -> Dispatch:
         """First the least shortfall, summed over the steps; then the best plan that has it."""
@@ -89,9 +125,7 @@ class _Search:
         sell_mw = solution.draw[:, real] * scaled.unit_mwh / drawn_mwh_per_mw(problem)
         market_mw = np.where(solution.charging[real] > 0.5, -buy_mw, sell_mw)
         raw_mwh = scaled.start_soc_mwh + solution.charge[real] * scaled.unit_mwh
-        grain = charge_grain(problem.battery)
-        bounded = zip(raw_mwh, floor_mwh, ceiling_mwh, strict=True)
-        soc_mwh = np.array([tidy_charge(*step, grain) for step in bounded])
+        soc_mwh = tidy_charges(raw_mwh, floor_mwh, ceiling_mwh, charge_grain(problem.battery))
         solve_s = time.perf_counter() - self.began_s
         return as_dispatch(problem, market_mw, soc_mwh, "milp", solve_s, gap)
 

@@ -1,0 +1,90 @@
+"""The recursion's arrays for one problem, and calls to it: compiled, or as plain Python."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from crosstide.model.arrays import Floats, Ints
+from crosstide.solvers.answer import charge_grain
+from crosstide.solvers.dp import recursion
+from crosstide.solvers.dp.job import TOO_MANY_KNOTS, Job, Ladder, Ladders, Pool, arrays_of
+from crosstide.solvers.dp.ladder import Markets, traded_mwh
+
+# A real day needs a few thousand knots. The larger pool, 128 MB if all is used, is a last resort.
+POOL_KNOTS = (2**15, 2**23)
+
+# Given the first horizon, the one after the last, the starting charge and its grain.
+Roll = Callable[[int, int, float, float], int]
+
+
+class Run:
+    def __init__(self, markets: Markets, offsets: Ints, is_compiled: bool) -> None:
+        problem, self.offers = markets.problem, markets.offers
+        steps, is_by_day = problem.hours.size, offsets.size > len(problem.days)
+        self.ladders, self.grain = markets.ladders(), charge_grain(problem.battery)
+        self.job = Job(
+            offsets=np.array(offsets, np.int64),
+            max_drawn_mwh=np.array(problem.max_drawn_mwh if is_by_day else [np.inf], np.float64),
+            hours=problem.hours,
+            is_joined=markets.is_joined.astype(np.int64),
+            most_stored_mwh=self.offers.most_stored_mwh,
+            most_drawn_mwh=self.offers.most_drawn_mwh,
+            floor_mwh=np.array(problem.steps.soc_floor_mwh, np.float64),
+            ceiling_mwh=np.array(problem.steps.soc_ceiling_mwh, np.float64),
+            change_mwh=np.zeros(steps),
+            long_mwh=np.zeros(steps),
+            soc_mwh=np.zeros(steps),
+            fault=np.zeros(1, np.int64),
+            first_knot=np.zeros(steps, np.int64),
+            last_knot=np.zeros(steps, np.int64),
+        )
+        self._bind = _compiled if is_compiled else _interpreted
+        self._rolls: dict[int, Roll] = {}
+
+    def roll(self, first: int, after: int, soc_mwh: float) -> tuple[int, int]:
+        """The first of these horizons that has a fault, and that fault; or `after`, and zero."""
+        for knots in POOL_KNOTS:
+            if knots not in self._rolls:
+                pool = Pool(np.empty(knots), np.empty(knots), np.zeros(1, np.int64))
+                self._rolls[knots] = self._bind(self.job, self.ladders, pool)
+            reached = self._rolls[knots](first, after, soc_mwh, self.grain)
+            if reached == after or self.job.fault[0] != TOO_MANY_KNOTS:
+                break
+            if reached > first:
+                first, soc_mwh = reached, self.start_mwh(reached)
+        return reached, 0 if reached == after else int(self.job.fault[0])
+
+    def start_mwh(self, horizon: int) -> float:
+        """Where the one before it ended."""
+        return float(self.job.soc_mwh[self.job.offsets[horizon] - 1])
+
+    def traded_mwh(self, steps: slice) -> Floats:
+        """(rungs, steps) What each market stores, and then what each draws, which is negative."""
+        job, (free, long, *_) = self.job, self.ladders
+        if not long.low_mwh.size:
+            return traded_mwh(free, job.change_mwh[steps], steps)
+        in_free_mwh = traded_mwh(free, job.change_mwh[steps] - job.long_mwh[steps], steps)
+        return in_free_mwh + traded_mwh(long, job.long_mwh[steps], steps)
+
+
+def _compiled(job: Job, ladders: Ladders, pool: Pool) -> Roll:
+    from crosstide.solvers.dp.native import compiled_roll
+
+    roll, arrays = compiled_roll(), arrays_of(job, ladders, pool)
+    at = np.array([each.ctypes.data for each in arrays], np.uintp)
+    shapes = np.array([(each.shape[0], each.shape[-1]) for each in arrays], np.int64)
+    # The arrays live as long as the function does.
+    return lambda *arguments, _=arrays: roll(at.ctypes.data, shapes.ctypes.data, *arguments)
+
+
+def _interpreted(job: Job, ladders: Ladders, pool: Pool) -> Roll:
+    """Python reads a memoryview several times as fast as it does an array."""
+
+    def viewed(arrays: Any) -> Any:
+        if isinstance(arrays, Job | Ladders | Ladder | Pool):
+            return type(arrays)(*map(viewed, arrays))
+        return memoryview(arrays)
+
+    views = viewed(job), viewed(ladders), viewed(pool)
+    return lambda *arguments: recursion.roll(*views, *arguments)
