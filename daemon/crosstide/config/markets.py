@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from crosstide.config.series import ProviderSpec, Specs
+from crosstide.config.series import NumberOrSpecs, ProviderSpec, Specs, has_negative_number
 from crosstide.model.settings import LISTED, ClockTime, Efficiency, NonNegative, Number, Settings
 
 
@@ -18,6 +18,10 @@ def _printable(name: str) -> str:
 Name = Annotated[str, AfterValidator(_printable)]
 
 
+# What is paid to cross a market's route.
+TOLLS = ("rent_eur_per_mwh", "import_rent_eur_per_mwh", "import_levy_eur_per_mwh")
+
+
 class Market(Settings):
     price: Specs | None = None
     buy_price: Specs | None = None
@@ -25,13 +29,17 @@ class Market(Settings):
     currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "EUR"
     per_eur: Specs | None = None
     route: Annotated[tuple[str, ...], LISTED] = ()
-    rent_eur_per_mwh: NonNegative = 0.0
+    rent_eur_per_mwh: NumberOrSpecs = 0.0
+    import_rent_eur_per_mwh: Specs | None = None
+    import_levy_eur_per_mwh: Specs | None = None
     product_minutes: Literal[15, 30, 60] | None = None
     # The bidding zone that providers are asked for; by default the market's name.
     zone: str | None = None
     # For bids and look-ahead only.
     gate_closure: ClockTime = time(12)
     lot_mw: NonNegative = 0.0
+    exclusive_groups: Annotated[int, Field(strict=True, ge=0, le=24)] = 0
+    blocks_per_group: Annotated[int, Field(strict=True, ge=1, le=100)] = 24
     price_forecast: Specs | None = None
     load_forecast: Specs | None = None
     wind_forecast: Specs | None = None
@@ -56,9 +64,18 @@ class Market(Settings):
     def _route_is_sound(self) -> Self:
         if len(set(self.route)) < len(self.route):
             raise ValueError("route names a link twice")
-        if self.rent_eur_per_mwh and not self.route:
-            raise ValueError("rent_eur_per_mwh needs a route")
+        for key in TOLLS:
+            if (value := getattr(self, key)) and not self.route:
+                raise ValueError(f"{key} needs a route")
+            if isinstance(value, tuple) and has_negative_number(value):
+                raise ValueError(f"{key} must not be negative")
         return self
+
+    @property
+    def flat_rent_eur_per_mwh(self) -> float | None:
+        """None where the rent is a series, or differs by direction."""
+        rent = self.rent_eur_per_mwh
+        return None if isinstance(rent, tuple) or self.import_rent_eur_per_mwh else rent
 
     @property
     def price_keys(self) -> tuple[str, str]:
@@ -85,7 +102,6 @@ class Link(Settings):
     def _is_sound(self) -> Self:
         if bool(self.wind) != ("wind_share" in self.model_fields_set):
             raise ValueError("wind and wind_share go together")
-        capacities = (*self.capacity_mw, *(self.import_capacity_mw or ()))
-        if any(isinstance(spec, float) and spec < 0 for spec in capacities):
+        if has_negative_number((*self.capacity_mw, *(self.import_capacity_mw or ()))):
             raise ValueError("capacity_mw must not be negative")
         return self

@@ -13,8 +13,10 @@ from crosstide.config.daemon import Daemon
 from crosstide.config.delivery import Mqtt, Webhooks
 from crosstide.config.island import Island, island_faults
 from crosstide.config.markets import Link, Market, Name
+from crosstide.config.orders import OrderSettings
 from crosstide.config.planning import Bidding, Economics, Planning
 from crosstide.config.series import Timezone
+from crosstide.config.site import Site
 from crosstide.config.sources import Sources
 from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block
@@ -30,9 +32,11 @@ class Config(Settings):
     battery: Battery
     markets: Annotated[dict[Name, Market], Field(min_length=1, max_length=64)]
     links: Annotated[dict[Name, Link], Field(max_length=64, default_factory=dict)]
+    site: Site = Site.model_construct()
     blocking: Annotated[tuple[Block, ...], Field(max_length=1000)] = ()
     planning: Planning = Planning.model_construct()
     bidding: Bidding = Bidding.model_construct()
+    orders: Annotated[dict[Name, OrderSettings], Field(max_length=64, default_factory=dict)]
     economics: Economics = Economics.model_construct()
     island: Island | None = None
     sources: Sources = Sources.model_construct()

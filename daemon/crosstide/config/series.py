@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from crosstide.model.settings import LISTED, Number, Settings
+from crosstide.model.settings import LISTED, NonNegative, Number, Settings
 
 ProviderName = Literal[
     "entsoe", "energy_charts", "neso", "lccc", "ecb", "elia", "elexon", "nordpool"
@@ -165,7 +165,7 @@ class ProviderSpec(Settings):
 
 Spec = float | FileSpec | ProviderSpec
 # Tags show in pydantic's error locations, from which the loader removes them.
-TAGS = ("<number>", "<file>", "<provider>")
+TAGS = ("<number>", "<file>", "<provider>", "<series>")
 
 
 def _tag(value: Any) -> str | None:
@@ -187,3 +187,12 @@ _OneSpec = Annotated[
     ),
 ]
 Specs = Annotated[tuple[_OneSpec, ...], LISTED, Field(min_length=1, max_length=16)]
+# For a key that once took only a number. That stays a number, as stored fingerprints spell it.
+NumberOrSpecs = Annotated[
+    Annotated[NonNegative, Tag(TAGS[0])] | Annotated[Specs, Tag(TAGS[-1])],
+    Discriminator(lambda value: TAGS[0] if type(value) in (int, float) else TAGS[-1]),
+]
+
+
+def has_negative_number(specs: tuple[Spec, ...] | None) -> bool:
+    return any(isinstance(spec, float) and spec < 0 for spec in specs or ())

@@ -4,23 +4,29 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, cast
 
+from crosstide.config.markets import TOLLS
 from crosstide.config.root import Config
 from crosstide.config.series import ProviderSpec, Spec
 from crosstide.sources.provider import Query
 
 Purpose = Literal["plan", "forecast", "settlement"]
+Table = Literal["markets", "links", "site", "island"]
 PLAN_ONLY: tuple[Purpose, ...] = ("plan",)
 
 
 class Role(NamedTuple):
     """What a series is: the kind of table that configures it, and its key there."""
 
-    table: Literal["markets", "links", "island"]
+    table: Table
     key: str
 
     @property
     def is_forecast(self) -> bool:
         return self.key in ("price_forecast", "load_forecast", "wind_forecast")
+
+    @property
+    def is_toll(self) -> bool:
+        return self.table == "markets" and self.key in TOLLS
 
     @property
     def is_capacity(self) -> bool:
@@ -29,7 +35,7 @@ class Role(NamedTuple):
 
 def role_of(name: str) -> Role:
     """A market's or a link's own name, in the middle, may hold dots."""
-    table = cast(Literal["markets", "links", "island"], name.partition(".")[0])
+    table = cast(Table, name.partition(".")[0])
     return Role(table, name.rpartition(".")[2])
 
 
@@ -83,7 +89,11 @@ def valuing_keys(config: Config, market: str) -> list[str]:
 def required_series(config: Config) -> list[RequiredSeries]:
     markets = (need for name in config.market_names for need in _market_needs(config, name))
     links = (need for name in config.link_names for need in _link_needs(config, name))
-    return [need for need in (*markets, *links, *_island_needs(config)) if need.specs]
+    return [
+        need
+        for need in (*markets, *links, *_site_needs(config), *_island_needs(config))
+        if need.specs
+    ]
 
 
 def is_synthetic(config: Config) -> bool:
@@ -104,15 +114,37 @@ def _market_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
     }
     for key, (query, purpose) in wanted.items():
         yield RequiredSeries(market_key(name, key), getattr(market, key) or (), query, purpose)
+    yield from _toll_needs(config, name)
+
+
+def _toll_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
+    """Like capacity, its price differs by direction."""
+    market, home, zone = config.markets[name], _zone(config, config.home), _zone(config, name)
+    outward = market.rent_eur_per_mwh if isinstance(market.rent_eur_per_mwh, tuple) else ()
+    wanted = (
+        (outward, Query("rent", home, zone, "EUR")),
+        (market.import_rent_eur_per_mwh or _asked_back(outward), Query("rent", zone, home, "EUR")),
+        (market.import_levy_eur_per_mwh or (), Query("price", zone, currency="EUR")),
+    )
+    for key, (specs, query) in zip(TOLLS, wanted, strict=True):
+        yield RequiredSeries(market_key(name, key), specs, query)
+
+
+def _site_needs(config: Config) -> Iterator[RequiredSeries]:
+    zone = _zone(config, config.home)
+    for key, specs in config.site.series.items():
+        query = Query("solar" if key == "generation" else "load", zone)
+        is_fee = key.endswith("_eur_per_mwh")
+        yield RequiredSeries(
+            f"site.{key}", specs, Query("price", zone, currency="EUR") if is_fee else query
+        )
 
 
 def _link_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
     link = config.links[name]
     near, far = _link_zones(config, name)
     # Capacity differs by direction, so a provider is asked again the other way round.
-    reverse = tuple(_reversed(spec) for spec in link.capacity_mw)
-    has_provider = any(isinstance(spec, ProviderSpec) for spec in reverse)
-    import_specs = link.import_capacity_mw or (reverse if has_provider else ())
+    import_specs = link.import_capacity_mw or _asked_back(link.capacity_mw)
     wanted: dict[str, tuple[tuple[Spec, ...] | None, Query, Purpose]] = {
         "capacity_mw": (link.capacity_mw, Query("capacity", near, far), "plan"),
         "import_capacity_mw": (import_specs, Query("capacity", far, near), "plan"),
@@ -136,6 +168,12 @@ def _island_needs(config: Config) -> Iterator[RequiredSeries]:
             f"island.{side}_price", price or (), Query("price", zone, currency=currency)
         )
         yield RequiredSeries(f"island.{side}_load", load, Query("load", zone))
+
+
+def _asked_back(specs: tuple[Spec, ...]) -> tuple[Spec, ...]:
+    """The same sources for the other direction, where a provider is among them."""
+    has_provider = any(isinstance(spec, ProviderSpec) for spec in specs)
+    return tuple(map(_reversed, specs)) if has_provider else ()
 
 
 def _reversed(spec: Spec) -> Spec:

@@ -21,6 +21,8 @@ class Battery(Settings):
     inverter_efficiency: Efficiency = 1.0
     wear_cost_eur_per_mwh: NonNegative = 0.0
     max_cycles_per_day: NonNegative | None = None
+    auxiliary_mw: NonNegative = 0.0
+    self_discharge_per_day: Annotated[float, Field(strict=True, ge=0, le=0.5)] = 0.0
     investment_eur: Annotated[float, Field(strict=True, gt=0, le=1e13)] | None = None
     cycle_life: Positive | None = None
     calendar_life_years: Annotated[float, Field(strict=True, gt=0, le=200)] | None = None

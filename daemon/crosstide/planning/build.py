@@ -48,7 +48,7 @@ def _terms(config: Config, name: str) -> MarketTerms:
         name=name,
         links=tuple(config.link_names.index(link) for link in market.route),
         efficiency=float(prod(config.links[link].efficiency for link in market.route)),
-        rent_eur_per_mwh=market.rent_eur_per_mwh,
+        rent_eur_per_mwh=market.flat_rent_eur_per_mwh or 0.0,
         product_minutes=market.product_minutes,
     )
 

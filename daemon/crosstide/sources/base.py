@@ -26,6 +26,8 @@ _ITEM_NAMES: dict[Item, str] = {
     "wind": "wind forecasts",
     "load": "load forecasts",
     "exchange_rate": "exchange rates",
+    "rent": "prices of link capacity",
+    "solar": "solar forecasts",
 }
 
 

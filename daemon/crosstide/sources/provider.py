@@ -7,7 +7,9 @@ from crosstide.errors import CrosstideError
 from crosstide.model.series import Series
 from crosstide.secrets import redact
 
-Item = Literal["price", "schedule", "physical", "capacity", "wind", "load", "exchange_rate"]
+Item = Literal[
+    "price", "schedule", "physical", "capacity", "wind", "load", "exchange_rate", "rent", "solar"
+]
 FailureKind = Literal[
     "no_credentials",  # nothing was asked
     "waiting",  # our own rate limit is used up: nothing was asked, and nothing failed
@@ -22,7 +24,7 @@ FailureKind = Literal[
 
 @dataclass(frozen=True)
 class Query:
-    """One series. Flows and capacities run from `zone` to `to_zone`; flows are netted.
+    """One series. Flows, capacities and rents run from `zone` to `to_zone`; flows are netted.
 
     `currency` is that of a price, or the one whose rate per euro is wanted.
     """

@@ -1,0 +1,30 @@
+"""The `[site]` table: what shares the battery's grid connection."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from crosstide.config.series import Specs, has_negative_number
+from crosstide.model.settings import Settings
+
+
+class Site(Settings):
+    generation: Specs | None = None
+    curtailable: Annotated[bool, Field(strict=True)] = True
+    load: Specs | None = None
+    import_limit_mw: Specs | None = None
+    export_limit_mw: Specs | None = None
+    import_fee_eur_per_mwh: Specs | None = None
+    export_fee_eur_per_mwh: Specs | None = None
+
+    @model_validator(mode="after")
+    def _has_no_negative_amount(self) -> Self:
+        for key, specs in self.series.items():
+            if has_negative_number(specs):
+                raise ValueError(f"{key} must not be negative")
+        return self
+
+    @property
+    def series(self) -> dict[str, Specs]:
+        """Those that are given, by key."""
+        return {key: value for key, value in self if isinstance(value, tuple)}
