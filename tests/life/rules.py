@@ -203,6 +203,7 @@ def _may_cut_for_gain(moment, step):
     """Limits may have eased, or own state has had a hand in the step or its product."""
     hour_s = step.start_s - step.start_s % HOUR_S
     is_forced = any(a < hour_s + HOUR_S and hour_s < b for a, b, _ in moment.judge.forced)
+    is_forced |= any(hour_s < (event.end_s or 0) <= moment.now_s for event in moment.events)
     return is_forced or moment.follows("withdrawal", "reload", "restore", "step back")
 
 

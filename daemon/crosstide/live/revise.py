@@ -16,14 +16,16 @@ from crosstide.live.draft import draft
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.running_step import Outcome, has_own_news, least_cut
 from crosstide.live.state import DayState
-from crosstide.model.arrays import index_at
+from crosstide.model.arrays import Ints, index_at
 from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
-from crosstide.model.problem import Problem
+from crosstide.model.problem import Problem, Steps
 from crosstide.planning.build import build_problem
 from crosstide.planning.plan import plan_day
 from crosstide.trading.settlement import curtailed_mwh, curtailment_notices
 
-_OF_BATTERY = ("charge_limit", "discharge_limit", "blocked_", "soc_")
+_OF_BATTERY = ("charge_limit", "discharge_limit", "blocked_")
+_LIMITS = [field.name for field in fields(Steps) if field.name.startswith(_OF_BATTERY)]
+_BAND = ("soc_floor_mwh", "soc_ceiling_mwh")
 
 
 def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> PlanRevision | None:
@@ -68,7 +70,7 @@ def revise(state: DayState) -> PlanRevision | None:
     outcome = _solve(rest_of_day)
     revision = revision_of(outcome)
     has_idled = state.idle_until_s and not state.is_over
-    if revision and has_idled and outcome.block_shortfall_mwh:
+    if revision and has_idled and (outcome.block_shortfall_mwh or outcome.deviation_mwh):
         return _without_waiting(state, revision)
     return revision
 
@@ -105,7 +107,7 @@ def _has_cleared(state: DayState) -> bool:
 
 
 def _without_waiting(state: DayState, first: PlanRevision) -> PlanRevision:
-    """A first plan starts with the next step, unless a block cannot wait for that."""
+    """A first plan starts with the next step, unless a block or a bid cannot wait for that."""
     outcome = least_cut(replace(state, current=first), _solve)
     sooner = revision_of(outcome, "first") if outcome.rest_of_day.cut != "nothing" else None
     return sooner.numbered(first.document.revision) if sooner else first
@@ -118,25 +120,28 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
     outcome = _solve_as(rest_of_day, rest_of_day.problem)
     if rest_of_day.state.is_whole_day or not outcome.misses_block.any():
         return outcome
-    with suppress(PlanError):
-        freer = _solve_as(rest_of_day, _free_at_edges(outcome))
-        gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
-        return freer if gain_mwh > outcome.problem.tolerance_mwh else outcome
+    edges_s = _edges_s(outcome)
+    for _ in range(2):
+        with suppress(PlanError):
+            freer = _solve_as(rest_of_day, _free_at(rest_of_day, edges_s))
+            gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
+            if gain_mwh > outcome.problem.tolerance_mwh or not freer.misses_block.any():
+                outcome = freer
+        if not outcome.misses_block.any():
+            break
+        # The least sum of shortfalls may reach a block at another time than full power would.
+        is_short = outcome.problem.outside_band_mwh(outcome.soc_mwh) > 0
+        edges_s = np.append(edges_s, outcome.problem.steps.end_s[is_short])
     return outcome
 
 
-def _free_at_edges(missing: Outcome) -> Problem:
-    """The rest of the day, with the home position free to change where a block needs it to.
-
-    That is where a limit changes, and where a shortfall that cannot be avoided begins and ends.
-    """
-    state = missing.rest_of_day.state
-    day, fine = state.whole_day, state.in_quarters.steps
-    of_battery = [field.name for field in fields(fine) if field.name.startswith(_OF_BATTERY)]
-    limits = np.array([getattr(fine, name) for name in of_battery if not name.startswith("soc_")])
+def _edges_s(missing: Outcome) -> Ints:
+    """Where a limit changes, and where a shortfall that cannot be avoided begins and ends."""
+    fine = missing.rest_of_day.state.in_quarters.steps
+    limits = np.array([getattr(fine, name) for name in _LIMITS])
     quarters, is_short = missing.problem.steps, missing.unavoidable_mwh > 0
     was_short = np.append(missing.misses_block[0], is_short[:-1])
-    edges_s = np.concatenate(
+    return np.concatenate(
         [
             fine.start_s[1:][np.diff(limits).any(axis=0)],
             # Blocks that contradict each other leave one quarter-hour to pass between them.
@@ -146,14 +151,20 @@ def _free_at_edges(missing: Outcome) -> Problem:
             quarters.end_s[was_short & ~is_short],
         ]
     )
+
+
+def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
+    """The rest of the day, with the home position free to change at these instants."""
+    state = rest_of_day.state
+    day, fine = state.whole_day, state.in_quarters.steps
     edges_s = np.unique(edges_s[edges_s % SLOT_S == 0])
     split = day.split_at(edges_s)
     # Between edges a step has one set of limits, and the band of its last quarter-hour.
     last = index_at(fine.start_s, split.steps.end_s - 1)
-    rest = missing.rest_of_day.rest_of(
+    rest = rest_of_day.rest_of(
         split.with_steps(
             clock_s=fine.clock_s[index_at(fine.start_s, split.steps.start_s)],
-            **{name: getattr(fine, name)[last] for name in of_battery},
+            **{name: getattr(fine, name)[last] for name in (*_LIMITS, *_BAND)},
         )
     )
     if state.delivers:
