@@ -122,7 +122,7 @@ def test_a_roll_in_pieces_equals_an_unbroken_one_to_the_last_bit(seed, monkeypat
 
 def test_arrays_in_any_memory_layout_give_the_same_plan():
     problem = make_problem(np.random.default_rng(0).normal(30, 40, (3, 24)), room_mw=0.4)
-    turned = {name: np.asfortranarray(values) for name, values in vars(problem.steps).items()}
+    turned = {name: np.asfortranarray(values) for name, values in problem.steps.arrays()}
     turned["soc_ceiling_mwh"] = np.broadcast_to(1, 24)
     expected = roll(problem, 0.0, DP).market_mw
     assert_array_equal(roll(problem.with_steps(**turned), 0.0, DP).market_mw, expected)

@@ -1,13 +1,14 @@
 """Small synthetic problems, written by hand or drawn from a seed."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from datetime import date, timedelta
 
 import numpy as np
 
 from crosstide.model.battery import Battery
-from crosstide.model.problem import MarketTerms, Problem, Steps
+from crosstide.model.problem import MarketTerms, Problem, Steps, Tolls
 from crosstide.model.schedule import Schedule
+from crosstide.model.site import Site
 
 FIRST_DAY = date(2030, 1, 1)
 FIRST_S = 1_893_456_000
@@ -43,7 +44,7 @@ def make_problem(prices, battery=None, *, markets=None, minutes=60, days=1, room
         (per_link | {"link_flow_mw": 0}, (links, count)),
         (per_market, prices.shape),
     ]
-    fields = {
+    arrays = {
         name: np.broadcast_to(steps.pop(name, default), shape).astype(float, order="C")
         for group, shape in groups
         for name, default in group.items()
@@ -56,7 +57,7 @@ def make_problem(prices, battery=None, *, markets=None, minutes=60, days=1, room
         link_names=tuple(f"L{link}" for link in range(links)),
         days=tuple(FIRST_DAY + timedelta(days=day) for day in range(days)),
         offsets=np.arange(days + 1) * (count // days),
-        steps=Steps(start_s, start_s + minutes * 60, start_s, **fields, **steps),
+        steps=Steps(start_s, start_s + minutes * 60, start_s, **arrays, **steps),
         max_drawn_mwh=np.full(days, np.inf if cycles is None else cycles * battery.capacity_mwh),
     )
 
@@ -215,3 +216,51 @@ def random_product_problem(seed, most_hours=5):
             problem = replace(problem, markets=(*markets[:-1], running))
     span_mwh = battery.capacity_mwh - battery.min_soc_mwh
     return problem, battery.min_soc_mwh + span_mwh * float(rng.choice([0, 1, rng.random()]))
+
+
+def make_site(steps, **amounts):
+    """With no limits, and nothing on it, unless given."""
+    amounts = {"import_limit_mw": np.inf, "export_limit_mw": np.inf, **amounts}
+    names = [field.name for field in fields(Site)][1:]
+    arrays = {name: np.broadcast_to(amounts.pop(name, 0), steps).astype(float) for name in names}
+    return Site(np.ones(steps, bool), **arrays, **amounts)
+
+
+def at_site(problem, site):
+    """As `build_problem` does it, the connection's room becomes part of the battery's limits."""
+    steps, room_mw = problem.steps, site.room_mw.clip(min=0)
+    return problem.with_steps(
+        site=site,
+        charge_limit_mw=np.minimum(steps.charge_limit_mw, room_mw[0]),
+        discharge_limit_mw=np.minimum(steps.discharge_limit_mw, room_mw[1]),
+    )
+
+
+def random_site_problem(seed, most_steps=12):
+    """A random problem with a site, tolls and self-discharge, each more often than not."""
+    rng = np.random.default_rng([seed, 2])
+    if rng.random() < 0.25:
+        problem, start_mwh = random_product_problem(seed, most_steps // 4)
+    else:
+        problem, start_mwh = random_problem(seed, coupled=rng.random() < 0.2, most_steps=most_steps)
+    shape, power_mw = problem.is_open.shape, problem.battery.charge_mw
+
+    def some(most, chance=0.6):
+        return most * rng.choice([0, 0.3, 1, rng.random()], shape[1]) * (rng.random() < chance)
+
+    generation_mw = some(2 * power_mw)
+    site = make_site(
+        shape[1],
+        generation_mw=generation_mw,
+        must_run_mw=generation_mw * (rng.random() < 0.3),
+        load_mw=some(power_mw),
+        auxiliary_mw=power_mw * rng.choice([0, 0.01]),
+        import_limit_mw=power_mw * rng.choice([0.6, 1.2, 1.2, np.inf]),
+        export_limit_mw=power_mw * rng.choice([0, 0.7, 2, np.inf]),
+        import_fee_eur_per_mwh=some(30),
+        export_fee_eur_per_mwh=some(10),
+    )
+    lost = float(rng.choice([0, 0, 0.002, 0.3]))
+    battery = problem.battery.model_copy(update={"self_discharge_per_day": lost})
+    tolls = Tolls(*rng.choice([0, 2, 20], (3, *shape)) * (np.arange(shape[0]) > 0)[:, None] + 0.0)
+    return at_site(replace(problem, battery=battery).with_steps(tolls=tolls), site), start_mwh

@@ -92,6 +92,9 @@ class Config(Settings):
         for name in ("power", "deviation") if self.bidding.enabled else ("power",):
             if name in self.markets:
                 yield f"markets.{name}: that name would clash with the {name}_mw column"
+        for name in self.markets if self.site.series or self.battery.auxiliary_mw else ():
+            if name.partition("_")[0] == "site":
+                yield f"markets.{name}: that name would clash with the site's columns"
         for name, market in self.markets.items():
             for link in market.route:
                 if link not in self.links:

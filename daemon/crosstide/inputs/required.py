@@ -77,7 +77,8 @@ def price_keys(config: Config, market: str) -> list[str]:
 
 def home_keys(config: Config) -> list[str]:
     """The series without which there is no plan."""
-    return valuing_keys(config, config.home)
+    site = (f"site.{key}" for key in config.site.series if key != "generation")
+    return [*valuing_keys(config, config.home), *site]
 
 
 def valuing_keys(config: Config, market: str) -> list[str]:
@@ -135,9 +136,8 @@ def _site_needs(config: Config) -> Iterator[RequiredSeries]:
     for key, specs in config.site.series.items():
         query = Query("solar" if key == "generation" else "load", zone)
         is_fee = key.endswith("_eur_per_mwh")
-        yield RequiredSeries(
-            f"site.{key}", specs, Query("price", zone, currency="EUR") if is_fee else query
-        )
+        query = Query("price", zone, currency="EUR") if is_fee else query
+        yield RequiredSeries(f"site.{key}", specs, query)
 
 
 def _link_needs(config: Config, name: str) -> Iterator[RequiredSeries]:

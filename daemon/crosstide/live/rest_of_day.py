@@ -11,6 +11,7 @@ from crosstide.documents.steps import StepTable
 from crosstide.live.charge import carried_mwh, day_start, storable_mwh
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Floats
+from crosstide.model.battery import Battery
 from crosstide.model.problem import MarketTerms, Problem
 from crosstide.trading.commitment import with_room_for
 
@@ -43,13 +44,14 @@ class Elapsed:
         waiting_mwh = sum(self.plan.steps.corrections_mwh[len(self.steps) :].tolist())
         return max(float(self.steps.soc_mwh[-1] + waiting_mwh), 0.0)
 
-    @property
-    def moved_mwh(self) -> Floats:
-        return self.steps.moved_mwh(self.plan.start_soc_mwh)
+    def moved_mwh(self, battery: Battery) -> Floats:
+        """By the battery's power in each step, and not by its self-discharge."""
+        steps, start_mwh = self.steps, self.plan.start_soc_mwh
+        lost_mwh = steps.starts_mwh(start_mwh) * (1 - battery.kept_share(steps.hours))
+        return steps.moved_mwh(start_mwh) + lost_mwh
 
-    @property
-    def drawn_mwh(self) -> float:
-        return -float(sum(self.moved_mwh.clip(max=0).tolist()))
+    def drawn_mwh(self, battery: Battery) -> float:
+        return -float(sum(self.moved_mwh(battery).clip(max=0).tolist()))
 
 
 # What ends at this second: nothing, the running step, or that and every running product.
@@ -86,9 +88,8 @@ class RestOfDay:
         if self.elapsed is None:
             return whole_day
         rest = whole_day.between(self.elapsed.end_s, self.state.span_s[1])
-        rest = replace(
-            rest, max_drawn_mwh=np.maximum(rest.max_drawn_mwh - self.elapsed.drawn_mwh, 0)
-        )
+        left_mwh = rest.max_drawn_mwh - self.elapsed.drawn_mwh(rest.battery)
+        rest = replace(rest, max_drawn_mwh=np.maximum(left_mwh, 0))
         if self.cut == "products" or self.state.fallback_because:
             return rest
         kept = [self._with_running_product(rest, index) for index in range(len(rest.markets))]

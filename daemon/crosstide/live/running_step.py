@@ -21,7 +21,6 @@ from crosstide.model.notices import Notice
 from crosstide.model.positions import Positions
 from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
 from crosstide.model.schedule import Schedule
-from crosstide.solvers.band import narrow_to_reach
 from crosstide.solvers.offers import Offers
 from crosstide.trading.commitment import with_room_for
 
@@ -69,6 +68,12 @@ class Outcome:
         return float(max(steps.soc_floor_mwh[-1] - end_mwh, end_mwh - steps.soc_ceiling_mwh[-1], 0))
 
     @property
+    def excess_mwh(self) -> float:
+        """Beyond the connection's limits."""
+        site, power_mw = self.problem.site, self.market_mw.sum(axis=0)
+        return float((site.excess_mw(power_mw) * self.problem.hours).sum()) if site else 0.0
+
+    @property
     def deviation_mwh(self) -> float:
         commitment, problem = self.rest_of_day.state.delivers, self.problem
         if commitment is None:
@@ -98,10 +103,7 @@ class Outcome:
     @cached_property
     def unavoidable_mwh(self) -> Floats:
         """(n,) The shortfall left by heading for the band at full power from this second."""
-        steps, offers = self.problem.steps, Offers.of(self.problem)
-        lowest_mwh, highest_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
-        moves_mwh = offers.most_stored_mwh, offers.most_drawn_mwh
-        narrow_to_reach(self.soc_now_mwh, *moves_mwh, lowest_mwh, highest_mwh)
+        lowest_mwh, _ = Offers.of(self.problem).reach_mwh(self.problem, self.soc_now_mwh)
         return self.problem.outside_band_mwh(lowest_mwh)
 
 
@@ -151,7 +153,9 @@ def can_finish(kept: RestOfDay) -> bool:
     steps = elapsed.steps.take(running)
     taken_out = [name not in state.config.markets for name in steps.markets]
     # Its charge may have been worked out with other efficiencies.
-    error_mwh = battery.stored_mwh(steps.power_mw, steps.hours) - elapsed.moved_mwh[running]
+    error_mwh = (
+        battery.stored_mwh(steps.power_mw, steps.hours) - elapsed.moved_mwh(battery)[running]
+    )
     if np.nan_to_num(steps.market_mw[taken_out]).any() or (abs(error_mwh) > slack_mwh).any():
         return False
     problem = Outcome(kept, None).problem.between(state.now_s, elapsed.end_s)
@@ -159,10 +163,11 @@ def can_finish(kept: RestOfDay) -> bool:
     if not state.has_new_settings:  # else its room has only shrunk by a new forecast
         problem = with_room_for(problem, market_mw, state.open_events)
     soc_mwh = problem.soc_after_mwh(soc_now_mwh, market_mw)
+    idle_mwh = soc_now_mwh * problem.keeps.cumprod()
     over_mwh = (
         max(soc_now_mwh, soc_mwh.max()) - battery.capacity_mwh,
-        min(battery.min_soc_mwh, soc_now_mwh) - soc_mwh.min(),
-        soc_now_mwh - soc_mwh.min() - so_far.rest_of(state.whole_day).max_drawn_mwh[0],
+        (np.minimum(battery.min_soc_mwh, idle_mwh) - soc_mwh).max(),
+        (idle_mwh - soc_mwh).max() - so_far.rest_of(state.whole_day).max_drawn_mwh[0],
     )
     slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
     over_mw = abs(market_mw - problem.within_limits_mw(market_mw))
@@ -215,9 +220,10 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
     return any((each > problem.tolerance_mwh).any() for each in eased)
 
 
-def _flaws_mwh(outcome: Outcome) -> tuple[float, float, float]:
+def _flaws_mwh(outcome: Outcome) -> tuple[float, ...]:
     """The gravest first."""
-    return outcome.block_shortfall_mwh, outcome.target_shortfall_mwh, outcome.deviation_mwh
+    shortfalls_mwh = outcome.block_shortfall_mwh, outcome.target_shortfall_mwh
+    return outcome.excess_mwh, *shortfalls_mwh, outcome.deviation_mwh
 
 
 def _slack_mwh(outcome: Outcome) -> float:
@@ -230,7 +236,7 @@ def _is_flawless(outcome: Outcome) -> bool:
 
 def _best(outcomes: Sequence[Outcome], may_gain: bool) -> Outcome:
     flaws_mwh, slack_mwh = {each: _flaws_mwh(each) for each in outcomes}, _slack_mwh(outcomes[0])
-    for flaw in range(3):
+    for flaw in range(len(flaws_mwh[outcomes[0]])):
         least_mwh = min(flaws_mwh[each][flaw] for each in outcomes)
         outcomes = [each for each in outcomes if flaws_mwh[each][flaw] <= least_mwh + slack_mwh]
     best = outcomes[0]

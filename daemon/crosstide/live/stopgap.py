@@ -16,7 +16,6 @@ from crosstide.model.notices import Notice
 from crosstide.model.positions import Positions, Solver, dispatch_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
-from crosstide.solvers.band import narrow_to_reach
 from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
 
 _NOTICE = Notice(
@@ -85,6 +84,7 @@ def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
     stored, drawn = stored_mwh_per_mw(problem), drawn_mwh_per_mw(problem)
     offers, left_mwh = Offers.of(problem), float(problem.max_drawn_mwh[0])
     for step, wanted_mw in enumerate(market_mw.sum(axis=0).tolist()):
+        soc_mwh *= problem.keeps[step]
         move_mwh = -wanted_mw * (stored if wanted_mw < 0 else drawn)[step]
         move_mwh = min(max(move_mwh, floor_mwh[step] - soc_mwh), ceiling_mwh[step] - soc_mwh)
         least_mwh = -min(offers.most_drawn_mwh[step], left_mwh)
@@ -98,16 +98,13 @@ def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
 
 def _safe_band_mwh(problem: Problem, soc_mwh: float) -> tuple[Floats, Floats]:
     """The charges that can be reached, and from which the rest of the band still can."""
-    offers, steps = Offers.of(problem), problem.steps
-    floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
-    narrow_to_reach(soc_mwh, offers.most_stored_mwh, offers.most_drawn_mwh, floor_mwh, ceiling_mwh)
+    offers, keeps = Offers.of(problem), problem.keeps
+    floor_mwh, ceiling_mwh = offers.reach_mwh(problem, soc_mwh)
     for step in range(floor_mwh.size - 1, 0, -1):
-        floor_mwh[step - 1] = max(
-            floor_mwh[step - 1], floor_mwh[step] - offers.most_stored_mwh[step]
-        )
-        ceiling_mwh[step - 1] = min(
-            ceiling_mwh[step - 1], ceiling_mwh[step] + offers.most_drawn_mwh[step]
-        )
+        lowest_mwh = (floor_mwh[step] - offers.most_stored_mwh[step]) / keeps[step]
+        highest_mwh = (ceiling_mwh[step] + offers.most_drawn_mwh[step]) / keeps[step]
+        floor_mwh[step - 1] = max(floor_mwh[step - 1], lowest_mwh)
+        ceiling_mwh[step - 1] = min(ceiling_mwh[step - 1], highest_mwh)
     return floor_mwh, ceiling_mwh
 
 

@@ -56,6 +56,11 @@ class Battery(Settings):
         to_cells = np.where(power_mw < 0, self.meter_to_cells, 1 / self.cells_to_meter)
         return -power_mw * to_cells * hours
 
+    def kept_share(self, hours: Floats) -> Floats:
+        """Of the charge at their start, after self-discharge over these hours."""
+        lost = self.self_discharge_per_day
+        return (1 - lost) ** (hours / 24) if lost else np.ones_like(hours)
+
     @property
     def charge_limit_scale(self) -> float:
         """MW at the meter per MW of a charging limit."""

@@ -12,6 +12,7 @@ from crosstide.errors import PlanError
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.calendar import iso_utc
 from crosstide.model.problem import RELATIVE_TOLERANCE, Dispatch, Problem
+from crosstide.model.site import Site
 
 # What must not happen, and the steps at which it does.
 Faults = Iterator[tuple[str, Bools]]
@@ -36,7 +37,12 @@ class _Audit:
         self.start_soc_mwh = start_soc_mwh
         self.hours = (steps.end_s - steps.start_s) / 3600
         self.prices = np.array([steps.market_buy_eur_per_mwh, steps.market_sell_eur_per_mwh])
-        self.closed = np.isnan(self.prices.sum(axis=0))
+        self.tolls = np.zeros((3, len(problem.markets), 1))
+        if steps.tolls:
+            self.tolls = np.array([each for _, each in steps.tolls.arrays()])
+        self.closed = np.isnan(self.prices.sum(axis=0) + self.tolls.sum(axis=0))
+        if steps.site:
+            self.closed |= ~steps.site.is_known
         self.buy_mw = np.maximum(-dispatch.market_mw, 0)
         self.sell_mw = np.maximum(dispatch.market_mw, 0)
         self.in_mw, self.out_mw = self.buy_mw.sum(axis=0), self.sell_mw.sum(axis=0)
@@ -52,6 +58,7 @@ class _Audit:
         yield "a value is not a number", ~np.isfinite(total)
         yield from self._power_faults()
         yield from self._link_faults()
+        yield from self._connection_faults(self.steps.site) if self.steps.site else ()
         yield from self._market_faults()
         yield from self._charge_faults()
         yield from self._band_faults()
@@ -85,16 +92,53 @@ class _Audit:
                 leaves = abs(power_mw - market.kept_mw) > self.slack_mw
                 yield f"it leaves its running {market.name} product", is_running & leaves
             rent, efficiency = market.rent_eur_per_mwh, market.efficiency
-            price = np.where(power_mw > 0, (sell - rent) * efficiency, (buy + rent) / efficiency)
-            earned_eur = np.where(closed, 0, price) * power_mw * self.hours
+            outward, inward, levy = self.tolls[:, index]
+            sell, buy = (
+                (sell - rent - outward) * efficiency,
+                (buy + rent + inward) / efficiency + levy,
+            )
+            earned_eur = (
+                np.where(closed, 0, np.where(power_mw > 0, sell, buy)) * power_mw * self.hours
+            )
+            if index == 0 and self.steps.site:
+                prices = np.where(closed, 0, buy), np.where(closed, 0, sell)
+                earned_eur = self._added_to_site_eur(self.steps.site, *prices)
             revenue_eur += earned_eur
             turnover_eur += abs(earned_eur)
         error_eur = abs(revenue_eur - self.dispatch.revenue_eur)
         yield "its revenue is misstated", error_eur > RELATIVE_TOLERANCE * (1 + turnover_eur)
 
+    def _connection_faults(self, site: Site) -> Faults:
+        """Load or generation may pass a limit of their own accord, but the battery may not add."""
+        idle_mw = -site.load_mw - site.auxiliary_mw
+        net_mw = idle_mw + self.out_mw - self.in_mw
+        over_import = -(net_mw + site.generation_mw) > site.import_limit_mw + self.slack_mw
+        over_export = net_mw + site.must_run_mw > site.export_limit_mw + self.slack_mw
+        yield "it breaks the import limit", over_import & (self.in_mw > self.slack_mw)
+        yield "it breaks the export limit", over_export & (self.out_mw > self.slack_mw)
+
+    def _added_to_site_eur(self, site: Site, buy: Floats, sell: Floats) -> Floats:
+        def best_cash_eur(net_mw: Floats, home_mw: Floats) -> Floats:
+            """Given what is exported, and what is sold at home, before any generation."""
+            edges_mw = [-site.import_limit_mw - net_mw, site.export_limit_mw - net_mw]
+            allowed_mw = np.clip(edges_mw, site.must_run_mw, site.generation_mw)
+            generation_mw = np.clip([*allowed_mw, -net_mw, -home_mw], *allowed_mw)
+            flow_mw, sold_mw = net_mw + generation_mw, home_mw + generation_mw
+            cash_eur = np.maximum(sold_mw, 0) * sell - np.maximum(-sold_mw, 0) * buy
+            cash_eur -= np.maximum(flow_mw, 0) * site.export_fee_eur_per_mwh
+            cash_eur -= np.maximum(-flow_mw, 0) * site.import_fee_eur_per_mwh
+            return np.asarray(cash_eur.max(axis=0) * self.hours)
+
+        used_mw = site.load_mw + site.auxiliary_mw
+        home_mw = self.dispatch.market_mw[0] - used_mw
+        with_eur = best_cash_eur(self.out_mw - self.in_mw - used_mw, home_mw)
+        return with_eur - best_cash_eur(-site.load_mw, -site.load_mw)
+
     def _charge_faults(self) -> Faults:
         battery, soc_mwh = self.problem.battery, self.dispatch.soc_mwh
         before_mwh = np.concatenate(([self.start_soc_mwh], soc_mwh[:-1]))
+        if battery.self_discharge_per_day:
+            before_mwh *= (1 - battery.self_discharge_per_day) ** (self.hours / 24)
         # Summed over each day, so that small errors cannot add up unseen.
         drift_mwh = self._day_so_far(soc_mwh - before_mwh - self.stored_mwh + self.drawn_mwh)
         yield "its charge does not balance", abs(drift_mwh) > self.slack_mwh
@@ -109,8 +153,8 @@ class _Audit:
         """A step may end outside the band only if it has headed there at full power ever since
         its day began, or since the far side of the band last held it back.
 
-        Products, shared links and a cycle cap can each forbid full power, and then only the
-        solver can tell how near is nearest; the plan still states its shortfall.
+        Products, shared links, a cycle cap and a connection that needs the battery can each forbid
+        full power. Then only the solver can tell how near is nearest; the plan says how near.
         """
         steps, soc_mwh = self.steps, self.dispatch.soc_mwh
         low = soc_mwh < steps.soc_floor_mwh - self.slack_mwh
@@ -142,6 +186,7 @@ class _Audit:
         return (
             len(set(links)) < len(links)
             or bool(np.isfinite(self.problem.max_drawn_mwh).any())
+            or bool(self.problem.is_forced.any())
             or any(market.kept_until_s for market in markets)
             or any((market.product_minutes or 0) / 60 > self.hours.min() for market in markets)
         )

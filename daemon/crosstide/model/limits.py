@@ -28,6 +28,8 @@ class Limits:
     events: Sequence[Event]
     grid: Grid
     zone: ZoneInfo
+    # (2, n) What a shared connection leaves to charge and to discharge.
+    room_mw: Floats | None = None
 
     @cached_property
     def blocked(self) -> Floats:
@@ -36,7 +38,12 @@ class Limits:
 
     def power_mw(self) -> Floats:
         """(2, n) The charging and discharging limits at the meter."""
-        return self.grid.least(self._power_mw)
+        power_mw = self.grid.least(self._power_mw)
+        if self.room_mw is None:
+            return power_mw
+        # Blocked power is of no use unless the connection has room for it too.
+        scale = [[self.battery.charge_limit_scale], [self.battery.discharge_limit_scale]]
+        return np.minimum(power_mw, np.maximum(self.room_mw - self.blocked[2:] * scale, 0))
 
     def available_mw(self, link: str | None) -> Floats:
         """What outages leave of a link, or of the battery; infinite where there is none."""
@@ -94,25 +101,38 @@ class Limits:
         blocked_mwh: Floats = self._blocked_slots[:2, midnights]
         if not np.diff(self._blocked_slots[:2]).any():
             return blocked_mwh
+        # Tomorrow's connection is not known, so it is taken to be as tight as today's ever is.
+        room_mw = np.full((2, midnights.size), np.inf)
+        if self.room_mw is not None:
+            room_mw = np.minimum.reduceat(self.room_mw, self.grid.offsets[:-1], axis=1)
         to_cells = np.array([[self.battery.meter_to_cells], [1 / self.battery.cells_to_meter]])
         # Tomorrow is taken to have steps as long as today's.
         for width in np.unique(self.grid.slots_per_step).tolist():
             days = self.grid.slots_per_step == width
             ahead = midnights[days, None, None] + np.arange(_FORESIGHT_SLOTS).reshape(-1, width)
-            step_mwh = (self._power_mw * to_cells)[:, ahead].min(-1) * width * SLOT_S / HOUR_S
+            hours, left_mw = width * SLOT_S / HOUR_S, room_mw[:, days, None, None]
+            left_mw = np.maximum(left_mw - self._blocked_slots[2:, ahead], 0)
+            step_mw = np.minimum(self._power_mw[:, ahead], left_mw).min(-1) * to_cells[..., None]
+            step_mwh = step_mw * width * SLOT_S / HOUR_S
+            lost = 1 - self.battery.kept_share(np.array(hours))
+            step_mwh[0] -= self.battery.capacity_mwh * lost
             movable_mwh = np.cumsum(step_mwh, axis=-1) - step_mwh
             blocked_mwh[:, days] = (self._blocked_slots[:2, ahead].max(-1) - movable_mwh).max(-1)
         return blocked_mwh
 
 
 def blocked_unavailable_mw(problem: Problem, events: Sequence[Event]) -> Floats:
-    """How much of the blocked power the battery cannot give, for its rating or an outage."""
+    """How much of the blocked power the battery cannot give, for a rating, a limit or an outage."""
     steps, battery = problem.steps, problem.battery
     left_mw = available_mw(events, None, steps.start_s, steps.end_s)
     lacking_mw: Floats = np.maximum(
         steps.blocked_charge_mw - np.minimum(battery.charge_mw, left_mw),
         steps.blocked_discharge_mw - np.minimum(battery.discharge_mw, left_mw),
     )
+    if problem.site:
+        blocked_mw = np.array([steps.blocked_charge_mw, steps.blocked_discharge_mw])
+        beyond_mw = blocked_mw - problem.site.room_mw.clip(min=0)
+        lacking_mw = np.maximum(lacking_mw, beyond_mw.max(axis=0))
     return lacking_mw.clip(min=0.0)
 
 

@@ -5,16 +5,17 @@ market comes first. Power is in MW at the battery's meter unless a field says ot
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from crosstide.model.arrays import Bools, Floats, Ints, index_at, offsets_of, ranges
+from crosstide.model.arrays import Bools, Columns, Floats, Ints, index_at, offsets_of, ranges
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import HOUR_S
+from crosstide.model.site import Flows, Site
 
 # Of the battery's size: what the check, and all that compares plans, takes for rounding.
 RELATIVE_TOLERANCE = 1e-6
@@ -37,7 +38,16 @@ class MarketTerms:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class Tolls(Columns):
+    """(m, n) On top of a market's flat rent. NaN where unknown: the market is closed."""
+
+    export_rent_eur_per_mwh: Floats
+    import_rent_eur_per_mwh: Floats
+    import_levy_eur_per_mwh: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Columns):
     """Everything that varies from step to step."""
 
     start_s: Ints
@@ -47,7 +57,7 @@ class Steps:
     # (m, n) At the market, in euros and after the floor. NaN where unknown: the market is closed.
     market_buy_eur_per_mwh: Floats
     market_sell_eur_per_mwh: Floats
-    # The battery's own limits, less what is blocked or out of service.
+    # The battery's limits: less what is blocked or out of service, and within the connection's.
     charge_limit_mw: Floats
     discharge_limit_mw: Floats
     # (k, n) The room on each link.
@@ -64,14 +74,9 @@ class Steps:
     blocked_headroom_mwh: Floats
     blocked_charge_mw: Floats
     blocked_discharge_mw: Floats
-
-    def take(self, index: slice | Ints) -> Self:
-        return type(self)(*(getattr(self, field.name)[..., index] for field in fields(self)))
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
-        return cls(*(np.concatenate(column, axis=-1) for column in columns))
+    # None where every rent is a number, and for a battery that has its connection to itself.
+    tolls: Tolls | None = None
+    site: Site | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,21 +105,42 @@ class Problem:
         return (self.steps.end_s - self.steps.start_s) / HOUR_S
 
     @cached_property
+    def keeps(self) -> Floats:
+        """(n,) The share of its starting charge that each step keeps."""
+        return self.battery.kept_share(self.hours)
+
+    @property
+    def site(self) -> Site | None:
+        return self.steps.site
+
+    @cached_property
     def is_open(self) -> Bools:
-        """(m, n) Whether the market has both its prices."""
-        return ~np.isnan(self.steps.market_buy_eur_per_mwh + self.steps.market_sell_eur_per_mwh)
+        """(m, n) Whether the market has both its prices, and all else that values a trade."""
+        steps = self.steps
+        known = steps.market_buy_eur_per_mwh + steps.market_sell_eur_per_mwh + sum(self.tolls)
+        return ~np.isnan(known) & (steps.site.is_known if steps.site else True)
+
+    @cached_property
+    def tolls(self) -> tuple[Floats, Floats, Floats]:
+        """Each broadcasts to (m, n): the rents away from the battery and to it, and the levy."""
+        rent, tolls = np.array([[each.rent_eur_per_mwh] for each in self.markets]), self.steps.tolls
+        if tolls is None:
+            return rent, rent, 0 * rent
+        outward, inward = rent + tolls.export_rent_eur_per_mwh, rent + tolls.import_rent_eur_per_mwh
+        return outward, inward, tolls.import_levy_eur_per_mwh
 
     @cached_property
     def buy_eur_per_mwh(self) -> Floats:
-        """(m, n) The cost of a MWh at the meter, after rent and link losses; 0 where closed."""
-        rent, efficiency = self._route_terms
-        return np.where(self.is_open, (self.steps.market_buy_eur_per_mwh + rent) / efficiency, 0.0)
+        """(m, n) The cost of a MWh at the meter, after rent, losses and levy; 0 where closed."""
+        _, rent, levy = self.tolls
+        cost = (self.steps.market_buy_eur_per_mwh + rent) / self._efficiency + levy
+        return np.where(self.is_open, cost, 0.0)
 
     @cached_property
     def sell_eur_per_mwh(self) -> Floats:
         """(m, n) What a MWh at the meter earns, after rent and link losses; 0 where closed."""
-        rent, efficiency = self._route_terms
-        return np.where(self.is_open, (self.steps.market_sell_eur_per_mwh - rent) * efficiency, 0.0)
+        earned = (self.steps.market_sell_eur_per_mwh - self.tolls[0]) * self._efficiency
+        return np.where(self.is_open, earned, 0.0)
 
     @cached_property
     def buy_limit_mw(self) -> Floats:
@@ -164,14 +190,36 @@ class Problem:
         )
 
     def revenue_eur(self, market_mw: Floats) -> Floats:
-        """(n,)"""
-        price = np.where(market_mw > 0, self.sell_eur_per_mwh, self.buy_eur_per_mwh)
-        earned_eur: Floats = (price * market_mw).sum(axis=0) * self.hours
+        """(n,) What the battery adds to the site's cash."""
+        earned_eur: Floats = self.traded_eur_per_h(market_mw).sum(axis=0) * self.hours
         return earned_eur
+
+    def traded_eur_per_h(self, market_mw: Floats) -> Floats:
+        """(m, n) The site's energy is traded at home, so all that changes there counts to it."""
+        earned = np.where(market_mw > 0, self.sell_eur_per_mwh, self.buy_eur_per_mwh) * market_mw
+        if (flows := self.site_flows(market_mw)) and self.flows_without_battery:
+            earned[0] = flows.cash_eur_per_h - self.flows_without_battery.cash_eur_per_h
+        return earned
+
+    def site_flows(self, market_mw: Floats) -> Flows | None:
+        prices = self.buy_eur_per_mwh[0], self.sell_eur_per_mwh[0]
+        return self.site and self.site.flows(market_mw.sum(axis=0), market_mw[0], *prices)
+
+    @cached_property
+    def flows_without_battery(self) -> Flows | None:
+        prices = self.buy_eur_per_mwh[0], self.sell_eur_per_mwh[0]
+        return self.site and self.site.without_battery(*prices)
+
+    @cached_property
+    def is_forced(self) -> Bools:
+        """(n,) Whether the connection would be beyond a limit with the battery idle."""
+        return (self.site.room_mw.min(axis=0) if self.site else self.hours) < 0
 
     def soc_after_mwh(self, start_soc_mwh: float, market_mw: Floats) -> Floats:
         """(n,) The charge at the end of each step."""
-        return start_soc_mwh + np.cumsum(self.battery.stored_mwh(market_mw.sum(axis=0), self.hours))
+        moved_mwh = self.battery.stored_mwh(market_mw.sum(axis=0), self.hours)
+        left = self.keeps.cumprod()
+        return left * (start_soc_mwh + np.cumsum(moved_mwh / left))
 
     def outside_band_mwh(self, soc_mwh: Floats) -> Floats:
         """(n,) How far these charges are outside the wanted band, beyond rounding."""
@@ -181,8 +229,7 @@ class Problem:
 
     def volume_per_mw(self, is_selling: Bools | bool) -> Floats:
         """(m, n) MW at the market for each MW at the meter: link losses lie between them."""
-        _, efficiency = self._route_terms
-        return np.where(is_selling, efficiency, 1 / efficiency)
+        return np.where(is_selling, self._efficiency, 1 / self._efficiency)
 
     def link_use_mw(self, market_mw: Floats) -> tuple[Floats, Floats]:
         """(k, n) What is imported and exported over each link, at the meter."""
@@ -264,6 +311,15 @@ class Problem:
         )
         return replace(self, markets=tuple(free))
 
+    def at_prices(self, buy_eur_per_mwh: Floats, sell_eur_per_mwh: Floats) -> Self:
+        """With other prices, on which no toll is due. A site then only limits the power."""
+        return self.with_steps(
+            market_buy_eur_per_mwh=buy_eur_per_mwh,
+            market_sell_eur_per_mwh=sell_eur_per_mwh,
+            tolls=None,
+            site=self.site and self.site.limits_only(),
+        )
+
     def with_steps(self, **changes: Any) -> Self:
         return replace(self, steps=replace(self.steps, **changes))
 
@@ -282,9 +338,8 @@ class Problem:
         return np.add.reduceat(per_step, self.offsets[:-1], axis=-1)
 
     @property
-    def _route_terms(self) -> tuple[Floats, Floats]:
-        terms = np.array([(market.rent_eur_per_mwh, market.efficiency) for market in self.markets])
-        return terms[:, :1], terms[:, 1:]
+    def _efficiency(self) -> Floats:
+        return np.array([[market.efficiency] for market in self.markets])
 
     def _envelope(self, battery_mw: Floats, room_mw: Floats) -> Floats:
         """A route has the least room of its links."""

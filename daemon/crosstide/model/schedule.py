@@ -9,7 +9,8 @@ import numpy as np
 
 from crosstide.model.arrays import Floats
 from crosstide.model.check import check_dispatch
-from crosstide.model.problem import Dispatch, Problem
+from crosstide.model.problem import RELATIVE_TOLERANCE, Dispatch, Problem
+from crosstide.model.site import Flows
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,38 @@ class Schedule:
 
     @property
     def market_revenue_eur(self) -> Floats:
-        return self.income_eur - self.cost_eur
+        """(m, n) At home, with all that the battery changes at its site."""
+        revenue_eur = self.income_eur - self.cost_eur
+        if self.problem.site:
+            revenue_eur[0] = self.dispatch.revenue_eur - revenue_eur[1:].sum(axis=0)
+        return revenue_eur
+
+    @cached_property
+    def rent_eur(self) -> Floats:
+        """(m, n) Due on the energy at the far market: more than is bought, less than is sold."""
+        problem, (outward, inward, _) = self.problem, self.problem.tolls
+        is_selling = self.dispatch.market_mw > 0
+        far_mwh = (self.bought_mwh + self.sold_mwh) * problem.volume_per_mw(is_selling)
+        return np.nan_to_num(np.where(is_selling, outward, inward)) * far_mwh
+
+    @property
+    def levy_eur(self) -> Floats:
+        """(m, n)"""
+        return np.nan_to_num(self.problem.tolls[2]) * self.bought_mwh
+
+    @cached_property
+    def flows(self) -> Flows | None:
+        return self.problem.site_flows(self.dispatch.market_mw)
+
+    @cached_property
+    def excess_mw(self) -> Floats:
+        """(n,) How far the connection is beyond a limit, which the battery could not prevent."""
+        problem, battery = self.problem, self.problem.battery
+        if problem.site is None:
+            return np.zeros_like(self.power_mw)
+        excess_mw = problem.site.excess_mw(self.power_mw)
+        slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
+        return np.where(excess_mw > slack_mw, excess_mw, 0.0)
 
     @cached_property
     def drawn_mwh(self) -> Floats:

@@ -1,20 +1,23 @@
 """From inputs to the problem that the solvers are given."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import prod
 
 import numpy as np
 
+from crosstide.config.markets import TOLLS
 from crosstide.config.root import Config
-from crosstide.inputs.required import link_key, market_key, price_keys
+from crosstide.inputs.required import link_key, market_key, price_keys, required_series, role_of
 from crosstide.inputs.series import Inputs
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.calendar import day_edges_s, wall_clock_s
 from crosstide.model.events import Event
 from crosstide.model.limits import Limits, link_room_mw
 from crosstide.model.notices import Notice
-from crosstide.model.problem import MarketTerms, Problem, Steps
+from crosstide.model.problem import MarketTerms, Problem, Steps, Tolls
 from crosstide.model.series import Grid, Series
+from crosstide.model.site import Site
 
 
 def build_problem(
@@ -62,7 +65,11 @@ class _Builder:
         self.span_s = int(edges_s[0]), int(edges_s[-1])
         keys = {key for name in config.markets for key in price_keys(config, name)}
         self.grid = Grid.for_prices(edges_s, [self._series(key) for key in keys], step_minutes)
-        self.limits = Limits(config.battery, config.blocking, events, self.grid, config.zone)
+        self.site = self._site()
+        room_mw = self.site and self.site.room_mw
+        self.limits = Limits(
+            config.battery, config.blocking, events, self.grid, config.zone, room_mw
+        )
 
     def steps(self) -> Steps:
         config, edges_s = self.config, self.grid.edges_s
@@ -89,7 +96,52 @@ class _Builder:
             blocked_headroom_mwh=blocked[1],
             blocked_charge_mw=blocked[2],
             blocked_discharge_mw=blocked[3],
+            tolls=self._tolls(),
+            site=self.site,
         )
+
+    def _tolls(self) -> Tolls | None:
+        config, nothing = self.config, np.zeros(self.grid.edges_s.size - 1)
+        if not any(role_of(key).is_toll for key in self.wanted):
+            return None
+        rows = []
+        for name in config.market_names:
+            market, keys = config.markets[name], [market_key(name, key) for key in TOLLS]
+            number = market.rent_eur_per_mwh if isinstance(market.rent_eur_per_mwh, float) else 0.0
+            outward = self._given(keys[0], nothing + number - (market.flat_rent_eur_per_mwh or 0))
+            rows.append([outward, self._given(keys[1], outward), self._given(keys[2], nothing)])
+        return Tolls(*np.array(rows).swapaxes(0, 1))
+
+    def _site(self) -> Site | None:
+        """A step has the mean of a power or a fee, and the least of a limit."""
+        config, nothing = self.config, np.zeros(self.grid.edges_s.size - 1)
+        if not (config.site.series or config.battery.auxiliary_mw):
+            return None
+        generation_mw = np.nan_to_num(self._given("site.generation", nothing)).clip(min=0)
+        load_mw = self._given("site.load", nothing)
+        fees = [self._given(f"site.{way}_fee_eur_per_mwh", nothing) for way in ("import", "export")]
+        limits_mw = [
+            self.grid.least(self._series(key).values) if key in self.wanted else nothing + np.inf
+            for key in ("site.import_limit_mw", "site.export_limit_mw")
+        ]
+        return Site(
+            is_known=~np.isnan(sum((load_mw, *fees, *limits_mw), nothing)),
+            generation_mw=generation_mw,
+            must_run_mw=nothing if config.site.curtailable else generation_mw,
+            load_mw=np.nan_to_num(load_mw),
+            auxiliary_mw=nothing + config.battery.auxiliary_mw,
+            import_limit_mw=np.nan_to_num(limits_mw[0], nan=np.inf, posinf=np.inf),
+            export_limit_mw=np.nan_to_num(limits_mw[1], nan=np.inf, posinf=np.inf),
+            import_fee_eur_per_mwh=np.nan_to_num(fees[0]),
+            export_fee_eur_per_mwh=np.nan_to_num(fees[1]),
+        )
+
+    @cached_property
+    def wanted(self) -> set[str]:
+        return {need.name for need in required_series(self.config)}
+
+    def _given(self, key: str, default: Floats) -> Floats:
+        return self._per_step(key) if key in self.wanted else default
 
     def _prices_eur_per_mwh(self, name: str) -> Floats:
         """(2, n) Buying and selling, converted to euros and then floored."""
@@ -133,7 +185,7 @@ def fallback_problem(problem: Problem) -> Problem:
     """Only the home market is open and every trade loses, so the optimum moves the least."""
     price = np.full_like(problem.steps.market_buy_eur_per_mwh, np.nan)
     price[0] = 1.0
-    return problem.with_steps(market_buy_eur_per_mwh=price, market_sell_eur_per_mwh=-price)
+    return problem.at_prices(price, -price)
 
 
 def fallback_notice(because: str) -> Notice:

@@ -23,7 +23,7 @@ from crosstide.model.arrays import Floats, Ints
 from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block, Blocked
 from crosstide.model.events import EmergencyBlock, Outage
-from crosstide.model.problem import MarketTerms, Problem, Steps
+from crosstide.model.problem import MarketTerms, Problem
 from crosstide.solvers.interface import SolverOptions
 from crosstide.sources.provider import Query
 
@@ -87,10 +87,9 @@ def counted_fields(value: Any, without: Collection[str] = ()) -> dict[str, Any]:
 
 
 def counted_arrays(problem: Problem) -> dict[str, Floats | Ints]:
-    """A later array counts only where it is not all zero."""
-    steps = problem.steps
-    later = (each.name for each in dataclasses.fields(Steps) if getattr(steps, each.name).any())
-    return {name: getattr(steps, name) for name in (*_RELEASED_STEPS.split(), *later)}
+    """The released arrays first. A later one must be None unless a setting asks for it."""
+    arrays = dict(problem.steps.arrays())
+    return {name: arrays[name] for name in (*_RELEASED_STEPS.split(), *arrays)}
 
 
 @cache

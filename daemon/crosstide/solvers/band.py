@@ -5,6 +5,7 @@ from crosstide.model.arrays import Floats
 
 def narrow_to_reach(
     start_mwh: float,
+    keeps: Floats,
     most_stored_mwh: Floats,
     most_drawn_mwh: Floats,
     floor_mwh: Floats,
@@ -18,8 +19,8 @@ def narrow_to_reach(
     """
     lowest_mwh = highest_mwh = start_mwh
     for step in range(len(floor_mwh)):
-        reach_down_mwh = lowest_mwh - most_drawn_mwh[step]
-        reach_up_mwh = highest_mwh + most_stored_mwh[step]
+        reach_down_mwh = lowest_mwh * keeps[step] - most_drawn_mwh[step]
+        reach_up_mwh = highest_mwh * keeps[step] + most_stored_mwh[step]
         lowest_mwh = min(max(floor_mwh[step], reach_down_mwh), reach_up_mwh)
         highest_mwh = min(max(ceiling_mwh[step], reach_down_mwh), reach_up_mwh)
         floor_mwh[step], ceiling_mwh[step] = lowest_mwh, highest_mwh

@@ -27,7 +27,7 @@ def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
 
     Each position becomes a market that pays for delivery, behind a link as wide as the position.
     Where something must go, the real prices decide which. One more market, first, is the home
-    market for trades that nobody committed: only a block makes them worth their cost.
+    market for trades that nobody committed: only a block or a limit makes them worth their cost.
     """
     steps, links, names = problem.steps, len(problem.link_names), [m.name for m in problem.markets]
     dearest = max(abs(problem.buy_eur_per_mwh).max(), abs(problem.sell_eur_per_mwh).max()) or 1.0
@@ -37,13 +37,11 @@ def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
     buy = np.vstack([penalty, problem.buy_eur_per_mwh / dearest - _DELIVERED])
     sell = np.vstack([-penalty, problem.sell_eur_per_mwh / dearest + _DELIVERED])
     return replace(
-        problem,
+        problem.at_prices(buy + closed, sell + closed),
         battery=problem.battery.model_copy(update={"wear_cost_eur_per_mwh": 0.0}),
         markets=(MarketTerms("uncommitted"), *positions),
         link_names=(*problem.link_names, *names),
     ).with_steps(
-        market_buy_eur_per_mwh=buy + closed,
-        market_sell_eur_per_mwh=sell + closed,
         import_room_mw=np.vstack([steps.import_room_mw, np.maximum(-committed_mw, 0)]),
         export_room_mw=np.vstack([steps.export_room_mw, np.maximum(committed_mw, 0)]),
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Problem
+from crosstide.solvers.band import narrow_to_reach
 
 # Charged on every MWh into or out of the cells, to choose between equally good plans: the least
 # throughput wins, then the market listed first. It is never part of a reported figure.
@@ -42,6 +43,13 @@ class Offers:
             most_stored_mwh=np.minimum(steps.charge_limit_mw * stored, store_mwh.sum(axis=0)),
             most_drawn_mwh=np.minimum(steps.discharge_limit_mw * drawn, draw_mwh.sum(axis=0)),
         )
+
+    def reach_mwh(self, problem: Problem, start_soc_mwh: float) -> tuple[Floats, Floats]:
+        """The floor and the ceiling of the band, narrowed to what can be reached."""
+        band_mwh = problem.steps.soc_floor_mwh.copy(), problem.steps.soc_ceiling_mwh.copy()
+        moves_mwh = self.most_stored_mwh, self.most_drawn_mwh
+        narrow_to_reach(start_soc_mwh, problem.keeps, *moves_mwh, *band_mwh)
+        return band_mwh
 
     @property
     def highest_eur_per_mwh(self) -> float:

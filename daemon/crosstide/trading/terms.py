@@ -9,7 +9,7 @@ from crosstide.config.root import Config
 
 # The tables of the configuration that bear on money, as JSON. They hold no secret.
 Terms = NewType("Terms", dict[str, Any])
-_TABLES = {"timezone", "battery", "markets", "links", "blocking", "planning", "island"}
+_TABLES = {"timezone", "battery", "markets", "links", "site", "blocking", "planning", "island"}
 # Where a series comes from is no term: a source that has failed must be replaceable.
 _MARKET_SOURCES = ("price", "buy_price", "sell_price", "per_eur")
 _LINK_SOURCES = ("flow", "realised_flow")
@@ -21,12 +21,12 @@ def terms_of(config: Config) -> Terms:
 
 
 def for_delivery(config: Config, terms: Terms | None) -> Config:
-    """The sheet's markets and links, for the battery as it is now."""
+    """The sheet's markets and links, for the battery and its site as they are now."""
     if terms is None or terms == terms_of(config):
         return config
     then = for_settlement(config, terms)
     floor = {"price_floor_eur_per_mwh": then.planning.price_floor_eur_per_mwh}
-    now = {"battery": config.battery, "blocking": config.blocking}
+    now = {"battery": config.battery, "site": config.site, "blocking": config.blocking}
     return then.model_copy(update=now | {"planning": config.planning.model_copy(update=floor)})
 
 

@@ -64,9 +64,7 @@ class _Search:
         self.run, self.horizon, self.soc_mwh = run, horizon, soc_mwh
         self.day, self.cap_mwh, self.passes = day, cap_mwh, 0
         self.steps = slice(*run.job.offsets[horizon : horizon + 2].tolist())
-        prices = run.offers.store_eur_per_mwh, run.offers.draw_eur_per_mwh
-        self.prices = np.vstack([each[:, self.steps] for each in prices])
-        highest = max(float(abs(self.prices).max()), 1.0)
+        highest = max(float(abs(run.ladders.free.eur_per_mwh[:, self.steps]).max()), 1.0)
         self.top_price = _PROHIBITIVE * highest
         self.slack_eur = TOLERANCE * highest * float(run.job.ceiling_mwh[self.steps].max())
         self.slack_mwh = SLACK_GRAINS / run.grain
@@ -104,7 +102,7 @@ class _Search:
         job, steps = self.run.job, self.steps
         return _Plan(
             np.array([job.change_mwh[steps], job.long_mwh[steps], job.soc_mwh[steps]]),
-            float((self.prices * self.run.traded_mwh(steps)).sum()),
+            self.run.cost_eur(steps),
             -float(np.minimum(job.change_mwh[self.day], 0).sum()) - self.cap_mwh,
         )
 

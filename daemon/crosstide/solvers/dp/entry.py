@@ -35,6 +35,7 @@ def _roll(at: Any, shapes: Any, first: int, after: int, soc_mwh: float, grain: f
         offsets=_ints(at, shapes, _AT.offsets),
         max_drawn_mwh=_floats(at, shapes, _AT.max_drawn_mwh),
         hours=_floats(at, shapes, _AT.hours),
+        keeps=_floats(at, shapes, _AT.keeps),
         is_joined=_ints(at, shapes, _AT.is_joined),
         most_stored_mwh=_floats(at, shapes, _AT.most_stored_mwh),
         most_drawn_mwh=_floats(at, shapes, _AT.most_drawn_mwh),

@@ -41,6 +41,7 @@ class Job(NamedTuple):
     max_drawn_mwh: Floats
     # (n,) Inputs. A step is joined to the one before within a product. The band narrows in place.
     hours: Floats
+    keeps: Floats
     is_joined: Ints
     most_stored_mwh: Floats
     most_drawn_mwh: Floats

@@ -12,6 +12,7 @@ import numpy as np
 from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.problem import Problem
 from crosstide.solvers.dp.job import Ladder, Ladders
+from crosstide.solvers.dp.site import KINKS, site_obstacles
 from crosstide.solvers.offers import Offers, drawn_mwh_per_mw, stored_mwh_per_mw
 
 # A running product is offered at this many times the highest price, so that it is kept.
@@ -35,14 +36,15 @@ class Markets:
             return Ladders(free, _empty(0, free.low_mwh.shape[1]), _empty(0, 1), np.zeros(0))
         free = _ladder(*(self._stack(c, mwh * ~self._is_long, *rest) for c, mwh, *rest in sides))
         long = _ladder(*(self._stack(*self._flat(*side)) for side in sides))
-        # Each market's edges make a layer, and a layer has at most a rung for each step.
-        steps, markets = int(self._lengths.max()), len(self.problem.markets)
-        rungs = 2 * steps * (steps + 1) * (markets + 1)
+        # Each edge of a market or of the site makes a layer, with at most a rung for each step.
+        steps, edges = int(self._lengths.max()), len(self.problem.markets) + 1 + KINKS
+        rungs = 2 * steps * (steps + 1) * edges
         return Ladders(free, long, _empty(rungs, 1), np.zeros(rungs))
 
     def obstacles(self) -> Iterator[tuple[str, Bools]]:
         """What keeps the ladders from being exact, and in which steps."""
         problem, has_products = self.problem, self.is_joined.any()
+        yield from site_obstacles(problem, self.is_joined)
         if has_products:
             changes = self._is_long & ~problem.holds_previous & self.is_joined
             yield "products of different lengths overlap", np.logical_or.reduce(changes)

@@ -3,7 +3,7 @@
 The only state is the charge b. If `cost(x)` is what it costs to change it by x in one step, the
 least cost of that step and all after it is
 
-    to_go[step](b) = min over x of  cost(x) + to_go[step + 1](b + x).
+    to_go[step](b) = min over x of  cost(x) + to_go[step + 1](keeps * b + x).
 
 `cost` is piecewise linear (see `ladder.py`), so every `to_go` is too, and is held exactly by its
 knots. A backward pass builds them; a forward pass then picks each x from the starting charge.
@@ -44,7 +44,8 @@ def roll(
         first, after = job.offsets[horizon], job.offsets[horizon + 1]
         floor_mwh, ceiling_mwh = job.floor_mwh[first:after], job.ceiling_mwh[first:after]
         most_mwh = job.most_stored_mwh[first:after], job.most_drawn_mwh[first:after]
-        narrow_to_reach(soc_mwh, most_mwh[0], most_mwh[1], floor_mwh, ceiling_mwh)
+        keeps = job.keeps[first:after]
+        narrow_to_reach(soc_mwh, keeps, most_mwh[0], most_mwh[1], floor_mwh, ceiling_mwh)
         noise_eur = _noise_eur(job, ladders, first, after)
         job.fault[0] = TOO_MANY_KNOTS
         if not backward_pass(job, ladders, pool, first, after, soc_mwh, noise_eur):
@@ -93,7 +94,11 @@ def backward_pass(
                 product, at_end = products.ladder(ladders, rungs), _curve_after(job, end - 1)
                 before = curves.lower_envelope(pool, before, step_back(product, pool, at_end, 0))
             end = step
-        before = curves.restricted(pool, before, floor_mwh, ceiling_mwh)
+        keeps = job.keeps[step]
+        before = curves.restricted(pool, before, floor_mwh * keeps, ceiling_mwh * keeps)
+        if keeps < 1:
+            for knot in range(before.first, before.last + 1):
+                pool.mwh[knot] /= keeps
         if curves.is_full(pool):
             return False
         # Within a product, costs stay comparable with those from its end.
@@ -122,7 +127,7 @@ def forward_pass(
             end += 1
         next_mwh, free_eur = soc_mwh, 0.0
         for step in range(begin, end):
-            mwh, to_go = next_mwh, _curve_after(job, step)
+            mwh, to_go = next_mwh * job.keeps[step], _curve_after(job, step)
             next_mwh, eur = best_move(ladders.free, pool, to_go, step, mwh, noise_eur, slack_mwh)
             job.change_mwh[step], job.long_mwh[step] = next_mwh - mwh, 0.0
             job.soc_mwh[step] = next_mwh

@@ -10,6 +10,7 @@ from crosstide.solvers.answer import charge_grain
 from crosstide.solvers.dp import recursion
 from crosstide.solvers.dp.job import TOO_MANY_KNOTS, Job, Ladder, Ladders, Pool, arrays_of
 from crosstide.solvers.dp.ladder import Markets, traded_mwh
+from crosstide.solvers.dp.site import with_site
 
 # A real day needs a few thousand knots. The larger pool, 128 MB if all is used, is a last resort.
 POOL_KNOTS = (2**15, 2**23)
@@ -20,16 +21,18 @@ Roll = Callable[[int, int, float, float], int]
 
 class Run:
     def __init__(self, markets: Markets, offsets: Ints, is_compiled: bool) -> None:
-        problem, self.offers = markets.problem, markets.offers
+        problem, offers = markets.problem, markets.offers
         steps, is_by_day = problem.hours.size, offsets.size > len(problem.days)
-        self.ladders, self.grain = markets.ladders(), charge_grain(problem.battery)
+        self._by_market, self.grain = markets.ladders(), charge_grain(problem.battery)
+        self.ladders = self._by_market._replace(free=with_site(self._by_market.free, problem))
         self.job = Job(
             offsets=np.array(offsets, np.int64),
             max_drawn_mwh=np.array(problem.max_drawn_mwh if is_by_day else [np.inf], np.float64),
             hours=problem.hours,
+            keeps=problem.keeps,
             is_joined=markets.is_joined.astype(np.int64),
-            most_stored_mwh=self.offers.most_stored_mwh,
-            most_drawn_mwh=self.offers.most_drawn_mwh,
+            most_stored_mwh=offers.most_stored_mwh,
+            most_drawn_mwh=offers.most_drawn_mwh,
             floor_mwh=np.array(problem.steps.soc_floor_mwh, np.float64),
             ceiling_mwh=np.array(problem.steps.soc_ceiling_mwh, np.float64),
             change_mwh=np.zeros(steps),
@@ -59,9 +62,15 @@ class Run:
         """Where the one before it ended."""
         return float(self.job.soc_mwh[self.job.offsets[horizon] - 1])
 
+    def cost_eur(self, steps: slice) -> float:
+        job, (free, long, *_) = self.job, self.ladders
+        parts = (free, job.change_mwh[steps] - job.long_mwh[steps]), (long, job.long_mwh[steps])
+        costs = (each.eur_per_mwh[:, steps] * traded_mwh(each, mwh, steps) for each, mwh in parts)
+        return sum(float(each.sum()) for each in costs)
+
     def traded_mwh(self, steps: slice) -> Floats:
         """(rungs, steps) What each market stores, and then what each draws, which is negative."""
-        job, (free, long, *_) = self.job, self.ladders
+        job, (free, long, *_) = self.job, self._by_market
         if not long.low_mwh.size:
             return traded_mwh(free, job.change_mwh[steps], steps)
         in_free_mwh = traded_mwh(free, job.change_mwh[steps] - job.long_mwh[steps], steps)

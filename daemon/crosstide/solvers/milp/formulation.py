@@ -31,6 +31,11 @@ class Shape:
     running: bool = False
     # The first step of each day, if there is a cycle cap.
     capped_days: tuple[int, ...] = ()
+    # Whether the cells lose charge by themselves.
+    leaks: bool = False
+    # Whether there is a site, and whether it may ever sell at home for more than it buys.
+    site: bool = False
+    dear_sales: bool = False
     # Whether the charge may leave its band.
     soft: bool = False
 
@@ -48,6 +53,11 @@ class Formulation:
         # The paper's z: 1 if the step may charge, 0 if it may discharge.
         self.charging = cp.Variable(shape.steps, boolean=True)
         self.shortfall = cp.Variable(shape.steps, nonneg=True) if shape.soft else 0
+        if shape.site:
+            amounts = [cp.Variable(shape.steps, nonneg=True) for _ in range(6)]
+            # At the meter: through the connection, and in the home market after netting.
+            self.exported, self.imported, self.sold, self.bought = amounts[:4]
+            self.generated, self.excess = amounts[4:]
         self.parameters: dict[str, Any] = {}
         self.problem = cp.Problem(cp.Minimize(self.cost()), self.constraints())
 
@@ -61,6 +71,8 @@ class Formulation:
             *self.flat_products(),
             *self.running_products(),
             *self.cycle_cap(),
+            *self.connection(),
+            *self.netting_at_home(),
             *self.physical_charge_limits(),
             *self.shortfall_budget(),
         ]
@@ -69,6 +81,12 @@ class Formulation:
         """Equations 8, 9 and 13: purchases less sales. The prices include wear."""
         paid = cp.sum(cp.multiply(self._per_market("store_price"), self.store))
         earned = cp.sum(cp.multiply(self._per_market("draw_price"), self.draw))
+        if self.shape.site:
+            paid += self._per_step("buy_price") @ self.bought
+            paid += self._per_step("import_fee") @ self.imported
+            paid += self._per_step("export_fee") @ self.exported
+            paid += self._parameter("excess_price") * cp.sum(self.excess)
+            earned += self._per_step("sell_price") @ self.sold
         if self.shape.soft:
             return paid - earned + self._parameter("shortfall_price") * cp.sum(self.shortfall)
         return paid - earned
@@ -76,6 +94,8 @@ class Formulation:
     def charge_balance(self) -> Constraints:
         """Equation 1: each step adds what it stores and loses what it draws."""
         before = cp.hstack([0, self.charge[:-1]])
+        if self.shape.leaks:
+            before = cp.multiply(self._per_step("keeps"), before) - self._per_step("lost_of_start")
         return [self.charge == before + self.stored - self.drawn]
 
     def charge_band(self) -> Constraints:
@@ -142,6 +162,35 @@ class Formulation:
             for day, (first, after) in enumerate(days)
         ]
 
+    def connection(self) -> Constraints:
+        """All passes through it. Only what the battery cannot prevent may exceed its limits."""
+        if not self.shape.site:
+            return []
+        flow = self._with_own_energy(self.stored, self.drawn)
+        return [
+            self.generated >= self._per_step("must_run"),
+            self.generated <= self._per_step("generation"),
+            flow == self.exported - self.imported,
+            flow <= self._per_step("export_limit") + self.excess,
+            -flow <= self._per_step("import_limit") + self.excess,
+            self.excess <= self._per_step("idle_excess"),
+            cp.sum(self.excess) <= self._parameter("most_excess"),
+        ]
+
+    def netting_at_home(self) -> Constraints:
+        """The battery's trade at home is netted with the site's own before a price applies."""
+        if not self.shape.site:
+            return []
+        net = self._with_own_energy(self.store[0], self.draw[0])
+        constraints = [net == self.sold - self.bought]
+        if self.shape.dear_sales:
+            selling, most = cp.Variable(self.shape.steps, boolean=True), self._per_step("most_net")
+            constraints += [
+                self.sold <= cp.multiply(most, selling),
+                self.bought <= cp.multiply(most, 1 - selling),
+            ]
+        return constraints
+
     def physical_charge_limits(self) -> Constraints:
         """Outside its band the battery still cannot overfill, or be drawn below its minimum.
 
@@ -160,6 +209,11 @@ class Formulation:
             return []
         return [cp.sum(self.shortfall) <= self._parameter("most_shortfall")]
 
+    def _with_own_energy(self, stored: Any, drawn: Any) -> Any:
+        """At the meter: the battery's energy and the generation, less the demand."""
+        battery = self._parameter("cells_to_meter") * drawn - self._parameter("per_stored") * stored
+        return battery + self.generated - self._per_step("demand")
+
     def _per_market(self, name: str) -> Any:
         return self._parameter(name, self.shape.markets, self.shape.steps)
 
@@ -167,5 +221,4 @@ class Formulation:
         return self._parameter(name, self.shape.steps)
 
     def _parameter(self, name: str, *shape: int) -> Any:
-        self.parameters[name] = cp.Parameter(shape, name=name)
-        return self.parameters[name]
+        return self.parameters.setdefault(name, cp.Parameter(shape, name=name))

@@ -11,7 +11,7 @@ import highspy
 import numpy as np
 
 from crosstide.errors import SupersededError
-from crosstide.model.arrays import Floats
+from crosstide.model.arrays import Floats, Ints
 from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp.formulation import Formulation, Shape
 
@@ -66,27 +66,38 @@ def run(
 
     The answer does not depend on earlier calls.
     """
-    reuse = shape.steps <= LONGEST_REUSED_STEPS
-    with _lock:
-        model = _compiled(shape) if reuse else Formulation(shape)
-        for name, parameter in model.parameters.items():
-            parameter.value = values[name]
-        # `Problem.solve` cannot be interrupted, and takes HiGHS's zeros for a solution.
-        data, _, _ = model.problem.get_problem_data(cp.HIGHS, ignore_dpp=not reuse)
-    solver, first_of = _loaded(data), data["param_prob"].var_id_to_col
+    programme = Programme(shape, values)
     if charging is not None:
-        binaries = first_of[model.charging.id] + np.arange(shape.steps)
-        solver.changeColsBounds(shape.steps, binaries, charging, charging)
-    _search(solver, options)
-    columns = np.array(solver.getSolution().col_value)
-    store, draw, charge, charging = (
-        columns[first_of[each.id] :][: each.size].reshape(each.shape, order="F")
-        for each in (model.store, model.draw, model.charge, model.charging)
-    )
-    info = solver.getInfo()
-    return Solution(
-        store, draw, charge, charging, info.objective_function_value, info.mip_dual_bound
-    )
+        programme.fix(programme.columns("charging"), charging)
+    _search(programme.solver, options)
+    found, info = np.array(programme.solver.getSolution().col_value), programme.solver.getInfo()
+    parts = (found[programme.columns(name)] for name in ("store", "draw", "charge", "charging"))
+    store, draw, charge, directions = parts
+    costs = info.objective_function_value, info.mip_dual_bound
+    return Solution(store, draw, charge, directions, *costs)
+
+
+class Programme:
+    """A formulation with its parameters filled in, and loaded into HiGHS."""
+
+    def __init__(self, shape: Shape, values: Mapping[str, Floats | float]) -> None:
+        reuse = shape.steps <= LONGEST_REUSED_STEPS
+        with _lock:
+            self._model = model = _compiled(shape) if reuse else Formulation(shape)
+            for name, parameter in model.parameters.items():
+                parameter.value = values[name]
+            # `Problem.solve` cannot be interrupted, and takes HiGHS's zeros for a solution.
+            data, _, _ = model.problem.get_problem_data(cp.HIGHS, ignore_dpp=not reuse)
+        self.solver, self._first_of = _loaded(data), data["param_prob"].var_id_to_col
+
+    def columns(self, name: str) -> Ints:
+        """Where the elements of a variable stand."""
+        variable = getattr(self._model, name)
+        places = self._first_of[variable.id] + np.arange(variable.size)
+        return np.reshape(places, variable.shape, order="F")
+
+    def fix(self, columns: Ints, values: Floats) -> None:
+        self.solver.changeColsBounds(columns.size, columns, values, values)
 
 
 def _loaded(data: Mapping[str, Any]) -> Any:

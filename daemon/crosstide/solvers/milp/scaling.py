@@ -30,7 +30,7 @@ class ScaledProblem:
         self.steps = problem.hours.size
         self.padding = -self.steps % STEP_BLOCK
         # No plan leaves this range, wherever it starts.
-        self.lowest_mwh = min(problem.battery.min_soc_mwh, start_soc_mwh)
+        self.lowest_mwh = min(problem.battery.min_soc_mwh, start_soc_mwh) * problem.keeps.prod()
         self.highest_mwh = max(problem.battery.capacity_mwh, start_soc_mwh)
         self.range = (self.highest_mwh - self.lowest_mwh) / self.unit_mwh
 
@@ -39,6 +39,7 @@ class ScaledProblem:
         problem = self.problem
         users = problem.link_users[problem.shared_links]
         capped = np.isfinite(problem.max_drawn_mwh).any()
+        buy, sell = problem.buy_eur_per_mwh[0], problem.sell_eur_per_mwh[0]
         return Shape(
             markets=len(problem.markets),
             steps=self.steps + self.padding,
@@ -46,6 +47,9 @@ class ScaledProblem:
             product_markets=tuple(np.flatnonzero(problem.holds_previous.any(axis=1)).tolist()),
             running=problem.has_running_products,
             capped_days=tuple(problem.offsets[:-1].tolist()) if capped else (),
+            leaks=problem.battery.self_discharge_per_day > 0,
+            site=problem.site is not None,
+            dear_sales=problem.site is not None and bool((sell > buy).any()),
         )
 
     @property
@@ -53,16 +57,36 @@ class ScaledProblem:
         return replace(self.shape, soft=True)
 
     def prices(self) -> Values:
-        store, draw = self.offers.store_eur_per_mwh, self.offers.draw_eur_per_mwh
-        scale = HIGHEST_PRICE / max(abs(store).max(), abs(draw).max(), 100.0)
-        return {"store_price": self._pad(store * scale), "draw_price": self._pad(draw * scale)}
+        problem, site = self.problem, self.problem.site
+        store, draw = self.offers.store_eur_per_mwh.copy(), self.offers.draw_eur_per_mwh.copy()
+        prices = {"store_price": store, "draw_price": draw}
+        if site:
+            # The home market's own prices apply only once the site's energy has been netted.
+            buy, sell = problem.buy_eur_per_mwh[0], problem.sell_eur_per_mwh[0]
+            store[0] -= buy / problem.battery.meter_to_cells
+            draw[0] -= sell * problem.battery.cells_to_meter
+            prices |= {"buy_price": buy, "import_fee": site.import_fee_eur_per_mwh}
+            prices |= {"sell_price": sell, "export_fee": site.export_fee_eur_per_mwh}
+        return {name: self._pad(each * self._price_scale) for name, each in prices.items()}
 
     def cost_of(self, market_mw: Floats) -> float:
         """As the MILP would count it."""
         problem, prices = self.problem, self.prices()
         store = self._pad(np.maximum(-market_mw, 0) * stored_mwh_per_mw(problem) / self.unit_mwh)
         draw = self._pad(np.maximum(market_mw, 0) * drawn_mwh_per_mw(problem) / self.unit_mwh)
-        return float((store * prices["store_price"] - draw * prices["draw_price"]).sum())
+        flows = problem.site_flows(market_mw)
+        cash = (
+            flows.cash_eur_per_h @ problem.hours * self._price_scale / self.unit_mwh if flows else 0
+        )
+        return float((store * prices["store_price"] - draw * prices["draw_price"]).sum() - cash)
+
+    @cached_property
+    def _price_scale(self) -> float:
+        site = self.problem.site
+        fees = (
+            [site.import_fee_eur_per_mwh.max(), site.export_fee_eur_per_mwh.max()] if site else []
+        )
+        return float(HIGHEST_PRICE / max(self.offers.highest_eur_per_mwh, *fees, 100.0))
 
     def limits(self) -> Values:
         offers = self.offers
@@ -75,6 +99,8 @@ class ScaledProblem:
             **self._products(),
             **self._running_products(),
             **self._cycle_caps(),
+            **self._leaks(),
+            **self._site(),
         }
 
     def band(self, floor_mwh: Floats, ceiling_mwh: Floats) -> Values:
@@ -89,7 +115,8 @@ class ScaledProblem:
         battery = self.problem.battery
         empty = (battery.min_soc_mwh - self.start_soc_mwh) / self.unit_mwh
         full = (battery.capacity_mwh - self.start_soc_mwh) / self.unit_mwh
-        return {"full": full, "empty": empty, "deficit": max(empty, 0.0)}
+        deficit = (battery.min_soc_mwh - self.lowest_mwh) / self.unit_mwh
+        return {"full": full, "empty": empty, "deficit": deficit}
 
     def _link_rooms(self) -> Values:
         problem, steps = self.problem, self.problem.steps
@@ -129,6 +156,36 @@ class ScaledProblem:
         most_mwh = self.problem.sum_by_day(self.offers.most_drawn_mwh)
         caps = np.minimum(self.problem.max_drawn_mwh, most_mwh) / self.unit_mwh
         return {f"cap_{day}": caps[day] for day in range(len(self.shape.capped_days))}
+
+    def _leaks(self) -> Values:
+        lost = self._pad(1 - self.problem.keeps)
+        return {"keeps": 1 - lost, "lost_of_start": lost * self.start_soc_mwh / self.unit_mwh}
+
+    def _site(self) -> Values:
+        problem, site = self.problem, self.problem.site
+        if site is None:
+            return {}
+        battery_mw = np.maximum(problem.steps.charge_limit_mw, problem.steps.discharge_limit_mw)
+        most_mw = battery_mw + site.generation_mw + abs(site.demand_mw)
+        powers_mw = {
+            "generation": site.generation_mw,
+            "must_run": site.must_run_mw,
+            "demand": site.demand_mw,
+            "import_limit": np.minimum(site.import_limit_mw, most_mw),
+            "export_limit": np.minimum(site.export_limit_mw, most_mw),
+            "idle_excess": site.excess_mw(0 * most_mw),
+            "most_net": most_mw,
+        }
+        values = {
+            key: self._pad(mw * problem.hours / self.unit_mwh) for key, mw in powers_mw.items()
+        }
+        return {
+            **values,
+            "most_excess": float(values["idle_excess"].sum()),
+            "excess_price": 0.0,
+            "cells_to_meter": problem.battery.cells_to_meter,
+            "per_stored": 1 / problem.battery.meter_to_cells,
+        }
 
     def _charge(self, soc_mwh: Floats) -> Floats:
         return (soc_mwh - self.start_soc_mwh) / self.unit_mwh

@@ -13,7 +13,6 @@ from crosstide.errors import PlanError, SupersededError
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charges
-from crosstide.solvers.band import narrow_to_reach
 from crosstide.solvers.dp import solver as dp
 from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp import highs
@@ -26,6 +25,7 @@ SHORTFALL_PRICE = 1e3
 # steps, pass this. That is about half a second; but as a count it is the same on any machine.
 EASY_EFFORT: float = 6000
 _SAME_COST = 1e-8
+_EXCESS_SLACK = 1e-9
 
 
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
@@ -35,7 +35,7 @@ def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dis
         try:
             return search.within_band()
         except highs.InfeasibleError:
-            # Products, shared links or the cycle cap forbid the full power that the band assumed.
+            # A product, a link, the cap or the site forbids the full power that the band assumed.
             return search.nearest_to_band()
     except highs.NoSolutionError as error:
         raise PlanError(f"no plan was found for {problem.days[0]}: {error}") from None
@@ -50,10 +50,9 @@ class _Search:
         self.began_s = time.perf_counter()
 
     def within_band(self) -> Dispatch:
-        scaled, offers, steps = self.scaled, self.scaled.offers, self.problem.steps
-        band = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
-        narrow_to_reach(scaled.start_soc_mwh, offers.most_stored_mwh, offers.most_drawn_mwh, *band)
-        values = scaled.prices() | scaled.limits() | scaled.band(*band)
+        scaled = self.scaled
+        band = scaled.offers.reach_mwh(self.problem, scaled.start_soc_mwh)
+        values = scaled.prices() | self._limits | scaled.band(*band)
         best = self._search(values)
         return self._dispatch(best, *band, gap=_gap(best))
 
@@ -87,10 +86,8 @@ class _Search:
 
     def nearest_to_band(self) -> Dispatch:
         """First the least shortfall, summed over the steps; then the best plan that has it."""
-        scaled, steps = self.scaled, self.problem.steps
-        rules = scaled.limits() | scaled.physics()
-        rules |= scaled.band(steps.soc_floor_mwh, steps.soc_ceiling_mwh)
-        nearest = self._least_shortfall(rules)
+        scaled, rules = self.scaled, self._soft(self._limits)
+        nearest = self._least(rules, "shortfall_price")
         budget = {"shortfall_price": 0.0, "most_shortfall": nearest.cost / SHORTFALL_PRICE}
         try:
             values = rules | scaled.prices() | budget
@@ -102,13 +99,25 @@ class _Search:
         floor_mwh = np.full(scaled.steps, scaled.lowest_mwh)
         return self._dispatch(best, floor_mwh, np.full(scaled.steps, scaled.highest_mwh), gap)
 
-    def _least_shortfall(self, rules: Values) -> highs.Solution:
+    @cached_property
+    def _limits(self) -> Values:
+        """A connection's limit comes before all else: it is passed by no more than it must be."""
+        limits = self.scaled.limits()
+        if self.problem.is_forced.any():
+            least = self._least(self._soft(limits), "excess_price").cost / SHORTFALL_PRICE
+            limits |= {"most_excess": least + _EXCESS_SLACK}
+        return limits
+
+    def _soft(self, limits: Values) -> Values:
+        scaled, steps = self.scaled, self.problem.steps
+        return limits | scaled.physics() | scaled.band(steps.soc_floor_mwh, steps.soc_ceiling_mwh)
+
+    def _least(self, rules: Values, price: str) -> highs.Solution:
+        """With a price on this alone."""
         scaled = self.scaled
-        values = rules | {name: 0 * price for name, price in scaled.prices().items()}
-        values |= {
-            "shortfall_price": SHORTFALL_PRICE,
-            "most_shortfall": scaled.steps * scaled.range,
-        }
+        values = rules | {name: 0 * each for name, each in scaled.prices().items()}
+        values |= {"shortfall_price": 0.0, "most_shortfall": scaled.steps * scaled.range}
+        values[price] = SHORTFALL_PRICE
         return highs.run(scaled.soft_shape, values, replace(self._left(share=0.5), mip_gap=0.0))
 
     def _left(self, share: float = 1.0) -> SolverOptions:

@@ -1,0 +1,100 @@
+"""The grid connection that the battery shares with generation and load."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from crosstide.model.arrays import Bools, Columns, Floats
+
+_AMOUNTS = (
+    *("generation_mw", "must_run_mw", "load_mw", "auxiliary_mw"),
+    *("import_fee_eur_per_mwh", "export_fee_eur_per_mwh"),
+)
+
+
+class Flows(NamedTuple):
+    """(n,) The site in each step, once its generation has been put to the best use."""
+
+    generation_mw: Floats
+    # At the connection, positive when exporting.
+    site_mw: Floats
+    # In EUR an hour: what the home market pays for the net energy, and the fees on the flow.
+    energy_eur_per_h: Floats
+    fee_eur_per_h: Floats
+
+    @property
+    def cash_eur_per_h(self) -> Floats:
+        return self.energy_eur_per_h - self.fee_eur_per_h
+
+
+@dataclass(frozen=True, eq=False)
+class Site(Columns):
+    """(n,) Limits are infinite where there are none."""
+
+    # False where a series that the site needs is missing. Such a step cannot be planned on prices.
+    is_known: Bools
+    # What could be generated, and how much of that cannot be curtailed.
+    generation_mw: Floats
+    must_run_mw: Floats
+    load_mw: Floats
+    auxiliary_mw: Floats
+    import_limit_mw: Floats
+    export_limit_mw: Floats
+    import_fee_eur_per_mwh: Floats
+    export_fee_eur_per_mwh: Floats
+
+    @cached_property
+    def demand_mw(self) -> Floats:
+        return self.load_mw + self.auxiliary_mw
+
+    @cached_property
+    def room_mw(self) -> Floats:
+        """(2, n) To charge and to discharge. Below zero, the battery must go the other way."""
+        return np.array(
+            [
+                self.import_limit_mw + self.generation_mw - self.demand_mw,
+                self.export_limit_mw + self.demand_mw - self.must_run_mw,
+            ]
+        )
+
+    def excess_mw(self, power_mw: Floats) -> Floats:
+        """How far the connection is beyond a limit, with the battery at this power."""
+        return np.maximum(np.maximum(-power_mw - self.room_mw[0], power_mw - self.room_mw[1]), 0)
+
+    def flows(self, power_mw: Floats, home_mw: Floats, buy: Floats, sell: Floats) -> Flows:
+        """Given the battery's power, its trade at home, and the home market's prices.
+
+        The cash is piecewise linear in the generation, so the best lies at a bound or at a kink.
+        Of equally good amounts the largest wins.
+        """
+        rest_mw = self.demand_mw - power_mw
+        least_mw, most_mw = (
+            (rest_mw + limit_mw).clip(self.must_run_mw, self.generation_mw)
+            for limit_mw in (-self.import_limit_mw, self.export_limit_mw)
+        )
+        kinks_mw = np.array([rest_mw, self.demand_mw - home_mw]).clip(least_mw, most_mw)
+        tried_mw = np.array([most_mw, kinks_mw.max(axis=0), kinks_mw.min(axis=0), least_mw])
+        site_mw, traded_mw = tried_mw - rest_mw, tried_mw + home_mw - self.demand_mw
+        energy = traded_mw * np.where(traded_mw > 0, sell, buy)
+        fees = site_mw * np.where(
+            site_mw > 0, self.export_fee_eur_per_mwh, -self.import_fee_eur_per_mwh
+        )
+        best = (energy - fees).argmax(axis=0), np.arange(rest_mw.size)
+        return Flows(tried_mw[best], site_mw[best], energy[best], fees[best])
+
+    def without_battery(self, buy: Floats, sell: Floats) -> Flows:
+        idle_mw = np.zeros_like(buy)
+        return replace(self, auxiliary_mw=idle_mw).flows(idle_mw, idle_mw, buy, sell)
+
+    def limits_only(self) -> Self:
+        """The same room for the battery, with nothing to earn or to pay."""
+        nothing = np.zeros_like(self.load_mw)
+        return replace(
+            self,
+            is_known=nothing == 0,
+            import_limit_mw=self.room_mw[0],
+            export_limit_mw=self.room_mw[1],
+            **dict.fromkeys(_AMOUNTS, nothing),
+        )
