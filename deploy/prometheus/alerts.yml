@@ -42,6 +42,13 @@ groups:
           summary: "The plan for {{ $labels.day }} cannot keep all that is blocked."
           runbook: docs/runbook.md#crosstideblocknotmet
 
+      - alert: CrosstideSiteLimit
+        expr: crosstide_plan_site_excess_mw > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The plan for {{ $labels.day }} cannot keep the connection within its limit."
+          runbook: docs/runbook.md#crosstidesitelimit
+
       - alert: CrosstideDeliveryBacklog
         expr: time() - crosstide_delivery_oldest_timestamp_seconds > 600
         labels: { severity: critical }

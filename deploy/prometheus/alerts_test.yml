@@ -93,6 +93,21 @@ tests:
       - { alertname: CrosstideBlockNotMet, eval_time: 3m, exp_alerts: *block }
       - { alertname: CrosstideBlockNotMet, eval_time: 4m }
 
+  - name: the connection is beyond its limit until those steps have ended
+    interval: 1m
+    input_series:
+      - { series: 'crosstide_plan_site_excess_mw{day="tomorrow"}', values: 0 3 0 }
+    alert_rule_test:
+      - { alertname: CrosstideSiteLimit, eval_time: 0m }
+      - alertname: CrosstideSiteLimit
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: critical, day: tomorrow }
+            exp_annotations:
+              summary: The plan for tomorrow cannot keep the connection within its limit.
+              runbook: docs/runbook.md#crosstidesitelimit
+      - { alertname: CrosstideSiteLimit, eval_time: 2m }
+
   - name: a queue that stands still fires, and one that moves does not
     interval: 1m
     input_series:

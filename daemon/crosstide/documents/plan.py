@@ -186,3 +186,10 @@ def shortfall_notices(steps: StepTable, envelopes: EnvelopeTable) -> Iterator[No
             f"power is not available, first in the step from {iso_utc(envelopes.start_s[weak[0]])}"
         )
         yield Notice(code="power_shortfall", message=message)
+    if (over := np.flatnonzero(steps.site_excess_mw > 0)).size:
+        message = (
+            f"the connection is up to {steps.site_excess_mw[over].max():.4g} MW beyond its limit "
+            f"between {iso_utc(steps.start_s[over[0]])} and {iso_utc(steps.end_s[over[-1]])}, "
+            "which the battery cannot prevent"
+        )
+        yield Notice(code="site_limit", message=message)

@@ -1,12 +1,20 @@
 """A plan's steps, their envelopes and their totals. A new column is one new field here."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Self, cast
 
 import numpy as np
 from pydantic import Field
 
+from crosstide.documents.site import (
+    COSTS,
+    Money,
+    SiteTotals,
+    site_column,
+    toll_column,
+    without_battery,
+)
 from crosstide.documents.table import Axis, Table, all_rounded, column, columns_of, rounded
 from crosstide.model.arrays import Floats, Ints, index_at
 from crosstide.model.battery import Battery
@@ -36,6 +44,9 @@ class Totals:
     equivalent_full_cycles: float
     shortfall_mwh: float
     markets: Mapping[str, MarketTotals]
+    money: Money | None = None
+    """Only at a site, or with a rent or a levy that is more than one number."""
+    site: SiteTotals | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,6 +76,40 @@ class StepTable(Table):
         lambda s: s.shortfall_mwh,
         "How far the charge is outside its minimum, a block or the end target.",
     )
+    rent_eur: Floats = toll_column(lambda s: s.rent_eur, "Paid for capacity on links.")
+    levy_eur: Floats = toll_column(lambda s: s.levy_eur, "Paid on imports over links.")
+    fee_eur: Floats = site_column(
+        lambda s, _, flows: (
+            (flows.fee_eur_per_h - without_battery(s).fee_eur_per_h) * s.problem.hours
+        ),
+        "What the battery adds to the site's grid fees.",
+        is_sum=True,
+    )
+    auxiliary_eur: Floats = site_column(
+        lambda s, site, flows: site.auxiliary_mw * flows.price_eur_per_mwh * s.problem.hours,
+        "The auxiliaries' energy, at the home price.",
+        is_sum=True,
+    )
+    site_mw: Floats = site_column(
+        lambda _, __, flows: flows.site_mw, "At the connection, positive when exporting."
+    )
+    site_generation_mw: Floats = site_column(
+        lambda _, __, flows: flows.generation_mw, "Generation that is used."
+    )
+    site_curtailed_mw: Floats = site_column(
+        lambda _, site, flows: site.generation_mw - flows.generation_mw, "Generation that is not."
+    )
+    site_load_mw: Floats = site_column(lambda _, site, __: site.load_mw, "Without the auxiliaries.")
+    site_excess_mw: Floats = column(
+        lambda s: s.excess_mw if s.problem.site else None,
+        "How far the connection is beyond a limit.",
+        is_optional=True,
+    )
+    site_cash_without_battery_eur: Floats = site_column(
+        lambda s, *_: without_battery(s).cash_eur_per_h * s.problem.hours,
+        "The site's best cash with no battery. With it, the site has `revenue_eur` more.",
+        is_sum=True,
+    )
     # Of a live plan: a jump in the charge at the step's start, and delivered less bid.
     soc_correction_mwh: Floats = column()
     deviation_mw: Floats = column()
@@ -80,6 +125,14 @@ class StepTable(Table):
     @property
     def corrections_mwh(self) -> Floats:
         return np.nan_to_num(self.soc_correction_mwh)
+
+    @property
+    def money_eur(self) -> dict[str, Floats]:
+        """The keys of `Money`, or none."""
+        if np.isnan(self.rent_eur).all():
+            return {}
+        costs_eur = {key: np.nan_to_num(getattr(self, key)) for key in COSTS}
+        return {"energy_eur": self.revenue_eur + sum(costs_eur.values()), **costs_eur}
 
     @property
     def positions(self) -> Positions:
@@ -118,6 +171,8 @@ class StepTable(Table):
             price_eur_per_mwh=np.full_like(self.price_eur_per_mwh, np.nan),
             revenue_eur=np.zeros_like(self.revenue_eur),
             market_revenue_eur=np.zeros_like(self.market_revenue_eur),
+            rent_eur=np.full_like(self.rent_eur, np.nan),
+            levy_eur=np.full_like(self.levy_eur, np.nan),
         )
 
     def differs_from(self, other: "StepTable | None", from_s: int, to_s: int) -> bool:
@@ -162,6 +217,26 @@ class StepTable(Table):
                     self.markets, self.market_revenue_eur, self.market_mw, strict=True
                 )
             },
+            money=cast(Money, {key: total(eur) for key, eur in self.money_eur.items()}) or None,
+            site=self._site_totals(total, energy_mwh) if self.has_site else None,
+        )
+
+    @property
+    def has_site(self) -> bool:
+        return not np.isnan(self.site_generation_mw).all()
+
+    def _site_totals(
+        self, total: Callable[[Floats], float], energy_mwh: Callable[[Floats], float]
+    ) -> SiteTotals:
+        return SiteTotals(
+            cash_eur=total(self.site_cash_without_battery_eur + self.revenue_eur),
+            cash_without_battery_eur=total(self.site_cash_without_battery_eur),
+            generation_mwh=energy_mwh(self.site_generation_mw),
+            curtailed_mwh=energy_mwh(self.site_curtailed_mw),
+            load_mwh=total(self.site_load_mw * self.hours),
+            imported_mwh=energy_mwh(-self.site_mw),
+            exported_mwh=energy_mwh(self.site_mw),
+            excess_mw=float(np.nanmax(self.site_excess_mw)),
         )
 
 
@@ -181,6 +256,12 @@ class EnvelopeTable(Table):
     blocked_charge_mw: Floats = column(lambda s: s.problem.steps.blocked_charge_mw)
     blocked_discharge_mw: Floats = column(lambda s: s.problem.steps.blocked_discharge_mw)
     blocked_unavailable_mw: Floats = column(lambda s: blocked_unavailable_mw(s.problem, ()))
+    site_import_limit_mw: Floats = site_column(
+        lambda _, site, __: site.import_limit_mw, "At the connection, if there is one."
+    )
+    site_export_limit_mw: Floats = site_column(
+        lambda _, site, __: site.export_limit_mw, "At the connection, if there is one."
+    )
     buy_limit_mw: Floats = column(lambda s: s.problem.buy_limit_mw, per="markets")
     sell_limit_mw: Floats = column(lambda s: s.problem.sell_limit_mw, per="markets")
     import_room_mw: Floats = column(lambda s: s.problem.steps.import_room_mw, per="links")

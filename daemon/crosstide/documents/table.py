@@ -20,12 +20,13 @@ from crosstide.model.settings import PUBLISHED, Time
 DECIMALS = 9
 
 Axis = Literal["markets", "links"]
+Reader = Callable[[Schedule], Floats | None]
 _ROW_MODELS: dict[type, Any] = {}
 
 
 class Column(NamedTuple):
-    # None for one that is filled in later. A row in which that is NaN leaves it out.
-    of: Callable[[Schedule], Floats] | None
+    # None for one that is filled in later. A row in which a column is NaN leaves it out.
+    of: Reader | None
     meaning: str | None
     # With an axis it has a row for each market or link, which is NaN while that is not listed.
     per: Axis | None
@@ -33,20 +34,24 @@ class Column(NamedTuple):
     is_nullable: bool
     # Money or energy that adds up over time, so that a step that is cut keeps its share.
     is_sum: bool
+    # Only some schedules have it, and `of` gives None for the others.
+    is_optional: bool
     name: str = ""
 
 
 def column(
-    of: Callable[[Schedule], Floats] | None = None,
+    of: Reader | None = None,
     meaning: str | None = None,
     *,
     per: Axis | None = None,
     key: str = "",
     is_nullable: bool = False,
     is_sum: bool = False,
+    is_optional: bool = False,
 ) -> Any:
     """`key` is the published name, where that is not the field's."""
-    return field(metadata={"column": Column(of, meaning, per, key, is_nullable, is_sum)})
+    declared = Column(of, meaning, per, key, is_nullable, is_sum, is_optional)
+    return field(metadata={"column": declared})
 
 
 def rounded(value: float) -> float:
@@ -80,7 +85,8 @@ class Table:
         }
         for each in columns_of(cls):
             shape = (*([len(names[each.per])] if each.per else []), problem.hours.size)
-            values = each.of(schedule) if each.of else np.broadcast_to(np.nan, shape)
+            if (values := each.of(schedule) if each.of else None) is None:
+                values = np.broadcast_to(np.nan, shape)
             arrays[each.name] = values if is_exact else all_rounded(values)
         return cls(**arrays, **names)
 
@@ -194,7 +200,12 @@ def _cell(row: Mapping[str, Any], path: Sequence[str]) -> float | None:
 def _row_model(table: type[Table]) -> Any:
     def keys(per: Axis | None) -> dict[str, Any]:
         return {
-            each.key: (float | None if each.is_nullable else float, Field(description=each.meaning))
+            each.key: (
+                float | None if each.is_nullable else float,
+                Field(default_factory=float, description=each.meaning)
+                if each.is_optional
+                else Field(description=each.meaning),
+            )
             for each in columns_of(table)
             if each.per == per and each.of
         }

@@ -17,6 +17,7 @@ Code = Literal[
     # Of a plan
     "shortfall",
     "power_shortfall",
+    "site_limit",
     "fallback",
     "held",
     "not_running",

@@ -203,12 +203,13 @@ class Problem:
 
     def site_flows(self, market_mw: Floats) -> Flows | None:
         prices = self.buy_eur_per_mwh[0], self.sell_eur_per_mwh[0]
-        return self.site and self.site.flows(market_mw.sum(axis=0), market_mw[0], *prices)
+        site = self.site
+        return site.flows(market_mw.sum(axis=0), market_mw[0], *prices) if site else None
 
     @cached_property
     def flows_without_battery(self) -> Flows | None:
         prices = self.buy_eur_per_mwh[0], self.sell_eur_per_mwh[0]
-        return self.site and self.site.without_battery(*prices)
+        return self.site.without_battery(*prices) if self.site else None
 
     @cached_property
     def is_forced(self) -> Bools:

@@ -20,6 +20,8 @@ class Flows(NamedTuple):
     generation_mw: Floats
     # At the connection, positive when exporting.
     site_mw: Floats
+    # The price at which the site's last MWh is bought or sold at home.
+    price_eur_per_mwh: Floats
     # In EUR an hour: what the home market pays for the net energy, and the fees on the flow.
     energy_eur_per_h: Floats
     fee_eur_per_h: Floats
@@ -35,6 +37,8 @@ class Site(Columns):
 
     # False where a series that the site needs is missing. Such a step cannot be planned on prices.
     is_known: Bools
+    # False where all that is left of the site is the room that it gives the battery.
+    is_whole: Bools
     # What could be generated, and how much of that cannot be curtailed.
     generation_mw: Floats
     must_run_mw: Floats
@@ -61,7 +65,8 @@ class Site(Columns):
 
     def excess_mw(self, power_mw: Floats) -> Floats:
         """How far the connection is beyond a limit, with the battery at this power."""
-        return np.maximum(np.maximum(-power_mw - self.room_mw[0], power_mw - self.room_mw[1]), 0)
+        beyond_mw: Floats = np.array([-power_mw, power_mw]) - self.room_mw
+        return np.maximum(beyond_mw.max(axis=0), 0.0, dtype=np.float64)
 
     def flows(self, power_mw: Floats, home_mw: Floats, buy: Floats, sell: Floats) -> Flows:
         """Given the battery's power, its trade at home, and the home market's prices.
@@ -77,12 +82,13 @@ class Site(Columns):
         kinks_mw = np.array([rest_mw, self.demand_mw - home_mw]).clip(least_mw, most_mw)
         tried_mw = np.array([most_mw, kinks_mw.max(axis=0), kinks_mw.min(axis=0), least_mw])
         site_mw, traded_mw = tried_mw - rest_mw, tried_mw + home_mw - self.demand_mw
-        energy = traded_mw * np.where(traded_mw > 0, sell, buy)
+        prices = np.where(traded_mw > 0, sell, buy)
+        energy = traded_mw * prices
         fees = site_mw * np.where(
             site_mw > 0, self.export_fee_eur_per_mwh, -self.import_fee_eur_per_mwh
         )
         best = (energy - fees).argmax(axis=0), np.arange(rest_mw.size)
-        return Flows(tried_mw[best], site_mw[best], energy[best], fees[best])
+        return Flows(*(each[best] for each in (tried_mw, site_mw, prices, energy, fees)))
 
     def without_battery(self, buy: Floats, sell: Floats) -> Flows:
         idle_mw = np.zeros_like(buy)
@@ -94,6 +100,7 @@ class Site(Columns):
         return replace(
             self,
             is_known=nothing == 0,
+            is_whole=nothing != 0,
             import_limit_mw=self.room_mw[0],
             export_limit_mw=self.room_mw[1],
             **dict.fromkeys(_AMOUNTS, nothing),

@@ -126,6 +126,7 @@ class _Builder:
         ]
         return Site(
             is_known=~np.isnan(sum((load_mw, *fees, *limits_mw), nothing)),
+            is_whole=nothing == 0,
             generation_mw=generation_mw,
             must_run_mw=nothing if config.site.curtailable else generation_mw,
             load_mw=np.nan_to_num(load_mw),

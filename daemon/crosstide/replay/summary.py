@@ -31,7 +31,7 @@ FORESIGHT_NOTE = (
 )
 FORECAST_NOTE = (
     "Bid before each auction on what was known then, and settled at the cleared prices. The "
-    "battery is taken to move no price, and to pay no fee beyond the configured rent."
+    "battery is taken to move no price, and to pay no fee beyond those that are configured."
 )
 
 
@@ -53,6 +53,8 @@ def totals(schedule: Schedule) -> dict[str, Any]:
         # The paper takes the days it has for a year.
         "unscaled_payback_years": investment_eur and investment_eur / sums.revenue_eur,
         "markets": sums.markets,
+        **({"money": sums.money} if sums.money else {}),
+        **({"site": sums.site} if sums.site else {}),
     }
 
 
@@ -126,6 +128,15 @@ def _plan_notices(replay: Replay) -> Iterator[Notice]:
             f"by up to {shortfall_mwh.max():.4g} MWh on {worst}"
         )
         yield Notice(code="shortfall", message=message)
+    if (excess_mw := replay.schedule.excess_mw).any():
+        problem = replay.schedule.problem
+        days = int((problem.sum_by_day(excess_mw) > 0).sum())
+        worst = day_of(problem.steps.start_s[excess_mw.argmax()], replay.config.zone)
+        message = (
+            f"the connection was beyond its limit on {days} day(s), by up to "
+            f"{excess_mw.max():.4g} MW on {worst}, which the battery could not prevent"
+        )
+        yield Notice(code="site_limit", message=message)
     unproven = int(replay.config.planning.solver_options.is_unproven(schedule.dispatch.gap).sum())
     if unproven:
         message = f"the solver met its time limit on {unproven} day(s), so those may not be optimal"

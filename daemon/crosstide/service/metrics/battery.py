@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from crosstide.config.root import Config
+from crosstide.documents.site import COSTS
 from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.live.charge import charge_mwh
 from crosstide.model.arrays import Floats
@@ -44,6 +45,11 @@ def reported(store: LiveStore, now_s: float) -> Iterator[Reading]:
     yield Metric.ACTIVE_EVENTS, ("block",), len(active) - outages
 
 
+def money_item(key: str) -> tuple[str, int]:
+    """The label of a key of a plan's `money`, and the sign with which it adds to the revenue."""
+    return key.removesuffix("_eur"), -1 if key in COSTS else 1
+
+
 def step_columns(steps: StepTable, limits: EnvelopeTable) -> Iterator[Column]:
     """For a scrape and for a backfill's history alike. NaN is unknown."""
     yield Metric.SETPOINT_MW, (), steps.power_mw
@@ -52,6 +58,17 @@ def step_columns(steps: StepTable, limits: EnvelopeTable) -> Iterator[Column]:
     yield Metric.BLOCKED_MWH, ("headroom",), limits.blocked_headroom_mwh
     yield Metric.BLOCKED_MW, ("charge",), limits.blocked_charge_mw
     yield Metric.BLOCKED_MW, ("discharge",), limits.blocked_discharge_mw
+    if steps.has_site:
+        yield Metric.SITE_FLOW_MW, (), steps.site_mw
+        yield Metric.SITE_LIMIT_MW, ("import",), limits.site_import_limit_mw
+        yield Metric.SITE_LIMIT_MW, ("export",), limits.site_export_limit_mw
+        yield Metric.SITE_GENERATION_MW, ("used",), steps.site_generation_mw
+        yield Metric.SITE_GENERATION_MW, ("curtailed",), steps.site_curtailed_mw
+        yield Metric.SITE_LOAD_MW, (), steps.site_load_mw
+    hours = np.where(np.isnan(steps.rent_eur), np.nan, steps.hours)
+    for key, eur in steps.money_eur.items():
+        item, sign = money_item(key)
+        yield Metric.MONEY_EUR_PER_HOUR, (item,), sign * eur / hours + 0.0
     for index, name in enumerate(steps.markets):
         yield Metric.MARKET_POWER_MW, (name,), steps.market_mw[index]
         yield Metric.PRICE_EUR_PER_MWH, (name,), steps.price_eur_per_mwh[index]

@@ -40,6 +40,11 @@ class Metric(Enum):
     BLOCKED_MWH = "Energy held back for emergency services now.", ("side",)
     BLOCKED_MW = "Power held back for emergency services now.", ("direction",)
     SHORTFALL_MWH = "How far the running step misses a block, the minimum or the target.", ()
+    SITE_FLOW_MW = "Planned flow at the connection now, positive when exporting.", ()
+    SITE_LIMIT_MW = "The connection's limit now.", ("direction",)
+    SITE_GENERATION_MW = "The site's generation now, used or curtailed.", ("state",)
+    SITE_LOAD_MW = "The site's load now, without the battery's auxiliaries.", ()
+    MONEY_EUR_PER_HOUR = "What the running step earns and pays. Costs are negative.", ("item",)
 
     MEASURED_SOC_MWH = "The last charge that an operator reported.", ()
     MEASURED_SOC_TIMESTAMP_SECONDS = "When the last reported charge was measured.", ()
@@ -53,6 +58,8 @@ class Metric(Enum):
     PLAN_REVISED_TIMESTAMP_SECONDS = "When the day's latest revision was made.", _DAY
     PLAN_REVENUE_EUR = "Revenue planned for the whole day, before wear.", ("day", "market")
     PLAN_WEAR_COST_EUR = "Wear cost planned for the whole day.", _DAY
+    PLAN_MONEY_EUR = "The planned revenue, item by item. Costs are negative.", ("day", "item")
+    PLAN_SITE_EXCESS_MW = "The most that a step yet to end is beyond the connection's limit.", _DAY
     PLAN_CYCLES = "Cycles planned for the whole day.", _DAY
     PLAN_BLOCK_SHORTFALL_MWH = "The most blocked energy lacking in a step yet to end.", _DAY
     PLAN_BLOCK_SHORTFALL_MW = "The most blocked power lacking in a step yet to end.", _DAY

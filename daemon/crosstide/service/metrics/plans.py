@@ -11,6 +11,7 @@ from crosstide.documents.plan import Plan, Status
 from crosstide.documents.table import DECIMALS, rounded
 from crosstide.inputs.report import INPUT_STATES
 from crosstide.model.calendar import ONE_DAY, instant_s, parse_utc_s
+from crosstide.service.metrics.battery import money_item
 from crosstide.service.metrics.catalogue import WINDOW_DAYS, Metric, Reading
 from crosstide.store.live import LiveStore
 
@@ -31,7 +32,7 @@ def of_day(
         yield Metric.PLAN_STATUS, (label, status), plan is not None and plan.status == status
     if plan is not None:
         yield from _totals(label, plan)
-        yield from _block_shortfalls(label, plan, now_s)
+        yield from _shortfalls(label, plan, now_s)
         yield from _inputs(label, plan)
 
 
@@ -59,9 +60,12 @@ def _totals(label: str, plan: Plan) -> Iterator[Reading]:
     if plan.status != "fallback":  # whose cost is not known
         for name, market in plan.markets.items():
             yield Metric.PLAN_REVENUE_EUR, (label, name), market["revenue_eur"]
+        for key, eur in plan.steps.money_eur.items():
+            item, sign = money_item(key)
+            yield Metric.PLAN_MONEY_EUR, (label, item), rounded(sign * eur.sum())
 
 
-def _block_shortfalls(label: str, plan: Plan, now_s: float) -> Iterator[Reading]:
+def _shortfalls(label: str, plan: Plan, now_s: float) -> Iterator[Reading]:
     """Only steps yet to end count, so that an alert clears once the block is met."""
     steps, limits, battery = plan.steps, plan.envelopes, plan.battery
     ends_mwh = np.array([steps.starts_mwh(plan.start_soc_mwh), steps.soc_mwh])
@@ -76,6 +80,9 @@ def _block_shortfalls(label: str, plan: Plan, now_s: float) -> Iterator[Reading]
     yield Metric.PLAN_BLOCK_SHORTFALL_MWH, (label,), round(worst_mwh, DECIMALS - 1)
     worst_mw = float(limits.blocked_unavailable_mw[is_coming].max(initial=0))
     yield Metric.PLAN_BLOCK_SHORTFALL_MW, (label,), worst_mw
+    if not np.isnan(steps.site_excess_mw).all():
+        excess_mw = np.nan_to_num(steps.site_excess_mw)[is_coming]
+        yield Metric.PLAN_SITE_EXCESS_MW, (label,), float(excess_mw.max(initial=0))
 
 
 def _inputs(label: str, plan: Plan) -> Iterator[Reading]:

@@ -112,13 +112,10 @@ def cash_flows(config: Config, row: Row) -> CashFlows | None:
 def _markets(schedule: Schedule, totals_by_market: Row) -> Row:
     markets = {}
     for index, market in enumerate(schedule.problem.markets):
-        row = totals_by_market[market.name]
-        # Rent is due on the energy at the far market: more than is bought, less than is sold.
-        far_mwh = row["bought_mwh"] / market.efficiency + row["sold_mwh"] * market.efficiency
-        markets[market.name] = row | {
+        markets[market.name] = totals_by_market[market.name] | {
             "sales_eur": float(schedule.income_eur[index].sum()),
             "purchases_eur": float(schedule.cost_eur[index].sum()),
-            "rent_paid_eur": far_mwh * market.rent_eur_per_mwh,
+            "rent_paid_eur": float(schedule.rent_eur[index].sum()),
         }
     return markets
 

@@ -48,6 +48,7 @@ def charts(config: Config, schedule: Schedule, row: Row) -> Iterator[Chart]:
         unit="MW at the meter",
     )
     yield trades_chart(row, "After rent and link losses.")
+    yield from _money_and_site(schedule, row)
     yield from _cash(config, row)
     yield from _markets_and_links(problem)
 
@@ -64,6 +65,41 @@ def trades_chart(row: Row, caption: str) -> Chart:
         },
         value_spec=",.0f",
     )
+
+
+def _money_and_site(schedule: Schedule, row: Row) -> Iterator[Chart]:
+    if items := _money_eur(row):
+        yield Bars(
+            title="Where the money came from and went",
+            caption="The items add up to the battery's revenue, before wear.",
+            y_label="EUR",
+            categories=list(items),
+            series={"EUR": list(items.values())},
+            value_spec=",.0f",
+        )
+    if flows := schedule.flows:
+        yield day_by_hour(
+            schedule.problem,
+            flows.site_mw,
+            title="Flow at the connection",
+            caption="Blue imports and orange exports. Skipped days are grey.",
+            unit="MW",
+        )
+
+
+def _money_eur(row: Row) -> dict[str, float]:
+    """Costs are negative, and those that never arise are left out."""
+    if "money" not in row:
+        return {}
+    costs = {label: -row["money"][key] for key, label in _COSTS.items() if row["money"][key]}
+    return {"Energy": row["money"]["energy_eur"], **costs}
+
+
+def _site_rows(row: Row) -> Iterator[Row]:
+    for label, amount in _money_eur(row).items():
+        yield {"label": label, "text": cell(amount, ",.2f"), "unit": "EUR"}
+    for key, label, spec, unit in _SITE if "site" in row else ():
+        yield {"label": label, "text": cell(row["site"][key], spec), "unit": unit}
 
 
 def _markets_and_links(problem: Problem) -> Iterator[Chart]:
@@ -182,6 +218,21 @@ _INDICES = (
     ("npv_eur", "Net present value", ",.0f", "EUR"),
     ("irr", "Internal rate of return", ".1%", ""),
 )
+_COSTS = {
+    "rent_eur": "Rent",
+    "levy_eur": "Levy",
+    "fee_eur": "Grid fees",
+    "auxiliary_eur": "Auxiliaries",
+}
+_SITE = (
+    ("cash_eur", "The site with the battery", ",.2f", "EUR"),
+    ("cash_without_battery_eur", "The site without it", ",.2f", "EUR"),
+    ("generation_mwh", "Generation used", ",.1f", "MWh"),
+    ("curtailed_mwh", "Generation curtailed", ",.1f", "MWh"),
+    ("imported_mwh", "Imported at the connection", ",.1f", "MWh"),
+    ("exported_mwh", "Exported at the connection", ",.1f", "MWh"),
+    ("excess_mw", "Most beyond a limit", ",.2f", "MW"),
+)
 _MARKET_COLUMNS = (
     Column("name", "Market", ""),
     Column("bought_mwh", "Bought MWh", ",.1f"),
@@ -244,6 +295,7 @@ def _overview(config: Config, schedule: Schedule) -> Findings:
     tables = [
         Table("Indices", _INDEX_COLUMNS, list(_index_rows(row))),
         Table("By market and direction", _MARKET_COLUMNS, _named(row["markets"])),
+        Table("Money and site" if "site" in row else "Money", _INDEX_COLUMNS, [*_site_rows(row)]),
         Table("Links", _LINK_COLUMNS, _named(row["links"])),
     ]
     congestion = "A link counts as congested while it has less room than the battery could use."

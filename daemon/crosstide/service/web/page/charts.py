@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from crosstide.documents.plan import Plan, Published, Ratings
+from crosstide.model.arrays import Floats
 from crosstide.model.calendar import HOUR_S
 from crosstide.service.web.page.formats import number
 
@@ -132,6 +133,7 @@ class Scales:
     price: ValueAxis
     power: ValueAxis
     charge: ValueAxis
+    site: ValueAxis
     colours: Mapping[str, str]
 
     @classmethod
@@ -153,6 +155,7 @@ class Scales:
             ValueAxis.around(price for price in prices if not math.isnan(price)),
             ValueAxis(-most_mw, most_mw, (-rated_mw, 0, rated_mw)),
             ValueAxis(0, capacity_mwh, (0, capacity_mwh / 2, capacity_mwh)),
+            ValueAxis.around(mw for each in documents for mw in _site_extremes_mw(each)),
             {name: f"m{index % _COLOURS}" for index, name in enumerate(names)},
         )
 
@@ -163,6 +166,8 @@ def draw(document: Published, battery: Ratings, time: TimeAxis, scales: Scales) 
     yield _price_chart(document, Plot(time, scales.price, spans), scales.colours)
     for index, name in enumerate(steps.markets):
         yield _power_chart(document, Plot(time, scales.power, spans), index, scales.colours[name])
+    if steps.has_site:
+        yield _site_chart(document, Plot(time, scales.site, spans))
     yield _charge_chart(document, battery, Plot(time, scales.charge, spans))
 
 
@@ -197,6 +202,48 @@ def _power_chart(document: Published, plot: Plot, market: int, colour: str) -> C
         paths.insert(0, (f"envelope {colour}", plot.band(*limits_mw.tolist())))
         legend.append((f"envelope {colour}", "envelope"))
     return Chart("market", document.steps.markets[market], "MW", plot.y, paths, legend)
+
+
+def _site_extremes_mw(document: Published) -> list[float]:
+    steps = document.steps
+    if not steps.has_site:
+        return []
+    could_mw = steps.site_generation_mw + steps.site_curtailed_mw
+    shown_mw = np.array([steps.site_mw, could_mw, -steps.site_load_mw])
+    # A limit far from anything that happens would flatten the chart.
+    near_mw, limits_mw = 2 * np.nanmax(abs(shown_mw)), np.array(_site_limits_mw(document))
+    return [*shown_mw[np.isfinite(shown_mw)], *limits_mw[abs(limits_mw) <= near_mw]]
+
+
+def _site_limits_mw(document: Published) -> list[Floats]:
+    """Downwards and upwards. A bid sheet states none."""
+    if not isinstance(document, Plan):
+        return []
+    return [-document.envelopes.site_import_limit_mw, document.envelopes.site_export_limit_mw]
+
+
+def _site_chart(document: Published, plot: Plot) -> Chart:
+    steps = document.steps
+    used_mw, spare_mw = np.nan_to_num([steps.site_generation_mw, steps.site_curtailed_mw])
+    areas = {
+        ("area generation", "generation"): (0 * used_mw, used_mw),
+        ("area curtailed", "curtailed"): (used_mw, used_mw + spare_mw),
+        ("area load", "load"): (-np.nan_to_num(steps.site_load_mw), 0 * used_mw),
+    }
+    paths = {
+        key: plot.band(low.tolist(), high.tolist())
+        for key, (low, high) in areas.items()
+        if (high != low).any()
+    }
+    paths["line limit", "limit"] = "".join(
+        plot.stairs([mw if plot.y.low <= mw <= plot.y.high else None for mw in each.tolist()])
+        for each in _site_limits_mw(document)
+    )
+    flow_mw = [None if math.isnan(mw) else mw for mw in steps.site_mw.tolist()]
+    paths["line flow", "+ exports, \N{MINUS SIGN} imports"] = plot.stairs(flow_mw)
+    drawn = {key: path for key, path in paths.items() if path}
+    shapes = [(classes, path) for (classes, _), path in drawn.items()]
+    return Chart("site", "Connection", "MW", plot.y, shapes, list(drawn)[::-1])
 
 
 def _charge_chart(document: Published, battery: Ratings, plot: Plot) -> Chart:

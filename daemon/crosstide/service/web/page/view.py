@@ -72,6 +72,10 @@ def _of_shortfalls(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
             f"up to {weak_mw[weak].max():.3g} MW of it, first at {iso_utc(steps.start_s[weak][0])}"
         )
         yield Alert("bad", "Blocked power is not available", detail)
+    if (over := is_coming & (steps.site_excess_mw > 0)).any():
+        first = iso_utc(steps.start_s[over][0])
+        detail = f"by up to {steps.site_excess_mw[over].max():.3g} MW, first at {first}"
+        yield Alert("bad", "The connection is beyond its limit", detail)
 
 
 def _of_neighbours(status: Mapping[str, Any]) -> Iterator[Alert]:
