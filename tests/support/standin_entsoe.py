@@ -19,6 +19,7 @@ ITEMS = {
     "A61": "capacity",
     "A69": "wind",
     "A65": "load",
+    "A25": "rent",
 }
 _PROLOG = '<?xml version="1.0" encoding="UTF-8"?>\n'
 _XML = {"Content-Type": "text/xml"}
@@ -46,6 +47,8 @@ class EntsoeStandIn(StandIn):
             "capacity": time(11),
             "wind": time(18),
             "load": time(10),
+            "solar": time(18),
+            "rent": time(10, 30),
         }
         self.copies = 1
         self.ignores_offset = False
@@ -68,6 +71,12 @@ class EntsoeStandIn(StandIn):
 
     def set_wind(self, zone, series):
         self.put(key("wind", zone), series)
+
+    def set_solar(self, zone, series):
+        self.put(key("solar", zone), series)
+
+    def set_rent(self, zone, to_zone, series):
+        self.put(key("rent", zone, to_zone), series)
 
     def set_load(self, zone, series):
         self.put(key("load", zone), series)
@@ -93,13 +102,13 @@ class EntsoeStandIn(StandIn):
         return now_s < self._banned_until_s
 
     def _document(self, params):
-        item = ITEMS[params["documentType"]]
+        item = "solar" if params.get("psrType") == "B16" else ITEMS[params["documentType"]]
         start, end = (_parsed(params[name]) for name in ("periodStart", "periodEnd"))
         if refusal := _range_refusal(item, start, end):
             return acknowledgement(refusal, 400)
         series_key = (item, *_domains(item, params))
         header = self._header(*series_key)
-        tag = "price.amount" if item == "price" else "quantity"
+        tag = "price.amount" if item in ("price", "rent") else "quantity"
         days = self._days(series_key, int(start.timestamp()), int(end.timestamp()))
         found = [time_series(header, periods(steps, tag)) for steps in days] * self.copies
         if "offset" in params and not self.ignores_offset:
@@ -127,14 +136,15 @@ class EntsoeStandIn(StandIn):
 
     def _header(self, item, out_code, in_code):
         header = {"in_Domain.mRID": in_code, "out_Domain.mRID": out_code}
-        if item == "wind":
-            header = {"inBiddingZone_Domain.mRID": in_code, "MktPSRType": "<psrType>B18</psrType>"}
+        if item in ("wind", "solar"):
+            plant = f"<psrType>{'B18' if item == 'wind' else 'B16'}</psrType>"
+            header = {"inBiddingZone_Domain.mRID": in_code, "MktPSRType": plant}
         if item == "load":
             header = {"outBiddingZone_Domain.mRID": out_code}
-        if item in ("price", "schedule"):
+        if item in ("price", "schedule", "rent"):
             header["contract_MarketAgreement.type"] = "A01"
-        if item == "price":
-            currency = self._currencies.get(in_code, "EUR")
+        if item in ("price", "rent"):
+            currency = self._currencies.get(in_code, "EUR") if item == "price" else "EUR"
             header |= {"currency_Unit.name": currency, "price_Measure_Unit.name": "MWH"}
         else:
             header["quantity_Measure_Unit.name"] = "MAW"
@@ -163,12 +173,14 @@ def _domains(item, params):
         "capacity": {"contract_MarketAgreement.Type": "A01"},
         "wind": {"processType": "A01", "psrType": "B18"},
         "load": {"processType": "A01"},
+        "solar": {"processType": "A01"},
+        "rent": {"contract_MarketAgreement.Type": "A01", "businessType": "B05"},
     }
     for name, value in required.get(item, {}).items():
         if params[name] != value:
             raise ValueError(name)
-    if item in ("wind", "load"):
-        return (params["in_Domain" if item == "wind" else "outBiddingZone_Domain"],) * 2
+    if item in ("wind", "solar", "load"):
+        return (params["outBiddingZone_Domain" if item == "load" else "in_Domain"],) * 2
     return params["out_Domain"], params["in_Domain"]
 
 

@@ -159,18 +159,26 @@ class EliaStandIn(StandIn):
     base_path = "/api/explore/v2.1/catalog/datasets"
     countries = (("GB", "United Kingdom"), ("NL", "Netherlands"), ("FR", "France"))
 
+    new_solar_s = midnight_s(date(2026, 10, 26), BRUSSELS)
+
     def __init__(self, clock=None):
         super().__init__(clock)
-        self.publish_at = {"wind": time(11), "schedule": time(15)}
+        self.publish_at = {"wind": time(11), "solar": time(11), "schedule": time(15)}
         self.datasets = {
             "ods086": self._recent_wind,
             "ods031": self._past_wind,
+            "ods210": self._recent_solar,
+            "ods209": self._past_solar,
+            "ods032": self._archived_solar,
             "ods015": self._schedules,
             "ods026": self._physical,
         }
 
     def set_wind(self, series):
         self.put("wind", series)
+
+    def set_solar(self, series):
+        self.put("solar", series)
 
     def set_flow(self, neighbour, net, item="schedule"):
         """Positive from Belgium. `item` may be "physical"."""
@@ -203,6 +211,23 @@ class EliaStandIn(StandIn):
 
     def _past_wind(self, start_s, end_s):
         return self._wind(start_s, min(end_s, self._today_s()))
+
+    def _solar(self, start_s, end_s, grids=(("TSO", 0.1), ("DSO", 0.9), ("Total", 1))):
+        for row, value in self._rows("solar", start_s, end_s):
+            for region, part in (("Belgium", 1), ("Limburg", 0.2)):
+                for grid, share in grids:
+                    place = {"region": region} | ({"gridconnectiontype": grid} if grid else {})
+                    yield {**row, **place, "dayahead11hforecast": value * part * share}
+
+    def _recent_solar(self, start_s, end_s):
+        out_until_s = self.horizon_s(self.publish_at["solar"])
+        return self._solar(max(start_s, self._today_s()), min(end_s, out_until_s))
+
+    def _past_solar(self, start_s, end_s):
+        return self._solar(max(start_s, self.new_solar_s), min(end_s, self._today_s()))
+
+    def _archived_solar(self, start_s, end_s):
+        return self._solar(start_s, min(end_s, self.new_solar_s, self._today_s()), ((None, 1),))
 
     def _schedules(self, start_s, end_s):
         end_s = min(end_s, self.horizon_s(self.publish_at["schedule"]))

@@ -13,6 +13,7 @@ from crosstide.sources.registry import make_provider
 from tests.support import standin_keyless as keyless
 from tests.support.standin import BRUSSELS
 from tests.support.standin_entsoe import EntsoeStandIn
+from tests.support.standin_jao import JaoStandIn
 from tests.support.standin_nordpool import NordpoolStandIn
 
 # How long a test waits for a server that hangs. It costs no CPU, and a healthy reply on a busy
@@ -79,6 +80,7 @@ EVERY_PROVIDER = {
     "elia": (keyless.EliaStandIn, ("set_flow", "GB"), Query("schedule", "BE", "GB")),
     "elexon": (keyless.ElexonStandIn, ("set_flow", "BE"), Query("physical", "BE", "GB")),
     "nordpool": (NordpoolStandIn, ("set_price", "UK"), Query("price", "GB", currency="GBP")),
+    "jao": (JaoStandIn, ("set_rent", "NLL-BE-GB"), Query("rent", "BE", "GB", "EUR")),
 }
 
 

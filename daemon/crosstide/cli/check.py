@@ -90,6 +90,9 @@ def _headline(finding: Mapping[str, Any]) -> str:
     source = finding["source"]
     if "message" in finding:
         return f"{source}: {finding['state'].replace('_', ' ')}: {finding['message']}"
+    if windows := finding.get("windows"):
+        when = "; ".join(f"{key} {', '.join(map(str, spans))}" for key, spans in windows.items())
+        return f"{source} {finding['mean']:g} in {when}"
     return source if "start" in finding else f"{source} {finding['mean']:g}"
 
 

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from crosstide.config.root import Config
-from crosstide.config.series import TAGS, FileSpec, ProviderSpec
+from crosstide.config.series import TABLES_BY_TAG, TAGS
 from crosstide.errors import InputError
 
 MAX_CONFIG_BYTES = 1_000_000
@@ -188,7 +188,7 @@ def _keys_at(location: tuple[int | str, ...]) -> list[str]:
         if in_names or table is None:
             in_names = False
         elif part in TAGS:
-            table = FileSpec if part == TAGS[1] else ProviderSpec
+            table = TABLES_BY_TAG.get(str(part), table)
         elif part in table.model_fields:
             annotation = table.model_fields[str(part)].annotation
             in_names = getattr(annotation, "__origin__", None) is dict

@@ -1,6 +1,7 @@
-"""Where a series comes from: a number, a file, a provider, or a list of those."""
+"""Where a series comes from: a number, a window, a file, a provider, or a list of those."""
 
 import codecs
+import math
 import re
 from datetime import date, datetime
 from pathlib import Path
@@ -14,16 +15,18 @@ from pydantic import (
     Field,
     Tag,
     ValidationInfo,
+    field_serializer,
     model_validator,
 )
 
+from crosstide.model.blocking import Windowed
 from crosstide.model.settings import LISTED, NonNegative, Number, Settings
 
 ProviderName = Literal[
-    "entsoe", "energy_charts", "neso", "lccc", "ecb", "elia", "elexon", "nordpool"
+    "entsoe", "energy_charts", "neso", "lccc", "ecb", "elia", "elexon", "nordpool", "jao"
 ]
 # These are worked out from other series, not fetched.
-DerivedName = Literal["persistence", "island", "synthetic"]
+DerivedName = Literal["persistence", "island", "spread", "synthetic"]
 
 
 def _from_config_folder(path: Path, info: ValidationInfo) -> Path:
@@ -92,6 +95,8 @@ def _known_unit(text: str) -> str:
 
 def _label_pairs(labels: Any) -> Any:
     """A table is kept as pairs, so that a spec can be hashed."""
+    if isinstance(labels, list) and all(type(p) is list and len(p) == 2 for p in labels):
+        labels = tuple(labels)  # as JSON holds them
     pairs = labels.items() if isinstance(labels, dict) else labels
     if isinstance(labels, dict | tuple) and all(type(label) in (str, int) for _, label in pairs):
         return tuple((str(column), str(label)) for column, label in pairs)
@@ -106,6 +111,12 @@ def _day_or_name(day: Any) -> Any:
     raise ValueError('give a date such as 2025-01-31, or "name" for the date in the file\'s name')
 
 
+def _cable_code(code: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9]{1,10}", code):
+        raise ValueError('give the start of the corridor\'s name, such as "IF2" for IF2-FR-GB')
+    return code.upper()
+
+
 Column = Annotated[str | int, BeforeValidator(_name_or_number)]
 ConfigPath = Annotated[Path, AfterValidator(_from_config_folder)]
 Timezone = Annotated[str, AfterValidator(_known_timezone)]
@@ -116,6 +127,8 @@ class FileSpec(Settings):
     column: Column | None = None
     timezone: Timezone | None = None
     scale: Number = 1.0
+    # Added last, in the series' final unit.
+    offset: Number = 0.0
     # Only for files whose cells are truly ambiguous, such as 01/02/2025 or 1.234.
     date_order: Literal["dmy", "mdy"] | None = None
     decimal: Literal[".", ","] | None = None
@@ -155,38 +168,81 @@ class FileSpec(Settings):
 class ProviderSpec(Settings):
     source: Annotated[Literal[ProviderName, DerivedName], BeforeValidator(_underscored)]
     scale: Number = 1.0
+    offset: Number = 0.0
     # Each defaults to what the market or link that wants the series implies.
     zone: str | None = None
     from_zone: str | None = None
     to_zone: str | None = None
     # Which flow to take from a provider that has both; by default its day-ahead schedule.
-    kind: Literal["schedule", "physical"] | None = None
+    # For a site's generation, which forecast to take; by default the solar one.
+    kind: Literal["schedule", "physical", "solar", "wind"] | None = None
+    # How JAO's corridors start on a border with several links: IF2 in IF2-FR-GB and IF2-GB-FR.
+    cable: Annotated[str, AfterValidator(_cable_code)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_source(self) -> Self:
+        if self.cable and self.source != "jao":
+            raise ValueError('cable is only for source = "jao"')
+        if self.source == "spread" and (self.zone or self.from_zone or self.to_zone):
+            raise ValueError("spread takes no zones: it uses this market's and the home prices")
+        return self
 
 
-Spec = float | FileSpec | ProviderSpec
+class WindowSpec(Windowed):
+    """A value that holds only within its windows."""
+
+    value: Number
+
+    @property
+    def step_minutes(self) -> int:
+        """The longest step, up to an hour, that no edge of its hours cuts."""
+        return math.gcd(60, *(edge for span in self.hours or () for edge in span))
+
+    # JSON would turn the parsed pairs into lists, so they are written as a user writes them.
+    @field_serializer("hours", when_used="json-unless-none")
+    def _hours_as_written(self, hours: tuple[tuple[int, int], ...]) -> list[str]:
+        return ["-".join(f"{edge // 60:02}:{edge % 60:02}" for edge in span) for span in hours]
+
+    @field_serializer("dates", when_used="json-unless-none")
+    def _dates_as_written(self, dates: tuple[tuple[date, date], ...]) -> list[str]:
+        return [f"{first}..{last}" for first, last in dates]
+
+
+Spec = float | WindowSpec | FileSpec | ProviderSpec
 # Tags show in pydantic's error locations, from which the loader removes them.
-TAGS = ("<number>", "<file>", "<provider>", "<series>")
+TAGS = ("<number>", "<file>", "<provider>", "<window>", "<series>")
+TABLES_BY_TAG: dict[str, type[Settings]] = {
+    TAGS[1]: FileSpec,
+    TAGS[2]: ProviderSpec,
+    TAGS[3]: WindowSpec,
+}
 
 
 def _tag(value: Any) -> str | None:
     if isinstance(value, dict):
         # Sorted by its other keys too, so that a misspelt `file` or `source` gets a suggestion.
         is_file = "file" in value or ("source" not in value and "column" in value)
-        return TAGS[1] if is_file else TAGS[2]
-    return {int: TAGS[0], float: TAGS[0], FileSpec: TAGS[1], ProviderSpec: TAGS[2]}.get(type(value))
+        is_window = "source" not in value and value.keys() & WindowSpec.model_fields.keys()
+        return TAGS[1] if is_file else TAGS[3] if is_window else TAGS[2]
+    if type(value) in (int, float):
+        return TAGS[0]
+    return next((tag for tag, table in TABLES_BY_TAG.items() if type(value) is table), None)
 
 
 _OneSpec = Annotated[
     Annotated[Number, Tag(TAGS[0])]
     | Annotated[FileSpec, Tag(TAGS[1])]
-    | Annotated[ProviderSpec, Tag(TAGS[2])],
+    | Annotated[ProviderSpec, Tag(TAGS[2])]
+    | Annotated[WindowSpec, Tag(TAGS[3])],
     Discriminator(
         _tag,
         custom_error_type="series",
-        custom_error_message="give a number, { file = ... }, { source = ... }, or a list of those",
+        custom_error_message=(
+            "give a number, { file = ... }, { source = ... }, { value = ... }, or a list of those"
+        ),
     ),
 ]
-Specs = Annotated[tuple[_OneSpec, ...], LISTED, Field(min_length=1, max_length=16)]
+Specs = Annotated[tuple[_OneSpec, ...], LISTED, Field(min_length=1, max_length=48)]
 # For a key that once took only a number. That stays a number, as stored fingerprints spell it.
 NumberOrSpecs = Annotated[
     Annotated[NonNegative, Tag(TAGS[0])] | Annotated[Specs, Tag(TAGS[-1])],
@@ -195,4 +251,5 @@ NumberOrSpecs = Annotated[
 
 
 def has_negative_number(specs: tuple[Spec, ...] | None) -> bool:
-    return any(isinstance(spec, float) and spec < 0 for spec in specs or ())
+    values = (spec.value if isinstance(spec, WindowSpec) else spec for spec in specs or ())
+    return any(isinstance(value, float) and value < 0 for value in values)

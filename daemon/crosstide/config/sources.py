@@ -34,7 +34,7 @@ class SourceSettings(Settings):
     requests_per_minute: Annotated[int, Field(strict=True, ge=1, le=100_000)] | None = None
 
 
-class EntsoeSettings(SourceSettings):
+class TokenSettings(SourceSettings):
     token_file: ConfigPath | None = None
 
 
@@ -42,6 +42,10 @@ class EliaSettings(SourceSettings):
     # Elia has replaced datasets before.
     wind_dataset: Identifier = "ods086"
     wind_history_dataset: Identifier = "ods031"
+    solar_dataset: Identifier = "ods210"
+    solar_history_dataset: Identifier = "ods209"
+    # For days before 2026-10-26.
+    solar_archive_dataset: Identifier = "ods032"
     schedule_dataset: Identifier = "ods015"
     physical_dataset: Identifier = "ods026"
 
@@ -53,7 +57,7 @@ class NordpoolSettings(SourceSettings):
 
 
 class Sources(Settings):
-    entsoe: EntsoeSettings = EntsoeSettings.model_construct()
+    entsoe: TokenSettings = TokenSettings.model_construct()
     energy_charts: SourceSettings = SourceSettings.model_construct()
     neso: SourceSettings = SourceSettings.model_construct()
     lccc: SourceSettings = SourceSettings.model_construct()
@@ -61,3 +65,4 @@ class Sources(Settings):
     elia: EliaSettings = EliaSettings.model_construct()
     elexon: SourceSettings = SourceSettings.model_construct()
     nordpool: NordpoolSettings = NordpoolSettings.model_construct()
+    jao: TokenSettings = TokenSettings.model_construct()

@@ -55,7 +55,7 @@ class NoArchive:
 
 def query_label(query: Query) -> str:
     """As in `price BE`, `schedule BE-GB` or `exchange_rate GBP`."""
-    zones = "-".join(filter(None, (query.zone, query.to_zone)))
+    zones = "-".join(filter(None, (query.cable, query.zone, query.to_zone)))
     return f"{query.item} {zones or query.currency}"
 
 
@@ -88,6 +88,7 @@ class Fetcher:
         """All that is known of these days, in order, and the first failure to learn more."""
         spans = [day_span_s(day, self.zone) for day in days]
         key = ":".join((source, query.item, query.zone, query.to_zone, query.currency))
+        key += f":{query.cable}" if query.cable else ""
         cached = Cached(source, query, key, dict(self.archive.load(key, spans[0][0], spans[-1][1])))
         failure = self._update(cached, spans)
         return _joined(cached.days, spans[0][0], spans[-1][1]), failure

@@ -1,12 +1,14 @@
-"""Values worked out from earlier ones: exchange rates as then known, and persistence."""
+"""Values that are worked out: numbers and windows, exchange rates as then known, persistence."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from crosstide.config.series import ProviderSpec, Spec, WindowSpec
+from crosstide.model.arrays import Bools
 from crosstide.model.calendar import DAY_S, SLOT_S, day_edges_s, days_between, wall_clock_s
 from crosstide.model.series import DAILY_MINUTES, Series
 
@@ -14,6 +16,31 @@ PERSISTENCE_DAYS = 7
 # Rates appear at about 16:00, so a plan made at midday for tomorrow sees yesterday's at best.
 RATE_DELAY_DAYS = 2
 RATE_MAX_AGE_DAYS = 12
+
+
+def fixed_series(specs: Iterable[Spec], start_s: int, end_s: int, zone: ZoneInfo) -> Series:
+    """What the windows and numbers of a list give alone. The first that applies wins."""
+    series = Series.missing(start_s, end_s)
+    for spec in specs:
+        if isinstance(spec, WindowSpec):
+            applies = spec.applies(wall_clock_s(series.times_s, zone))
+            values = np.where(applies, spec.value, np.nan)
+            series = series.filled_from(Series(start_s, values, applies * spec.step_minutes))
+        elif isinstance(spec, float):
+            series = series.filled_from(Series.constant(spec, start_s, end_s))
+    return series
+
+
+def adjusted(series: Series, spec: ProviderSpec) -> Series:
+    """Times its scale, plus its offset."""
+    scaled = series.scaled(spec.scale)
+    # Adding zero would turn -0.0 into 0.0, which a stored fingerprint tells apart.
+    return replace(scaled, values=scaled.values + spec.offset) if spec.offset else scaled
+
+
+def without(series: Series, is_dropped: Bools) -> Series:
+    values = np.where(is_dropped, np.nan, series.values)
+    return replace(series, values=values, step_minutes=series.step_minutes * ~is_dropped)
 
 
 def persistence(series: Series) -> Series:

@@ -11,9 +11,9 @@ import numpy as np
 
 from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
-from crosstide.config.series import FileSpec, ProviderName, ProviderSpec, Spec
+from crosstide.config.series import FileSpec, ProviderName, ProviderSpec, Spec, WindowSpec
 from crosstide.errors import InputError
-from crosstide.inputs import fill
+from crosstide.inputs import fill, spread, validity
 from crosstide.inputs.cache import Archive, Fetcher
 from crosstide.inputs.flow_direction import COMPARED_DAYS, Comparison, Screened, compare, own_meter
 from crosstide.inputs.island import IslandRun, island_input_names
@@ -26,13 +26,13 @@ from crosstide.inputs.required import (
 )
 from crosstide.inputs.series import Input, Inputs, Origin, OriginKind
 from crosstide.inputs.timetable import is_on_timetable
+from crosstide.model.arrays import Bools
 from crosstide.model.calendar import (
     ONE_DAY,
     SLOT_S,
     day_edges_s,
     day_of,
     days_between,
-    iso_utc,
     midnight_s,
 )
 from crosstide.model.series import Series
@@ -42,7 +42,6 @@ from crosstide.sources.synthetic import Synthetic
 
 log = logging.getLogger(__name__)
 
-MAX_MAGNITUDE = 1e9
 GIVEN_PREFIX = "<pandas series"
 
 
@@ -60,6 +59,9 @@ class Gatherer:
     def __post_init__(self) -> None:
         self.files = FileReader(self.config.timezone)
         self.needs = {need.name: need for need in required_series(self.config)}
+        for need in self.needs.values():
+            for spec in need.specs:
+                validity.refuse_misplaced_spec(need, spec)
 
     def validate(self) -> None:
         """Refuse a provider that can never answer what it is asked."""
@@ -113,7 +115,7 @@ class Gatherer:
     def resolve(
         self, need: RequiredSeries, first: date, last: date, island: IslandRun | None = None
     ) -> Input:
-        """Real sources come first, then interpolation, then a constant or persistence."""
+        """Real sources come first, then interpolation, then whatever stands in for them."""
         zone = self.config.zone
         # The days around are there for the values on both sides of a gap, and to persist from.
         margin = timedelta(fill.PERSISTENCE_DAYS if need.uses("persistence") else 1)
@@ -121,22 +123,32 @@ class Gatherer:
         result = Input.missing(midnight_s(days[0], zone), midnight_s(days[-1] + ONE_DAY, zone))
         span = midnight_s(first, zone), midnight_s(last + ONE_DAY, zone)
         self.failures[need.name] = []
+        # A window's value says nothing of the times around it, nor of other days.
+        in_window = np.zeros(result.series.values.size, dtype=bool)
         for position, spec in enumerate(need.specs):
             if _stands_in(spec):
-                result = result.interpolated()
+                result = result.interpolated(in_window)
             if result.series.known[result.series.slots(*span)].all():
                 break
             if isinstance(spec, ProviderSpec) and spec.source == "island":
                 if island is None or need.uses("persistence"):
                     island = self._island(days[0] if need.uses("persistence") else first, last)
-                result = island.fill(result, need.name, spec.scale)
+                result = island.fill(result, need.name, spec)
+            elif isinstance(spec, ProviderSpec) and spec.source == "spread":
+                result = self._fill_from_spread(result, need, spec, days_between(first, last))
+            elif isinstance(spec, float | WindowSpec):
+                was_known = result.series.known
+                result = self._fill_fixed(result, spec, need.specs[:position])
+                in_window |= result.series.known & ~was_known
             else:
-                result = self._fill(result, need, spec, days, is_first=position == 0)
-        return result.interpolated().window(*span)
+                result = self._fill(result, need, spec, days, in_window)
+        return result.interpolated(in_window).window(*span)
 
     def query(self, need: RequiredSeries, spec: ProviderSpec) -> Query:
         """A provider with no schedules is asked for the realised flow."""
-        query = need.query_for(spec)
+        query = replace(need.query_for(spec), cable=spec.cable or "")
+        if spec.kind == "wind":
+            return replace(query, item="wind")
         items = self.fetcher.provider(spec.source).items
         is_implied = query.item == "schedule" and spec.kind is None
         if is_implied and "schedule" not in items and "physical" in items:
@@ -167,11 +179,16 @@ class Gatherer:
         zones = (query.zone, query.to_zone) if query.to_zone else None
         try:
             series = self.given.get(spec.file.name) or self.files.read(
-                spec, zones=zones, item=query.item, currency=query.currency
+                spec,
+                zones=zones,
+                item=query.item,
+                currency=query.currency,
+                is_charge=validity.is_charge(need.role),
             )
         except WrongUnitError as error:
             raise InputError(f"{need.name}: {error}") from None
-        _refuse_absurd_values(need, spec, series)
+        validity.refuse_absurd_values(need, spec, series)
+        validity.refuse_negative_values(need, str(spec.file), series)
         return series
 
     def _realised_flows(
@@ -189,7 +206,7 @@ class Gatherer:
                 yield spec.source, self._fetched(need, spec, days)
 
     def _fetched(self, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]) -> Series:
-        return self.fetcher.get(spec.source, self.query(need, spec), days)[0].scaled(spec.scale)
+        return fill.adjusted(self.fetcher.get(spec.source, self.query(need, spec), days)[0], spec)
 
     def _island(self, first: date, last: date) -> IslandRun:
         needs = (self.needs[name] for name in island_input_names(self.config))
@@ -200,17 +217,76 @@ class Gatherer:
         is_own = need.role.key == "price_forecast"
         return last + timedelta(self.config.planning.lookahead_days if is_own else 0)
 
-    def _fill(
-        self, result: Input, need: RequiredSeries, spec: Spec, days: Sequence[date], is_first: bool
+    def _fill_fixed(self, result: Input, spec: float | WindowSpec, before: Sequence[Spec]) -> Input:
+        """After nothing but windows it is the ordinary value. After a source it stands in."""
+        span = result.series.start_s, result.series.end_s
+        is_ordinary = all(isinstance(other, WindowSpec) for other in before)
+        label = f"constant {spec:g}" if isinstance(spec, float) else window_label(spec)
+        origin = Origin(label, "constant" if is_ordinary else "stand_in")
+        return result.filled_from(fill.fixed_series([spec], *span, self.config.zone), origin)
+
+    def _fill_from_spread(
+        self, result: Input, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]
     ) -> Input:
-        if isinstance(spec, float):
-            constant = Series.constant(spec, result.series.start_s, result.series.end_s)
-            origin = Origin(f"constant {spec:g}", "constant" if is_first else "stand_in")
-            return result.filled_from(constant, origin)
+        market = need.name.removeprefix("markets.").rpartition(".")[0]
+        history = self._spread_history(market, days)
+        # The last known exchange rate is a stand-in, and still the best there is.
+        prices = {
+            key: each.series if key.endswith(".per_eur") else each.real_values()
+            for key, each in history.items()
+        }
+        outward, inward = spread.spread_rents(self.config, market, prices, days)
+        rent = outward if need.role.key == "rent_eur_per_mwh" else inward
+        if not rent.known.all():
+            causes = dict.fromkeys(why for each in history.values() for why in each.failures)
+            why = f"spread needs an earlier day with prices for {self.config.home} and {market}"
+            result = result.failed("; ".join([why, *causes]))
+        result, rent = self._screened(result, need, spec, fill.adjusted(rent, spec))
+        return result.filled_from(rent, Origin("spread", "estimate"))
+
+    def _spread_history(self, market: str, days: Sequence[date]) -> dict[str, Input]:
+        """Gathered apart, since a hole in old prices says nothing of a source's health today."""
+        fetcher = replace(self.fetcher, observe=lambda *_: None)
+        quiet = Gatherer(self.config, fetcher, self.observe_file and (lambda *_: None), self.given)
+        quiet.files = self.files
+        needs = [self.needs[key] for key in spread.spread_keys(self.config, market)]
+        for days_back in (spread.SPREAD_DAYS, spread.SPREAD_MAX_AGE_DAYS):
+            first, last = days[0] - timedelta(days_back), days[-1] - ONE_DAY
+            history = {need.name: quiet.resolve(need, first, last) for need in needs}
+            if all(each.real_values().known.all() for each in history.values()):
+                break
+        return history
+
+    def _screened(
+        self, result: Input, need: RequiredSeries, spec: ProviderSpec, series: Series
+    ) -> tuple[Input, Series]:
+        """The daemon carries on without negative values where none may be. Others stop."""
+        offered = series.window(result.series.start_s, result.series.end_s)
+        try:
+            wanted = fill.without(offered, result.series.known)
+            validity.refuse_negative_values(need, spec.source, wanted)
+        except validity.NegativeValueError as error:
+            if self.observe_file is None:
+                raise
+            query = need.query if _is_derived(spec) else self.query(need, spec)
+            failure = SourceError(str(error), "bad_reply", is_repeat=True)
+            self.fetcher.observe(spec.source, query, failure)
+            return result.failed(str(error)), error.rest
+        return result, offered
+
+    def _fill(
+        self,
+        result: Input,
+        need: RequiredSeries,
+        spec: FileSpec | ProviderSpec,
+        days: Sequence[date],
+        in_window: Bools,
+    ) -> Input:
         if isinstance(spec, FileSpec):
             return self._fill_from_file(result, need, spec, days)
         if spec.source == "persistence":
-            series = fill.persistence(result.series).scaled(spec.scale)
+            series = fill.adjusted(fill.persistence(fill.without(result.series, in_window)), spec)
+            result, series = self._screened(result, need, spec, series)
             return result.filled_from(series, Origin("persistence", "stand_in"))
         return self._fill_from_provider(result, need, spec, days[:-1])
 
@@ -227,6 +303,8 @@ class Gatherer:
                 self.observe_file(need.name, SourceError(str(error), kind))
             elif not is_absent_alternative:
                 raise
+            if isinstance(error, validity.NegativeValueError):
+                result = result.filled_from(error.rest, Origin(file_label(spec)))
             return result.failed(str(error))
         if self.observe_file:
             self.observe_file(need.name, None)
@@ -250,7 +328,7 @@ class Gatherer:
         else:
             series, failure = self.fetcher.get(spec.source, query, lacking)
         # A list may well start with a provider whose key is optional.
-        has_others = sum(not _stands_in(other) for other in need.specs) > 1
+        has_others = need.uses("spread") or sum(not _stands_in(s) for s in need.specs) > 1
         if failure and not (failure.kind == "no_credentials" and has_others):
             self.failures[need.name].append(failure)
             result = result.failed(str(failure))
@@ -264,7 +342,8 @@ class Gatherer:
         origin = Origin(spec.source, _kind(need, query.item == "physical"), provider.credit)
         if failure and query.item == "exchange_rate":
             origin = Origin(f"the last known rate from {spec.source}", "stand_in", provider.credit)
-        return result.filled_from(series.scaled(spec.scale), origin)
+        result, series = self._screened(result, need, spec, fill.adjusted(series, spec))
+        return result.filled_from(series, origin)
 
     def _distrust(self, result: Input, source: str, query: Query, why: str) -> Input:
         # The daemon shows the source as failing, and logs that once.
@@ -280,8 +359,12 @@ def file_label(spec: FileSpec) -> str:
     return f"file {spec.file.name}" + (f", column {spec.column}" if spec.column else "")
 
 
+def window_label(spec: WindowSpec) -> str:
+    return f"constant {spec.value:g} by window"
+
+
 def _is_derived(spec: ProviderSpec) -> bool:
-    return spec.source in ("persistence", "island")
+    return spec.source in ("persistence", "island", "spread")
 
 
 def _is_fetched(spec: Spec) -> TypeGuard[ProviderSpec]:
@@ -289,24 +372,13 @@ def _is_fetched(spec: Spec) -> TypeGuard[ProviderSpec]:
 
 
 def _stands_in(spec: Spec) -> bool:
-    return isinstance(spec, float) or (
-        isinstance(spec, ProviderSpec) and spec.source == "persistence"
+    return isinstance(spec, float | WindowSpec) or (
+        isinstance(spec, ProviderSpec) and spec.source in ("persistence", "spread")
     )
 
 
 def _kind(need: RequiredSeries, is_physical: bool) -> OriginKind:
     return "realised" if is_physical and need.query.item == "schedule" else "published"
-
-
-def _refuse_absurd_values(need: RequiredSeries, spec: FileSpec, series: Series) -> None:
-    least = 1 / MAX_MAGNITUDE if need.query.item == "exchange_rate" else -MAX_MAGNITUDE
-    absurd = (series.values < least) | (series.values > MAX_MAGNITUDE)
-    if absurd.any():
-        slot = int(absurd.argmax())
-        raise InputError(
-            f"{need.name}: {spec.file}: the value {series.values[slot]:g} for "
-            f"{iso_utc(series.start_s + slot * SLOT_S)} is outside {least:g} to {MAX_MAGNITUDE:g}"
-        )
 
 
 def provider_factory(

@@ -9,7 +9,9 @@ import numpy as np
 
 from crosstide.config.island import Island
 from crosstide.config.root import Config
+from crosstide.config.series import ProviderSpec
 from crosstide.errors import InputError
+from crosstide.inputs.fill import adjusted
 from crosstide.inputs.required import link_key, market_key, required_series
 from crosstide.inputs.series import ISLAND_ORIGIN, Input
 from crosstide.model.arrays import Floats, Ints
@@ -110,14 +112,14 @@ class IslandRun:
         finest: Ints = np.minimum(np.min(minutes, axis=0), 60)
         return finest
 
-    def fill(self, result: Input, name: str, scale: float) -> Input:
+    def fill(self, result: Input, name: str, spec: ProviderSpec) -> Input:
         """Add the price or the flow of that dotted name, with what kept it from being whole."""
         lacking = [key for key, each in self.inputs.items() if not each.series.known.all()]
         if lacking:
             result = result.failed(f"the island's market lacks {', '.join(lacking)}")
-        values = self._results[name] * scale
+        values = self._results[name]
         series = Series(self.start_s, values, self.step_minutes * ~np.isnan(values))
-        return result.filled_from(series, ISLAND_ORIGIN)
+        return result.filled_from(adjusted(series, spec), ISLAND_ORIGIN)
 
     @cached_property
     def _results(self) -> dict[str, Floats]:

@@ -7,12 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from crosstide.config.series import FileSpec, ProviderSpec, Spec
+from crosstide.config.series import FileSpec, ProviderSpec, Spec, WindowSpec
 from crosstide.errors import CrosstideError, InputError
-from crosstide.inputs.fill import is_daily
+from crosstide.inputs.fill import adjusted, is_daily
 from crosstide.inputs.gather import Gatherer, file_label
 from crosstide.inputs.required import RequiredSeries, role_of
 from crosstide.inputs.series import ISLAND_ORIGIN, Input, Inputs
+from crosstide.inputs.validity import refuse_negative_values
 from crosstide.model.calendar import ONE_DAY, SLOT_S, day_span_s, days_between, iso_utc
 from crosstide.model.notices import Notice
 from crosstide.model.series import Series
@@ -20,11 +21,14 @@ from crosstide.model.settings import Record
 from crosstide.sources.files.reader import FileMissingError
 from crosstide.sources.provider import SourceError
 
-InputState = Literal["complete", "interpolated", "realised", "stand_in", "partial", "missing"]
+InputState = Literal[
+    "complete", "interpolated", "realised", "estimate", "stand_in", "partial", "missing"
+]
 INPUT_STATES: tuple[InputState, ...] = (
     "missing",
     "partial",
     "stand_in",
+    "estimate",
     "realised",
     "interpolated",
     "complete",
@@ -59,6 +63,9 @@ def input_notices(inputs: Inputs) -> Iterator[Notice]:
             elif origin.kind == "stand_in":
                 text = f"is missing for {lasting}{because}; {origin.label} stood in"
                 yield Notice(code="stand_in", message=f"{name} {text}")
+            elif origin.kind == "estimate":
+                text = f"is estimated from earlier price spreads for {lasting}{because}"
+                yield Notice(code="stand_in", message=f"{name} {text}: it is no auction's result")
             elif origin.kind == "interpolated":
                 yield Notice(code="interpolated", message=f"{name} is interpolated for {lasting}")
             elif origin == ISLAND_ORIGIN and role_of(name).table == "markets":
@@ -88,6 +95,10 @@ def _consequence(name: str) -> str:
     match role_of(name):
         case "island", _:
             return "; the island's market is then not cleared"
+        case "site", "generation":
+            return "; it then counts as no generation"
+        case "site", _:
+            return "; the day then cannot be planned"
         case "links", "realised_flow":
             return "; the expected flow then counts as realised"
         case "links", _:
@@ -108,7 +119,7 @@ _LONGEST_HOLIDAY_SLOTS = 4 * 96 + 4
 
 
 def inspect_sources(gatherer: Gatherer, today: date) -> Iterator[dict[str, Any]]:
-    """`state` is ok, empty, stand_in, skipped, bad_input or failed."""
+    """`state` is ok, empty, estimate, stand_in, skipped, bad_input or failed."""
     days = days_between(today - timedelta(RECENT_DAYS), today + ONE_DAY)
     for need in gatherer.needs.values():
         for spec in need.specs:
@@ -143,6 +154,9 @@ def _inspect(
 ) -> dict[str, Any]:
     if isinstance(spec, float):
         return {"state": "ok", "mean": spec}
+    if isinstance(spec, WindowSpec):
+        windows = spec.model_dump(mode="json", exclude={"value"}, exclude_none=True)
+        return {"state": "ok", "mean": spec.value, "windows": windows}
     if isinstance(spec, FileSpec):
         series = gatherer.read_file(need, spec)
         if series.is_empty and len(need.specs) == 1:
@@ -153,13 +167,26 @@ def _inspect(
     if spec.source == "island":
         series = gatherer.resolve(replace(need, specs=(spec,)), days[0], days[-1]).series
         return _found(series, f"its inputs have nothing for the last {RECENT_DAYS} days")
+    if spec.source == "spread":
+        return _inspect_spread(gatherer, replace(need, specs=(spec,)), days)
     query, zone = gatherer.query(need, spec), gatherer.config.zone
     series, failure = gatherer.fetcher.get(spec.source, query, days)
     if failure:
         raise failure
     span_s = day_span_s(days[0], zone)[0], day_span_s(days[-1], zone)[1]
     reason = gatherer.fetcher.provider(spec.source).why_unknown(query, *span_s)
-    return _found(series.scaled(spec.scale), reason or f"nothing in the last {RECENT_DAYS} days")
+    series = adjusted(series, spec)
+    refuse_negative_values(need, spec.source, series)
+    return _found(series, reason or f"nothing in the last {RECENT_DAYS} days")
+
+
+def _inspect_spread(gatherer: Gatherer, need: RequiredSeries, days: list[date]) -> dict[str, Any]:
+    """Over the days of the price files, as those are shown whole; else over recent days."""
+    series = gatherer.resolve(need, *(gatherer.file_span() or (days[0], days[-1]))).series
+    if series.is_empty:
+        return {"state": "empty", "message": "no earlier day has prices for both markets"}
+    message = "the mean positive spread of earlier days, and no auction's result"
+    return {"state": "estimate", "message": message, **describe_series(series)}
 
 
 def _found(series: Series, why_empty: str) -> dict[str, Any]:

@@ -8,10 +8,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from crosstide.inputs.fill import without
+from crosstide.model.arrays import Bools
 from crosstide.model.series import Series
 
-OriginKind = Literal["published", "constant", "interpolated", "stand_in", "realised", "forecast"]
-_MADE_UP = ("interpolated", "stand_in")
+OriginKind = Literal[
+    "published", "constant", "interpolated", "stand_in", "realised", "forecast", "estimate"
+]
+_MADE_UP = ("interpolated", "stand_in", "estimate")
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,14 @@ class Input:
         index = np.where(added, np.int8(len(self.origins)), self.origin_index)
         return replace(self, series=series, origins=(*self.origins, origin), origin_index=index)
 
-    def interpolated(self) -> Self:
-        return self.filled_from(self.series.interpolated(), Origin("interpolation", "interpolated"))
+    def interpolated(self, is_apart: Bools | None = None) -> Self:
+        """No line starts or ends at a slot that `is_apart`."""
+        series = self.series if is_apart is None else without(self.series, is_apart)
+        return self.filled_from(series.interpolated(), Origin("interpolation", "interpolated"))
+
+    def real_values(self) -> Series:
+        """Without what was interpolated or estimated, or stood in."""
+        return without(self.series, self._ranks() < 2)
 
     def failed(self, message: str) -> Self:
         return replace(self, failures=(*self.failures, message))

@@ -6,10 +6,12 @@ All that this goes by is in the store, so a reload or a restart adds no round of
 import hashlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from crosstide.config.root import Config
 from crosstide.inputs.cache import Archived, Cached, Fetcher, Span, is_settled
+from crosstide.inputs.required import required_series
 from crosstide.model.calendar import DAY_S, HOUR_S, day_of, parse_utc_s
 from crosstide.sources.provider import FailureKind, Notes, SourceError
 from crosstide.sources.publication import AUCTION_ZONE, UsualHours, usual_hours
@@ -40,12 +42,18 @@ class Waits:
     late_s: float
     begun_s: float
 
+    def times(self, factor: float) -> "Waits":
+        return Waits(self.idle_s * factor, self.late_s * factor, self.begun_s * factor)
+
 
 PRICE_WAITS = Waits(idle_s=HOUR_S, late_s=HOUR_S / 4, begun_s=HOUR_S / 2)
 OTHER_WAITS = Waits(idle_s=4 * HOUR_S, late_s=HOUR_S / 2, begun_s=HOUR_S)
 # ENTSO-E serves several series out of one budget, and takes two requests for a flow.
 ENTSOE_PRICE_WAITS = replace(PRICE_WAITS, late_s=HOUR_S / 3)
 ENTSOE_OTHER_WAITS = replace(OTHER_WAITS, late_s=HOUR_S * 3 / 4, begun_s=2 * HOUR_S)
+# Prices and a flow nearly use that budget up on a bad day. Where ENTSO-E also gives rents or a
+# site's generation, every wait outside the usual hours is this much longer.
+ENTSOE_CROWDED_STRETCH = 2.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,11 @@ def is_on_timetable(config: Config, source: str) -> bool:
 class TimetabledFetcher(Fetcher):
     config: Config
     notes: Notes
+
+    @cached_property
+    def _entsoe_stretch(self) -> float:
+        items = {need.query.item for need in required_series(self.config) if need.uses("entsoe")}
+        return ENTSOE_CROWDED_STRETCH if items & {"rent", "solar"} else 1.0
 
     def _update(self, cached: Cached, spans: Sequence[Span]) -> SourceError | None:
         now_s = self.clock()
@@ -129,15 +142,17 @@ class TimetabledFetcher(Fetcher):
 
     def _wait_s(self, cached: Cached, span: Span, day: Archived | None, failed_s: float) -> float:
         now_s, daemon = self.clock(), self.config.daemon
+        stretch = self._entsoe_stretch if cached.source == "entsoe" else 1.0
+        waits = _waits(cached).times(stretch)
         if span[1] <= now_s:
             if cached.query.item == "exchange_rate":
                 return RATE_WAIT_S
-            return min(max(now_s - span[1], PAST_WAITS_S[0]), PAST_WAITS_S[1])
+            return stretch * min(max(now_s - span[1], PAST_WAITS_S[0]), PAST_WAITS_S[1])
         hours = usual_hours(cached.source, cached.query)
         is_set = "refetch_s" in daemon.model_fields_set
         if day and day.series.known.all():
             is_fresh_price = cached.query.item == "price" and _is_within(hours, span[0], now_s)
-            return daemon.refetch_s if is_set or is_fresh_price else _waits(cached).idle_s
+            return daemon.refetch_s if is_set or is_fresh_price else waits.idle_s
         # On another clock, a day's first and last hours come with different auctions.
         lacking_s = (
             day.series.times_s[~day.series.known][[0, -1]] if day else (span[0], span[1] - 1)
@@ -145,7 +160,7 @@ class TimetabledFetcher(Fetcher):
         # By the last request too, or the end of the usual hours would go unwatched.
         moments_s = now_s, max(day.fetched_s if day else 0.0, failed_s)
         wait_s = min(
-            _lacking_wait_s(_waits(cached), hours, int(delivery_s), at_s)
+            _lacking_wait_s(waits, hours, int(delivery_s), at_s)
             for delivery_s in lacking_s
             for at_s in moments_s
         )

@@ -73,27 +73,20 @@ class Blocked(Settings):
         return np.array([self.floor_mwh, self.headroom_mwh, self.charge_mw, self.discharge_mw])
 
 
-class Block(Blocked):
-    """A standing block. It applies where all its given windows agree, on the local clock."""
+class Windowed(Settings):
+    """Something that applies where all its given windows agree, on the local clock."""
 
-    name: str = ""
     months: Annotated[tuple[Month, ...], _SOME, LISTED] | None = None
     weekdays: Annotated[tuple[NamedDay, ...], _SOME, LISTED] | None = None
     hours: Annotated[tuple[HourWindow, ...], _SOME, LISTED] | None = None
     dates: Annotated[tuple[DateWindow, ...], _SOME, LISTED] | None = None
-
-    @model_validator(mode="after")
-    def _names_an_amount(self) -> Self:
-        if not self.model_fields_set & set(Blocked.model_fields):
-            raise ValueError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw")
-        return self
 
     @property
     def is_always(self) -> bool:
         return not (self.months or self.weekdays or self.hours or self.dates)
 
     def applies(self, clock_s: Ints) -> Bools:
-        """Whether the block holds at each reading of the local clock."""
+        """Whether it holds at each reading of the local clock."""
         day, minute = clock_s // DAY_S, clock_s % DAY_S // 60
         active = np.ones(clock_s.size, dtype=bool)
         if self.months:
@@ -110,3 +103,15 @@ class Block(Blocked):
             spans = [((a - _EPOCH).days, (b - _EPOCH).days) for a, b in self.dates]
             active &= np.any([(a <= day) & (day <= b) for a, b in spans], axis=0)
         return active
+
+
+class Block(Windowed, Blocked):
+    """A standing block."""
+
+    name: str = ""
+
+    @model_validator(mode="after")
+    def _names_an_amount(self) -> Self:
+        if not self.model_fields_set & set(Blocked.model_fields):
+            raise ValueError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw")
+        return self

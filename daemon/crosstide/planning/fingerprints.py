@@ -17,7 +17,7 @@ from pydantic import BaseModel
 
 from crosstide.config.markets import Link, Market
 from crosstide.config.planning import Planning
-from crosstide.config.series import FileSpec, ProviderSpec
+from crosstide.config.series import FileSpec, ProviderSpec, WindowSpec
 from crosstide.inputs.required import RequiredSeries
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.battery import Battery
@@ -43,6 +43,7 @@ _RELEASED: dict[type, str] = {
     Block: f"Block {_AMOUNTS} name months weekdays hours dates",
     FileSpec: "FileSpec file column timezone scale date_order decimal from_zone to_zone kind",
     ProviderSpec: "ProviderSpec source scale zone from_zone to_zone kind",
+    WindowSpec: "WindowSpec value months weekdays hours dates",
     RequiredSeries: "Need name specs query purpose",
     Query: "Query item zone to_zone currency",
     Outage: "Outage start_s end_s link available_mw",

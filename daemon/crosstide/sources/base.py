@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import ClassVar
 from urllib.parse import urlsplit
 
@@ -13,8 +14,9 @@ from crosstide.config.sources import SourceSettings
 from crosstide.errors import InputError
 from crosstide.model.calendar import DAY_S, HOUR_S, iso_utc
 from crosstide.model.series import Series
+from crosstide.secrets import read_secret
 from crosstide.sources.client import FIRST_BACK_OFF_S, Client, Policy
-from crosstide.sources.provider import Item, Notes, Query
+from crosstide.sources.provider import Item, Notes, Query, SourceError
 
 log = logging.getLogger(__name__)
 
@@ -102,12 +104,21 @@ class HttpProvider(ABC):
         return Coverage()
 
     def _unit(self, query: Query) -> str:
-        if query.item != "price":
+        if query.item not in ("price", "rent"):
             return "MW"
         return f"{query.currency.upper()}/MWh" if query.currency else ""
 
     def _prepare(self) -> None:  # noqa: B027 (most providers need nothing)
         """Read credentials. They are read anew each time, so a replaced file needs no restart."""
+
+    def _token(self, variable: str, table: str, file: Path | None) -> str:
+        token = read_secret(variable, file)
+        if token is None:
+            advice = f"set {variable} or [sources.{table}] token_file"
+            raise SourceError(f"{self.policy.title} needs a token: {advice}", "no_credentials")
+        if not token.isascii():
+            raise InputError(f"the token in {variable} holds a character that is not ASCII")
+        return token
 
     def _watched(
         self, query: Query, span_s: tuple[int, int], series: Series, rows: int, why: str

@@ -26,13 +26,15 @@ FailureKind = Literal[
 class Query:
     """One series. Flows, capacities and rents run from `zone` to `to_zone`; flows are netted.
 
-    `currency` is that of a price, or the one whose rate per euro is wanted.
+    `currency` is that of a price, or the one whose rate per euro is wanted. `cable` tells
+    apart the links on one border.
     """
 
     item: Item
     zone: str = ""
     to_zone: str = ""
     currency: str = ""
+    cable: str = ""
 
 
 class SourceError(CrosstideError):

@@ -36,10 +36,15 @@ _USUAL_HOURS: dict[tuple[str, Item], UsualHours] = {
     ("entsoe", "capacity"): UsualHours(time(10), time(13), 900.0),
     ("entsoe", "load"): UsualHours(time(9), time(11), 900.0),
     ("entsoe", "wind"): UsualHours(time(17), time(18, 30), 900.0),
+    ("entsoe", "solar"): UsualHours(time(17), time(18, 30), 1800.0),
+    ("entsoe", "rent"): UsualHours(time(10, 10), time(11, 10), 1800.0),
+    # The links to Britain take bids until some time from 09:00 to 10:00, and clear in minutes.
+    ("jao", "rent"): UsualHours(time(9, 15), time(10, 20)),
     ("energy_charts", "price"): UsualHours(time(12, 45), time(15, 30)),
     ("neso", "price"): UsualHours(time(12, 15), time(17, 30)),
     ("elia", "schedule"): UsualHours(time(13, 30), time(16)),
     ("elia", "wind"): UsualHours(time(10, 50), time(12), 600.0),
+    ("elia", "solar"): UsualHours(time(10, 50), time(12), 600.0),
     ("nordpool", "price"): _COUPLED_AUCTION,
 }
 

@@ -12,6 +12,8 @@ from crosstide.sources.provider import Item, Query
 
 _RATE_PER_EUR = 0.85
 _LINK_MW = 1000.0
+# About that of Belgium, so that one scale suits this and the real forecast.
+_SOLAR_PEAK_MW = 8000.0
 
 
 class Synthetic:
@@ -30,7 +32,8 @@ class Synthetic:
         step_s = SLOT_S if (query.item, query.currency) == ("price", "EUR") else HOUR_S
         starts_s = np.arange(start_s // step_s * step_s, end_s, step_s)
         values = _values(query, (starts_s + step_s / 2) / DAY_S).round(2)
-        unit = {"price": f"{query.currency}/MWh", "exchange_rate": ""}.get(query.item, "MW")
+        units = {"price": f"{query.currency}/MWh", "rent": "EUR/MWh", "exchange_rate": ""}
+        unit = units.get(query.item, "MW")
         return Series.from_intervals(starts_s, starts_s + step_s, values, unit)
 
 
@@ -42,6 +45,12 @@ def _values(query: Query, days: Floats) -> Floats:
         spread = _price_eur(query.to_zone, days) - _price_eur(query.zone, days)
         stray = 150 * _noise("intraday", days * 8) if query.item == "physical" else 0
         return np.clip(28 * spread + 350 * _noise("flow", days * 3) + stray, -_LINK_MW, _LINK_MW)
+    if query.item == "rent":
+        # Bidders pay most of the spread that they expect, which is not quite the one that comes.
+        spread = _price_eur(query.to_zone, days) - _price_eur(query.zone, days)
+        return 0.8 * np.maximum(spread + 6 * _noise(f"rent {query.zone}", days * 6), 0)
+    if query.item == "solar":
+        return _SOLAR_PEAK_MW * np.maximum(_sun(days) - 0.05, 0)
     if query.item == "wind":
         return 2200 * _wind_share(query.zone, days)
     if query.item == "load":
@@ -51,15 +60,18 @@ def _values(query: Query, days: Floats) -> Floats:
 
 def _price_eur(zone: str, days: Floats) -> Floats:
     is_island = zone.upper() == "GB"
-    sun = _bump(days, 11.5, 2.6) * (0.6 + 0.4 * _noise("cloud", days / 1.5))
     price: Floats = (
         (92 if is_island else 84)
         + 85 * _demand(zone, days)
-        - (25 if is_island else 75) * sun
+        - (25 if is_island else 75) * _sun(days)
         - 60 * _wind_share(zone, days)
         + 7 * _noise(f"price {zone}", days * 20)
     )
     return price
+
+
+def _sun(days: Floats) -> Floats:
+    return _bump(days, 11.5, 2.6) * (0.6 + 0.4 * _noise("cloud", days / 1.5))
 
 
 def _demand(zone: str, days: Floats) -> Floats:

@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.standin import StandIn
 from tests.support.standin_entsoe import TOKEN, EntsoeStandIn
+from tests.support.standin_jao import JAO_TOKEN
 from tests.support.standin_nordpool import PASSWORD, USERNAME
 from tests.support.standin_setup import ManualClock
 
@@ -10,6 +11,7 @@ from tests.support.standin_setup import ManualClock
 def credentials(monkeypatch):
     secrets = {
         "ENTSOE_API_KEY": TOKEN,
+        "JAO_API_KEY": JAO_TOKEN,
         "NORDPOOL_USERNAME": USERNAME,
         "NORDPOOL_PASSWORD": PASSWORD,
     }

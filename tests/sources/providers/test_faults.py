@@ -19,6 +19,7 @@ from crosstide.sources.provider import Query, SourceError
 from crosstide.sources.transport import MAX_REPLY_BYTES
 from tests.support.standin import Answer, StandIn
 from tests.support.standin_entsoe import TOKEN, acknowledgement
+from tests.support.standin_jao import JAO_TOKEN
 from tests.support.standin_keyless import EnergyChartsStandIn
 from tests.support.standin_nordpool import PASSWORD, NordpoolStandIn
 from tests.support.standin_setup import (
@@ -46,7 +47,7 @@ FAULTS = {
     "drop": "outage",
     "hang": "outage",
 }
-SECRETS = (TOKEN, PASSWORD, quote_plus(PASSWORD), NordpoolStandIn.token)
+SECRETS = (TOKEN, JAO_TOKEN, PASSWORD, quote_plus(PASSWORD), NordpoolStandIn.token)
 
 
 def failure(provider, query=BE):

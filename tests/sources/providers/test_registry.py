@@ -47,6 +47,10 @@ def test_a_url_may_be_a_bare_origin_or_what_was_requested(name, clock):
         ("elia", Query("schedule", "BE", "BE"), "only between BE"),
         ("elexon", Query("schedule", "BE", "GB"), "only physical flows"),
         ("elexon", Query("price", "GB"), "no prices"),
+        ("elia", Query("solar", "NL"), "no zone 'NL'"),
+        ("jao", Query("price", "BE"), "only prices of link capacity"),
+        ("jao", Query("rent", "FR", "GB"), "set cable"),
+        ("jao", Query("rent", "BE", "be"), "no corridor"),
         ("nordpool", Query("price", "ES"), "no zone 'ES'"),
     ],
 )

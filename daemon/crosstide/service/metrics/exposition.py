@@ -81,7 +81,7 @@ def _configured_series(gatherer: Gatherer) -> Iterator[tuple[str, str]]:
         for spec in need.specs:
             if isinstance(spec, FileSpec):
                 yield "file", need.name
-            elif isinstance(spec, ProviderSpec) and spec.source != "persistence":
+            elif isinstance(spec, ProviderSpec) and spec.source not in ("persistence", "spread"):
                 is_asked = spec.source != "island"
                 query = gatherer.query(need, spec) if is_asked else need.query_for(spec)
                 yield spec.source, query_label(query)

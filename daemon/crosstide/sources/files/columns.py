@@ -61,7 +61,7 @@ def select(table: Table, spec: FileSpec, zones: Direction | None, item: Item | N
     if not any(words(column) == "sequence" for column, _ in spec.where or ()):
         is_wanted &= _of_main_auction(table)
     if table.is_stacked and (item or not (spec.column or spec.from_zone or spec.where)):
-        is_wanted &= _in_suitable_unit(table, item in ("price", None))
+        is_wanted &= _in_suitable_unit(table, item in ("price", "rent", None))
     chosen = _column_directions(table, spec.column)
     by_column = _column_directions(table, None) or chosen
     names_one_column = spec.column and len(chosen) < 2

@@ -53,6 +53,7 @@ class Wanted(NamedTuple):
     item: Item | None
     currency: str
     default_timezone: str
+    is_charge: bool = False
 
 
 class Piece(NamedTuple):
@@ -65,10 +66,10 @@ class Piece(NamedTuple):
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
     parts = select(table, wanted.spec, wanted.zones, wanted.item)
-    # Capacities hold both ways at once, so they are not netted.
-    parts = [part for part in parts if wanted.item != "capacity" or part.sign > 0]
+    # Capacities and their prices hold both ways at once, so they are not netted.
+    parts = [part for part in parts if wanted.item not in ("capacity", "rent") or part.sign > 0]
     if not parts:
-        raise NoTableError(f"{table.name} has only the other direction of this capacity")
+        raise NoTableError(f"{table.name} has only the other direction of this {wanted.item}")
     first, *others = (_part_series(table, timeline, part, wanted, warnings) for part in parts)
     if others:
         return Piece(table, _netted(first, *others), 0)
@@ -99,14 +100,19 @@ def _part_series(
         warnings.append(f"{table.name}, {table.place(part.rows[index])}: {text}")
 
     names_prices = is_price(header) or bool(unit_in(header).currencies)
-    holds_prices = wanted.item == "price" if wanted.item else names_prices
+    holds_prices = wanted.item in ("price", "rent") if wanted.item else names_prices
     with table.placing_errors(part.rows, part.column):
         values, beside = _numbers(table, part, spec.decimal, holds_prices)
     unit = given_unit(spec.unit) if spec.unit else column_unit(table, part, beside, holds_prices)
     name = unit.name(wanted.currency)
-    _check_unit(f"{table.name}, column {quoted(header)}", name, wanted, warnings)
+    column_name = f"{table.name}, column {quoted(header)}"
+    if wanted.is_charge:
+        _check_unit_of_charge(column_name, name, spec)
+    else:
+        _check_unit(column_name, name, wanted, warnings)
     if holds_prices and spec.converts_unit and not name and (written := unknown_unit(header)):
-        advice = "so the prices are taken to be in the market's currency: set unit to the right one"
+        currency = "EUR" if wanted.is_charge else "the market's currency"
+        advice = f"so the prices are taken to be in {currency}: set unit to the right one"
         warnings.append(f"{table.name}: the unit {quoted(written)} is not known, {advice}")
     if np.isnan(values).all():
         return replace(Series.missing(), unit=name)
@@ -114,8 +120,12 @@ def _part_series(
         column = Column(values, partial(_row_codes, table, part), warn)
         spans = place(_own_timeline(timeline, part, warn), column, spec, wanted.default_timezone)
         values = np.where(spans.starts_s == NEVER, np.nan, values)
-        if holds_prices and not ("scale" in spec.model_fields_set or unit.is_stated):
+        may_be_per_kwh = holds_prices and not (unit.is_stated or wanted.is_charge)
+        if may_be_per_kwh and "scale" not in spec.model_fields_set:
             _refuse_prices_per_kwh(header, values)
+        if spec.offset and not spec.converts_unit:
+            is_per_kwh = may_be_per_kwh and spec.scale != 1 and _look_per_kwh(values)
+            _refuse_unconverted(column_name, spec.scale, 1000 if is_per_kwh else unit.factor)
         values = (_converted(values, unit, spans) if spec.converts_unit else values) * spec.scale
         try:
             return Series.from_intervals(*spans, values * part.sign, name)
@@ -142,6 +152,23 @@ def _check_unit(place: str, unit: str, wanted: Wanted, warnings: list[str]) -> N
         raise WrongUnitError(fault)
     if wanted.item == "price" and is_money:
         warnings.append(f"{problem}, and only scale = {wanted.spec.scale:g} converts it")
+
+
+def _check_unit_of_charge(place: str, unit: str, spec: FileSpec) -> None:
+    if unit not in ("", "EUR/MWh") and ("/" in unit or spec.converts_unit):
+        raise WrongUnitError(
+            f"{place} is in {unit}, but rents, levies and fees are in EUR/MWh: "
+            "choose another column, or set unit if the file misstates it"
+        )
+
+
+def _refuse_unconverted(place: str, scale: float, factor: float) -> None:
+    """In `scale = 1.21, offset = 140` it is easily forgotten that the scale must convert too."""
+    if scale and abs(np.log(abs(scale))) < abs(np.log(abs(scale) / factor)):
+        raise WrongUnitError(
+            f"{place} needs a factor of {factor:g} to be in the unit of the offset, and scale "
+            f"takes the place of that conversion: set scale = {scale * factor:g}"
+        )
 
 
 def _own_timeline(timeline: Timeline, part: Part, warn: Callable[[str, int], None]) -> Timeline:
@@ -175,10 +202,14 @@ def _converted(values: Floats, unit: Unit, spans: Intervals) -> Floats:
     return values * unit.factor
 
 
-def _refuse_prices_per_kwh(header: str, values: Floats) -> None:
+def _look_per_kwh(values: Floats) -> bool:
     known = values[~np.isnan(values)]
     is_small = (abs(known) < _MOST_PER_KWH).mean() > 0.99
-    if is_small and np.unique(known).size >= _LEAST_DISTINCT_PRICES:
+    return bool(is_small) and np.unique(known).size >= _LEAST_DISTINCT_PRICES
+
+
+def _refuse_prices_per_kwh(header: str, values: Floats) -> None:
+    if _look_per_kwh(values):
         row = int(np.nanargmax(abs(values)))
         raise RowError(
             f"{quoted(header)} names no unit and peaks here at {values[row]:.4g}, like a price per "

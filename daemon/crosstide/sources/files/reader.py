@@ -4,7 +4,7 @@ import logging
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from operator import attrgetter
 from pathlib import Path
@@ -79,20 +79,24 @@ class FileReader:
         zones: Direction | None = None,
         item: Item | None = None,
         currency: str = "",
+        is_charge: bool = False,
     ) -> Series:
-        """The series in MW or per MWh, or as `scale` makes it. Its arrays are read-only.
+        """The series in MW or per MWh, or as `scale` makes it, plus `offset`. It is read-only.
 
         `zones` is the direction in which to net a flow when the spec names none, `item` what the
-        series is for, and `currency` that which prices must be in.
+        series is for, and `currency` that which prices must be in. A charge is a rent, a levy or
+        a fee, which may be small.
         Raises InputError, which is a FileMissingError if there is no such file.
         """
         parsed = self._current(spec)
-        wanted = Wanted(spec, zones, item, currency, self._default_timezone)
+        wanted = Wanted(spec, zones, item, currency, self._default_timezone, is_charge)
         key = (wanted, "scale" in spec.model_fields_set)
         if key not in parsed.series:
             warnings: list[str] = []
             files = parsed.files.values()
             series = join([p for sheets in files for p in _pieces(sheets, wanted, warnings)])
+            if spec.offset:  # only now, or netting would cancel it
+                series = replace(series, values=series.values + spec.offset)
             series.values.flags.writeable = series.step_minutes.flags.writeable = False
             parsed.series[key] = series
             _tell(parsed, spec.file, warnings)

@@ -1,12 +1,12 @@
-"""Elia Open Data: Belgium's offshore wind forecast, and the flows on its borders."""
+"""Elia Open Data: Belgium's offshore wind and solar forecasts, and the flows on its borders."""
 
 import logging
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -34,12 +34,24 @@ NEIGHBOURS = {
 }
 # The first day of trade over Nemo Link.
 NEMO_FIRST_S = parse_utc_s("2019-01-30T23:00Z")
+# Elia replaced its solar datasets from this instant on.
+NEW_SOLAR_FIRST_S = parse_utc_s("2026-10-25T23:00Z")
+
+
+class Forecast(NamedTuple):
+    """Where one kind of forecast is kept. `history` has each dataset and the span that it holds."""
+
+    title: str
+    condition: str
+    read: Callable[[Iterable[Any]], Series]
+    recent: str
+    history: tuple[tuple[str, Coverage], ...]
 
 
 class Elia(HttpProvider):
     credit = "Elia Transmission Belgium SA, Elia Open Data Licence (CC BY 4.0)"
     chunk_days = 28
-    items: ClassVar[frozenset[Item]] = frozenset({"wind", "schedule", "physical"})
+    items: ClassVar[frozenset[Item]] = frozenset({"wind", "solar", "schedule", "physical"})
     policy = Policy("Elia", requests_per_minute=120)
     default_url = "https://opendata.elia.be/api/explore/v2.1/catalog/datasets"
 
@@ -47,22 +59,37 @@ class Elia(HttpProvider):
         super().__init__(settings, clock, patient)
         self._settings = settings
         self.url = re.sub(r"(?<=/catalog/datasets)/.*", "", self.url)
+        wind_history = ((settings.wind_history_dataset, Coverage()),)
+        solar_history = (
+            (settings.solar_archive_dataset, Coverage(end_s=NEW_SOLAR_FIRST_S)),
+            (settings.solar_history_dataset, Coverage(NEW_SOLAR_FIRST_S)),
+        )
+        offshore, national = " and offshoreonshore='Offshore'", " and region='Belgium'"
+        self._forecasts: dict[Item, Forecast] = {
+            "wind": Forecast(
+                "offshore wind", offshore, read_wind, settings.wind_dataset, wind_history
+            ),
+            "solar": Forecast(
+                "solar power", national, read_solar, settings.solar_dataset, solar_history
+            ),
+        }
 
     def _validate(self, query: Query) -> None:
-        if query.item == "wind":
+        if query.item in self._forecasts:
             self._require_zone(query.zone, {"BE"})
         else:
             self._require_border(query, "BE", NEIGHBOURS)
 
     def _coverage(self, query: Query) -> Coverage:
-        if query.item != "wind" and "GB" in (zone_name(query.zone), zone_name(query.to_zone)):
+        is_flow = query.item not in self._forecasts
+        if is_flow and "GB" in (zone_name(query.zone), zone_name(query.to_zone)):
             return Coverage(NEMO_FIRST_S, limits="has no flows on Nemo Link before 2019-01-31")
         return Coverage()
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
-        if query.item == "wind":
-            series, count = self._wind(start_s, end_s)
-            why = "none has a day-ahead forecast of offshore wind on those days"
+        if forecast := self._forecasts.get(query.item):
+            series, count = self._forecast(query.item, start_s, end_s)
+            why = f"none has a day-ahead forecast of {forecast.title} on those days"
             return self._watched(query, (start_s, end_s), series, count, why)
         neighbour, sign = self._require_border(query, "BE", NEIGHBOURS)
         dataset, read = self._settings.physical_dataset, read_physical
@@ -73,25 +100,27 @@ class Elia(HttpProvider):
         why = f"{dataset} has no value for the border with {neighbour} on those days"
         return self._watched(query, (start_s, end_s), series, len(rows), why)
 
-    def _wind(self, start_s: int, end_s: int) -> tuple[Series, int]:
+    def _forecast(self, item: Item, start_s: int, end_s: int) -> tuple[Series, int]:
         """The recent dataset, then the history for whatever past that lacks; and the row count."""
-        settings, now_s = self._settings, self.clock()
-        wind = near(Series.missing(), start_s, end_s)
-        offshore, count = " and offshoreonshore='Offshore'", 0
+        forecast, now_s = self._forecasts[item], self.clock()
+        series, count = near(Series.missing(), start_s, end_s), 0
         if end_s > now_s - 2 * DAY_S:
-            rows = self._rows(settings.wind_dataset, start_s, end_s, offshore)
-            wind, count = wind.filled_from(read_wind(rows)), len(rows)
-        recent = wind.window(start_s, end_s)
-        if (recent.times_s[~recent.known] < now_s).any():
+            rows = self._rows(forecast.recent, start_s, end_s, forecast.condition)
+            series, count = series.filled_from(forecast.read(rows)), len(rows)
+        recent = series.window(start_s, end_s)
+        lacking_s = recent.times_s[~recent.known]
+        for dataset, held in forecast.history:
+            if not ((held.start_s <= lacking_s) & (lacking_s < min(held.end_s, now_s))).any():
+                continue
             try:
-                rows = self._rows(settings.wind_history_dataset, start_s, end_s, offshore)
-                wind, count = wind.filled_from(read_wind(rows)), count + len(rows)
+                rows = self._rows(dataset, start_s, end_s, forecast.condition)
+                series, count = series.filled_from(forecast.read(rows)), count + len(rows)
             except FetchError as fault:
                 # Yesterday's forecast must not cost tomorrow's.
                 if recent.is_empty or start_s < now_s - 2 * DAY_S or fault.kind == "rate_limited":
                     raise
-                log.warning("Elia, asked for its wind history, %s", fault)
-        return wind, count
+                log.warning("Elia, asked for its %s history, %s", item, fault)
+        return series, count
 
     def _rows(self, dataset: str, start_s: int, end_s: int, condition: str = "") -> list[Any]:
         first, after = iso_utc(start_s)[:10], iso_utc(end_s - 1 + DAY_S)[:10]
@@ -106,19 +135,30 @@ def rows_in(document: Any) -> list[Any]:
 
 
 def read_wind(rows: Iterable[Any]) -> Series:
-    """The 11:00 day-ahead run, or the 18:00 run where that has no value, over all offshore rows."""
+    """The sum over all offshore rows."""
     parts_mw: defaultdict[tuple[int, int], dict[str, float]] = defaultdict(dict)
     for row in rows:
         if field(row, "offshoreonshore") != "Offshore":
             continue
-        power_mw = replies.number(field(row, "dayahead11hforecast"))
-        if math.isnan(power_mw):
-            power_mw = replies.number(row.get("dayaheadforecast"))
+        power_mw = _day_ahead_mw(row)
         span_s, part = _span_s(row), f"{row.get('region')} {row.get('gridconnectiontype')}"
         if abs(parts_mw[span_s].setdefault(part, power_mw) - power_mw) > 0:
             raise BadReplyError(f"it has two forecasts for {iso_utc(span_s[0])}")
     totals = ((*span_s, sum(parts.values())) for span_s, parts in parts_mw.items())
     return replies.series_of(totals, "MW")
+
+
+def read_solar(rows: Iterable[Any]) -> Series:
+    """Belgium's total. The rows of its regions and of each kind of grid are parts of that."""
+    national = (row for row in rows if field(row, "region") == "Belgium")
+    totals = (row for row in national if row.get("gridconnectiontype") in (None, "Total"))
+    return replies.series_of(((*_span_s(row), _day_ahead_mw(row)) for row in totals), "MW")
+
+
+def _day_ahead_mw(row: Any) -> float:
+    """The 11:00 run, or the 18:00 run where that has no value."""
+    power_mw = replies.number(field(row, "dayahead11hforecast"))
+    return replies.number(row.get("dayaheadforecast")) if math.isnan(power_mw) else power_mw
 
 
 def read_physical(rows: list[Any], neighbour: str) -> Series:

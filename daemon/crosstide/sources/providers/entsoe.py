@@ -16,15 +16,14 @@ import requests
 from entsoe import Area, EntsoeRawClient
 
 from crosstide.clock import Clock
-from crosstide.config.sources import EntsoeSettings
+from crosstide.config.sources import TokenSettings
 from crosstide.errors import InputError
 from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S, HOUR_S, parse_utc_s
 from crosstide.model.series import Series
-from crosstide.secrets import read_secret
 from crosstide.sources.base import Coverage, HttpProvider, zone_name
 from crosstide.sources.client import Client, Policy, reason_in
-from crosstide.sources.provider import Item, Query, SourceError
+from crosstide.sources.provider import Item, Query
 from crosstide.sources.providers import entsoe_documents as documents
 from crosstide.sources.replies import text_of
 from crosstide.sources.transport import Request
@@ -36,7 +35,7 @@ _AREAS |= {area.code: area for area in Area}
 # Germany's prices, borders and forecasts are those of its bidding zone.
 _AREAS["DE"] = Area.DE_LU
 _SERIES_END = re.compile(r"</(?:\w+:)?TimeSeries>")
-_BORDER_ITEMS = ("schedule", "physical", "capacity")
+_BORDER_ITEMS = ("schedule", "physical", "capacity", "rent")
 
 
 class Entsoe(HttpProvider):
@@ -53,7 +52,7 @@ class Entsoe(HttpProvider):
     )
     default_url = "https://web-api.tp.entsoe.eu/api"
 
-    def __init__(self, settings: EntsoeSettings, clock: Clock, patient: bool) -> None:
+    def __init__(self, settings: TokenSettings, clock: Clock, patient: bool) -> None:
         super().__init__(settings, clock, patient)
         self._token_file = settings.token_file
         self._session = _Session(self.client, self.url)
@@ -74,15 +73,7 @@ class Entsoe(HttpProvider):
         return Coverage()
 
     def _prepare(self) -> None:
-        token = read_secret(TOKEN_VARIABLE, self._token_file)
-        if token is None:
-            raise SourceError(
-                f"ENTSO-E needs a token: set {TOKEN_VARIABLE} or [sources.entsoe] token_file",
-                "no_credentials",
-            )
-        if not token.isascii():
-            raise InputError(f"the token in {TOKEN_VARIABLE} holds a character that is not ASCII")
-        self._session.token = token
+        self._session.token = self._token(TOKEN_VARIABLE, "entsoe", self._token_file)
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         series, count = self._one_way(query, start_s, end_s)
@@ -124,8 +115,12 @@ class Entsoe(HttpProvider):
             "physical": lambda: raw.query_crossborder_flows(zone, to_zone, *span),
             "capacity": lambda: raw.query_net_transfer_capacity_dayahead(zone, to_zone, *span),
             "wind": lambda: raw.query_wind_and_solar_forecast(
-                zone, *span, psr_type=documents.OFFSHORE_WIND
+                zone, *span, psr_type=documents.PLANTS["wind"]
             ),
+            "solar": lambda: raw.query_wind_and_solar_forecast(
+                zone, *span, psr_type=documents.PLANTS["solar"]
+            ),
+            "rent": lambda: self._session.get(_allocation_params(zone, to_zone, *span)).text,
             "load": lambda: raw.query_load_forecast(zone, *span),
         }
         return questions[item]()
@@ -155,6 +150,21 @@ class _Session:
         fault = self._client.fault_of(reply)
         is_too_many = re.search(documents.TOO_MANY, reason_in(reply.body))
         return documents.TooManySeriesError(str(fault)) if is_too_many else fault
+
+
+def _allocation_params(
+    zone: Area, to_zone: Area, start: pd.Timestamp, end: pd.Timestamp
+) -> dict[str, str]:
+    """Explicit day-ahead allocations with their price, which entsoe-py has no query for."""
+    return {
+        "documentType": documents.TYPES["rent"],
+        "businessType": documents.ALLOCATED_WITH_PRICE,
+        "contract_MarketAgreement.Type": "A01",
+        "out_Domain": zone.code,
+        "in_Domain": to_zone.code,
+        "periodStart": start.strftime("%Y%m%d%H%M"),
+        "periodEnd": end.strftime("%Y%m%d%H%M"),
+    }
 
 
 def _area(zone: str) -> Area:

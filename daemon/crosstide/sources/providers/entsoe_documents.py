@@ -22,8 +22,13 @@ TYPES: dict[Item, str] = {
     "capacity": "A61",
     "wind": "A69",
     "load": "A65",
+    "solar": "A69",
+    "rent": "A25",
 }
-OFFSHORE_WIND = "B18"
+# Its wind is offshore wind.
+PLANTS: dict[Item, str] = {"wind": "B18", "solar": "B16"}
+ALLOCATED_WITH_PRICE = "B05"
+_PRICED = ("price", "rent")
 NO_DATA = "No matching data found"
 TOO_MANY = r"(?i)number of (instances|documents|time ?series)|amount of requested data"
 # A page of prices ends here without saying so.
@@ -33,7 +38,6 @@ MAX_PERIODS = 3000
 _WANTED = {
     "contract_MarketAgreement.type": "A01",
     "classificationSequence_AttributeInstanceComponent.position": "1",
-    "psrType": OFFSHORE_WIND,
 }
 
 
@@ -54,7 +58,7 @@ def read_document(text: str, query: Query, start_s: int, end_s: int) -> Series:
     units = {_unit(header, query) for _, header in wanted}
     if len(units) > 1:
         raise BadReplyError("it mixes currencies")
-    value_tag = "price.amount" if query.item == "price" else "quantity"
+    value_tag = "price.amount" if query.item in _PRICED else "quantity"
     periods = (
         read_period(period, header.get("curveType", "A01"), value_tag, start_s, end_s)
         for series, header in wanted
@@ -87,7 +91,10 @@ def _wanted_series(every: list[Element], query: Query) -> list[tuple[Element, di
     if headed and not ours:
         found = ", ".join(f"{tag} {headed[0][1][tag]}" for tag in zones if tag in headed[0][1])
         raise BadReplyError(f"it is for other zones than those asked for: {quoted(found)}")
-    return [(series, header) for series, header in ours if _agrees(header, _WANTED)]
+    wanted = _WANTED | ({"psrType": PLANTS[query.item]} if query.item in PLANTS else {})
+    if query.item == "rent":
+        wanted["businessType"] = ALLOCATED_WITH_PRICE
+    return [(series, header) for series, header in ours if _agrees(header, wanted)]
 
 
 def _header(series: Element) -> dict[str, str]:
@@ -100,13 +107,15 @@ def _agrees(header: dict[str, str], wanted: dict[str, str]) -> bool:
 
 
 def _unit(header: dict[str, str], query: Query) -> str:
-    is_price = query.item == "price"
+    is_price = query.item in _PRICED
     tag, expected = ("price", "MWH") if is_price else ("quantity", "MAW")
     if (found := header.get(f"{tag}_Measure_Unit.name", expected)).upper() != expected:
         raise BadReplyError(f"its unit is {quoted(found)}, not {expected}")
     if not is_price:
         return "MW"
     currency = header.get("currency_Unit.name", query.currency or "EUR")
+    if query.item == "rent" and currency.upper() != "EUR":
+        raise BadReplyError(f"its prices of capacity are in {quoted(currency)}, not EUR")
     replies.check_currency(currency, query.currency)
     return f"{currency.upper()}/MWh"
 
