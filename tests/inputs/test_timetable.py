@@ -4,6 +4,7 @@ benchmarks/request_budget.py runs more kinds of day, with a fetch in every minut
 """
 
 from datetime import time
+from itertools import pairwise
 
 import pytest
 
@@ -88,6 +89,22 @@ def test_prices_in_their_usual_hours_are_seen_within_five_minutes(
     changes = {"markets.BE.price": {"source": source}} if series == BE else {}
     config = providers.config((HOME_ONLY if changes else {}) | changes)
     assert 0 < providers.run(config, store, 6)[series] - published_s < 300
+
+
+@pytest.mark.usefixtures("key")
+@pytest.mark.parametrize(("rent", "waits"), [(5, [20, 20]), ({"source": "entsoe"}, [40])])
+def test_entsoe_is_asked_for_late_prices_less_often_where_it_gives_rents_too(
+    providers, store, clock, rent, waits
+):
+    clock.set("2026-03-10 16:00")
+    providers["entsoe"].publish_at["price"] = time(23)
+    changes = {BE: {"source": "entsoe"}, GB: 70, RATE: 0.85, "links.nemo.flow": 0}
+    config = providers.config(changes | {"markets.GB.rent_eur_per_mwh": rent})
+    providers.run(config, store, 60, every=20)
+    asked = [(seen.at_s, seen.params["documentType"]) for seen in providers["entsoe"].requests]
+    prices_s = sorted({at_s for at_s, document in asked if document == "A44"})
+    assert [(after - before) // 60 for before, after in pairwise(prices_s)] == waits
+    assert {at_s for at_s, document in asked if document == "A25"} <= {prices_s[0]}
 
 
 def test_a_provider_that_recovers_in_its_usual_hours_is_seen_as_soon(providers, store, clock):

@@ -59,6 +59,8 @@ class Gatherer:
     def __post_init__(self) -> None:
         self.files = FileReader(self.config.timezone)
         self.needs = {need.name: need for need in required_series(self.config)}
+        # By market and days, within one `gather`: both directions come from the same prices.
+        self._spread_prices: dict[tuple[str, date, date], dict[str, Input]] = {}
         for need in self.needs.values():
             for spec in need.specs:
                 validity.refuse_misplaced_spec(need, spec)
@@ -82,6 +84,7 @@ class Gatherer:
     ) -> Inputs:
         """The series for these days, each starting `history_days` before them."""
         since = first - timedelta(history_days)
+        self._spread_prices.clear()
         wanted = [need for need in self.needs.values() if need.purpose in purposes]
         derived = [need for need in wanted if need.uses("island")]
         by_name = {
@@ -229,7 +232,9 @@ class Gatherer:
         self, result: Input, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]
     ) -> Input:
         market = need.name.removeprefix("markets.").rpartition(".")[0]
-        history = self._spread_history(market, days)
+        if (asked := (market, days[0], days[-1])) not in self._spread_prices:
+            self._spread_prices[asked] = self._spread_history(market, days)
+        history = self._spread_prices[asked]
         # The last known exchange rate is a stand-in, and still the best there is.
         prices = {
             key: each.series if key.endswith(".per_eur") else each.real_values()

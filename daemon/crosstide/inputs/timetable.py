@@ -51,9 +51,11 @@ OTHER_WAITS = Waits(idle_s=4 * HOUR_S, late_s=HOUR_S / 2, begun_s=HOUR_S)
 # ENTSO-E serves several series out of one budget, and takes two requests for a flow.
 ENTSOE_PRICE_WAITS = replace(PRICE_WAITS, late_s=HOUR_S / 3)
 ENTSOE_OTHER_WAITS = replace(OTHER_WAITS, late_s=HOUR_S * 3 / 4, begun_s=2 * HOUR_S)
-# Prices and a flow nearly use that budget up on a bad day. Where ENTSO-E also gives rents or a
-# site's generation, every wait outside the usual hours is this much longer.
-ENTSOE_CROWDED_STRETCH = 2.0
+# On a bad day, prices and flows leave little of a provider's budget. So outside their usual hours
+# these series wait so many times as long,
+EXTRA_STRETCHES = {("entsoe", "rent"): 4.0, ("entsoe", "solar"): 4.0, ("elia", "solar"): 2.0}
+# and ENTSO-E's other series make room for them.
+ENTSOE_SHARED_STRETCH = 2.0
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,17 @@ class TimetabledFetcher(Fetcher):
     notes: Notes
 
     @cached_property
-    def _entsoe_stretch(self) -> float:
+    def _is_entsoe_shared(self) -> bool:
         items = {need.query.item for need in required_series(self.config) if need.uses("entsoe")}
-        return ENTSOE_CROWDED_STRETCH if items & {"rent", "solar"} else 1.0
+        return any(("entsoe", item) in EXTRA_STRETCHES for item in items)
+
+    def _stretch(self, cached: Cached) -> float:
+        is_shared = cached.source == "entsoe" and self._is_entsoe_shared
+        usual = ENTSOE_SHARED_STRETCH if is_shared else 1.0
+        return EXTRA_STRETCHES.get((cached.source, cached.query.item), usual)
+
+    def _longest_retry_s(self, cached: Cached) -> float:
+        return LONGEST_RETRY_WAIT_S * self._stretch(cached)
 
     def _update(self, cached: Cached, spans: Sequence[Span]) -> SourceError | None:
         now_s = self.clock()
@@ -117,7 +127,8 @@ class TimetabledFetcher(Fetcher):
             span for span in spans if span in cached.days and cached.days[span].series.is_empty
         ]
         wanted = [span for span in spans if span >= min([*due, *empty])]
-        return self._ask(cached, "current", wanted, min(*due.values(), LONGEST_RETRY_WAIT_S))
+        wait_s = min(*due.values(), self._longest_retry_s(cached))
+        return self._ask(cached, "current", wanted, wait_s)
 
     def _update_past(self, cached: Cached, spans: list[Span]) -> SourceError | None:
         unsettled = [s for s in spans if not is_settled(cached.query, s, cached.days.get(s))]
@@ -126,7 +137,8 @@ class TimetabledFetcher(Fetcher):
             return None
         # The current days find out when a failing provider is back.
         setback = self._setback(cached, "current")
-        if setback and not setback.is_over and self._age_s(setback) < 2 * LONGEST_RETRY_WAIT_S:
+        recent_s = 2 * self._longest_retry_s(cached)
+        if setback and not setback.is_over and self._age_s(setback) < recent_s:
             return setback.repeated()
         return self._ask(cached, "past", unsettled, min(due.values()))
 
@@ -142,7 +154,7 @@ class TimetabledFetcher(Fetcher):
 
     def _wait_s(self, cached: Cached, span: Span, day: Archived | None, failed_s: float) -> float:
         now_s, daemon = self.clock(), self.config.daemon
-        stretch = self._entsoe_stretch if cached.source == "entsoe" else 1.0
+        stretch = self._stretch(cached)
         waits = _waits(cached).times(stretch)
         if span[1] <= now_s:
             if cached.query.item == "exchange_rate":
