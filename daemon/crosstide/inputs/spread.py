@@ -73,7 +73,7 @@ def _prices_eur(
 def _by_hour(per_slot: Floats, cells: Ints, day_count: int) -> Floats:
     """A row for each day and a column for each hour of the clock, which may come twice or never."""
     known = ~np.isnan(per_slot)
-    totals = np.bincount(cells[known], per_slot[known], day_count * 24)
+    totals = np.bincount(cells[known], per_slot[known], day_count * 24).astype(np.float64)
     return _mean(totals, np.bincount(cells[known], minlength=day_count * 24)).reshape(-1, 24)
 
 

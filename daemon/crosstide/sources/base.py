@@ -111,7 +111,7 @@ class HttpProvider(ABC):
     def _prepare(self) -> None:  # noqa: B027 (most providers need nothing)
         """Read credentials. They are read anew each time, so a replaced file needs no restart."""
 
-    def _token(self, variable: str, table: str, file: Path | None) -> str:
+    def _read_token(self, variable: str, table: str, file: Path | None) -> str:
         token = read_secret(variable, file)
         if token is None:
             advice = f"set {variable} or [sources.{table}] token_file"

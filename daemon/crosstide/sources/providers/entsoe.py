@@ -73,7 +73,7 @@ class Entsoe(HttpProvider):
         return Coverage()
 
     def _prepare(self) -> None:
-        self._session.token = self._token(TOKEN_VARIABLE, "entsoe", self._token_file)
+        self._session.token = self._read_token(TOKEN_VARIABLE, "entsoe", self._token_file)
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         series, count = self._one_way(query, start_s, end_s)

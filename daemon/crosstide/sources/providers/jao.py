@@ -48,7 +48,9 @@ class Jao(HttpProvider):
         corridor_of(query)
 
     def _prepare(self) -> None:
-        self._credentials = {"AUTH_API_KEY": self._token(TOKEN_VARIABLE, "jao", self._token_file)}
+        self._credentials = {
+            "AUTH_API_KEY": self._read_token(TOKEN_VARIABLE, "jao", self._token_file)
+        }
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         corridor, first_s = (
