@@ -44,6 +44,8 @@ def broken_promises(released, today):
     owners = {line.partition(": ")[0] for line in released}
     lost = [line for line in released - today if not line.endswith(REQUIRED)]
     added = [line for line in today - released if line.partition(": ")[0] in owners]
+    # A window is a new form of a series, and nobody has to write one.
+    added = [line for line in added if not line.endswith(f"[]: value{REQUIRED}")]
     return sorted([*lost, *(line for line in added if line.endswith(REQUIRED))])
 
 

@@ -30,6 +30,18 @@ def test_each_case_earns_what_is_expected(capsys, shared, tmp_path, case, solver
 
 
 @pytest.mark.parametrize(
+    "case", ["priced_link_2024", "solar_site_2024", "today_2026", "today_capped_2026"]
+)
+def test_each_trading_case_earns_what_is_expected_without_the_milp(capsys, shared, tmp_path, case):
+    with (shared / "cases" / "trading" / "expected.csv").open() as stream:
+        (row,) = (row for row in csv.DictReader(stream) if row["case"] == case)
+    summary = backfill(capsys, shared, tmp_path, f"trading/{case}")
+    assert summary["days_by_solver"] == {"dp": int(row["days"])}
+    net_eur = float(row["revenue_eur"]) - float(row["wear_cost_eur"])
+    assert summary["revenue_eur"] - summary["wear_cost_eur"] == pytest.approx(net_eur, rel=1e-6)
+
+
+@pytest.mark.parametrize(
     ("case", "years"), [("paper_c2_blocked", 11.26), ("paper_c3_blocked", 13.64)]
 )
 def test_the_blocked_cases_pay_back_as_in_the_paper(capsys, shared, tmp_path, case, years):

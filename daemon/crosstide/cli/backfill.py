@@ -80,7 +80,8 @@ def _print_summary(summary: Mapping[str, Any]) -> None:
     if skipped := summary["skipped_days"]:
         more = " and more, listed by --json" if len(skipped) > _MOST_SKIPPED_SHOWN else ""
         shown = ", ".join(skipped[:_MOST_SKIPPED_SHOWN])
-        print_paragraph(f"{shown}{more}", "Skipped for incomplete home prices: ")
+        site = " or site series" if "site" in summary else ""
+        print_paragraph(f"{shown}{more}", f"Skipped for incomplete home prices{site}: ")
     print_notes(summary["warnings"], summary["credits"])
     print_paragraph(FORECAST_NOTE if summary["prices"] == "forecast" else FORESIGHT_NOTE)
 

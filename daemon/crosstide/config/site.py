@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from crosstide.config.series import Specs, has_negative_number
+from crosstide.config.series import ProviderSpec, Specs, has_negative_number
 from crosstide.model.settings import Settings
 
 
@@ -18,10 +18,15 @@ class Site(Settings):
     export_fee_eur_per_mwh: Specs | None = None
 
     @model_validator(mode="after")
-    def _has_no_negative_amount(self) -> Self:
+    def _has_sound_series(self) -> Self:
         for key, specs in self.series.items():
             if has_negative_number(specs):
                 raise ValueError(f"{key} must not be negative")
+            sources = {spec.source for spec in specs if isinstance(spec, ProviderSpec)}
+            if key.endswith("limit_mw") and sources - {"persistence"}:
+                raise ValueError(
+                    f"{key} must come from numbers, windows or files: no source has it"
+                )
         return self
 
     @property

@@ -7,6 +7,8 @@ from datetime import date, timedelta
 import numpy as np
 
 from crosstide.config.root import Config
+from crosstide.config.series import WindowSpec
+from crosstide.forecasting.costs import foreseen
 from crosstide.forecasting.history import (
     LEAST_MODEL_DAYS,
     STALE_DAYS,
@@ -14,7 +16,6 @@ from crosstide.forecasting.history import (
     History,
     Method,
     auction_zone,
-    known_in,
 )
 from crosstide.forecasting.prices import forecast_hours
 from crosstide.forecasting.tables import (
@@ -25,7 +26,15 @@ from crosstide.forecasting.tables import (
     typical_day,
     within_hours,
 )
-from crosstide.inputs.required import market_key, price_keys, required_series, role_of
+from crosstide.inputs.fill import fixed_series, leading_rules
+from crosstide.inputs.required import (
+    RequiredSeries,
+    cost_keys,
+    market_key,
+    price_keys,
+    required_series,
+    role_of,
+)
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.model.arrays import Floats
 from crosstide.model.calendar import ONE_DAY, day_span_s, days_between, midnight_s
@@ -42,15 +51,16 @@ class Forecast:
     methods: Mapping[str, Method]
 
     def with_capacities(self, published: Inputs) -> "Forecast":
-        """Link capacities that are already out replace their forecasts."""
+        """Capacities, tolls and the site's series that are already out replace their forecasts."""
         changes = {}
-        for name, series in known_in(published).items():
-            if role_of(name).is_capacity:
+        for name, each in published.by_name.items():
+            role = role_of(name)
+            if role.is_capacity or role.is_toll or role.table == "site":
                 ours = self.inputs.by_name[name]
-                given = series.window(ours.series.start_s, ours.series.end_s)
+                given = each.real_values().window(ours.series.start_s, ours.series.end_s)
                 if (given.known & (given.values != ours.series.values)).any():
                     known = Input.of(given, Origin("as published"))
-                    changes[name] = known.filled_from(ours.series, Origin("last known", "forecast"))
+                    changes[name] = known.or_else(ours)
         return Forecast(self.inputs.with_inputs(changes), self.methods)
 
 
@@ -91,6 +101,7 @@ class Forecaster:
         self._first = first - timedelta(WINDOW_DAYS + 1)
         layout = Layout(days_between(self._first, last), self._zone)
         self._needs = {need.name: need for need in required_series(config)}
+        self._cost_keys = cost_keys(config)
         series = {name: known.get(name, Series.missing()) for name in self._needs}
         self._tables = {name: layout.table(each) for name, each in series.items()}
         names = config.market_names
@@ -110,16 +121,14 @@ class Forecaster:
             key for key in self._needs if role_of(key).key in ("load_forecast", "wind_forecast")
         )
         drivers = [hourly(self._tables[key][row - WINDOW_DAYS : row + 1]) for key in keys]
-        return self._forecast(days, drivers, flow_delay_days=1)
+        return self._forecast(days, drivers, is_bid=True)
 
     def beyond(self, day: date) -> Forecast:
         """The look-ahead of a day that is itself known."""
         days = days_between(day + ONE_DAY, day + timedelta(self.config.planning.lookahead_days))
-        return self._forecast(days, drivers=(), flow_delay_days=0)
+        return self._forecast(days, drivers=(), is_bid=False)
 
-    def _forecast(
-        self, days: Sequence[date], drivers: Sequence[Floats], flow_delay_days: int
-    ) -> Forecast:
+    def _forecast(self, days: Sequence[date], drivers: Sequence[Floats], is_bid: bool) -> Forecast:
         row = (days[0] - self._first).days
         past = slice(row - WINDOW_DAYS, row)
         # On another clock, the last local day runs into one more auction day.
@@ -127,7 +136,11 @@ class Forecaster:
         layout = Layout(days_between(days[0], last), self._zone)
         forecast = forecast_hours(days[0], layout.rows, self._hours[:, past], drivers)
         span_s = tuple(midnight_s(day, self.config.zone) for day in (days[0], days[-1] + ONE_DAY))
-        by_name = dict(self._links(layout, slice(past.start, row - flow_delay_days)))
+        by_name = dict(self._links(layout, slice(past.start, row - is_bid)))
+        for name in self._cost_keys:
+            typical = _repeated(layout, typical_day(self._tables[name][past]), "").series
+            need = self._needs[name]
+            by_name[name] = foreseen(self.config, need, self._known, typical, days, is_bid)
         for market, (hours, method) in enumerate(
             zip(forecast.prices, forecast.methods, strict=True)
         ):
@@ -173,7 +186,18 @@ class Forecaster:
                 day = np.full(COLUMNS, last_known(table)) if is_capacity else typical_day(table)
                 label = "last known" if is_capacity else "median of the last week"
                 label = "constant" if isinstance(need.specs[0], float) else label
-                yield name, _repeated(layout, self._or_constant(name, day), label)
+                yield (
+                    name,
+                    self._by_rule(need, _repeated(layout, self._or_constant(name, day), label)),
+                )
+
+    def _by_rule(self, need: RequiredSeries, forecast: Input) -> Input:
+        """Values by window are known in advance, and yesterday's say nothing of a Sunday."""
+        if not isinstance(need.specs[0], WindowSpec):
+            return forecast
+        span_s = forecast.series.start_s, forecast.series.end_s
+        fixed = fixed_series(leading_rules(need.specs), *span_s, self.config.zone)
+        return Input.of(fixed, Origin("constant", "forecast")).or_else(forecast)
 
     def _or_constant(self, name: str, values: Floats | float) -> Floats:
         """A configured number is known in advance."""

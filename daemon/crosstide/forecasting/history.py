@@ -73,7 +73,9 @@ def auction_zone(zone: ZoneInfo, day: date) -> ZoneInfo:
 def _published(name: str, each: Input) -> Series:
     # The last known exchange rate is a stand-in, and still the best there is.
     made_up = ("interpolated",) if role_of(name).key == "per_eur" else ("interpolated", "stand_in")
-    is_real = np.array([origin.kind not in made_up for origin in each.origins] + [False])
+    is_real = np.array(
+        [origin.kind not in (*made_up, "estimate") for origin in each.origins] + [False]
+    )
     keep, series = is_real[each.origin_index], each.series
     values = np.where(keep, series.values, np.nan)
     return replace(series, values=values, step_minutes=series.step_minutes * keep)

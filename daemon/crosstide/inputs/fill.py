@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
+from itertools import takewhile
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -29,6 +30,11 @@ def fixed_series(specs: Iterable[Spec], start_s: int, end_s: int, zone: ZoneInfo
         elif isinstance(spec, float):
             series = series.filled_from(Series.constant(spec, start_s, end_s))
     return series
+
+
+def leading_rules(specs: Iterable[Spec]) -> list[Spec]:
+    """The windows and numbers that come before any source, and so are no stand-ins."""
+    return list(takewhile(lambda spec: isinstance(spec, float | WindowSpec), specs))
 
 
 def adjusted(series: Series, spec: ProviderSpec) -> Series:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, cast
 from crosstide.config.markets import TOLLS
 from crosstide.config.root import Config
 from crosstide.config.series import ProviderSpec, Spec
+from crosstide.inputs.series import Inputs
 from crosstide.sources.provider import Query
 
 Purpose = Literal["plan", "forecast", "settlement"]
@@ -27,6 +28,14 @@ class Role(NamedTuple):
     @property
     def is_toll(self) -> bool:
         return self.table == "markets" and self.key in TOLLS
+
+    @property
+    def is_rent(self) -> bool:
+        return self.is_toll and "rent" in self.key
+
+    @property
+    def is_site_power(self) -> bool:
+        return self.table == "site" and self.key.endswith(("generation", "load", "_mw"))
 
     @property
     def is_capacity(self) -> bool:
@@ -79,6 +88,16 @@ def home_keys(config: Config) -> list[str]:
     """The series without which there is no plan."""
     site = (f"site.{key}" for key in config.site.series if key != "generation")
     return [*valuing_keys(config, config.home), *site]
+
+
+def lacking_home_keys(config: Config, inputs: Inputs) -> list[str]:
+    return [key for key in home_keys(config) if not inputs.series(key).known.all()]
+
+
+def cost_keys(config: Config) -> list[str]:
+    """The series besides prices that decide what a trade earns: tolls, and those of the site."""
+    needs = required_series(config)
+    return [need.name for need in needs if need.role.is_toll or need.role.table == "site"]
 
 
 def valuing_keys(config: Config, market: str) -> list[str]:

@@ -87,6 +87,16 @@ class Input:
                 minutes[origin] = minutes.get(origin, 0) + count * 15
         return minutes
 
+    def or_else(self, other: "Input") -> Self:
+        """The other's values where ours are unknown, each with its own origin."""
+        return self._or_from(other, other.series.known & ~self.series.known)
+
+    def without_estimates(self) -> Self:
+        is_estimate = np.array([each.kind == "estimate" for each in self.origins] + [False])
+        dropped = is_estimate[self.origin_index]
+        index = np.where(dropped, np.int8(-1), self.origin_index)
+        return replace(self, series=without(self.series, dropped), origin_index=index)
+
     def or_better_from(self, older: "Input") -> Self:
         """Slot by slot, a real value beats a made-up one, which beats none. Else ours stands."""
         return self._or_from(older, older._ranks() > self._ranks())

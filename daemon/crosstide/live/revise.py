@@ -10,7 +10,7 @@ from crosstide.documents.plan import Reason
 from crosstide.documents.revision import PlanRevision, Revision
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import known_in, merged
-from crosstide.inputs.required import home_keys
+from crosstide.inputs.required import lacking_home_keys, role_of
 from crosstide.live.changes import made_from, reason_to_revise
 from crosstide.live.draft import draft
 from crosstide.live.rest_of_day import RestOfDay
@@ -41,6 +41,9 @@ def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> P
         return None
     rest_of_day = RestOfDay(state)
     because = f"the {state.config.home} prices for {state.day} are missing or incomplete"
+    lacking = lacking_home_keys(state.config, state.inputs)
+    if lacking and role_of(lacking[0]).table == "site":
+        because = f"{lacking[0]} for {state.day} is missing or incomplete"
     try:
         if not lacks_home_prices(state):
             return revise(state)
@@ -103,7 +106,7 @@ def _can_wait(state: DayState) -> bool:
 
 
 def _has_cleared(state: DayState) -> bool:
-    return all(state.inputs.series(key).known.all() for key in home_keys(state.config))
+    return not lacking_home_keys(state.config, state.inputs)
 
 
 def _without_waiting(state: DayState, first: PlanRevision) -> PlanRevision:

@@ -123,7 +123,8 @@ def _better_forecast(
     kept = [key for name in markets for key in keys[name]]
     methods = {**new.methods, **{name: old.methods[name] for name in markets}}
     for key, each in new.inputs.by_name.items():
-        if role_of(key).table == "links" and key in old.inputs.by_name:
+        role = role_of(key)
+        if (role.table != "markets" or role.is_toll) and key in old.inputs.by_name:
             is_unknown, is_same = not each.series.known.any(), key not in changed
             if (is_unknown and is_same) if is_informed else (is_unknown or is_same):
                 kept.append(key)

@@ -10,9 +10,10 @@ from crosstide.config.root import Config
 from crosstide.documents.plan import Status
 from crosstide.documents.revision import PlanMadeFrom, PlanRevision, prices_in
 from crosstide.forecasting.history import History
+from crosstide.inputs.fill import fixed_series, leading_rules
 from crosstide.inputs.report import InputReport, describe_inputs
 from crosstide.inputs.required import PLAN_ONLY, Purpose, home_keys, required_series, role_of
-from crosstide.inputs.series import Input, Inputs
+from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.live.charge import Measurement, is_new_to
 from crosstide.model.calendar import ONE_DAY, day_span_s, instant_s
 from crosstide.model.events import Event, Outage
@@ -156,7 +157,8 @@ class DayState:
     def settings_fingerprint(self) -> str:
         config, planning = self.config, self.config.planning
         aims = counted_fields(planning, without={"solver", "time_limit_s", "mip_gap"})
-        return fingerprint(config.battery, config.markets, config.links, config.blocking, aims)
+        tables = config.battery, config.markets, config.links, config.blocking, aims
+        return fingerprint(*tables, *([config.site] if config.site.series else []))
 
     @property
     def has_new_settings(self) -> bool:
@@ -182,16 +184,24 @@ def choose_inputs(
     delivered_s = _delivered_until_s(current, now_s)
     by_name = {}
     for name, wanted in series_fingerprints(config).items():
-        new = Input.missing(*span_s)
+        new, role, is_same = Input.missing(*span_s), role_of(name), stored_for.get(name) == wanted
         if fetched and day in fetched.days:
             new = fetched.by_name[name].window(*span_s)
+        elif role.table == "site" and not is_same:
+            # A limit that a reload has set holds at once, and does not wait for a fetch.
+            fixed = fixed_series(leading_rules(config.site.series[role.key]), *span_s, config.zone)
+            new = Input.of(fixed, Origin("constant", "constant"))
         if name not in stored:
             by_name[name] = new
             continue
         old = stored[name]
-        if not fetched or stored_for.get(name) == wanted:
-            new = old if is_frozen or not fetched else new.or_better_from(old)
-        is_earned = delivered_s and role_of(name).table == "markets"
+        if not fetched:
+            new = new.or_else(old) if new.origins else old
+        elif is_same:
+            new = old if is_frozen else new.or_better_from(old)
+        is_earned = (
+            delivered_s and role.table in ("markets", "site") and not role.key.endswith("limit_mw")
+        )
         by_name[name] = new.as_it_was_until(delivered_s, old) if is_earned else new
     return Inputs((day,), by_name)
 

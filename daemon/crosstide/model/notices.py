@@ -14,6 +14,7 @@ Code = Literal[
     "realised_flow",
     "flow_kind_unknown",
     "simulated_price",
+    "low_rent",
     # Of a plan
     "shortfall",
     "power_shortfall",

@@ -65,8 +65,8 @@ class Site(Columns):
 
     def excess_mw(self, power_mw: Floats) -> Floats:
         """How far the connection is beyond a limit, with the battery at this power."""
-        beyond_mw: Floats = np.array([-power_mw, power_mw]) - self.room_mw
-        return np.maximum(beyond_mw.max(axis=0), 0.0, dtype=np.float64)
+        excess_mw: Floats = (np.array([-power_mw, power_mw]) - self.room_mw).max(axis=0, initial=0)
+        return excess_mw
 
     def flows(self, power_mw: Floats, home_mw: Floats, buy: Floats, sell: Floats) -> Flows:
         """Given the battery's power, its trade at home, and the home market's prices.

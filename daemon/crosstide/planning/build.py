@@ -66,7 +66,7 @@ class _Builder:
         keys = {key for name in config.markets for key in price_keys(config, name)}
         self.grid = Grid.for_prices(edges_s, [self._series(key) for key in keys], step_minutes)
         self.site = self._site()
-        room_mw = self.site and self.site.room_mw
+        room_mw = self.site.room_mw if self.site else None
         self.limits = Limits(
             config.battery, config.blocking, events, self.grid, config.zone, room_mw
         )

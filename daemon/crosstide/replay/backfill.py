@@ -13,7 +13,7 @@ from crosstide.config.root import Config
 from crosstide.errors import CrosstideError, InputError
 from crosstide.forecasting.history import Prices, gathering_for, known_in
 from crosstide.inputs.gather import Gatherer
-from crosstide.inputs.required import home_keys
+from crosstide.inputs.required import home_keys, lacking_home_keys, role_of
 from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import day_of, midnight_s
 from crosstide.model.notices import Notice
@@ -55,6 +55,9 @@ def plannable_problem(config: Config, inputs: Inputs) -> Problem:
         first, last = inputs.days[0], inputs.days[-1]
         causes = [cause for key in home_keys(config) for cause in inputs.by_name[key].failures]
         fault = f"markets.{config.home}: no day from {first} to {last} has all its prices"
+        lacking = lacking_home_keys(config, inputs)
+        if site := [key for key in lacking if role_of(key).table == "site"]:
+            fault = f"no day from {first} to {last} has all its prices and all of {', '.join(site)}"
         raise InputError("\n".join((fault, *causes)))
     return problem if complete.all() else problem.take_days(np.flatnonzero(complete))
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from crosstide.config.root import Config
 from crosstide.config.series import FileSpec
 from crosstide.documents.steps import StepTable
+from crosstide.inputs.fill import leading_rules
 from crosstide.inputs.report import credits_of, describe_inputs, input_notices
 from crosstide.inputs.required import is_synthetic
 from crosstide.inputs.series import Inputs
@@ -82,7 +83,7 @@ def provenance(
 def summarise(replay: Replay) -> dict[str, Any]:
     config, schedule, dispatch = replay.config, replay.schedule, replay.schedule.dispatch
     # Bids use no flow of their own day, of either kind.
-    hindsight = () if replay.settlement else hindsight_notices(config)
+    hindsight = _known_site_notices(config) if replay.settlement else hindsight_notices(config)
     notices = (*hindsight, *_plan_notices(replay), *replay.notices)
     data = provenance(config, replay.inputs, schedule.problem.days, notices)
     return {
@@ -115,6 +116,17 @@ def hindsight_notices(config: Config) -> Iterator[Notice]:
                 'for forecasts (say which with kind = "schedule" or "physical")'
             )
             yield Notice(code="flow_kind_unknown", message=message)
+
+
+def _known_site_notices(config: Config) -> Iterator[Notice]:
+    for key in ("generation", "load"):
+        specs = config.site.series.get(key, ())
+        if len(leading_rules(specs)) < len(specs):
+            message = (
+                f"site.{key} is taken as known at the gate: unless it is a forecast from that "
+                "morning, the replay knows more than a bidder would have"
+            )
+            yield Notice(code="late_forecast", message=message)
 
 
 def _plan_notices(replay: Replay) -> Iterator[Notice]:

@@ -9,7 +9,7 @@ from crosstide.documents.revision import PlanRevision
 from crosstide.errors import CrosstideError, InputError
 from crosstide.forecasting.history import gathering_for
 from crosstide.inputs.gather import Gatherer
-from crosstide.inputs.required import home_keys
+from crosstide.inputs.required import lacking_home_keys
 from crosstide.inputs.series import Inputs
 from crosstide.live.revise import lacks_home_prices, revise
 from crosstide.live.state import DayState
@@ -99,7 +99,7 @@ def _revise(state: DayState, gatherer: Gatherer) -> PlanRevision | None:
     if not lacks_home_prices(state):
         return revise(state)
     config, by_name = state.config, state.inputs.by_name
-    lacking = [key for key in home_keys(config) if not by_name[key].series.known.all()]
+    lacking = lacking_home_keys(config, state.inputs)
     causes = "".join(f"\n{failure}" for key in lacking for failure in by_name[key].failures)
     message = f"{', '.join(lacking)}: no plan for {state.day}, since values are missing"
     specs = (spec for key in lacking for spec in gatherer.needs[key].specs)

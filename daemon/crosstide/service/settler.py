@@ -137,5 +137,6 @@ def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s
         if need.purpose == "settlement":
             later = later.window(span_s[0], int(np.clip(now_s - now_s % SLOT_S, *span_s)))
         had = stored.get(need.name) or Input.missing(*span_s)
-        by_name[need.name] = had.filled_from(later, _LATER)
+        # The rent that cleared replaces an estimate of it.
+        by_name[need.name] = had.without_estimates().filled_from(later, _LATER).or_else(had)
     return Inputs((day,), by_name)

@@ -95,7 +95,7 @@ def _programme(scaled: ScaledProblem, sign: Floats) -> Programme:
     }
     programme = Programme(scaled.soft_shape, values)
     charging = np.pad(sign < 0, (0, scaled.padding), constant_values=True)
-    programme.fix(programme.columns("charging"), charging + 0.0)
+    programme.fix(programme.columns("charging"), charging.astype(np.float64))
     return programme
 
 

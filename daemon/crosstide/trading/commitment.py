@@ -7,7 +7,7 @@ import numpy as np
 
 from crosstide.config.root import Config
 from crosstide.errors import PlanError
-from crosstide.inputs.required import valuing_keys
+from crosstide.inputs.required import cost_keys, valuing_keys
 from crosstide.inputs.series import Inputs, Origin
 from crosstide.model.arrays import Floats
 from crosstide.model.events import Event, available_mw
@@ -35,10 +35,10 @@ class Commitment:
 
     def priced(self, cleared: Inputs) -> Inputs:
         """A position stands whether or not its price has arrived, so the forecast fills in."""
+        prices = (key for name in self.config.markets for key in valuing_keys(self.config, name))
         changes = {
             key: cleared.by_name[key].filled_from(self.forecast.series(key), _STAND_IN)
-            for name in self.config.markets
-            for key in valuing_keys(self.config, name)
+            for key in (*prices, *cost_keys(self.config))
             if key in cleared.by_name and key in self.forecast.by_name
         }
         return cleared.with_inputs(changes)
@@ -59,7 +59,7 @@ class Commitment:
         except PlanError:
             return None
         # The check cannot always tell whether a shortfall is needless; the solver can.
-        return None if schedule.outside_band_mwh.any() else schedule
+        return None if schedule.outside_band_mwh.any() or schedule.excess_mw.any() else schedule
 
     def deliver(self, problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
         if schedule := self.in_full(problem, start_soc_mwh):

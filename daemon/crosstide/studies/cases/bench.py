@@ -61,9 +61,9 @@ class Bench:
         self.results.append(row)
         self.notices |= {notice["code"]: notice for notice in notices}
 
-    def evaluate_one(self, case: Case) -> Row:
+    def evaluate_one(self, case: Case, inputs: Inputs | None = None) -> Row:
         """For the few cases that narrow an answer down, each chosen by the last."""
-        return evaluate((self.inputs,), case)[0]
+        return evaluate((inputs or self.inputs,), case)[0]
 
     def run(
         self,
@@ -87,9 +87,10 @@ class Bench:
         yield from self.notices.values()
         faults: dict[tuple[Code, str], str] = {
             ("shortfall", "shortfall_days"): "the charge fell short of a block or a target",
+            ("site_limit", "site_limit_days"): "the connection was beyond its limit",
             ("time_limit", "unproven_days"): "the solver met its time limit",
         }
         for (code, key), fault in faults.items():
-            if days := [row[key] for row in self.results if row[key]]:
+            if days := [row[key] for row in self.results if row.get(key)]:
                 share = f"{len(days):,} of {len(self.results):,} cases"
                 yield Notice(code=code, message=f"in {share} {fault}, on up to {max(days)} day(s)")

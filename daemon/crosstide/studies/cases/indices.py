@@ -96,9 +96,11 @@ def indices(config: Config, schedule: Schedule) -> Row:
 
 
 def plan_faults(schedule: Schedule, options: SolverOptions) -> Row:
+    over = schedule.problem.sum_by_day(schedule.excess_mw) > 0
     return {
         "shortfall_days": int((schedule.problem.sum_by_day(schedule.shortfall_mwh) > 0).sum()),
         "unproven_days": int(options.is_unproven(schedule.dispatch.gap).sum()),
+        **({"site_limit_days": int(over.sum())} if schedule.problem.site else {}),
     }
 
 

@@ -76,9 +76,8 @@ def _baseline(config: Config, inputs: Inputs) -> Schedule:
     buy = np.where(problem.is_open, problem.buy_eur_per_mwh, np.inf).min(axis=0, keepdims=True)
     sell = np.where(problem.is_open, problem.sell_eur_per_mwh, -np.inf).max(axis=0, keepdims=True)
     no_links = dict.fromkeys(_LINK_FIELDS, problem.steps.link_flow_mw[:0])
-    best = replace(problem, markets=(MarketTerms("best"),), link_names=()).with_steps(
-        market_buy_eur_per_mwh=buy, market_sell_eur_per_mwh=sell, **no_links
-    )
+    best = replace(problem, markets=(MarketTerms("best"),), link_names=())
+    best = best.with_steps(**no_links).at_prices(buy, sell)
     wear = battery.wear_cost_eur_per_mwh
     lines = buy / battery.meter_to_cells, sell * battery.cells_to_meter - wear
     convex = best.with_steps(

@@ -32,7 +32,8 @@ def study_rent(
     rents = sorted(set(rents or _default_rents(bench, markets)))
 
     def case(name: str, rent: float) -> Case:
-        return bench.scenario(name, with_market_settings(config, markets, rent_eur_per_mwh=rent))
+        flat = {"rent_eur_per_mwh": rent, "import_rent_eur_per_mwh": None}
+        return bench.scenario(name, with_market_settings(config, markets, **flat))
 
     others = {name: each for name, each in config.markets.items() if name not in markets}
     without = Case(config.model_copy(update={"markets": others, "island": None}))
@@ -60,9 +61,10 @@ def study_rent(
 def _default_rents(bench: Bench, markets: Sequence[str]) -> list[float]:
     """Up to about the spread that only one step in fifty exceeds, and past the present rent."""
     prices = bench.problem.steps.market_sell_eur_per_mwh
-    spreads = abs(prices[[bench.config.market_names.index(m) for m in markets]] - prices[0])
+    rows = [bench.config.market_names.index(name) for name in markets]
+    spreads = abs(prices[rows] - prices[0])
     known = spreads[~np.isnan(spreads)]
-    present = max(bench.config.markets[name].rent_eur_per_mwh for name in markets)
+    present = float(np.nan_to_num(bench.problem.tolls[0][rows]).mean(axis=1).max())
     top = max(float(np.quantile(known, 0.98)) if known.size else 0, 2 * present, 10)
     return round_steps(1.2 * top, _MOST_STEPS)
 
@@ -122,8 +124,9 @@ def _findings(
         ],
         charts=list(_charts(config, rents, curves, rows)),
         assumptions=[
-            f"The rent of {wording.listed(markets)} is replaced, and every day is planned anew for "
-            "each rent. Break-even rents are those of C3.",
+            f"The rent of {wording.listed(markets)} is replaced by one number for both "
+            "directions, and every day is planned anew for each rent. Break-even rents are those "
+            "of C3.",
             *SCENARIO_ASSUMPTIONS,
             *wording.common_assumptions(config, curves["C1"][0]["days"]),
         ],

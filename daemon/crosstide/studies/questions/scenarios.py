@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Mapping
 
 from crosstide.config.root import Config
+from crosstide.model.notices import Notice
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row
+from crosstide.studies.cases.rents import at_estimates, underpriced
 from crosstide.studies.cases.variants import SCENARIOS
 from crosstide.studies.questions.overview import trades_chart
 from crosstide.studies.reports import wording
@@ -15,7 +17,8 @@ SCENARIO_ASSUMPTIONS = (
     "C1 trades at home only. C2 has each link's whole capacity at all times. C3 is the "
     "configuration as it stands, with the room that flows and reservations leave.",
     "K1 is the paper's baseline: a convex LP on each step's best buying and selling price, settled "
-    "at those prices. It ignores link limits, products and look-ahead.",
+    "at those prices. It ignores link limits, products and look-ahead, and sees a site only as a "
+    "limit on its power.",
 )
 
 
@@ -29,10 +32,11 @@ def study_scenarios(bench: Bench) -> Findings:
     }
     alone = "C2, C3 and K1 need a foreign market: add a market with a route."
     comparison = _comparison(rows) if bench.foreign_markets else {}
+    doubt = _at_estimated_rent(bench, results[0], comparison) if comparison else ""
     return Findings(
         study="scenarios",
         question="What does a second market add?",
-        answer=_answer(bench, rows, comparison),
+        answer=_answer(bench, rows, comparison) + doubt,
         tables=[Table("Scenarios", _columns(config), list(rows.values()))],
         results=comparison,
         headlines=list(_headlines(config, rows, comparison)),
@@ -64,6 +68,27 @@ def _comparison(rows: Mapping[str, Row]) -> Row:
         **congestion_cost(rows["C2"], rows["C3"]),
         "k1_below_c2_share": None if baseline is None else 0.0 - baseline,
     }
+
+
+def _at_estimated_rent(bench: Bench, home: Row, comparison: Row) -> str:
+    """Where a flat rent flatters a link, adds the likelier gain to `comparison`, and says so."""
+    low = underpriced(bench.config, bench.inputs)
+    if not low:
+        return ""
+    row = bench.evaluate_one(*at_estimates(bench.config, bench.inputs, low))
+    added_eur = row["yearly_net_revenue_eur"] - home["yearly_net_revenue_eur"]
+    share = gain_share(row, home)
+    comparison["at_estimated_rent"] = {"added_eur_per_year": added_eur, "added_share": share}
+    for name, estimate in low.items():
+        message = (
+            f"markets.{name}.rent_eur_per_mwh is {estimate.flat_eur_per_mwh:g}, "
+            f"but link capacity is auctioned at about the expected spread, here "
+            f"{estimate.mean_eur_per_mwh:,.1f} EUR/MWh on average in the dearer direction; unless "
+            'you hold capacity at that rent, use { source = "spread" } or the auctions\' results'
+        )
+        bench.notices[f"low_rent {name}"] = Notice(code="low_rent", message=message)
+    added = f"{eur(added_eur)} {wording.a_year(bench.config)}{in_brackets(share)}"
+    return f" The rent is far under its likely price, at which it adds only {added}."
 
 
 def _answer(bench: Bench, rows: Mapping[str, Row], comparison: Row) -> str:

@@ -101,7 +101,13 @@ def common_assumptions(config: Config, days: int) -> Iterator[str]:
     )
     if days != DAYS_PER_YEAR:
         yield f"Yearly figures scale the {days_text(days)} planned to {DAYS_PER_YEAR}."
-    yield "Revenue is after rent and link losses, and before wear, grid fees and tax."
+    if config.site.series or config.battery.auxiliary_mw:
+        yield (
+            "Revenue is what the battery adds to the site's best cash without it: after rent, link "
+            "losses, auxiliaries and the configured fees, and before wear and tax."
+        )
+    else:
+        yield "Revenue is after rent and link losses, and before wear, grid fees and tax."
     if config.battery.investment_eur:
         yield "Simple payback is the investment over a year's revenue, with no interest or costs."
 

@@ -1,0 +1,60 @@
+"""Rents, levies and the site's series, as far as they can be known before a day's auction."""
+
+from collections.abc import Iterator, Sequence
+from datetime import date
+
+from crosstide.config.root import Config
+from crosstide.config.series import ProviderSpec
+from crosstide.forecasting.history import History
+from crosstide.inputs.fill import adjusted, fixed_series, leading_rules
+from crosstide.inputs.required import RequiredSeries
+from crosstide.inputs.series import Input, Origin
+from crosstide.inputs.spread import SPREAD_MAX_AGE_DAYS, spread_keys, spread_rents
+from crosstide.model.calendar import DAY_S, day_span_s, midnight_s
+from crosstide.model.series import Series
+
+
+def foreseen(
+    config: Config,
+    need: RequiredSeries,
+    known: History,
+    typical: Series,
+    days: Sequence[date],
+    is_bid: bool,
+) -> Input:
+    """Over the span of `typical`, which repeats the last week's median day.
+
+    A rent or a fee of the day itself is never used: it may have cleared after the gate. A site's
+    generation, load and limits are forecasts by nature, so a bid takes its day's as they are given.
+    """
+    span_s = typical.start_s, typical.end_s
+
+    def candidates() -> Iterator[tuple[Series, str]]:
+        yield fixed_series(leading_rules(need.specs), *span_s, config.zone), "constant"
+        if is_bid and need.role.is_site_power:
+            given = known.get(need.name, Series.missing())
+            yield given.window(*day_span_s(days[0], config.zone)), "as published"
+        for spec in need.specs:
+            if isinstance(spec, ProviderSpec) and spec.source == "spread":
+                yield adjusted(_spread(config, need, known, days), spec), "spread"
+        yield typical, "median of the last week"
+        yield fixed_series(need.specs, *span_s, config.zone), "stand-in"
+
+    result = Input.missing(*span_s)
+    for series, label in candidates():
+        origin = Origin(label, "estimate" if label == "spread" else "forecast")
+        result = result.filled_from(series.window(*span_s), origin)
+        if result.series.known.all():
+            break
+    return result
+
+
+def _spread(config: Config, need: RequiredSeries, known: History, days: Sequence[date]) -> Series:
+    market = need.name.removeprefix("markets.").rpartition(".")[0]
+    until_s = midnight_s(days[0], config.zone)
+    span_s = until_s - (SPREAD_MAX_AGE_DAYS + 1) * DAY_S, until_s
+    prices = {
+        key: known.get(key, Series.missing()).window(*span_s) for key in spread_keys(config, market)
+    }
+    outward, inward = spread_rents(config, market, prices, days)
+    return outward if need.role.key == "rent_eur_per_mwh" else inward
