@@ -91,11 +91,14 @@ def test_a_gap_in_a_toll_closes_the_market(key):
     assert (steps.rent_eur + steps.levy_eur).iloc[3] == pytest.approx(8)
 
 
-@pytest.mark.parametrize("stand_in", [[], [{"source": "spread"}]], ids=["median", "spread"])
+@pytest.mark.parametrize(
+    "stand_in", [[], [{"source": "spread", "scale": 0.1}]], ids=["median", "spread"]
+)
 def test_a_bid_knows_no_rent_of_its_own_day_and_settles_at_the_one_that_cleared(tmp_path, stand_in):
     def bid_on(rent_that_day):
         series = synthetic_series(22)
         at_s = series["be"][0]
+        series["gb"] = at_s, series["gb"][1] * 1.5
         series["rent"] = at_s, np.where(between(at_s, 20, 21), rent_that_day, 2.0)
         rent = [{"file": str(tmp_path / "rent.csv")}, *stand_in]
         abroad = {"rent_eur_per_mwh": rent, "import_rent_eur_per_mwh": rent}
@@ -131,9 +134,8 @@ def test_scenarios_say_what_a_link_adds_at_its_likely_price(desk):
     assert "low_rent" not in codes(desk.study("scenarios"))
     found = desk.study("scenarios", toml=TWO_MARKETS.replace("per_mwh = 10", "per_mwh = 1"))
     assert "2.5 EUR/MWh" in found["warnings"][codes(found).index("low_rent")]["message"]
-    results = found["results"]
-    likely_eur = results["at_estimated_rent"]["added_eur_per_year"]
-    assert likely_eur == pytest.approx(results["added_eur_per_year"] / 10)
+    likely_eur = found["at_estimated_rent"]["added_eur_per_year"]
+    assert likely_eur == pytest.approx(found["added_eur_per_year"] / 10)
     assert "far under its likely price" in found["answer"]
 
 

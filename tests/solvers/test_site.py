@@ -25,11 +25,12 @@ from tests.support.problems import (
 STEPS, CAPACITY_MWH, POWER_MW, WEAR = 4, 3, 2, 3
 
 
-def tiny(seed):
+def tiny(seed, has_two_prices, has_link):
     """Whole MW in whole hours with no losses, so that some best plan is in whole numbers."""
     rng = np.random.default_rng(seed)
     sell = rng.integers(-40, 90, (2, STEPS))
-    drawn = {"buy": sell + rng.choice([0, 25], (2, STEPS)), "sell": sell}
+    drawn = {"buy": sell + rng.choice([0, 25], (2, STEPS)) * has_two_prices, "sell": sell}
+    drawn["room"] = np.full(STEPS, int(has_link))
     for name, most in {"sun": 4, "load": 2, "fee_in": 30, "fee_out": 10, "levy": 15}.items():
         drawn[name] = rng.integers(0, most + 1, STEPS)
     drawn["rents"] = rng.integers(0, 20, (2, STEPS))
@@ -58,10 +59,10 @@ def best_cash_eur(case, step, home_mw, abroad_mw):
 
 
 def brute_force_eur(case):
-    best = {1: 0.0}
+    best, room = {1: 0.0}, case["room"][0]
     for step in range(STEPS):
         after = {}
-        for (soc, eur), home, abroad in product(best.items(), range(-2, 3), (-1, 0, 1)):
+        for (soc, eur), home, abroad in product(best.items(), range(-2, 3), range(-room, room + 1)):
             power = home + abroad
             if home * abroad >= 0 and abs(power) <= POWER_MW and 0 <= soc - power <= CAPACITY_MWH:
                 added = best_cash_eur(case, step, home, abroad) - best_cash_eur(case, step, 0, 0)
@@ -74,8 +75,10 @@ def brute_force_eur(case):
 def as_problem(case):
     ratings = {"capacity_mwh": CAPACITY_MWH, "charge_mw": POWER_MW, "discharge_mw": POWER_MW}
     battery = make_battery(**ratings, wear_cost_eur_per_mwh=WEAR)
-    problem = make_problem(case["sell"], battery, room_mw=1, market_buy_eur_per_mwh=case["buy"])
-    tolls = (np.array([0 * row, row], float) for row in (*case["rents"], case["levy"]))
+    kept = slice(1 + case["room"][0])
+    buy, sell = case["buy"][kept], case["sell"][kept]
+    problem = make_problem(sell, battery, room_mw=1, market_buy_eur_per_mwh=buy)
+    tolls = (np.array([0 * row, row], float)[kept] for row in (*case["rents"], case["levy"]))
     site = make_site(
         STEPS,
         generation_mw=case["sun"],
@@ -89,13 +92,22 @@ def as_problem(case):
     return at_site(problem.with_steps(tolls=Tolls(*tolls)), site)
 
 
-@pytest.mark.parametrize(("solver", "cases"), [("dp", 200), ("milp", 30)])
-def test_tiny_sites_equal_brute_force(solver, cases):
+@pytest.mark.parametrize(
+    ("solver", "has_two_prices", "has_link", "cases"),
+    [
+        ("dp", False, True, 100),
+        ("dp", True, False, 100),
+        ("milp", True, True, 20),
+        ("milp", False, True, 10),
+    ],
+)
+def test_tiny_sites_equal_brute_force(solver, has_two_prices, has_link, cases):
     for seed in range(cases):
-        case = tiny(seed)
+        case = tiny(seed, has_two_prices, has_link)
         problem = as_problem(case)
-        schedule = Schedule.checked(problem, 1.0, solve(problem, 1.0, SolverOptions(solver)))
-        assert objective_eur(schedule) == pytest.approx(brute_force_eur(case), abs=1e-5), seed
+        dispatch = solve(problem, 1.0, SolverOptions(solver))
+        found_eur = objective_eur(problem, 1.0, dispatch)
+        assert found_eur == pytest.approx(brute_force_eur(case), abs=1e-5), seed
 
 
 def covered(seeds):

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crosstide.documents.steps import EnvelopeTable
+from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.errors import PlanError
 from crosstide.live.changes import has_new_charge, has_new_steps
 from crosstide.live.rest_of_day import Cut, RestOfDay
@@ -171,7 +171,20 @@ def can_finish(kept: RestOfDay) -> bool:
     )
     slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
     over_mw = abs(market_mw - problem.within_limits_mw(market_mw))
+    if state.has_new_settings and _beyond_limits_mw(steps, problem) > slack_mw:
+        return False
     return bool(over_mw.max() <= slack_mw and max(over_mwh) <= slack_mwh)
+
+
+def _beyond_limits_mw(steps: StepTable, problem: Problem) -> float:
+    """Beyond what they state. The battery may fit a new limit while the generation does not."""
+    site, at = problem.site, index_at(steps.start_s, problem.steps.start_s)
+    if site is None or not site.is_whole.all():
+        return 0.0
+    flow_mw = steps.site_mw[at]
+    beyond_mw = np.maximum(flow_mw - site.export_limit_mw, -flow_mw - site.import_limit_mw)
+    # A step that was planned with no site says nothing of its generation.
+    return float(np.nan_to_num(beyond_mw - steps.site_excess_mw[at], nan=np.inf).max())
 
 
 def _hides_shortfall(kept: RestOfDay) -> bool:

@@ -18,6 +18,7 @@ from pydantic import BaseModel
 from crosstide.config.markets import Link, Market
 from crosstide.config.planning import Planning
 from crosstide.config.series import FileSpec, ProviderSpec, WindowSpec
+from crosstide.config.site import Site
 from crosstide.inputs.required import RequiredSeries
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.battery import Battery
@@ -38,6 +39,7 @@ _RELEASED: dict[type, str] = {
     " product_minutes zone gate_closure lot_mw price_forecast load_forecast wind_forecast",
     Link: "Link capacity_mw import_capacity_mw efficiency flow wind wind_share reserved_mw"
     " realised_flow from_zone to_zone",
+    Site: "Site",
     Planning: "Planning price_floor_eur_per_mwh end_soc_mwh min_end_soc_mwh lookahead_hours",
     Blocked: f"Held {_AMOUNTS}",
     Block: f"Block {_AMOUNTS} name months weekdays hours dates",
