@@ -1,6 +1,6 @@
 """The yardstick: a plain MILP on highspy, one model a day, with HiGHS's default settings.
 
-It covers markets, envelopes, blocks that can be met, and wear: all that the paper's cases need.
+It covers markets, envelopes, blocks that can be met, wear, products and a cycle cap.
 """
 
 import time
@@ -32,16 +32,23 @@ def _build(day: Problem, start_soc_mwh: float) -> tuple[highspy.Highs, highspy.h
     highs.setOptionValue("threads", 1)
     highs.setMaximize()
     wear = battery.wear_cost_eur_per_mwh / battery.cells_to_meter
-    soc = start_soc_mwh
+    soc, drawn, before_mw = start_soc_mwh, 0, []
     for step, hours in enumerate(day.hours):
         buying = zip(day.buy_limit_mw[:, step], day.buy_eur_per_mwh[:, step], strict=True)
         selling = zip(day.sell_limit_mw[:, step], day.sell_eur_per_mwh[:, step], strict=True)
-        bought = sum(highs.addVariable(0, mw, -price * hours) for mw, price in buying)
-        sold = sum(highs.addVariable(0, mw, (price - wear) * hours) for mw, price in selling)
+        buys = [highs.addVariable(0, mw, -price * hours) for mw, price in buying]
+        sales = [highs.addVariable(0, mw, (price - wear) * hours) for mw, price in selling]
+        for market in day.holds_previous[:, step].nonzero()[0]:
+            for now, before in zip((buys, sales), before_mw, strict=True):
+                highs.addConstr(now[market] == before[market])
+        bought, sold, before_mw = sum(buys), sum(sales), [buys, sales]
+        drawn += sold * (hours / battery.cells_to_meter)
         charging = highs.addBinary()
         highs.addConstr(bought <= charging * steps.charge_limit_mw[step])
         highs.addConstr(sold <= (1 - charging) * steps.discharge_limit_mw[step])
         before, soc = soc, highs.addVariable(steps.soc_floor_mwh[step], steps.soc_ceiling_mwh[step])
         change = bought * (hours * battery.meter_to_cells) - sold * (hours / battery.cells_to_meter)
         highs.addConstr(soc == change + before)
+    if battery.max_cycles_per_day is not None:
+        highs.addConstr(drawn <= day.max_drawn_mwh[0])
     return highs, soc

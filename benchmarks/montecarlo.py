@@ -1,4 +1,4 @@
-"""The whole command for 1,000 Monte Carlo years of the paper's case, on one core and on two.
+"""The whole command for 1,000 Monte Carlo years of today's market, on one core and on two.
 
 Run `python benchmarks/montecarlo.py`. The two runs must also give the same years.
 """
@@ -16,14 +16,13 @@ from pathlib import Path
 from harness import case_path, print_table, verdict
 
 RUNS = 1000
-MOST_S = 60
-# The paper's median for one year, on its authors' laptop.
-PAPER_YEAR_S = 21
+MOST_S = 180
+LEAST_SPEED_UP = 1.7
 
 
 def study(folder: Path, workers: int) -> tuple[dict, list[dict]]:
     command = [sys.executable, "-m", "crosstide", "study", "montecarlo", "--json"]
-    command += ["--config", str(case_path("paper_c3")), "--data-dir", str(folder)]
+    command += ["--config", str(case_path("trading/today_2026")), "--data-dir", str(folder)]
     command += ["--runs", str(RUNS), "--workers", str(workers), "--csv", str(folder / "years.csv")]
     began_s, before = time.perf_counter(), os.times()
     document = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
@@ -49,10 +48,11 @@ def main() -> int:
         for workers, times in ((1, one), (2, two))
     ]
     print_table(rows, ("Workers", "Wall s", "CPU s", "Median solve of a year, ms", "Speed-up"))
-    print(f"The paper reports about {PAPER_YEAR_S} s for one year, on other hardware.")
     return verdict(
         {
             f"{RUNS:,} years take under {MOST_S} s on two cores": two["wall_s"] < MOST_S,
+            f"two workers give {LEAST_SPEED_UP} times one": one["wall_s"]
+            >= LEAST_SPEED_UP * two["wall_s"],
             "the years are the same on one core and on two": alone == shared and len(alone) == RUNS,
         }
     )

@@ -30,7 +30,7 @@ LEAST_RATIO = 100
 # Revenues this close show that the work is the same.
 SAME_REVENUE = 2e-4
 
-# Revenue in euros, and CPU seconds.
+# Revenue less wear in euros, and CPU seconds.
 Result = tuple[float, float]
 
 
@@ -43,7 +43,9 @@ def ours(problem: Problem, solver: str, runs: int) -> Result:
         began_s = time.process_time()
         schedule = plan_days(fresh, start_mwh, options)
         times_s.append(time.process_time() - began_s)
-    return schedule.dispatch.revenue_eur.sum(), statistics.median(times_s)
+    return (schedule.dispatch.revenue_eur - schedule.wear_cost_eur).sum(), statistics.median(
+        times_s
+    )
 
 
 def peer(problem: Problem, name: str, folder: Path) -> Result:

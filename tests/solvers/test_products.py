@@ -12,7 +12,7 @@ from crosstide.solvers.dp import cycle_cap
 from crosstide.solvers.dp import solver as dp
 from crosstide.solvers.interface import SolverOptions, solve
 from crosstide.solvers.milp import solver as milp
-from tests.support.cases import solver_difference
+from tests.support.cases import random_clock_change, solver_difference
 from tests.support.problems import make_battery, make_problem, objective_eur, random_product_problem
 
 DP, MILP = SolverOptions("dp"), SolverOptions("milp")
@@ -58,6 +58,14 @@ def test_the_solvers_agree_on_seeded_problems(monkeypatch):
             seen["running" if problem.has_running_products else "whole"] += 1
     assert seen["whole"] > 70
     assert min(seen[case] for case in ("running", "parted", "blended")) > 0
+
+
+@pytest.mark.parametrize(("seed", "steps"), [(0, 92), (1, 100)])
+def test_the_solvers_agree_on_a_day_when_the_clocks_change(seed, steps):
+    problem, soc_mwh = random_clock_change(seed)
+    assert problem.hours.size == steps
+    assert not isinstance(dp.solve(problem, soc_mwh), dp.Inexact)
+    assert solver_difference(problem, soc_mwh) <= 1e-6
 
 
 def test_plain_python_gives_the_compiled_answer_to_the_last_bit():

@@ -2,10 +2,15 @@
 
 import math
 from argparse import Namespace
+from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
+import numpy as np
+import pandas as pd
+
+import crosstide
 from crosstide.cli.history import gather_period, history_gatherer
 from crosstide.config.loader import load_config
 from crosstide.replay.backfill import plannable_problem
@@ -49,3 +54,26 @@ def solver_differences(problem, every=1):
         solver_difference(problem.slice_days(day, day + 1), float(starts_mwh[day]))
         for day in covered[::every]
     ]
+
+
+def random_clock_change(seed):
+    """A synthetic day of 23 or 25 hours in quarter-hours, with products, a block and a cap."""
+    rng = np.random.default_rng([seed, 3])
+    day = date(2026, *((3, 29), (10, 25))[seed % 2])
+    at = pd.date_range(f"{day} 00:00", periods=120, freq="15min", tz="Europe/Brussels")
+    minutes, hour = int(rng.choice([30, 60])), int(rng.integers(1, 5))
+    abroad = rng.normal(70, 30, at.size * 15 // minutes).round().repeat(minutes // 15)
+    battery = {"capacity_mwh": 100, "charge_mw": 50, "discharge_mw": 50, "charge_efficiency": 0.9}
+    config = {
+        "timezone": "Europe/Brussels",
+        "battery": battery | {"max_cycles_per_day": float(rng.choice([1, 2.5, 50]))},
+        "markets": {
+            "BE": {"price": pd.Series(rng.normal(70, 30, at.size).round(), at)},
+            "GB": {"price": pd.Series(abroad, at), "route": "nemo", "product_minutes": minutes},
+        },
+        "links": {"nemo": {"capacity_mw": int(rng.choice([20, 1000])), "flow": 0}},
+        "blocking": [{"floor_mwh": 20, "hours": [hour, hour + 1]}],
+    }
+    with patch("crosstide.planning.plan.roll", wraps=roll) as rolled:
+        crosstide.plan_day(config, day)
+    return rolled.call_args.args[0], float(rng.uniform(0, 100))
