@@ -41,7 +41,7 @@ def reason_to_revise(rest_of_day: RestOfDay) -> Reason | None:
         origin if has_new_charge(rest_of_day) else None,
         state.has_new_settings,
         is_cut or has_new_steps(state, int(rest_of_day.problem.steps.start_s[0])),
-        state.has_new_events,
+        has_new_limits(state),
     )
     if reason not in OWN_REASONS and state.is_stopgap:
         return plan.reason
@@ -62,6 +62,20 @@ def has_new_steps(state: DayState, from_s: int) -> bool:
     stored = state.current.made_from.steps if state.current else {}
     rest = state.whole_day.between(from_s, state.span_s[1])
     return not _step_fingerprints(rest).items() <= stored.items()
+
+
+def has_new_limits(state: DayState) -> bool:
+    """Whether events have changed a step that is yet to end.
+
+    Asked on the plan's own inputs. An event of another day revises nothing, and so still looks
+    new when the next prices come; those must not pass for its doing.
+    """
+    if state.current is None or not state.has_new_events:
+        return False
+    stored = state.current.made_from.inputs
+    same = {name: stored[name] for name in state.inputs.by_name if name in stored}
+    from_s = state.now_s if state.has_begun else state.span_s[0]
+    return has_new_steps(replace(state, inputs=state.inputs.with_inputs(same)), from_s)
 
 
 def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:

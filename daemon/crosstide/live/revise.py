@@ -125,6 +125,7 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
         return outcome
     edges_s = _edges_s(outcome)
     for _ in range(2):
+        freer = outcome
         with suppress(PlanError):
             freer = _solve_as(rest_of_day, _free_at(rest_of_day, edges_s))
             gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
@@ -133,7 +134,7 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
         if not outcome.misses_block.any():
             break
         # The least sum of shortfalls may reach a block at another time than full power would.
-        is_short = outcome.problem.outside_band_mwh(outcome.soc_mwh) > 0
+        is_short = sum(each.problem.outside_band_mwh(each.soc_mwh) for each in (outcome, freer)) > 0
         edges_s = np.append(edges_s, outcome.problem.steps.end_s[is_short])
     return outcome
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.errors import PlanError
-from crosstide.live.changes import has_new_charge, has_new_steps
+from crosstide.live.changes import has_new_charge, has_new_limits
 from crosstide.live.rest_of_day import Cut, RestOfDay
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Bools, Floats, index_at
@@ -119,7 +119,7 @@ def has_own_news(state: DayState) -> bool:
         return True
     if state.new_measurement and has_new_charge(RestOfDay(state, "products")):
         return True
-    return state.has_new_events and has_new_steps(state, state.now_s)
+    return has_new_limits(state)
 
 
 def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome:

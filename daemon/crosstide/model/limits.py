@@ -54,7 +54,12 @@ class Limits:
         battery, last = self.battery, self.grid.offsets[1:] - 1
         # A step must start inside its block, and that start is the end of the step before.
         blocked_mwh = np.maximum(self.blocked[:2], np.roll(self.blocked[:2], -1, axis=1))
-        blocked_mwh[:, last] = np.maximum(self.blocked[:2, last], self._blocked_at_midnights_mwh())
+        ahead_mwh, due_mwh = self._blocked_at_midnights_mwh()
+        due_mwh = np.maximum(self.blocked[:2, last], due_mwh)
+        # Earlier steps come first: a floor that is yet to open takes no headroom that is due.
+        usable_mwh = battery.capacity_mwh - battery.min_soc_mwh
+        ahead_mwh[0] = np.minimum(ahead_mwh[0], usable_mwh - due_mwh[1])
+        blocked_mwh[:, last] = np.maximum(due_mwh, ahead_mwh)
         floor = np.minimum(battery.min_soc_mwh + blocked_mwh[0], battery.capacity_mwh)
         ceiling = np.maximum(battery.capacity_mwh - blocked_mwh[1], floor)
         if least_end_mwh is not None:
@@ -95,12 +100,13 @@ class Limits:
     def _available_mw(self, link: str | None) -> Floats:
         return available_mw(self.events, link, self._slots_s, self._slots_s + SLOT_S)
 
-    def _blocked_at_midnights_mwh(self) -> Floats:
-        """(2, days) The floor and headroom from which every coming window can still be reached."""
+    def _blocked_at_midnights_mwh(self) -> tuple[Floats, Floats]:
+        """(2, days) The floor and headroom that keep coming windows in reach, and those due."""
         midnights = self.grid.slot_edges[self.grid.offsets[1:]]
-        blocked_mwh: Floats = self._blocked_slots[:2, midnights]
+        due_mwh: Floats = self._blocked_slots[:2, midnights]
+        blocked_mwh = due_mwh.copy()
         if not np.diff(self._blocked_slots[:2]).any():
-            return blocked_mwh
+            return blocked_mwh, due_mwh
         # Tomorrow's connection is not known, so it is taken to be as tight as today's ever is.
         room_mw = np.full((2, midnights.size), np.inf)
         if self.room_mw is not None:
@@ -118,7 +124,7 @@ class Limits:
             step_mwh[0] -= self.battery.capacity_mwh * lost
             movable_mwh = np.cumsum(step_mwh, axis=-1) - step_mwh
             blocked_mwh[:, days] = (self._blocked_slots[:2, ahead].max(-1) - movable_mwh).max(-1)
-        return blocked_mwh
+        return blocked_mwh, due_mwh
 
 
 def blocked_unavailable_mw(problem: Problem, events: Sequence[Event]) -> Floats:

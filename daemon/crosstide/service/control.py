@@ -119,6 +119,8 @@ def _ask(
     service: Service, actor: str, action: str, detail: dict[str, Any], supersedes: bool = True
 ) -> Review:
     log.info("operator", action=action, actor=actor, detail=detail)
+    # After a restart, this shows how far the clock had come if it has since stepped back.
+    service.store.health.note("clock", int(service.planner.timekeeper.now_s()))
     service.planner.commits.note_word(supersedes)
     return service.reviews.ask()
 
