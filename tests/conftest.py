@@ -42,7 +42,9 @@ def shared():
 def _isolated(monkeypatch):
     """No test sees the developer's own secrets or settings, or another test's log handler."""
     for name in list(os.environ):
-        if name.startswith(("CROSSTIDE_", "ENTSOE_", "NORDPOOL_", "CREDENTIALS_", "NOTIFY_")):
+        if name.startswith(
+            ("CROSSTIDE_", "ENTSOE_", "JAO_", "NORDPOOL_", "CREDENTIALS_", "NOTIFY_")
+        ):
             monkeypatch.delenv(name)
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level

@@ -84,7 +84,8 @@ def test_a_negative_value_is_refused_with_its_key_time_and_source(tmp_path, key)
     cause = f"{key} must not be negative, but .*a.csv gives -2 for 2026-03-10T00:00"
     with pytest.raises(InputError, match=cause):
         hourly(key, file_of(tmp_path, [1, -2] + [1] * 22))
-    with pytest.raises(InputError, match=f"{key} must not be negative, but synthetic gives"):
+    cause = "no source has it" if "limit" in key else f"{key} must not be negative, but synthetic"
+    with pytest.raises(InputError, match=cause):
         hourly(key, SYNTHETIC | {"offset": -1e6})
 
 

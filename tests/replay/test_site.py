@@ -59,6 +59,13 @@ def test_a_load_above_the_limit_is_met_as_nearly_as_it_can_be_and_said():
     assert "by up to 1 MW on 2030-01-01" in result.summary["warnings"][0]["message"]
 
 
+def test_a_day_ends_with_the_charge_that_a_load_after_midnight_will_need():
+    battery = {"initial_soc_mwh": 2, "self_discharge_per_day": 0.1}
+    result = crosstide.backfill(config(battery, load=hourly(0, h0=3.5, h1=4), import_limit_mw=3))
+    assert result.summary["site"]["excess_mw"] == 0
+    assert result.steps.soc_mwh.iloc[23] == pytest.approx(1.65)
+
+
 @pytest.mark.parametrize("fee", [-1, hourly(5, h3=-1)], ids=["number", "series"])
 def test_a_negative_fee_is_refused_by_name(fee):
     with pytest.raises(crosstide.InputError, match=r"import_fee_eur_per_mwh.*negative"):
@@ -137,6 +144,28 @@ def test_scenarios_say_what_a_link_adds_at_its_likely_price(desk):
     likely_eur = found["at_estimated_rent"]["added_eur_per_year"]
     assert likely_eur == pytest.approx(found["added_eur_per_year"] / 10)
     assert "far under its likely price" in found["answer"]
+
+
+def test_the_baseline_pays_a_sites_fees_like_the_other_scenarios(desk):
+    def revenues_eur(toml):
+        return {
+            row["scenario"]: row["revenue_eur"]
+            for row in desk.study("scenarios", toml=toml)["rows"]
+        }
+
+    plain, at_site = map(
+        revenues_eur, (TWO_MARKETS, TWO_MARKETS + "[site]\nimport_fee_eur_per_mwh = 1")
+    )
+    assert at_site["C2"] == pytest.approx(plain["C2"] - 10)
+    assert at_site["K1"] == pytest.approx(plain["K1"] - 10)
+
+
+def test_the_printed_plan_and_backfill_itemise_the_money(desk):
+    toml = BATTERY + HOME + "[site]\nimport_fee_eur_per_mwh = 1"
+    assert "energy 200.00, grid fees -10.00" in desk.command("backfill", toml=toml)[1]
+    out = desk.command("plan", "--day", "2030-01-01", toml=toml)[1]
+    assert "Mean site flow" in out
+    assert "energy 20.00, grid fees -1.00" in out
 
 
 def test_a_study_of_rent_replaces_series_in_both_directions(desk):

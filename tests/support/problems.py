@@ -221,9 +221,9 @@ def random_product_problem(seed, most_hours=5):
 def make_site(steps, **amounts):
     """With no limits, and nothing on it, unless given."""
     amounts = {"import_limit_mw": np.inf, "export_limit_mw": np.inf, **amounts}
-    names = [field.name for field in fields(Site)][2:]
+    names = [field.name for field in fields(Site)][1:]
     arrays = {name: np.broadcast_to(amounts.pop(name, 0), steps).astype(float) for name in names}
-    return Site(*np.ones((2, steps), bool), **arrays, **amounts)
+    return Site(np.ones(steps, bool), **arrays, **amounts)
 
 
 def at_site(problem, site):

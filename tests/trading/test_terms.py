@@ -211,3 +211,15 @@ def test_a_day_that_a_leap_recorded_too_early_is_still_bid_for(open_desk):
     assert desk.sheet(TOMORROW + 1)["orders"]
     desk.tick(TOMORROW, "13:00")
     assert desk.plan(TOMORROW + 1)["bids"] == {"revision": 1, "deviation_mwh": 0}
+
+
+def test_a_rents_source_may_be_replaced_after_the_gate_but_not_a_flat_rent():
+    def settled(then, now):
+        before, after = (
+            with_settings(make_config(), {"markets.GB.rent_eur_per_mwh": each})
+            for each in (then, now)
+        )
+        return for_settlement(after, terms_of(before)).markets["GB"].rent_eur_per_mwh
+
+    assert settled({"source": "jao"}, {"source": "entsoe"})[0].source == "entsoe"
+    assert settled(5, {"source": "entsoe"}) == 5

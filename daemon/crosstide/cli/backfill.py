@@ -65,6 +65,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_summary(summary: Mapping[str, Any]) -> None:
+    from crosstide.documents.site import money_text
     from crosstide.replay.summary import FORECAST_NOTE, FORESIGHT_NOTE
 
     label = " (synthetic data)" if summary["synthetic"] else ""
@@ -77,6 +78,8 @@ def _print_summary(summary: Mapping[str, Any]) -> None:
     ]
     print_table(markets, ("Market", "Revenue EUR", "Bought MWh", "Sold MWh"))
     print()
+    if "money" in summary:
+        print_paragraph(money_text(summary["money"], summary.get("site")))
     if skipped := summary["skipped_days"]:
         more = " and more, listed by --json" if len(skipped) > _MOST_SKIPPED_SHOWN else ""
         shown = ", ".join(skipped[:_MOST_SKIPPED_SHOWN])

@@ -88,7 +88,9 @@ def with_settings(config: Config, changes: Mapping[str, Any]) -> Config:
                 )
             table.pop(last, None)
         except (AttributeError, KeyError, TypeError, ValueError):
-            raise InputError(f"{key}: there is no such setting") from None
+            is_list = isinstance(table, list | tuple)
+            hint = "; in a list or a series, give the entry's number, as in price.1.scale" * is_list
+            raise InputError(f"{key}: there is no such setting{hint}") from None
         if value is not None:
             table[last] = value
     return parse_config(tables, place=", ".join(changes))

@@ -190,6 +190,6 @@ def shortfall_notices(steps: StepTable, envelopes: EnvelopeTable) -> Iterator[No
         message = (
             f"the connection is up to {steps.site_excess_mw[over].max():.4g} MW beyond its limit "
             f"between {iso_utc(steps.start_s[over[0]])} and {iso_utc(steps.end_s[over[-1]])}, "
-            "which the battery cannot prevent"
+            "when the battery has no more power or charge for it"
         )
         yield Notice(code="site_limit", message=message)

@@ -1,6 +1,6 @@
 """What a plan says of its site, and of where its money came from and went."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,12 @@ from crosstide.model.settings import Record
 from crosstide.model.site import Flows, Site
 
 # Each is taken off what the energy earned.
-COSTS = ("rent_eur", "levy_eur", "fee_eur", "auxiliary_eur")
+COSTS = {
+    "rent_eur": "Rent",
+    "levy_eur": "Levy",
+    "fee_eur": "Grid fees",
+    "auxiliary_eur": "Auxiliaries",
+}
 
 
 class Money(Record):
@@ -41,17 +46,39 @@ class SiteTotals(Record):
     """The most by which the connection is beyond a limit."""
 
 
-def site_column(of: Callable[[Schedule, Site, Flows], Floats], meaning: str, **options: Any) -> Any:
-    """Of a schedule at a site. A fallback knows the site only as a limit, and shows none."""
+def money_items_eur(money: Mapping[str, Any]) -> dict[str, float]:
+    """By label. Costs are negative, and those that never arise are left out."""
+    costs_eur = {label: -money[key] for key, label in COSTS.items() if money[key]}
+    return {"Energy": money["energy_eur"], **costs_eur}
+
+
+def money_text(money: Money, site: SiteTotals | None) -> str:
+    items = (f"{label.lower()} {eur:,.2f}" for label, eur in money_items_eur(money).items())
+    text = f"The revenue is made of, in EUR: {', '.join(items)}."
+    if site is None:
+        return text
+    return (
+        f"{text} It is what the battery adds: the site has {site['cash_eur']:,.2f} EUR with it and "
+        f"{site['cash_without_battery_eur']:,.2f} without. It uses {site['generation_mwh']:,.1f} "
+        f"MWh of its generation, and curtails {site['curtailed_mwh']:,.1f}."
+    )
+
+
+def site_column(
+    of: Callable[[Schedule, Site, Flows], Floats], meaning: str, is_money: bool = False
+) -> Any:
+    """Of a schedule at a site. A fallback knows no money, and flows only if their series are in."""
 
     def read(schedule: Schedule) -> Floats | None:
         site, flows = schedule.problem.site, schedule.flows
+        if unpriced := schedule.problem.steps.unpriced_site:
+            site, flows = unpriced, None if is_money else unpriced.unpriced_flows(schedule.power_mw)
         if site is None or flows is None:
             return None
         values = of(schedule, site, flows)
-        return np.where(site.is_whole & np.isfinite(values), values, np.nan)
+        return np.where(site.is_known & np.isfinite(values), values, np.nan)
 
-    return column(read, meaning, is_optional=True, **options)
+    return column(read, meaning, is_sum=is_money, is_optional=True)
 
 
 def toll_column(of: Callable[[Schedule], Floats], meaning: str) -> Any:

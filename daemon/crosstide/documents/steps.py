@@ -83,12 +83,12 @@ class StepTable(Table):
             (flows.fee_eur_per_h - without_battery(s).fee_eur_per_h) * s.problem.hours
         ),
         "What the battery adds to the site's grid fees.",
-        is_sum=True,
+        is_money=True,
     )
     auxiliary_eur: Floats = site_column(
         lambda s, site, flows: site.auxiliary_mw * flows.price_eur_per_mwh * s.problem.hours,
         "The auxiliaries' energy, at the home price.",
-        is_sum=True,
+        is_money=True,
     )
     site_mw: Floats = site_column(
         lambda _, __, flows: flows.site_mw, "At the connection, positive when exporting."
@@ -108,7 +108,7 @@ class StepTable(Table):
     site_cash_without_battery_eur: Floats = site_column(
         lambda s, *_: without_battery(s).cash_eur_per_h * s.problem.hours,
         "The site's best cash with no battery. With it, the site has `revenue_eur` more.",
-        is_sum=True,
+        is_money=True,
     )
     # Of a live plan: a jump in the charge at the step's start, and delivered less bid.
     soc_correction_mwh: Floats = column()
@@ -200,6 +200,7 @@ class StepTable(Table):
         path_mwh = np.append(start_soc_mwh, self.soc_mwh - self.corrections_mwh.cumsum())
         offsets = np.array([0, len(self)]) if day_offsets is None else day_offsets
         discharged_mwh = energy_mwh(self.power_mw)
+        is_at_site = not np.isnan(self.site_cash_without_battery_eur).all()
         return Totals(
             end_soc_mwh=float(self.soc_mwh[-1]),
             revenue_eur=total(self.revenue_eur),
@@ -218,8 +219,14 @@ class StepTable(Table):
                 )
             },
             money=cast(Money, {key: total(eur) for key, eur in self.money_eur.items()}) or None,
-            site=self._site_totals(total, energy_mwh) if self.has_site else None,
+            site=self._site_totals(total, energy_mwh) if is_at_site else None,
         )
+
+    def site_effect_eur(self, home: str) -> float:
+        """What the site adds to the worth of the battery's trades at home, or takes from it."""
+        at, is_at_site = self.markets.index(home), ~np.isnan(self.site_cash_without_battery_eur)
+        traded_eur = self.market_mw[at] * self.price_eur_per_mwh[at] * self.hours
+        return float(np.nansum((self.market_revenue_eur[at] - traded_eur)[is_at_site]))
 
     @property
     def has_site(self) -> bool:

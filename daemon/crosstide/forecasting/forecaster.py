@@ -55,7 +55,7 @@ class Forecast:
         changes = {}
         for name, each in published.by_name.items():
             role = role_of(name)
-            if role.is_capacity or role.is_toll or role.table == "site":
+            if role.is_capacity or role.is_cost:
                 ours = self.inputs.by_name[name]
                 given = each.real_values().window(ours.series.start_s, ours.series.end_s)
                 if (given.known & (given.values != ours.series.values)).any():

@@ -30,12 +30,17 @@ class Role(NamedTuple):
         return self.table == "markets" and self.key in TOLLS
 
     @property
-    def is_rent(self) -> bool:
-        return self.is_toll and "rent" in self.key
+    def is_cost(self) -> bool:
+        """Whether it decides what a trade earns without being a price."""
+        return self.is_toll or self.table == "site"
+
+    @property
+    def is_site_limit(self) -> bool:
+        return self.table == "site" and self.key.endswith("limit_mw")
 
     @property
     def is_site_power(self) -> bool:
-        return self.table == "site" and self.key.endswith(("generation", "load", "_mw"))
+        return self.table == "site" and not self.key.endswith("_eur_per_mwh")
 
     @property
     def is_capacity(self) -> bool:
@@ -95,9 +100,7 @@ def lacking_home_keys(config: Config, inputs: Inputs) -> list[str]:
 
 
 def cost_keys(config: Config) -> list[str]:
-    """The series besides prices that decide what a trade earns: tolls, and those of the site."""
-    needs = required_series(config)
-    return [need.name for need in needs if need.role.is_toll or need.role.table == "site"]
+    return [need.name for need in required_series(config) if need.role.is_cost]
 
 
 def valuing_keys(config: Config, market: str) -> list[str]:

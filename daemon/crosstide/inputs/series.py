@@ -91,11 +91,9 @@ class Input:
         """The other's values where ours are unknown, each with its own origin."""
         return self._or_from(other, other.series.known & ~self.series.known)
 
-    def without_estimates(self) -> Self:
-        is_estimate = np.array([each.kind == "estimate" for each in self.origins] + [False])
-        dropped = is_estimate[self.origin_index]
-        index = np.where(dropped, np.int8(-1), self.origin_index)
-        return replace(self, series=without(self.series, dropped), origin_index=index)
+    def only_real(self) -> Self:
+        index = np.where(self._ranks() < 2, np.int8(-1), self.origin_index)
+        return replace(self, series=self.real_values(), origin_index=index)
 
     def or_better_from(self, older: "Input") -> Self:
         """Slot by slot, a real value beats a made-up one, which beats none. Else ours stands."""

@@ -2,6 +2,7 @@
 
 Market data never does. A report, an event or a reload does where carrying on would break a limit
 or add to a shortfall or a deviation, and where the step was forced by something since put right.
+News of the site does where the connection would pass its limit.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crosstide.documents.steps import EnvelopeTable, StepTable
+from crosstide.documents.steps import EnvelopeTable
 from crosstide.errors import PlanError
 from crosstide.live.changes import has_new_charge, has_new_limits
 from crosstide.live.rest_of_day import Cut, RestOfDay
@@ -119,7 +120,7 @@ def has_own_news(state: DayState) -> bool:
         return True
     if state.new_measurement and has_new_charge(RestOfDay(state, "products")):
         return True
-    return has_new_limits(state)
+    return has_new_limits(state) or _passes_site_limit(state)
 
 
 def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome:
@@ -171,20 +172,27 @@ def can_finish(kept: RestOfDay) -> bool:
     )
     slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
     over_mw = abs(market_mw - problem.within_limits_mw(market_mw))
-    if state.has_new_settings and _beyond_limits_mw(steps, problem) > slack_mw:
+    fits = over_mw.max() <= slack_mw and max(over_mwh) <= slack_mwh
+    return bool(fits) and not _passes_site_limit(state)
+
+
+def _passes_site_limit(state: DayState) -> bool:
+    """Whether the running step would, by more than it states, at the site as it is known now.
+
+    The battery's power may fit a new limit or a new load while the planned generation does not.
+    """
+    now = state.whole_day.between(state.now_s, state.now_s + 1)
+    site = now.steps.unpriced_site or now.site
+    if site is None or state.current is None:
         return False
-    return bool(over_mw.max() <= slack_mw and max(over_mwh) <= slack_mwh)
-
-
-def _beyond_limits_mw(steps: StepTable, problem: Problem) -> float:
-    """Beyond what they state. The battery may fit a new limit while the generation does not."""
-    site, at = problem.site, index_at(steps.start_s, problem.steps.start_s)
-    if site is None or not site.is_whole.all():
-        return 0.0
-    flow_mw = steps.site_mw[at]
+    steps = state.current.document.steps
+    at = steps.ended_by(state.now_s)
+    # A step that was planned with no site holds back no generation.
+    used_mw = np.fmin(steps.site_generation_mw[at], site.generation_mw).clip(min=site.must_run_mw)
+    flow_mw = steps.power_mw[at] + used_mw - site.demand_mw
     beyond_mw = np.maximum(flow_mw - site.export_limit_mw, -flow_mw - site.import_limit_mw)
-    # A step that was planned with no site says nothing of its generation.
-    return float(np.nan_to_num(beyond_mw - steps.site_excess_mw[at], nan=np.inf).max())
+    slack_mw = RELATIVE_TOLERANCE * max(now.battery.charge_mw, now.battery.discharge_mw, 1)
+    return bool(beyond_mw[0] > np.nan_to_num(steps.site_excess_mw[at]) + slack_mw)
 
 
 def _hides_shortfall(kept: RestOfDay) -> bool:

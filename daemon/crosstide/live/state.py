@@ -15,15 +15,18 @@ from crosstide.inputs.report import InputReport, describe_inputs
 from crosstide.inputs.required import PLAN_ONLY, Purpose, home_keys, required_series, role_of
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.live.charge import Measurement, is_new_to
-from crosstide.model.calendar import ONE_DAY, day_span_s, instant_s
+from crosstide.model.calendar import ONE_DAY, SLOT_S, day_span_s, instant_s
 from crosstide.model.events import Event, Outage
 from crosstide.model.problem import Problem
+from crosstide.model.series import Series
 from crosstide.planning.build import build_problem, fallback_problem, without_end_target
 from crosstide.planning.fingerprints import counted_fields, fingerprint
 from crosstide.solvers.interface import SolverOptions
 from crosstide.trading.commitment import Commitment
 
 _AWAITED_STATES = ("missing", "partial", "stand_in")
+_UNTIL_FETCHED = Origin("the site as it was before the reload", "stand_in")
+_NO_LIMIT_MW = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +194,10 @@ def choose_inputs(
             # A limit that a reload has set holds at once, and does not wait for a fetch.
             fixed = fixed_series(leading_rules(config.site.series[role.key]), *span_s, config.zone)
             new = Input.of(fixed, Origin("constant", "constant"))
+            if current and not fetched and name not in stored:
+                # Else the plan on prices would give way to a fallback for the length of a fetch.
+                as_before = _NO_LIMIT_MW if role.is_site_limit else 0.0
+                new = new.filled_from(Series.constant(as_before, *span_s), _UNTIL_FETCHED)
         if name not in stored:
             by_name[name] = new
             continue
@@ -198,11 +205,11 @@ def choose_inputs(
         if not fetched:
             new = new.or_else(old) if new.origins else old
         elif is_same:
-            new = old if is_frozen else new.or_better_from(old)
-        is_earned = (
-            delivered_s and role.table in ("markets", "site") and not role.key.endswith("limit_mw")
-        )
-        by_name[name] = new.as_it_was_until(delivered_s, old) if is_earned else new
+            new = old if is_frozen and not role.is_site_limit else new.or_better_from(old)
+        # News of the connection's flow cannot wait for the running step's end.
+        until_s = min(delivered_s, now_s - now_s % SLOT_S) if role.is_site_power else delivered_s
+        is_earned = delivered_s and role.table in ("markets", "site")
+        by_name[name] = new.as_it_was_until(until_s, old) if is_earned else new
     return Inputs((day,), by_name)
 
 

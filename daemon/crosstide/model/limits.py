@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -56,6 +57,7 @@ class Limits:
         blocked_mwh = np.maximum(self.blocked[:2], np.roll(self.blocked[:2], -1, axis=1))
         ahead_mwh, due_mwh = self._blocked_at_midnights_mwh()
         due_mwh = np.maximum(self.blocked[:2, last], due_mwh)
+        ahead_mwh = np.maximum(ahead_mwh, self._for_the_site_mwh())
         # Earlier steps come first: a floor that is yet to open takes no headroom that is due.
         usable_mwh = battery.capacity_mwh - battery.min_soc_mwh
         ahead_mwh[0] = np.minimum(ahead_mwh[0], usable_mwh - due_mwh[1])
@@ -99,6 +101,25 @@ class Limits:
 
     def _available_mw(self, link: str | None) -> Floats:
         return available_mw(self.events, link, self._slots_s, self._slots_s + SLOT_S)
+
+    def _for_the_site_mwh(self) -> Floats:
+        """(2, days) The floor and headroom with which the connection can be kept to its limits.
+
+        Tomorrow's load is not known yet, so tomorrow is taken to begin as today did.
+        """
+        battery, offsets = self.battery, self.grid.offsets
+        needed_mwh = np.zeros((2, offsets.size - 1))
+        if self.room_mw is None or self.room_mw.min() >= 0:
+            return needed_mwh
+        ratings_mw = self.grid.least(self._power_mw)
+        # Heading for full and for empty. With no room, the battery must go the other way.
+        power_mw = self.room_mw.clip(-ratings_mw[::-1], ratings_mw) * [[-1], [1]]
+        gained_mwh = battery.stored_mwh(power_mw, np.diff(self.grid.edges_s) / HOUR_S) * [[1], [-1]]
+        for day, (first, after) in enumerate(pairwise(offsets.tolist())):
+            needed_mwh[:, day] = -gained_mwh[:, first:after].cumsum(axis=1).min(axis=1, initial=0)
+        lost = battery.self_discharge_per_day
+        needed_mwh[0] += (needed_mwh[0] > 0) * (battery.min_soc_mwh + needed_mwh[0]) * lost
+        return needed_mwh.clip(max=battery.capacity_mwh - battery.min_soc_mwh)
 
     def _blocked_at_midnights_mwh(self) -> tuple[Floats, Floats]:
         """(2, days) The floor and headroom that keep coming windows in reach, and those due."""

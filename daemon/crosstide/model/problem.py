@@ -77,6 +77,8 @@ class Steps(Columns):
     # None where every rent is a number, and for a battery that has its connection to itself.
     tolls: Tolls | None = None
     site: Site | None = None
+    # For reports only: the site of a fallback, whose `site` is no more than a limit.
+    unpriced_site: Site | None = None
 
 
 @dataclass(frozen=True, eq=False)

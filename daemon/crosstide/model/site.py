@@ -37,8 +37,6 @@ class Site(Columns):
 
     # False where a series that the site needs is missing. Such a step cannot be planned on prices.
     is_known: Bools
-    # False where all that is left of the site is the room that it gives the battery.
-    is_whole: Bools
     # What could be generated, and how much of that cannot be curtailed.
     generation_mw: Floats
     must_run_mw: Floats
@@ -94,13 +92,18 @@ class Site(Columns):
         idle_mw = np.zeros_like(buy)
         return replace(self, auxiliary_mw=idle_mw).flows(idle_mw, idle_mw, buy, sell)
 
+    def unpriced_flows(self, power_mw: Floats) -> Flows:
+        """With nothing to earn or to pay, all the generation that the limits allow is used."""
+        zero = np.zeros_like(power_mw)
+        free = replace(self, import_fee_eur_per_mwh=zero, export_fee_eur_per_mwh=zero)
+        return free.flows(power_mw, power_mw, zero, zero)
+
     def limits_only(self) -> Self:
         """The same room for the battery, with nothing to earn or to pay."""
         nothing = np.zeros_like(self.load_mw)
         return replace(
             self,
             is_known=nothing == 0,
-            is_whole=nothing != 0,
             import_limit_mw=self.room_mw[0],
             export_limit_mw=self.room_mw[1],
             **dict.fromkeys(_AMOUNTS, nothing),

@@ -126,7 +126,6 @@ class _Builder:
         ]
         return Site(
             is_known=~np.isnan(sum((load_mw, *fees, *limits_mw), nothing)),
-            is_whole=nothing == 0,
             generation_mw=generation_mw,
             must_run_mw=nothing if config.site.curtailable else generation_mw,
             load_mw=np.nan_to_num(load_mw),
@@ -186,7 +185,7 @@ def fallback_problem(problem: Problem) -> Problem:
     """Only the home market is open and every trade loses, so the optimum moves the least."""
     price = np.full_like(problem.steps.market_buy_eur_per_mwh, np.nan)
     price[0] = 1.0
-    return problem.at_prices(price, -price)
+    return problem.at_prices(price, -price).with_steps(unpriced_site=problem.site)
 
 
 def fallback_notice(because: str) -> Notice:

@@ -10,7 +10,7 @@ from crosstide.config.series import FileSpec
 from crosstide.documents.steps import StepTable
 from crosstide.inputs.fill import leading_rules
 from crosstide.inputs.report import credits_of, describe_inputs, input_notices
-from crosstide.inputs.required import is_synthetic
+from crosstide.inputs.required import is_synthetic, role_of
 from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import day_edges_s, day_of
 from crosstide.model.notices import Notice
@@ -119,9 +119,8 @@ def hindsight_notices(config: Config) -> Iterator[Notice]:
 
 
 def _known_site_notices(config: Config) -> Iterator[Notice]:
-    for key in ("generation", "load"):
-        specs = config.site.series.get(key, ())
-        if len(leading_rules(specs)) < len(specs):
+    for key, specs in config.site.series.items():
+        if role_of(f"site.{key}").is_site_power and len(leading_rules(specs)) < len(specs):
             message = (
                 f"site.{key} is taken as known at the gate: unless it is a forecast from that "
                 "morning, the replay knows more than a bidder would have"
@@ -146,7 +145,7 @@ def _plan_notices(replay: Replay) -> Iterator[Notice]:
         worst = day_of(problem.steps.start_s[excess_mw.argmax()], replay.config.zone)
         message = (
             f"the connection was beyond its limit on {days} day(s), by up to "
-            f"{excess_mw.max():.4g} MW on {worst}, which the battery could not prevent"
+            f"{excess_mw.max():.4g} MW on {worst}, when the battery had nothing more for it"
         )
         yield Notice(code="site_limit", message=message)
     unproven = int(replay.config.planning.solver_options.is_unproven(schedule.dispatch.gap).sum())

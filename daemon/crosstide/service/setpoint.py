@@ -1,6 +1,7 @@
 """What the battery should be doing at this moment, and how full it is: one answer for all."""
 
-from typing import Literal
+import math
+from typing import Literal, NotRequired
 
 from crosstide.config.root import Config
 from crosstide.documents.plan import SCHEMA_VERSION, Plan, Status
@@ -25,6 +26,10 @@ class Setpoint(Record):
     markets_mw: dict[str, float]
     end_soc_mwh: float | None
     """The charge at `valid_until`."""
+    site_mw: NotRequired[float]
+    """Only at a site: the planned flow at the connection, positive when exporting."""
+    site_generation_mw: NotRequired[float]
+    """Only at a site: the generation to use. What is beyond it is to be curtailed."""
 
 
 def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint:
@@ -32,7 +37,7 @@ def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint
     plan, measurement = running_plan(store, config, now_s)
     step = plan.steps.take(slice(plan.steps.ended_by(now_s), None)) if plan else None
     markets_mw = step.positions.by_market_mw if step else {}
-    return Setpoint(
+    setpoint = Setpoint(
         schema_version=SCHEMA_VERSION,
         day=day_of(now_s, config.zone).isoformat(),
         revision=plan.revision if plan else None,
@@ -44,6 +49,10 @@ def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint
         markets_mw={name: float(mw[0]) for name, mw in markets_mw.items()},
         end_soc_mwh=charge_mwh(plan, measurement, step.end_s[0]) if plan and step else None,
     )
+    if step and not math.isnan(step.site_generation_mw[0]):
+        setpoint["site_mw"] = float(step.site_mw[0])
+        setpoint["site_generation_mw"] = float(step.site_generation_mw[0])
+    return setpoint
 
 
 def current_charge_mwh(store: LiveStore, config: Config, now_s: float) -> float | None:

@@ -11,7 +11,7 @@ from crosstide.documents.plan import Plan
 from crosstide.documents.revision import PlanRevision, SheetRevision, commitment_of
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import History, known_in
-from crosstide.inputs.required import required_series
+from crosstide.inputs.required import required_series, role_of
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.live.charge import storable_mwh
 from crosstide.model.calendar import DAY_S, SLOT_S, day_of, day_span_s
@@ -83,7 +83,10 @@ class Settler:
             # What came after the plan is not at hand now, and the last figures had more of it.
             return {**old, "status": "final"} if days.fetched else None
         events = self.store.operations.events_after(start_s)
-        realised = build_problem(config, as_realised(config, inputs), events)
+        # A site's series that never came must not keep the day from being settled.
+        priced = commitment_of(config, sheet).priced(inputs).by_name
+        site = {key: each for key, each in priced.items() if role_of(key).table == "site"}
+        realised = build_problem(config, as_realised(config, inputs.with_inputs(site)), events)
         if not has_home_prices(realised).all():
             return None
         perfect = self._perfect_plan(config, realised, plan.document, days.options)
@@ -116,7 +119,9 @@ def _trades(
     """What was bid, and what was delivered."""
     commitment, delivered = commitment_of(config, sheet), plan.steps.positions
     cleared = build_problem(config, commitment.priced(inputs)).split_at(delivered.start_s)
-    earned_eur = float(cleared.revenue_eur(delivered.on(cleared)).sum())
+    # The site may have been changed during the day, so its part is taken as it was delivered.
+    earned_eur = float(cleared.with_steps(site=None).revenue_eur(delivered.on(cleared)).sum())
+    earned_eur += plan.steps.site_effect_eur(config.home)
     # A sheet that was taken back after a restore may have no forecast.
     unknown = dict.fromkeys(inputs.by_name, Input.missing(*day_span_s(plan.day, config.zone)))
     forecast = build_problem(config, inputs.with_inputs({**unknown, **commitment.forecast.by_name}))
@@ -137,6 +142,7 @@ def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s
         if need.purpose == "settlement":
             later = later.window(span_s[0], int(np.clip(now_s - now_s % SLOT_S, *span_s)))
         had = stored.get(need.name) or Input.missing(*span_s)
-        # The rent that cleared replaces an estimate of it.
-        by_name[need.name] = had.without_estimates().filled_from(later, _LATER).or_else(had)
+        # The rent that cleared replaces whatever stood in for it.
+        kept = had.only_real() if need.role.is_cost else had
+        by_name[need.name] = kept.filled_from(later, _LATER).or_else(had)
     return Inputs((day,), by_name)

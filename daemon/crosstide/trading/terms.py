@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any, NewType
 
-from crosstide.config.markets import Link, Market
+from crosstide.config.markets import TOLLS, Link, Market
 from crosstide.config.root import Config
+from crosstide.config.series import Specs
+from crosstide.inputs.fill import leading_rules
 
 # The tables of the configuration that bear on money, as JSON. They hold no secret.
 Terms = NewType("Terms", dict[str, Any])
@@ -45,7 +47,13 @@ def for_settlement(config: Config, terms: Terms | None) -> Config:
 def _market(then: Market, now: Market | None) -> Market:
     if now is None or _identity(now) != _identity(then):
         return then
-    return then.model_copy(update={key: getattr(now, key) for key in _MARKET_SOURCES})
+    tolls = (key for key in TOLLS if _is_fetched(getattr(then, key), getattr(now, key)))
+    return then.model_copy(update={key: getattr(now, key) for key in (*_MARKET_SOURCES, *tolls)})
+
+
+def _is_fetched(*tolls: Specs | float | None) -> bool:
+    """A number or a window is a term, and a file or a provider only a source."""
+    return all(isinstance(each, tuple) and not leading_rules(each) for each in tolls)
 
 
 def _link(then: Link, now: Link | None) -> Link:

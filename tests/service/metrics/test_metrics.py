@@ -275,6 +275,7 @@ def test_promtool_finds_no_fault_in_any_metric(tmp_path, clock):
     config = hourly_config(
         bidding={"enabled": True},
         battery={"cycle_life": 6000},
+        site={"export_limit_mw": 4},
         markets={"BE": HOURLY, name: {**MARKETS["GB"], "zone": "GB"}},
     )
     with open_service(config, tmp_path, clock) as service:

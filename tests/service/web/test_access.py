@@ -71,11 +71,11 @@ def test_a_token_may_be_any_text(tmp_path, token, encoding):
 
 def test_a_reload_changes_the_token_and_protects_reads_at_once(site):
     config = site.service.config
-    config.daemon.token_file.write_text("another")
+    config.daemon.token_file.write_text("a-second-token")
     daemon = config.daemon.model_copy(update={"protect_reads": True})
     site.service.reconfigure(config.model_copy(update={"daemon": daemon}))
     assert site.get("/api/v1/status", BEARER).status == 401
-    assert site.get("/api/v1/status", {"Authorization": "Bearer another"}).status == 200
+    assert site.get("/api/v1/status", {"Authorization": "Bearer a-second-token"}).status == 200
 
 
 def test_the_token_and_the_size_are_checked_before_the_body_is_read(week):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crosstide.config.markets import TOLLS
+from crosstide.config.markets import TOLLS, Market
 from crosstide.config.root import Config
 from crosstide.config.series import ProviderSpec
 from crosstide.inputs.required import market_key
@@ -19,8 +19,8 @@ FAR_UNDER_SHARE = 0.5
 
 
 class Estimate(NamedTuple):
+    # Both are of the dearer direction.
     flat_eur_per_mwh: float
-    # Of the dearer direction.
     mean_eur_per_mwh: float
     # Away from the battery, and towards it.
     rents: tuple[Series, Series]
@@ -30,15 +30,25 @@ def underpriced(config: Config, inputs: Inputs) -> dict[str, Estimate]:
     """By market. An island's simulated market has no auction for capacity."""
     found = {}
     for name in config.market_names[1:]:
-        flat = config.markets[name].flat_rent_eur_per_mwh
-        if flat is None or (config.island and config.island.market == name):
+        flat = _flat_rents(config.markets[name])
+        if not flat or (config.island and config.island.market == name):
             continue
         prices = {key: inputs.series(key) for key in spread_keys(config, name)}
         rents = spread_rents(config, name, prices, inputs.days)
-        mean = max((np.nanmean(each.values) for each in rents if each.known.any()), default=0)
-        if flat < FAR_UNDER_SHARE * mean:
-            found[name] = Estimate(flat, float(mean), rents)
+        means = [float(np.nanmean(each.values)) if each.known.any() else 0.0 for each in rents]
+        dearer = int(np.argmax(means))
+        if flat[dearer] < FAR_UNDER_SHARE * means[dearer]:
+            found[name] = Estimate(flat[dearer], means[dearer], rents)
     return found
+
+
+def _flat_rents(market: Market) -> tuple[float, float] | None:
+    match market.rent_eur_per_mwh, market.import_rent_eur_per_mwh:
+        case float(both), None:
+            return both, both
+        case float(outward), (float(inward),):
+            return outward, inward
+    return None
 
 
 def at_estimates(
@@ -52,5 +62,6 @@ def at_estimates(
             origin = Origin("spread", "estimate")
             changes[market_key(name, key)] = Input.of(rent.filled_from(flat), origin)
     spread = (ProviderSpec(source="spread"),)
-    varied = with_market_settings(config, list(estimates), rent_eur_per_mwh=spread)
+    rents = {"rent_eur_per_mwh": spread, "import_rent_eur_per_mwh": None}
+    varied = with_market_settings(config, list(estimates), **rents)
     return Case(varied), inputs.with_inputs(changes)

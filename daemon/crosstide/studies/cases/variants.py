@@ -10,7 +10,7 @@ from crosstide.config.root import Config
 from crosstide.inputs.required import link_key
 from crosstide.inputs.series import Inputs
 from crosstide.model.notices import Notice
-from crosstide.model.problem import MarketTerms
+from crosstide.model.problem import MarketTerms, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import plan_days
 from crosstide.replay.backfill import plannable_problem, replay
@@ -36,7 +36,8 @@ class Case:
 def evaluate(inputs: Sequence[Inputs], case: Case) -> tuple[Row, Sequence[Notice]]:
     config, own = case.config, inputs[case.inputs_index]
     if case.is_baseline:
-        return indices(config, _baseline(config, own)), ()
+        row = indices(config, _baseline(config, own))
+        return {key: each for key, each in row.items() if key not in ("money", "site")}, ()
     result = replay(config, own)
     return indices(config, result.schedule), result.notices
 
@@ -86,6 +87,17 @@ def _baseline(config: Config, inputs: Inputs) -> Schedule:
     )
     plan = plan_days(convex, battery.first_soc_mwh, config.planning.solver_options)
     revenue_eur = (plan.sold_mwh * sell - plan.bought_mwh * buy)[0]
-    return Schedule.checked(
+    settled = Schedule.checked(
         best, plan.start_soc_mwh, replace(plan.dispatch, revenue_eur=revenue_eur)
     )
+    return _at_site(problem, settled) if problem.site else settled
+
+
+def _at_site(problem: Problem, settled: Schedule) -> Schedule:
+    """Its flow pays the site's fees and auxiliaries, and saves curtailment, as any other does."""
+    at_home_mw = np.zeros(problem.is_open.shape)
+    at_home_mw[0] = settled.power_mw
+    alone = problem.with_steps(site=None)
+    effect_eur = problem.revenue_eur(at_home_mw) - alone.revenue_eur(at_home_mw)
+    revenue_eur = settled.dispatch.revenue_eur + effect_eur
+    return replace(settled, dispatch=replace(settled.dispatch, revenue_eur=revenue_eur))

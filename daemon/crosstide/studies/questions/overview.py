@@ -7,6 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from crosstide.config.root import Config
+from crosstide.documents.site import money_items_eur
 from crosstide.model.arrays import Floats, ranges
 from crosstide.model.calendar import DAY_S, SLOT_S
 from crosstide.model.cycles import count_cycles
@@ -88,11 +89,7 @@ def _money_and_site(schedule: Schedule, row: Row) -> Iterator[Chart]:
 
 
 def _money_eur(row: Row) -> dict[str, float]:
-    """Costs are negative, and those that never arise are left out."""
-    if "money" not in row:
-        return {}
-    costs = {label: -row["money"][key] for key, label in _COSTS.items() if row["money"][key]}
-    return {"Energy": row["money"]["energy_eur"], **costs}
+    return money_items_eur(row["money"]) if "money" in row else {}
 
 
 def _site_rows(row: Row) -> Iterator[Row]:
@@ -218,12 +215,6 @@ _INDICES = (
     ("npv_eur", "Net present value", ",.0f", "EUR"),
     ("irr", "Internal rate of return", ".1%", ""),
 )
-_COSTS = {
-    "rent_eur": "Rent",
-    "levy_eur": "Levy",
-    "fee_eur": "Grid fees",
-    "auxiliary_eur": "Auxiliaries",
-}
 _SITE = (
     ("cash_eur", "The site with the battery", ",.2f", "EUR"),
     ("cash_without_battery_eur", "The site without it", ",.2f", "EUR"),
@@ -299,6 +290,10 @@ def _overview(config: Config, schedule: Schedule) -> Findings:
         Table("Links", _LINK_COLUMNS, _named(row["links"])),
     ]
     congestion = "A link counts as congested while it has less room than the battery could use."
+    at_home = (
+        "The home market's revenue includes what the battery changes at the site, so it differs "
+        "from its sales less its purchases."
+    )
     return Findings(
         study="indices",
         question="When does the battery pay back?",
@@ -311,6 +306,7 @@ def _overview(config: Config, schedule: Schedule) -> Findings:
             *wording.common_assumptions(config, row["days"]),
             *wording.value_assumptions(config),
             *([congestion] if row["links"] else []),
+            *([at_home] if "site" in row else []),
         ],
         unanswered=wording.missing_settings(config),
         all_rows=[{"index": key, "value": value} for key, value in flattened(row)],

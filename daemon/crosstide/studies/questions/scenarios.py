@@ -17,8 +17,8 @@ SCENARIO_ASSUMPTIONS = (
     "C1 trades at home only. C2 has each link's whole capacity at all times. C3 is the "
     "configuration as it stands, with the room that flows and reservations leave.",
     "K1 is the paper's baseline: a convex LP on each step's best buying and selling price, settled "
-    "at those prices. It ignores link limits, products and look-ahead, and sees a site only as a "
-    "limit on its power.",
+    "at those prices. It ignores link limits, products and look-ahead, and plans with no regard "
+    "for a site's fees or generation.",
 )
 
 
@@ -81,7 +81,7 @@ def _at_estimated_rent(bench: Bench, home: Row, comparison: Row) -> str:
     comparison["at_estimated_rent"] = {"added_eur_per_year": added_eur, "added_share": share}
     for name, estimate in low.items():
         message = (
-            f"markets.{name}.rent_eur_per_mwh is {estimate.flat_eur_per_mwh:g}, "
+            f"markets.{name} has a rent of {estimate.flat_eur_per_mwh:g} EUR/MWh, "
             f"but link capacity is auctioned at about the expected spread, here "
             f"{estimate.mean_eur_per_mwh:,.1f} EUR/MWh on average in the dearer direction; unless "
             'you hold capacity at that rent, use { source = "spread" } or the auctions\' results'

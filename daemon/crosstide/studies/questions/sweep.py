@@ -77,7 +77,7 @@ def study_sweep(bench: Bench, axes: Sequence[Axis] = ()) -> Findings:
         charts=list(_charts(axes, rows, best)),
         assumptions=[
             f"{unchanged}.",
-            *wording.common_assumptions(config, rows[0]["days"]),
+            *wording.common_assumptions(cases[-1].config, rows[0]["days"]),
             *wording.value_assumptions(config),
         ],
         unanswered=wording.missing_settings(cases[0].config),

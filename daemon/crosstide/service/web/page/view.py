@@ -11,6 +11,7 @@ import numpy as np
 
 from crosstide.documents.bid_sheet import BidSheet
 from crosstide.documents.plan import Plan, Published, ratings_of
+from crosstide.documents.site import money_items_eur
 from crosstide.documents.steps import StepTable
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, iso_utc, parse_utc_s
 from crosstide.service.core import Service
@@ -75,7 +76,7 @@ def _of_shortfalls(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
     if (over := is_coming & (steps.site_excess_mw > 0)).any():
         first = iso_utc(steps.start_s[over][0])
         detail = f"by up to {steps.site_excess_mw[over].max():.3g} MW, first at {first}"
-        yield Alert("bad", "The connection is beyond its limit", detail)
+        yield Alert("bad", "The plan passes the connection's limit", detail)
 
 
 def _of_neighbours(status: Mapping[str, Any]) -> Iterator[Alert]:
@@ -140,6 +141,7 @@ def overview(service: Service, chosen: date | None, revision: int | None) -> dic
             v.day: list(draw(v.drawn, ratings, v.time, scales)) for v in days if v.drawn and v.time
         },
         "colours": scales.colours,
+        "money_items_eur": money_items_eur,
         "status": state,
         "alerts": alerts_of(state, current),
         "events": _events(state, now_s),
