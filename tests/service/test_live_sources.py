@@ -187,7 +187,7 @@ def test_a_keyless_backfill_says_when_it_used_realised_flows(
     period = "--from", "2026-03-01", "--to", "2026-03-07"
     summary = run_json(capsys, "backfill", "--config", path, "--data-dir", tmp_path, *period)
     assert (summary["days"], codes(summary)) == (7, ["stand_in", "stand_in", "realised_flow"])
-    assert "elexon in place of forecasts for 48 h" in summary["warnings"][0]["message"]
+    assert "elexon in place of forecasts for 48 h" in summary["warnings"][-1]["message"]
 
 
 def test_a_backfill_resumes_after_a_failure_and_fetches_nothing_twice(
