@@ -1,6 +1,6 @@
 """The hardest days that we know, on the MILP as the daemon runs it, and on HiGHS's search alone.
 
-Run `python benchmarks/hard_days.py`. The search alone takes a minute or two.
+Run `python benchmarks/hard_days.py`. The search alone takes a few minutes.
 """
 
 import math
@@ -23,7 +23,7 @@ DATA = case_path("paper_c1").parents[1] / "data"
 def tables(case, **battery):
     config = load_config(case_path(case)).model_dump(exclude_unset=True)
     config["battery"] |= battery
-    config["planning"] = {"solver": "milp"}
+    config["planning"] = {"solver": "milp", "time_limit_s": 600}
     return config
 
 
@@ -79,8 +79,10 @@ def main():
             alone_s, alone_eur = solved(config, day)
         slowest_s, widest = max(slowest_s, helped_s), max(widest, abs(helped_eur / alone_eur - 1))
         figures = f"{helped_s:.2f}", f"{alone_s:.1f}", f"{alone_s / helped_s:.1f}"
-        rows.append((name, f"{helped_eur:,.2f}", *figures))
-    print_table(rows, ("Day", "Revenue EUR", "CPU s", "Search alone, CPU s", "Ratio"))
+        rows.append((name, f"{helped_eur:,.2f}", f"{helped_eur - alone_eur:z.2f}", *figures))
+    print_table(
+        rows, ("Day", "Revenue EUR", "Over the search's", "CPU s", "Search alone, CPU s", "Ratio")
+    )
     return verdict(
         {
             f"each day takes under {MOST_CPU_S:g} CPU s": slowest_s < MOST_CPU_S,

@@ -97,7 +97,6 @@ def test_a_read_only_installation_with_no_home_compiles_once(tmp_path, request):
         "PYTHONPATH": os.pathsep.join([str(package.parent), str(request.config.rootpath)]),
         "HOME": str(tmp_path / "home"),
         "TMPDIR": str(tmp_path),
-        "NUMBA_OPT": "0",  # only to save time
     }
     command = [sys.executable, "-c", SOLVE]
     outputs = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
