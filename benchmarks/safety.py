@@ -2,9 +2,11 @@
 
 The real daemon runs in its own process, on a clock that is set back to June 2024 and runs at its
 normal rate. 2 June 2024, written as quarter-hours beside hourly GB, is the hardest day we know.
+HiGHS is left to search it alone, as it must on a day that the dynamic programme does not cover.
 """
 
 import contextlib
+import math
 import multiprocessing
 import os
 import shutil
@@ -67,7 +69,9 @@ def serve(folder, behind_s, pipe):
     from crosstide.logs import configure_logging
     from crosstide.service.core import open_service
     from crosstide.service.daemon import Daemon
+    from crosstide.solvers.milp import solver as milp
 
+    milp.EASY_EFFORT = math.inf
     os.environ["CROSSTIDE_API_TOKEN"] = TOKEN
     configure_logging("error")
     config = parse_config(tables(folder))
