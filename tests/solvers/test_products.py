@@ -1,5 +1,7 @@
 """The dynamic programme with products, shared links and a cycle cap, against the MILP alone."""
 
+import signal
+import threading
 from collections import Counter
 
 import numpy as np
@@ -74,6 +76,8 @@ def test_plain_python_gives_the_compiled_answer_to_the_last_bit():
         fast, slow = (dp.solve(problem, soc_mwh, is_compiled) for is_compiled in (True, False))
         if isinstance(fast, dp.Inexact):
             assert slow == fast
+        elif isinstance(slow, dp.Inexact):
+            assert "no plan was proved" in slow.reason  # it gives up on a cap sooner
         else:
             assert_array_equal(slow.market_mw, fast.market_mw)
 
@@ -107,3 +111,63 @@ def test_newer_word_still_ends_a_search_that_has_help(monkeypatch):
     monkeypatch.setattr(milp, "EASY_EFFORT", 0)
     with pytest.raises(SupersededError):
         solve(hard_day(), 0.5, SolverOptions("milp", is_superseded=lambda: True))
+
+
+def test_routes_that_cross_are_left_to_the_milp_though_tight_in_different_quarters():
+    routes = {"X": (0,), "Y": (0, 1), "Z": (1,)}
+    markets = [
+        MarketTerms("H"),
+        *(MarketTerms(*each, product_minutes=60) for each in routes.items()),
+    ]
+    prices, room_mw = (
+        np.repeat([[0], [100], [101], [100]], 4, 1),
+        np.array([[0.5, 9, 9, 9], [9, 0.5, 9, 9]]),
+    )
+    problem = make_problem(prices, markets=markets, minutes=15, room_mw=room_mw)
+    best = solve(problem, 1.0, SolverOptions())
+    assert (best.solvers, best.revenue_eur.sum()) == (("milp",), pytest.approx(100))
+
+
+def test_a_known_plan_with_the_wrong_directions_yields_to_what_the_search_had_found(monkeypatch):
+    def with_no_time_to_start_again(*given):
+        runs.append(given)
+        if len(runs) == 3:
+            raise milp.highs.NoSolutionError
+        return run(*given)
+
+    problem, runs, run = hard_day(), [], milp.highs.run
+    only_buying = solve(problem.with_steps(discharge_limit_mw=np.zeros(48)), 0.5, DP)
+    monkeypatch.setattr(milp, "EASY_EFFORT", 2000)
+    monkeypatch.setattr(milp._Search, "_known_mw", only_buying.market_mw)
+    monkeypatch.setattr(milp.highs, "run", with_no_time_to_start_again)
+    found = solve(problem, 0.5, MILP)
+    assert found.revenue_eur.sum() > 2 * only_buying.revenue_eur.sum()
+    assert (len(runs), found.gap[0] > 0) == (3, True)
+
+
+def test_a_known_plan_is_used_though_finding_it_took_all_the_time(monkeypatch):
+    def slowly(*given):
+        monkeypatch.setattr(milp.time, "perf_counter", lambda: 1e12)
+        return solve_by_dp(*given)
+
+    problem, solve_by_dp = hard_day(), dp.solve
+    monkeypatch.setattr(milp, "EASY_EFFORT", 0)
+    monkeypatch.setattr(dp, "solve", slowly)
+    assert solve(problem, 0.5, MILP).gap[0] < 1e-8
+
+
+def test_ctrl_c_and_errors_come_out_of_a_search_as_they_are(monkeypatch):
+    def interrupt_once(signals=[signal.SIGINT]):  # noqa: B006
+        while signals:
+            signal.pthread_kill(threading.main_thread().ident, signals.pop())
+        return False
+
+    monkeypatch.setattr(milp, "EASY_EFFORT", np.inf)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(hard_day(), 0.5, SolverOptions("milp", is_superseded=interrupt_once))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with pytest.raises(ZeroDivisionError):
+        solve(hard_day(), 0.5, SolverOptions("milp", is_superseded=lambda: 1 / 0))

@@ -65,14 +65,16 @@ class _Rounding:
 
     def solve(self) -> Floats | None:
         solver, lots_per_unit = self.solver, self.mw_per_unit / self.mw_per_lot
-        cost, units = _run(solver)
+        (cost, units), upper = _run(solver), solver.getLp().col_upper_
         steps, markets = np.nonzero((self.is_whole & ~self.problem.holds_previous).T)
         for at in zip(markets.tolist(), steps.tolist(), strict=True):
             column, lot = int(self.columns[at]), 1 / lots_per_unit[at]
             lots = units[column] / lot
             chosen = round(lots)
             if cost < np.inf and abs(lots - chosen) > _WHOLE_TOLERANCE * max(lots_per_unit[at], 1):
-                tried = {n: _run_with(solver, column, n * lot) for n in (floor(lots), ceil(lots))}
+                # Rows were taken out on the strength of the bounds, so a lot must keep to them.
+                around = max(floor(lots), 0), min(ceil(lots), floor(upper[column] / lot + 1e-9))
+                tried = {n: _run_with(solver, column, n * lot) for n in around}
                 chosen, (cost, units) = min(tried.items(), key=lambda each: each[1][0])
             solver.changeColBounds(column, chosen * lot, chosen * lot)
         if cost == np.inf:

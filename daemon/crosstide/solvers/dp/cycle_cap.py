@@ -22,7 +22,7 @@ from crosstide.solvers.dp.recursion import SLACK_GRAINS
 from crosstide.solvers.dp.run import Run
 
 # After this many passes of the recursion, the MILP is likely to be quicker.
-MOST_PASSES = 120
+MOST_PASSES, MOST_PASSES_IN_PYTHON = 120, 20
 # A plan this near its bound, as a share of a full battery at the highest price, meets it.
 TOLERANCE = 1e-10
 # At this many times the highest price, no MWh is drawn that need not be.
@@ -126,7 +126,8 @@ class _Search:
         _, fault = self.run.roll(self.horizon, self.horizon + 1, self.soc_mwh)
         for each, old in zip(drawing, before, strict=True):
             each[:] = old
-        if fault not in (0, CAP_BINDS) or self.passes > MOST_PASSES:
+        most = MOST_PASSES if self.run.is_compiled else MOST_PASSES_IN_PYTHON
+        if fault not in (0, CAP_BINDS) or self.passes > most or self.run.should_stop():
             raise _UnprovenError
         self._consider(plan := self.held())
         return plan

@@ -60,7 +60,7 @@ class Markets:
 
     @cached_property
     def _contested(self) -> dict[int, Bools]:
-        """By link, the steps in which its markets could together ask for more than its room."""
+        """By link, the products in which its markets could together ask for more than its room."""
         problem, steps = self.problem, self.problem.steps
         found: dict[int, Bools] = {}
         for link in problem.shared_links:
@@ -68,7 +68,8 @@ class Markets:
             in_mw = np.minimum(problem.buy_limit_mw[users].sum(axis=0), steps.charge_limit_mw)
             out_mw = np.minimum(problem.sell_limit_mw[users].sum(axis=0), steps.discharge_limit_mw)
             over = (in_mw > steps.import_room_mw[link]) | (out_mw > steps.export_room_mw[link])
-            found |= {link: over} if over.any() else {}
+            # A long market has the least room of its product's steps.
+            found |= {link: self._over_products(np.logical_or, over) > 0} if over.any() else {}
         return found
 
     @cached_property

@@ -20,7 +20,15 @@ Roll = Callable[[int, int, float, float], int]
 
 
 class Run:
-    def __init__(self, markets: Markets, offsets: Ints, is_compiled: bool) -> None:
+    def __init__(
+        self,
+        markets: Markets,
+        offsets: Ints,
+        is_compiled: bool,
+        should_stop: Callable[[], bool] = bool,
+    ) -> None:
+        # The second is asked between passes, where there are several.
+        self.is_compiled, self.should_stop = is_compiled, should_stop
         problem, offers = markets.problem, markets.offers
         steps, is_by_day = problem.hours.size, offsets.size > len(problem.days)
         self._by_market, self.grain = markets.ladders(), charge_grain(problem.battery)

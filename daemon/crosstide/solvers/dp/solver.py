@@ -1,7 +1,7 @@
 """From a problem to the recursion, and back to a dispatch, for as long as that is exact."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,18 +33,25 @@ class Inexact(NamedTuple):
 Answer = Dispatch | Inexact
 
 
-def solve(problem: Problem, start_soc_mwh: float, is_compiled: bool = True) -> Answer:
+def solve(
+    problem: Problem,
+    start_soc_mwh: float,
+    is_compiled: bool = True,
+    should_stop: Callable[[], bool] = bool,
+) -> Answer:
     """All days as one horizon."""
     began_s, markets = time.perf_counter(), Markets(problem)
     if obstacles := _obstacles(markets):
         return obstacles[0]
-    run = Run(markets, problem.offsets[[0, -1]], is_compiled)
+    run = Run(markets, problem.offsets[[0, -1]], is_compiled, should_stop)
     if (fault := run.roll(0, 1, start_soc_mwh)[1]) not in (0, CAP_BINDS):
         return Inexact(0, _REASONS[fault])
-    for day in _days_over_cap(problem, run)[:1]:
+    over = _days_over_cap(problem, run)
+    if len(over) == 1 and not _meet_cap(problem, run, 0, start_soc_mwh, over[0]):
+        return Inexact(over[0], _REASONS[CAP_BINDS])
+    if over and _days_over_cap(problem, run):
         # One price cannot stand in for the caps of two days.
-        if not _meet_cap(problem, run, 0, start_soc_mwh, day) or _days_over_cap(problem, run):
-            return Inexact(day, _REASONS[CAP_BINDS])
+        return Inexact(over[0], "the cycle caps of two days of its look-ahead both bind")
     return _dispatch(problem, run, 0, len(problem.days), began_s)
 
 

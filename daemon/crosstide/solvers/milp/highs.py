@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -56,6 +57,14 @@ class Solution:
     cost_bound: float
 
 
+class StoppedError(SupersededError):
+    """The search was told to stop. It may have found a plan by then."""
+
+    def __init__(self, found: Solution | None) -> None:
+        super().__init__("the solve was given up for a newer one")
+        self.found = found
+
+
 def run(
     shape: Shape,
     values: Mapping[str, Floats | float],
@@ -70,11 +79,17 @@ def run(
     if charging is not None:
         programme.fix(programme.columns("charging"), charging)
     _search(programme.solver, options)
-    found, info = np.array(programme.solver.getSolution().col_value), programme.solver.getInfo()
-    parts = (found[programme.columns(name)] for name in ("store", "draw", "charge", "charging"))
-    store, draw, charge, directions = parts
-    costs = info.objective_function_value, info.mip_dual_bound
-    return Solution(store, draw, charge, directions, *costs)
+    status, found = programme.solver.getModelStatus().name, programme.solution()
+    if status == "kInterrupt":
+        raise StoppedError(found)
+    # Every variable is bounded, so "unbounded or infeasible" can only mean infeasible.
+    if status in ("kInfeasible", "kUnboundedOrInfeasible"):
+        raise InfeasibleError("its limits contradict each other")
+    if status not in ("kOptimal", "kTimeLimit"):
+        raise NoSolutionError(f"HiGHS stopped with status {status}")
+    if found is None:
+        raise NoSolutionError("the solver's time limit ran out before it found one")
+    return found
 
 
 class Programme:
@@ -98,6 +113,15 @@ class Programme:
 
     def fix(self, columns: Ints, values: Floats) -> None:
         self.solver.changeColsBounds(columns.size, columns, values, values)
+
+    def solution(self) -> Solution | None:
+        found, info = np.array(self.solver.getSolution().col_value), self.solver.getInfo()
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None
+        parts = (found[self.columns(name)] for name in ("store", "draw", "charge", "charging"))
+        store, draw, charge, directions = parts
+        costs = info.objective_function_value, info.mip_dual_bound
+        return Solution(store, draw, charge, directions, *costs)
 
 
 def _loaded(data: Mapping[str, Any]) -> Any:
@@ -123,21 +147,29 @@ def _loaded(data: Mapping[str, Any]) -> Any:
 def _search(solver: Any, options: SolverOptions) -> None:
     solver.setOptionValue("time_limit", float(options.time_limit_s))
     solver.setOptionValue("mip_rel_gap", float(options.mip_gap))
-    if is_superseded := options.is_superseded:
-        solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(is_superseded()))
-    # HiGHS refuses to run if other code on this thread has chosen another thread count.
-    highspy.Highs.resetGlobalScheduler(True)
-    solver.run()
-    _require_solution(solver.getModelStatus().name, solver.getInfo().primal_solution_status)
+    raised: list[BaseException] = []
 
+    def ask(event: Any) -> None:
+        try:
+            event.interrupt(bool(raised) or bool(options.is_superseded and options.is_superseded()))
+        except BaseException as error:  # HiGHS would swallow it, and report a fault of its own
+            raised.append(error)
+            event.interrupt(True)
 
-def _require_solution(status: str, primal_status: int) -> None:
-    if status == "kInterrupt":
-        raise SupersededError("the solve was given up for a newer one")
-    # Every variable is bounded, so "unbounded or infeasible" can only mean infeasible.
-    if status in ("kInfeasible", "kUnboundedOrInfeasible"):
-        raise InfeasibleError("its limits contradict each other")
-    if status not in ("kOptimal", "kTimeLimit"):
-        raise NoSolutionError(f"HiGHS stopped with status {status}")
-    if primal_status != highspy.kSolutionStatusFeasible:
-        raise NoSolutionError("the solver's time limit ran out before it found one")
+    def search() -> None:
+        # HiGHS refuses to run if other code on this thread has chosen another thread count.
+        highspy.Highs.resetGlobalScheduler(True)
+        solver.run()
+
+    solver.cbMipInterrupt.subscribe(ask)
+    if threading.current_thread() is threading.main_thread():
+        # Python handles signals on this thread alone, and Ctrl-C must not land in a callback.
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                pool.submit(search).result()
+            except BaseException as error:
+                raised.append(error)
+    else:
+        search()
+    if raised:
+        raise raised[0]

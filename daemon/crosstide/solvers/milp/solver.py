@@ -9,7 +9,7 @@ from itertools import count
 
 import numpy as np
 
-from crosstide.errors import PlanError, SupersededError
+from crosstide.errors import PlanError
 from crosstide.model.arrays import Floats
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charges
@@ -25,6 +25,8 @@ SHORTFALL_PRICE = 1e3
 # steps, pass this. That is about half a second; but as a count it is the same on any machine.
 EASY_EFFORT: float = 6000
 _SAME_COST = 1e-8
+# A plan that is known is worth a little more time than the limit leaves.
+_LEAST_LP_S = 2.0
 _EXCESS_SLACK = 1e-9
 
 
@@ -66,22 +68,38 @@ class _Search:
 
         try:
             return highs.run(shape, values, replace(self._left(), is_superseded=is_over))
-        except SupersededError:
+        except highs.StoppedError as stop:
             if is_superseded() or self._known_mw is None:
                 raise
+            found = [stop.found] if stop.found else []
         # Its directions leave a linear programme, and its cost is the bound.
         charging = np.pad(self._known_mw.sum(axis=0) <= 0, (0, self.scaled.padding)) + 0.0
-        with suppress(highs.InfeasibleError):
-            best = highs.run(shape, values, self._left(), charging)
-            bound = self.scaled.cost_of(self._known_mw)
-            if abs(best.cost - bound) <= _SAME_COST * max(abs(bound), HIGHEST_PRICE):
+        bound = self.scaled.cost_of(self._known_mw)
+        slack = _SAME_COST * max(abs(bound), HIGHEST_PRICE)
+        with suppress(highs.NoSolutionError):
+            left = replace(self.options, time_limit_s=max(self._left().time_limit_s, _LEAST_LP_S))
+            best = highs.run(shape, values, left, charging)
+            is_beaten = any(each.cost < bound - slack for each in found)
+            if abs(best.cost - bound) <= slack and not is_beaten:
                 return replace(best, cost_bound=bound)
-        return highs.run(shape, values, self._left())
+        try:
+            found.append(highs.run(shape, values, self._left()))
+        except highs.NoSolutionError:
+            if not found:
+                raise
+        # The time limit may end the second search sooner than the first was ended.
+        best = min(reversed(found), key=lambda each: each.cost)
+        return replace(best, cost_bound=max(each.cost_bound for each in found))
 
     @cached_property
     def _known_mw(self) -> Floats | None:
         """In plain Python, so that the daemon needs no executable memory."""
-        known = dp.solve(self.problem, self.scaled.start_soc_mwh, is_compiled=False)
+        is_superseded = self.options.is_superseded or bool
+
+        def should_stop() -> bool:
+            return is_superseded() or not self._left().time_limit_s
+
+        known = dp.solve(self.problem, self.scaled.start_soc_mwh, False, should_stop)
         return None if isinstance(known, dp.Inexact) else known.market_mw
 
     def nearest_to_band(self) -> Dispatch:

@@ -46,9 +46,12 @@ def on_cores(
             ProcessPoolExecutor(count, _CONTEXT, _start, (partial(function, shared),)) as pool,
         ):
             try:
-                for result in pool.map(_call, tasks, chunksize=batch):
-                    done += 1
-                    yield result
+                # Not `map`, which cancels what is pending: a killed pool then trips over that.
+                batches = (tasks[at : at + batch] for at in range(0, len(tasks), batch))
+                for future in [pool.submit(_call, each) for each in batches]:
+                    results = future.result()
+                    done += len(results)
+                    yield from results
             finally:  # after a failure or an interrupt, no task is waited for
                 for process in set(multiprocessing.active_children()) - others:
                     process.kill()
@@ -63,5 +66,5 @@ def _start(function: Callable[..., Any]) -> None:
         threading.Thread(target=lambda: parent.join() or os._exit(0), daemon=True).start()  # type: ignore[func-returns-value]
 
 
-def _call(task: Any) -> Any:
-    return _KEPT[0](task)
+def _call(tasks: Sequence[Any]) -> list[Any]:
+    return [_KEPT[0](task) for task in tasks]
