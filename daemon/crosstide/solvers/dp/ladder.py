@@ -127,8 +127,11 @@ class Markets:
 def traded_mwh(ladder: Ladder, change_mwh: Floats, steps: slice) -> Floats:
     """(rungs, steps) Each rung's part of these changes."""
     low_mwh, high_mwh = ladder.low_mwh[:, steps], ladder.high_mwh[:, steps]
-    start_mwh = np.where(low_mwh >= 0, low_mwh, high_mwh)
-    parts_mwh: Floats = np.minimum(np.maximum(change_mwh, low_mwh), high_mwh) - start_mwh
+    parts_mwh: Floats = np.maximum(change_mwh, low_mwh)
+    np.minimum(parts_mwh, high_mwh, out=parts_mwh)
+    half = len(parts_mwh) // 2
+    parts_mwh[:half] -= low_mwh[:half]
+    parts_mwh[half:] -= high_mwh[half:]
     return parts_mwh
 
 

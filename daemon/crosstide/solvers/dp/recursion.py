@@ -193,11 +193,12 @@ def best_move(
         if high_mwh > low_mwh:
             mwh = soc_mwh + (high_mwh if low_mwh >= 0 else low_mwh)
             lowest_mwh, highest_mwh = min(lowest_mwh, mwh), max(highest_mwh, mwh)
-            mwh = curves.clamp(pool, to_go, mwh)
-            eur = _cost(ladder, step, mwh - soc_mwh) + curves.value_at(pool, to_go, mwh)
-            best = _better(best, (mwh, eur), soc_mwh, noise_eur)
+            # Beyond the curve, its nearer end is tried as a knot.
+            if pool.mwh[to_go.first] <= mwh <= pool.mwh[to_go.last]:
+                eur = _cost(ladder, step, mwh - soc_mwh) + curves.value_at(pool, to_go, mwh)
+                best = _better(best, (mwh, eur), soc_mwh, noise_eur)
     for knot in range(to_go.first, to_go.last + 1):
-        if lowest_mwh < pool.mwh[knot] < highest_mwh:
+        if lowest_mwh < pool.mwh[knot] < highest_mwh and pool.mwh[knot] != best[0]:
             eur = _cost(ladder, step, pool.mwh[knot] - soc_mwh) + pool.eur[knot]
             best = _better(best, (pool.mwh[knot], eur), soc_mwh, noise_eur)
     is_in_reach = lowest_mwh - slack_mwh <= best[0] <= highest_mwh + slack_mwh
@@ -217,7 +218,7 @@ def _better(
 def _cost(ladder: Ladder, step: int, change_mwh: float) -> float:
     """Equations 8 and 9, summed over the markets."""
     eur = 0.0
-    for rung in range(ladder.low_mwh.shape[0]):
+    for rung in range(ladder.low_mwh.shape[0] if change_mwh else 0):
         low_mwh, high_mwh = ladder.low_mwh[rung, step], ladder.high_mwh[rung, step]
         traded_mwh = min(max(change_mwh, low_mwh), high_mwh) - min(max(0.0, low_mwh), high_mwh)
         eur += ladder.eur_per_mwh[rung, step] * traded_mwh
