@@ -83,13 +83,17 @@ def forecast_hours(
         since = int(is_seen[live].any(axis=0).argmax())
         prices, is_seen = prices[live, since:], is_seen[live, since:]
         for ahead in range(days_ahead):
-            # On matrices this small, threads only wait for each other.
-            with _thread_pools().limit(limits=1):
+            with one_thread():
                 day = _next_day(first + timedelta(ahead), prices, is_seen, () if ahead else drivers)
             prices = np.concatenate([prices, day[:, None]], axis=1)
             is_seen = np.pad(is_seen, ((0, 0), (0, 1)))
         result[live] = prices[:, -days_ahead:]
     return HourlyForecast(result, methods)
+
+
+def one_thread() -> Any:
+    """A context. On matrices this small, threads only wait for each other."""
+    return _thread_pools().limit(limits=1)
 
 
 @cache

@@ -1,0 +1,214 @@
+"""How a day's prices may differ from their forecast, judged by how the days before it did."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from functools import lru_cache
+from typing import Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from crosstide.forecasting.features import Features, day_types, likeness, recent
+from crosstide.forecasting.forecaster import Forecaster
+from crosstide.forecasting.history import LEAST_MODEL_DAYS, WINDOW_DAYS, auction_zone
+from crosstide.forecasting.prices import LEVEL_WEIGHT, POOLED_PENALTY, one_thread, ridge
+from crosstide.forecasting.tables import COLUMNS, HOURS, QUARTERS, by_hour, completed, hourly
+from crosstide.model.arrays import Bools, Floats
+from crosstide.model.calendar import DAY_S, SLOT_S, wall_clock_s
+from crosstide.model.problem import Problem
+from crosstide.model.settings import LARGEST
+
+SCENARIOS = 1024
+# The days whose hourly errors count, and those whose errors within the hour do.
+_DAYS, _HALF_LIFE_DAYS = 120, 30.0
+_FINE_DAYS, _FINE_HALF_LIFE_DAYS = 56, 21.0
+# A day of another type still counts this much.
+_UNLIKE = 0.4
+# Spikes make the mean error lean one way, but a few of them prove little.
+_BIAS_SHARE = 0.5
+# The share of an hour's variance that is drawn afresh, since the past has not shown every shape.
+_FRESH_SHARE, _FRESH_FINE_SHARE = 0.1, 0.3
+# Some days are calm and others wild: the deviation of the logarithm of a scenario's size.
+_WILDNESS = 0.45
+_RIPPLE_PENALTY = 20.0
+# With no history, errors are taken to be this share of the forecast's own swing.
+_BLIND_SHARE = 0.6
+_TICK_EUR_PER_MWH = 0.01
+
+# (24, 96) The line through the hours' middles, less each hour's mean.
+_LINES = np.array(
+    [
+        np.interp((np.arange(COLUMNS) + 0.5) / QUARTERS - 0.5, np.arange(HOURS), hour)
+        for hour in np.eye(HOURS)
+    ]
+)
+_RAMPS = _LINES - np.repeat(hourly(_LINES), QUARTERS, axis=-1)
+# (24, 24) Rows of unit length that carry an error into the hours around it.
+_SMOOTH = np.exp(-abs(np.arange(HOURS)[:, None] - np.arange(HOURS)) / 1.5)
+_SMOOTH /= np.linalg.norm(_SMOOTH, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """One market's, in EUR/MWh on the auction's clock. Rows are past days, already weighted."""
+
+    # (96,) The mean error; and what a regression adds to the forecast's shape within each hour.
+    bias: Floats
+    # (days, 24)
+    hours: Floats
+    # (days, 96) What was left within the hours, once each had followed its ramp.
+    quarters: Floats
+    steepness: float
+
+    def to_json(self) -> dict[str, str | float]:
+        arrays = {"bias": self.bias, "hours": self.hours, "quarters": self.quarters}
+        packed = {key: each.astype("<f4").tobytes() for key, each in arrays.items()}
+        texts = {key: base64.b64encode(each).decode() for key, each in packed.items()}
+        return {**texts, "steepness": self.steepness}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, str | float]) -> Self:
+        def array(key: str, columns: int) -> Floats:
+            values = np.frombuffer(base64.b64decode(str(stored[key])), "<f4")
+            return values.astype(np.float64).reshape(-1, columns)
+
+        rows = array("hours", HOURS), array("quarters", COLUMNS)
+        return cls(array("bias", COLUMNS)[0], *rows, float(stored["steepness"]))
+
+    @classmethod
+    def blind(cls, forecast: Floats) -> Self:
+        """For a market that has a `price_forecast` and no history."""
+        known = forecast[~np.isnan(forecast)]
+        size = _BLIND_SHARE * float(known.std()) if known.size else 0.0
+        return cls(np.zeros(COLUMNS), size * _SMOOTH, np.zeros((0, COLUMNS)), 0.0)
+
+    def draw(self, market: int) -> Floats:
+        """(scenarios, 96) Markets share their draws of past days, and so err together."""
+        hours = _mixed(self.hours, _SMOOTH, _FRESH_SHARE, (0, 2 * market + 2))
+        errors: Floats = np.repeat(hours, QUARTERS, axis=-1) + self.steepness * hours @ _RAMPS
+        if self.quarters.size:
+            own = np.eye(COLUMNS)
+            errors += _mixed(self.quarters, own, _FRESH_FINE_SHARE, (1, 2 * market + 3))
+        return errors * _sizes()
+
+
+class ErrorForecaster(Forecaster):
+    """Also tells how far its forecasts may be out."""
+
+    def errors_before(self, day: date) -> dict[str, Errors]:
+        """By market, for those with enough history. It reads only the days before `day`."""
+        row = (day - self._first).days
+        past = slice(row - WINDOW_DAYS, row)
+        with one_thread():
+            found = past_errors(day, self._mid[:, past])
+        return {self.config.market_names[market]: each for market, each in found.items()}
+
+
+def scenarios(day: Problem, errors: Mapping[str, Errors], zone: ZoneInfo, own: Sequence[str]) -> Floats:
+    """(m, scenarios, n) What each scenario adds to the forecast. `own` markets keep their mean."""
+    steps, slots = day.steps, int(day.steps.end_s[0] - day.steps.start_s[0]) // SLOT_S
+    at_s = np.arange(steps.start_s[0], steps.end_s[-1], SLOT_S)
+    columns = wall_clock_s(at_s, auction_zone(zone, day.days[0])) % DAY_S // SLOT_S
+    drawn = []
+    for market, name in enumerate(day.market_names):
+        forecast = steps.market_sell_eur_per_mwh[market]
+        each = errors.get(name) or Errors.blind(forecast)
+        per_slot = (each.draw(market) + (name not in own) * each.bias)[:, columns]
+        drawn.append(per_slot.reshape(SCENARIOS, -1, slots) @ np.full(slots, 1 / slots))
+    return np.array(drawn)
+
+
+def past_errors(day: date, history: Floats) -> dict[int, Errors]:
+    """From (markets, days, 96) prices that end on the day before."""
+    tables, seen = zip(*map(completed, hourly(history)), strict=True)
+    live = np.flatnonzero(np.sum(seen, axis=1) >= LEAST_MODEL_DAYS)
+    if not live.size:
+        return {}
+    since = int(np.array(seen)[live].any(axis=0).argmax())
+    prices, is_seen = np.array(tables)[live, since:], np.array(seen)[live, since:]
+    age = np.arange(prices.shape[1], -1, -1)
+    days = [day - timedelta(back) for back in age.tolist()]
+    features = Features(days, np.concatenate([prices, prices[:, -1:]], axis=1))
+    alike = np.maximum(likeness(day_types(days))[-1, :-1], _UNLIKE)
+    found = {}
+    for index, market in enumerate(live.tolist()):
+        # The first days have too few before them to have been forecast.
+        counts = is_seen[index] & (is_seen[index].cumsum() > 3)
+        swing = features.swing[index]
+        missed = (prices[index] - _fitted(features, index, counts)[:-1]) / swing[:-1] * swing[-1]
+        weights = (counts * alike * 0.5 ** (age[:-1] / _HALF_LIFE_DAYS))[-_DAYS:]
+        bias, hours = _weighted(missed[-_DAYS:], weights)
+        ripple, quarters, steepness = _within_hours(history[market, since:], swing)
+        bias = np.repeat(_BIAS_SHARE * bias, QUARTERS) + ripple
+        found[market] = Errors(*map(_storable, (bias, hours, quarters)), round(steepness, 4))
+    return found
+
+
+def _fitted(features: Features, market: int, counts: Bools) -> Floats:
+    """(days, 24) What the forecast's pooled regression makes of each day."""
+    others = [other for other in range(len(features.swing)) if other != market]
+    target = features.target[market]
+    table = np.empty((len(columns := features.columns(market, others)) + 1, *target.shape))
+    for index, column in enumerate((*columns, target)):
+        table[index] = column
+    past = table[:, :-1][:, counts]
+    past = (past - (1 - LEVEL_WEIGHT) * past.mean(axis=-1, keepdims=True)).reshape(len(table), -1)
+    products = past @ past.T
+    coefficients = ridge(products[:-1, :-1], products[:-1, -1], POOLED_PENALTY)
+    explained = np.tensordot(coefficients, table[:-1], 1)
+    fitted: Floats = features.profile[market] + explained * features.swing[market]
+    return fitted
+
+
+def _within_hours(history: Floats, swing: Floats) -> tuple[Floats, Floats, float]:
+    """What to add to the forecast's ripple, the weighted errors that are left, and the ramp."""
+    history, swing = history[-_FINE_DAYS:], swing[-_FINE_DAYS - 1 :]
+    offsets = (by_hour(history) - hourly(history)[..., None]).reshape(history.shape)
+    is_fine = ~np.isnan(offsets).any(axis=1) & (abs(np.nan_to_num(offsets)).max(axis=1) > 1e-6)
+    if not is_fine.any():
+        return np.zeros(COLUMNS), np.zeros((0, COLUMNS)), 0.0
+    offsets, ramps = offsets[is_fine], hourly(history[is_fine]) @ _RAMPS
+    weights = 0.5 ** (np.arange(len(history))[::-1][is_fine] / _FINE_HALF_LIFE_DAYS)
+    steepness = float(weights @ (offsets * ramps).sum(1) / (weights @ (ramps**2).sum(1) + 1e-9))
+    left = offsets - steepness * ramps
+    usual = recent(np.vstack([left, left[-1:]]), 10)
+    missed = left - usual[:-1] * (np.arange(len(left)) > 0)[:, None]
+    scale = np.sqrt(swing[-1] / swing[:-1][is_fine])
+    return np.zeros(COLUMNS), missed * scale * np.sqrt(weights / weights.sum())[:, None], steepness
+
+
+def _weighted(missed: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean, and rows whose products add up to the covariance."""
+    shares = weights / (weights.sum() or 1.0)
+    mean = shares @ missed
+    return mean, (missed - mean) * np.sqrt(shares)[:, None]
+
+
+def _storable(values: Floats) -> Floats:
+    """In whole ticks and single precision, so that a stored copy gives the same scenarios."""
+    ticks = np.round(values.clip(-LARGEST, LARGEST) / _TICK_EUR_PER_MWH) + 0.0
+    return (ticks * _TICK_EUR_PER_MWH).astype(np.float32).astype(np.float64)
+
+
+def _mixed(rows: Floats, spread: Floats, share: float, seeds: tuple[int, int]) -> Floats:
+    """Random blends of past days, and fresh errors of the same size. A short past counts less."""
+    share = max(share, 5 / (5 + np.count_nonzero(rows.any(axis=1))))
+    past = _normals(seeds[0])[:, : len(rows)] @ rows[::-1]
+    fresh = _normals(seeds[1])[:, : len(spread)] @ spread * np.linalg.norm(rows, axis=0)
+    mixed: Floats = np.sqrt(1 - share) * past + np.sqrt(share) * fresh
+    return mixed
+
+
+@lru_cache(maxsize=8)
+def _normals(seed: int) -> Floats:
+    """Always the same, and in opposite pairs, so that the scenarios' mean is exact."""
+    half = np.random.RandomState(seed).standard_normal((SCENARIOS // 2, 1, max(_DAYS, COLUMNS)))
+    return np.concatenate([half, -half], axis=1).reshape(SCENARIOS, -1)
+
+
+def _sizes() -> Floats:
+    """(scenarios, 1) With a mean square of one."""
+    logarithms = _WILDNESS * np.repeat(_normals(999)[::2, :1], 2, axis=0)
+    return np.exp(logarithms - _WILDNESS**2)

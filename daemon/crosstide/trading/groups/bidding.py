@@ -1,0 +1,243 @@
+"""A day's bids as exclusive groups, around the fixed volumes that are left."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.forecasting.forecaster import Forecast
+from crosstide.forecasting.scenarios import Errors, scenarios
+from crosstide.inputs.required import market_key
+from crosstide.model.arrays import Floats
+from crosstide.model.positions import Positions, dispatch_of, solver_of
+from crosstide.model.problem import Problem
+from crosstide.model.schedule import Schedule
+from crosstide.model.settings import Record
+from crosstide.solvers.interface import SolverOptions
+from crosstide.trading.bids import plan_bids
+from crosstide.trading.groups.blocks import Part, Rules, Slack, choose_parts, keeps_of
+from crosstide.trading.groups.group import Group, price_range, with_blocks
+from crosstide.trading.groups.proof import prove
+from crosstide.trading.groups.windows import Prospects, wear_eur, with_option_prices
+
+# With self-discharge, the band leaves room for this many hours' loss of a full battery.
+_MARGIN_HOURS = 8
+_LOW_SHARE, _HIGH_SHARE = 0.1, 0.9
+
+
+class Outlook(Record):
+    """Over the price scenarios, with the auction accepting each group's best block."""
+
+    mean_revenue_eur: float
+    low_revenue_eur: float
+    """One scenario in ten earns less."""
+    high_revenue_eur: float
+    """One scenario in ten earns more."""
+    mean_gain_eur: float
+    """Over fixed volumes alone, after wear."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bids:
+    # At the forecast prices, with each group's first block.
+    expected: Schedule
+    groups: Sequence[Group] = ()
+    # Only where groups are allowed: the bids without any, and what to expect of these.
+    without_groups: Schedule | None = None
+    outlook: Outlook | None = None
+
+    @property
+    def fixed_mw(self) -> Floats:
+        """(m, n) What is bid at any price."""
+        fixed = with_blocks(Positions.of(self.expected), self.groups, [None] * len(self.groups))
+        return fixed.on(self.expected.problem)
+
+
+def uses_groups(config: Config) -> bool:
+    return any(market.exclusive_groups for market in config.markets.values())
+
+
+def make_bids(
+    config: Config,
+    horizon: Problem,
+    forecast: Forecast,
+    errors: Mapping[str, Errors],
+    start_soc_mwh: float,
+    options: SolverOptions,
+) -> Bids:
+    """Fixed volumes, or groups where those are allowed and can be expected to earn more."""
+    if not uses_groups(config):
+        return Bids(plan_bids(config, horizon, start_soc_mwh, options))
+    # One choice of solver for the daemon and the backfill, or ties would give them other sheets.
+    options = replace(options, name="auto")
+    plain = plan_bids(config, horizon, start_soc_mwh, options)
+    own = [name for name, method in forecast.methods.items() if method == "own"]
+    markets = [config.markets[name] for name in config.market_names]
+    prospects = Prospects(
+        plain.problem,
+        scenarios(plain.problem, errors, config.zone, own),
+        [market.exclusive_groups for market in markets],
+    )
+    desk = _Desk(config, forecast, prospects, plain, options)
+    best, plain_eur = desk.with_groups(desk.plan()), desk.outcomes(Bids(plain))
+    best_eur = desk.outcomes(best)
+    if (gain_eur := _profit_eur(best, best_eur) - _profit_eur(Bids(plain), plain_eur)) <= 0:
+        best, best_eur, gain_eur = Bids(plain), plain_eur, 0.0
+    low_eur, high_eur = np.quantile(best_eur, [_LOW_SHARE, _HIGH_SHARE]).round(2).tolist()
+    outlook = Outlook(
+        mean_revenue_eur=round(float(best_eur.mean()), 2),
+        low_revenue_eur=low_eur,
+        high_revenue_eur=high_eur,
+        mean_gain_eur=round(gain_eur, 2),
+    )
+    return replace(best, without_groups=plain, outlook=outlook)
+
+
+def _profit_eur(bids: Bids, revenues_eur: Floats) -> float:
+    return float(revenues_eur.mean() - bids.expected.wear_cost_eur.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class _Desk:
+    config: Config
+    forecast: Forecast
+    prospects: Prospects
+    # The best fixed volumes.
+    plain: Schedule
+    options: SolverOptions
+
+    @property
+    def day(self) -> Problem:
+        return self.plain.problem
+
+    def plan(self) -> Floats:
+        """(m, n) The volumes that groups will move about, in whole lots."""
+        day, plain, soc_mwh = self.day, self.plain, self.plain.start_soc_mwh
+        floor_mwh, ceiling_mwh = day.steps.soc_floor_mwh.copy(), day.steps.soc_ceiling_mwh
+        if self.config.planning.lookahead_hours:  # the charge that is worth carrying over
+            floor_mwh[-1] = np.clip(plain.end_soc_mwh, floor_mwh[-1], ceiling_mwh[-1])
+        margin_mwh = np.clip((ceiling_mwh - floor_mwh) / 2, 0, self._margin_mwh)
+        narrower = day.with_steps(
+            soc_floor_mwh=floor_mwh + margin_mwh, soc_ceiling_mwh=ceiling_mwh - margin_mwh
+        )
+        priced = with_option_prices(replace(self.prospects, day=narrower), soc_mwh, self.options)
+        planned = plan_bids(self.config, priced, soc_mwh, self.options).dispatch
+        # Lots and windows may stand in the way of a block, and then the plain plan comes first.
+        worse_mwh = day.outside_band_mwh(planned.soc_mwh) - plain.outside_band_mwh
+        if self._has_end_target:
+            lot_mw = max(market.lot_mw for market in self.config.markets.values())
+            is_blocked = day.outside_band_mwh(planned.soc_mwh)[-1] and self._breaks_block(planned)
+            worse_mwh[-1] -= 0 if is_blocked else lot_mw * day.hours[-1]
+        return plain.dispatch.market_mw if worse_mwh.max() > day.tolerance_mwh else planned.market_mw
+
+    def _breaks_block(self, planned) -> bool:
+        low_mwh, high_mwh = self._last_band_mwh
+        return not low_mwh <= planned.soc_mwh[-1] <= high_mwh
+
+    def with_groups(self, market_mw: Floats) -> Bids:
+        day, soc_mwh = self.day, self.plain.start_soc_mwh
+        path_mwh = day.soc_after_mwh(soc_mwh, market_mw)
+        allowed = self._allowed(path_mwh)
+        steps, markets = allowed.steps, [self.config.markets[name] for name in day.market_names]
+        # A charge that is below the minimum may stay there, but nothing may draw on it.
+        slack = Slack(steps.soc_ceiling_mwh - path_mwh, path_mwh - steps.soc_floor_mwh)
+        rules = [Rules(market.lot_mw, market.blocks_per_group) for market in markets]
+        groups: list[Group] = []
+        expected_mw = market_mw.copy()
+        for part in choose_parts(self.prospects, market_mw, rules, slack):
+            if len(blocks := part.blocks(slack)):
+                groups.append(self._group(part, blocks, groups))
+                expected_mw[part.market] *= ~part.owns
+        fixed_mw = expected_mw.copy()
+        for group in groups:
+            expected_mw[day.market_names.index(group.market)] += group.powers_at(steps.start_s)[0]
+        prove(allowed, soc_mwh, fixed_mw, groups, [market.lot_mw for market in markets])
+        dispatch = dispatch_of(day, soc_mwh, expected_mw + 0.0, solver_of(self.plain.dispatch))
+        return Bids(replace(Schedule.checked(allowed, soc_mwh, dispatch), problem=day), groups)
+
+    def outcomes(self, bids: Bids) -> Floats:
+        """(scenarios,) The revenue, with each group's best block."""
+        day, errors, fixed_mw = self.day, self.prospects.errors, bids.fixed_mw
+        volume_mwh = fixed_mw * day.volume_per_mw(fixed_mw > 0) * day.hours
+        revenues_eur: Floats = day.revenue_eur(fixed_mw).sum() + (
+            errors @ volume_mwh[..., None]
+        ).sum(axis=(0, 2))
+        for group in bids.groups:
+            market, start_s = day.market_names.index(group.market), day.steps.start_s
+            added_eur = _added_eur(day, fixed_mw, market, group.powers_at(start_s))
+            volume_mwh = group.sign * group.volumes_at(start_s) * day.hours
+            revenues_eur += (added_eur + errors[market] @ volume_mwh.T).max(axis=1)
+        return revenues_eur
+
+    @property
+    def _margin_mwh(self) -> float:
+        battery = self.day.battery
+        kept = (1 - battery.self_discharge_per_day) ** (_MARGIN_HOURS / 24)
+        return float(battery.capacity_mwh * (1 - kept))
+
+    @property
+    def _has_end_target(self) -> bool:
+        return self.config.planning.least_end_soc_mwh is not None
+
+    @property
+    def _last_band_mwh(self) -> tuple[float, float]:
+        """What the last step's own blocks ask for."""
+        battery, steps = self.day.battery, self.day.steps
+        low_mwh = battery.min_soc_mwh + steps.blocked_floor_mwh[-1]
+        return low_mwh, battery.capacity_mwh - steps.blocked_headroom_mwh[-1]
+
+    def _allowed(self, path_mwh: Floats) -> Problem:
+        """No choice may leave the band by more than this path does."""
+        steps = self.day.steps
+        floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
+        if self._has_end_target:  # self-discharge keeps blocks from all ending on it exactly
+            low_mwh, high_mwh = self._last_band_mwh
+            floor_mwh[-1] = min(floor_mwh[-1], max(path_mwh[-1] - self._margin_mwh, low_mwh))
+            ceiling_mwh[-1] = max(ceiling_mwh[-1], min(path_mwh[-1] + self._margin_mwh, high_mwh))
+        return self.day.with_steps(
+            soc_floor_mwh=np.minimum(floor_mwh, path_mwh),
+            soc_ceiling_mwh=np.maximum(ceiling_mwh, path_mwh),
+        )
+
+    def _group(self, part: Part, blocks: Floats, earlier: Sequence[Group]) -> Group:
+        day, name = self.day, self.day.market_names[part.market]
+        used = np.flatnonzero(blocks.any(axis=0))
+        spread = part.spread[used[0] : used[-1] + 1]
+        volume_mw = blocks[:, used[0] : used[-1] + 1] * part.unit_mw
+        volume_mw = volume_mw.round(12)
+        others_mw = part.market_mw.copy()
+        others_mw[part.market] *= ~part.owns
+        added_eur = _added_eur(day, others_mw, part.market, volume_mw @ spread * part.meter_per_mw)
+        order = np.argsort(-added_eur.round(9), kind="stable")
+        # The auction sees only its own prices. The limits tell it what else sets blocks apart.
+        steps, volume_mwh = day.steps, volume_mw @ spread * day.hours
+        prices = steps.market_sell_eur_per_mwh if part.sign > 0 else steps.market_buy_eur_per_mwh
+        other_eur = added_eur - part.sign * volume_mwh @ np.nan_to_num(prices[part.market])
+        rate = self._rate(name)
+        dearer = (other_eur.max() - other_eur) / volume_mwh[0].sum() * rate
+        lowest, highest = price_range(self.config, name, rate)
+        limits = (lowest + dearer if part.sign > 0 else highest - dearer).clip(lowest, highest)
+        return Group(
+            name=f"G{len(earlier) + 1}",
+            market=name,
+            side="sell" if part.sign > 0 else "buy",
+            edges_s=np.append(steps.start_s[spread.argmax(axis=1)], steps.end_s[spread[-1] > 0][-1]),
+            volume_mw=volume_mw[order],
+            limit_prices=limits[order].round(2),
+            meter_per_mw=part.meter_per_mw,
+        )
+
+    def _rate(self, market: str) -> float:
+        """Of the market's currency to a euro."""
+        given = self.forecast.inputs.by_name.get(market_key(market, "per_eur"))
+        return float(given.series.values[given.series.known][0]) if given else 1.0
+
+
+def _added_eur(day: Problem, others_mw: Floats, market: int, powers_mw: Floats) -> Floats:
+    """(blocks,) What each of these powers adds to the revenue of the others."""
+    rows = (np.arange(len(others_mw)) == market)[:, None]
+    with_eur = [day.revenue_eur(others_mw + rows * power_mw).sum() for power_mw in powers_mw]
+    added_eur: Floats = np.array(with_eur) - day.revenue_eur(others_mw).sum()
+    return added_eur

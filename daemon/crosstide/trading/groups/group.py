@@ -1,0 +1,78 @@
+"""An exclusive group, and the positions that a choice of its blocks makes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.model.arrays import Floats, Ints, index_at
+from crosstide.model.positions import Positions
+
+Side = Literal["buy", "sell"]
+# Less than this is what rounding leaves of a block that was taken out.
+_DUST_MW = 1e-8
+# The coupled European auction's range of prices.
+_LOWEST_EUR_PER_MWH, _HIGHEST_EUR_PER_MWH = -500.0, 4000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Blocks of equal energy over one window. The first is the best at the forecast prices."""
+
+    name: str
+    market: str
+    side: Side
+    # (products + 1,) Where each of the window's products starts, and where the last ends.
+    edges_s: Ints
+    # (blocks, products) At the market, and never negative.
+    volume_mw: Floats
+    # (blocks,) In the market's currency.
+    limit_prices: Floats
+    # MW at the meter, positive when selling, for each MW of volume.
+    meter_per_mw: float
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.side == "sell" else -1
+
+    @property
+    def block_names(self) -> list[str]:
+        return [f"{self.name}-{number:02}" for number in range(1, len(self.volume_mw) + 1)]
+
+    def volumes_at(self, at_s: Ints) -> Floats:
+        """(blocks, instants)"""
+        # The index is -1 before the window, and one too many after it: both find the padding.
+        return np.pad(self.volume_mw, ((0, 0), (0, 1)))[:, index_at(self.edges_s, at_s)]
+
+    def powers_at(self, at_s: Ints) -> Floats:
+        """(blocks, instants) At the meter, positive when selling."""
+        return self.volumes_at(at_s) * self.meter_per_mw
+
+
+def with_blocks(
+    expected: Positions, groups: Sequence[Group], blocks: Sequence[int | None]
+) -> Positions:
+    """With these blocks in place of each group's first, which `expected` holds. None is no block."""
+    by_market_mw = dict(expected.by_market_mw)
+    for group, block in zip(groups, blocks, strict=True):
+        if block != 0:
+            powers_mw = group.powers_at(expected.start_s)
+            rest_mw = by_market_mw[group.market] - powers_mw[0]
+            rest_mw[abs(rest_mw) < _DUST_MW] = 0.0
+            by_market_mw[group.market] = rest_mw if block is None else rest_mw + powers_mw[block]
+    return Positions(expected.start_s, by_market_mw)
+
+
+def price_range(config: Config, market: str, per_eur: float = 1.0) -> tuple[float, float]:
+    """The lowest and the highest price that the auction takes, in the market's currency.
+
+    A currency that is worth more than the euro keeps the euro's figures, as the pound does.
+    """
+    given, scale = config.orders.get(market), max(int(per_eur), 1)
+    lowest, highest = (given.min_price, given.max_price) if given else (None, None)
+    return (
+        _LOWEST_EUR_PER_MWH * scale if lowest is None else lowest,
+        _HIGHEST_EUR_PER_MWH * scale if highest is None else highest,
+    )
