@@ -20,7 +20,7 @@ from crosstide.model.calendar import DAY_S, SLOT_S, wall_clock_s
 from crosstide.model.problem import Problem
 from crosstide.model.settings import LARGEST
 
-SCENARIOS = 1024
+SCENARIOS = 768
 # The days whose hourly errors count, and those whose errors within the hour do.
 _DAYS, _HALF_LIFE_DAYS = 120, 30.0
 _FINE_DAYS, _FINE_HALF_LIFE_DAYS = 56, 21.0
@@ -32,7 +32,9 @@ _BIAS_SHARE = 0.5
 _FRESH_SHARE, _FRESH_FINE_SHARE = 0.1, 0.3
 # Some days are calm and others wild: the deviation of the logarithm of a scenario's size.
 _WILDNESS = 0.45
-_RIPPLE_PENALTY = 20.0
+# Errors on the days that a model was fitted on understate those on the next.
+_WIDER = 1.0
+_CALM = 2.0
 # With no history, errors are taken to be this share of the forecast's own swing.
 _BLIND_SHARE = 0.6
 _TICK_EUR_PER_MWH = 0.01
@@ -48,6 +50,7 @@ _RAMPS = _LINES - np.repeat(hourly(_LINES), QUARTERS, axis=-1)
 # (24, 24) Rows of unit length that carry an error into the hours around it.
 _SMOOTH = np.exp(-abs(np.arange(HOURS)[:, None] - np.arange(HOURS)) / 1.5)
 _SMOOTH /= np.linalg.norm(_SMOOTH, axis=0)
+_FINE = np.eye(COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,14 +87,14 @@ class Errors:
         size = _BLIND_SHARE * float(known.std()) if known.size else 0.0
         return cls(np.zeros(COLUMNS), size * _SMOOTH, np.zeros((0, COLUMNS)), 0.0)
 
-    def draw(self, market: int) -> Floats:
-        """(scenarios, 96) Markets share their draws of past days, and so err together."""
-        hours = _mixed(self.hours, _SMOOTH, _FRESH_SHARE, (0, 2 * market + 2))
-        errors: Floats = np.repeat(hours, QUARTERS, axis=-1) + self.steepness * hours @ _RAMPS
+    def draw(self, market: int, to_steps: Floats) -> Floats:
+        """(scenarios, n) Markets share their draws of past days, and so err together."""
+        in_quarters = np.repeat(np.eye(HOURS), QUARTERS, axis=-1) + self.steepness * _RAMPS
+        errors = _mixed(self.hours, _SMOOTH, _FRESH_SHARE, (0, 2 * market + 2)) @ (in_quarters @ to_steps)
         if self.quarters.size:
-            own = np.eye(COLUMNS)
-            errors += _mixed(self.quarters, own, _FRESH_FINE_SHARE, (1, 2 * market + 3))
-        return errors * _sizes()
+            errors += _mixed(self.quarters, _FINE, _FRESH_FINE_SHARE, (1, 2 * market + 3)) @ to_steps
+        drawn: Floats = errors * _sizes()
+        return np.stack([drawn, -drawn], axis=1).reshape(SCENARIOS, -1)
 
 
 class ErrorForecaster(Forecaster):
@@ -111,12 +114,12 @@ def scenarios(day: Problem, errors: Mapping[str, Errors], zone: ZoneInfo, own: S
     steps, slots = day.steps, int(day.steps.end_s[0] - day.steps.start_s[0]) // SLOT_S
     at_s = np.arange(steps.start_s[0], steps.end_s[-1], SLOT_S)
     columns = wall_clock_s(at_s, auction_zone(zone, day.days[0])) % DAY_S // SLOT_S
+    to_steps = np.eye(COLUMNS)[columns].reshape(-1, slots, COLUMNS).mean(axis=1).T
     drawn = []
     for market, name in enumerate(day.market_names):
         forecast = steps.market_sell_eur_per_mwh[market]
         each = errors.get(name) or Errors.blind(forecast)
-        per_slot = (each.draw(market) + (name not in own) * each.bias)[:, columns]
-        drawn.append(per_slot.reshape(SCENARIOS, -1, slots) @ np.full(slots, 1 / slots))
+        drawn.append(each.draw(market, to_steps) + (name not in own) * each.bias @ to_steps)
     return np.array(drawn)
 
 
@@ -139,7 +142,7 @@ def past_errors(day: date, history: Floats) -> dict[int, Errors]:
         swing = features.swing[index]
         missed = (prices[index] - _fitted(features, index, counts)[:-1]) / swing[:-1] * swing[-1]
         weights = (counts * alike * 0.5 ** (age[:-1] / _HALF_LIFE_DAYS))[-_DAYS:]
-        bias, hours = _weighted(missed[-_DAYS:], weights)
+        bias, hours = _weighted(_calmed(missed[-_DAYS:]), weights)
         ripple, quarters, steepness = _within_hours(history[market, since:], swing)
         bias = np.repeat(_BIAS_SHARE * bias, QUARTERS) + ripple
         found[market] = Errors(*map(_storable, (bias, hours, quarters)), round(steepness, 4))
@@ -176,7 +179,15 @@ def _within_hours(history: Floats, swing: Floats) -> tuple[Floats, Floats, float
     usual = recent(np.vstack([left, left[-1:]]), 10)
     missed = left - usual[:-1] * (np.arange(len(left)) > 0)[:, None]
     scale = np.sqrt(swing[-1] / swing[:-1][is_fine])
-    return np.zeros(COLUMNS), missed * scale * np.sqrt(weights / weights.sum())[:, None], steepness
+    return np.zeros(COLUMNS), _calmed(missed * scale) * np.sqrt(weights / weights.sum())[:, None], steepness
+
+
+def _calmed(missed: Floats) -> Floats:
+    """With spikes damped, or a few of them would pass for the usual spread of their hours."""
+    level = missed.mean(axis=1, keepdims=True)
+    limit = _CALM * abs(missed - level).mean() + _TICK_EUR_PER_MWH
+    calmed: Floats = level + limit * np.arcsinh((missed - level) / limit)
+    return calmed
 
 
 def _weighted(missed: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -201,14 +212,12 @@ def _mixed(rows: Floats, spread: Floats, share: float, seeds: tuple[int, int]) -
     return mixed
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def _normals(seed: int) -> Floats:
-    """Always the same, and in opposite pairs, so that the scenarios' mean is exact."""
-    half = np.random.RandomState(seed).standard_normal((SCENARIOS // 2, 1, max(_DAYS, COLUMNS)))
-    return np.concatenate([half, -half], axis=1).reshape(SCENARIOS, -1)
+    """Always the same. Each is used with both signs, so that the scenarios' mean is exact."""
+    return np.random.RandomState(seed).standard_normal((SCENARIOS // 2, max(_DAYS, COLUMNS)))
 
 
 def _sizes() -> Floats:
-    """(scenarios, 1) With a mean square of one."""
-    logarithms = _WILDNESS * np.repeat(_normals(999)[::2, :1], 2, axis=0)
-    return np.exp(logarithms - _WILDNESS**2)
+    """With a mean square of one."""
+    return _WIDER * np.exp(_WILDNESS * _normals(999)[:, :1] - _WILDNESS**2)

@@ -146,10 +146,13 @@ class _Desk:
         rules = [Rules(market.lot_mw, market.blocks_per_group) for market in markets]
         groups: list[Group] = []
         expected_mw = market_mw.copy()
-        for part in choose_parts(self.prospects, market_mw, rules, slack):
-            if len(blocks := part.blocks(slack)):
-                groups.append(self._group(part, blocks, groups))
-                expected_mw[part.market] *= ~part.owns
+        for parts in choose_parts(self.prospects, market_mw, rules, slack):
+            left = replace(slack)
+            if all(map(len, chosen := [part.blocks(left) for part in parts])):
+                slack = left
+                for part, blocks in zip(parts, chosen, strict=True):
+                    groups.append(self._group(part, blocks, groups))
+                    expected_mw[part.market] *= ~part.owns
         fixed_mw = expected_mw.copy()
         for group in groups:
             expected_mw[day.market_names.index(group.market)] += group.powers_at(steps.start_s)[0]
@@ -237,6 +240,9 @@ class _Desk:
 
 def _added_eur(day: Problem, others_mw: Floats, market: int, powers_mw: Floats) -> Floats:
     """(blocks,) What each of these powers adds to the revenue of the others."""
+    if getattr(day, "site", None) is None:
+        prices = np.where(powers_mw > 0, day.sell_eur_per_mwh[market], day.buy_eur_per_mwh[market])
+        return (prices * powers_mw) @ day.hours
     rows = (np.arange(len(others_mw)) == market)[:, None]
     with_eur = [day.revenue_eur(others_mw + rows * power_mw).sum() for power_mw in powers_mw]
     added_eur: Floats = np.array(with_eur) - day.revenue_eur(others_mw).sum()

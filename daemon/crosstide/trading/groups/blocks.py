@@ -1,9 +1,10 @@
 """From a plan of fixed volumes to groups of blocks, any choice of which is feasible."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from operator import add, le
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ import numpy as np
 from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.problem import Problem
 from crosstide.trading.groups.placement import Room
-from crosstide.trading.groups.selection import select, trial_value
+from crosstide.trading.groups.selection import TRIAL_SCENARIOS, select, trial_gain
 from crosstide.trading.groups.windows import Prospects, Window, windows_of
 
 # A window may be cut into this many groups of one market.
 _MOST_PARTS = 3
+# Groups in lots take turns only where a product holds this many, so that one lot matters little.
+_LEAST_SHARED_LOTS = 40
+_MOST_CHOICES = 64
 
 
 class Rules(NamedTuple):
@@ -45,12 +49,16 @@ class Part:
     rules: Rules
     # (n,) The steps that are its own to move volume between. They make whole products.
     owns: Bools
+    # In lots, parts that take turns each need a lot in the others' products: how many there are,
+    # and the steps that they share.
+    sharers: int = 1
+    shares: Bools | None = None
 
     @cached_property
     def spread(self) -> Floats:
         """(products, n) One where the step lies in the product, from its first to its last."""
         products = self.prospects.products[self.market]
-        first, last = products[self.owns][[0, -1]]
+        first, last = products[self.owns if self.shares is None else self.shares][[0, -1]]
         return (np.arange(first, last + 1)[:, None] == products).astype(np.float64)
 
     @cached_property
@@ -82,25 +90,29 @@ class Part:
         battery_mw = steps.discharge_limit_mw if is_selling else steps.charge_limit_mw
         links_mw = (steps.export_room_mw if is_selling else steps.import_room_mw) - users @ others_mw
         limits_mw = [
-            self.prospects.limits_mw(self.sign)[self.market] * self.owns,
+            self.prospects.limits_mw(self.sign)[self.market],
             battery_mw - others_mw.sum(axis=0),
             *links_mw[users[:, self.market]],
         ]
         most_mw = np.where(self.spread, np.min(limits_mw, axis=0), np.inf).min(axis=1)
-        return np.maximum(self._whole(most_mw / abs(self.meter_per_mw) / self.unit_mw), self.planned)
+        most = np.maximum(self._whole(most_mw / abs(self.meter_per_mw) / self.unit_mw), self.planned)
+        if self.shares is None:
+            return most * self.owns[self.firsts]
+        return np.where(self.owns[self.firsts], most - self.sharers + 1, 1) * (most >= self.sharers)
+
+    def merit(self, scenarios: int | None = None) -> Floats:
+        """(scenarios, products) What a unit earns."""
+        unit_mwh = self.spread * self.prospects.day.hours * self.sign * self.unit_mw
+        return self._forecast_eur + self.prospects.errors[self.market, :scenarios] @ unit_mwh.T
 
     @cached_property
-    def merit(self) -> Floats:
-        """(scenarios, products) What a unit earns."""
+    def _forecast_eur(self) -> Floats:
         day, per_unit_mw = self.prospects.day, self.meter_per_mw * self.unit_mw
         without_mw, with_mw = self.market_mw.copy(), self.market_mw.copy()
         # At full volume, since a site's fees make the price depend on it.
         units = np.where(self.most > 0, self.most, 1.0)
         without_mw[self.market], with_mw[self.market] = 0, units @ self.spread * per_unit_mw
-        forecast_eur = self.spread @ (day.revenue_eur(with_mw) - day.revenue_eur(without_mw)) / units
-        unit_mwh = self.spread * day.hours * self.sign * self.unit_mw
-        merit: Floats = forecast_eur + self.prospects.errors[self.market] @ unit_mwh.T
-        return merit
+        return self.spread @ (day.revenue_eur(with_mw) - day.revenue_eur(without_mw)) / units
 
     @cached_property
     def lifts_mwh(self) -> Floats:
@@ -114,13 +126,13 @@ class Part:
     def gain_eur(self, slack: Slack) -> float:
         """Roughly, over the plan's own placement."""
         if not self.planned.any() or np.count_nonzero(self.most) < 2:
-            return 0.0
-        value_eur = trial_value(self.merit, self._placer(slack), self.rules.blocks)
-        return max(value_eur - float(self.merit[:192].mean(axis=0) @ self.planned), 0.0)
+            return -np.inf
+        merit = self.merit(TRIAL_SCENARIOS)
+        return trial_gain(merit, self._placer(slack), self.rules.blocks, self.planned)
 
     def blocks(self, slack: Slack) -> Floats:
         """(blocks, products) In units. What they may do to the charge is taken from the slack."""
-        blocks = select(self.merit, self._placer(slack), self.rules.blocks)
+        blocks = select(self.merit(), self._placer(slack), self.rules.blocks)
         if len(blocks):
             moved_mwh = (blocks - self.planned) @ self.lifts_mwh
             slack.up_mwh = slack.up_mwh - moved_mwh.max(axis=0)
@@ -156,68 +168,75 @@ def keeps_of(day: Problem) -> Floats:
     return getattr(day, "keeps", np.ones(day.hours.size))
 
 
-class _Layout(NamedTuple):
-    """One way to give a window groups."""
-
-    parts: tuple[Part, ...] = ()
+class _Choice(NamedTuple):
+    # For each window that gets any, its parts.
+    windows: tuple[tuple[Part, ...], ...] = ()
     gain_eur: float = 0.0
 
 
 def choose_parts(
     prospects: Prospects, market_mw: Floats, rules: Sequence[Rules], slack: Slack
-) -> list[Part]:
-    """Those that gain most from a group, in order of time."""
-    # By the number of groups used in each market, the best layouts of the windows so far.
-    best = {(0,) * len(rules): _Layout()}
+) -> tuple[tuple[Part, ...], ...]:
+    """By window, those that gain most from a group. A window's parts stand or fall together."""
+    # By the number of groups used in each market, the best choice for the windows so far.
+    best = {(0,) * len(rules): _Choice()}
     for window in windows_of(prospects, market_mw):
-        layouts = [_Layout(), *_layouts(prospects, market_mw, rules, slack, window)]
-        before, best = best, {}
-        for so_far in before.values():
-            for layout in layouts:
-                parts, gain_eur = so_far.parts + layout.parts, so_far.gain_eur + layout.gain_eur
-                used = tuple(sum(each.market == m for each in parts) for m in range(len(rules)))
-                is_allowed = all(map(int.__le__, used, prospects.groups))
-                if is_allowed and (used not in best or gain_eur > best[used].gain_eur):
-                    best[used] = _Layout(parts, gain_eur)
-        best = dict(sorted(best.items(), key=lambda each: -each[1].gain_eur)[:64])
-    return list(max(best.values(), key=lambda each: each.gain_eur).parts)
+        before, best = best, dict(best)
+        for parts in _layouts(prospects, market_mw, rules, window):
+            gain_eur = sum(part.gain_eur(slack) for part in parts)
+            counts = [sum(part.market == market for part in parts) for market in range(len(rules))]
+            for used, so_far in before.items() if gain_eur > -1e-9 else ():
+                used = tuple(map(add, used, counts))
+                choice = _Choice((*so_far.windows, parts), so_far.gain_eur + gain_eur + 1e-6)
+                is_better = choice.gain_eur > best.get(used, _Choice()).gain_eur
+                if is_better and all(map(le, used, prospects.groups)):
+                    best[used] = choice
+        best = dict(sorted(best.items(), key=lambda each: -each[1].gain_eur)[:_MOST_CHOICES])
+    return max(best.values(), key=lambda each: each.gain_eur).windows
 
 
 def _layouts(
-    prospects: Prospects, market_mw: Floats, rules: Sequence[Rules], slack: Slack, window: Window
-) -> Iterator[_Layout]:
+    prospects: Prospects, market_mw: Floats, rules: Sequence[Rules], window: Window
+) -> Iterator[tuple[Part, ...]]:
+    """The ways to give a window groups."""
     inside = np.zeros(market_mw.shape[1], bool)
     inside[window.steps] = True
     is_used = inside & (abs(market_mw) > 1e-6 * prospects.day.battery.capacity_mwh)
     volumes = (abs(market_mw) * is_used).sum(axis=1) * (np.array(prospects.groups) > 0)
-    markets = [int(each) for each in np.argsort(-volumes, kind="stable")[:2] if volumes[each]]
-
-    def layout(*shares: tuple[int, Bools]) -> _Layout:
-        owned = ((market, _whole_products(prospects, market, owns)) for market, owns in shares)
-        parts = [
-            Part(prospects, market_mw, market, window.sign, rules[market], owns)
-            for market, owns in owned
-            if owns.any()
-        ]
-        gains = [(part, gain) for part in parts if (gain := part.gain_eur(slack)) > 1e-9]
-        return _Layout(tuple(part for part, _ in gains), sum(gain for _, gain in gains))
-
-    for market in markets:
-        yield layout((market, inside))
-    for market in markets[:1]:
-        for count in range(2, min(_MOST_PARTS, prospects.groups[market]) + 1):
-            if is_used[market].sum() >= 2 * count:
-                yield layout(*((market, each) for each in _cut(prospects, market, inside, is_used[market], count)))
-        if INTERLEAVE and not rules[market].lot_mw and is_used[market].sum() >= 4:
-            for count in INTERLEAVE:
-                yield layout(*((market, inside & (prospects.products[market] % count == k)) for k in range(count)))
-    if len(markets) == 2:
-        first, second = markets
+    wholes = [
+        Part(prospects, market_mw, market, window.sign, rules[market], owns)
+        for market in np.argsort(-volumes, kind="stable")[:2].tolist()
+        if volumes[market] and (owns := _whole_products(prospects, market, inside)).any()
+    ]
+    yield from ((whole,) for whole in wholes)
+    if wholes:
+        yield from _in_turns(wholes[0])
+    if len(wholes) == 2:
+        first, second = (whole.market for whole in wholes)
         means = prospects.merit(window.sign).mean(axis=1)
-        is_second = ~is_used[first] & (is_used[second] | (means[second] > means[first]))
-        yield layout((first, inside & ~is_second), (second, inside & is_second))
+        is_wanted = ~is_used[first] & (is_used[second] | (means[second] > means[first]))
+        seconds = _whole_products(prospects, second, inside & is_wanted)
+        firsts = _whole_products(prospects, first, inside & ~seconds)
+        if firsts.any() and seconds.any():
+            yield replace(wholes[0], owns=firsts), replace(wholes[1], owns=seconds)
 
-INTERLEAVE = ()
+
+def _in_turns(whole: Part) -> Iterator[tuple[Part, ...]]:
+    """Groups that share a window's products between them offer every pairing of their blocks."""
+    products, used = whole.prospects.products[whole.market], np.count_nonzero(whole.planned)
+    for count in range(2, min(_MOST_PARTS, whole.prospects.groups[whole.market], used // 2) + 1):
+        if whole.rules.lot_mw and whole.most.max() < _LEAST_SHARED_LOTS:
+            is_used = whole.planned @ whole.spread > 0
+            spans = _cut(whole.prospects, whole.market, whole.owns, is_used, count)
+            yield tuple(replace(whole, owns=span) for span in spans)
+            continue
+        for pattern in PATTERNS[count]:
+            turns = [whole.owns & (np.array(pattern)[products % len(pattern)] == turn) for turn in range(count)]
+            if all(turn.any() for turn in turns):
+                shares = whole.owns if whole.rules.lot_mw else None
+                yield tuple(replace(whole, owns=turn, sharers=count, shares=shares) for turn in turns)
+
+PATTERNS = {2: [(0, 1)], 3: []}
 
 def _cut(
     prospects: Prospects, market: int, inside: Bools, is_used: Bools, count: int

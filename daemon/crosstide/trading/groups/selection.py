@@ -4,23 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from crosstide.model.arrays import Bools, Floats, Ints
+from crosstide.model.arrays import Floats, Ints
 
-# Scenarios whose own best blocks are candidates; and those, apart from them, that judge a trial.
-_CANDIDATES, _TRIAL_CANDIDATES, _TRIAL_SCENARIOS = 160, 64, 192
+# Scenarios whose own best blocks are candidates, and others that judge them.
+_CANDIDATES, _JUDGES = 128, 256
+_TRIAL_CANDIDATES, TRIAL_SCENARIOS = 40, 136
+# The best blocks are less extreme than single scenarios, so a trial draws these to their mean.
+_TAME = 0.7
 _ROUNDS = 3
 
 # From rows of prices to feasible blocks.
 Place = Callable[[Floats], Floats]
 
 
-def trial_value(merit: Floats, place: Place, count: int) -> float:
-    """Roughly what `count` blocks would earn. It is cheap, and serves to compare windows."""
-    blocks = _distinct(place(np.vstack([merit.mean(axis=0), merit[-_TRIAL_CANDIDATES:]])))
+def trial_gain(merit: Floats, place: Place, count: int, planned: Floats) -> float:
+    """Roughly what `count` blocks would add to the planned one. It serves to compare windows."""
+    mean, judges = merit.mean(axis=0), merit[:-_TRIAL_CANDIDATES]
+    blocks = _distinct(place(np.vstack([mean, mean + _TAME * (merit[-_TRIAL_CANDIDATES:] - mean)])))
     if not len(blocks):
         return -np.inf
-    values = blocks @ merit[:_TRIAL_SCENARIOS].T
-    return float(values[_greedy(values, count)].max(axis=0).mean())
+    return float(((blocks[:count] - planned) @ judges.T).max(axis=0).mean())
 
 
 def select(merit: Floats, place: Place, count: int) -> Floats:
@@ -29,40 +32,42 @@ def select(merit: Floats, place: Place, count: int) -> Floats:
     They are picked greedily. Then, as in k-means, each gives way to the best block for the mean
     of the scenarios that it wins.
     """
-    blocks = _distinct(place(np.vstack([merit.mean(axis=0), merit[-_CANDIDATES:]])))
-    if not len(blocks):
-        return blocks
-    single = merit.T.astype(np.float32)
-    blocks = blocks[_greedy(blocks.astype(np.float32) @ single, count)]
+    mean = merit.mean(axis=0)
+    blocks = _distinct(place(np.vstack([mean, merit[-_CANDIDATES:]])))
+    if len(blocks) <= count:
+        # There is room for days that no scenario foresees: a block costs nothing to offer.
+        wilder = [mean + stretch * (merit[:_CANDIDATES] - mean) for stretch in (1.5, 3)]
+        blocks = _distinct(np.vstack([blocks, place(np.vstack(wilder))]))
+        if len(blocks) <= count:
+            return blocks
+        return blocks[_greedy(blocks @ np.vstack([merit, *wilder]).T, count)]
+    blocks = blocks[_greedy(blocks @ merit[:_JUDGES].T, count)]
     for _ in range(_ROUNDS):
-        wins = _wins(blocks @ merit.T)
+        wins = np.eye(len(blocks))[:, (merit @ blocks.T).argmax(axis=1)]
         sums = wins @ merit
         rivals = np.vstack([blocks, place(sums / np.maximum(wins.sum(axis=1, keepdims=True), 1))])
-        blocks = _distinct(rivals[(sums @ rivals.T).argmax(axis=1)])
+        gains = sums @ rivals.T
+        better = np.where(gains.max(axis=1) > gains.diagonal(), gains.argmax(1), range(len(blocks)))
+        is_settled, blocks = better.max() < len(blocks), _distinct(rivals[better])
+        if is_settled:
+            break
     return blocks
-
-
-def _wins(values: Floats) -> Bools:
-    wins: Bools = values.argmax(axis=0) == np.arange(len(values))[:, None]
-    return wins
 
 
 def _greedy(values: Floats, count: int) -> Ints:
     """Rows of (blocks, scenarios), each the one that adds most to those before it."""
-    if len(values) <= count:
-        return np.arange(len(values))
     gains = (values - values.min(axis=0)).astype(np.float32)
-    ones, chosen = np.ones(gains.shape[1], np.float32), []
-    for _ in range(count):
+    ones, chosen = np.ones(gains.shape[1], np.float32), np.zeros(count, np.int64)
+    for turn in range(count):
         totals = gains @ ones
-        if chosen and totals.max() <= 0:
-            break
-        chosen.append(int(totals.argmax()))
-        gains -= gains[chosen[-1]].copy()
+        totals[chosen[:turn]] = -1
+        chosen[turn] = totals.argmax()
+        gains -= gains[chosen[turn]].copy()
         np.maximum(gains, 0, out=gains)
-    return np.array(chosen)
+    return chosen
 
 
 def _distinct(blocks: Floats) -> Floats:
-    firsts = {row.tobytes(): index for index, row in reversed([*enumerate(blocks.round(9))])}
-    return blocks[sorted(firsts.values())]
+    """In the order in which they first come. Irrational weights tell them apart."""
+    keys = blocks @ np.sqrt(np.arange(blocks.shape[1]) + np.pi) / (blocks.max(initial=0) or 1.0)
+    return blocks[np.sort(np.unique(keys.round(9), return_index=True)[1])]

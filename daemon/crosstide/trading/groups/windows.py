@@ -16,11 +16,12 @@ from crosstide.model.arrays import Floats, Ints
 from crosstide.model.problem import Problem
 from crosstide.solvers.interface import SolverOptions, solve
 
-_SAMPLE = 128
+_SAMPLE = 96
 # Each proposal plans on the mean prices, smoothed over so many hours and stretched by this factor.
-_PROPOSALS = ((0.0, 1.0), (0.6, 1.15), (0.6, 1.6), (1.2, 2.5))
+_PROPOSALS = ((0.0, 1.0), (0.6, 1.3))
 # Of the gain from a free choice of products, the share that a group's few blocks are taken to get.
 _REACH = 0.8
+_CENTRING = 0.3
 
 
 class Window(NamedTuple):
@@ -121,6 +122,9 @@ def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
     cuts = [0]
     for (left, left_eur), (right, right_eur) in pairwise(zip(widest, uses, strict=True)):
         gains_eur = np.append(0, (left_eur - right_eur)[right.first : left.after].cumsum())
+        # Scenarios miss some peaks that come early or late, so each side keeps some of the gap.
+        from_middle = np.linspace(-1, 1, gains_eur.size)
+        gains_eur -= _CENTRING * np.ptp(gains_eur) * from_middle**2
         allowed = is_edge[right.first : left.after + 1]
         gains_eur = np.where(allowed | ~allowed.any(), gains_eur, -np.inf)
         ties = np.flatnonzero(gains_eur == gains_eur.max())
