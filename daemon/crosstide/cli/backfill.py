@@ -1,14 +1,18 @@
 """`crosstide backfill`."""
 
 import argparse
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from crosstide.cli.options import Commands, add_command, add_period, configured
 from crosstide.cli.study import add_report
 from crosstide.cli.terminal import print_json, print_notes, print_paragraph, print_table, progress
-from crosstide.output import atomic_file, write_csv
+from crosstide.errors import InputError
+from crosstide.output import atomic_file, json_text, write_atomically, write_csv
+
+if TYPE_CHECKING:
+    from crosstide.documents.bid_sheet import BidSheet
 
 _MOST_SKIPPED_SHOWN = 12
 
@@ -26,6 +30,9 @@ def register(commands: Commands) -> None:
         "--lookahead-hours", type=int, metavar="H", help="overrides planning.lookahead_hours"
     )
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write every step")
+    parser.add_argument(
+        "--bids", type=Path, metavar="DIR", help="with --prices forecast: write each day's sheet"
+    )
     add_report(parser)
     parser.add_argument(
         "--openmetrics", type=Path, metavar="FILE", help="write the history for Prometheus"
@@ -39,11 +46,12 @@ def run(args: argparse.Namespace) -> None:
     from crosstide.replay.summary import summarise
     from crosstide.store.history import HistoryStore
 
+    on_sheet = _sheet_writer(args) if args.bids else None
     config = configured(args)
     with HistoryStore(args.data_dir) as store:
         inputs = gather_period(history_gatherer(config, store.archive, args), args)
         with progress("Planning", len(inputs.days), "days") as advance:
-            result = replay(config, inputs, store.checkpoints, advance, args.prices)
+            result = replay(config, inputs, store.checkpoints, advance, args.prices, on_sheet)
     summary = summarise(result)
     if args.csv:
         columns = StepTable.of(result.schedule).to_columns()
@@ -62,6 +70,19 @@ def run(args: argparse.Namespace) -> None:
         print_json(summary)
     else:
         _print_summary(summary)
+
+
+def _sheet_writer(args: argparse.Namespace) -> "Callable[[BidSheet], None]":
+    folder: Path = args.bids
+    if args.prices != "forecast":
+        raise InputError("--bids needs --prices forecast: a plan on published prices has no bids")
+    if folder.resolve() == (args.data_dir / "bids").resolve():
+        raise InputError(f"--bids: {folder} is where the daemon publishes; give another folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--bids: cannot make the folder {folder}: {error.strerror}") from None
+    return lambda sheet: write_atomically(folder / f"{sheet.day}.json", json_text(sheet.to_json()))
 
 
 def _print_summary(summary: Mapping[str, Any]) -> None:
@@ -114,6 +135,8 @@ def _settlement_figures(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, 
     yield "Perfect foresight", f"{summary['perfect_revenue_eur']:,.2f}", "EUR"
     if summary["capture_rate"] is not None:
         yield "Capture rate", f"{summary['capture_rate']:.1%}", "of perfect foresight, after wear"
+    if (gain_eur := summary.get("groups_gain_eur")) is not None:
+        yield "Added by groups", f"{gain_eur:,.2f}", "EUR over fixed volumes, after wear"
     if summary["curtailed_mwh"]:
         yield "Curtailed", f"{summary['curtailed_mwh']:,.2f}", "MWh, by the realised link flows"
         margin_eur = summary["curtailed_margin_eur"]

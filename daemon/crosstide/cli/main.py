@@ -14,7 +14,10 @@ from crosstide.errors import CrosstideError
 from crosstide.secrets import redact
 
 # Each module adds its commands in `register`, and imports nothing slow until one runs.
-_COMMAND_MODULES = ("demo", "serve", "plan", "backfill", "study", "check", "operate", "backup")
+_COMMAND_MODULES = (
+    *("demo", "serve", "plan", "backfill", "study"),
+    *("check", "operate", "bids", "backup"),
+)
 _INTERRUPTED = 130
 
 

@@ -22,23 +22,25 @@ _HELD_HELP = {
 
 
 def register(commands: Commands) -> None:
-    _add(commands, "status", "show how the running daemon stands", _status)
-    _add(commands, "setpoint", "show what the battery should be doing now", _setpoint)
+    add_remote(commands, "status", "show how the running daemon stands", _status)
+    add_remote(commands, "setpoint", "show what the battery should be doing now", _setpoint)
 
-    soc = _add(commands, "soc", "report a measured charge, and replan", _report_charge)
+    soc = add_remote(commands, "soc", "report a measured charge, and replan", _report_charge)
     soc.add_argument("soc_mwh", type=amount, metavar="MWH", help="the energy in the cells")
     soc.add_argument("--at", metavar="TIME", help=f"when it was measured, {_TIME_HELP}")
 
-    _register_outage(_group(commands, "outage", "declare or withdraw an outage or a derating"))
-    _register_block(_group(commands, "block", "call or release an emergency block"))
+    _register_outage(add_group(commands, "outage", "declare or withdraw an outage or a derating"))
+    _register_block(add_group(commands, "block", "call or release an emergency block"))
 
-    audit = _add(commands, "audit", "show what operators have told the daemon", _audit)
+    audit = add_remote(commands, "audit", "show what operators have told the daemon", _audit)
     audit.add_argument("--limit", type=int, default=20, metavar="N", help="default: the last 20")
     audit.add_argument("--before", type=int, metavar="ID", help="only entries before this one")
 
 
 def _register_outage(actions: Commands) -> None:
-    declare = _add(actions, "declare", "declare an outage or a derating, and replan", _declare)
+    declare = add_remote(
+        actions, "declare", "declare an outage or a derating, and replan", _declare
+    )
     declare.add_argument("--link", metavar="NAME", help="default: the battery")
     declare.add_argument(
         "--available-mw", type=amount, metavar="MW", help="the power that remains (default: none)"
@@ -48,7 +50,7 @@ def _register_outage(actions: Commands) -> None:
 
 
 def _register_block(actions: Commands) -> None:
-    call = _add(actions, "call", "hold energy or power back, and replan", _call)
+    call = add_remote(actions, "call", "hold energy or power back, and replan", _call)
     for name, summary in _HELD_HELP.items():
         unit = name.rpartition("_")[2].upper()
         call.add_argument(f"--{name.replace('_', '-')}", type=amount, metavar=unit, help=summary)
@@ -56,14 +58,14 @@ def _register_block(actions: Commands) -> None:
     _add_ending(actions, "release", "end a block now, and replan", "blocks")
 
 
-def _add(commands: Commands, name: str, summary: str, run: Run) -> argparse.ArgumentParser:
+def add_remote(commands: Commands, name: str, summary: str, run: Run) -> argparse.ArgumentParser:
     parser = add_command(commands, name, summary, run)
     parser.add_argument("--url", help="the daemon's address (default: from daemon.listen)")
     parser.epilog = "The token comes from daemon.token_file or $CROSSTIDE_API_TOKEN."
     return parser
 
 
-def _group(commands: Commands, name: str, summary: str) -> Commands:
+def add_group(commands: Commands, name: str, summary: str) -> Commands:
     parser = commands.add_parser(name, help=summary, description=summary.capitalize())
     return parser.add_subparsers(title="actions", metavar="ACTION", required=True)
 
@@ -75,52 +77,52 @@ def _add_window(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_ending(actions: Commands, name: str, summary: str, folder: str) -> None:
-    ending = _add(
-        actions, name, summary, lambda args: _write(args, "DELETE", f"/{folder}/{args.id}")
+    ending = add_remote(
+        actions, name, summary, lambda args: write_to(args, "DELETE", f"/{folder}/{args.id}")
     )
     ending.add_argument("id", type=int, metavar="ID", help="as `list` shows it")
-    _add(
+    add_remote(
         actions,
         "list",
         f"list the {folder} in force or still to come",
-        lambda args: _read(args, f"/{folder}", lambda reply: print_events(reply[folder])),
+        lambda args: read_from(args, f"/{folder}", lambda reply: print_events(reply[folder])),
     )
 
 
 def _status(args: argparse.Namespace) -> None:
-    _read(args, "/status", print_status)
+    read_from(args, "/status", print_status)
 
 
 def _setpoint(args: argparse.Namespace) -> None:
-    _read(args, "/setpoint", print_setpoint)
+    read_from(args, "/setpoint", print_setpoint)
 
 
 def _audit(args: argparse.Namespace) -> None:
     before = "" if args.before is None else f"&before={args.before}"
-    _read(args, f"/audit?limit={args.limit}{before}", print_audit)
+    read_from(args, f"/audit?limit={args.limit}{before}", print_audit)
 
 
 def _report_charge(args: argparse.Namespace) -> None:
-    _write(args, "POST", "/soc", {"soc_mwh": args.soc_mwh, "measured_at": args.at})
+    write_to(args, "POST", "/soc", {"soc_mwh": args.soc_mwh, "measured_at": args.at})
 
 
 def _declare(args: argparse.Namespace) -> None:
-    _write(args, "POST", "/outages", _event_body(args, "link", "available_mw"))
+    write_to(args, "POST", "/outages", _event_body(args, "link", "available_mw"))
 
 
 def _call(args: argparse.Namespace) -> None:
-    _write(args, "POST", "/blocks", _event_body(args, *_HELD_HELP))
+    write_to(args, "POST", "/blocks", _event_body(args, *_HELD_HELP))
 
 
 def _event_body(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in (*names, "start", "end", "note")}
 
 
-def _read(args: argparse.Namespace, path: str, show: Callable[[dict[str, Any]], None]) -> None:
+def read_from(args: argparse.Namespace, path: str, show: Callable[[dict[str, Any]], None]) -> None:
     (print_json if args.json else show)(_client(args).read(path))
 
 
-def _write(
+def write_to(
     args: argparse.Namespace, method: str, path: str, body: dict[str, Any] | None = None
 ) -> None:
     reply = _client(args).write(method, path, body)
@@ -195,6 +197,9 @@ def _change(detail: Reply) -> str:
         return _event(detail)
     if "measured_at" in detail:
         return f"Charge of {detail['soc_mwh']:g} MWh, measured at {detail['measured_at']}"
+    if "accepted" in detail:
+        blocks = (block or f"none of {group}" for group, block in detail["accepted"].items())
+        return f"Accepted for {detail['day']}: {', '.join(blocks)}"
     return ", ".join(f"{key} {value!r}" for key, value in detail.items())
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import WithJsonSchema
 
 from crosstide.config.root import Config
+from crosstide.documents.groups import ExclusiveGroup, listed
 from crosstide.documents.plan import Head, Published, after, shortfall_notices
 from crosstide.documents.steps import EnvelopeTable, MarketTotals, StepTable
 from crosstide.documents.table import rounded
@@ -18,9 +19,8 @@ from crosstide.inputs.report import describe_inputs, input_notices
 from crosstide.model.calendar import HOUR_S, day_span_s, iso_utc
 from crosstide.model.events import Event
 from crosstide.model.positions import solver_of
-from crosstide.model.problem import Problem
-from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record, Time
+from crosstide.trading.groups.bidding import Bids, Outlook
 
 
 class Order(Record):
@@ -58,17 +58,22 @@ class BidSheet(Published):
     gate_closure: Time = after("created_at")
     links: Mapping[str, LinkNeed] = after("markets")
     orders: Sequence[Order] = after("credits")
+    """The fixed volumes."""
+    groups: Sequence[ExclusiveGroup] | None = after("orders", default=None)
+    """Only where a market allows exclusive groups. The steps hold each one's first block."""
+    outlook: Outlook | None = after("links", default=None)
+    """Only where a market allows exclusive groups."""
 
 
 def bid_sheet(
     config: Config,
     head: Head,
     forecast: Forecast,
-    schedule: Schedule,
+    bids: Bids,
     events: Sequence[Event],
     credits: Sequence[str],
 ) -> BidSheet:
-    day, steps = head.day, _with_volumes(schedule)
+    day, schedule, steps = head.day, bids.expected, _with_volumes(bids)
     inputs = forecast.inputs.within((day,), *day_span_s(day, config.zone))
     totals = steps.totals(config.battery, schedule.start_soc_mwh)
     markets = {
@@ -86,29 +91,39 @@ def bid_sheet(
         gate_closure=iso_utc(config.gate_closure_s(day)),
         links={name: LinkNeed(import_mw=inwards, export_mw=out) for name, inwards, out in peaks},
         solver=solver_of(schedule.dispatch),
-        warnings=[*doubts, *shortfall_notices(steps, EnvelopeTable.under(schedule, events))],
+        warnings=[
+            *doubts,
+            *bids.notices,
+            *shortfall_notices(steps, EnvelopeTable.under(schedule, events)),
+        ],
         inputs=describe_inputs(inputs),
         credits=credits,
-        orders=list(_orders(schedule.problem, steps)),
+        orders=list(_orders(bids, steps)),
+        groups=[listed(config, group) for group in bids.groups] if bids.outlook else None,
+        outlook=bids.outlook,
         steps=steps,
     )
 
 
-def _with_volumes(schedule: Schedule) -> StepTable:
+def _with_volumes(bids: Bids) -> StepTable:
+    """A link needs the capacity for whichever block clears."""
+    schedule = bids.expected
     problem, market_mw = schedule.problem, schedule.dispatch.market_mw
-    exact_mw = market_mw * problem.volume_per_mw(market_mw > 0), *problem.link_use_mw(market_mw)
+    exact_mw = market_mw * problem.volume_per_mw(market_mw > 0), *problem.link_use_mw(bids.most_mw)
     volume_mw, import_mw, export_mw = map(np.vectorize(rounded, otypes=[float]), exact_mw)
     return replace(
         StepTable.of(schedule), volume_mw=volume_mw, import_mw=import_mw, export_mw=export_mw
     )
 
 
-def _orders(problem: Problem, steps: StepTable) -> Iterator[Order]:
-    """One for each product that has a volume."""
+def _orders(bids: Bids, steps: StepTable) -> Iterator[Order]:
+    """One for each product that has a fixed volume."""
+    problem, fixed_mw = bids.expected.problem, bids.fixed_mw
+    volumes_mw = fixed_mw * problem.volume_per_mw(fixed_mw > 0)
     for market, name in enumerate(steps.markets):
         firsts = np.flatnonzero(~problem.holds_previous[market]).tolist()
         for first, end in zip(firsts, (*firsts[1:], len(steps)), strict=True):
-            if volume_mw := float(steps.volume_mw[market, first]):
+            if volume_mw := rounded(volumes_mw[market, first]):
                 start_s, end_s = int(steps.start_s[first]), int(steps.end_s[end - 1])
                 yield Order(
                     market=name,

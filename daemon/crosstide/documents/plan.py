@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import date
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self
 
 import numpy as np
 from pydantic import Field, WithJsonSchema
@@ -18,6 +18,7 @@ from crosstide.model.calendar import iso_utc
 from crosstide.model.notices import Notice
 from crosstide.model.positions import Solver
 from crosstide.model.settings import PUBLISHED, Day, Record, Time
+from crosstide.trading.groups.clearing import Award
 
 SCHEMA_VERSION = 1
 Kind = Literal["plan", "bids"]
@@ -69,6 +70,8 @@ class AgainstBids(Record):
     deviation_mwh: Annotated[
         float, WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "null"}]})
     ]
+    groups: NotRequired[list[Award]]
+    """Only where the sheet has exclusive groups: the block that each cleared."""
 
 
 def after(key: str, **options: Any) -> Any:

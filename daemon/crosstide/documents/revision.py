@@ -9,6 +9,7 @@ import numpy as np
 
 from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import BidSheet
+from crosstide.documents.groups import read_groups
 from crosstide.documents.plan import Plan, Published
 from crosstide.forecasting.forecaster import Forecast
 from crosstide.inputs.required import market_key, valuing_keys
@@ -18,7 +19,7 @@ from crosstide.model.calendar import SLOT_S
 from crosstide.model.positions import Positions, Solver
 from crosstide.model.series import Series
 from crosstide.trading.commitment import Commitment, commit
-from crosstide.trading.terms import Terms
+from crosstide.trading.terms import Terms, for_delivery
 
 _PUBLISHED = Origin("the prices that were published", "stand_in")
 
@@ -78,6 +79,9 @@ class SheetMadeFrom(MadeFrom):
     market_mw: Mapping[str, Sequence[float]] = field(default_factory=dict)
     terms: Terms | None = None
     is_binding: bool = False
+    # Only with exclusive groups: each market's past errors, and the bids without any groups.
+    errors: Mapping[str, Mapping[str, str | float]] = field(default_factory=dict)
+    plain_mw: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
 
 Body = TypeVar("Body", bound=Published, covariant=True)
@@ -108,7 +112,14 @@ def commitment_of(config: Config, sheet: SheetRevision) -> Commitment:
     by_market_mw = {name: np.array(mw) for name, mw in made_from.market_mw.items()}
     solver = Solver(name=bids.solver["name"], solve_s=0.0, gap=bids.solver["gap"])
     positions, forecast = Positions(bids.steps.start_s, by_market_mw), forecast_of(sheet).inputs
-    return commit(config, positions, forecast, solver, made_from.terms, bids.revision)
+    groups = read_groups(for_delivery(config, made_from.terms), bids.groups) if bids.groups else ()
+    return commit(config, positions, forecast, solver, made_from.terms, bids.revision, groups)
+
+
+def plain_positions_of(sheet: SheetRevision) -> Positions | None:
+    """What would have been bid without groups, where there could be any and it is still known."""
+    by_market_mw = {name: np.array(mw) for name, mw in sheet.made_from.plain_mw.items()}
+    return Positions(sheet.document.steps.start_s, by_market_mw) if by_market_mw else None
 
 
 def prices_in(document: Published, config: Config, rates: Mapping[str, Input]) -> dict[str, Input]:

@@ -90,9 +90,13 @@ class Errors:
     def draw(self, market: int, to_steps: Floats) -> Floats:
         """(scenarios, n) Markets share their draws of past days, and so err together."""
         in_quarters = np.repeat(np.eye(HOURS), QUARTERS, axis=-1) + self.steepness * _RAMPS
-        errors = _mixed(self.hours, _SMOOTH, _FRESH_SHARE, (0, 2 * market + 2)) @ (in_quarters @ to_steps)
+        errors = _mixed(self.hours, _SMOOTH, _FRESH_SHARE, (0, 2 * market + 2)) @ (
+            in_quarters @ to_steps
+        )
         if self.quarters.size:
-            errors += _mixed(self.quarters, _FINE, _FRESH_FINE_SHARE, (1, 2 * market + 3)) @ to_steps
+            errors += (
+                _mixed(self.quarters, _FINE, _FRESH_FINE_SHARE, (1, 2 * market + 3)) @ to_steps
+            )
         drawn: Floats = errors * _sizes()
         return np.stack([drawn, -drawn], axis=1).reshape(SCENARIOS, -1)
 
@@ -109,7 +113,9 @@ class ErrorForecaster(Forecaster):
         return {self.config.market_names[market]: each for market, each in found.items()}
 
 
-def scenarios(day: Problem, errors: Mapping[str, Errors], zone: ZoneInfo, own: Sequence[str]) -> Floats:
+def scenarios(
+    day: Problem, errors: Mapping[str, Errors], zone: ZoneInfo, own: Sequence[str]
+) -> Floats:
     """(m, scenarios, n) What each scenario adds to the forecast. `own` markets keep their mean."""
     steps, slots = day.steps, int(day.steps.end_s[0] - day.steps.start_s[0]) // SLOT_S
     at_s = np.arange(steps.start_s[0], steps.end_s[-1], SLOT_S)
@@ -179,7 +185,11 @@ def _within_hours(history: Floats, swing: Floats) -> tuple[Floats, Floats, float
     usual = recent(np.vstack([left, left[-1:]]), 10)
     missed = left - usual[:-1] * (np.arange(len(left)) > 0)[:, None]
     scale = np.sqrt(swing[-1] / swing[:-1][is_fine])
-    return np.zeros(COLUMNS), _calmed(missed * scale) * np.sqrt(weights / weights.sum())[:, None], steepness
+    return (
+        np.zeros(COLUMNS),
+        _calmed(missed * scale) * np.sqrt(weights / weights.sum())[:, None],
+        steepness,
+    )
 
 
 def _calmed(missed: Floats) -> Floats:

@@ -58,7 +58,12 @@ def has_new_charge(rest_of_day: RestOfDay) -> bool:
 
 
 def has_new_steps(state: DayState, from_s: int) -> bool:
-    """Whether a price or a limit has changed in any step that ends after this instant."""
+    """Whether a price or a limit has changed in any step that ends after this instant.
+
+    Another accepted block bears on every step, since the charge carries it to midnight.
+    """
+    if [each["block"] for each in state.awards] != [each["block"] for each in state.stated_awards]:
+        return True
     stored = state.current.made_from.steps if state.current else {}
     rest = state.whole_day.between(from_s, state.span_s[1])
     return not _step_fingerprints(rest).items() <= stored.items()
@@ -94,14 +99,15 @@ def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
 
 
 def _is_as_stated(state: DayState, plan: Plan) -> bool:
-    """Whether the plan gives the right status, sources and cause of a fallback."""
+    """Whether the plan gives the right status, sources, awards and cause of a fallback."""
     if state.fallback_because and fallback_notice(state.fallback_because) not in plan.warnings:
         return False
     stated, actual = (
         {name: (each["source"], each["state"]) for name, each in inputs.items()}
         for inputs in (plan.inputs, state.provenance)
     )
-    return stated == actual and plan.status == state.status
+    has_awards = [*state.awards] == [*state.stated_awards]
+    return stated == actual and plan.status == state.status and has_awards
 
 
 def _step_fingerprints(problem: Problem) -> dict[str, str]:

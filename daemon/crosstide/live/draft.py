@@ -16,6 +16,7 @@ from crosstide.model.notices import Code, Notice
 from crosstide.model.positions import Positions, solver_of
 from crosstide.model.schedule import Schedule
 from crosstide.planning.build import fallback_notice
+from crosstide.trading.groups.clearing import award_notices
 from crosstide.trading.settlement import deviation_mwh, deviation_notices
 
 _NO_BIDS = Notice(
@@ -45,6 +46,7 @@ def draft(
     steps, bids = _against_bids(state, steps) if state.is_bidding else (steps, None)
     if bids:
         warnings += [] if bids["revision"] else [_NO_BIDS]
+        warnings += award_notices(state.awards)
         warnings += deviation_notices(bids["deviation_mwh"])
     created_s = state.now_s - state.lead_s
     return Plan(
@@ -76,6 +78,8 @@ def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, Against
     off_mwh, net_mwh = deviation_mwh(state.config.battery, steps.positions, steps.end_s, committed)
     net_mw = all_rounded(net_mwh * HOUR_S / (steps.end_s - steps.start_s))
     bids = AgainstBids(revision=commitment.revision if commitment else None, deviation_mwh=off_mwh)
+    if state.awards:
+        bids["groups"] = [*state.awards]
     return replace(steps, deviation_mw=net_mw), bids
 
 

@@ -1,6 +1,6 @@
 """A day's next bid sheet, if anything that decides it has changed."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import date
 from typing import get_args
 
@@ -9,8 +9,9 @@ from crosstide.documents.bid_sheet import bid_sheet
 from crosstide.documents.plan import Head, Reason
 from crosstide.documents.revision import Revision, SheetMadeFrom, SheetRevision, forecast_of
 from crosstide.errors import PlanError
-from crosstide.forecasting.forecaster import OWN_LABEL, Forecast, Forecaster
+from crosstide.forecasting.forecaster import OWN_LABEL, Forecast
 from crosstide.forecasting.history import Method
+from crosstide.forecasting.scenarios import ErrorForecaster, Errors
 from crosstide.inputs.report import credits_of
 from crosstide.inputs.required import Purpose, market_key, role_of, valuing_keys
 from crosstide.live.changes import reason_for
@@ -18,8 +19,11 @@ from crosstide.live.charge import day_start, same_charge, storable_mwh
 from crosstide.live.state import DayState, series_fingerprints
 from crosstide.model.calendar import parse_utc_s
 from crosstide.model.positions import Positions
+from crosstide.model.schedule import Schedule
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
-from crosstide.trading.bids import bidding_horizon, plan_bids
+from crosstide.trading.bids import bidding_horizon
+from crosstide.trading.groups.bidding import make_bids
+from crosstide.trading.groups.group import price_range, uses_groups
 from crosstide.trading.terms import for_settlement, terms_of
 
 FOR_FORECASTS: tuple[Purpose, ...] = ("plan", "forecast")
@@ -51,22 +55,23 @@ def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision 
     if current is None and not is_informed:
         return None
     # Unlike a replay, the daemon knows whether the day's capacities are out yet.
-    forecast = (
-        Forecaster(config, state.history, day, day).before_gate(day).with_capacities(state.inputs)
-    )
-    series = series_fingerprints(config, FOR_FORECASTS)
+    forecaster = ErrorForecaster(config, state.history, day, day)
+    forecast = forecaster.before_gate(day).with_capacities(state.inputs)
+    series, kept = series_fingerprints(config, FOR_FORECASTS), list[str]()
     if current:
-        forecast, series = _better_forecast(config, forecast, current, is_informed)
+        forecast, series, kept = _better_forecast(config, forecast, current, is_informed)
     elif set(forecast.methods.values()) == {"none"}:
         raise NoForecastError("no market has recent prices or a price_forecast")
     horizon = bidding_horizon(config, forecast.inputs, state.events)
     soc_mwh, origin = day_start(config.battery, state.previous, state.measurement)
     soc_mwh = storable_mwh(config.battery, soc_mwh)
     lots_mw = [market.lot_mw for market in config.markets.values()]
-    settings = fingerprint(config.battery, horizon.markets, lots_mw, config.gate_closure_s(day))
-    inputs = fingerprint(
-        forecast.methods, *(each.tobytes() for each in counted_arrays(horizon).values())
+    errors = _errors(forecaster, day, current, kept) if uses_groups(config) else {}
+    settings = fingerprint(
+        config.battery, horizon.markets, lots_mw, config.gate_closure_s(day), *_group_rules(config)
     )
+    arrays = (each.tobytes() for each in counted_arrays(horizon).values())
+    inputs = fingerprint(forecast.methods, *arrays, *sorted(errors.items()))
     reason: Reason | None = "first"
     if current:
         before, is_new = current.made_from, current.made_from.settings != settings
@@ -77,12 +82,13 @@ def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision 
         )
     if reason is None:
         return None
-    schedule = plan_bids(config, horizon, soc_mwh, state.options)
+    spreads = {name: Errors.from_json(each) for name, each in errors.items()}
+    bids = make_bids(config, horizon, forecast, spreads, soc_mwh, state.options)
     credits = {
         *(state.previous.document.credits if state.previous else ()),
         *credits_of(state.inputs),
     }
-    start = schedule.start_soc_mwh, origin
+    start = bids.expected.start_soc_mwh, origin
     head = Head.following(
         current.document if current else None, config, day, state.now_s, "final", reason, start
     )
@@ -93,18 +99,43 @@ def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision 
         forecast=forecast.inputs.by_name,
         inputs=inputs,
         event=state.events_fingerprint,
-        market_mw={name: mw.tolist() for name, mw in Positions.of(schedule).by_market_mw.items()},
+        market_mw=_stored_mw(bids.expected),
         terms=terms_of(config),
+        errors=errors,
+        plain_mw=_stored_mw(bids.without_groups) if bids.without_groups else {},
     )
     return Revision(
-        bid_sheet(config, head, forecast, schedule, state.events, sorted(credits)), made_from
+        bid_sheet(config, head, forecast, bids, state.events, sorted(credits)), made_from
     )
+
+
+def _stored_mw(schedule: Schedule) -> dict[str, list[float]]:
+    return {name: mw.tolist() for name, mw in Positions.of(schedule).by_market_mw.items()}
+
+
+def _group_rules(config: Config) -> list[object]:
+    return [
+        (name, market.exclusive_groups, market.blocks_per_group, price_range(config, name))
+        for name, market in config.markets.items()
+        if market.exclusive_groups
+    ]
+
+
+def _errors(
+    forecaster: ErrorForecaster, day: date, sheet: SheetRevision | None, kept: Collection[str]
+) -> dict[str, Mapping[str, str | float]]:
+    """As they are stored. A market that keeps the sheet's forecast keeps its errors too."""
+    new = {name: each.to_json() for name, each in forecaster.errors_before(day).items()}
+    old, markets = sheet.made_from.errors if sheet else {}, forecaster.config.markets
+    return new | {
+        n: each for n, each in old.items() if n in markets and (n in kept or n not in new)
+    }
 
 
 def _better_forecast(
     config: Config, new: Forecast, sheet: SheetRevision, is_informed: bool
-) -> tuple[Forecast, dict[str, str]]:
-    """The new forecast, or in parts the sheet's own; and how what it was made from is configured.
+) -> tuple[Forecast, dict[str, str], list[str]]:
+    """The new forecast or in parts the sheet's own, how its series are configured, and those parts.
 
     A source that goes away takes back nothing that it had given, and until there has been a fetch
     the sheet's forecast is the best at hand. But one that was taken out may have been wrong.
@@ -134,7 +165,8 @@ def _better_forecast(
     inputs = new.inputs.with_inputs(
         {key: old.inputs.by_name[key].over(*span_s[key]) for key in kept}
     )
-    return Forecast(inputs, methods), series | {key: made_from.get(key, "") for key in kept}
+    series |= {key: made_from.get(key, "") for key in kept}
+    return Forecast(inputs, methods), series, markets
 
 
 def _still_holds(

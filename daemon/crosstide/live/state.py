@@ -23,6 +23,7 @@ from crosstide.planning.build import build_problem, fallback_problem, without_en
 from crosstide.planning.fingerprints import counted_fields, fingerprint
 from crosstide.solvers.interface import SolverOptions
 from crosstide.trading.commitment import Commitment
+from crosstide.trading.groups.clearing import Award
 
 _AWAITED_STATES = ("missing", "partial", "stand_in")
 _UNTIL_FETCHED = Origin("the site as it was before the reload", "stand_in")
@@ -150,7 +151,19 @@ class DayState:
 
     @cached_property
     def events_fingerprint(self) -> str:
-        return fingerprint(*self.events)
+        """Of all that operators have declared or reported, but for the charge."""
+        reported = (tuple(each.values()) for each in self.awards if each["origin"] == "reported")
+        return fingerprint(*self.events, *reported)
+
+    @property
+    def awards(self) -> Sequence[Award]:
+        return self.commitment.awards if self.commitment else ()
+
+    @property
+    def stated_awards(self) -> Sequence[Award]:
+        """Those of the current revision."""
+        bids = self.current.document.bids if self.current else None
+        return bids.get("groups", ()) if bids else ()
 
     @property
     def has_new_events(self) -> bool:

@@ -34,6 +34,9 @@ Code = Literal[
     "deviation",
     "curtailed",
     "unpriced",
+    "group_rejected",
+    "group_assumed",
+    "no_groups",
 ]
 
 

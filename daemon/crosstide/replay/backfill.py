@@ -1,7 +1,7 @@
 """A backfill: history, day by day, through the daemon's planning path."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
@@ -27,6 +27,7 @@ from crosstide.solvers.interface import SolverOptions
 from crosstide.trading.settlement import as_realised
 
 if TYPE_CHECKING:
+    from crosstide.documents.bid_sheet import BidSheet
     from crosstide.replay.bidding import BidReplay
 
 
@@ -68,6 +69,7 @@ def replay(
     checkpoints: Checkpoints | None = None,
     progress: Progress = lambda days: None,
     prices: Prices = "published",
+    on_sheet: "Callable[[BidSheet], object] | None" = None,
 ) -> Replay:
     problem = plannable_problem(config, inputs)
     progress(len(inputs.days) - len(problem.days))
@@ -79,7 +81,7 @@ def replay(
     realised = as_realised(config, inputs)
     problem = plannable_problem(config, realised)
     perfect = _with_foresight(config, realised, problem, checkpoints, lambda days: None).schedule
-    traded = trade(config, inputs, perfect, progress)
+    traded = trade(config, inputs, perfect, progress, on_sheet)
     return Replay(config, inputs, traded.settled, settlement=traded, notices=traded.notices)
 
 

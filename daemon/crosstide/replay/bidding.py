@@ -1,14 +1,19 @@
 """Replaying history as a trader lives it: bid on forecasts, deliver, and settle."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.forecasting.forecaster import Forecaster, method_notices
+from crosstide.documents.bid_sheet import BidSheet, bid_sheet
+from crosstide.documents.plan import Head, StartOrigin
+from crosstide.forecasting.forecaster import Forecast, method_notices
 from crosstide.forecasting.history import Method, known_in
+from crosstide.forecasting.scenarios import ErrorForecaster
+from crosstide.inputs.report import credits_of
 from crosstide.inputs.required import required_series
 from crosstide.inputs.series import Inputs
 from crosstide.model.arrays import Floats, index_at
@@ -18,16 +23,22 @@ from crosstide.model.positions import Positions, solver_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import Progress, plan_day
-from crosstide.trading.bids import bidding_horizon, plan_bids
+from crosstide.trading.bids import bidding_horizon
 from crosstide.trading.commitment import commit
+from crosstide.trading.groups.bidding import Bids, make_bids
+from crosstide.trading.groups.clearing import Award
+from crosstide.trading.groups.group import uses_groups
 from crosstide.trading.settlement import (
     Figures,
     Trades,
     curtailed_margin_eur,
     curtailment_notices,
     deviation_notices,
+    groups_gain_eur,
     settle,
 )
+
+_MOST_DAYS_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +49,8 @@ class BidReplay:
     perfect: Schedule
     figures: Figures
     notices: Sequence[Notice]
+    # By day, what exclusive groups added; empty where no market allows any.
+    groups_gains_eur: Sequence[float] = ()
 
     def profits_eur(self) -> Floats:
         """(2, days) What the capture rate compares: the bids' profit, and that of foresight."""
@@ -49,38 +62,89 @@ class BidReplay:
         return np.array([captured_eur - margin_eur, possible_eur])
 
 
-def trade(config: Config, inputs: Inputs, perfect: Schedule, progress: Progress) -> BidReplay:
+def trade(
+    config: Config,
+    inputs: Inputs,
+    perfect: Schedule,
+    progress: Progress,
+    on_sheet: Callable[[BidSheet], object] | None = None,
+) -> BidReplay:
     """Over the days that `perfect` has, which knew the realised flows."""
     days = perfect.problem.days
-    forecaster = Forecaster(config, known_in(inputs), days[0], days[-1])
+    forecaster = ErrorForecaster(config, known_in(inputs), days[0], days[-1])
     soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
-    bids, delivered = [], []
+    planned, accepted, delivered = list[Schedule](), list[Floats](), list[Schedule]()
+    gains_eur, notices, awards = list[float](), list[Notice](), list[Award]()
     methods: Counter[tuple[str, Method]] = Counter()
+    credits = credits_of(inputs) if on_sheet else []
     for day in days:
         forecast = forecaster.before_gate(day)
         methods.update(forecast.methods.items())
-        bids.append(plan_bids(config, bidding_horizon(config, forecast.inputs), soc_mwh, options))
-        commitment = commit(
-            config, Positions.of(bids[-1]), forecast.inputs, solver_of(bids[-1].dispatch)
-        )
-        problem = commitment.problem(
-            commitment.priced(inputs.within((day,), *day_span_s(day, config.zone)))
-        )
-        delivered.append(
-            plan_day(config, problem, soc_mwh, options, commitment=commitment).schedule
-        )
-        soc_mwh = delivered[-1].end_soc_mwh
+        errors = forecaster.errors_before(day) if uses_groups(config) else {}
+        horizon = bidding_horizon(config, forecast.inputs)
+        bids = make_bids(config, horizon, forecast, errors, soc_mwh, options)
+        if on_sheet:
+            on_sheet(_sheet(config, forecast, bids, not planned, credits))
+        cleared = inputs.within((day,), *day_span_s(day, config.zone))
+        positions, solver = Positions.of(bids.expected), solver_of(bids.expected.dispatch)
+        commitment = commit(config, positions, forecast.inputs, solver, groups=bids.groups)
+        commitment = commitment.cleared(cleared, {})
+        problem = commitment.problem(commitment.priced(cleared))
+        delivery = plan_day(config, problem, soc_mwh, options, commitment=commitment).schedule
+        if bids.without_groups:
+            plain = Positions.of(bids.without_groups)
+            gains_eur.append(groups_gain_eur(commitment, Trades.of(delivery), plain))
+        planned.append(bids.expected)
+        delivered.append(delivery)
+        accepted.append(commitment.positions.on(bids.expected.problem))
+        notices += bids.notices
+        awards += commitment.awards
+        soc_mwh = delivery.end_soc_mwh
         progress(1)
-    expected, settled = Schedule.join(bids), Schedule.join(delivered)
-    figures = settle(Trades.of(expected), Trades.of(settled), perfect)
+    expected, settled = Schedule.join(planned), Schedule.join(delivered)
+    by_market_mw = dict(zip(config.market_names, np.hstack(accepted), strict=True))
+    bound = Trades.of(expected)._replace(
+        positions=Positions(expected.problem.steps.start_s, by_market_mw)
+    )
+    figures = settle(bound, Trades.of(settled), perfect)
+    if gains_eur:
+        figures["groups_gain_eur"] = sum(gains_eur)
     notices = [
         *method_notices(methods),
         *curtailment_notices(figures["curtailed_mwh"]),
         *deviation_notices(figures["deviation_mwh"]),
         *_late_wind_notices(config),
         *_unpriced_notices(settled, perfect.problem),
+        *notices[:_MOST_DAYS_NAMED],
+        *_award_notices(awards),
     ]
-    return BidReplay(expected, settled, perfect, figures, notices)
+    return BidReplay(expected, settled, perfect, figures, notices, gains_eur)
+
+
+def _sheet(
+    config: Config, forecast: Forecast, bids: Bids, is_first: bool, credits: Sequence[str]
+) -> BidSheet:
+    """As if it had been made as the gate closed, and with no time of solving: it never varies."""
+    day, origin = forecast.inputs.days[0], "initial" if is_first else "previous_plan"
+    start = bids.expected.start_soc_mwh, cast(StartOrigin, origin)
+    head = Head.following(None, config, day, config.gate_closure_s(day), "final", "first", start)
+    sheet = bid_sheet(config, head, forecast, bids, (), credits)
+    return replace(sheet, solver=sheet.solver | {"solve_s": 0.0})
+
+
+def _award_notices(awards: Sequence[Award]) -> Iterator[Notice]:
+    if rejected := sum(each["block"] is None for each in awards):
+        message = (
+            f"{rejected} exclusive group(s) had no block in the money, since prices passed their "
+            "limits; see orders.<market>.min_price and max_price"
+        )
+        yield Notice(code="group_rejected", message=message)
+    if assumed := sum(each["origin"] == "assumed" for each in awards):
+        message = (
+            f"the prices that decide {assumed} exclusive group(s) are missing, so the block that "
+            "was best on the forecast is assumed"
+        )
+        yield Notice(code="group_assumed", message=message)
 
 
 def _late_wind_notices(config: Config) -> Iterator[Notice]:

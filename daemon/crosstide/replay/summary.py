@@ -104,7 +104,7 @@ def _settled(traded: "BidReplay") -> dict[str, object]:
     """The settled revenue and its wear are the summary's own totals."""
     figures: dict[str, object] = {"prices": "forecast", **traded.figures}
     figures["capture_rate"] = capture_rate(*traded.profits_eur().sum(axis=1).tolist())
-    return {key: figures[key] for key in ("prices", *_SETTLED)}
+    return {key: figures[key] for key in ("prices", *_SETTLED, "groups_gain_eur") if key in figures}
 
 
 def hindsight_notices(config: Config) -> Iterator[Notice]:

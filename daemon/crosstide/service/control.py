@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import structlog
 
 from crosstide.documents.plan import Plan, RevisionName
+from crosstide.documents.revision import SheetRevision
 from crosstide.errors import CrosstideError, InputError
 from crosstide.live.charge import Measurement, charge_mwh
+from crosstide.live.sheet import is_open
 from crosstide.model.calendar import HOUR_S, iso_utc
 from crosstide.model.events import Event, Outage
 from crosstide.service.core import Service
 from crosstide.service.reviews import Review
 from crosstide.service.setpoint import running_plan
 from crosstide.store.operations import EventKind
+from crosstide.trading.groups.clearing import Reported
 
 MOST_MEASUREMENT_AGE_S = 6 * HOUR_S
 # Another machine's clock may run a little ahead of ours.
@@ -24,7 +28,7 @@ log = structlog.get_logger()
 
 
 class UnknownEventError(InputError):
-    """There is no such outage or block."""
+    """There is no such outage, block or bid sheet."""
 
 
 def report_charge(service: Service, soc_mwh: float, at_s: int | None, actor: str) -> dict[str, Any]:
@@ -94,6 +98,48 @@ def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> di
                 operations.record(now_s, actor, action, detail)
         review = _ask(service, actor, action, detail, supersedes=is_news)
     return _reply(detail, review)
+
+
+def report_result(
+    service: Service, day: date, accepted: Reported, revision: int | None, actor: str
+) -> dict[str, Any]:
+    """The exchange's result for some or all groups. It replaces what was inferred or reported."""
+    store = service.store
+    with service.planner.commits.lock:
+        now_s, sheet = service.read_clock(), store.documents.sheet(day)
+        if sheet is None:
+            raise UnknownEventError(f"there is no bid sheet for {day}")
+        _refuse_other_blocks(sheet, accepted, revision)
+        if is_open(service.config, day, sheet, now_s):
+            gate = sheet.document.gate_closure
+            raise InputError(f"the bids for {day} can still change: their gate closes at {gate}")
+        if (settled := store.settlements.get(day)) and settled["status"] == "final":
+            raise InputError(f"{day} is over, and its settlement is final")
+        detail = {"day": str(day), "revision": sheet.document.revision, "accepted": dict(accepted)}
+        with store.transaction():
+            # No later reload or step of the clock may open the gate on a result.
+            store.documents.remake(sheet.document, replace(sheet.made_from, is_binding=True))
+            store.operations.add_results(day, accepted)
+            store.operations.record(now_s, actor, "report_result", detail)
+        review = _ask(service, actor, "report_result", detail)
+    return _reply(detail, review)
+
+
+def _refuse_other_blocks(sheet: SheetRevision, accepted: Reported, revision: int | None) -> None:
+    bids = sheet.document
+    if revision not in (None, bids.revision):
+        raise InputError(f"revision: the sheet for {bids.day} is at revision {bids.revision}")
+    groups = {
+        each["name"]: [block["name"] for block in each["blocks"]] for each in bids.groups or ()
+    }
+    if not groups:
+        raise InputError(f"the sheet for {bids.day} has no exclusive groups")
+    for name, block in accepted.items():
+        if name not in groups:
+            raise InputError(f"accepted: there is no group {name!r} (groups: {', '.join(groups)})")
+        if block is not None and block not in groups[name]:
+            blocks = f"{groups[name][0]} to {groups[name][-1]}"
+            raise InputError(f"accepted: {name} has no block {block!r} (blocks: {blocks})")
 
 
 def _while_bids_use_it(event: Event, until_s: Mapping[str, int], links: Sequence[str]) -> Event:

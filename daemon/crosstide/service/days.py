@@ -39,11 +39,14 @@ class Days:
                 self.config
             ):
                 fetched = self.promised.get(day)
+        inputs = choose_inputs(config, day, now_s, current, fetched)
+        if commitment and commitment.groups:
+            commitment = commitment.cleared(inputs, self.store.operations.results(day))
         return DayState(
             config=config,
             options=self.options,
             now_s=now_s,
-            inputs=choose_inputs(config, day, now_s, current, fetched),
+            inputs=inputs,
             has_fetched=fetched is not None,
             current=current,
             previous=previous,
@@ -66,6 +69,10 @@ class Days:
         if is_fresh or state.is_over:
             inputs = choose_inputs(state.config, day, now_s, None, fetched)
             state = replace(state, inputs=inputs, is_whole_day=True)
+            if state.awards and (sheet := self.store.documents.sheet(day)):
+                reported = self.store.operations.results(day)
+                commitment = commitment_of(self.config, sheet).cleared(inputs, reported)
+                state = replace(state, commitment=commitment)
         if is_fresh:
             at_start = self._measurement(state.span_s[0] + 1, state.previous, None)
             state = replace(state, current=None, measurement=at_start)

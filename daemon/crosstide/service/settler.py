@@ -8,7 +8,12 @@ import structlog
 
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
-from crosstide.documents.revision import PlanRevision, SheetRevision, commitment_of
+from crosstide.documents.revision import (
+    PlanRevision,
+    SheetRevision,
+    commitment_of,
+    plain_positions_of,
+)
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import History, known_in
 from crosstide.inputs.required import required_series, role_of
@@ -26,7 +31,8 @@ from crosstide.service.fetch import SETTLING_DAYS
 from crosstide.solvers.interface import SolverOptions
 from crosstide.store.live import LiveStore
 from crosstide.store.settlements import Settlement
-from crosstide.trading.settlement import Trades, as_realised, settle
+from crosstide.trading.commitment import Commitment
+from crosstide.trading.settlement import Trades, as_realised, groups_gain_eur, settle
 from crosstide.trading.terms import for_settlement
 
 _LATER = Origin("published later")
@@ -91,7 +97,13 @@ class Settler:
             return None
         perfect = self._perfect_plan(config, realised, plan.document, days.options)
         is_over = now_s >= (end_s if is_whole else last_wait_s)
-        figures = settle(*_trades(config, sheet, plan.document, inputs), perfect)
+        commitment = commitment_of(config, sheet).cleared(
+            inputs, self.store.operations.results(day)
+        )
+        bids, delivered = _trades(config, sheet, commitment, plan.document, inputs)
+        figures = settle(bids, delivered, perfect)
+        if plain := plain_positions_of(sheet):
+            figures["groups_gain_eur"] = groups_gain_eur(commitment, delivered, plain)
         return Settlement(
             day=day.isoformat(), status="final" if is_over else "provisional", **figures
         )
@@ -114,10 +126,10 @@ class Settler:
 
 
 def _trades(
-    config: Config, sheet: SheetRevision, plan: Plan, inputs: Inputs
+    config: Config, sheet: SheetRevision, commitment: Commitment, plan: Plan, inputs: Inputs
 ) -> tuple[Trades, Trades]:
     """What was bid, and what was delivered."""
-    commitment, delivered = commitment_of(config, sheet), plan.steps.positions
+    delivered = plan.steps.positions
     cleared = build_problem(config, commitment.priced(inputs)).split_at(delivered.start_s)
     # The site may have been changed during the day, so its part is taken as it was delivered.
     earned_eur = float(cleared.with_steps(site=None).revenue_eur(delivered.on(cleared)).sum())

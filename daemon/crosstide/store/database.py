@@ -31,6 +31,8 @@ class Schema:
     migrations: Sequence[str]
     # Whether a commit must survive a power cut, and not only a crash.
     is_durable: bool
+    # The oldest version that can be read as it is, for a backup or a preview before an upgrade.
+    readable_from: int | None = None
 
 
 class _ThreadState(threading.local):
@@ -184,7 +186,7 @@ class Database:
     def _prepare(self, schema: Schema, read_only: bool) -> None:
         version, latest = self._version(schema), len(schema.migrations)
         if read_only:
-            if version < latest:
+            if version < (schema.readable_from or latest):
                 raise StoreError(f"{self.path}: the store needs migrating; run `crosstide serve`")
             return
         if schema.is_durable:

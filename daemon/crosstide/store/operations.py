@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Mapping
+from datetime import date
 from typing import Any, Literal
 
 from crosstide.live.charge import Measurement
@@ -92,6 +93,17 @@ class Operations:
     def describe_event(self, event_id: int) -> dict[str, Any] | None:
         row = self._database.one("SELECT * FROM events WHERE id = ?", event_id)
         return None if row is None else _description(row)
+
+    def add_results(self, day: date, reported: Mapping[str, str | None]) -> None:
+        """Each replaces what was reported of that group before."""
+        sql = "INSERT OR REPLACE INTO group_results VALUES (?, ?, ?)"
+        with self._database.transaction():
+            for name, block in reported.items():
+                self._database.execute(sql, day.isoformat(), name, block)
+
+    def results(self, day: date) -> dict[str, str | None]:
+        sql = "SELECT name, block FROM group_results WHERE day = ?"
+        return {row["name"]: row["block"] for row in self._database.execute(sql, day.isoformat())}
 
     def record(self, at_s: float, actor: str, action: str, detail: Mapping[str, Any]) -> None:
         sql = "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?)"

@@ -129,5 +129,16 @@ CREATE TABLE counters (
 ) WITHOUT ROWID;
 """
 
-LIVE = Schema(0x43544C56, [_INPUTS_1 + _LIVE_1], is_durable=True)
+_LIVE_2 = """
+-- The exchange's result for an exclusive group, as an operator reported it.
+CREATE TABLE group_results (
+    day TEXT NOT NULL,
+    name TEXT NOT NULL,
+    block TEXT,  -- null if none was accepted
+    PRIMARY KEY (day, name)
+) WITHOUT ROWID;
+ALTER TABLE settlements ADD COLUMN groups_gain_eur REAL;  -- null without groups
+"""
+
+LIVE = Schema(0x43544C56, [_INPUTS_1 + _LIVE_1, _LIVE_2], is_durable=True, readable_from=1)
 HISTORY = Schema(0x43544849, [_INPUTS_1 + _HISTORY_1], is_durable=False)

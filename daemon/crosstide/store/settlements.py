@@ -9,8 +9,8 @@ from crosstide.model.settings import Day, Record
 from crosstide.store.database import Database
 from crosstide.trading.settlement import Figures, capture_rate_of
 
-_ERRORS = "forecast_mae_eur_per_mwh"
-# In the order of the table's columns. The capture rate follows from them.
+_ERRORS, _GAIN = "forecast_mae_eur_per_mwh", "groups_gain_eur"
+# The capture rate follows from these.
 _SUMS = [key for key in Figures.__annotations__ if key not in (_ERRORS, "capture_rate")]
 
 
@@ -32,9 +32,11 @@ class Settlements:
         self._database = database
 
     def save(self, settlement: Settlement) -> None:
+        columns = "day", "status", *_SUMS
         self._database.execute(
-            "INSERT OR REPLACE INTO settlements VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            *(settlement.get(column) for column in ("day", "status", *_SUMS)),
+            f"INSERT OR REPLACE INTO settlements ({', '.join(columns)}, {_ERRORS})"
+            f" VALUES (?{', ?' * len(columns)})",
+            *(settlement.get(column) for column in columns),
             json.dumps(settlement["forecast_mae_eur_per_mwh"], allow_nan=False),
         )
 
@@ -62,7 +64,8 @@ class Settlements:
         """
         span = first.isoformat(), last.isoformat()
         sums = ", ".join(
-            f"{'sum' if key == 'curtailed_mwh' else 'total'}({key}) AS {key}" for key in _SUMS
+            f"{'sum' if key in ('curtailed_mwh', _GAIN) else 'total'}({key}) AS {key}"
+            for key in _SUMS
         )
         (row,) = self._database.execute(
             f"SELECT count(*) AS days, {sums} FROM settlements WHERE day BETWEEN ? AND ?", *span
@@ -77,5 +80,7 @@ class Settlements:
 
 def _figures(row: Mapping[str, Any], errors: dict[str, float | None]) -> Figures:
     figures = cast(Figures, {**row, _ERRORS: errors})
+    if row.get(_GAIN) is None:
+        figures.pop("groups_gain_eur", None)
     figures["capture_rate"] = capture_rate_of(figures)
     return figures

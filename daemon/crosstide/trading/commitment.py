@@ -1,7 +1,8 @@
 """Binding bids, and their delivery: exactly if that can be done, and else as nearly as it can."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from crosstide.model.schedule import Schedule
 from crosstide.planning.build import build_problem, without_end_target
 from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.nearest import nearest
+from crosstide.trading.groups.clearing import Award, Reported, block_indices, clear
+from crosstide.trading.groups.group import Group, with_blocks
 from crosstide.trading.terms import Terms, for_delivery
 
 _STAND_IN = Origin("the forecast that was bid on", "stand_in")
@@ -32,6 +35,17 @@ class Commitment:
     solver: Solver
     # Of the bid sheet, where there is one.
     revision: int
+    # Until they are cleared, the positions hold each group's first block.
+    groups: Sequence[Group] = ()
+    awards: Sequence[Award] = ()
+
+    def cleared(self, inputs: Inputs, reported: Reported) -> Self:
+        """With the block that the auction accepted of each group. It is done once."""
+        if not self.groups:
+            return self
+        awards = clear(self.config, self.groups, inputs, reported)
+        positions = with_blocks(self.positions, self.groups, block_indices(self.groups, awards))
+        return replace(self, positions=positions, awards=awards)
 
     def priced(self, cleared: Inputs) -> Inputs:
         """A position stands whether or not its price has arrived, so the forecast fills in."""
@@ -75,9 +89,10 @@ def commit(
     solver: Solver,
     terms: Terms | None = None,
     revision: int = 0,
+    groups: Sequence[Group] = (),
 ) -> Commitment:
-    """The gate closes. Bids are volumes at any price, so each clears in full."""
-    return Commitment(for_delivery(config, terms), bids, forecast, solver, revision)
+    """The gate closes. Fixed volumes are bid at any price, so each clears in full."""
+    return Commitment(for_delivery(config, terms), bids, forecast, solver, revision, groups)
 
 
 def with_room_for(problem: Problem, market_mw: Floats, events: Sequence[Event]) -> Problem:

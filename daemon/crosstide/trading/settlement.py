@@ -1,7 +1,7 @@
 """Measuring bids against what happened: one day in the daemon, or all the days of a backfill."""
 
 from collections.abc import Iterator
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, NamedTuple, NotRequired, Self
 
 import numpy as np
 from pydantic import Field
@@ -17,11 +17,14 @@ from crosstide.model.positions import Positions
 from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record
+from crosstide.trading.commitment import Commitment
+from crosstide.trading.groups.windows import profit_eur
 
 # Energy below this share of the capacity is rounding.
 _DUST = 1e-6
 _MARGIN = "How much less the curtailed energy would have earned in the home market."
 _RATE = "Settled revenue less wear and that margin, over perfect revenue less its wear."
+_GAIN = "Only with exclusive groups: what they added to fixed volumes alone, after wear."
 
 
 class Figures(Record):
@@ -35,6 +38,7 @@ class Figures(Record):
     curtailed_margin_eur: Annotated[float, Field(description=_MARGIN)]
     forecast_mae_eur_per_mwh: dict[str, float | None]
     capture_rate: Annotated[float | None, Field(description=_RATE)]
+    groups_gain_eur: NotRequired[Annotated[float, Field(description=_GAIN)]]
 
 
 class Trades(NamedTuple):
@@ -70,6 +74,18 @@ def settle(bids: Trades, delivered: Trades, perfect: Schedule) -> Figures:
         capture_rate=None,
     )
     return figures | {"capture_rate": capture_rate_of(figures)}
+
+
+def groups_gain_eur(commitment: Commitment, delivered: Trades, fixed: Positions) -> float:
+    """Of one day, over the fixed volumes that would have been bid, at the cleared prices.
+
+    An outage would have struck those too, so both count in full. But a rejection is a risk of
+    groups alone, and then what was delivered counts.
+    """
+    is_whole = all(award["block"] for award in commitment.awards)
+    ours = commitment.positions if is_whole else delivered.positions
+    cleared = delivered.prices.split_at(fixed.start_s)
+    return profit_eur(cleared, ours.on(cleared)) - profit_eur(cleared, fixed.on(cleared))
 
 
 def capture_rate_of(figures: Figures) -> float | None:

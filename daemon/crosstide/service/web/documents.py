@@ -99,11 +99,14 @@ def _page(
     return json_reply({name: rows[:limit], "next": following})
 
 
-def _csv_reply(kind: Kind, document: Wire) -> Response:
-    name = f"{kind}-{document['day']}-r{document['revision']}"
+def attachment(what: str, document: Wire) -> dict[str, str]:
+    name = f"{what}-{document['day']}-r{document['revision']}"
     label = "-synthetic" if document["synthetic"] else ""
-    headers = {"Content-Disposition": f'attachment; filename="{name}{label}.csv"'}
-    return CsvResponse(csv_text(document["steps"]), headers=headers)
+    return {"Content-Disposition": f'attachment; filename="{name}{label}.csv"'}
+
+
+def _csv_reply(kind: Kind, document: Wire) -> Response:
+    return CsvResponse(csv_text(document["steps"]), headers=attachment(kind, document))
 
 
 def _add_routes(kind: Kind, folder: str, model: type) -> None:

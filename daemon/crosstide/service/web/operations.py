@@ -96,7 +96,7 @@ async def report_charge(service: Running, body: ChargeReport, actor: Actor) -> R
     """Replans the rest of today, and tomorrow, from a measured charge."""
     at_s = _seconds(body.measured_at)
     return json_reply(
-        await _written(lambda: control.report_charge(service, body.soc_mwh, at_s, actor))
+        await written(lambda: control.report_charge(service, body.soc_mwh, at_s, actor))
     )
 
 
@@ -114,13 +114,13 @@ async def declare_outage(service: Running, body: OutageDeclaration, actor: Actor
     if body.link is None:
         _refuse_beyond_battery(service, {"available_mw": body.available_mw})
     outage = partial(Outage, link=body.link, available_mw=body.available_mw)
-    return json_reply(await _written(lambda: _declare(service, outage, body, actor)), 201)
+    return json_reply(await written(lambda: _declare(service, outage, body, actor)), 201)
 
 
 @router.delete("/outages/{id}", responses=answers(schemas.OutageChanged, 403, 404, 422))
 async def withdraw_outage(service: Running, id: Id, actor: Actor) -> Response:
     """Ends it now. Doing so twice changes nothing."""
-    return json_reply(await _written(lambda: control.withdraw(service, "outage", id, actor)))
+    return json_reply(await written(lambda: control.withdraw(service, "outage", id, actor)))
 
 
 @router.get("/blocks", responses=answers(schemas.BlockList))
@@ -137,13 +137,13 @@ async def call_block(service: Running, body: BlockCall, actor: Actor) -> Respons
     amounts = body.model_dump(include=set(Blocked.model_fields))
     _refuse_beyond_battery(service, amounts)
     block = partial(EmergencyBlock, blocked=Blocked(**amounts))
-    return json_reply(await _written(lambda: _declare(service, block, body, actor)), 201)
+    return json_reply(await written(lambda: _declare(service, block, body, actor)), 201)
 
 
 @router.delete("/blocks/{id}", responses=answers(schemas.BlockChanged, 403, 404, 422))
 async def release_block(service: Running, id: Id, actor: Actor) -> Response:
     """Ends it now. Doing so twice changes nothing."""
-    return json_reply(await _written(lambda: control.withdraw(service, "block", id, actor)))
+    return json_reply(await written(lambda: control.withdraw(service, "block", id, actor)))
 
 
 @router.get("/audit", responses=answers(schemas.AuditTrail, 422))
@@ -165,7 +165,7 @@ def _seconds(at: datetime | None) -> int | None:
     return None if at is None else int(at.timestamp())
 
 
-async def _written(write: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+async def written(write: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """On a thread of its own: writes that wait for a review must keep no read or write waiting."""
     return await to_thread.run_sync(write, limiter=CapacityLimiter(1))
 

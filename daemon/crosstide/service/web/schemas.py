@@ -10,6 +10,7 @@ from crosstide.service.outbox.courier import Delivery, ParkedDelivery
 from crosstide.store.documents import RevisionSummary
 from crosstide.store.health import Source
 from crosstide.store.settlements import Settlement
+from crosstide.trading.groups.clearing import Award
 
 
 class Reply(BaseModel):
@@ -80,6 +81,19 @@ class OutageChanged(Replanned, Outage):
 
 class BlockChanged(Replanned, Block):
     pass
+
+
+class AuctionResult(Reply):
+    day: Day
+    revision: int
+    """Of the binding sheet."""
+    groups: list[Award]
+
+
+class ResultReported(Replanned):
+    day: Day
+    revision: int
+    accepted: dict[str, str | None]
 
 
 class OutageList(Reply):

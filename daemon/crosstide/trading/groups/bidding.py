@@ -2,25 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
 from crosstide.config.root import Config
+from crosstide.errors import PlanError
 from crosstide.forecasting.forecaster import Forecast
 from crosstide.forecasting.scenarios import Errors, scenarios
 from crosstide.inputs.required import market_key
 from crosstide.model.arrays import Floats
+from crosstide.model.notices import Notice
 from crosstide.model.positions import Positions, dispatch_of, solver_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record
 from crosstide.solvers.interface import SolverOptions
 from crosstide.trading.bids import plan_bids
-from crosstide.trading.groups.blocks import Part, Rules, Slack, choose_parts, keeps_of
-from crosstide.trading.groups.group import Group, price_range, with_blocks
+from crosstide.trading.groups.blocks import Part, Rules, Slack, choose_parts
+from crosstide.trading.groups.group import Group, price_range, uses_groups, with_blocks
 from crosstide.trading.groups.proof import prove
-from crosstide.trading.groups.windows import Prospects, wear_eur, with_option_prices
+from crosstide.trading.groups.windows import Prospects, with_option_prices
 
 # With self-discharge, the band leaves room for this many hours' loss of a full battery.
 _MARGIN_HOURS = 8
@@ -47,6 +48,7 @@ class Bids:
     # Only where groups are allowed: the bids without any, and what to expect of these.
     without_groups: Schedule | None = None
     outlook: Outlook | None = None
+    notices: Sequence[Notice] = ()
 
     @property
     def fixed_mw(self) -> Floats:
@@ -54,9 +56,14 @@ class Bids:
         fixed = with_blocks(Positions.of(self.expected), self.groups, [None] * len(self.groups))
         return fixed.on(self.expected.problem)
 
-
-def uses_groups(config: Config) -> bool:
-    return any(market.exclusive_groups for market in config.markets.values())
+    @property
+    def most_mw(self) -> Floats:
+        """(m, n) The largest position that any choice of blocks gives each market."""
+        day, most_mw = self.expected.problem, self.fixed_mw
+        for group in self.groups:
+            largest_mw = group.volumes_at(day.steps.start_s).max(axis=0) * group.meter_per_mw
+            most_mw[day.market_names.index(group.market)] += largest_mw
+        return most_mw
 
 
 def make_bids(
@@ -70,8 +77,6 @@ def make_bids(
     """Fixed volumes, or groups where those are allowed and can be expected to earn more."""
     if not uses_groups(config):
         return Bids(plan_bids(config, horizon, start_soc_mwh, options))
-    # One choice of solver for the daemon and the backfill, or ties would give them other sheets.
-    options = replace(options, name="auto")
     plain = plan_bids(config, horizon, start_soc_mwh, options)
     own = [name for name, method in forecast.methods.items() if method == "own"]
     markets = [config.markets[name] for name in config.market_names]
@@ -81,9 +86,13 @@ def make_bids(
         [market.exclusive_groups for market in markets],
     )
     desk = _Desk(config, forecast, prospects, plain, options)
-    best, plain_eur = desk.with_groups(desk.plan()), desk.outcomes(Bids(plain))
-    best_eur = desk.outcomes(best)
-    if (gain_eur := _profit_eur(best, best_eur) - _profit_eur(Bids(plain), plain_eur)) <= 0:
+    try:
+        best = desk.with_groups(desk.plan())
+    except PlanError as error:  # the gate will not wait, and fixed volumes are at hand
+        message = f"the bids for {plain.problem.days[0]} are fixed volumes, since {error}"
+        best = Bids(plain, notices=[Notice(code="no_groups", message=message)])
+    best_eur, plain_eur = desk.outcomes(best), desk.outcomes(Bids(plain))
+    if (gain_eur := _profit_eur(best, best_eur) - _profit_eur(Bids(plain), plain_eur)) < 0:
         best, best_eur, gain_eur = Bids(plain), plain_eur, 0.0
     low_eur, high_eur = np.quantile(best_eur, [_LOW_SHARE, _HIGH_SHARE]).round(2).tolist()
     outlook = Outlook(
@@ -126,22 +135,20 @@ class _Desk:
         planned = plan_bids(self.config, priced, soc_mwh, self.options).dispatch
         # Lots and windows may stand in the way of a block, and then the plain plan comes first.
         worse_mwh = day.outside_band_mwh(planned.soc_mwh) - plain.outside_band_mwh
-        if self._has_end_target:
-            lot_mw = max(market.lot_mw for market in self.config.markets.values())
-            is_blocked = day.outside_band_mwh(planned.soc_mwh)[-1] and self._breaks_block(planned)
-            worse_mwh[-1] -= 0 if is_blocked else lot_mw * day.hours[-1]
-        return plain.dispatch.market_mw if worse_mwh.max() > day.tolerance_mwh else planned.market_mw
-
-    def _breaks_block(self, planned) -> bool:
         low_mwh, high_mwh = self._last_band_mwh
-        return not low_mwh <= planned.soc_mwh[-1] <= high_mwh
+        if self._has_end_target and low_mwh <= planned.soc_mwh[-1] <= high_mwh:
+            # Whole lots miss an end target anyway, and by which part of a lot is chance.
+            worse_mwh[-1] -= (
+                max(each.lot_mw for each in self.config.markets.values()) * day.hours[-1]
+            )
+        is_worse = worse_mwh.max() > day.tolerance_mwh
+        return plain.dispatch.market_mw if is_worse else planned.market_mw
 
     def with_groups(self, market_mw: Floats) -> Bids:
         day, soc_mwh = self.day, self.plain.start_soc_mwh
         path_mwh = day.soc_after_mwh(soc_mwh, market_mw)
         allowed = self._allowed(path_mwh)
         steps, markets = allowed.steps, [self.config.markets[name] for name in day.market_names]
-        # A charge that is below the minimum may stay there, but nothing may draw on it.
         slack = Slack(steps.soc_ceiling_mwh - path_mwh, path_mwh - steps.soc_floor_mwh)
         rules = [Rules(market.lot_mw, market.blocks_per_group) for market in markets]
         groups: list[Group] = []
@@ -208,8 +215,8 @@ class _Desk:
         day, name = self.day, self.day.market_names[part.market]
         used = np.flatnonzero(blocks.any(axis=0))
         spread = part.spread[used[0] : used[-1] + 1]
-        volume_mw = blocks[:, used[0] : used[-1] + 1] * part.unit_mw
-        volume_mw = volume_mw.round(12)
+        # As the sheet will have them, so that what is proved is what is bid.
+        volume_mw = (blocks[:, used[0] : used[-1] + 1] * part.unit_mw).round(9) + 0.0
         others_mw = part.market_mw.copy()
         others_mw[part.market] *= ~part.owns
         added_eur = _added_eur(day, others_mw, part.market, volume_mw @ spread * part.meter_per_mw)
@@ -226,7 +233,9 @@ class _Desk:
             name=f"G{len(earlier) + 1}",
             market=name,
             side="sell" if part.sign > 0 else "buy",
-            edges_s=np.append(steps.start_s[spread.argmax(axis=1)], steps.end_s[spread[-1] > 0][-1]),
+            edges_s=np.append(
+                steps.start_s[spread.argmax(axis=1)], steps.end_s[spread[-1] > 0][-1]
+            ),
             volume_mw=volume_mw[order],
             limit_prices=limits[order].round(2),
             meter_per_mw=part.meter_per_mw,
@@ -240,7 +249,7 @@ class _Desk:
 
 def _added_eur(day: Problem, others_mw: Floats, market: int, powers_mw: Floats) -> Floats:
     """(blocks,) What each of these powers adds to the revenue of the others."""
-    if getattr(day, "site", None) is None:
+    if day.site is None:
         prices = np.where(powers_mw > 0, day.sell_eur_per_mwh[market], day.buy_eur_per_mwh[market])
         return (prices * powers_mw) @ day.hours
     rows = (np.arange(len(others_mw)) == market)[:, None]

@@ -3,22 +3,19 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from operator import add, le
 from typing import NamedTuple
 
 import numpy as np
 
 from crosstide.model.arrays import Bools, Floats, Ints
-from crosstide.model.problem import Problem
 from crosstide.trading.groups.placement import Room
-from crosstide.trading.groups.selection import TRIAL_SCENARIOS, select, trial_gain
+from crosstide.trading.groups.selection import TRIAL_SCENARIOS, Place, select, trial_gain
 from crosstide.trading.groups.windows import Prospects, Window, windows_of
 
-# A window may be cut into this many groups of one market.
-_MOST_PARTS = 3
 # Groups in lots take turns only where a product holds this many, so that one lot matters little.
 _LEAST_SHARED_LOTS = 40
+_LEAST_HALVED_PRODUCTS = 4
 _MOST_CHOICES = 64
 
 
@@ -49,9 +46,7 @@ class Part:
     rules: Rules
     # (n,) The steps that are its own to move volume between. They make whole products.
     owns: Bools
-    # In lots, parts that take turns each need a lot in the others' products: how many there are,
-    # and the steps that they share.
-    sharers: int = 1
+    # In lots, two parts that take turns in these steps each need a lot in the other's products.
     shares: Bools | None = None
 
     @cached_property
@@ -88,17 +83,21 @@ class Part:
         others_mw[self.market] = 0
         is_selling, users = self.sign > 0, day.link_users
         battery_mw = steps.discharge_limit_mw if is_selling else steps.charge_limit_mw
-        links_mw = (steps.export_room_mw if is_selling else steps.import_room_mw) - users @ others_mw
+        links_mw = (
+            steps.export_room_mw if is_selling else steps.import_room_mw
+        ) - users @ others_mw
         limits_mw = [
             self.prospects.limits_mw(self.sign)[self.market],
             battery_mw - others_mw.sum(axis=0),
             *links_mw[users[:, self.market]],
         ]
         most_mw = np.where(self.spread, np.min(limits_mw, axis=0), np.inf).min(axis=1)
-        most = np.maximum(self._whole(most_mw / abs(self.meter_per_mw) / self.unit_mw), self.planned)
+        most = np.maximum(
+            self._whole(most_mw / abs(self.meter_per_mw) / self.unit_mw), self.planned
+        )
         if self.shares is None:
             return most * self.owns[self.firsts]
-        return np.where(self.owns[self.firsts], most - self.sharers + 1, 1) * (most >= self.sharers)
+        return np.where(self.owns[self.firsts], most - 1, 1) * (most >= 2)
 
     def merit(self, scenarios: int | None = None) -> Floats:
         """(scenarios, products) What a unit earns."""
@@ -119,7 +118,7 @@ class Part:
         """(products, n) What a unit in each product adds to the charge at the end of each step."""
         day = self.prospects.day
         power_mw = self.spread * self.meter_per_mw * self.unit_mw
-        kept = np.cumprod(keeps_of(day))
+        kept = np.cumprod(day.keeps)
         lifts_mwh: Floats = (day.battery.stored_mwh(power_mw, day.hours) / kept).cumsum(1) * kept
         return lifts_mwh
 
@@ -139,14 +138,16 @@ class Part:
             slack.down_mwh = slack.down_mwh + moved_mwh.min(axis=0)
         return blocks
 
-    def _placer(self, slack: Slack):
+    def _placer(self, slack: Slack) -> Place:
         room, dust_mwh = self._room(slack), 1e-3 * self.prospects.day.tolerance_mwh
 
         def place(merit: Floats) -> Floats:
             # The room knows nothing of self-discharge, nor of the charge within a product.
             blocks = room.place(merit)
             moved_mwh = (blocks - self.planned) @ self.lifts_mwh
-            fits = (moved_mwh <= slack.up_mwh + dust_mwh) & (-moved_mwh <= slack.down_mwh + dust_mwh)
+            fits = (moved_mwh <= slack.up_mwh + dust_mwh) & (
+                -moved_mwh <= slack.down_mwh + dust_mwh
+            )
             return blocks[fits.all(axis=1)]
 
         return place
@@ -162,10 +163,6 @@ class Part:
 
     def _whole(self, units: Floats) -> Floats:
         return np.floor(units + 1e-9) if self.rules.lot_mw else units
-
-
-def keeps_of(day: Problem) -> Floats:
-    return getattr(day, "keeps", np.ones(day.hours.size))
 
 
 class _Choice(NamedTuple):
@@ -200,7 +197,8 @@ def _layouts(
 ) -> Iterator[tuple[Part, ...]]:
     """The ways to give a window groups."""
     inside = np.zeros(market_mw.shape[1], bool)
-    inside[window.steps] = True
+    # Where the connection needs the battery, volumes stay fixed.
+    inside[window.steps] = ~prospects.day.is_forced[window.steps]
     is_used = inside & (abs(market_mw) > 1e-6 * prospects.day.battery.capacity_mwh)
     volumes = (abs(market_mw) * is_used).sum(axis=1) * (np.array(prospects.groups) > 0)
     wholes = [
@@ -210,7 +208,7 @@ def _layouts(
     ]
     yield from ((whole,) for whole in wholes)
     if wholes:
-        yield from _in_turns(wholes[0])
+        yield from _halves(wholes[0])
     if len(wholes) == 2:
         first, second = (whole.market for whole in wholes)
         means = prospects.merit(window.sign).mean(axis=1)
@@ -221,32 +219,18 @@ def _layouts(
             yield replace(wholes[0], owns=firsts), replace(wholes[1], owns=seconds)
 
 
-def _in_turns(whole: Part) -> Iterator[tuple[Part, ...]]:
-    """Groups that share a window's products between them offer every pairing of their blocks."""
-    products, used = whole.prospects.products[whole.market], np.count_nonzero(whole.planned)
-    for count in range(2, min(_MOST_PARTS, whole.prospects.groups[whole.market], used // 2) + 1):
-        if whole.rules.lot_mw and whole.most.max() < _LEAST_SHARED_LOTS:
-            is_used = whole.planned @ whole.spread > 0
-            spans = _cut(whole.prospects, whole.market, whole.owns, is_used, count)
-            yield tuple(replace(whole, owns=span) for span in spans)
-            continue
-        for pattern in PATTERNS[count]:
-            turns = [whole.owns & (np.array(pattern)[products % len(pattern)] == turn) for turn in range(count)]
-            if all(turn.any() for turn in turns):
-                shares = whole.owns if whole.rules.lot_mw else None
-                yield tuple(replace(whole, owns=turn, sharers=count, shares=shares) for turn in turns)
-
-PATTERNS = {2: [(0, 1)], 3: []}
-
-def _cut(
-    prospects: Prospects, market: int, inside: Bools, is_used: Bools, count: int
-) -> Iterator[Bools]:
-    """The window in spans that each hold an equal number of the steps that the plan uses."""
-    products = prospects.products[market]
-    shares = np.array_split(products[is_used], count)
-    cuts = [(before[-1] + after[0] + 1) // 2 for before, after in pairwise(shares)]
-    span = np.searchsorted(cuts, products, side="right")
-    return (inside & (span == index) for index in range(count))
+def _halves(whole: Part) -> Iterator[tuple[Part, ...]]:
+    """Two groups that share a window's products offer every pairing of their blocks."""
+    products, used = whole.prospects.products[whole.market], np.flatnonzero(whole.planned)
+    if used.size < _LEAST_HALVED_PRODUCTS or whole.prospects.groups[whole.market] < 2:
+        return
+    # Taking turns suits any peak. Where a lot is too large for that, they part at the middle.
+    is_first, shares = products % 2 == 0, whole.owns if whole.rules.lot_mw else None
+    if whole.rules.lot_mw and whole.most.max() < _LEAST_SHARED_LOTS:
+        is_first, shares = products < products[whole.firsts[used[used.size // 2]]], None
+    halves = whole.owns & is_first, whole.owns & ~is_first
+    if all(half.any() for half in halves):
+        yield tuple(replace(whole, owns=half, shares=shares) for half in halves)
 
 
 def _whole_products(prospects: Prospects, market: int, owns: Bools) -> Bools:

@@ -51,10 +51,14 @@ class Group:
         return self.volumes_at(at_s) * self.meter_per_mw
 
 
+def uses_groups(config: Config) -> bool:
+    return any(market.exclusive_groups for market in config.markets.values())
+
+
 def with_blocks(
     expected: Positions, groups: Sequence[Group], blocks: Sequence[int | None]
 ) -> Positions:
-    """With these blocks in place of each group's first, which `expected` holds. None is no block."""
+    """With these blocks, or none, in place of each group's first, which `expected` holds."""
     by_market_mw = dict(expected.by_market_mw)
     for group, block in zip(groups, blocks, strict=True):
         if block != 0:

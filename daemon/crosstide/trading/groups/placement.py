@@ -54,7 +54,9 @@ class Room:
         spread = merit.std(axis=1, keepdims=True) + _DUST
         spans = [_best_span(self._gains(merit - marginal + ease * spread)) for ease in (0.01, 0.4)]
         used = volumes > 0
-        spans.append(np.maximum.accumulate(used, 1) & np.maximum.accumulate(used[:, ::-1], 1)[:, ::-1])
+        spans.append(
+            np.maximum.accumulate(used, 1) & np.maximum.accumulate(used[:, ::-1], 1)[:, ::-1]
+        )
         least = np.vstack(spans).astype(np.float64)
         placed = self._filled(np.vstack([merit] * len(spans)), least, least * self.most)
         return placed[(placed <= self.most).all(axis=1)]

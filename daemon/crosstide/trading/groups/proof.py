@@ -38,13 +38,15 @@ class _Proof:
         self.day, self.steps, self.groups = day, day.steps, groups
         self.start_soc_mwh, self.hours = start_soc_mwh, (day.steps.end_s - day.steps.start_s) / 3600
         self.slack_mw = RELATIVE_TOLERANCE * max(day.battery.charge_mw, day.battery.discharge_mw)
-        # Each term's market, and its (choices, n) powers at the meter. Fixed volumes have one choice.
+        # Each term's market, and its (choices, n) powers at the meter. Fixed volumes have one row.
         self.terms = [(market, power_mw[None]) for market, power_mw in enumerate(fixed_mw)]
         for group in groups:
             market = day.market_names.index(group.market)
             efficiency, volume_mw = day.markets[market].efficiency, self._volumes_mw(group)
             is_selling = group.side == "sell"
-            self.terms += [(market, volume_mw / efficiency if is_selling else -volume_mw * efficiency)]
+            self.terms += [
+                (market, volume_mw / efficiency if is_selling else -volume_mw * efficiency)
+            ]
 
     def faults(self, lots_mw: Sequence[float]) -> Faults:
         for group in self.groups:
@@ -62,6 +64,12 @@ class _Proof:
         on_grid = np.isin(group.edges_s, np.append(steps.start_s, steps.end_s[-1])).all()
         yield f"{name} does not lie on the day's steps", np.full(is_in.size, not on_grid)
         yield f"{name} has a volume that is negative or no number", ~(volume_mw >= 0).all(axis=0)
+        if site := steps.site:
+            # Where an idle battery would leave the connection beyond a limit, no choice may differ.
+            drawn_mw = site.load_mw + site.auxiliary_mw
+            is_over = drawn_mw - site.generation_mw > site.import_limit_mw + self.slack_mw
+            is_over |= site.must_run_mw - drawn_mw > site.export_limit_mw + self.slack_mw
+            yield f"{name} may leave the connection overloaded", is_over & volume_mw.any(axis=0)
         energy_mwh = volume_mw @ self.hours
         differ = np.ptp(energy_mwh) > self.day.tolerance_mwh
         yield f"the blocks of {name} differ in energy", is_in & differ
@@ -79,8 +87,14 @@ class _Proof:
             out_mw[market] += np.maximum(power_mw, 0).max(axis=0)
             if minutes := day.markets[market].product_minutes:
                 moves = abs(np.diff(power_mw, prepend=power_mw[:, :1])).max(axis=0) > self.slack_mw
-                yield "a volume changes within a product", moves & (steps.clock_s % (minutes * 60) > 0)
-        closed = np.isnan(steps.market_buy_eur_per_mwh + steps.market_sell_eur_per_mwh)
+                yield (
+                    "a volume changes within a product",
+                    moves & (steps.clock_s % (minutes * 60) > 0),
+                )
+        known = steps.market_buy_eur_per_mwh + steps.market_sell_eur_per_mwh
+        closed = np.isnan(
+            known + sum(each for _, each in steps.tolls.arrays()) if steps.tolls else known
+        )
         yield "it may trade with no price", (closed & (in_mw + out_mw > 0)).any(axis=0)
         all_in_mw, all_out_mw = in_mw.sum(axis=0), out_mw.sum(axis=0)
         yield "it may both charge and discharge", np.minimum(all_in_mw, all_out_mw) > self.slack_mw
@@ -90,7 +104,10 @@ class _Proof:
             users = [index for index, market in enumerate(day.markets) if link in market.links]
             over_in_mw = in_mw[users].sum(axis=0) - steps.import_room_mw[link]
             over_out_mw = out_mw[users].sum(axis=0) - steps.export_room_mw[link]
-            yield f"link {name} may lack the room", np.maximum(over_in_mw, over_out_mw) > self.slack_mw
+            yield (
+                f"link {name} may lack the room",
+                np.maximum(over_in_mw, over_out_mw) > self.slack_mw,
+            )
 
     def _charge_faults(self) -> Faults:
         battery, steps, slack_mwh = self.day.battery, self.steps, self.day.tolerance_mwh
@@ -100,8 +117,12 @@ class _Proof:
         lowest_mwh, highest_mwh = self.start_soc_mwh * kept, self.start_soc_mwh * kept
         most_drawn_mwh, may_draw = np.zeros(self.hours.size), np.zeros(self.hours.size, bool)
         for _, power_mw in self.terms:
-            stored_mwh = np.maximum(-power_mw, 0) * self.hours * battery.charge_efficiency * inverter
-            drawn_mwh = np.maximum(power_mw, 0) * self.hours / battery.discharge_efficiency / inverter
+            stored_mwh = (
+                np.maximum(-power_mw, 0) * self.hours * battery.charge_efficiency * inverter
+            )
+            drawn_mwh = (
+                np.maximum(power_mw, 0) * self.hours / battery.discharge_efficiency / inverter
+            )
             added_mwh = ((stored_mwh - drawn_mwh) / kept).cumsum(axis=1) * kept
             lowest_mwh += added_mwh.min(axis=0)
             highest_mwh += added_mwh.max(axis=0)

@@ -83,12 +83,9 @@ def shifted(day: Problem, eur_per_mwh: Floats) -> Problem:
 
 
 def profit_eur(day: Problem, market_mw: Floats) -> float:
-    return float(day.revenue_eur(market_mw).sum()) - wear_eur(day, market_mw)
-
-
-def wear_eur(day: Problem, market_mw: Floats) -> float:
     drawn_mwh = market_mw.clip(min=0).sum(axis=0) @ day.hours / day.battery.cells_to_meter
-    return float(drawn_mwh * day.battery.wear_cost_eur_per_mwh)
+    wear_eur = drawn_mwh * day.battery.wear_cost_eur_per_mwh
+    return float(day.revenue_eur(market_mw).sum() - wear_eur)
 
 
 def with_option_prices(
@@ -115,7 +112,10 @@ def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
     signs = np.sign(power_mw[active]).astype(np.int64)
     turns = np.flatnonzero(np.diff(signs))
     # Each run, with all the idle steps on either side of it.
-    firsts, afters = [0, *(active[turns] + 1).tolist()], [*active[turns + 1].tolist(), power_mw.size]
+    firsts, afters = (
+        [0, *(active[turns] + 1).tolist()],
+        [*active[turns + 1].tolist(), power_mw.size],
+    )
     widest = list(map(Window, firsts, afters, signs[np.append(turns, -1)].tolist()))
     uses = [_use_eur(prospects, each, market_mw) for each in widest]
     is_edge = ~prospects.day.holds_previous.any(axis=0)

@@ -1,0 +1,208 @@
+"""A sheet as the bodies of Nord Pool's Auction API, in which a positive volume buys."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Literal
+
+from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import BidSheet, Order
+from crosstide.documents.export.auctions import Auction, auction_for
+from crosstide.documents.groups import ExclusiveGroup, Period
+from crosstide.errors import InputError
+from crosstide.model.calendar import SLOT_S, iso_utc, parse_utc_s
+from crosstide.model.settings import Day, Record
+from crosstide.trading.groups.group import Side
+
+LOT_MW = 0.1
+
+
+class CurvePoint(Record):
+    price: float
+    volume: float
+
+
+class Curve(Record):
+    contractId: str
+    curvePoints: list[CurvePoint]
+
+
+class BlockPeriod(Record):
+    contractId: str
+    volume: float
+
+
+class ExchangeBlock(Record):
+    name: str
+    price: float
+    minimumAcceptanceRatio: float
+    linkedTo: None
+    exclusiveGroup: str
+    isSpreadBlock: bool
+    periods: list[BlockPeriod]
+
+
+class _Body(Record):
+    auctionId: str
+    portfolio: str
+    areaCode: str
+    comment: str
+
+
+class CurveOrder(_Body):
+    curves: list[Curve]
+
+
+class BlockList(_Body):
+    blocks: list[ExchangeBlock]
+
+
+class ExchangeRequest(Record):
+    name: str
+    market: str
+    path: Literal["/api/v1/curveorders", "/api/v1/blockorders"]
+    """Where to POST the body."""
+    body: CurveOrder | BlockList
+
+
+class NordPoolOrders(Record):
+    day: Day
+    revision: int
+    synthetic: bool
+    requests: list[ExchangeRequest]
+    """For each market, a curve order of its fixed volumes, and a block order for each group."""
+    warnings: list[str]
+
+
+def nordpool_orders(
+    config: Config, sheet: BidSheet, listing: Path | None = None, markets: Sequence[str] = ()
+) -> NordPoolOrders:
+    """Of these markets, or else all. Raises InputError where ids are lacking or do not fit."""
+    if unknown := [name for name in markets if name not in sheet.markets]:
+        raise InputError(f"market: the sheet has no {unknown[0]!r} ({', '.join(sheet.markets)})")
+    requests, warnings = list[ExchangeRequest](), list[str]()
+    for market in markets or sheet.markets:
+        orders = [each for each in sheet.orders if each["market"] == market]
+        groups = [each for each in sheet.groups or () if each["market"] == market]
+        blocks = [block for group in groups for block in group["blocks"]]
+        periods = [*orders, *(period for block in blocks for period in block["periods"])]
+        if not periods:
+            continue
+        if market not in config.markets:
+            raise InputError(f"markets.{market}: the sheet has orders for it, so configure it")
+        currency = groups[0]["currency"] if groups else config.markets[market].currency
+        minutes = min(map(_length_s, periods)) // 60
+        auction = auction_for(config, market, currency, sheet.day, minutes, listing)
+        requests += _Writer(sheet, market, auction).requests(orders, groups)
+        lots = (each["volume_mw"] / LOT_MW for each in periods)
+        if any(abs(each - round(each)) > 1e-6 for each in lots):
+            warnings.append(
+                f"markets.{market}: Nord Pool takes only multiples of {LOT_MW} MW, and rounding "
+                f"these volumes could make the day infeasible; set lot_mw = {LOT_MW}"
+            )
+    if sheet.synthetic:
+        warnings.append("these orders were made on synthetic data; do not submit them")
+    return NordPoolOrders(
+        day=str(sheet.day),
+        revision=sheet.revision,
+        synthetic=sheet.synthetic,
+        requests=requests,
+        warnings=warnings,
+    )
+
+
+def _length_s(period: Period | Order) -> int:
+    return parse_utc_s(period["end"]) - parse_utc_s(period["start"])
+
+
+def _bought_mw(period: Period | Order, side: Side) -> dict[int, float]:
+    """By the start of each quarter-hour."""
+    volume_mw = period["volume_mw"] * (1 if side == "buy" else -1) + 0.0
+    span_s = parse_utc_s(period["start"]), parse_utc_s(period["end"])
+    return dict.fromkeys(range(*span_s, SLOT_S), volume_mw)
+
+
+class _Writer:
+    def __init__(self, sheet: BidSheet, market: str, auction: Auction) -> None:
+        self.market, self.auction = market, auction
+        label = ", synthetic data" if sheet.synthetic else ""
+        self.head = _Body(
+            auctionId=auction.id,
+            portfolio=auction.portfolio,
+            areaCode=auction.area,
+            comment=f"crosstide {sheet.day} revision {sheet.revision}{label}",
+        )
+        # By length, then by start.
+        self.ids: dict[int, dict[int, str]] = defaultdict(dict)
+        for each in auction.contracts:
+            if each.end_s > each.start_s and (each.end_s - each.start_s) % SLOT_S == 0:
+                self.ids[each.end_s - each.start_s][each.start_s] = each.id
+
+    def requests(
+        self, orders: Sequence[Order], groups: Sequence[ExclusiveGroup]
+    ) -> Iterator[ExchangeRequest]:
+        if orders:
+            body = CurveOrder(**self.head, curves=self._curves(orders))
+            path = "/api/v1/curveorders"
+            yield ExchangeRequest(name="curves", market=self.market, path=path, body=body)
+        for group in groups:
+            yield ExchangeRequest(
+                name=group["name"],
+                market=self.market,
+                path="/api/v1/blockorders",
+                body=BlockList(**self.head, blocks=list(self._blocks(group))),
+            )
+
+    def _curves(self, orders: Sequence[Order]) -> list[Curve]:
+        """The same volume from the lowest price to the highest."""
+        bought_mw = {s: mw for each in orders for s, mw in _bought_mw(each, each["side"]).items()}
+        return [
+            Curve(
+                contractId=contract,
+                curvePoints=[CurvePoint(price=price, volume=mw) for price in self.auction.prices],
+            )
+            for contract, mw in self._by_contract(bought_mw, _length_s(orders[0]))
+        ]
+
+    def _blocks(self, group: ExclusiveGroup) -> Iterator[ExchangeBlock]:
+        lowest, highest = self.auction.prices
+        for block in group["blocks"]:
+            if not lowest <= block["limit_price"] <= highest:
+                raise InputError(
+                    f"orders.{self.market}: {block['name']} has a limit of {block['limit_price']:g}, "
+                    f"but the auction takes {lowest:g} to {highest:g}; set min_price and max_price "
+                    "to those, which revises an open sheet"
+                )
+            periods, side = block["periods"], group["side"]
+            bought_mw = {s: mw for each in periods for s, mw in _bought_mw(each, side).items()}
+            volumes = self._by_contract(bought_mw, _length_s(periods[0]))
+            yield ExchangeBlock(
+                name=block["name"],
+                price=block["limit_price"],
+                minimumAcceptanceRatio=1,
+                linkedTo=None,
+                exclusiveGroup=group["name"],
+                isSpreadBlock=False,
+                periods=[BlockPeriod(contractId=contract, volume=mw) for contract, mw in volumes],
+            )
+
+    def _by_contract(
+        self, bought_mw: Mapping[int, float], product_s: int
+    ) -> list[tuple[str, float]]:
+        """In contracts of one length: the product's own if there are any, and else the nearest."""
+        for length_s in sorted(
+            self.ids, key=lambda each: (each > product_s, abs(each - product_s))
+        ):
+            volumes, covered = [], 0
+            for start_s, contract in sorted(self.ids[length_s].items()):
+                slots = {bought_mw.get(at_s) for at_s in range(start_s, start_s + length_s, SLOT_S)}
+                if len(slots) == 1 and (volume_mw := slots.pop()) is not None:
+                    volumes.append((contract, volume_mw))
+                    covered += length_s // SLOT_S
+            if covered == len(bought_mw):
+                return volumes
+        raise InputError(
+            f"markets.{self.market}: auction {self.auction.id!r} has no contracts for the "
+            f"{product_s // 60}-minute volumes from {iso_utc(min(bought_mw))}; set product_minutes "
+            "to the length of its contracts"
+        )

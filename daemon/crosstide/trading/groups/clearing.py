@@ -1,0 +1,84 @@
+"""Which block of each group the auction accepted: as it was reported, or as the prices imply."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import WithJsonSchema
+
+from crosstide.config.root import Config
+from crosstide.inputs.required import price_keys
+from crosstide.inputs.series import Input, Inputs
+from crosstide.model.calendar import SLOT_S
+from crosstide.model.notices import Notice
+from crosstide.model.series import Series
+from crosstide.model.settings import Record
+from crosstide.trading.groups.group import Group
+
+# By group, the block that the exchange accepted, or None.
+Reported = Mapping[str, str | None]
+# Of a surplus for each MWh. Blocks that are nearer than this tie, and the first listed wins.
+_TIE = 1e-7
+
+
+class Award(Record):
+    group: str
+    block: str | None
+    """The accepted one. Null: the whole group was rejected."""
+    origin: Annotated[
+        Literal["assumed", "inferred", "reported"], WithJsonSchema({"type": "string"})
+    ]
+    """`reported` by the operator, `inferred` from the cleared prices, or `assumed` without them."""
+
+
+def clear(
+    config: Config, groups: Sequence[Group], prices: Inputs, reported: Reported
+) -> list[Award]:
+    """In the order of the groups."""
+    return [
+        Award(group=group.name, block=reported[group.name], origin="reported")
+        if group.name in reported
+        else _inferred(config, group, prices)
+        for group in groups
+    ]
+
+
+def _inferred(config: Config, group: Group, prices: Inputs) -> Award:
+    """The auction accepts the block with the greatest surplus, if any is in the money.
+
+    It goes by its own prices, in its own currency and before any floor.
+    """
+    span_s = int(group.edges_s[0]), int(group.edges_s[-1])
+    key = price_keys(config, group.market)[group.side == "sell"]
+    given = prices.by_name.get(key) or Input.missing(*span_s)
+    cleared: Series = given.real_values().window(*span_s)
+    if not cleared.known.all():
+        return Award(group=group.name, block=group.block_names[0], origin="assumed")
+    volume_mw = group.volumes_at(np.arange(*span_s, SLOT_S))
+    mean_prices = volume_mw @ cleared.values / volume_mw.sum(axis=1)
+    surplus = group.sign * (mean_prices - group.limit_prices)
+    best = int(np.argmax(surplus >= surplus.max() - _TIE))
+    block = group.block_names[best] if surplus[best] >= -_TIE else None
+    return Award(group=group.name, block=block, origin="inferred")
+
+
+def block_indices(groups: Sequence[Group], awards: Sequence[Award]) -> list[int | None]:
+    return [
+        None if award["block"] is None else group.block_names.index(award["block"])
+        for group, award in zip(groups, awards, strict=True)
+    ]
+
+
+def award_notices(awards: Sequence[Award]) -> Iterator[Notice]:
+    if rejected := [each["group"] for each in awards if each["block"] is None]:
+        message = (
+            f"no block of {', '.join(rejected)} was accepted. The plan delivers as much of the "
+            "other positions as the battery then can, and states the rest as deviation"
+        )
+        yield Notice(code="group_rejected", message=message)
+    if assumed := [each["group"] for each in awards if each["origin"] == "assumed"]:
+        message = (
+            f"the prices that decide {', '.join(assumed)} are missing, so the block that was best "
+            "on the forecast is assumed, and may be wrong; report the exchange's result"
+        )
+        yield Notice(code="group_assumed", message=message)
