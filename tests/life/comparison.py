@@ -142,7 +142,7 @@ class RestOfDelivery(RestOfDay):
 
     @cached_property
     def sheet(self):
-        return self.moment.sheets[self.published.day]
+        return self.moment.awarded(self.published.day)
 
     @cached_property
     def offers(self):

@@ -97,6 +97,22 @@ def withdraw(life, rng):
         rng.choice([outage, block])(life, rng)
 
 
+def report_result(life, rng):
+    """Any block, or none, for some of a binding sheet's groups."""
+    sheets = life.judge.published["bids"]
+    days = [day for day in (life.today, life.today + ONE_DAY) if gate_s(day) <= life.now_s]
+    days = [day for day in days if day in sheets and sheets[day].document.get("groups")]
+    if not days:
+        life.tick()
+        return
+    groups = sheets[day := rng.choice(days)].document["groups"]
+    accepted = {
+        group["name"]: rng.choice([None, *[rng.choice(group["blocks"])["name"]] * 2])
+        for group in rng.sample(groups, rng.randint(1, len(groups)))
+    }
+    life.report_result(day, accepted)
+
+
 def correct(life, rng):
     """Late prices arrive, or else some that were published are corrected."""
     if late := [feed for feed in life.markets.feeds.values() if feed.is_late]:
@@ -210,6 +226,8 @@ def happen(life, rng, weights=WEIGHTS):
     if life.judge.published["bids"]:
         # Reloads are what tries a promise.
         weights = {**weights, reload: 2 * weights[reload]}
+    if life.settings.exclusive_groups:
+        weights = {**weights, report_result: 14}
     choose(rng, weights)(life, rng)
 
 
@@ -283,6 +301,8 @@ def _changes(life, rng):
     if not (settings.is_bidding or life.judge.published["bids"]):
         return rng.choice(choices)
     choices += [{"is_bidding": not settings.is_bidding}] * 4
+    if settings.exclusive_groups:
+        choices += [other("exclusive_groups", 0, 2, 5)] * 3
     if f"{HOME}_good" in life.markets.series:
         choices += [other("forecast", None, None, "good", "wrong")] * (
             6 if _is_before_gate(life) else 1

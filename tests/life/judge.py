@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from tests.life.oracle import Start
-from tests.life.published import FOLDERS, read_published
+from tests.life.published import FOLDERS, read_published, with_blocks
 from tests.life.world import ONE_DAY, at_hour_s, gate_s
 
 # These may cut a running step. Market data never may.
-OWN_STATE = ("report", "event", "withdrawal", "reload", "restore", "step back")
+OWN_STATE = ("report", "event", "withdrawal", "reload", "restore", "step back", "result")
 
 
 class BrokenRuleError(AssertionError):
@@ -98,6 +98,13 @@ class Moment:
 
     def binding_sheet(self, day):
         return self.sheets.get(day) if self.is_closed(day) else None
+
+    def awarded(self, day):
+        """The day's binding sheet, with the blocks that its plan says were accepted."""
+        sheet, awards = self.sheets[day], self.plans[day].document["bids"].get("groups")
+        if not awards:
+            return sheet
+        return with_blocks(sheet, self.terms_of(day), {each["block"] for each in awards})
 
     def terms_of(self, day):
         """The settings that give a day its markets, links, rents and link efficiencies."""

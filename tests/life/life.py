@@ -39,6 +39,9 @@ class Life:
     # By kind and id: all that were declared and not withdrawn.
     events: dict = field(default_factory=dict)
     events_at_backup: dict | None = None
+    # By day and group, the block that was reported as accepted, or None.
+    results: dict = field(default_factory=dict)
+    results_at_backup: dict = field(default_factory=dict)
     judge: Judge = field(default_factory=Judge)
     log: list[str] = field(default_factory=list)
     # When the daemon last ticked or took a write.
@@ -121,6 +124,12 @@ class Life:
         del self.events[key]
         self._answered(control.withdraw(self.service, *key, ACTOR), Cause("withdrawal", key))
 
+    def report_result(self, day, accepted):
+        self.note(f"report {accepted} for {day}")
+        reply = control.report_result(self.service, day, accepted, None, ACTOR)
+        self.results |= {(day, group): block for group, block in accepted.items()}
+        self._answered(reply, Cause("result"))
+
     def start(self):
         config = self.settings.config(self.markets)
         self.service = self._open.enter_context(open_service(config, self.data_dir, self._clock))
@@ -171,6 +180,13 @@ class Life:
             (self.data_dir / name).unlink(missing_ok=True)
         shutil.copyfile(self.backup_path, self.data_dir / STORE_FILES[0])
         self.events = dict(self.events_at_backup)
+        # A result outlives a restore if a plan has stated it.
+        self.results = self.results_at_backup | {
+            (day, award["group"]): award["block"]
+            for day, plan in self.judge.published["plan"].items()
+            for award in plan.document.get("bids", {}).get("groups", ())
+            if award["origin"] == "reported" and self.judge.backed_up.get(day) != plan.revision
+        }
         if self._is_refused(self.settings):
             self.settings = replace(self.settings, markets=(*self.settings.markets, ABROAD))
         self.start()
@@ -179,7 +195,7 @@ class Life:
     def back_up(self):
         self.note("back up")
         self.service.store.backup(self.backup_path)
-        self.events_at_backup = dict(self.events)
+        self.events_at_backup, self.results_at_backup = dict(self.events), dict(self.results)
         self.judge.backed_up = {
             d: each.revision for d, each in self.judge.published["plan"].items()
         }

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from datetime import date
 from typing import NamedTuple
 
-from tests.life.world import HOUR_S, parse_s
+from tests.life.world import HOME, HOUR_S, parse_s
 
 FOLDERS = {"plan": "plans", "bids": "bids"}
 
@@ -58,6 +58,22 @@ class Published:
         """A column's sum, with the elapsed share of the running step."""
         shares = ((s, s.seconds_in(0, until_s) / (s.end_s - s.start_s)) for s in self.steps)
         return sum((step.row.get(key) or 0.0) * share for step, share in shares)
+
+
+def with_blocks(sheet, terms, accepted):
+    """The sheet with the powers of its fixed volumes and of these blocks, and no other columns."""
+    document = sheet.document
+    periods = [(order, order) for order in document["orders"]]
+    for group in document["groups"]:
+        blocks = (block for block in group["blocks"] if block["name"] in accepted)
+        periods += [(group, period) for block in blocks for period in block["periods"]]
+    rows = [{"start": row["start"], "end": row["end"], "power_mw": 0} for row in document["steps"]]
+    for order, period in periods:
+        key, kept = f"{order['market']}_mw", 1 if order["market"] == HOME else terms.link_efficiency
+        power_mw = period["volume_mw"] * (1 / kept if order["side"] == "sell" else -kept)
+        for row in (row for row in rows if period["start"] <= row["start"] < period["end"]):
+            row[key], row["power_mw"] = row.get(key, 0) + power_mw, row["power_mw"] + power_mw
+    return Published({**document, "steps": rows})
 
 
 def read_published(data_dir, kind, before):

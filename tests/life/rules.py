@@ -6,6 +6,7 @@ Refusals and wrong clocks are judged where they happen, in `life.py`.
 import csv
 import random
 import re
+from collections import Counter
 from datetime import date
 from itertools import pairwise
 
@@ -15,7 +16,7 @@ from crosstide.service.web.page.view import overview
 from tests.life.comparison import RestOfDay, RestOfDelivery, Shortfalls, link_room_mw
 from tests.life.judge import OWN_STATE, Cause, require
 from tests.life.oracle import cells_of, limits_of, touches
-from tests.life.published import FOLDERS, Published
+from tests.life.published import FOLDERS, Published, with_blocks
 from tests.life.world import (
     ABROAD,
     GATE_HOUR,
@@ -25,6 +26,7 @@ from tests.life.world import (
     QUARTER_S,
     at_hour_s,
     local,
+    parse_s,
 )
 
 CLOSE_MWH, CLOSE_MW, CLOSE_EUR = 0.005, 0.001, 0.05
@@ -210,7 +212,7 @@ def _may_cut_for_gain(moment, step):
 def _must_be_free(moment, plan):
     """Whether what forced the running step has just been corrected, withdrawn or released."""
     if plan.day in moment.sheets:
-        return moment.follows("report", "event", "withdrawal", "reload")
+        return moment.follows("report", "event", "withdrawal", "reload", "result")
     forcing = {cause for a, b, cause in moment.judge.forced if a <= moment.now_s < b}
     undone = {Cause("event", c.subject) if c.kind == "withdrawal" else c for c in moment.causes}
     return not moment.follows("event") and bool(forcing & undone - {None})
@@ -360,7 +362,31 @@ def _is_on_the_configured_forecast(moment, sheet):
         moment.count(4, "a sheet took up another price_forecast")
 
 
+def _any_choice_is_safe(moment, sheet):
+    """Groups aim beyond the forecast, so they need not be the best on it."""
+    groups, rng = sheet.document["groups"], random.Random(sheet.text)
+    counts = Counter(group["market"] for group in groups).values()
+    require(max(counts) <= moment.settings.exclusive_groups, 4, f"{sheet} has too many groups")
+    for _ in range(4):
+        accepted = {rng.choice(group["blocks"])["name"] for group in groups}
+        chosen = with_blocks(sheet, moment.settings, accepted)
+        _keeps_to_hard_limits(moment, chosen, rule=4)
+        soc_mwh = sheet.document["start_soc_mwh"]
+        for step, planned in zip(chosen.steps, sheet.steps, strict=True):
+            soc_mwh += moment.settings.stored_mwh(step.power_mw, step.end_s - step.start_s)
+            span_s = step.start_s, step.end_s
+            (cell,) = cells_of(moment.settings, moment.events, *span_s, step.end_s - step.start_s)
+            most_mwh = sheet.document["shortfall_mwh"] + CLOSE_MWH
+            require(cell.shortfall_mwh(soc_mwh) <= most_mwh, 3, f"{accepted} miss {planned.row}")
+        is_same = abs(soc_mwh - sheet.document["end_soc_mwh"]) <= CLOSE_MWH
+        require(is_same, 4, f"with {accepted}, {sheet} ends at {soc_mwh} MWh")
+    moment.count(4, "choices of a sheet's blocks were safe")
+
+
 def _is_the_best_on_its_forecast(moment, sheet):
+    if sheet.document.get("groups"):
+        _any_choice_is_safe(moment, sheet)
+        return
     if "flow" in moment.markets.feeds:
         return  # its room on the link is the daemon's own forecast
     rest = RestOfDay(moment, sheet)
@@ -392,7 +418,39 @@ def a_promise_keeps_its_terms(moment):
         require(named == (sheet and sheet.revision), 5, f"{plan} delivers sheet {named}: {sheet}")
         if plan.document["status"] != "fallback":
             _is_on_the_right_terms(moment, plan)
+        if sheet and sheet.document.get("groups"):
+            _has_the_right_blocks(moment, plan, sheet)
     _settlements_keep_their_terms(moment)
+
+
+def _has_the_right_blocks(moment, plan, sheet):
+    """What was reported; or else, once the prices are out, a block that none beats at them."""
+    # Once the last step has begun, only a cut of it revises the plan.
+    if plan.steps[-1].start_s <= moment.now_s:
+        return
+    awards, results = plan.document["bids"]["groups"], moment.life.results
+    for group, award in zip(sheet.document["groups"], awards, strict=True):
+        key, market = (plan.day, group["name"]), group["market"]
+        if key in results or award["origin"] == "reported":
+            wanted = {"group": key[1], "block": results.get(key, "?"), "origin": "reported"}
+            require(award == wanted, 5, f"{plan} has {award}, and not {wanted}")
+            is_told = award["block"] or "group_rejected" in plan.codes
+            require(is_told, 5, f"{plan} does not say that {key[1]} was rejected")
+            moment.count(5, "a reported " + ("block was taken" if award["block"] else "rejection"))
+        elif (plan.day, market) in moment.judge.seen_prices and moment.follows("tick"):
+            earned = {b["name"]: _surplus(moment, group, b) for b in group["blocks"]}
+            is_best = earned[award["block"]] >= max(earned.values()) - 1e-3
+            require(is_best and award["origin"] == "inferred", 5, f"{award}, at {earned}")
+            moment.count(5, "the auction's block was inferred")
+
+
+def _surplus(moment, group, block):
+    sign = 1 if group["side"] == "sell" else -1
+    return sum(
+        sign * (moment.markets.at(group["market"], at_s) - block["limit_price"]) * each["volume_mw"]
+        for each in block["periods"]
+        for at_s in range(parse_s(each["start"]), parse_s(each["end"]), QUARTER_S)
+    )
 
 
 def _is_on_the_right_terms(moment, plan):

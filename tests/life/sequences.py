@@ -9,6 +9,7 @@ import random
 import shutil
 import tempfile
 from collections import Counter
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from unittest import mock
@@ -45,7 +46,11 @@ def patience(seconds):
 
 
 def has_bidding(opening):
-    return opening % 10 in (2, 5, 8)
+    return opening % 10 in (2, 5, 8) or has_groups(opening)
+
+
+def has_groups(opening):
+    return opening % 10 == 7
 
 
 class Player:
@@ -84,6 +89,8 @@ class Player:
             self._number, rng = None, random.Random(f"opening {number}")
             self._folder.mkdir()
             life, until_s = _new_life(self._folder, rng, has_bidding(number))
+            if has_groups(number):
+                life.settings = replace(life.settings, exclusive_groups=rng.choice([2, 5]))
             self.log = life.log
             with self._running(life), patience(3600):
                 _open(life, rng, until_s)

@@ -63,6 +63,8 @@ class Settings:
     is_bidding: bool = False
     # Which of the market's own forecasts is the `price_forecast`, if any.
     forecast: str | None = None
+    # In each market.
+    exclusive_groups: int = 0
     tolerance_mwh: float = 0.0
     mip_gap: float = 1e-9
     time_limit_s: float = 60.0
@@ -123,6 +125,8 @@ class Settings:
         table = {"price": markets.spec(name)}
         if name in self.hourly_products:
             table["product_minutes"] = 60
+        if self.exclusive_groups:
+            table |= {"exclusive_groups": self.exclusive_groups, "blocks_per_group": 6}
         if self.forecast:
             table["price_forecast"] = markets.spec(f"{name}_{self.forecast}")
         if name == ABROAD:

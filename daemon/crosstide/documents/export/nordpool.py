@@ -1,5 +1,7 @@
 """A sheet as the bodies of Nord Pool's Auction API, in which a positive volume buys."""
 
+# ruff: noqa: N815  (the keys are the exchange's)
+
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -169,9 +171,9 @@ class _Writer:
         for block in group["blocks"]:
             if not lowest <= block["limit_price"] <= highest:
                 raise InputError(
-                    f"orders.{self.market}: {block['name']} has a limit of {block['limit_price']:g}, "
-                    f"but the auction takes {lowest:g} to {highest:g}; set min_price and max_price "
-                    "to those, which revises an open sheet"
+                    f"orders.{self.market}: the auction takes prices from {lowest:g} to {highest:g}, "
+                    f"but {block['name']} has {block['limit_price']:g}; set min_price and "
+                    "max_price to those, which revises an open sheet"
                 )
             periods, side = block["periods"], group["side"]
             bought_mw = {s: mw for each in periods for s, mw in _bought_mw(each, side).items()}

@@ -18,8 +18,9 @@ from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record
 from crosstide.solvers.interface import SolverOptions
 from crosstide.trading.bids import plan_bids
-from crosstide.trading.groups.blocks import Part, Rules, Slack, choose_parts
+from crosstide.trading.groups.blocks import Rules, Slack, choose_parts
 from crosstide.trading.groups.group import Group, price_range, uses_groups, with_blocks
+from crosstide.trading.groups.pricing import added_eur, group_of
 from crosstide.trading.groups.proof import prove
 from crosstide.trading.groups.windows import Prospects, with_option_prices
 
@@ -158,7 +159,10 @@ class _Desk:
             if all(map(len, chosen := [part.blocks(left) for part in parts])):
                 slack = left
                 for part, blocks in zip(parts, chosen, strict=True):
-                    groups.append(self._group(part, blocks, groups))
+                    market = day.market_names[part.market]
+                    rate = self._rate(market)
+                    prices = price_range(self.config, market, rate)
+                    groups.append(group_of(f"G{len(groups) + 1}", part, blocks, prices, rate))
                     expected_mw[part.market] *= ~part.owns
         fixed_mw = expected_mw.copy()
         for group in groups:
@@ -176,9 +180,9 @@ class _Desk:
         ).sum(axis=(0, 2))
         for group in bids.groups:
             market, start_s = day.market_names.index(group.market), day.steps.start_s
-            added_eur = _added_eur(day, fixed_mw, market, group.powers_at(start_s))
+            gains_eur = added_eur(day, fixed_mw, market, group.powers_at(start_s))
             volume_mwh = group.sign * group.volumes_at(start_s) * day.hours
-            revenues_eur += (added_eur + errors[market] @ volume_mwh.T).max(axis=1)
+            revenues_eur += (gains_eur + errors[market] @ volume_mwh.T).max(axis=1)
         return revenues_eur
 
     @property
@@ -211,48 +215,7 @@ class _Desk:
             soc_ceiling_mwh=np.maximum(ceiling_mwh, path_mwh),
         )
 
-    def _group(self, part: Part, blocks: Floats, earlier: Sequence[Group]) -> Group:
-        day, name = self.day, self.day.market_names[part.market]
-        used = np.flatnonzero(blocks.any(axis=0))
-        spread = part.spread[used[0] : used[-1] + 1]
-        # As the sheet will have them, so that what is proved is what is bid.
-        volume_mw = (blocks[:, used[0] : used[-1] + 1] * part.unit_mw).round(9) + 0.0
-        others_mw = part.market_mw.copy()
-        others_mw[part.market] *= ~part.owns
-        added_eur = _added_eur(day, others_mw, part.market, volume_mw @ spread * part.meter_per_mw)
-        order = np.argsort(-added_eur.round(9), kind="stable")
-        # The auction sees only its own prices. The limits tell it what else sets blocks apart.
-        steps, volume_mwh = day.steps, volume_mw @ spread * day.hours
-        prices = steps.market_sell_eur_per_mwh if part.sign > 0 else steps.market_buy_eur_per_mwh
-        other_eur = added_eur - part.sign * volume_mwh @ np.nan_to_num(prices[part.market])
-        rate = self._rate(name)
-        dearer = (other_eur.max() - other_eur) / volume_mwh[0].sum() * rate
-        lowest, highest = price_range(self.config, name, rate)
-        limits = (lowest + dearer if part.sign > 0 else highest - dearer).clip(lowest, highest)
-        return Group(
-            name=f"G{len(earlier) + 1}",
-            market=name,
-            side="sell" if part.sign > 0 else "buy",
-            edges_s=np.append(
-                steps.start_s[spread.argmax(axis=1)], steps.end_s[spread[-1] > 0][-1]
-            ),
-            volume_mw=volume_mw[order],
-            limit_prices=limits[order].round(2),
-            meter_per_mw=part.meter_per_mw,
-        )
-
     def _rate(self, market: str) -> float:
         """Of the market's currency to a euro."""
         given = self.forecast.inputs.by_name.get(market_key(market, "per_eur"))
         return float(given.series.values[given.series.known][0]) if given else 1.0
-
-
-def _added_eur(day: Problem, others_mw: Floats, market: int, powers_mw: Floats) -> Floats:
-    """(blocks,) What each of these powers adds to the revenue of the others."""
-    if day.site is None:
-        prices = np.where(powers_mw > 0, day.sell_eur_per_mwh[market], day.buy_eur_per_mwh[market])
-        return (prices * powers_mw) @ day.hours
-    rows = (np.arange(len(others_mw)) == market)[:, None]
-    with_eur = [day.revenue_eur(others_mw + rows * power_mw).sum() for power_mw in powers_mw]
-    added_eur: Floats = np.array(with_eur) - day.revenue_eur(others_mw).sum()
-    return added_eur
