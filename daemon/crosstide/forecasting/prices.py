@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from threadpoolctl import ThreadpoolController
 
-from crosstide.forecasting.features import Features, driver_columns
+from crosstide.forecasting.features import Features, driver_columns, level
 from crosstide.forecasting.history import LEAST_MODEL_DAYS, STALE_DAYS, WINDOW_DAYS, Method
 from crosstide.forecasting.tables import HOURS, completed
 from crosstide.model.arrays import Bools, Floats
@@ -33,8 +33,13 @@ def ridge(gram: Floats, moments: Floats, penalty: float) -> Floats:
     return coefficients
 
 
-def predict_last_day(columns: Sequence[Floats], target: Floats, day_weights: Floats) -> Floats:
-    """Fit on the earlier days, and give the last one's. Columns broadcast to (days, 24)."""
+def predict_last_day(
+    columns: Sequence[Floats], target: Floats, day_weights: Floats
+) -> tuple[Floats, Floats]:
+    """Fit on the earlier days. Gives the last one's, and what the pooled fit makes of the others.
+
+    Columns broadcast to (days, 24). A day of no weight is not fitted, and gets zeros.
+    """
     # One (24, columns + 1, days) array, changed in place: copies of it cost more than the fit.
     table = np.empty((HOURS, len(columns) + 1, len(target)))
     for index, column in enumerate((*columns, target)):
@@ -42,7 +47,8 @@ def predict_last_day(columns: Sequence[Floats], target: Floats, day_weights: Flo
     last_day = table[:, :-1, -1].copy()
     table -= (1 - LEVEL_WEIGHT) * table.mean(axis=0)
     past, mostly_shape = table[..., :-1], table[:, :-1, -1]
-    past *= np.sqrt(day_weights[:-1] / np.hypot(1, past[:, -1:] / OUTLIER_SWINGS))
+    scales = np.sqrt(day_weights[:-1] / np.hypot(1, past[:, -1:] / OUTLIER_SWINGS))
+    past *= scales
     products = past @ past.transpose(0, 2, 1)
     grams, moments = products[:, :-1, :-1], products[:, :-1, -1]
     pooled = ridge(grams.sum(axis=0), moments.sum(axis=0), POOLED_PENALTY)
@@ -51,7 +57,8 @@ def predict_last_day(columns: Sequence[Floats], target: Floats, day_weights: Flo
         for gram, moment in zip(np.tensordot(_BELLS, grams, 1), _BELLS @ moments, strict=True)
     ]
     predicted: Floats = last_day @ pooled + (_BELLS.T @ local * mostly_shape).sum(axis=1)
-    return predicted
+    fitted = (pooled @ past[:, :-1] / np.where(scales > 0, scales, 1.0)[:, 0]).T
+    return predicted, fitted + (1 / LEVEL_WEIGHT - 1) * level(fitted)
 
 
 _HALF_LIFE_DAYS = 120
@@ -64,6 +71,10 @@ class HourlyForecast:
     # (markets, days ahead, 24), NaN for a market whose method is "none".
     prices: Floats
     methods: tuple[Method, ...]
+    # (markets, days, 24) The history less what the model makes of it; NaN where it was not fitted.
+    missed: Floats
+    # (markets, days + 1, 1) The usual swing within each of those days, and within the first ahead.
+    swing: Floats
 
 
 def forecast_hours(
@@ -74,7 +85,21 @@ def forecast_hours(
     Drivers are (days + 1, 24) forecasts of load or wind, which end on `first` and inform that
     day alone. NaN is unknown. Each later day takes the forecasts before it for fact.
     """
-    tables, seen = zip(*map(completed, history[:, -WINDOW_DAYS:]), strict=True)
+    window = history[:, -WINDOW_DAYS:]
+    return _forecast_hours(
+        first, days_ahead, len(window), window.tobytes(), *(each.tobytes() for each in drivers)
+    )
+
+
+# Exclusive groups ask again for the forecast that was just made, to learn of its errors.
+@lru_cache(maxsize=1)
+def _forecast_hours(
+    first: date, days_ahead: int, markets: int, packed: bytes, *packed_drivers: bytes
+) -> HourlyForecast:
+    history = np.frombuffer(packed).reshape(markets, -1, HOURS)
+    drivers = [np.frombuffer(each).reshape(-1, HOURS) for each in packed_drivers]
+    missed, swing = np.full(history.shape, np.nan), np.ones((markets, history.shape[1] + 1, 1))
+    tables, seen = zip(*map(completed, history), strict=True)
     prices, is_seen = np.array(tables), np.array(seen)
     methods = tuple(map(_method, is_seen))
     result = np.full((len(methods), days_ahead, HOURS), np.nan)
@@ -83,16 +108,21 @@ def forecast_hours(
         since = int(is_seen[live].any(axis=0).argmax())
         prices, is_seen = prices[live, since:], is_seen[live, since:]
         for ahead in range(days_ahead):
+            # On matrices this small, threads only wait for each other.
             with one_thread():
-                day = _next_day(first + timedelta(ahead), prices, is_seen, () if ahead else drivers)
+                day, *fit = _next_day(
+                    first + timedelta(ahead), prices, is_seen, () if ahead else drivers
+                )
+            if not ahead:
+                missed[live, since:], swing[live, since:] = fit
             prices = np.concatenate([prices, day[:, None]], axis=1)
             is_seen = np.pad(is_seen, ((0, 0), (0, 1)))
         result[live] = prices[:, -days_ahead:]
-    return HourlyForecast(result, methods)
+    return HourlyForecast(result, methods, missed, swing)
 
 
 def one_thread() -> Any:
-    """A context. On matrices this small, threads only wait for each other."""
+    """A context in which linear algebra keeps to one thread."""
     return _thread_pools().limit(limits=1)
 
 
@@ -107,8 +137,10 @@ def _method(is_seen: Bools) -> Method:
     return "model" if is_seen.sum() >= LEAST_MODEL_DAYS else "profile"
 
 
-def _next_day(day: date, prices: Floats, is_seen: Bools, drivers: Sequence[Floats]) -> Floats:
-    """(markets, 24)"""
+def _next_day(
+    day: date, prices: Floats, is_seen: Bools, drivers: Sequence[Floats]
+) -> tuple[Floats, Floats, Floats]:
+    """(markets, 24) The forecast; then what was missed and the swing, as in `HourlyForecast`."""
     markets, count = is_seen.shape
     age = np.arange(count, -1, -1)
     days = [day - timedelta(back) for back in age.tolist()]
@@ -117,12 +149,17 @@ def _next_day(day: date, prices: Floats, is_seen: Bools, drivers: Sequence[Float
     is_fitted = np.pad(is_seen & (is_seen.cumsum(axis=1) > _WARM_UP_DAYS), ((0, 0), (0, 1)))
     weights = is_fitted * 0.5 ** (age / _HALF_LIFE_DAYS)
     forecast, target = features.profile[:, -1].copy(), features.target
+    missed = np.full(prices.shape, np.nan)
     for market in np.flatnonzero(is_seen.sum(axis=1) >= LEAST_MODEL_DAYS).tolist():
         others = [other for other in range(markets) if other != market]
         columns = [*features.columns(market, others), *from_drivers]
-        residual = predict_last_day(columns, target[market], weights[market])
+        residual, fitted = predict_last_day(columns, target[market], weights[market])
         forecast[market] += residual * features.swing[market, -1]
-    return forecast
+        errors = (
+            prices[market] - features.profile[market, :-1] - fitted * features.swing[market, :-1]
+        )
+        missed[market] = np.where(is_fitted[market, :-1, None], errors, np.nan)
+    return forecast, missed, features.swing
 
 
 def _driver_columns(hours: Floats) -> list[Floats]:

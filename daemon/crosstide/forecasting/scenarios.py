@@ -10,12 +10,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from crosstide.forecasting.features import Features, day_types, likeness, recent
-from crosstide.forecasting.forecaster import Forecaster
-from crosstide.forecasting.history import LEAST_MODEL_DAYS, WINDOW_DAYS, auction_zone
-from crosstide.forecasting.prices import LEVEL_WEIGHT, POOLED_PENALTY, one_thread, ridge
-from crosstide.forecasting.tables import COLUMNS, HOURS, QUARTERS, by_hour, completed, hourly
-from crosstide.model.arrays import Bools, Floats
+from crosstide.forecasting.features import day_types, likeness, recent
+from crosstide.forecasting.forecaster import Forecast, Forecaster
+from crosstide.forecasting.history import WINDOW_DAYS, auction_zone
+from crosstide.forecasting.prices import forecast_hours
+from crosstide.forecasting.tables import COLUMNS, HOURS, QUARTERS, by_hour, hourly
+from crosstide.model.arrays import Floats
 from crosstide.model.calendar import DAY_S, SLOT_S, wall_clock_s
 from crosstide.model.problem import Problem
 from crosstide.model.settings import LARGEST
@@ -32,9 +32,9 @@ _BIAS_SHARE = 0.5
 _FRESH_SHARE, _FRESH_FINE_SHARE = 0.1, 0.3
 # Some days are calm and others wild: the deviation of the logarithm of a scenario's size.
 _WILDNESS = 0.45
-# Errors on the days that a model was fitted on understate those on the next.
-_WIDER = 1.0
+# An error of more than this many times the usual one counts only by its logarithm.
 _CALM = 2.0
+_RIPPLE_HALF_LIFE_DAYS = 10
 # With no history, errors are taken to be this share of the forecast's own swing.
 _BLIND_SHARE = 0.6
 _TICK_EUR_PER_MWH = 0.01
@@ -50,14 +50,13 @@ _RAMPS = _LINES - np.repeat(hourly(_LINES), QUARTERS, axis=-1)
 # (24, 24) Rows of unit length that carry an error into the hours around it.
 _SMOOTH = np.exp(-abs(np.arange(HOURS)[:, None] - np.arange(HOURS)) / 1.5)
 _SMOOTH /= np.linalg.norm(_SMOOTH, axis=0)
-_FINE = np.eye(COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
     """One market's, in EUR/MWh on the auction's clock. Rows are past days, already weighted."""
 
-    # (96,) The mean error; and what a regression adds to the forecast's shape within each hour.
+    # (96,) The part of the mean error that is expected to last.
     bias: Floats
     # (days, 24)
     hours: Floats
@@ -95,7 +94,7 @@ class Errors:
         )
         if self.quarters.size:
             errors += (
-                _mixed(self.quarters, _FINE, _FRESH_FINE_SHARE, (1, 2 * market + 3)) @ to_steps
+                _mixed(self.quarters, np.eye(COLUMNS), _FRESH_FINE_SHARE, (1, 2 * market + 3)) @ to_steps
             )
         drawn: Floats = errors * _sizes()
         return np.stack([drawn, -drawn], axis=1).reshape(SCENARIOS, -1)
@@ -104,13 +103,25 @@ class Errors:
 class ErrorForecaster(Forecaster):
     """Also tells how far its forecasts may be out."""
 
-    def errors_before(self, day: date) -> dict[str, Errors]:
-        """By market, for those with enough history. It reads only the days before `day`."""
+    def with_errors(self, day: date) -> tuple[Forecast, dict[str, Errors]]:
+        """As `before_gate`; and the errors of each market that has the history for a model."""
+        forecast = self.before_gate(day)
+        if not any(market.exclusive_groups for market in self.config.markets.values()):
+            return forecast, {}
         row = (day - self._first).days
         past = slice(row - WINDOW_DAYS, row)
-        with one_thread():
-            found = past_errors(day, self._mid[:, past])
-        return {self.config.market_names[market]: each for market, each in found.items()}
+        days_ahead = len(forecast.inputs.days) + (self._zone.key != self.config.timezone)
+        fit = forecast_hours(day, days_ahead, self._hours[:, past], self._drivers)
+        errors = {
+            name: past_errors(day, fit.missed[market], fit.swing[market], self._mid[market, past])
+            for market, name in enumerate(self.config.market_names)
+            if fit.methods[market] == "model"
+        }
+        return forecast, errors
+
+    def _forecast(self, days: Sequence[date], drivers: Sequence[Floats], is_bid: bool) -> Forecast:
+        self._drivers = drivers
+        return super()._forecast(days, drivers, is_bid)
 
 
 def scenarios(
@@ -129,67 +140,36 @@ def scenarios(
     return np.array(drawn)
 
 
-def past_errors(day: date, history: Floats) -> dict[int, Errors]:
-    """From (markets, days, 96) prices that end on the day before."""
-    tables, seen = zip(*map(completed, hourly(history)), strict=True)
-    live = np.flatnonzero(np.sum(seen, axis=1) >= LEAST_MODEL_DAYS)
-    if not live.size:
-        return {}
-    since = int(np.array(seen)[live].any(axis=0).argmax())
-    prices, is_seen = np.array(tables)[live, since:], np.array(seen)[live, since:]
-    age = np.arange(prices.shape[1], -1, -1)
-    days = [day - timedelta(back) for back in age.tolist()]
-    features = Features(days, np.concatenate([prices, prices[:, -1:]], axis=1))
-    alike = np.maximum(likeness(day_types(days))[-1, :-1], _UNLIKE)
-    found = {}
-    for index, market in enumerate(live.tolist()):
-        # The first days have too few before them to have been forecast.
-        counts = is_seen[index] & (is_seen[index].cumsum() > 3)
-        swing = features.swing[index]
-        missed = (prices[index] - _fitted(features, index, counts)[:-1]) / swing[:-1] * swing[-1]
-        weights = (counts * alike * 0.5 ** (age[:-1] / _HALF_LIFE_DAYS))[-_DAYS:]
-        bias, hours = _weighted(_calmed(missed[-_DAYS:]), weights)
-        ripple, quarters, steepness = _within_hours(history[market, since:], swing)
-        bias = np.repeat(_BIAS_SHARE * bias, QUARTERS) + ripple
-        found[market] = Errors(*map(_storable, (bias, hours, quarters)), round(steepness, 4))
-    return found
+def past_errors(day: date, missed: Floats, swing: Floats, prices: Floats) -> Errors:
+    """From a market's (days, 24) errors and (days, 96) prices, which end on the day before."""
+    missed, scale = missed[-_DAYS:], swing[-1] / swing[:-1]
+    age = np.arange(len(missed), -1, -1)
+    alike = likeness(day_types([day - timedelta(back) for back in age.tolist()]))[-1, :-1]
+    is_fitted = ~np.isnan(missed[:, 0])
+    weights = (np.maximum(alike, _UNLIKE) * 0.5 ** (age[:-1] / _HALF_LIFE_DAYS))[is_fitted]
+    calm = _calmed((missed * scale[-_DAYS:])[is_fitted])
+    mean = weights @ calm / weights.sum()
+    # Days keep their places, so that every market draws on the same ones.
+    hours = np.zeros(missed.shape)
+    hours[is_fitted] = (calm - mean) * np.sqrt(weights / weights.sum())[:, None]
+    quarters, steepness = _within_hours(prices[-_FINE_DAYS:], scale[-_FINE_DAYS:])
+    bias = np.repeat(_BIAS_SHARE * mean, QUARTERS)
+    return Errors(_storable(bias), _storable(hours), _storable(quarters), round(steepness, 4))
 
 
-def _fitted(features: Features, market: int, counts: Bools) -> Floats:
-    """(days, 24) What the forecast's pooled regression makes of each day."""
-    others = [other for other in range(len(features.swing)) if other != market]
-    target = features.target[market]
-    table = np.empty((len(columns := features.columns(market, others)) + 1, *target.shape))
-    for index, column in enumerate((*columns, target)):
-        table[index] = column
-    past = table[:, :-1][:, counts]
-    past = (past - (1 - LEVEL_WEIGHT) * past.mean(axis=-1, keepdims=True)).reshape(len(table), -1)
-    products = past @ past.T
-    coefficients = ridge(products[:-1, :-1], products[:-1, -1], POOLED_PENALTY)
-    explained = np.tensordot(coefficients, table[:-1], 1)
-    fitted: Floats = features.profile[market] + explained * features.swing[market]
-    return fitted
-
-
-def _within_hours(history: Floats, swing: Floats) -> tuple[Floats, Floats, float]:
-    """What to add to the forecast's ripple, the weighted errors that are left, and the ramp."""
-    history, swing = history[-_FINE_DAYS:], swing[-_FINE_DAYS - 1 :]
-    offsets = (by_hour(history) - hourly(history)[..., None]).reshape(history.shape)
+def _within_hours(prices: Floats, scale: Floats) -> tuple[Floats, float]:
+    """The weighted errors left by the ramp and the usual ripple; and how steep the ramp is."""
+    offsets = (by_hour(prices) - hourly(prices)[..., None]).reshape(prices.shape)
     is_fine = ~np.isnan(offsets).any(axis=1) & (abs(np.nan_to_num(offsets)).max(axis=1) > 1e-6)
     if not is_fine.any():
-        return np.zeros(COLUMNS), np.zeros((0, COLUMNS)), 0.0
-    offsets, ramps = offsets[is_fine], hourly(history[is_fine]) @ _RAMPS
-    weights = 0.5 ** (np.arange(len(history))[::-1][is_fine] / _FINE_HALF_LIFE_DAYS)
+        return np.zeros((0, COLUMNS)), 0.0
+    offsets, ramps = offsets[is_fine], hourly(prices[is_fine]) @ _RAMPS
+    weights = 0.5 ** (np.arange(len(prices))[::-1][is_fine] / _FINE_HALF_LIFE_DAYS)
     steepness = float(weights @ (offsets * ramps).sum(1) / (weights @ (ramps**2).sum(1) + 1e-9))
     left = offsets - steepness * ramps
-    usual = recent(np.vstack([left, left[-1:]]), 10)
-    missed = left - usual[:-1] * (np.arange(len(left)) > 0)[:, None]
-    scale = np.sqrt(swing[-1] / swing[:-1][is_fine])
-    return (
-        np.zeros(COLUMNS),
-        _calmed(missed * scale) * np.sqrt(weights / weights.sum())[:, None],
-        steepness,
-    )
+    usual = recent(np.vstack([left, left[-1:]]), _RIPPLE_HALF_LIFE_DAYS)
+    missed = (left - usual[:-1] * (np.arange(len(left)) > 0)[:, None]) * np.sqrt(scale[is_fine])
+    return _calmed(missed) * np.sqrt(weights / weights.sum())[:, None], steepness
 
 
 def _calmed(missed: Floats) -> Floats:
@@ -198,13 +178,6 @@ def _calmed(missed: Floats) -> Floats:
     limit = _CALM * abs(missed - level).mean() + _TICK_EUR_PER_MWH
     calmed: Floats = level + limit * np.arcsinh((missed - level) / limit)
     return calmed
-
-
-def _weighted(missed: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The mean, and rows whose products add up to the covariance."""
-    shares = weights / (weights.sum() or 1.0)
-    mean = shares @ missed
-    return mean, (missed - mean) * np.sqrt(shares)[:, None]
 
 
 def _storable(values: Floats) -> Floats:
@@ -230,4 +203,4 @@ def _normals(seed: int) -> Floats:
 
 def _sizes() -> Floats:
     """With a mean square of one."""
-    return _WIDER * np.exp(_WILDNESS * _normals(999)[:, :1] - _WILDNESS**2)
+    return np.exp(_WILDNESS * _normals(999)[:, :1] - _WILDNESS**2)

@@ -55,8 +55,8 @@ def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision 
     if current is None and not is_informed:
         return None
     # Unlike a replay, the daemon knows whether the day's capacities are out yet.
-    forecaster = ErrorForecaster(config, state.history, day, day)
-    forecast = forecaster.before_gate(day).with_capacities(state.inputs)
+    forecast, fresh = ErrorForecaster(config, state.history, day, day).with_errors(day)
+    forecast = forecast.with_capacities(state.inputs)
     series, kept = series_fingerprints(config, FOR_FORECASTS), list[str]()
     if current:
         forecast, series, kept = _better_forecast(config, forecast, current, is_informed)
@@ -66,7 +66,7 @@ def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision 
     soc_mwh, origin = day_start(config.battery, state.previous, state.measurement)
     soc_mwh = storable_mwh(config.battery, soc_mwh)
     lots_mw = [market.lot_mw for market in config.markets.values()]
-    errors = _errors(forecaster, day, current, kept) if uses_groups(config) else {}
+    errors = _errors(config, fresh, current, kept) if uses_groups(config) else {}
     settings = fingerprint(
         config.battery, horizon.markets, lots_mw, config.gate_closure_s(day), *_group_rules(config)
     )
@@ -122,11 +122,11 @@ def _group_rules(config: Config) -> list[object]:
 
 
 def _errors(
-    forecaster: ErrorForecaster, day: date, sheet: SheetRevision | None, kept: Collection[str]
+    config: Config, fresh: Mapping[str, Errors], sheet: SheetRevision | None, kept: Collection[str]
 ) -> dict[str, Mapping[str, str | float]]:
     """As they are stored. A market that keeps the sheet's forecast keeps its errors too."""
-    new = {name: each.to_json() for name, each in forecaster.errors_before(day).items()}
-    old, markets = sheet.made_from.errors if sheet else {}, forecaster.config.markets
+    new = {name: each.to_json() for name, each in fresh.items()}
+    old, markets = sheet.made_from.errors if sheet else {}, config.markets
     return new | {
         n: each for n, each in old.items() if n in markets and (n in kept or n not in new)
     }

@@ -27,7 +27,6 @@ from crosstide.trading.bids import bidding_horizon
 from crosstide.trading.commitment import commit
 from crosstide.trading.groups.bidding import Bids, make_bids
 from crosstide.trading.groups.clearing import Award
-from crosstide.trading.groups.group import uses_groups
 from crosstide.trading.settlement import (
     Figures,
     Trades,
@@ -78,9 +77,8 @@ def trade(
     methods: Counter[tuple[str, Method]] = Counter()
     credits = credits_of(inputs) if on_sheet else []
     for day in days:
-        forecast = forecaster.before_gate(day)
+        forecast, errors = forecaster.with_errors(day)
         methods.update(forecast.methods.items())
-        errors = forecaster.errors_before(day) if uses_groups(config) else {}
         horizon = bidding_horizon(config, forecast.inputs)
         bids = make_bids(config, horizon, forecast, errors, soc_mwh, options)
         if on_sheet:

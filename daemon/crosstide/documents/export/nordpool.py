@@ -171,7 +171,7 @@ class _Writer:
         for block in group["blocks"]:
             if not lowest <= block["limit_price"] <= highest:
                 raise InputError(
-                    f"orders.{self.market}: the auction takes prices from {lowest:g} to {highest:g}, "
+                    f"orders.{self.market}: the auction takes {lowest:g} to {highest:g}, "
                     f"but {block['name']} has {block['limit_price']:g}; set min_price and "
                     "max_price to those, which revises an open sheet"
                 )

@@ -8,6 +8,7 @@ import numpy as np
 from crosstide.config.root import Config
 from crosstide.errors import PlanError
 from crosstide.forecasting.forecaster import Forecast
+from crosstide.forecasting.prices import one_thread
 from crosstide.forecasting.scenarios import Errors, scenarios
 from crosstide.inputs.required import market_key
 from crosstide.model.arrays import Floats
@@ -88,7 +89,8 @@ def make_bids(
     )
     desk = _Desk(config, forecast, prospects, plain, options)
     try:
-        best = desk.with_groups(desk.plan())
+        with one_thread():
+            best = desk.with_groups(desk.plan())
     except PlanError as error:  # the gate will not wait, and fixed volumes are at hand
         message = f"the bids for {plain.problem.days[0]} are fixed volumes, since {error}"
         best = Bids(plain, notices=[Notice(code="no_groups", message=message)])
