@@ -197,9 +197,10 @@ def _layouts(
 ) -> Iterator[tuple[Part, ...]]:
     """The ways to give a window groups."""
     inside = np.zeros(market_mw.shape[1], bool)
-    # Where the connection needs the battery, volumes stay fixed.
+    # Volumes stay fixed where the connection needs them, and where a trickle goes the other way.
     inside[window.steps] = ~prospects.day.is_forced[window.steps]
-    is_used = inside & (abs(market_mw) > 1e-6 * prospects.day.battery.capacity_mwh)
+    inside &= window.sign * market_mw.sum(axis=0) > -1e-3 * prospects.day.tolerance_mwh
+    is_used = inside & (abs(market_mw) > prospects.trickle_mw)
     volumes = (abs(market_mw) * is_used).sum(axis=1) * (np.array(prospects.groups) > 0)
     wholes = [
         Part(prospects, market_mw, market, window.sign, rules[market], owns)

@@ -54,6 +54,14 @@ class Prospects:
         """(m, n) The product that each step is in."""
         return np.cumsum(~self.day.holds_previous, axis=1) - 1
 
+    @cached_property
+    def trickle_mw(self) -> Floats:
+        """(n,) So little is rounding, or only makes up for self-discharge, and starts no window."""
+        battery, day = self.day.battery, self.day
+        lost_mw = battery.capacity_mwh * (1 - day.keeps) / day.hours / battery.meter_to_cells
+        trickle_mw: Floats = 1e-6 * battery.capacity_mwh + 1.5 * lost_mw
+        return trickle_mw
+
     def limits_mw(self, sign: int) -> Floats:
         return self.day.sell_limit_mw if sign > 0 else self.day.buy_limit_mw
 
@@ -106,7 +114,7 @@ def with_option_prices(
 def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
     """One for each run of charging or discharging. Idle steps go where they are of most use."""
     power_mw = market_mw.sum(axis=0)
-    active = np.flatnonzero(abs(power_mw) > 1e-6 * prospects.day.battery.capacity_mwh)
+    active = np.flatnonzero(abs(power_mw) > prospects.trickle_mw)
     if not active.size:
         return ()
     signs = np.sign(power_mw[active]).astype(np.int64)

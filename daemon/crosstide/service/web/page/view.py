@@ -17,8 +17,10 @@ from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, iso_utc, parse
 from crosstide.service.core import Service
 from crosstide.service.setpoint import current_charge_mwh, current_setpoint
 from crosstide.service.web import status
+from crosstide.service.web.bids import awards_of
 from crosstide.service.web.documents import find, why_none
 from crosstide.service.web.page.charts import Scales, TimeAxis, draw
+from crosstide.service.web.page.groups import GroupView, group_views
 from crosstide.service.web.phrases import direction
 from crosstide.service.web.status import RESTORED, STALLED
 from crosstide.store.documents import RevisionSummary
@@ -35,7 +37,7 @@ class Alert(NamedTuple):
 
 def alerts_of(status: Mapping[str, Any], plans: Sequence[Plan]) -> list[Alert]:
     """`plans` are today's and tomorrow's."""
-    alerts = (_of_daemon(status), _of_plans(status), _of_shortfalls(plans, status["now"]))
+    alerts = (_of_daemon(status), _of_plans(status), _of_shortfalls(plans, status["now"]), _of_groups(plans))
     return [*chain(*alerts), *_of_neighbours(status)]
 
 
@@ -79,6 +81,13 @@ def _of_shortfalls(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
         yield Alert("bad", "The plan passes the connection's limit", detail)
 
 
+def _of_groups(plans: Sequence[Plan]) -> Iterator[Alert]:
+    for plan in plans:
+        for warning in plan.warnings:
+            if warning["code"] == "group_rejected":
+                yield Alert("warn", f"A group was rejected for {plan.day}", warning["message"])
+
+
 def _of_neighbours(status: Mapping[str, Any]) -> Iterator[Alert]:
     if stopped := [each for each in status["deliveries"] if each["stopped"]]:
         yield _of_queues("bad", "Delivery stopped", stopped)
@@ -116,6 +125,7 @@ class DayView:
     # What the charts show: the plan, or until there is one, the bids.
     drawn: Published | None
     time: TimeAxis | None
+    groups: list[GroupView]
 
 
 def overview(service: Service, chosen: date | None, revision: int | None) -> dict[str, Any]:
@@ -159,6 +169,10 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
         find(service, "plan", day, revision)  # which says why there is none
     bids = sheet.document if sheet else None
     drawn = plan or bids
+    time = TimeAxis(*day_span_s(day, config.zone), config.zone) if drawn else None
+    # An older revision shows what it knew.
+    stated = plan.bids.get("groups") if revision and plan and plan.bids else None
+    awards = stated or awards_of(service, day) if bids and bids.groups else None
     return DayView(
         day=day,
         nickname={-1: "Yesterday", 0: "Today", 1: "Tomorrow"}.get((day - today).days, ""),
@@ -168,7 +182,8 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
         settlement=store.settlements.get(day),
         revisions=store.documents.revisions(day),
         drawn=drawn,
-        time=TimeAxis(*day_span_s(day, config.zone), config.zone) if drawn else None,
+        time=time,
+        groups=group_views(bids, awards or (), time) if bids and time else [],
     )
 
 
