@@ -22,6 +22,8 @@ SEEDS = [
     (445,),
     (504,),
     (1042,),
+    # With exclusive groups.
+    (140, 141, 142),
     # Found in long runs.
     (2539,),
     (3852,),

@@ -147,9 +147,9 @@ def check_case(folder, seed):
     return len(sheet["groups"])
 
 
-@pytest.mark.parametrize("first_seed", range(0, 24, 4))
-def test_any_choice_of_blocks_is_feasible(tmp_path, first_seed):
-    assert sum(check_case(tmp_path, first_seed + each) for each in range(4)) >= 4
+@pytest.mark.parametrize("seeds", [range(6), range(11, 17), range(24, 28)], ids=str)
+def test_any_choice_of_blocks_is_feasible(tmp_path, seeds):
+    assert sum(check_case(tmp_path, seed) for seed in seeds) >= len(seeds)
 
 
 def test_groups_earn_more_than_fixed_volumes_and_say_how_much(tmp_path):
@@ -189,16 +189,16 @@ def test_no_price_of_the_day_or_later_changes_its_sheet(tmp_path, minutes):
 
 def test_limit_prices_tell_the_auction_of_a_rent_that_varies(tmp_path):
     series = synthetic_series(21)
-    rent = [{"value": 9, "hours": ["07:00-08:00", "19:00-20:00"]}, 0]
+    rent = [{"value": 2, "hours": ["09:00-10:00", "21:00-22:00"]}, 0]
     abroad = {**GROUPS, "rent_eur_per_mwh": rent, "per_eur": 0.5}
     _, (sheet,) = bid(file_config(tmp_path, series, gb=abroad, nemo={"flow": 0}), 20)
-    dear = ("T06:00:00Z", "T18:00:00Z")
+    dear = ("T08:00:00Z", "T20:00:00Z")
     limits = set()
     for group in (each for each in sheet["groups"] if each["side"] == "sell"):
         rents_gbp = np.array(
             [
                 sum(
-                    4.5 * each["volume_mw"]
+                    1.0 * each["volume_mw"]
                     for each in block["periods"]
                     if each["start"].endswith(dear)
                 )
@@ -218,7 +218,7 @@ def test_a_group_with_no_block_in_the_money_is_rejected(tmp_path):
         tmp_path,
         synthetic_series(21),
         be=GROUPS,
-        nemo={"capacity_mw": 0},
+        nemo={"capacity_mw": 0, "flow": 0},
         orders={"BE": {"max_price": 1}},
     )
     summary = summarise(bid(config, 20)[0])

@@ -87,7 +87,7 @@ def _sheet_writer(args: argparse.Namespace) -> "Callable[[BidSheet], None]":
 
 def _print_summary(summary: Mapping[str, Any]) -> None:
     from crosstide.documents.site import money_text
-    from crosstide.replay.summary import FORECAST_NOTE, FORESIGHT_NOTE
+    from crosstide.replay.summary import FORECAST_NOTE, FORESIGHT_NOTE, GROUPS_NOTE
 
     label = " (synthetic data)" if summary["synthetic"] else ""
     print(f"Backfill from {summary['from']} to {summary['to']}{label}\n")
@@ -107,6 +107,8 @@ def _print_summary(summary: Mapping[str, Any]) -> None:
         site = " or site series" if "site" in summary else ""
         print_paragraph(f"{shown}{more}", f"Skipped for incomplete home prices{site}: ")
     print_notes(summary["warnings"], summary["credits"])
+    if "groups_gain_eur" in summary:
+        print_paragraph(GROUPS_NOTE)
     print_paragraph(FORECAST_NOTE if summary["prices"] == "forecast" else FORESIGHT_NOTE)
 
 

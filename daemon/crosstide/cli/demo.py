@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 HISTORY_DAYS = 30
-# The last of them were bid for, so that there are settlements to show.
+# The last of them were bid for, as today was, so that there are settlements to show.
 BIDDING_DAYS = 7
 
 
@@ -71,8 +71,8 @@ def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) ->
     days = days_between(today - timedelta(HISTORY_DAYS), today)
     now_s: float = system_clock()
     with_bids = config.model_copy(update={"bidding": Bidding(enabled=True)})
-    # A day bids for the next, so the week of bids ends with yesterday's.
-    switches = {days[-BIDDING_DAYS - 2]: with_bids, days[-2]: config}
+    # A day bids for the next, so the bids end with today's, and tomorrow has a plan at any hour.
+    switches = {days[-BIDDING_DAYS - 2]: with_bids, days[-1]: config}
     configure_logging("error", args.log_format)
     with (
         open_service(config, data_dir, lambda: now_s) as service,

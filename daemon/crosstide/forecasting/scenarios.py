@@ -94,7 +94,8 @@ class Errors:
         )
         if self.quarters.size:
             errors += (
-                _mixed(self.quarters, np.eye(COLUMNS), _FRESH_FINE_SHARE, (1, 2 * market + 3)) @ to_steps
+                _mixed(self.quarters, np.eye(COLUMNS), _FRESH_FINE_SHARE, (1, 2 * market + 3))
+                @ to_steps
             )
         drawn: Floats = errors * _sizes()
         return np.stack([drawn, -drawn], axis=1).reshape(SCENARIOS, -1)

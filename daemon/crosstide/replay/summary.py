@@ -30,6 +30,9 @@ FORESIGHT_NOTE = (
     "Planned on published prices, which is perfect foresight: it suits a contract indexed to the "
     "day-ahead price, and is an upper bound otherwise."
 )
+GROUPS_NOTE = (
+    "Each exclusive group is taken to clear its best block. A real auction may reject any block."
+)
 FORECAST_NOTE = (
     "Bid before each auction on what was known then, and settled at the cleared prices. The "
     "battery is taken to move no price, and to pay no fee beyond those that are configured."

@@ -86,6 +86,7 @@ class Metric(Enum):
     # Over days that were bid for and have ended.
     SETTLEMENT_REVENUE_EUR = "Expected, settled and perfect-foresight revenue.", ("window", "basis")
     CAPTURE_RATE = "The bids' share of the perfect-foresight profit, after wear.", _WINDOW
+    GROUPS_GAIN_EUR = "What exclusive groups added over fixed volumes, after wear.", _WINDOW
     FORECAST_ERROR_EUR_PER_MWH = "Mean absolute error of the price forecast.", ("window", "market")
     DEVIATION_MWH = "Energy delivered otherwise than it was committed.", _WINDOW
     CURTAILED_MWH = "Energy that realised link flows would have curtailed.", _WINDOW

@@ -135,6 +135,8 @@ def _settlements(settled: Schedule, settlement: BidReplay) -> Iterator[Column]:
         for basis, each in total_eur.items():
             yield Metric.SETTLEMENT_REVENUE_EUR, (window, basis), each
         yield Metric.CAPTURE_RATE, (window,), _ratio(*(_sums_since(firsts, p) for p in profits_eur))
+        if gains_eur := settlement.groups_gains_eur:
+            yield Metric.GROUPS_GAIN_EUR, (window,), _sums_since(firsts, np.array(gains_eur))
         for market, error in errors.items():
             known = _sums_since(firsts, np.isfinite(error).astype(float))
             mean = _ratio(_sums_since(firsts, np.nan_to_num(error)), known)

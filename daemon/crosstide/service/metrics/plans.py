@@ -131,5 +131,6 @@ def settled(store: LiveStore, today: date) -> Iterator[Reading]:
         for market, error in totals["forecast_mae_eur_per_mwh"].items():
             yield Metric.FORECAST_ERROR_EUR_PER_MWH, (window, market), error
         yield Metric.CAPTURE_RATE, (window,), totals["capture_rate"]
+        yield Metric.GROUPS_GAIN_EUR, (window,), totals.get("groups_gain_eur")
         yield Metric.DEVIATION_MWH, (window,), totals["deviation_mwh"]
         yield Metric.CURTAILED_MWH, (window,), totals["curtailed_mwh"]

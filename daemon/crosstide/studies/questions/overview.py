@@ -351,11 +351,14 @@ def _index_rows(row: Row) -> Iterator[Row]:
 
 
 def _forecast_table(summary: Row) -> Table:
+    gain_eur = summary.get("groups_gain_eur")
+    added = "Added by exclusive groups over fixed volumes, after wear", gain_eur, ",.2f", "EUR"
     figures = (
         ("Expected at forecast prices", summary["expected_revenue_eur"], ",.2f", "EUR"),
         ("Settled at published prices", summary["revenue_eur"], ",.2f", "EUR"),
         ("With perfect foresight", summary["perfect_revenue_eur"], ",.2f", "EUR"),
         ("Capture rate", summary["capture_rate"], ".1%", ""),
+        *([] if gain_eur is None else [added]),
         ("Curtailed by realised flows", summary["curtailed_mwh"], ",.1f", "MWh"),
     )
     rows = [{"label": name, "text": cell(x, spec), "unit": unit} for name, x, spec, unit in figures]

@@ -37,7 +37,12 @@ class Alert(NamedTuple):
 
 def alerts_of(status: Mapping[str, Any], plans: Sequence[Plan]) -> list[Alert]:
     """`plans` are today's and tomorrow's."""
-    alerts = (_of_daemon(status), _of_plans(status), _of_shortfalls(plans, status["now"]), _of_groups(plans))
+    alerts = (
+        _of_daemon(status),
+        _of_plans(status),
+        _of_shortfalls(plans, status["now"]),
+        _of_groups(plans),
+    )
     return [*chain(*alerts), *_of_neighbours(status)]
 
 
