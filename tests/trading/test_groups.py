@@ -154,6 +154,8 @@ def test_any_choice_of_blocks_is_feasible(tmp_path, seeds):
 
 def test_groups_earn_more_than_fixed_volumes_and_say_how_much(tmp_path):
     series = synthetic_series(28)
+    at_s, prices = series["be"]
+    series["be"] = at_s, prices + np.random.default_rng(0).normal(0, 12, prices.size).round(2)
     fixed, (plain, *_) = bid(file_config(tmp_path, series), 20, 27)
     grouped, sheets = bid(file_config(tmp_path, series, be=GROUPS, gb=GROUPS), 20, 27)
     before, after = summarise(fixed), summarise(grouped)
@@ -190,7 +192,7 @@ def test_no_price_of_the_day_or_later_changes_its_sheet(tmp_path, minutes):
 def test_limit_prices_tell_the_auction_of_a_rent_that_varies(tmp_path):
     series = synthetic_series(21)
     rent = [{"value": 2, "hours": ["09:00-10:00", "21:00-22:00"]}, 0]
-    abroad = {**GROUPS, "rent_eur_per_mwh": rent, "per_eur": 0.5}
+    abroad = {**GROUPS, "rent_eur_per_mwh": rent, "per_eur": 0.8}
     _, (sheet,) = bid(file_config(tmp_path, series, gb=abroad, nemo={"flow": 0}), 20)
     dear = ("T08:00:00Z", "T20:00:00Z")
     limits = set()
@@ -198,7 +200,7 @@ def test_limit_prices_tell_the_auction_of_a_rent_that_varies(tmp_path):
         rents_gbp = np.array(
             [
                 sum(
-                    1.0 * each["volume_mw"]
+                    1.6 * each["volume_mw"]
                     for each in block["periods"]
                     if each["start"].endswith(dear)
                 )

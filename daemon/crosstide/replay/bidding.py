@@ -25,7 +25,7 @@ from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import Progress, plan_day
 from crosstide.trading.bids import bidding_horizon
 from crosstide.trading.commitment import commit
-from crosstide.trading.groups.bidding import Bids, make_bids
+from crosstide.trading.groups.bidding import Bids, Outlook, make_bids
 from crosstide.trading.groups.clearing import Award
 from crosstide.trading.settlement import (
     Figures,
@@ -48,8 +48,9 @@ class BidReplay:
     perfect: Schedule
     figures: Figures
     notices: Sequence[Notice]
-    # By day, what exclusive groups added; empty where no market allows any.
+    # By day, what exclusive groups added and what the sheet expected; empty where none is allowed.
     groups_gains_eur: Sequence[float] = ()
+    outlooks: Sequence[Outlook] = ()
 
     def profits_eur(self) -> Floats:
         """(2, days) What the capture rate compares: the bids' profit, and that of foresight."""
@@ -74,6 +75,7 @@ def trade(
     soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
     planned, accepted, delivered = list[Schedule](), list[Floats](), list[Schedule]()
     gains_eur, notices, awards = list[float](), list[Notice](), list[Award]()
+    outlooks: list[Outlook] = []
     methods: Counter[tuple[str, Method]] = Counter()
     credits = credits_of(inputs) if on_sheet else []
     for day in days:
@@ -97,6 +99,7 @@ def trade(
         accepted.append(commitment.positions.on(bids.expected.problem))
         notices += bids.notices
         awards += commitment.awards
+        outlooks += [bids.outlook] if bids.outlook else []
         soc_mwh = delivery.end_soc_mwh
         progress(1)
     expected, settled = Schedule.join(planned), Schedule.join(delivered)
@@ -116,7 +119,7 @@ def trade(
         *notices[:_MOST_DAYS_NAMED],
         *_award_notices(awards),
     ]
-    return BidReplay(expected, settled, perfect, figures, notices, gains_eur)
+    return BidReplay(expected, settled, perfect, figures, notices, gains_eur, outlooks)
 
 
 def _sheet(

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from crosstide.model.arrays import Bools, Floats, Ints
-from crosstide.trading.groups.placement import Room
+from crosstide.trading.groups.placement import SMALL_LOTS, Room
 from crosstide.trading.groups.selection import TRIAL_SCENARIOS, Place, select, trial_gain
 from crosstide.trading.groups.windows import Prospects, Window, windows_of
 
-# Groups in lots take turns only where a product holds this many, so that one lot matters little.
-_LEAST_SHARED_LOTS = 40
+# A window whose plan uses fewer products than this has too few placements to need two groups.
 _LEAST_HALVED_PRODUCTS = 4
+# Of the ways to share groups between markets, so many are kept from one window to the next.
 _MOST_CHOICES = 64
+# A spare group is worth using even where no trial scenario shows a gain.
+_SPARE_EUR = 1e-6
 
 
 class Rules(NamedTuple):
@@ -182,9 +184,9 @@ def choose_parts(
         for parts in _layouts(prospects, market_mw, rules, window):
             gain_eur = sum(part.gain_eur(slack) for part in parts)
             counts = [sum(part.market == market for part in parts) for market in range(len(rules))]
-            for used, so_far in before.items() if gain_eur > -1e-9 else ():
+            for used, so_far in before.items() if gain_eur > -_SPARE_EUR else ():
                 used = tuple(map(add, used, counts))
-                choice = _Choice((*so_far.windows, parts), so_far.gain_eur + gain_eur + 1e-6)
+                choice = _Choice((*so_far.windows, parts), so_far.gain_eur + gain_eur + _SPARE_EUR)
                 is_better = choice.gain_eur > best.get(used, _Choice()).gain_eur
                 if is_better and all(map(le, used, prospects.groups)):
                     best[used] = choice
@@ -227,7 +229,7 @@ def _halves(whole: Part) -> Iterator[tuple[Part, ...]]:
         return
     # Taking turns suits any peak. Where a lot is too large for that, they part at the middle.
     is_first, shares = products % 2 == 0, whole.owns if whole.rules.lot_mw else None
-    if whole.rules.lot_mw and whole.most.max() < _LEAST_SHARED_LOTS:
+    if whole.rules.lot_mw and whole.most.max() < SMALL_LOTS:
         is_first, shares = products < products[whole.firsts[used[used.size // 2]]], None
     halves = whole.owns & is_first, whole.owns & ~is_first
     if all(half.any() for half in halves):

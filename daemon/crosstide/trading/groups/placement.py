@@ -9,9 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from crosstide.model.arrays import Floats
+from crosstide.model.arrays import Bools, Floats, Ints
 
 _DUST = 1e-9
+# Where a product holds this many lots, one of them matters little.
+SMALL_LOTS = 40
+# In deviations of a row's prices: how far below the margin a product still counts for its span.
+_EASES = (0.01, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,33 +44,36 @@ class Room:
 
         A row may give several blocks, or none.
         """
-        most = np.broadcast_to(self.most, merit.shape)
-        volumes = self._filled(merit, np.zeros(merit.shape), most)
+        order = np.argsort(-merit, axis=1, kind="stable")
+        volumes = self._filled(
+            order, np.zeros(merit.shape), np.broadcast_to(self.most, merit.shape)
+        )
         if self.is_in_lots:
-            volumes = self._without_gaps(merit, volumes)
+            volumes = self._without_gaps(merit, order, volumes)
         so_far, slack = volumes.cumsum(axis=1), _DUST * self.total
         fits = (so_far <= self.most_so_far + slack) & (so_far >= self.least_so_far - slack)
         return volumes[fits.all(axis=1) & (abs(so_far[:, -1] - self.total) <= slack)]
 
-    def _without_gaps(self, merit: Floats, volumes: Floats) -> Floats:
+    def _without_gaps(self, merit: Floats, order: Ints, volumes: Floats) -> Floats:
         """Each row in its best span, where a product that is passed over still takes one lot."""
-        marginal = np.where(volumes > 0, merit, np.inf).min(axis=1, keepdims=True)
-        spread = merit.std(axis=1, keepdims=True) + _DUST
-        spans = [_best_span(self._gains(merit - marginal + ease * spread)) for ease in (0.01, 0.4)]
         used = volumes > 0
-        spans.append(
-            np.maximum.accumulate(used, 1) & np.maximum.accumulate(used[:, ::-1], 1)[:, ::-1]
-        )
+        since, until = (np.maximum.accumulate(used[:, ::way], axis=1)[:, ::way] for way in (1, -1))
+        spans = [since & until]
+        # A shorter span may be better where a lot is large, and is needed where a product is shut.
+        if self.most.max() < SMALL_LOTS or self.most.min() < 1:
+            above = merit - np.where(used, merit, np.inf).min(axis=1, keepdims=True)
+            spread = merit.std(axis=1, keepdims=True) + _DUST
+            spans += [_best_span(self._gains(above + ease * spread)) for ease in _EASES]
         least = np.vstack(spans).astype(np.float64)
-        placed = self._filled(np.vstack([merit] * len(spans)), least, least * self.most)
+        placed = self._filled(np.vstack([order] * len(spans)), least, least * self.most)
         return placed[(placed <= self.most).all(axis=1)]
 
     def _gains(self, above: Floats) -> Floats:
         barrier = -(abs(above).max() + 1) * self.most.sum()
         return np.where(self.most < 1, barrier, np.where(above > 0, above * self.most, above))
 
-    def _filled(self, merit: Floats, least: Floats, most: Floats) -> Floats:
-        rows, order = np.arange(len(merit))[:, None], np.argsort(-merit, axis=1, kind="stable")
+    def _filled(self, order: Ints, least: Floats, most: Floats) -> Floats:
+        rows = np.arange(len(order))[:, None]
         spare, volumes = np.maximum(most - least, 0)[rows, order], least.copy()
         left = self.total - least.sum(axis=1, keepdims=True)
         if self._is_free:
@@ -85,11 +92,12 @@ class Room:
         return np.where(volumes > _DUST * self.total, volumes, 0.0)
 
 
-def _best_span(gains: Floats) -> Floats:
+def _best_span(gains: Floats) -> Bools:
     """For each row, which products make the run with the highest sum."""
     sums = np.zeros((len(gains), gains.shape[1] + 1))
     gains.cumsum(axis=1, out=sums[:, 1:])
     after = (sums - np.minimum.accumulate(sums, axis=1)).argmax(axis=1)[:, None]
     edges = np.arange(sums.shape[1])
     first = np.where(edges <= after, sums, np.inf).argmin(axis=1)[:, None]
-    return ((edges >= first) & (edges < after))[:, :-1].astype(np.float64)
+    span: Bools = ((edges >= first) & (edges < after))[:, :-1]
+    return span

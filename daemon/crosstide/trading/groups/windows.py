@@ -5,7 +5,7 @@ day is therefore planned again on the prices that its groups can expect to get.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,12 +16,16 @@ from crosstide.model.arrays import Floats, Ints
 from crosstide.model.problem import Problem
 from crosstide.solvers.interface import SolverOptions, solve
 
+# Scenarios enough to tell windows apart.
 _SAMPLE = 96
 # Each proposal plans on the mean prices, smoothed over so many hours and stretched by this factor.
 _PROPOSALS = ((0.0, 1.0), (0.6, 1.3))
 # Of the gain from a free choice of products, the share that a group's few blocks are taken to get.
 _REACH = 0.8
+# How strongly a cut between two windows is drawn to the middle of the idle steps.
 _CENTRING = 0.3
+# A proposal is only a guess, so it need not be proved the best.
+_ROUGH_GAP = 5e-3
 
 
 class Window(NamedTuple):
@@ -100,15 +104,13 @@ def with_option_prices(
     prospects: Prospects, start_soc_mwh: float, options: SolverOptions
 ) -> Problem:
     """The day in the windows that promise most, at the prices that their groups expect."""
-    best: dict[tuple[Window, ...], tuple[float, Problem]] = {}
-    for proposal in _proposals(prospects.mean):
-        market_mw = solve(proposal, start_soc_mwh, options).market_mw
-        windows = windows_of(prospects, market_mw)
-        if windows not in best:
-            priced = _priced(prospects, windows, market_mw)
-            market_mw = solve(priced, start_soc_mwh, options).market_mw
-            best[windows] = profit_eur(priced, market_mw), priced
-    return max(best.values(), key=lambda each: each[0])[1]
+    options = replace(options, mip_gap=max(options.mip_gap, _ROUGH_GAP))
+    plans = [solve(each, start_soc_mwh, options).market_mw for each in _proposals(prospects.mean)]
+    by_windows = {windows_of(prospects, market_mw): market_mw for market_mw in reversed(plans)}
+    days = [_priced(prospects, *each) for each in by_windows.items()]
+    if len(days) == 1:
+        return days[0]
+    return max(days, key=lambda day: profit_eur(day, solve(day, start_soc_mwh, options).market_mw))
 
 
 def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
