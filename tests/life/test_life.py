@@ -23,7 +23,7 @@ SEEDS = [
     (504,),
     (1042,),
     # With exclusive groups.
-    (140, 141, 142),
+    (2141, 2143, 2147),
     # Found in long runs.
     (2539,),
     (3852,),

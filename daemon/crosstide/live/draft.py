@@ -77,6 +77,10 @@ def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, Against
     committed = commitment.positions if commitment else Positions(steps.start_s, {})
     off_mwh, net_mwh = deviation_mwh(state.config.battery, steps.positions, steps.end_s, committed)
     net_mw = all_rounded(net_mwh * HOUR_S / (steps.end_s - steps.start_s))
+    if state.awards:
+        # A result may come after steps have ended. They stay as they were, and the total tells.
+        is_past = (steps.end_s <= state.now_s) & ~np.isnan(steps.deviation_mw)
+        net_mw = np.where(is_past, steps.deviation_mw, net_mw)
     bids = AgainstBids(revision=commitment.revision if commitment else None, deviation_mwh=off_mwh)
     if state.awards:
         bids["groups"] = [*state.awards]

@@ -145,8 +145,9 @@ class _Writer:
     ) -> Iterator[ExchangeRequest]:
         if orders:
             body = CurveOrder(**self.head, curves=self._curves(orders))
-            path = "/api/v1/curveorders"
-            yield ExchangeRequest(name="curves", market=self.market, path=path, body=body)
+            yield ExchangeRequest(
+                name="curves", market=self.market, path="/api/v1/curveorders", body=body
+            )
         for group in groups:
             yield ExchangeRequest(
                 name=group["name"],

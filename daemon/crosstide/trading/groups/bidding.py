@@ -27,7 +27,8 @@ from crosstide.trading.groups.windows import Prospects, with_option_prices
 
 # With self-discharge, the band leaves room for this many hours' loss of a full battery.
 _MARGIN_HOURS = 8
-_LOW_SHARE, _HIGH_SHARE = 0.1, 0.9
+# Scenarios have their spikes damped, so real days stray this much further from the mean.
+_SHARES, _STRAYING = (0.1, 0.9), 1.5
 
 
 class Outlook(Record):
@@ -35,9 +36,9 @@ class Outlook(Record):
 
     mean_revenue_eur: float
     low_revenue_eur: float
-    """One scenario in ten earns less."""
+    """About one day in ten earns less."""
     high_revenue_eur: float
-    """One scenario in ten earns more."""
+    """About one day in ten earns more."""
     mean_gain_eur: float
     """Over fixed volumes alone, after wear."""
 
@@ -97,9 +98,11 @@ def make_bids(
     best_eur, plain_eur = desk.outcomes(best), desk.outcomes(Bids(plain))
     if (gain_eur := _profit_eur(best, best_eur) - _profit_eur(Bids(plain), plain_eur)) < 0:
         best, best_eur, gain_eur = Bids(plain), plain_eur, 0.0
-    low_eur, high_eur = np.quantile(best_eur, [_LOW_SHARE, _HIGH_SHARE]).round(2).tolist()
+    mean_eur = float(best_eur.mean())
+    range_eur = mean_eur + _STRAYING * (np.quantile(best_eur, _SHARES) - mean_eur)
+    low_eur, high_eur = range_eur.round(2).tolist()
     outlook = Outlook(
-        mean_revenue_eur=round(float(best_eur.mean()), 2),
+        mean_revenue_eur=round(mean_eur, 2),
         low_revenue_eur=low_eur,
         high_revenue_eur=high_eur,
         mean_gain_eur=round(gain_eur, 2),

@@ -56,11 +56,11 @@ class Part:
         """(products, n) One where the step lies in the product, from its first to its last."""
         products = self.prospects.products[self.market]
         first, last = products[self.owns if self.shares is None else self.shares][[0, -1]]
-        return (np.arange(first, last + 1)[:, None] == products).astype(np.float64)
+        return np.asarray(np.arange(first, last + 1)[:, None] == products, np.float64)
 
     @cached_property
     def firsts(self) -> Ints:
-        return self.spread.argmax(axis=1)
+        return np.asarray(self.spread.argmax(axis=1))
 
     @cached_property
     def meter_per_mw(self) -> float:
@@ -75,7 +75,7 @@ class Part:
         """(products,) In units."""
         own_mw = (self.market_mw[self.market] * self.owns)[self.firsts]
         units = np.maximum(own_mw / self.meter_per_mw / self.unit_mw, 0)
-        return units.round() if self.rules.lot_mw else units
+        return np.asarray(units.round() if self.rules.lot_mw else units)
 
     @cached_property
     def most(self) -> Floats:

@@ -44,7 +44,8 @@ class Group:
     def volumes_at(self, at_s: Ints) -> Floats:
         """(blocks, instants)"""
         # The index is -1 before the window, and one too many after it: both find the padding.
-        return np.pad(self.volume_mw, ((0, 0), (0, 1)))[:, index_at(self.edges_s, at_s)]
+        padded_mw = np.hstack([self.volume_mw, np.zeros((len(self.volume_mw), 1))])
+        return padded_mw[:, index_at(self.edges_s, at_s)]
 
     def powers_at(self, at_s: Ints) -> Floats:
         """(blocks, instants) At the meter, positive when selling."""

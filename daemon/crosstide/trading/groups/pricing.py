@@ -47,7 +47,7 @@ def added_eur(day: Problem, others_mw: Floats, market: int, powers_mw: Floats) -
     """(blocks,) What each of these powers in one market adds to the revenue of the others."""
     if day.site is None:  # nothing then depends on the others, and all blocks are valued at once
         prices = np.where(powers_mw > 0, day.sell_eur_per_mwh[market], day.buy_eur_per_mwh[market])
-        return (prices * powers_mw) @ day.hours
+        return np.asarray((prices * powers_mw) @ day.hours)
     rows = (np.arange(len(others_mw)) == market)[:, None]
     with_eur = [day.revenue_eur(others_mw + rows * power_mw).sum() for power_mw in powers_mw]
     gains_eur: Floats = np.array(with_eur) - day.revenue_eur(others_mw).sum()

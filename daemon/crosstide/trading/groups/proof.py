@@ -5,16 +5,18 @@ are all sums of one term for each group. Each is therefore at its extreme where 
 that extreme is reached by some choice. Like the check of a plan, this reads only raw fields.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from crosstide.errors import PlanError
-from crosstide.model.arrays import Floats
+from crosstide.model.arrays import Bools, Floats
 from crosstide.model.calendar import iso_utc
-from crosstide.model.check import Faults
 from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
 from crosstide.trading.groups.group import Group
+
+# What must not happen, and the steps at which it may.
+Faults = Iterator[tuple[str, Bools | np.bool_]]
 
 
 def prove(
@@ -26,8 +28,8 @@ def prove(
 ) -> None:
     """Raise PlanError, naming the rule and the step, if any choice breaks a limit or the band."""
     for fault, at_steps in _Proof(day, start_soc_mwh, fixed_mw, groups).faults(lots_mw):
-        if at_steps.any():
-            when = iso_utc(day.steps.start_s[at_steps.argmax()])
+        if np.any(at_steps):
+            when = iso_utc(day.steps.start_s[np.argmax(at_steps)])
             raise PlanError(f"the groups failed their check: {fault} in the step from {when}")
 
 

@@ -128,7 +128,7 @@ def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
     )
     widest = list(map(Window, firsts, afters, signs[np.append(turns, -1)].tolist()))
     uses = [_use_eur(prospects, each, market_mw) for each in widest]
-    is_edge = ~prospects.day.holds_previous.any(axis=0)
+    is_edge = prospects.day.holds_previous.sum(axis=0) == 0
     cuts = [0]
     for (left, left_eur), (right, right_eur) in pairwise(zip(widest, uses, strict=True)):
         gains_eur = np.append(0, (left_eur - right_eur)[right.first : left.after].cumsum())

@@ -10,7 +10,7 @@ from crosstide.service.web.page.charts import TimeAxis
 from crosstide.trading.groups.clearing import Award
 
 # The accepted block has the top row to itself.
-_ACCEPTED_PX, _ROW_PX, _GAP_PX = 16, 4, 1
+_ACCEPTED_PX, _ROW_PX, _GAP_PX = 14, 3, 1
 
 
 class BlockView(NamedTuple):
