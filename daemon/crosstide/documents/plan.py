@@ -165,6 +165,10 @@ class Plan(Published):
     bids: AgainstBids | None = after("envelopes", default=None)
     """Only with bidding on."""
 
+    @property
+    def awards(self) -> Sequence[Award]:
+        return self.bids.get("groups", ()) if self.bids else ()
+
 
 def ratings_of(battery: Battery) -> Ratings:
     return Ratings(

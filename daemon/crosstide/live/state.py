@@ -162,8 +162,7 @@ class DayState:
     @property
     def stated_awards(self) -> Sequence[Award]:
         """Those of the current revision."""
-        bids = self.current.document.bids if self.current else None
-        return bids.get("groups", ()) if bids else ()
+        return self.current.document.awards if self.current else ()
 
     @property
     def has_new_events(self) -> bool:

@@ -142,8 +142,8 @@ def _award_notices(awards: Sequence[Award]) -> Iterator[Notice]:
         yield Notice(code="group_rejected", message=message)
     if assumed := sum(each["origin"] == "assumed" for each in awards):
         message = (
-            f"the prices that decide {assumed} exclusive group(s) are missing, so the block that "
-            "was best on the forecast is assumed"
+            f"the prices that decide {assumed} exclusive group(s) are missing or incomplete, so "
+            "the accepted block is assumed"
         )
         yield Notice(code="group_assumed", message=message)
 

@@ -41,7 +41,8 @@ class Days:
                 fetched = self.promised.get(day)
         inputs = choose_inputs(config, day, now_s, current, fetched)
         if commitment and commitment.groups:
-            commitment = commitment.cleared(inputs, self.store.operations.results(day))
+            stated = current.document.awards if current else ()
+            commitment = commitment.cleared(inputs, self.store.operations.results(day), stated)
         return DayState(
             config=config,
             options=self.options,
@@ -71,7 +72,9 @@ class Days:
             state = replace(state, inputs=inputs, is_whole_day=True)
             if state.awards and (sheet := self.store.documents.sheet(day)):
                 reported = self.store.operations.results(day)
-                commitment = commitment_of(self.config, sheet).cleared(inputs, reported)
+                commitment = commitment_of(self.config, sheet).cleared(
+                    inputs, reported, state.awards
+                )
                 state = replace(state, commitment=commitment)
         if is_fresh:
             at_start = self._measurement(state.span_s[0] + 1, state.previous, None)

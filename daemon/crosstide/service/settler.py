@@ -97,9 +97,8 @@ class Settler:
             return None
         perfect = self._perfect_plan(config, realised, plan.document, days.options)
         is_over = now_s >= (end_s if is_whole else last_wait_s)
-        commitment = commitment_of(config, sheet).cleared(
-            inputs, self.store.operations.results(day)
-        )
+        reported = self.store.operations.results(day)
+        commitment = commitment_of(config, sheet).cleared(inputs, reported, plan.document.awards)
         bids, delivered = _trades(config, sheet, commitment, plan.document, inputs)
         figures = settle(bids, delivered, perfect)
         if plain := plain_positions_of(sheet):

@@ -66,11 +66,9 @@ def _take_back(store: LiveStore, config: Config, kind: Kind, path: Path) -> None
         last = store.documents.last_before(document.day + ONE_DAY)
         prices = prices_in(document, config, last.made_from.inputs if last else {})
         made_from = (_of_plan if kind == "plan" else _of_sheet)(store, config, document, prices)
-        if isinstance(document, Plan) and document.bids:
-            awards = (
-                each for each in document.bids.get("groups", ()) if each["origin"] == "reported"
-            )
-            store.operations.add_results(document.day, {a["group"]: a["block"] for a in awards})
+        if isinstance(document, Plan):
+            reported = (each for each in document.awards if each["origin"] == "reported")
+            store.operations.add_results(document.day, {a["group"]: a["block"] for a in reported})
         # The backup's queues may hold older revisions, and no channel must end on one of those.
         store.documents.add(Revision(document, made_from), store.outbox.channels())
     except (OSError, ValueError, LookupError, TypeError, AttributeError):

@@ -39,11 +39,11 @@ class Commitment:
     groups: Sequence[Group] = ()
     awards: Sequence[Award] = ()
 
-    def cleared(self, inputs: Inputs, reported: Reported) -> Self:
+    def cleared(self, inputs: Inputs, reported: Reported, earlier: Sequence[Award] = ()) -> Self:
         """With the block that the auction accepted of each group. It is done once."""
         if not self.groups:
             return self
-        awards = clear(self.config, self.groups, inputs, reported)
+        awards = clear(self.config, self.groups, inputs, reported, earlier)
         positions = with_blocks(self.positions, self.groups, block_indices(self.groups, awards))
         return replace(self, positions=positions, awards=awards)
 

@@ -145,6 +145,19 @@ def test_groups_and_their_result_outlive_restarts_reloads_and_a_restore(desk):
     assert desk.plan()["bids"]["deviation_mwh"] == 0
 
 
+def test_an_inferred_block_stands_when_a_restore_loses_its_prices(desk):
+    desk.store.backup(desk.folder / "backup.db")
+    desk.tick(TODAY, "13:00")
+    inferred = awards(desk)
+    assert any(not block.endswith("-01") for block, _ in inferred.values())
+    desk.stack.close()
+    shutil.copyfile(desk.folder / "backup.db", desk.folder / "data" / "crosstide.db")
+    desk.restart()
+    desk.tick(TODAY, "13:10", late=["be"])
+    assert "restored" in codes(desk.plan())
+    assert awards(desk) == inferred
+
+
 def test_without_prices_the_expected_block_is_assumed_until_they_come(desk):
     desk.tick(TODAY, "23:30", late=["be"])
     assert set(awards(desk).values()) == {(f"{name}-01", "assumed") for name in awards(desk)}

@@ -16,13 +16,22 @@ if TYPE_CHECKING:
     from crosstide.documents.export.nordpool import NordPoolOrders
 
 
+DAY_HELP = "YYYY-MM-DD, today or tomorrow"
+
+
+def named_day(text: str) -> str:
+    return text if text in ("today", "tomorrow") else day(text).isoformat()
+
+
 def register(actions: Commands) -> None:
     parser = add_command(actions, "export", "write a sheet's orders for an exchange", run)
     parser.epilog = (
         "It reads the published sheet, so the daemon need not run. Nothing is submitted."
     )
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("day", nargs="?", type=day, metavar="DAY", help="default: tomorrow")
+    source.add_argument(
+        "day", nargs="?", type=named_day, metavar="DAY", help=f"{DAY_HELP}, the default"
+    )
     source.add_argument("--sheet", type=Path, metavar="FILE", help="a sheet's JSON, from anywhere")
     parser.add_argument(
         "--format",
@@ -65,7 +74,8 @@ def _published(args: argparse.Namespace) -> Path:
     from crosstide.clock import system_clock
     from crosstide.model.calendar import ONE_DAY, day_of
 
-    wanted = args.day or day_of(system_clock(), configured(args).zone) + ONE_DAY
+    if (wanted := args.day or "tomorrow") in ("today", "tomorrow"):
+        wanted = day_of(system_clock(), configured(args).zone) + ONE_DAY * (wanted == "tomorrow")
     path: Path = args.data_dir / "bids" / f"{wanted}.json"
     if not path.exists():
         raise InputError(f"there is no bid sheet for {wanted} at {path}; see --data-dir")

@@ -2,19 +2,18 @@
 
 import argparse
 
+from crosstide.cli.bids.export import DAY_HELP, named_day
 from crosstide.cli.operate import Reply, add_remote, read_from, write_to
-from crosstide.cli.options import Commands, day
+from crosstide.cli.options import Commands
 from crosstide.cli.terminal import print_table
 from crosstide.errors import InputError
-
-_DAY_HELP = "YYYY-MM-DD, today or tomorrow"
 
 
 def register(actions: Commands) -> None:
     show = add_remote(actions, "result", "show the block that each group cleared", _show)
-    show.add_argument("day", type=_day, metavar="DAY", help=_DAY_HELP)
+    show.add_argument("day", type=named_day, metavar="DAY", help=DAY_HELP)
     report = add_remote(actions, "report", "report the exchange's result, and replan", _report)
-    report.add_argument("day", type=_day, metavar="DAY", help=_DAY_HELP)
+    report.add_argument("day", type=named_day, metavar="DAY", help=DAY_HELP)
     for flag, name, summary in (
         ("--accepted", "BLOCK", "blocks that were accepted, such as G1-07"),
         ("--rejected", "GROUP", "groups of which no block was accepted, such as G2"),
@@ -25,10 +24,6 @@ def register(actions: Commands) -> None:
     report.add_argument(
         "--revision", type=int, metavar="N", help="of the sheet that was submitted, as a check"
     )
-
-
-def _day(text: str) -> str:
-    return text if text in ("today", "tomorrow") else day(text).isoformat()
 
 
 def _show(args: argparse.Namespace) -> None:

@@ -78,9 +78,9 @@ def make_bids(
     options: SolverOptions,
 ) -> Bids:
     """Fixed volumes, or groups where those are allowed and can be expected to earn more."""
-    if not uses_groups(config):
-        return Bids(plan_bids(config, horizon, start_soc_mwh, options))
     plain = plan_bids(config, horizon, start_soc_mwh, options)
+    if not uses_groups(config):
+        return Bids(plain)
     own = [name for name, method in forecast.methods.items() if method == "own"]
     markets = [config.markets[name] for name in config.market_names]
     prospects = Prospects(
@@ -88,14 +88,14 @@ def make_bids(
         scenarios(plain.problem, errors, config.zone, own),
         [market.exclusive_groups for market in markets],
     )
-    desk = _Desk(config, forecast, prospects, plain, options)
+    bidder = _Bidder(config, forecast, prospects, plain, options)
     try:
         with one_thread():
-            best = desk.with_groups(desk.plan())
+            best = bidder.with_groups(bidder.plan())
     except PlanError as error:  # the gate will not wait, and fixed volumes are at hand
         message = f"the bids for {plain.problem.days[0]} are fixed volumes, since {error}"
         best = Bids(plain, notices=[Notice(code="no_groups", message=message)])
-    best_eur, plain_eur = desk.outcomes(best), desk.outcomes(Bids(plain))
+    best_eur, plain_eur = bidder.outcomes(best), bidder.outcomes(Bids(plain))
     if (gain_eur := _profit_eur(best, best_eur) - _profit_eur(Bids(plain), plain_eur)) < 0:
         best, best_eur, gain_eur = Bids(plain), plain_eur, 0.0
     mean_eur = float(best_eur.mean())
@@ -115,7 +115,7 @@ def _profit_eur(bids: Bids, revenues_eur: Floats) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class _Desk:
+class _Bidder:
     config: Config
     forecast: Forecast
     prospects: Prospects
@@ -144,9 +144,8 @@ class _Desk:
         low_mwh, high_mwh = self._last_band_mwh
         if self._has_end_target and low_mwh <= planned.soc_mwh[-1] <= high_mwh:
             # Whole lots miss an end target anyway, and by which part of a lot is chance.
-            worse_mwh[-1] -= (
-                max(each.lot_mw for each in self.config.markets.values()) * day.hours[-1]
-            )
+            lot_mw = max(market.lot_mw for market in self.config.markets.values())
+            worse_mwh[-1] -= lot_mw * day.hours[-1]
         is_worse = worse_mwh.max() > day.tolerance_mwh
         return plain.dispatch.market_mw if is_worse else planned.market_mw
 
@@ -180,9 +179,8 @@ class _Desk:
         """(scenarios,) The revenue, with each group's best block."""
         day, errors, fixed_mw = self.day, self.prospects.errors, bids.fixed_mw
         volume_mwh = fixed_mw * day.volume_per_mw(fixed_mw > 0) * day.hours
-        revenues_eur: Floats = day.revenue_eur(fixed_mw).sum() + (
-            errors @ volume_mwh[..., None]
-        ).sum(axis=(0, 2))
+        revenues_eur: Floats = (errors @ volume_mwh[..., None]).sum(axis=(0, 2))
+        revenues_eur += day.revenue_eur(fixed_mw).sum()
         for group in bids.groups:
             market, start_s = day.market_names.index(group.market), day.steps.start_s
             gains_eur = added_eur(day, fixed_mw, market, group.powers_at(start_s))
@@ -202,10 +200,14 @@ class _Desk:
 
     @property
     def _last_band_mwh(self) -> tuple[float, float]:
-        """What the last step's own blocks ask for."""
-        battery, steps = self.day.battery, self.day.steps
-        low_mwh = battery.min_soc_mwh + steps.blocked_floor_mwh[-1]
-        return low_mwh, battery.capacity_mwh - steps.blocked_headroom_mwh[-1]
+        """What blocks ask for at midnight. One of the next day shows only beyond the end target."""
+        battery, steps, planning = self.day.battery, self.day.steps, self.config.planning
+        low_mwh, high_mwh = steps.soc_floor_mwh[-1], steps.soc_ceiling_mwh[-1]
+        if low_mwh == planning.least_end_soc_mwh:
+            low_mwh = battery.min_soc_mwh + steps.blocked_floor_mwh[-1]
+        if high_mwh == planning.end_soc_mwh:
+            high_mwh = battery.capacity_mwh - steps.blocked_headroom_mwh[-1]
+        return low_mwh, high_mwh
 
     def _allowed(self, path_mwh: Floats) -> Problem:
         """No choice may leave the band by more than this path does."""

@@ -85,18 +85,14 @@ class Part:
         others_mw[self.market] = 0
         is_selling, users = self.sign > 0, day.link_users
         battery_mw = steps.discharge_limit_mw if is_selling else steps.charge_limit_mw
-        links_mw = (
-            steps.export_room_mw if is_selling else steps.import_room_mw
-        ) - users @ others_mw
+        rooms_mw = steps.export_room_mw if is_selling else steps.import_room_mw
         limits_mw = [
             self.prospects.limits_mw(self.sign)[self.market],
             battery_mw - others_mw.sum(axis=0),
-            *links_mw[users[:, self.market]],
+            *(rooms_mw - users @ others_mw)[users[:, self.market]],
         ]
         most_mw = np.where(self.spread, np.min(limits_mw, axis=0), np.inf).min(axis=1)
-        most = np.maximum(
-            self._whole(most_mw / abs(self.meter_per_mw) / self.unit_mw), self.planned
-        )
+        most = self._whole(most_mw / abs(self.meter_per_mw) / self.unit_mw).clip(min=self.planned)
         if self.shares is None:
             return most * self.owns[self.firsts]
         return np.where(self.owns[self.firsts], most - 1, 1) * (most >= 2)
@@ -147,10 +143,8 @@ class Part:
             # The room knows nothing of self-discharge, nor of the charge within a product.
             blocks = room.place(merit)
             moved_mwh = (blocks - self.planned) @ self.lifts_mwh
-            fits = (moved_mwh <= slack.up_mwh + dust_mwh) & (
-                -moved_mwh <= slack.down_mwh + dust_mwh
-            )
-            return blocks[fits.all(axis=1)]
+            over_mwh = np.maximum(moved_mwh - slack.up_mwh, -moved_mwh - slack.down_mwh)
+            return np.asarray(blocks[over_mwh.max(axis=1) <= dust_mwh])
 
         return place
 

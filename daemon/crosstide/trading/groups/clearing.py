@@ -11,7 +11,6 @@ from crosstide.inputs.required import price_keys
 from crosstide.inputs.series import Input, Inputs
 from crosstide.model.calendar import SLOT_S
 from crosstide.model.notices import Notice
-from crosstide.model.series import Series
 from crosstide.model.settings import Record
 from crosstide.trading.groups.group import Group
 
@@ -32,18 +31,26 @@ class Award(Record):
 
 
 def clear(
-    config: Config, groups: Sequence[Group], prices: Inputs, reported: Reported
+    config: Config,
+    groups: Sequence[Group],
+    prices: Inputs,
+    reported: Reported,
+    earlier: Sequence[Award] = (),
 ) -> list[Award]:
-    """In the order of the groups."""
-    return [
-        Award(group=group.name, block=reported[group.name], origin="reported")
-        if group.name in reported
-        else _inferred(config, group, prices)
-        for group in groups
-    ]
+    """In the order of the groups. An `earlier` inference stands where its prices have been lost."""
+    awards, inferred = [], {each["group"]: each for each in earlier if each["origin"] == "inferred"}
+    for group in groups:
+        if group.name in reported:
+            awards.append(Award(group=group.name, block=reported[group.name], origin="reported"))
+        else:
+            award = _at_prices(config, group, prices)
+            awards.append(
+                inferred.get(group.name, award) if award["origin"] == "assumed" else award
+            )
+    return awards
 
 
-def _inferred(config: Config, group: Group, prices: Inputs) -> Award:
+def _at_prices(config: Config, group: Group, prices: Inputs) -> Award:
     """The auction accepts the block with the greatest surplus, if any is in the money.
 
     It goes by its own prices, in its own currency and before any floor.
@@ -51,15 +58,14 @@ def _inferred(config: Config, group: Group, prices: Inputs) -> Award:
     span_s = int(group.edges_s[0]), int(group.edges_s[-1])
     key = price_keys(config, group.market)[group.side == "sell"]
     given = prices.by_name.get(key) or Input.missing(*span_s)
-    cleared: Series = given.real_values().window(*span_s)
-    if not cleared.known.all():
+    if not (at_hand := given.series.window(*span_s)).known.all():
         return Award(group=group.name, block=group.block_names[0], origin="assumed")
     volume_mw = group.volumes_at(np.arange(*span_s, SLOT_S))
-    mean_prices = volume_mw @ cleared.values / volume_mw.sum(axis=1)
-    surplus = group.sign * (mean_prices - group.limit_prices)
+    surplus = group.sign * (volume_mw @ at_hand.values / volume_mw.sum(axis=1) - group.limit_prices)
     best = int(np.argmax(surplus >= surplus.max() - _TIE))
     block = group.block_names[best] if surplus[best] >= -_TIE else None
-    return Award(group=group.name, block=block, origin="inferred")
+    is_real = given.real_values().window(*span_s).known.all()
+    return Award(group=group.name, block=block, origin="inferred" if is_real else "assumed")
 
 
 def block_indices(groups: Sequence[Group], awards: Sequence[Award]) -> list[int | None]:
@@ -78,7 +84,7 @@ def award_notices(awards: Sequence[Award]) -> Iterator[Notice]:
         yield Notice(code="group_rejected", message=message)
     if assumed := [each["group"] for each in awards if each["origin"] == "assumed"]:
         message = (
-            f"the prices that decide {', '.join(assumed)} are missing, so the block that was best "
-            "on the forecast is assumed, and may be wrong; report the exchange's result"
+            f"the prices that decide {', '.join(assumed)} are missing or incomplete, so the "
+            "accepted block is assumed, and may be wrong; report the exchange's result"
         )
         yield Notice(code="group_assumed", message=message)

@@ -176,7 +176,7 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
     drawn = plan or bids
     time = TimeAxis(*day_span_s(day, config.zone), config.zone) if drawn else None
     # An older revision shows what it knew.
-    stated = plan.bids.get("groups") if revision and plan and plan.bids else None
+    stated = plan.awards if revision and plan else ()
     awards = stated or awards_of(service, day) if bids and bids.groups else None
     return DayView(
         day=day,
