@@ -4,8 +4,9 @@ import json
 
 import pytest
 
+from crosstide.cli.main import main
 from tests.release import contents
-from tests.release.sites import CONFIG, RECORDS, restore, running
+from tests.release.sites import CONFIG, DATA, RECORDS, restore, running
 from tests.support.receivers import KEY
 
 SITES = sorted(RECORDS.glob("*/sites/*"))
@@ -35,6 +36,15 @@ def site(folder, expected):
 
 def prices(document):
     return [{k: v for k, v in step.items() if "_price_" in k} for step in document["steps"]]
+
+
+@on("*")
+def test_it_can_be_backed_up_before_it_is_migrated(folder):
+    store = folder / DATA / "crosstide.db"
+    before = store.read_bytes()
+    assert main(["backup", str(folder / "copy.db"), "--data-dir", str(folder / DATA)]) == 0
+    assert store.read_bytes() == before
+    assert (folder / "copy.db").stat().st_size
 
 
 @on("*")
