@@ -130,11 +130,20 @@ class Part:
     def blocks(self, slack: Slack) -> Floats:
         """(blocks, products) In units. What they may do to the charge is taken from the slack."""
         blocks = select(self.merit(), self._placer(slack), self.rules.blocks)
+        if len(blocks) and self.prospects.day.site and self._is_planned_a_block:
+            # Merit takes no account of where a site's fees begin, and the plan does.
+            others = blocks[(blocks != self.planned).any(axis=1)]
+            blocks = np.vstack([self.planned, others[: self.rules.blocks - 1]])
         if len(blocks):
             moved_mwh = (blocks - self.planned) @ self.lifts_mwh
             slack.up_mwh = slack.up_mwh - moved_mwh.max(axis=0)
             slack.down_mwh = slack.down_mwh + moved_mwh.min(axis=0)
         return blocks
+
+    @property
+    def _is_planned_a_block(self) -> bool:
+        has_gap = np.diff(np.flatnonzero(self.planned)).max(initial=1) > 1
+        return not (self.rules.lot_mw and has_gap) and bool((self.planned <= self.most).all())
 
     def _placer(self, slack: Slack) -> Place:
         room, dust_mwh = self._room(slack), 1e-3 * self.prospects.day.tolerance_mwh
