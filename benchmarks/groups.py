@@ -92,7 +92,7 @@ def capture_rates(is_grid: bool) -> dict[str, bool]:
 
 
 def held_out() -> dict[str, bool]:
-    """On prices that no setting was chosen on."""
+    """A year that no setting was chosen on, and a pairing of markets that none was."""
     home, rows = load_config(case_path("small_home_2024")), []
     both = configured("small_both_2024", "be_gb_2026.csv")
     periods = {f"BE, {year}": (home, year_inputs(home, year)) for year in HELD_OUT_YEARS}
