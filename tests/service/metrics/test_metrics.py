@@ -283,7 +283,8 @@ def test_promtool_finds_no_fault_in_any_metric(tmp_path, clock):
         clock.set("2026-03-11 00:00")
         service.tick()
         control.report_charge(service, 5.0, None, "test")
-        service.store.settlements.save(settlement(DAY - timedelta(1), 80, 100, 10, 0.0))
+        settled = settlement(DAY - timedelta(1), 80, 100, 10, 0.0)
+        service.store.settlements.save(settled | {"groups_gain_eur": 4.0})
         scrape = Scrape(service)
     assert {sample.name for sample in scrape.samples} == {each.public_name for each in Metric}
     assert scrape.all("revenue_eur", market=name)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Bids:
     outlook: Outlook | None = None
     notices: Sequence[Notice] = ()
 
-    @property
+    @cached_property
     def fixed_mw(self) -> Floats:
         """(m, n) What is bid at any price."""
         fixed = with_blocks(Positions.of(self.expected), self.groups, [None] * len(self.groups))
@@ -62,7 +63,7 @@ class Bids:
     @property
     def most_mw(self) -> Floats:
         """(m, n) The largest position that any choice of blocks gives each market."""
-        day, most_mw = self.expected.problem, self.fixed_mw
+        day, most_mw = self.expected.problem, self.fixed_mw.copy()
         for group in self.groups:
             largest_mw = group.volumes_at(day.steps.start_s).max(axis=0) * group.meter_per_mw
             most_mw[day.market_names.index(group.market)] += largest_mw

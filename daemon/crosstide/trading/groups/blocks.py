@@ -182,7 +182,9 @@ def choose_parts(
     """By window, those that gain most from a group. A window's parts stand or fall together."""
     # By the number of groups used in each market, the best choice for the windows so far.
     best = {(0,) * len(rules): _Choice()}
-    for window in windows_of(prospects, market_mw):
+    for window in (
+        each for each in windows_of(prospects, market_mw) if each.after > each.first + 1
+    ):
         before, best = best, dict(best)
         for parts in _layouts(prospects, market_mw, rules, window):
             gain_eur = sum(part.gain_eur(slack) for part in parts)
@@ -217,7 +219,7 @@ def _layouts(
         yield from _halves(wholes[0])
     if len(wholes) == 2:
         first, second = (whole.market for whole in wholes)
-        means = prospects.merit(window.sign).mean(axis=1)
+        means = prospects.mean_merits[window.sign]
         is_wanted = ~is_used[first] & (is_used[second] | (means[second] > means[first]))
         seconds = _whole_products(prospects, second, inside & is_wanted)
         firsts = _whole_products(prospects, first, inside & ~seconds)

@@ -6,7 +6,7 @@ day is therefore planned again on the prices that its groups can expect to get.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -74,6 +74,11 @@ class Prospects:
         return self._merits[sign]
 
     @cached_property
+    def mean_merits(self) -> dict[int, Floats]:
+        """By sign, (m, n)."""
+        return {sign: merit.mean(axis=1) for sign, merit in self._merits.items()}
+
+    @cached_property
     def _merits(self) -> dict[int, Floats]:
         day, errors = self.day, self.errors[:, :_SAMPLE]
         merits = {
@@ -127,11 +132,16 @@ def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
         [*active[turns + 1].tolist(), power_mw.size],
     )
     widest = list(map(Window, firsts, afters, signs[np.append(turns, -1)].tolist()))
-    uses = [_use_eur(prospects, each, market_mw) for each in widest]
+    use_eur = cache(lambda window: _use_eur(prospects, window, market_mw))
     is_edge = prospects.day.holds_previous.sum(axis=0) == 0
     cuts = [0]
-    for (left, left_eur), (right, right_eur) in pairwise(zip(widest, uses, strict=True)):
-        gains_eur = np.append(0, (left_eur - right_eur)[right.first : left.after].cumsum())
+    for left, right in pairwise(widest):
+        if left.after == right.first:
+            cuts.append(left.after)
+            continue
+        gains_eur = np.append(
+            0, (use_eur(left) - use_eur(right))[right.first : left.after].cumsum()
+        )
         # Scenarios miss some peaks that come early or late, so each side keeps some of the gap.
         from_middle = np.linspace(-1, 1, gains_eur.size)
         gains_eur -= _CENTRING * np.ptp(gains_eur) * from_middle**2
@@ -198,11 +208,12 @@ def _premium(
 
     The step that is k-th best on the forecast stands for whichever turns out k-th best.
     """
-    merit = prospects.merit(window.sign)[:, :, window.steps]
     limits_mw = prospects.limits_mw(window.sign)[:, window.steps]
-    means, premium = merit.mean(axis=1), np.zeros(window.after - window.first)
-    if not (usable := np.flatnonzero(limits_mw[market])).size:
+    premium = np.zeros(window.after - window.first)
+    if (usable := limits_mw[market].nonzero()[0]).size < 2:
         return 0.0, premium
+    merit = prospects.merit(window.sign)[:, :, window.steps]
+    means = prospects.mean_merits[window.sign][:, window.steps].copy()
     ranked = usable[np.argsort(means[market, usable], kind="stable")]
     expected = np.sort(merit[market][:, usable], axis=1).mean(axis=0)
     premium[ranked] = _REACH * (expected - means[market, ranked])
