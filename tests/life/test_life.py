@@ -22,6 +22,8 @@ SEEDS = [
     (445,),
     (504,),
     (1042,),
+    # With exclusive groups.
+    (2141, 2143, 2147),
     # Found in long runs.
     (2539,),
     (3852,),
