@@ -20,11 +20,13 @@ from tests.support.monitoring import (
     running_prometheus,
     wait_until,
 )
+from tests.support.plans import HOME_TOML
 from tests.support.tools import free_port, require_tool
 
 CROSSTIDE = [sys.executable, "-m", "crosstide"]
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/crosstide.json").read_text())
-BACKFILL = "backfill march"
+BACKFILL, SITE = "backfill march", "backfill site"
+BLOCKS = ["tsdb", "create-blocks-from", "openmetrics", "--max-block-duration=744h"]
 # Off the hour, so that no point of a graph falls on a sample.
 BACKFILL_S = brussels_s("2025-03-02 00:07"), brussels_s("2025-03-04 00:00")
 
@@ -56,9 +58,25 @@ def import_backfill(folder):
     period += ["--openmetrics", folder / "march.om"]
     command = [*CROSSTIDE, "backfill", "--config", DEMO_CONFIG, "--data-dir", folder, "--json"]
     done = subprocess.run([*command, *period], stdout=subprocess.PIPE, check=True, timeout=120)
-    blocks = ["tsdb", "create-blocks-from", "openmetrics", "--max-block-duration=744h"]
-    promtool(*blocks, folder / "march.om", folder / "tsdb")
+    promtool(*BLOCKS, folder / "march.om", folder / "tsdb")
     return json.loads(done.stdout)
+
+
+def import_site(folder):
+    site = 'generation = { source = "synthetic", scale = 0.001 }\nimport_limit_mw = 3\nexport_limit_mw = 4'
+    toml = HOME_TOML.replace('{ file = "be.csv" }', '{ source = "synthetic" }') + f"[site]\n{site}"
+    (folder / "site.toml").write_text(toml)
+    flags = (
+        "--config",
+        folder / "site.toml",
+        "--data-dir",
+        folder,
+        "--openmetrics",
+        folder / "site.om",
+    )
+    period = "--from", "2025-03-01", "--to", "2025-03-03"
+    subprocess.run([*CROSSTIDE, "backfill", *period, *flags], capture_output=True, check=True)
+    promtool(*BLOCKS, folder / "site.om", folder / "tsdb")
 
 
 def shipped_prometheus(instance):
@@ -78,6 +96,7 @@ def stack(tmp_path_factory):
     demo = [*CROSSTIDE, "demo", "--listen", instance, "--data-dir", folder / "demo"]
     with running(demo, stdout=subprocess.DEVNULL) as process:
         summary = import_backfill(folder)
+        import_site(folder)
         with running_prometheus(folder, *shipped_prometheus(instance)) as prometheus:
             twice = "count_over_time(crosstide_review_last_success_timestamp_seconds[1m]) >= 2"
             wait_until(lambda: process.poll() or prometheus.query(twice), "two scrapes", 240)
@@ -91,6 +110,7 @@ def test_the_dashboard_shows_the_demo_and_a_backfill(stack):
         every_query_returns_data_from_the_demo,
         history_has_no_holes_between_its_samples,
         history_and_live_figures_stay_apart,
+        the_folded_row_shows_a_site,
         the_scrape_is_clean_and_no_alert_fires,
     )
     for check in checks:
@@ -142,7 +162,18 @@ def history_and_live_figures_stay_apart(stack):
     choice = DASHBOARD["templating"]["list"][1]["query"]
     metric, label = choice.removeprefix("label_values(").removesuffix(")").split(", ")
     offered = stack.prometheus.get(f"label/{label}/values", **{"match[]": metric})
-    assert offered == [stack.instance, BACKFILL]
+    assert offered == [stack.instance, BACKFILL, SITE]
+
+
+def the_folded_row_shows_a_site(stack):
+    panels = [panel for row in DASHBOARD["panels"] for panel in row.get("panels", ())]
+    assert len(panels) == 3
+    for target in (target for panel in panels for target in panel["targets"]):
+        found = stack.prometheus.query_range(
+            target["expr"].replace("$instance", SITE), *BACKFILL_S, 600
+        )
+        assert {len(each["values"]) for each in found} == {len(range(*BACKFILL_S, 600))}, target
+        assert not stack.prometheus.query(target["expr"].replace("$instance", stack.instance))
 
 
 def the_scrape_is_clean_and_no_alert_fires(stack):

@@ -113,6 +113,15 @@ def test_a_link_outage_closes_the_link_even_where_capacity_is_reserved(start, cl
     assert plan_of(service)["revision"] == 1
 
 
+def test_new_prices_do_not_pass_for_an_event_of_another_day(service, clock, tmp_path):
+    clock.set("2026-03-10 09:20")
+    declare(service, Outage(start_s=brussels_s("2026-03-11 12:00")), "", "test")
+    assert plan_of(service)["revision"] == 1
+    write_series(tmp_path / "be.csv", TODAY, [*DAY_PRICES[:9], 900, 800, *DAY_PRICES[11:]] * 2)
+    service.tick()
+    assert (plan_of(service)["reason"], len(plan_of(service)["steps"])) == ("inputs", 24)
+
+
 def test_an_emergency_block_is_reached_as_fast_as_can_be(service, clock):
     clock.set("2026-03-10 18:30")
     block = declare(
