@@ -63,7 +63,8 @@ def import_backfill(folder):
 
 
 def import_site(folder):
-    site = 'generation = { source = "synthetic", scale = 0.001 }\nimport_limit_mw = 3\nexport_limit_mw = 4'
+    site = 'generation = { source = "synthetic", scale = 0.001 }\n'
+    site += "import_limit_mw = 3\nexport_limit_mw = 4"
     toml = HOME_TOML.replace('{ file = "be.csv" }', '{ source = "synthetic" }') + f"[site]\n{site}"
     (folder / "site.toml").write_text(toml)
     flags = (
