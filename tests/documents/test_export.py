@@ -36,6 +36,7 @@ IDS = """
 portfolio = "=P1"
 auction_id = "CWE-{auction_day}"
 contract_id = "CWE-{day}-{number2}"
+contract_minutes = 15
 [orders.GB]
 portfolio = "P2"
 area = "UK"
@@ -208,13 +209,14 @@ def test_the_table_has_every_period(folder, capsys):
         (None, IDS.replace("{number2}", "{hour}"), "orders.BE.contract_id"),
         (None, IDS.replace("-{number2}", ""), "contract_id needs {number}"),
         (auctions(), "", "no auction trades area 'GB' in GBP"),
+        (None, IDS.replace("contract_minutes = 15", ""), "orders.BE: give contract_minutes"),
         (auctions(be_minutes=[60]), "", "set product_minutes"),
         (auctions(highest=3000), "", "set min_price and max_price"),
         (auctions() * 2, "", "auctions 'SDAC', 'SDAC' all trade"),
         (auctions(), '[orders.BE]\nportfolio = "Dutch"', "orders.BE.portfolio: name one"),
         ([{"id": "A", "contracts": [{"id": "1"}]}], "", "at 0.contracts.0.deliveryStart"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_ids_that_do_not_fit_are_refused(folder, capsys, listing, tables, said):
     assert main(folder.export(*(folder.listing(listing) if listing else ()), tables=tables)) == 2

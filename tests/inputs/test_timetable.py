@@ -21,7 +21,6 @@ from tests.support.standin_setup import made_up, same, span
 
 TOMORROW = span("2026-03-11", "2026-03-12")
 HOME_ONLY = {"markets.GB": None, "links": None, "markets.BE.price": {"source": "energy_charts"}}
-FLAT = {"markets.GB.rent_eur_per_mwh": 5}  # an estimate would ask for earlier days too
 RATE = "markets.GB.per_eur"
 
 
@@ -139,15 +138,15 @@ def test_two_missing_days_share_their_requests(providers, store, clock):
 def test_a_restart_asks_nothing_anew_and_still_tells_of_a_failure(providers, store, clock):
     clock.set("2026-03-10 19:00")
     providers["ecb"].fail(503)
-    providers.run(providers.config(FLAT), store, 3)
+    providers.run(providers.config(), store, 3)
     before = providers.counts()
-    inputs = Intake(providers.config(FLAT), store, clock).fetch()
+    inputs = Intake(providers.config(), store, clock).fetch()
     assert providers.counts() == before
     assert "ECB has an outage" in inputs.by_name[RATE].failures[0]
     assert [row["source"] for row in store.health.sources() if row["failure_kind"]] == ["ecb"]
 
     providers["ecb"].recover()
-    mended = providers.config(FLAT | {"sources.ecb.timeout_s": 60})
+    mended = providers.config({"sources.ecb.timeout_s": 60})
     assert Intake(mended, store, clock).fetch().series(RATE).known.all()
 
     clock.advance(HOUR_S)
@@ -237,7 +236,7 @@ def test_a_leap_of_the_clock_neither_stops_fetching_nor_leaves_a_mark(
         return clock() + error_s
 
     clock.set("2026-03-10 13:00")
-    config, error_s = providers.config(FLAT | {"links.nemo.flow": 0}), 0
+    config, error_s = providers.config({"links.nemo.flow": 0}), 0
     intake = Intake(config, store, our_clock)
     intake.fetch()
     held = archived_span(store)

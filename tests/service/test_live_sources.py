@@ -162,7 +162,7 @@ def test_belgium_carries_on_when_the_gb_feed_disappears(keyless_config, start, c
     servers["neso"].fail(404)
     clock.set("2026-03-10 19:00")
     _, tomorrow = start(load_config(path)).tick()
-    assert (tomorrow["status"], {*codes(tomorrow)}) == ("provisional", {"input_missing"})
+    assert (tomorrow["status"], codes(tomorrow)) == ("provisional", ["input_missing"])
     assert "NESO" in tomorrow["warnings"][0]["message"]
     assert tomorrow["markets"]["BE"]["sold_mwh"] > 0
 
@@ -186,8 +186,8 @@ def test_a_keyless_backfill_says_when_it_used_realised_flows(
     servers["elexon"].set_flow("BE", made_up(*MARCH))
     period = "--from", "2026-03-01", "--to", "2026-03-07"
     summary = run_json(capsys, "backfill", "--config", path, "--data-dir", tmp_path, *period)
-    assert (summary["days"], codes(summary)) == (7, ["stand_in", "stand_in", "realised_flow"])
-    assert "elexon in place of forecasts for 48 h" in summary["warnings"][-1]["message"]
+    assert (summary["days"], codes(summary)) == (7, ["realised_flow"])
+    assert "elexon in place of forecasts for 48 h" in summary["warnings"][0]["message"]
 
 
 def test_a_backfill_resumes_after_a_failure_and_fetches_nothing_twice(

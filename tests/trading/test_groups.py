@@ -4,6 +4,7 @@ import itertools
 import random
 from collections import Counter
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import pytest
 from crosstide.errors import PlanError
 from crosstide.replay.summary import summarise
 from crosstide.trading.groups import bidding
-from crosstide.trading.groups.group import Group
+from crosstide.trading.groups.group import Group, price_range
 from crosstide.trading.groups.placement import Room
 from crosstide.trading.groups.proof import prove
 from tests.support.groups import GROUPS, bid, blocks_of, seconds
@@ -307,3 +308,28 @@ def test_placement_is_the_best_within_running_limits():
         assert (room.place(merit) * merit).sum(axis=1) == pytest.approx(
             (allowed @ merit.T).max(axis=0)
         )
+
+
+def test_the_rent_on_capacity_that_other_blocks_need_is_stated(tmp_path):
+    abroad, link = {**GROUPS, "rent_eur_per_mwh": 1, "per_eur": 0.8}, {"flow": 0, "efficiency": 1}
+    config = file_config(tmp_path, synthetic_series(21), gb=abroad, nemo=link)
+    result, (sheet,) = bid(config, 20)
+    idle_mwh = sum(
+        step["nemo_import_mw"] + step["nemo_export_mw"] - abs(step["GB_mw"])
+        for step in sheet["steps"]
+    )
+    assert sheet["outlook"]["idle_rent_eur"] == pytest.approx(idle_mwh, abs=0.006)
+    assert idle_mwh > 1
+    assert "idle_capacity" in {each["code"] for each in sheet["warnings"]} & {
+        each["code"] for each in result.settlement.notices
+    }
+    assert min(len(group["blocks"]) for group in sheet["groups"]) > 1
+
+
+def test_the_auctions_floor_is_that_of_the_day(tmp_path):
+    config, days = (
+        file_config(tmp_path, synthetic_series(1)),
+        (date(2026, 5, 28), date(2026, 5, 29)),
+    )
+    floors = [price_range(config, name, each)[0] for name in ("BE", "GB") for each in days]
+    assert floors == [-500, -600, -500, -500]

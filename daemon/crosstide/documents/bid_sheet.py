@@ -20,7 +20,7 @@ from crosstide.model.calendar import HOUR_S, day_span_s, iso_utc
 from crosstide.model.events import Event
 from crosstide.model.positions import solver_of
 from crosstide.model.settings import Record, Time
-from crosstide.trading.groups.bidding import Bids, Outlook
+from crosstide.trading.groups.bidding import Bids, Outlook, idle_rent_notices
 
 
 class Order(Record):
@@ -94,6 +94,7 @@ def bid_sheet(
         warnings=[
             *doubts,
             *bids.notices,
+            *idle_rent_notices([bids.outlook] if bids.outlook else []),
             *shortfall_notices(steps, EnvelopeTable.under(schedule, events)),
         ],
         inputs=describe_inputs(inputs),

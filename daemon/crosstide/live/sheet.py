@@ -68,7 +68,11 @@ def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision 
     lots_mw = [market.lot_mw for market in config.markets.values()]
     errors = _errors(config, fresh, current, kept) if uses_groups(config) else {}
     settings = fingerprint(
-        config.battery, horizon.markets, lots_mw, config.gate_closure_s(day), *_group_rules(config)
+        config.battery,
+        horizon.markets,
+        lots_mw,
+        config.gate_closure_s(day),
+        *_group_rules(config, day),
     )
     arrays = (each.tobytes() for each in counted_arrays(horizon).values())
     inputs = fingerprint(forecast.methods, *arrays, *sorted(errors.items()))
@@ -113,9 +117,9 @@ def _stored_mw(schedule: Schedule) -> dict[str, list[float]]:
     return {name: mw.tolist() for name, mw in Positions.of(schedule).by_market_mw.items()}
 
 
-def _group_rules(config: Config) -> list[object]:
+def _group_rules(config: Config, day: date) -> list[object]:
     return [
-        (name, market.exclusive_groups, market.blocks_per_group, price_range(config, name))
+        (name, market.exclusive_groups, market.blocks_per_group, price_range(config, name, day))
         for name, market in config.markets.items()
         if market.exclusive_groups
     ]

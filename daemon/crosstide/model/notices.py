@@ -37,6 +37,7 @@ Code = Literal[
     "group_rejected",
     "group_assumed",
     "no_groups",
+    "idle_capacity",
 ]
 
 

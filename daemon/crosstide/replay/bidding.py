@@ -25,7 +25,7 @@ from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import Progress, plan_day
 from crosstide.trading.bids import bidding_horizon
 from crosstide.trading.commitment import commit
-from crosstide.trading.groups.bidding import Bids, Outlook, make_bids
+from crosstide.trading.groups.bidding import Bids, Outlook, idle_rent_notices, make_bids
 from crosstide.trading.groups.clearing import Award
 from crosstide.trading.settlement import (
     Figures,
@@ -118,6 +118,7 @@ def trade(
         *_unpriced_notices(settled, perfect.problem),
         *notices[:_MOST_DAYS_NAMED],
         *_award_notices(awards),
+        *idle_rent_notices(outlooks),
     ]
     return BidReplay(expected, settled, perfect, figures, notices, gains_eur, outlooks)
 

@@ -79,13 +79,17 @@ def settle(bids: Trades, delivered: Trades, perfect: Schedule) -> Figures:
 def groups_gain_eur(commitment: Commitment, delivered: Trades, fixed: Positions) -> float:
     """Of one day, over the fixed volumes that would have been bid, at the cleared prices.
 
-    An outage would have struck those too, so both count in full. But a rejection is a risk of
-    groups alone, and then what was delivered counts.
+    An outage would have struck those too, so both count in full. A group that was rejected leaves
+    its energy in the battery, or lacking from it, and that counts at the day's mean home price.
     """
-    is_whole = all(award["block"] for award in commitment.awards)
-    ours = commitment.positions if is_whole else delivered.positions
     cleared = delivered.prices.split_at(fixed.start_s)
-    return profit_eur(cleared, ours.on(cleared)) - profit_eur(cleared, fixed.on(cleared))
+    ours_mw, fixed_mw = commitment.positions.on(cleared), fixed.on(cleared)
+    gain_eur = profit_eur(cleared, ours_mw) - profit_eur(cleared, fixed_mw)
+    if all(award["block"] for award in commitment.awards):
+        return gain_eur
+    ours_mwh, fixed_mwh = (cleared.soc_after_mwh(0.0, each)[-1] for each in (ours_mw, fixed_mw))
+    mean_eur_per_mwh = np.average(cleared.sell_eur_per_mwh[0], weights=cleared.hours)
+    return gain_eur + float((ours_mwh - fixed_mwh) * mean_eur_per_mwh)
 
 
 def capture_rate_of(figures: Figures) -> float | None:

@@ -17,6 +17,7 @@ from tests.support.web import TOKEN, Site
 
 RESULT = f"/api/v1/bids/{day(TOMORROW)}/result"
 IDS = {"portfolio": "P", "auction_id": "A-{auction_day}", "contract_id": "C-{day}-{number}"}
+IDS["contract_minutes"] = 60
 
 
 @pytest.fixture
@@ -94,6 +95,7 @@ def test_after_a_rejection_the_plan_delivers_what_it_can(desk):
         (g for g in desk.sheet()["groups"] if g["side"] == "buy"), key=lambda g: g["volume_mwh"]
     )
     before, name = desk.plan(), group["name"]
+    gain_eur = desk.store.settlements.get(day(TOMORROW))["groups_gain_eur"]
     with served(desk) as site:
         for body, said in (
             ({"accepted": {"G99": None}}, "no group 'G99'"),
@@ -107,6 +109,15 @@ def test_after_a_rejection_the_plan_delivers_what_it_can(desk):
         assert "can no longer be delivered in full" in reply["warnings"][0]
         assert "A group was rejected" in site.get("/").text
     plan = desk.plan()
+    # Only that purchase is lost, and its energy counts at the day's mean price.
+    prices, bought_mw = column(before, "BE_price_eur_per_mwh"), volumes_mw(before, group)
+    paid_eur = sum(
+        bought_mw.get(s["start"], 0) * s["BE_price_eur_per_mwh"] for s in before["steps"]
+    )
+    lost_eur = 0.95 * group["volume_mwh"] * prices.mean() - paid_eur
+    assert gain_eur - desk.store.settlements.get(day(TOMORROW))["groups_gain_eur"] == pytest.approx(
+        lost_eur, abs=0.01
+    )
     assert {"group_rejected", "deviation"} <= set(codes(plan))
     assert volumes_mw(plan, group) == {}
     # What was not bought cannot be sold, and nothing else is given up.

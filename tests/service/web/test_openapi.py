@@ -8,7 +8,7 @@ from tests.support.web import BEARER, TODAY, TOMORROW, hourly_config, serving
 
 BODIES = {"soc": {"soc_mwh": 3}, "outages": {"available_mw": 4}, "blocks": {"floor_mwh": 1}}
 BODIES["bids"] = {"accepted": {"G1": "G1-01"}}
-ORDERS = {"portfolio": "P", "auction_id": "A", "contract_id": "C{number}"}
+ORDERS = {"portfolio": "P", "auction_id": "A", "contract_id": "C{number}", "contract_minutes": 60}
 IDS = {"outages": 1, "blocks": 2}
 
 

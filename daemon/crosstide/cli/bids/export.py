@@ -66,6 +66,10 @@ def run(args: argparse.Namespace) -> None:
         print(f"crosstide: warning: {warning}", file=sys.stderr)
     if args.out:
         _write(args.out, _files(sheet, orders), is_quiet=args.json)
+        ours = {*args.out.glob(f"{sheet.day}-r{sheet.revision}-*")}
+        if others := sorted({*args.out.glob(f"{sheet.day}-r*.json")} - ours):
+            warning = f"{others[0]} is of another revision; do not submit both"
+            print(f"crosstide: warning: {warning}", file=sys.stderr)
     if args.json or not args.out:
         print_json(orders)
 

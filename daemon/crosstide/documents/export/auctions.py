@@ -54,13 +54,13 @@ def read_json(path: Path) -> object:
 
 
 def auction_for(
-    config: Config, market: str, currency: str, day: date, minutes: int, listing: Path | None
+    config: Config, market: str, currency: str, day: date, listing: Path | None
 ) -> Auction:
-    """`minutes` is the length of the sheet's products. A `listing` replaces the configured one."""
+    """A `listing` replaces the configured one."""
     settings = config.orders.get(market) or OrderSettings()
-    zone = config.markets[market].zone if market in config.markets else None
+    zone, product_minutes = config.markets[market].zone, config.markets[market].product_minutes
     wanted = _Wanted(market, currency, day, settings, settings.area or zone or market)
-    span_s, prices = day_span_s(day, config.zone), price_range(config, market)
+    span_s, prices = day_span_s(day, config.zone), price_range(config, market, day)
     if span_s != day_span_s(day, auction_zone(config.zone, day)):
         raise InputError(
             f"timezone: a day in {config.timezone} spans two auctions; to hand bids to an "
@@ -68,7 +68,7 @@ def auction_for(
         )
     if path := listing or settings.listing:
         return wanted.listed(path, span_s, prices)
-    return wanted.configured(span_s, settings.contract_minutes or minutes, prices)
+    return wanted.configured(span_s, settings.contract_minutes or product_minutes, prices)
 
 
 def _in_utc(at: datetime) -> datetime:
@@ -158,7 +158,7 @@ class _Wanted(NamedTuple):
     area: str
 
     def configured(
-        self, span_s: tuple[int, int], minutes: int, prices: tuple[float, float]
+        self, span_s: tuple[int, int], minutes: int | None, prices: tuple[float, float]
     ) -> Auction:
         given = self.settings
         if not (given.portfolio and given.auction_id and given.contract_id):
@@ -167,6 +167,11 @@ class _Wanted(NamedTuple):
             )
             raise InputError(
                 f"orders.{self.market}: give {' and '.join(lacking)}, or a saved auction listing"
+            )
+        # The sheet's steps may be another market's, and a guess would name the wrong hours.
+        if minutes is None:
+            raise InputError(
+                f"orders.{self.market}: give contract_minutes, to number the contracts"
             )
         contracts = [
             Contract(self._filled(given.contract_id, number), start_s, start_s + minutes * 60)
@@ -186,6 +191,7 @@ class _Wanted(NamedTuple):
         if len(found) != 1:
             ids = ", ".join(repr(each.id) for each in found[:5])
             fault = f"auctions {ids} all trade" if found else "no auction trades"
+            fault = f"no auction {named!r} trades" if named and not found else fault
             raise InputError(
                 f"{path}: {fault} area {self.area!r} in {self.currency} for all of {self.day}; "
                 f"see orders.{self.market}.area and auction_id"

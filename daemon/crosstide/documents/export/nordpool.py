@@ -93,9 +93,14 @@ def nordpool_orders(
         if market not in config.markets:
             raise InputError(f"markets.{market}: the sheet has orders for it, so configure it")
         currency = groups[0]["currency"] if groups else config.markets[market].currency
-        minutes = min(map(_length_s, periods)) // 60
-        auction = auction_for(config, market, currency, sheet.day, minutes, listing)
+        auction = auction_for(config, market, currency, sheet.day, listing)
         requests += _Writer(sheet, market, auction).requests(orders, groups)
+        lowest, highest = auction.prices
+        if _sure_prices(groups) - {lowest, highest}:
+            warnings.append(
+                f"orders.{market}: the auction takes {lowest:g} to {highest:g}, so a group may be "
+                "out of the money; set min_price and max_price to those"
+            )
         lots = (each["volume_mw"] / LOT_MW for each in periods)
         if any(abs(each - round(each)) > 1e-6 for each in lots):
             warnings.append(
@@ -111,6 +116,12 @@ def nordpool_orders(
         requests=requests,
         warnings=warnings,
     )
+
+
+def _sure_prices(groups: Sequence[ExclusiveGroup]) -> set[float]:
+    """Of each group, the limit that is meant to lie at the end of the auction's range."""
+    limits = ((each["side"], [block["limit_price"] for block in each["blocks"]]) for each in groups)
+    return {min(prices) if side == "sell" else max(prices) for side, prices in limits}
 
 
 def _length_s(period: Period | Order) -> int:

@@ -1,6 +1,6 @@
 """A day's bids as exclusive groups, around the fixed volumes that are left."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -42,6 +42,8 @@ class Outlook(Record):
     """About one day in ten earns more."""
     mean_gain_eur: float
     """Over fixed volumes alone, after wear."""
+    idle_rent_eur: float
+    """On link capacity that other blocks need and the first leave idle. It is in no revenue."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,13 @@ class Bids:
             largest_mw = group.volumes_at(day.steps.start_s).max(axis=0) * group.meter_per_mw
             most_mw[day.market_names.index(group.market)] += largest_mw
         return most_mw
+
+    @property
+    def idle_rent_eur(self) -> float:
+        """Capacity is bought before the auction has chosen, and may be paid for unused."""
+        expected = self.expected
+        covered = replace(expected, dispatch=replace(expected.dispatch, market_mw=self.most_mw))
+        return float(covered.rent_eur.sum() - expected.rent_eur.sum())
 
 
 def make_bids(
@@ -107,8 +116,18 @@ def make_bids(
         low_revenue_eur=low_eur,
         high_revenue_eur=high_eur,
         mean_gain_eur=round(gain_eur, 2),
+        idle_rent_eur=round(best.idle_rent_eur, 2) + 0.0,
     )
     return replace(best, without_groups=plain, outlook=outlook)
+
+
+def idle_rent_notices(outlooks: Sequence[Outlook]) -> Iterator[Notice]:
+    if rent_eur := sum(each["idle_rent_eur"] for each in outlooks):
+        message = (
+            "groups abroad need link capacity for blocks that will not clear; if unused capacity "
+            f"is paid for, about {rent_eur:,.2f} EUR come off the revenue and the groups' gain"
+        )
+        yield Notice(code="idle_capacity", message=message)
 
 
 def _profit_eur(bids: Bids, revenues_eur: Floats) -> float:
@@ -157,7 +176,7 @@ class _Bidder:
         steps, markets = allowed.steps, [self.config.markets[name] for name in day.market_names]
         slack = Slack(steps.soc_ceiling_mwh - path_mwh, path_mwh - steps.soc_floor_mwh)
         rules = [Rules(market.lot_mw, market.blocks_per_group) for market in markets]
-        groups: list[Group] = []
+        groups, lone = list[Group](), list[Group]()
         expected_mw = market_mw.copy()
         for parts in choose_parts(self.prospects, market_mw, rules, slack):
             left = replace(slack)
@@ -166,9 +185,13 @@ class _Bidder:
                 for part, blocks in zip(parts, chosen, strict=True):
                     market = day.market_names[part.market]
                     rate = self._rate(market)
-                    prices = price_range(self.config, market, rate)
-                    groups.append(group_of(f"G{len(groups) + 1}", part, blocks, prices, rate))
+                    prices = price_range(self.config, market, day.days[0], rate)
+                    group = group_of(f"G{len(groups) + 1}", part, blocks, prices, rate)
+                    # One block is no choice, and as a fixed volume it cannot be rejected.
+                    (groups if len(blocks) > 1 else lone).append(group)
                     expected_mw[part.market] *= ~part.owns
+        for group in lone:
+            expected_mw[day.market_names.index(group.market)] += group.powers_at(steps.start_s)[0]
         fixed_mw = expected_mw.copy()
         for group in groups:
             expected_mw[day.market_names.index(group.market)] += group.powers_at(steps.start_s)[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,8 @@ Side = Literal["buy", "sell"]
 _DUST_MW = 1e-8
 # The coupled European auction's range of prices.
 _LOWEST_EUR_PER_MWH, _HIGHEST_EUR_PER_MWH = -500.0, 4000.0
+# It has since lowered its floor. Britain's auctions are no part of it.
+_LOWERED_FROM, _LOWERED_EUR_PER_MWH = date(2026, 5, 29), -600.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +73,19 @@ def with_blocks(
     return Positions(expected.start_s, by_market_mw)
 
 
-def price_range(config: Config, market: str, per_eur: float = 1.0) -> tuple[float, float]:
+def price_range(
+    config: Config, market: str, day: date, per_eur: float = 1.0
+) -> tuple[float, float]:
     """The lowest and the highest price that the auction takes, in the market's currency.
 
     A currency that is worth more than the euro keeps the euro's figures, as the pound does.
     """
     given, scale = config.orders.get(market), max(int(per_eur), 1)
     lowest, highest = (given.min_price, given.max_price) if given else (None, None)
+    is_lowered = day >= _LOWERED_FROM and config.markets[market].currency != "GBP"
     return (
-        _LOWEST_EUR_PER_MWH * scale if lowest is None else lowest,
+        (_LOWERED_EUR_PER_MWH if is_lowered else _LOWEST_EUR_PER_MWH) * scale
+        if lowest is None
+        else lowest,
         _HIGHEST_EUR_PER_MWH * scale if highest is None else highest,
     )
