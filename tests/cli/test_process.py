@@ -91,8 +91,11 @@ def test_the_wheel_runs_the_demo_away_from_the_checkout(tmp_path):
     site = {"cwd": tmp_path / "site", "check": True, "capture_output": True}
     found = subprocess.run([sys.executable, "-c", "import crosstide; print(crosstide)"], **site)
     assert str(tmp_path) in found.stdout.decode()
-    demo = json.loads(subprocess.run([*CROSSTIDE, "demo", "--once", "--json"], **site).stdout)
-    assert (demo["synthetic"], demo["history"]["days"]) == (True, 30)
+    # The dashboard's test runs the demo's whole month.
+    shorter = "from crosstide.cli import demo, main; demo.HISTORY_DAYS, demo.BIDDING_DAYS = 3, 1"
+    command = [sys.executable, "-c", f"{shorter}; main.main(['demo', '--once', '--json'])"]
+    demo = json.loads(subprocess.run(command, **site).stdout)
+    assert (demo["synthetic"], demo["history"]["days"]) == (True, 3)
     assert demo["plan"]["revenue_eur"] > 0
     assert demo["plan"]["day"] >= str(datetime.now(BRUSSELS).date())
     sources = {path.relative_to(PROJECT / "daemon") for path in (PROJECT / "daemon").rglob("*.*")}

@@ -12,11 +12,11 @@ def backfill(shared, tmp_path, capsys):
     return backfill
 
 
-@pytest.mark.parametrize(("case", "least"), [("small_home_2024", 0.89), ("small_both_2024", 0.78)])
-def test_capture_rate(backfill, case, least):
-    summary = backfill(case, "--prices", "forecast", "--from", "2024-01-29")
+def test_capture_rate(backfill):
+    """benchmarks/forecasts.py has both markets, and more years."""
+    summary = backfill("small_home_2024", "--prices", "forecast", "--from", "2024-01-29")
     assert summary["days"] == 338
-    assert least <= summary["revenue_eur"] / summary["perfect_revenue_eur"] < 1
+    assert 0.89 <= summary["revenue_eur"] / summary["perfect_revenue_eur"] < 1
 
 
 def test_look_ahead_pays_for_a_long_battery(backfill):

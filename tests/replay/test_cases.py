@@ -18,12 +18,13 @@ def backfill(capsys, shared, folder, case, *flags):
     return run_json(capsys, "backfill", "--config", config, "--data-dir", folder, *flags)
 
 
-@pytest.mark.parametrize(("case", "solver"), [*((c, "auto") for c in CASES), ("paper_c3", "milp")])
-def test_each_case_earns_what_is_expected(capsys, shared, tmp_path, case, solver):
+@pytest.mark.parametrize("case", CASES)
+def test_each_case_earns_what_is_expected(capsys, shared, tmp_path, case):
+    """The MILP's years are in benchmarks/solver_speed.py and agreement.py."""
     with (shared / "cases" / "expected.csv").open() as stream:
         expected = {row["case"]: row for row in csv.DictReader(stream)}
     assert set(expected) == set(CASES)
-    row, summary = expected[case], backfill(capsys, shared, tmp_path, case, "--solver", solver)
+    row, summary = expected[case], backfill(capsys, shared, tmp_path, case)
     assert (summary["days"], summary["skipped_days"]) == (int(row["days"]), [])
     net_eur = float(row["revenue_eur"]) - float(row["wear_cost_eur"])
     assert summary["revenue_eur"] - summary["wear_cost_eur"] == pytest.approx(net_eur, rel=2e-4)

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 
@@ -88,7 +89,13 @@ def test_code_that_calls_outside_itself_is_not_cached():
     assert native._object_code(SimpleNamespace(inspect_llvm=lambda: code, native_name="f")) is None
 
 
-def test_a_read_only_installation_with_no_home_compiles_once(tmp_path, request):
+def test_a_read_only_installation_with_no_home_loads_the_code_without_numba(tmp_path, request):
+    native.compiled_roll()
+    name, kept = f"recursion-{native._fingerprint()}.bin", tmp_path / f"crosstide-{os.getuid()}"
+    code = code_cache.read(name)
+    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(tmp_path)):
+        code_cache.write(name, code)
+    (tmp_path / "crosstide").rename(kept).chmod(0o700)
     package = tmp_path / "site" / "crosstide"
     shutil.copytree(Path(crosstide.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
     block(package / "solvers" / "dp" / "__pycache__")
@@ -98,6 +105,5 @@ def test_a_read_only_installation_with_no_home_compiles_once(tmp_path, request):
         "HOME": str(tmp_path / "home"),
         "TMPDIR": str(tmp_path),
     }
-    command = [sys.executable, "-c", SOLVE]
-    outputs = [subprocess.check_output(command, env=environment, text=True) for _ in range(2)]
-    assert [output.split() for output in outputs] == [["20.0", "True"], ["20.0", "False"]]
+    output = subprocess.check_output([sys.executable, "-c", SOLVE], env=environment, text=True)
+    assert output.split() == ["20.0", "False"]

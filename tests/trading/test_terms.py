@@ -80,9 +80,9 @@ def test_a_sheet_follows_new_settings_before_any_fetch(open_desk):
 
 
 def test_the_reply_says_when_the_gate_closed_during_the_solve(open_desk, monkeypatch):
-    desk, solve = open_desk(), sheets.plan_bids
+    desk, solve = open_desk(), sheets.make_bids
     desk.tick(TODAY, "10:49")
-    monkeypatch.setattr(sheets, "plan_bids", lambda *how: desk.clock.advance(61) or solve(*how))
+    monkeypatch.setattr(sheets, "make_bids", lambda *how: desk.clock.advance(61) or solve(*how))
     reply = control.declare(desk.service, FULL_OUTAGE, "", "test")
     assert "the gate closed before it could be revised" in reply["replan_error"]
 
