@@ -67,10 +67,10 @@ def in_full_if_checked(self, problem, start_soc_mwh):
 
 
 def own_forecast_for_ever(config, new, current, is_informed):
-    forecast, series = REAL_FORECAST(config, new, current, is_informed)
+    forecast, *rest = REAL_FORECAST(config, new, current, is_informed)
     old = forecast_of(current)
     is_lost = "own" in old.methods.values() and "own" not in forecast.methods.values()
-    return old if is_lost and old.methods.keys() == new.methods.keys() else forecast, series
+    return old if is_lost and old.methods.keys() == new.methods.keys() else forecast, *rest
 
 
 def sheet_only_after_a_fetch(state, current):

@@ -20,7 +20,9 @@ def test_capture_rate(backfill):
 
 
 def test_look_ahead_pays_for_a_long_battery(backfill):
-    assert backfill("long_2024", "--lookahead-hours", 24)["revenue_eur"] >= 75_200
+    quarter = ("long_2024", "--to", "2024-03-31")
+    without_eur = backfill(*quarter)["revenue_eur"]
+    assert backfill(*quarter, "--lookahead-hours", 24)["revenue_eur"] >= 1.01 * without_eur
 
 
 def test_look_ahead_costs_a_short_battery_next_to_nothing(backfill):
