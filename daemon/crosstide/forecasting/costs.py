@@ -9,7 +9,7 @@ from crosstide.forecasting.history import History
 from crosstide.inputs.fill import adjusted, fixed_series, leading_rules
 from crosstide.inputs.required import RequiredSeries
 from crosstide.inputs.series import Input, Origin
-from crosstide.inputs.spread import SPREAD_MAX_AGE_DAYS, spread_keys, spread_rents
+from crosstide.inputs.spread import SPREAD_MAX_AGE_DAYS, spread_keys, spread_rent
 from crosstide.model.calendar import DAY_S, day_span_s, midnight_s
 from crosstide.model.series import Series
 
@@ -50,11 +50,10 @@ def foreseen(
 
 
 def _spread(config: Config, need: RequiredSeries, known: History, days: Sequence[date]) -> Series:
-    market = need.name.removeprefix("markets.").rpartition(".")[0]
     until_s = midnight_s(days[0], config.zone)
     span_s = until_s - (SPREAD_MAX_AGE_DAYS + 1) * DAY_S, until_s
     prices = {
-        key: known.get(key, Series.missing()).window(*span_s) for key in spread_keys(config, market)
+        key: known.get(key, Series.missing()).window(*span_s)
+        for key in spread_keys(config, need.owner)
     }
-    outward, inward = spread_rents(config, market, prices, days)
-    return outward if need.role.key == "rent_eur_per_mwh" else inward
+    return spread_rent(config, need, prices, days)

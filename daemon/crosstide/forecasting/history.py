@@ -1,7 +1,6 @@
 """What a forecast may be made from: published values, over the days that it needs."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import date
 from typing import Literal, TypedDict
 from zoneinfo import ZoneInfo
@@ -9,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from crosstide.config.root import Config
+from crosstide.inputs.fill import without
 from crosstide.inputs.required import PLAN_ONLY, Purpose, role_of
 from crosstide.inputs.series import Input, Inputs
 from crosstide.model.calendar import HOUR_S, midnight_s
@@ -76,6 +76,4 @@ def _published(name: str, each: Input) -> Series:
     is_real = np.array(
         [origin.kind not in (*made_up, "estimate") for origin in each.origins] + [False]
     )
-    keep, series = is_real[each.origin_index], each.series
-    values = np.where(keep, series.values, np.nan)
-    return replace(series, values=values, step_minutes=series.step_minutes * keep)
+    return without(each.series, ~is_real[each.origin_index])

@@ -231,7 +231,7 @@ class Gatherer:
     def _fill_from_spread(
         self, result: Input, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]
     ) -> Input:
-        market = need.name.removeprefix("markets.").rpartition(".")[0]
+        market = need.owner
         if (asked := (market, days[0], days[-1])) not in self._spread_prices:
             self._spread_prices[asked] = self._spread_history(market, days)
         history = self._spread_prices[asked]
@@ -240,8 +240,7 @@ class Gatherer:
             key: each.series if key.endswith(".per_eur") else each.real_values()
             for key, each in history.items()
         }
-        outward, inward = spread.spread_rents(self.config, market, prices, days)
-        rent = outward if need.role.key == "rent_eur_per_mwh" else inward
+        rent = spread.spread_rent(self.config, need, prices, days)
         if not rent.known.all():
             causes = dict.fromkeys(why for each in history.values() for why in each.failures)
             why = f"spread needs an earlier day with prices for {self.config.home} and {market}"

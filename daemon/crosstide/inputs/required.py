@@ -65,6 +65,11 @@ class RequiredSeries:
     def role(self) -> Role:
         return role_of(self.name)
 
+    @property
+    def owner(self) -> str:
+        """The name of its market or its link."""
+        return self.name.partition(".")[2].rpartition(".")[0]
+
     def query_for(self, spec: ProviderSpec) -> Query:
         query = self.query
         if query.item in ("schedule", "physical"):

@@ -10,7 +10,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.inputs.required import market_key, price_keys, valuing_keys
+from crosstide.inputs.required import RequiredSeries, market_key, price_keys, valuing_keys
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.calendar import (
     DAY_S,
@@ -30,6 +30,14 @@ SPREAD_MAX_AGE_DAYS = 28
 def spread_keys(config: Config, market: str) -> list[str]:
     """The series that the estimate is made from."""
     return [*valuing_keys(config, config.home), *valuing_keys(config, market)]
+
+
+def spread_rent(
+    config: Config, need: RequiredSeries, prices: Mapping[str, Series], days: Sequence[date]
+) -> Series:
+    """Of `spread_rents`, the direction that this series asks for."""
+    outward, inward = spread_rents(config, need.owner, prices, days)
+    return outward if need.role.key == "rent_eur_per_mwh" else inward
 
 
 def spread_rents(
