@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 from crosstide.service.core import open_service
 from tests.support.desk import TODAY, Desk
 from tests.support.driven import DrivenClock, make_config
+from tests.support.trader import Trader
 
 settings.register_profile(
     "seeded",
@@ -105,6 +106,12 @@ def start(tmp_path, clock):
 def open_desk(tmp_path):
     with contextlib.ExitStack() as stack:
         yield lambda **tables: Desk(tmp_path, stack, **tables)
+
+
+@pytest.fixture
+def open_trader(tmp_path):
+    with contextlib.ExitStack() as stack:
+        yield lambda **tables: Trader(tmp_path, stack, **tables)
 
 
 @pytest.fixture

@@ -93,6 +93,9 @@ def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) ->
             if service.last_error:
                 raise CrosstideError(service.last_error)
             advance(1)
+        # The month is lived up to this moment, so the daemon that follows finds no downtime.
+        now_s = system_clock()
+        service.read_clock()
         past = documents.days(days[0], today - ONE_DAY)
         plan = documents.get(today + ONE_DAY)
     configure_logging(args.log_level, args.log_format)

@@ -53,7 +53,9 @@ def _rows(steps: StepTable, zone: ZoneInfo) -> Iterator[list[str]]:
             "%H:%M %Z" if len(offsets) > 1 else "%H:%M"
         )
 
-    powers_mw = np.nan_to_num(np.vstack([steps.market_mw, steps.reserve_mw]), nan=np.inf).T.tolist()
+    powers_mw = np.nan_to_num(
+        np.vstack([steps.market_mw, steps.reserve_held_mw]), nan=np.inf
+    ).T.tolist()
     for _, group in groupby(range(len(steps)), powers_mw.__getitem__):
         indices = list(group)
         run = steps.take(slice(indices[0], indices[-1] + 1))
@@ -68,7 +70,7 @@ def _rows(steps: StepTable, zone: ZoneInfo) -> Iterator[list[str]]:
         ):
             price = sum(prices) / len(prices)
             row += [f"{mw:z,.3f}", "unknown" if np.isnan(price) else f"{price:,.2f}"]
-        row += [f"{mw:z,.3f}" for mw in np.nan_to_num(run.reserve_mw[:, 0])]
+        row += [f"{mw:z,.3f}" for mw in np.nan_to_num(run.reserve_held_mw[:, 0])]
         for site_mw in (run.site_mw, run.site_curtailed_mw) if steps.has_site else ():
             mean_mw = np.average(site_mw, weights=run.hours)
             row.append("unknown" if np.isnan(mean_mw) else f"{mean_mw:z,.3f}")

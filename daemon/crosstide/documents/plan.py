@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import date
-from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self
+from typing import Annotated, Any, ClassVar, Literal, NotRequired, Self, cast
 
 import numpy as np
 from pydantic import Field, WithJsonSchema
@@ -16,6 +16,7 @@ from crosstide.inputs.required import is_synthetic
 from crosstide.model.arrays import Floats
 from crosstide.model.battery import Battery
 from crosstide.model.calendar import iso_utc
+from crosstide.model.events import Event, kind_of, terms_of
 from crosstide.model.notices import Notice
 from crosstide.model.positions import Solver
 from crosstide.model.problem import RELATIVE_TOLERANCE
@@ -77,6 +78,38 @@ class AgainstBids(Record):
     """Only where the sheet has exclusive groups: the block that each cleared."""
 
 
+class DeclaredEvent(Record):
+    """An outage has `link` and `available_mw`, and a block the four amounts."""
+
+    id: int
+    kind: Literal["outage", "block"]
+    start: Time
+    end: Time | None
+    """Or the time of its withdrawal, if that came first."""
+    link: NotRequired[str | None]
+    available_mw: NotRequired[float]
+    floor_mwh: NotRequired[float]
+    headroom_mwh: NotRequired[float]
+    charge_mw: NotRequired[float]
+    discharge_mw: NotRequired[float]
+
+
+def declared_events(events: Sequence[Event]) -> list[DeclaredEvent] | None:
+    """Those that operators declared, as a document lists them; None if there are none."""
+    listed = [
+        {
+            "id": each.id,
+            "kind": kind_of(each),
+            "start": iso_utc(each.start_s),
+            "end": None if each.end_s is None else iso_utc(each.end_s),
+            **terms_of(each),
+        }
+        for each in events
+        if each.id is not None
+    ]
+    return cast(list[DeclaredEvent], listed) or None
+
+
 def after(key: str, **options: Any) -> Any:
     """Where a subclass's key stands. Webhook ids hash the body, so its order must not change."""
     return field(metadata={"after": key}, **options)
@@ -134,6 +167,8 @@ class Published(Totals, Head):
     ]
     credits: Sequence[str]
     steps: StepTable
+    events: Sequence[DeclaredEvent] | None = None
+    """The outages and blocks that operators had declared for this day or later, if any."""
 
     @property
     def name(self) -> RevisionName:
@@ -236,7 +271,8 @@ def risk_notices(steps: StepTable, at_risk_mw: Floats) -> Iterator[Notice]:
         message = (
             f"up to {at_risk_mw.max():.4g} MW of awarded reserves cannot be delivered in full, for "
             f"{steps.hours[at].sum():.4g} h between {iso_utc(steps.start_s[at[0]])} and "
-            f"{iso_utc(steps.end_s[at[-1]])}. The revenue counts their pay, and no penalty"
+            f"{iso_utc(steps.end_s[at[-1]])}. The revenue leaves out the pay for what cannot be "
+            "held, and counts no penalty"
         )
         yield Notice(code="reserve_at_risk", message=message)
 

@@ -53,9 +53,10 @@ class MadeFrom:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlanMadeFrom(MadeFrom):
-    _SERIES = frozenset({"inputs"})
+    _SERIES = frozenset({"inputs", "following"})
 
     inputs: Mapping[str, Input] = field(default_factory=dict)
+    following: Mapping[str, Input] = field(default_factory=dict)
     # Fingerprints: of the events, and of each step's prices and limits, by its end.
     events: str = ""
     steps: Mapping[str, str] = field(default_factory=dict)

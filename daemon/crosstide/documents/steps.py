@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Self, cast
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 from pydantic import Field
@@ -57,6 +57,14 @@ class Totals:
     reserves: Mapping[str, ReserveTotals] | None = None
 
 
+def _unavailable_mw(schedule: Schedule) -> Floats | None:
+    """NaN where all is held, so that only a step which falls short has the column."""
+    reserves = schedule.problem.steps.reserves
+    if reserves is None or reserves.unavailable_mw is None:
+        return None
+    return np.where(reserves.unavailable_mw > 0, reserves.unavailable_mw, np.nan)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StepTable(Table):
     """Each market adds `<name>_mw`, `<name>_price_eur_per_mwh` and `<name>_revenue_eur`.
@@ -66,7 +74,8 @@ class StepTable(Table):
     is at the battery's meter, and the revenue is after rent and link losses.
 
     Each paid reserve adds `<name>_reserve_mw`, `<name>_reserve_price_eur_per_mw_h` and
-    `<name>_reserve_revenue_eur`. While its price is null, it counts as earning nothing.
+    `<name>_reserve_revenue_eur`. While its price is null, it counts as earning nothing. A step
+    that cannot hold all of its award has `<name>_reserve_unavailable_mw`, which is not paid.
     """
 
     ROW, TIMES = "Step", ("start", "end")
@@ -91,6 +100,7 @@ class StepTable(Table):
     reserve_revenue_eur: Floats = column(
         lambda s: s.problem.reserve_revenue_eur, per="reserves", is_sum=True
     )
+    reserve_unavailable_mw: Floats = column(_unavailable_mw, per="reserves")
     wear_cost_eur: Floats = column(lambda s: s.wear_cost_eur, is_sum=True)
     shortfall_mwh: Floats = column(
         lambda s: s.shortfall_mwh,
@@ -157,6 +167,11 @@ class StepTable(Table):
         return {"energy_eur": energy_eur, **pay_eur, **costs_eur}
 
     @property
+    def reserve_held_mw(self) -> Floats:
+        """(r, n) What is awarded, less what cannot be held."""
+        return all_rounded(self.reserve_mw - np.nan_to_num(self.reserve_unavailable_mw))
+
+    @property
     def reserve_pay_eur(self) -> Floats:
         """Of all reserves together."""
         pay_eur: Floats = np.nansum(self.reserve_revenue_eur, axis=0)
@@ -191,6 +206,19 @@ class StepTable(Table):
         for name, values in last.items():
             arrays[name][..., -1] = np.vectorize(rounded, otypes=[float])(values)
         return replace(self, **arrays, end_s=np.append(self.end_s[:-1], at_s))
+
+    def split_at(self, at_s: Ints, start_soc_mwh: float) -> Self:
+        """With steps that also start at these instants. Each part has its share of the sums."""
+        start_s = np.union1d(self.start_s, at_s[(at_s > self.start_s[0]) & (at_s < self.end_s[-1])])
+        at, end_s = index_at(self.start_s, start_s), np.append(start_s[1:], self.end_s[-1])
+        whole, length_s = self.take(at), (self.end_s - self.start_s)[at]
+        sums = (each.name for each in columns_of(type(self)) if each.is_sum)
+        parts = {name: getattr(whole, name) * (end_s - start_s) / length_s for name in sums}
+        to_come_mwh = self.moved_mwh(start_soc_mwh)[at] * (whole.end_s - end_s) / length_s
+        parts["soc_mwh"] = whole.soc_mwh - to_come_mwh
+        parts["soc_correction_mwh"] = whole.soc_correction_mwh * (start_s == whole.start_s)
+        rounded_parts: dict[str, Any] = {name: all_rounded(each) for name, each in parts.items()}
+        return replace(whole, start_s=start_s, end_s=end_s, **rounded_parts)
 
     def unpriced(self) -> Self:
         """A fallback is solved on placeholders, which are no market's prices. Awards still pay."""
@@ -252,17 +280,17 @@ class StepTable(Table):
             reserves={
                 name: ReserveTotals(revenue_eur=total(eur), held_mw_h=energy_mwh(mw))
                 for name, eur, mw in zip(
-                    self.reserves, self.reserve_revenue_eur, self.reserve_mw, strict=True
+                    self.reserves, self.reserve_revenue_eur, self.reserve_held_mw, strict=True
                 )
             }
             or None,
         )
 
-    def site_effect_eur(self, home: str) -> float:
-        """What the site adds to the worth of the battery's trades at home, or takes from it."""
+    def site_effect_eur(self, home: str) -> Floats:
+        """In each step, what the site adds to the worth of the battery's trades at home."""
         at, is_at_site = self.markets.index(home), ~np.isnan(self.site_cash_without_battery_eur)
         traded_eur = self.market_mw[at] * self.price_eur_per_mwh[at] * self.hours
-        return float(np.nansum((self.market_revenue_eur[at] - traded_eur)[is_at_site]))
+        return np.where(is_at_site, np.nan_to_num(self.market_revenue_eur[at] - traded_eur), 0.0)
 
     @property
     def has_site(self) -> bool:
@@ -298,7 +326,9 @@ class EnvelopeTable(Table):
     blocked_headroom_mwh: Floats = column(lambda s: s.problem.steps.blocked_headroom_mwh)
     blocked_charge_mw: Floats = column(lambda s: s.problem.steps.blocked_charge_mw)
     blocked_discharge_mw: Floats = column(lambda s: s.problem.steps.blocked_discharge_mw)
-    blocked_unavailable_mw: Floats = column(lambda s: blocked_unavailable_mw(s.problem, ()))
+    blocked_unavailable_mw: Floats = column(
+        lambda s: blocked_unavailable_mw(s.problem, (), s.power_mw)
+    )
     site_import_limit_mw: Floats = site_column(
         lambda _, site, __: site.import_limit_mw, "At the connection, if there is one."
     )
@@ -322,5 +352,7 @@ class EnvelopeTable(Table):
     @classmethod
     def under(cls, schedule: Schedule, events: Sequence[Event]) -> Self:
         """An outage may take away power that is blocked."""
-        lacking_mw = all_rounded(blocked_unavailable_mw(schedule.problem, events))
+        lacking_mw = all_rounded(
+            blocked_unavailable_mw(schedule.problem, events, schedule.power_mw)
+        )
         return replace(cls.of(schedule), blocked_unavailable_mw=lacking_mw)

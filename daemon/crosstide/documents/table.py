@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args
 import numpy as np
 from pydantic import Field, create_model
 
-from crosstide.model.arrays import Floats, Ints
+from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import PUBLISHED, Time
 
@@ -92,8 +92,15 @@ class Table:
             arrays[each.name] = values if is_exact else all_rounded(values)
         return cls(**arrays, **names)
 
-    def take(self, steps: slice) -> Self:
+    def take(self, steps: slice | Ints) -> Self:
         arrays: dict[str, Any] = {name: getattr(self, name)[..., steps] for name in self._arrays()}
+        return replace(self, **arrays)
+
+    def with_values(self, where: Bools, values: Mapping[str, Floats | float]) -> Self:
+        """With these columns' values replaced in some of the steps."""
+        arrays: dict[str, Any] = {
+            name: np.where(where, each, getattr(self, name)) for name, each in values.items()
+        }
         return replace(self, **arrays)
 
     def followed_by(self, other: Self) -> Self:

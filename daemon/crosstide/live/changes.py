@@ -94,6 +94,7 @@ def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
         settings=state.settings_fingerprint,
         series=before.made_from.series if before else series_fingerprints(state.config),
         inputs=state.inputs.by_name,
+        following=state.inputs.following,
         events=state.events_fingerprint,
         steps=_step_fingerprints(day, state.open_events),
         measurement_id=state.measurement.id if state.measurement else 0,

@@ -49,21 +49,30 @@ def day_start(
 
 
 def carried_mwh(battery: Battery, measurement: Measurement, *tables: StepTable | None) -> float:
-    """The measured charge, moved on by whatever part of these steps follows the measurement.
+    """The measured charge, moved on by whatever part of these steps follows the measurement."""
+    return rounded(carried_path_mwh(battery, measurement, *tables)[-1])
 
-    A real battery stops when it is full or at its minimum.
+
+def carried_path_mwh(
+    battery: Battery, measurement: Measurement, *tables: StepTable | None
+) -> list[float]:
+    """The measured charge, and then that charge as it is after each of these steps.
+
+    Steps before the measurement do not move it. A real battery stops when it is full or at its
+    minimum.
     """
-    soc_mwh = measurement.soc_mwh
+    path_mwh = [measurement.soc_mwh]
     for steps in filter(None, tables):
         hours = np.maximum(steps.end_s - np.maximum(steps.start_s, measurement.at_s), 0) / HOUR_S
         # As each step was planned, since a reload may have changed the efficiencies.
         moves_mwh = steps.moved_mwh(np.nan) * hours / steps.hours
         moves_mwh[:1] = battery.stored_mwh(steps.power_mw, hours)[:1]
         for moved_mwh in moves_mwh.tolist():
+            soc_mwh = path_mwh[-1]
             least_mwh = min(battery.min_soc_mwh, soc_mwh)
             most_mwh = max(battery.capacity_mwh, soc_mwh)
-            soc_mwh = min(max(soc_mwh + moved_mwh, least_mwh), most_mwh)
-    return rounded(soc_mwh)
+            path_mwh.append(min(max(soc_mwh + moved_mwh, least_mwh), most_mwh))
+    return path_mwh
 
 
 def charge_mwh(plan: Plan, measurement: Measurement | None, at_s: float) -> float:

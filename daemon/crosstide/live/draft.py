@@ -10,6 +10,7 @@ from crosstide.documents.plan import (
     Head,
     Plan,
     Reason,
+    declared_events,
     ratings_of,
     reserve_at_risk_mw,
     risk_notices,
@@ -27,6 +28,7 @@ from crosstide.model.reserves import sides_of
 from crosstide.model.schedule import Schedule
 from crosstide.planning.build import fallback_notice
 from crosstide.trading.groups.clearing import award_notices
+from crosstide.trading.reserves.availability import paid_as_held
 from crosstide.trading.reserves.awards import assumption_notices
 from crosstide.trading.settlement import deviation_mwh, deviation_notices
 
@@ -39,19 +41,22 @@ _NO_OFFER = Notice(
 )
 _RESTORED = Notice(
     code="restored",
-    message="the store was restored from a backup, which lacks the outages, blocks and charges "
-    "reported since; declare again any that still hold",
+    message="the store was restored from a backup. Outages and blocks that published documents "
+    "list were taken back; declare again any other that was reported since the backup",
 )
 # These tell of steps that have passed, so every later revision repeats them.
-_LASTING: tuple[Code, ...] = ("not_running", "held", "over_capacity")
+_LASTING: tuple[Code, ...] = ("not_running", "no_setpoint", "held", "over_capacity")
+# These follow from the steps alone.
+_OF_STEPS: tuple[Code, ...] = ("shortfall", "power_shortfall", "site_limit", "reserve_at_risk")
 
 
 def draft(
     rest_of_day: RestOfDay, schedule: Schedule, reason: Reason, notices: Sequence[Notice]
 ) -> Plan:
+    """The day's next revision: the steps that are kept, followed by those of this schedule."""
     state, start = rest_of_day.state, rest_of_day.day_start
     config, current = state.config, state.current.document if state.current else None
-    steps = _steps(rest_of_day, schedule)
+    steps = _steps(rest_of_day, paid_as_held(schedule, state.limiting_events))
     envelopes = EnvelopeTable.under(schedule, state.open_events)
     if kept := rest_of_day.elapsed:
         steps = kept.steps.followed_by(steps)
@@ -77,9 +82,32 @@ def draft(
         credits=credits_of(state.inputs),
         steps=steps,
         envelopes=envelopes,
+        events=declared_events(state.events),
         bids=bids,
         reserve_awards=state.reserve_awards or None,
     )
+
+
+def restated(state: DayState, plan: Plan) -> Plan:
+    """A revision of the current plan that needs no solve, with what follows from its own steps."""
+    assert state.current is not None
+    plan = replace(
+        plan,
+        revision=plan.revision + 1,
+        reason="event",
+        created_at=iso_utc(state.now_s),
+        solver=plan.solver | {"solve_s": 0.0},
+    )
+    if plan.steps is state.current.document.steps:
+        return plan
+    steps, bids = _against_bids(state, plan.steps) if plan.bids else (plan.steps, None)
+    warnings = [each for each in plan.warnings if each["code"] not in (*_OF_STEPS, "deviation")]
+    warnings += shortfall_notices(steps, plan.envelopes)
+    warnings += risk_notices(steps, plan.reserve_at_risk_mw(sides_of(state.events)))
+    warnings += deviation_notices(bids["deviation_mwh"] if bids else 0.0)
+    totals = vars(steps.totals(state.config.battery, plan.start_soc_mwh))
+    events = declared_events(state.events)
+    return replace(plan, **totals, steps=steps, bids=bids, warnings=warnings, events=events)
 
 
 def _steps(rest_of_day: RestOfDay, schedule: Schedule) -> StepTable:

@@ -18,6 +18,7 @@ from crosstide.live.running_step import Outcome, has_own_news, least_cut
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Ints, index_at
 from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
+from crosstide.model.limits import blocked_unavailable_mw
 from crosstide.model.problem import Problem, Steps
 from crosstide.planning.build import build_problem
 from crosstide.planning.plan import plan_day
@@ -73,9 +74,10 @@ def revise(state: DayState) -> PlanRevision | None:
     outcome = _solve(rest_of_day)
     revision = revision_of(outcome)
     has_idled = state.idle_until_s and not state.is_over
-    if revision and has_idled and (outcome.block_shortfall_mwh or outcome.deviation_mwh):
-        return _without_waiting(state, revision)
-    return revision
+    if not (revision and has_idled):
+        return revision
+    flaws_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh, outcome.deviation_mwh
+    return _without_waiting(state, revision) if any(flaws_mwh) else revision
 
 
 def fallback(state: DayState, because: str) -> PlanRevision | None:
@@ -121,17 +123,16 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
     outcome = _solve_as(rest_of_day, rest_of_day.problem)
-    if rest_of_day.state.is_whole_day or not outcome.misses_block.any():
+    if rest_of_day.state.is_whole_day or not _misses_block(outcome):
         return outcome
     edges_s = _edges_s(outcome)
     for _ in range(2):
         freer = outcome
         with suppress(PlanError):
             freer = _solve_as(rest_of_day, _free_at(rest_of_day, edges_s))
-            gain_mwh = outcome.block_shortfall_mwh - freer.block_shortfall_mwh
-            if gain_mwh > outcome.problem.tolerance_mwh or not freer.misses_block.any():
+            if _meets_blocks_better(freer, outcome):
                 outcome = freer
-        if not outcome.misses_block.any():
+        if not _misses_block(outcome):
             break
         # The least sum of shortfalls may reach a block at another time than full power would.
         is_short = sum(each.problem.outside_band_mwh(each.soc_mwh) for each in (outcome, freer)) > 0
@@ -139,10 +140,28 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
     return outcome
 
 
+def _misses_block(outcome: Outcome) -> bool:
+    """Whether a block lacks energy, power or room that finer steps might give it."""
+    is_unheld = outcome.needlessly_unheld_mwh > outcome.problem.tolerance_mwh
+    return bool(outcome.misses_block.any() or outcome.misses_room.any() or is_unheld)
+
+
+def _meets_blocks_better(outcome: Outcome, other: Outcome) -> bool:
+    """Blocked energy counts first, and then blocked power."""
+    slack_mwh = outcome.problem.tolerance_mwh
+    gain_mwh = other.block_shortfall_mwh - outcome.block_shortfall_mwh
+    if gain_mwh > slack_mwh or (other.misses_block.any() and not outcome.misses_block.any()):
+        return True
+    ours_mwh, theirs_mwh = (o.lacking_room_mwh + o.needlessly_unheld_mwh for o in (outcome, other))
+    return gain_mwh >= -slack_mwh and ours_mwh < theirs_mwh - slack_mwh
+
+
 def _edges_s(missing: Outcome) -> Ints:
     """Where a limit changes, and where a shortfall that cannot be avoided begins and ends."""
-    fine = missing.rest_of_day.state.in_quarters.steps
-    limits = np.array([getattr(fine, name) for name in _LIMITS])
+    state = missing.rest_of_day.state
+    fine = state.in_quarters.steps
+    lacking_mw = blocked_unavailable_mw(state.in_quarters, state.limiting_events)
+    limits = np.array([*(getattr(fine, name) for name in _LIMITS), lacking_mw])
     quarters, is_short = missing.problem.steps, missing.unavoidable_mwh > 0
     was_short = np.append(missing.misses_block[0], is_short[:-1])
     return np.concatenate(

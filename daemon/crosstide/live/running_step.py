@@ -16,6 +16,7 @@ from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.errors import PlanError
 from crosstide.live.changes import has_new_charge, has_new_limits
 from crosstide.live.rest_of_day import Cut, RestOfDay
+from crosstide.live.site_news import has_urgent_site_news, is_released_by_site, passes_site_limit
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Bools, Floats, index_at
 from crosstide.model.limits import blocked_unavailable_mw
@@ -23,7 +24,6 @@ from crosstide.model.notices import Notice
 from crosstide.model.positions import Positions
 from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
 from crosstide.model.schedule import Schedule
-from crosstide.model.site import Site
 from crosstide.solvers.quotes import Quotes
 from crosstide.trading.commitment import with_room_for
 
@@ -77,6 +77,34 @@ class Outcome:
         return float((site.excess_mw(power_mw) * self.problem.hours).sum()) if site else 0.0
 
     @property
+    def lacking_room_mwh(self) -> float:
+        """The blocked power that is left without room at the connection, times its hours."""
+        return float(self.problem.lacking_room_mw(self.market_mw.sum(axis=0)) @ self.problem.hours)
+
+    @cached_property
+    def needlessly_unheld_mwh(self) -> float:
+        """The awarded power that steps go without only because they are longer than an outage."""
+        if self.schedule is None or (held_mw := self.problem.held_mw) is None:
+            return 0.0
+        problem, steps = self.problem, self.schedule.problem.steps
+        events, at = (
+            self.rest_of_day.state.limiting_events,
+            index_at(steps.start_s, problem.steps.start_s),
+        )
+        stated_mw = blocked_unavailable_mw(self.schedule.problem, events, self.schedule.power_mw)
+        lacking_mw = blocked_unavailable_mw(problem, events, self.market_mw.sum(axis=0))
+        is_held = held_mw.any(axis=0) & (at >= 0)
+        return float((stated_mw[at] - lacking_mw).clip(min=0) * is_held @ problem.hours)
+
+    @cached_property
+    def misses_room(self) -> Bools:
+        """(n,) Where the battery has the power to make more room for a block than it does."""
+        problem, steps = self.problem, self.problem.steps
+        utmost_mw = -steps.charge_limit_mw, steps.discharge_limit_mw
+        least_mw = np.minimum(*map(problem.lacking_room_mw, utmost_mw))
+        return problem.lacking_room_mw(self.market_mw.sum(axis=0)) > least_mw + problem.tolerance_mw
+
+    @property
     def deviation_mwh(self) -> float:
         commitment, problem = self.rest_of_day.state.delivers, self.problem
         if commitment is None:
@@ -122,12 +150,13 @@ def has_own_news(state: DayState) -> bool:
         return True
     if state.new_measurement and has_new_charge(RestOfDay(state, "products")):
         return True
-    return has_new_limits(state) or _passes_site_limit(state)
+    return has_new_limits(state) or has_urgent_site_news(state)
 
 
 def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome:
     """Of the courses that are as safe as any, the one that disturbs the least."""
-    kept, may_gain = RestOfDay(state), was_forced(state)
+    kept = RestOfDay(state)
+    may_gain = was_forced(state) or is_released_by_site(state)
     products = RestOfDay(state, "step").problem
     is_mid_step = kept.elapsed is not None and state.now_s < kept.elapsed.end_s
     cuts: list[Cut] = ["nothing"] if can_finish(kept) and not _hides_shortfall(kept) else []
@@ -177,7 +206,7 @@ def can_finish(kept: RestOfDay) -> bool:
     slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
     over_mw = abs(market_mw - problem.within_limits_mw(market_mw))
     fits = over_mw.max() <= slack_mw and max(over_mwh) <= slack_mwh
-    return bool(fits) and not _passes_site_limit(state)
+    return bool(fits) and not passes_site_limit(state)
 
 
 def asks_otherwise(steps: StepTable, other: StepTable | None, from_s: int, to_s: int) -> bool:
@@ -186,7 +215,7 @@ def asks_otherwise(steps: StepTable, other: StepTable | None, from_s: int, to_s:
         return True
 
     def as_power(table: StepTable, name: str) -> StepTable:
-        held_mw = dict(zip(table.reserves, np.nan_to_num(table.reserve_mw), strict=True))
+        held_mw = dict(zip(table.reserves, np.nan_to_num(table.reserve_held_mw), strict=True))
         return replace(table, power_mw=held_mw.get(name, np.zeros(len(table))))
 
     return other is not None and any(
@@ -202,33 +231,6 @@ def _has_other_reserves(steps: StepTable, problem: Problem) -> bool:
     stated = dict(zip(steps.reserves, stated_mw, strict=True))
     held = dict(zip((each.name for each in problem.reserves), held_mw, strict=True))
     return not all(np.allclose(stated.get(name, 0), held.get(name, 0)) for name in stated | held)
-
-
-def _passes_site_limit(state: DayState) -> bool:
-    """Whether the running step would, by more than it states, at the site as it is known now.
-
-    The battery's power may fit a new limit or a new load while the planned generation does not.
-    """
-    site = _site_now(state, state.whole_day)
-    if site is None or state.current is None:
-        return False
-    if site.blocked_mw is not None:  # a block may begin within the step
-        fine = _site_now(state, state.in_quarters)
-        site = replace(site, blocked_mw=fine.blocked_mw if fine else None)
-    steps = state.current.document.steps
-    at = steps.ended_by(state.now_s)
-    # A step that was planned with no site holds back no generation.
-    used_mw = np.fmin(steps.site_generation_mw[at], site.generation_mw).clip(min=site.must_run_mw)
-    flow_mw = steps.power_mw[at] + used_mw - site.demand_mw
-    beyond_mw = (np.array([-flow_mw, flow_mw]) - site.free_limits_mw).max()
-    battery = state.config.battery
-    slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw, 1)
-    return bool(beyond_mw > np.nan_to_num(steps.site_excess_mw[at]) + slack_mw)
-
-
-def _site_now(state: DayState, day: Problem) -> Site | None:
-    now = day.between(state.now_s, state.now_s + 1)
-    return now.steps.unpriced_site or now.site
 
 
 def _hides_shortfall(kept: RestOfDay) -> bool:
@@ -250,10 +252,15 @@ def _hides_shortfall(kept: RestOfDay) -> bool:
     if outside_mwh.max() > elapsed.steps.shortfall_mwh[kept_steps].max() + problem.tolerance_mwh:
         return True
     # Whether an award has its power is what an alert goes by, so that must be right either way.
-    lacking_mw = blocked_unavailable_mw(problem, kept.state.open_events).max()
+    power_mw = running.market_mw.sum(axis=0)[: problem.hours.size]
+    lacking_mw = blocked_unavailable_mw(problem, kept.state.open_events, power_mw).max()
     stated_mw = elapsed.plan.envelopes.blocked_unavailable_mw[kept_steps].max()
     is_held = problem.held_mw is not None and problem.held_mw.any()
-    return bool(is_held and abs(lacking_mw - stated_mw) > RELATIVE_TOLERANCE * battery.discharge_mw)
+    if is_held and abs(lacking_mw - stated_mw) > problem.tolerance_mw:
+        return True
+    # The setpoint must ask for the whole award again as soon as that can be held.
+    is_whole = lacking_mw <= problem.tolerance_mw and outside_mwh.max() <= problem.tolerance_mwh
+    return bool(is_whole and (elapsed.steps.reserve_unavailable_mw[:, kept_steps] > 0).any())
 
 
 def was_forced(state: DayState) -> bool:
@@ -285,8 +292,8 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
 
 def _flaws_mwh(outcome: Outcome) -> tuple[float, ...]:
     """The gravest first."""
-    shortfalls_mwh = outcome.block_shortfall_mwh, outcome.target_shortfall_mwh
-    return outcome.excess_mwh, *shortfalls_mwh, outcome.deviation_mwh
+    blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
+    return outcome.excess_mwh, *blocks_mwh, outcome.target_shortfall_mwh, outcome.deviation_mwh
 
 
 def _slack_mwh(outcome: Outcome) -> float:

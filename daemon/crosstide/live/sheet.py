@@ -8,7 +8,7 @@ from typing import get_args
 from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import bid_sheet
 from crosstide.documents.offer import reserve_offer
-from crosstide.documents.plan import Head, Kind, Reason
+from crosstide.documents.plan import Head, Kind, Reason, declared_events
 from crosstide.documents.revision import (
     GatedRevision,
     OfferRevision,
@@ -84,8 +84,9 @@ def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision 
         return None
     spreads = {name: Errors.from_json(each) for name, each in errors.items()}
     bids = make_bids(config, horizon, draft.forecast, spreads, head.start_soc_mwh, state.options)
+    sheet = bid_sheet(config, head, draft.forecast, bids, state.events, draft.credits, doubts)
     return Revision(
-        bid_sheet(config, head, draft.forecast, bids, state.events, draft.credits, doubts),
+        replace(sheet, events=declared_events(state.events)),
         replace(
             made_from,
             market_mw=_stored_mw(bids.expected),
@@ -111,7 +112,8 @@ def next_offer(state: DayState, current: OfferRevision | None) -> OfferRevision 
     if (head := draft.head(made_from)) is None:
         return None
     offered = make_offer(config, horizon, head.start_soc_mwh, state.options, state.is_bidding)
-    return Revision(reserve_offer(config, head, draft.forecast, offered, draft.credits), made_from)
+    offer = reserve_offer(config, head, draft.forecast, offered, draft.credits)
+    return Revision(replace(offer, events=declared_events(state.events)), made_from)
 
 
 class _Draft:

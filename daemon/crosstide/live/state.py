@@ -101,6 +101,13 @@ class DayState:
         return [each for each in self.events if each.end_s is None or each.end_s > self.now_s]
 
     @property
+    def limiting_events(self) -> list[Event]:
+        """The open events, and an outage for any time before the day's first plan."""
+        if not self.idle_until_s:
+            return self.open_events
+        return [*self.open_events, Outage(start_s=self.span_s[0], end_s=self.idle_until_s)]
+
+    @property
     def delivers(self) -> Commitment | None:
         """A fallback delivers nothing."""
         return None if self.fallback_because else self.commitment
@@ -137,9 +144,7 @@ class DayState:
         return self._problem(without_end_target(self.config), step_minutes=15)
 
     def _problem(self, config: Config, step_minutes: int = 60) -> Problem:
-        events = self.open_events
-        if self.idle_until_s:
-            events.append(Outage(start_s=self.span_s[0], end_s=self.idle_until_s))
+        events = self.limiting_events
         if self.fallback_because:
             config = without_end_target(config)
             return fallback_problem(build_problem(config, self.priced, events, step_minutes))
@@ -231,7 +236,24 @@ def choose_inputs(
         until_s = min(delivered_s, now_s - now_s % SLOT_S) if role.is_site_power else delivered_s
         is_earned = delivered_s and role.table in ("markets", "site")
         by_name[name] = new.as_it_was_until(until_s, old) if is_earned else new
-    return Inputs((day,), by_name)
+    return Inputs((day,), by_name, _following(config, day, made_from, fetched))
+
+
+def _following(
+    config: Config, day: date, made_from: PlanMadeFrom, fetched: Inputs | None
+) -> dict[str, Input]:
+    """The site's load, generation and limits on the next day: as fetched, else as last known."""
+    span_s, following = day_span_s(day + ONE_DAY, config.zone), {}
+    for name, wanted in series_fingerprints(config).items():
+        if not role_of(name).is_site_power:
+            continue
+        known = Input.missing(*span_s)
+        if fetched:
+            known = known.filled_from(fetched.series(name), Origin("as fetched"))
+        if name in made_from.following and (made_from.series or {}).get(name) == wanted:
+            known = known.or_else(made_from.following[name])
+        following[name] = known
+    return following
 
 
 def series_fingerprints(

@@ -96,14 +96,23 @@ def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -
 
 
 def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
-    """Each step does what was wanted, unless the band could then no longer be kept."""
+    """Each step does what was wanted, unless the band or the connection asks for something else.
+
+    As in a solved plan, the connection's limit comes first, then the band, and then room at the
+    connection for blocked power.
+    """
     floor_mwh, ceiling_mwh = _safe_band_mwh(problem, soc_mwh)
+    for_room_mwh, for_limit_mwh = _site_moves_mwh(problem)
+    battery = problem.battery
     stored, drawn = stored_mwh_per_mw(problem), drawn_mwh_per_mw(problem)
     quotes, left_mwh = Quotes.of(problem), float(problem.max_drawn_mwh[0])
     for step, wanted_mw in enumerate(market_mw.sum(axis=0).tolist()):
         soc_mwh *= problem.keeps[step]
         move_mwh = -wanted_mw * (stored if wanted_mw < 0 else drawn)[step]
+        move_mwh = float(np.clip(move_mwh, *for_room_mwh[:, step]))
         move_mwh = min(max(move_mwh, floor_mwh[step] - soc_mwh), ceiling_mwh[step] - soc_mwh)
+        possible_mwh = min(battery.min_soc_mwh - soc_mwh, 0), battery.capacity_mwh - soc_mwh
+        move_mwh = float(np.clip(move_mwh, *for_limit_mwh[:, step].clip(*possible_mwh)))
         least_mwh = -min(quotes.most_drawn_mwh[step], left_mwh)
         move_mwh = min(max(move_mwh, least_mwh), quotes.most_stored_mwh[step])
         power_mw = -move_mwh / (stored if move_mwh > 0 else drawn)[step]
@@ -111,6 +120,20 @@ def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
             _move_to(market_mw[:, step], power_mw)
         soc_mwh, left_mwh = soc_mwh + move_mwh, left_mwh + min(move_mwh, 0)
     return market_mw
+
+
+def _site_moves_mwh(problem: Problem) -> tuple[Floats, Floats]:
+    """(2, n) The least and the most that each step may add to the charge.
+
+    The first pair leaves room at the connection for blocked power; the second keeps its limits.
+    """
+    site, unlimited_mw = problem.site, np.full((2, problem.hours.size), np.inf)
+    rooms_mw = (site.room_mw - site.held_mw, site.room_mw) if site else (unlimited_mw,) * 2
+    for_room_mwh, for_limit_mwh = (
+        problem.battery.stored_mwh(np.array([out_mw, -in_mw]), problem.hours)
+        for in_mw, out_mw in rooms_mw
+    )
+    return for_room_mwh, for_limit_mwh
 
 
 def _safe_band_mwh(problem: Problem, soc_mwh: float) -> tuple[Floats, Floats]:

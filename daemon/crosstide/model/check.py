@@ -136,14 +136,12 @@ class _Audit:
         return np.array([down_mw, up_mw]) + self.serves @ chosen_mw
 
     def _kept_free_mw(self, chosen_mw: Floats) -> Floats:
-        """(2, n) As much of that as the connection has room for, with the battery idle."""
+        """(2, n) As much of that as fits between the connection's two limits."""
         site = self.steps.site
         assert site is not None
-        used_mw, (down_mw, up_mw) = site.load_mw + site.auxiliary_mw, self._blocked_mw(chosen_mw)
+        down_mw, up_mw = self._blocked_mw(chosen_mw)
         width_mw = np.maximum(site.import_limit_mw + site.export_limit_mw, 0)
-        up_mw = np.minimum(up_mw, site.export_limit_mw + used_mw - site.must_run_mw)
         up_mw = up_mw.clip(0, width_mw)
-        down_mw = np.minimum(down_mw, site.import_limit_mw - used_mw + site.generation_mw)
         return np.array([down_mw.clip(0, width_mw - up_mw), up_mw])
 
     def _before_mwh(self) -> Floats:

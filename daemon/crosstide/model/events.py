@@ -1,7 +1,8 @@
 """What operators declare about the real battery: outages and emergency blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,6 +16,8 @@ class Window:
     start_s: int
     # None: until it is withdrawn.
     end_s: int | None = None
+    # Only of one that an operator declared.
+    id: int | None = field(default=None, compare=False)
 
     def touches(self, slot_start_s: Ints) -> Bools:
         """A quarter-hour that overlaps the window at all is inside it."""
@@ -38,6 +41,18 @@ class EmergencyBlock(Window):
 
 
 Event = Outage | EmergencyBlock
+EventKind = Literal["outage", "block"]
+
+
+def kind_of(event: Event) -> EventKind:
+    return "outage" if isinstance(event, Outage) else "block"
+
+
+def terms_of(event: Event) -> dict[str, Any]:
+    """What it takes away or holds back, as the store and the documents spell it."""
+    if isinstance(event, Outage):
+        return {"link": event.link, "available_mw": event.available_mw}
+    return event.blocked.model_dump()
 
 
 def available_mw(events: Sequence[Event], link: str | None, start_s: Ints, end_s: Ints) -> Floats:

@@ -3,22 +3,21 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from crosstide.model.arrays import Floats, Ints
+from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block
-from crosstide.model.calendar import HOUR_S, SLOT_S, wall_clock_s
+from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, wall_clock_s
 from crosstide.model.events import EmergencyBlock, Event, available_mw
 from crosstide.model.problem import Problem
 from crosstide.model.reserves import HeldReserve, ReserveTerms
 from crosstide.model.series import Grid
 
 # A day ends within reach of every window that opens in the next 48 hours.
-_FORESIGHT_SLOTS = 192
+FORESIGHT_SLOTS = 192
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +31,8 @@ class Limits:
     zone: ZoneInfo
     # (2, n) What a shared connection leaves to charge and to discharge.
     room_mw: Floats | None = None
+    # (2, days, FORESIGHT_SLOTS) The same, as far as it is foreseen, after each day's end.
+    room_ahead_mw: Floats | None = None
 
     @cached_property
     def blocked(self) -> Floats:
@@ -61,10 +62,8 @@ class Limits:
         midnights = self.grid.slot_edges[self.grid.offsets]
         unpaid = self._unpaid_slots[:, midnights[1:, None] + slots]
         room_mw = np.array([[battery.charge_mw], [battery.discharge_mw]]) * battery.limit_scales
-        if self.room_mw is not None:  # tomorrow is taken to begin as today did
-            by_slot_mw = np.repeat(self.room_mw, np.diff(self.grid.slot_edges), axis=1)
-            early_mw = by_slot_mw.take(midnights[:-1, None] + slots, axis=1, mode="clip")
-            room_mw = np.minimum(room_mw, early_mw.min(axis=2))
+        if self.room_ahead_mw is not None:
+            room_mw = np.minimum(room_mw, self.room_ahead_mw[..., slots].min(axis=2))
         free_mw = (room_mw - unpaid[2:].max(axis=2) * battery.limit_scales).clip(min=0)
         usable_mwh = battery.capacity_mwh - battery.min_soc_mwh
         free_mwh = (usable_mwh - unpaid[:2].sum(axis=0).max(axis=1)).clip(min=0)
@@ -92,7 +91,6 @@ class Limits:
         blocked_mwh = np.maximum(self.blocked[:2], np.roll(self.blocked[:2], -1, axis=1))
         ahead_mwh, due_mwh = self._blocked_at_midnights_mwh()
         due_mwh = np.maximum(self.blocked[:2, last], due_mwh)
-        ahead_mwh = np.maximum(ahead_mwh, self._for_the_site_mwh())
         # Earlier steps come first: a floor that is yet to open takes no headroom that is due.
         usable_mwh = battery.capacity_mwh - battery.min_soc_mwh
         ahead_mwh[0] = np.minimum(ahead_mwh[0], usable_mwh - due_mwh[1])
@@ -108,7 +106,7 @@ class Limits:
     @cached_property
     def _slots_s(self) -> Ints:
         first_s, end_s = self.grid.day_edges_s[[0, -1]]
-        return np.arange(first_s, end_s + _FORESIGHT_SLOTS * SLOT_S, SLOT_S, dtype=np.int64)
+        return np.arange(first_s, end_s + FORESIGHT_SLOTS * SLOT_S, SLOT_S, dtype=np.int64)
 
     @cached_property
     def _clock_s(self) -> Ints:
@@ -142,62 +140,96 @@ class Limits:
     def _available_mw(self, link: str | None) -> Floats:
         return available_mw(self.events, link, self._slots_s, self._slots_s + SLOT_S)
 
-    def _for_the_site_mwh(self) -> Floats:
-        """(2, days) The floor and headroom with which the connection can be kept to its limits.
+    def _blocked_at_midnights_mwh(self) -> tuple[Floats, Floats]:
+        """(2, days) The floor and headroom that each day must end with, and those due at midnight.
 
-        Tomorrow's load is not known yet, so tomorrow is taken to begin as today did.
+        The first keep the coming blocks in reach, and let the battery serve its connection.
         """
-        battery, offsets = self.battery, self.grid.offsets
-        needed_mwh = np.zeros((2, offsets.size - 1))
-        if self.room_mw is None or self.room_mw.min() >= 0:
-            return needed_mwh
-        ratings_mw = self.grid.least(self._power_mw)
-        # Heading for full and for empty. With no room, the battery must go the other way.
-        power_mw = self.room_mw.clip(-ratings_mw[::-1], ratings_mw) * [[-1], [1]]
-        gained_mwh = battery.stored_mwh(power_mw, np.diff(self.grid.edges_s) / HOUR_S) * [[1], [-1]]
-        for day, (first, after) in enumerate(pairwise(offsets.tolist())):
-            needed_mwh[:, day] = -gained_mwh[:, first:after].cumsum(axis=1).min(axis=1, initial=0)
+        midnights = self.grid.slot_edges[self.grid.offsets[1:]]
+        due_mwh: Floats = self._blocked_slots[:2, midnights]
+        needed_mwh = due_mwh.copy()
+        is_changing = np.diff(self._blocked_slots[:2]).any()
+        if not is_changing and self.room_ahead_mw is None:
+            return needed_mwh, due_mwh
+        # Tomorrow is taken to have steps as long as today's.
+        for width in np.unique(self.grid.slots_per_step).tolist():
+            days = self.grid.slots_per_step == width
+            ahead = midnights[days, None, None] + np.arange(FORESIGHT_SLOTS).reshape(-1, width)
+            gain_mwh = self._most_gained_mwh(days, ahead)
+            for_blocks_mwh = self._for_blocks_mwh(ahead, gain_mwh)
+            is_forced = (gain_mwh < 0).any(axis=-1)
+            needed_mwh[:, days] = np.maximum(
+                np.where(is_changing | is_forced, for_blocks_mwh, due_mwh[:, days]),
+                self._for_the_site_mwh(gain_mwh),
+            )
+        return needed_mwh, due_mwh
+
+    def _for_blocks_mwh(self, ahead: Ints, gain_mwh: Floats) -> Floats:
+        """(2, days) The floor and headroom from which every block in these slots can be met."""
+        battery, gain_mwh = self.battery, gain_mwh.copy()
+        lost = 1 - battery.kept_share(np.array(ahead.shape[-1] * SLOT_S / HOUR_S))
+        gain_mwh[0] -= battery.capacity_mwh * lost
+        # A block holds at both ends of its step.
+        after_mwh = np.cumsum(gain_mwh, axis=-1)
+        before_mwh = after_mwh - gain_mwh
+        least_mwh = self._blocked_slots[:2, ahead].max(-1) - np.minimum(before_mwh, after_mwh)
+        # More than would fill the battery on the way there is of no use.
+        usable_mwh = battery.capacity_mwh - battery.min_soc_mwh
+        useful_mwh = usable_mwh - np.maximum.accumulate(before_mwh, axis=-1)
+        needed_mwh: Floats = np.minimum(least_mwh, useful_mwh).max(-1)
+        return needed_mwh
+
+    def _for_the_site_mwh(self, gain_mwh: Floats) -> Floats:
+        """(2, days) The floor and headroom with which the battery can serve its connection."""
+        battery = self.battery
+        needed_mwh: Floats = 0.0 - gain_mwh.cumsum(axis=-1).min(axis=-1, initial=0)
         lost = battery.self_discharge_per_day
         needed_mwh[0] += (needed_mwh[0] > 0) * (battery.min_soc_mwh + needed_mwh[0]) * lost
         return needed_mwh.clip(max=battery.capacity_mwh - battery.min_soc_mwh)
 
-    def _blocked_at_midnights_mwh(self) -> tuple[Floats, Floats]:
-        """(2, days) The floor and headroom that keep coming windows in reach, and those due."""
-        midnights = self.grid.slot_edges[self.grid.offsets[1:]]
-        due_mwh: Floats = self._blocked_slots[:2, midnights]
-        blocked_mwh = due_mwh.copy()
-        if not np.diff(self._blocked_slots[:2]).any():
-            return blocked_mwh, due_mwh
-        # Tomorrow's connection is not known, so it is taken to be as tight as today's ever is.
-        room_mw = np.full((2, midnights.size), np.inf)
-        if self.room_mw is not None:
-            room_mw = np.minimum.reduceat(self.room_mw, self.grid.offsets[:-1], axis=1)
-        to_cells = np.array([[self.battery.meter_to_cells], [1 / self.battery.cells_to_meter]])
-        # Tomorrow is taken to have steps as long as today's.
-        for width in np.unique(self.grid.slots_per_step).tolist():
-            days = self.grid.slots_per_step == width
-            ahead = midnights[days, None, None] + np.arange(_FORESIGHT_SLOTS).reshape(-1, width)
-            hours, left_mw = width * SLOT_S / HOUR_S, room_mw[:, days, None, None]
-            left_mw = np.maximum(left_mw - self._blocked_slots[2:, ahead], 0)
-            step_mw = np.minimum(self._power_mw[:, ahead], left_mw).min(-1) * to_cells[..., None]
-            step_mwh = step_mw * width * SLOT_S / HOUR_S
-            lost = 1 - self.battery.kept_share(np.array(hours))
-            step_mwh[0] -= self.battery.capacity_mwh * lost
-            movable_mwh = np.cumsum(step_mwh, axis=-1) - step_mwh
-            blocked_mwh[:, days] = (self._blocked_slots[:2, ahead].max(-1) - movable_mwh).max(-1)
-        return blocked_mwh, due_mwh
+    def _most_gained_mwh(self, days: Bools, ahead: Ints) -> Floats:
+        """(2, days, steps) The most charge, and headroom, that each step of these slots can add.
+
+        It is negative where the connection makes the battery go the other way.
+        """
+        battery, power_mw = self.battery, self._power_mw[:, ahead]
+        if self.room_ahead_mw is not None:
+            blocked_mw = self._blocked_slots[2:, ahead] * battery.limit_scales[..., None, None]
+            room_mw = self.room_ahead_mw[:, days].reshape(power_mw.shape) - blocked_mw
+            # Only tomorrow counts: the day after mostly repeats it, and would double a guess.
+            is_tomorrow = ahead - ahead[:, :1, :1] < DAY_S // SLOT_S
+            power_mw = room_mw.clip(-power_mw[::-1] * is_tomorrow, power_mw)
+        step_mw = power_mw.min(axis=-1)
+        to_cells = np.reshape([battery.meter_to_cells, 1 / battery.cells_to_meter], (2, 1, 1))
+        cells_mw = step_mw * np.where(step_mw < 0, to_cells[::-1], to_cells)
+        gained_mwh: Floats = cells_mw * ahead.shape[-1] * SLOT_S / HOUR_S
+        return gained_mwh
 
 
-def blocked_unavailable_mw(problem: Problem, events: Sequence[Event]) -> Floats:
-    """How much of the blocked power the battery cannot give, for a rating, a limit or an outage."""
+def blocked_unavailable_mw(
+    problem: Problem, events: Sequence[Event], power_mw: Floats | None = None
+) -> Floats:
+    """(n,) The blocked power that cannot be given, for a rating, an outage or the connection.
+
+    `power_mw` is the battery's own, which may make room at the connection. By default it is idle.
+    """
+    lacking_mw: Floats = lacking_power_mw(problem, events, power_mw).max(axis=0)
+    return lacking_mw
+
+
+def lacking_power_mw(problem: Problem, events: Sequence[Event], power_mw: Floats | None) -> Floats:
+    """(2, n) As `blocked_unavailable_mw`, to charge and to discharge."""
     steps, battery = problem.steps, problem.battery
     left_mw = available_mw(events, None, steps.start_s, steps.end_s)
-    lacking_mw: Floats = np.maximum(
-        steps.blocked_charge_mw - np.minimum(battery.charge_mw, left_mw),
-        steps.blocked_discharge_mw - np.minimum(battery.discharge_mw, left_mw),
+    ratings_mw = np.minimum([[battery.charge_mw], [battery.discharge_mw]], left_mw)
+    lacking_mw: Floats = (
+        np.array([steps.blocked_charge_mw, steps.blocked_discharge_mw]) - ratings_mw
     )
     if (site := steps.unpriced_site or problem.site) and site.blocked_mw is not None:
-        lacking_mw = np.maximum(lacking_mw, (site.blocked_mw - site.held_mw).max(axis=0))
+        crowded_mw = site.lacking_room_mw(0 * problem.hours if power_mw is None else power_mw)
+        crowded_mw *= crowded_mw > problem.tolerance_mw
+        crowded_mw += site.blocked_mw - site.held_mw
+        lacking_mw = np.maximum(lacking_mw, crowded_mw / battery.limit_scales)
     return lacking_mw.clip(min=0.0)
 
 

@@ -22,6 +22,7 @@ Code = Literal[
     "fallback",
     "held",
     "not_running",
+    "no_setpoint",
     "over_capacity",
     "time_limit",
     "stopgap",

@@ -105,6 +105,10 @@ class Problem:
     def tolerance_mwh(self) -> float:
         return RELATIVE_TOLERANCE * self.battery.capacity_mwh
 
+    @property
+    def tolerance_mw(self) -> float:
+        return RELATIVE_TOLERANCE * max(self.battery.charge_mw, self.battery.discharge_mw)
+
     @cached_property
     def hours(self) -> Floats:
         return (self.steps.end_s - self.steps.start_s) / HOUR_S
@@ -136,10 +140,13 @@ class Problem:
 
     @cached_property
     def reserve_revenue_eur(self) -> Floats:
-        """(r, n) The pay for what is awarded."""
+        """(r, n) The pay for what is awarded, less any part that cannot be held."""
         if (reserves := self.steps.reserves) is None:
             return np.zeros((0, self.hours.size))
-        return np.nan_to_num(reserves.price_eur_per_mw_h) * reserves.held_mw * self.hours
+        paid_mw = reserves.held_mw
+        if reserves.unavailable_mw is not None:
+            paid_mw = paid_mw - reserves.unavailable_mw
+        return np.nan_to_num(reserves.price_eur_per_mw_h) * paid_mw * self.hours
 
     def reserve_blocks(self, reserve: int) -> Ints:
         """The first step of each of its blocks."""
@@ -251,8 +258,24 @@ class Problem:
 
     @cached_property
     def is_forced(self) -> Bools:
-        """(n,) Whether the connection would be beyond a limit with the battery idle."""
-        return (self.site.room_mw.min(axis=0) if self.site else self.hours) < 0
+        """(n,) Whether the connection needs the battery: to keep a limit, or to make room."""
+        is_over = (self.site.room_mw.min(axis=0) if self.site else self.hours) < 0
+        return is_over | (self.lacking_room_mw(0 * self.hours) > 0)
+
+    def lacking_room_mw(self, power_mw: Floats) -> Floats:
+        """(n,) The blocked power that has no room at the connection, at this battery power."""
+        return self.site.lacking_room_mw(power_mw).sum(axis=0) if self.site else 0 * self.hours
+
+    @property
+    def blocked_band_mwh(self) -> tuple[Floats, Floats]:
+        """The band, with each day's last step asking only for what is blocked during that step."""
+        steps, battery, last = self.steps, self.battery, self.offsets[1:] - 1
+        floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
+        lowest_mwh = battery.min_soc_mwh + steps.blocked_floor_mwh[last]
+        highest_mwh = battery.capacity_mwh - steps.blocked_headroom_mwh[last]
+        floor_mwh[last] = np.minimum(floor_mwh[last], lowest_mwh)
+        ceiling_mwh[last] = np.maximum(ceiling_mwh[last], highest_mwh)
+        return floor_mwh, ceiling_mwh
 
     def soc_after_mwh(self, start_soc_mwh: float, market_mw: Floats) -> Floats:
         """(n,) The charge at the end of each step."""

@@ -62,6 +62,8 @@ class Reserves(Columns):
     open_mw: Floats
     # The amount is flat while this number stays the same.
     block: Ints
+    # Only once a schedule is known: the part of what is awarded that it cannot hold.
+    unavailable_mw: Floats | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

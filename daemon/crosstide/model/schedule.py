@@ -10,7 +10,7 @@ import numpy as np
 from crosstide.model.arrays import Floats
 from crosstide.model.check import check_dispatch
 from crosstide.model.limits import holding
-from crosstide.model.problem import RELATIVE_TOLERANCE, Dispatch, Problem
+from crosstide.model.problem import Dispatch, Problem
 from crosstide.model.site import Flows
 
 
@@ -108,12 +108,17 @@ class Schedule:
     @cached_property
     def excess_mw(self) -> Floats:
         """(n,) How far the connection is beyond a limit, which the battery could not prevent."""
-        problem, battery = self.problem, self.problem.battery
+        problem = self.problem
         if problem.site is None:
             return np.zeros_like(self.power_mw)
         excess_mw = problem.site.excess_mw(self.power_mw)
-        slack_mw = RELATIVE_TOLERANCE * max(battery.charge_mw, battery.discharge_mw)
-        return np.where(excess_mw > slack_mw, excess_mw, 0.0)
+        return np.where(excess_mw > problem.tolerance_mw, excess_mw, 0.0)
+
+    @cached_property
+    def lacking_room_mw(self) -> Floats:
+        """(n,) The blocked power for which the plan leaves no room at the connection."""
+        lacking_mw = self.problem.lacking_room_mw(self.power_mw)
+        return np.where(lacking_mw > self.problem.tolerance_mw, lacking_mw, 0.0)
 
     @cached_property
     def drawn_mwh(self) -> Floats:
@@ -131,18 +136,24 @@ class Schedule:
         return self.problem.outside_band_mwh(self.dispatch.soc_mwh)
 
     @cached_property
+    def lacking_energy_mwh(self) -> Floats:
+        """(2, n) How far the charge is under its blocked floor, and over its blocked headroom.
+
+        Each is the worse of the step's two ends.
+        """
+        battery, steps, path_mwh = self.problem.battery, self.problem.steps, self.soc_path_mwh
+        lowest_mwh = np.minimum(path_mwh[:-1], path_mwh[1:])
+        highest_mwh = np.maximum(path_mwh[:-1], path_mwh[1:])
+        under_mwh = battery.min_soc_mwh + steps.blocked_floor_mwh - lowest_mwh
+        over_mwh = highest_mwh + steps.blocked_headroom_mwh - battery.capacity_mwh
+        lacking_mwh = np.array([under_mwh, over_mwh])
+        return np.where(lacking_mwh > self.problem.tolerance_mwh, lacking_mwh, 0.0)
+
+    @cached_property
     def shortfall_mwh(self) -> Floats:
         """(n,) The shortfall that a plan states: of the band, or of a block within the step.
 
         The band cannot show a start outside it, nor blocks that contradict each other.
         """
-        battery, steps, path_mwh = self.problem.battery, self.problem.steps, self.soc_path_mwh
-        lowest_mwh = np.minimum(path_mwh[:-1], path_mwh[1:])
-        highest_mwh = np.maximum(path_mwh[:-1], path_mwh[1:])
-        outside_mwh = np.maximum(
-            battery.min_soc_mwh + steps.blocked_floor_mwh - lowest_mwh,
-            highest_mwh + steps.blocked_headroom_mwh - battery.capacity_mwh,
-        )
-        is_outside = outside_mwh > self.problem.tolerance_mwh
-        shortfall_mwh: Floats = np.maximum(self.outside_band_mwh, outside_mwh * is_outside)
+        shortfall_mwh: Floats = np.maximum(self.outside_band_mwh, self.lacking_energy_mwh.max(0))
         return shortfall_mwh

@@ -8,10 +8,24 @@ import numpy as np
 
 from crosstide.model.arrays import Bools, Columns, Floats
 
+_DUST_MW = 1e-9
 _AMOUNTS = (
     *("generation_mw", "must_run_mw", "load_mw", "auxiliary_mw"),
     *("import_fee_eur_per_mwh", "export_fee_eur_per_mwh"),
 )
+
+
+def connection_room_mw(
+    import_limit_mw: Floats,
+    export_limit_mw: Floats,
+    generation_mw: Floats,
+    must_run_mw: Floats,
+    demand_mw: Floats,
+) -> Floats:
+    """(2, ...) The room to charge and to discharge. Below zero, the battery must do the other."""
+    return np.array(
+        [import_limit_mw + generation_mw - demand_mw, export_limit_mw + demand_mw - must_run_mw]
+    )
 
 
 class Flows(NamedTuple):
@@ -55,20 +69,16 @@ class Site(Columns):
 
     @cached_property
     def room_mw(self) -> Floats:
-        """(2, n) To charge and to discharge. Below zero, the battery must go the other way."""
-        return np.array(
-            [
-                self.import_limit_mw + self.generation_mw - self.demand_mw,
-                self.export_limit_mw + self.demand_mw - self.must_run_mw,
-            ]
-        )
+        """(2, n) As in `connection_room_mw`."""
+        limits_mw = self.import_limit_mw, self.export_limit_mw
+        return connection_room_mw(*limits_mw, self.generation_mw, self.must_run_mw, self.demand_mw)
 
     @cached_property
     def held_mw(self) -> Floats:
-        """(2, n) As much of the blocked power as the connection can be kept free for."""
+        """(2, n) The blocked power, as far as it fits between the connection's two limits."""
         if self.blocked_mw is None:
             return np.zeros_like(self.room_mw)
-        down_mw, up_mw = np.minimum(self.blocked_mw, self.room_mw.clip(min=0))
+        down_mw, up_mw = np.broadcast_to(self.blocked_mw, self.room_mw.shape)
         width_mw = (self.import_limit_mw + self.export_limit_mw).clip(min=0)
         up_mw = np.minimum(up_mw, width_mw)
         return np.array([np.minimum(down_mw, width_mw - up_mw), up_mw])
@@ -83,6 +93,15 @@ class Site(Columns):
         """How far the connection is beyond a limit, with the battery at this power."""
         excess_mw: Floats = (np.array([-power_mw, power_mw]) - self.room_mw).max(axis=0, initial=0)
         return excess_mw
+
+    def lacking_room_mw(self, power_mw: Floats) -> Floats:
+        """(2, n) The part of `held_mw` that has no room at the connection, at this battery power.
+
+        The battery makes room by going the other way: it discharges to leave room for charging.
+        """
+        left_mw = self.room_mw + np.array([power_mw, -power_mw])
+        lacking_mw = self.held_mw - left_mw.clip(min=0)
+        return np.where(lacking_mw > _DUST_MW, lacking_mw, 0.0)
 
     def flows(self, power_mw: Floats, home_mw: Floats, buy: Floats, sell: Floats) -> Flows:
         """Given the battery's power, its trade at home, and the home market's prices.

@@ -27,6 +27,7 @@ from crosstide.model.problem import MarketTerms, Problem, Steps, Tolls
 from crosstide.model.reserves import HeldReserve, Reserves, ReserveTerms
 from crosstide.model.series import Grid, Series
 from crosstide.model.site import Site
+from crosstide.planning.site_ahead import room_ahead_mw
 
 
 def build_problem(
@@ -82,8 +83,9 @@ class _Builder:
         self.grid = Grid.for_prices(edges_s, [self._series(key) for key in keys], step_minutes)
         self.site = self._site()
         room_mw = self.site.room_mw if self.site else None
+        ahead_mw = room_ahead_mw(config, inputs, edges_s) if self.site else None
         self.limits = Limits(
-            config.battery, config.blocking, events, self.grid, config.zone, room_mw
+            config.battery, config.blocking, events, self.grid, config.zone, room_mw, ahead_mw
         )
         self.awards = [
             each

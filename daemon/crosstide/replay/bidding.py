@@ -28,6 +28,7 @@ from crosstide.trading.bids import bidding_horizon
 from crosstide.trading.commitment import commit
 from crosstide.trading.groups.bidding import Outlook, idle_rent_notices, make_bids
 from crosstide.trading.groups.clearing import Award
+from crosstide.trading.reserves.availability import paid_as_held
 from crosstide.trading.reserves.awards import ReserveAward, assumption_notices, clear, held
 from crosstide.trading.reserves.ladders import Ladder, make_offer, offering_horizon
 from crosstide.trading.settlement import (
@@ -108,8 +109,10 @@ def trade(
         positions, solver = Positions.of(bids.expected), solver_of(bids.expected.dispatch)
         commitment = commit(config, positions, forecast.inputs, solver, groups=bids.groups)
         commitment = commitment.cleared(cleared, {})
-        problem = commitment.problem(commitment.priced(cleared), held(config.battery, ladders, won))
+        awarded = held(config.battery, ladders, won)
+        problem = commitment.problem(commitment.priced(cleared), awarded)
         delivery = plan_day(config, problem, soc_mwh, options, commitment=commitment).schedule
+        delivery = paid_as_held(delivery, awarded)
         if bids.without_groups:
             plain = Positions.of(bids.without_groups)
             gains_eur.append(groups_gain_eur(commitment, Trades.of(delivery), plain))

@@ -13,11 +13,11 @@ from crosstide.errors import CrosstideError, InputError, SupersededError
 from crosstide.live.charge import Measurement, charge_mwh
 from crosstide.live.sheet import is_open
 from crosstide.model.calendar import HOUR_S, day_of, iso_utc
-from crosstide.model.events import Event, Outage
+from crosstide.model.events import Event, EventKind, Outage
 from crosstide.service.core import Service
+from crosstide.service.downtime import record_rest, span_at_rest
 from crosstide.service.reviews import Review
 from crosstide.service.setpoint import running_plan
-from crosstide.store.operations import EventKind
 from crosstide.trading.groups.clearing import Reported
 from crosstide.trading.reserves.awards import ByBlock, beyond_the_offer, reported
 
@@ -68,8 +68,9 @@ def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, 
     action = "declare_outage" if isinstance(event, Outage) else "call_block"
     with service.planner.commits.lock:
         now_s, links = service.read_clock(), service.config.link_names
-        if event.end_s is not None and event.end_s <= max(event.start_s, now_s):
+        if event.end_s is not None and event.end_s <= event.start_s:
             raise InputError("end: must be after the start, and in the future")
+        at_rest_s, corrected = span_at_rest(service.store, event, now_s), []
         if is_of_bids := isinstance(event, Outage) and event.link not in (None, *links):
             event = _while_bids_use_it(event, service.links_of_bids(now_s), links)
         if not isinstance(event, Outage) and not event.blocked.amounts.any():
@@ -79,7 +80,11 @@ def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, 
             operations.record(now_s, actor, action, detail)
             if is_of_bids:
                 service.store.health.count("outages of bids", id=str(detail["id"]))
+            if at_rest_s:
+                planner = service.planner
+                corrected = record_rest(planner.days, planner.commits, at_rest_s, now_s)
         review = _ask(service, actor, action, detail)
+        review.documents[:0] = [each.document for each in corrected]
     return _reply(detail, review)
 
 
@@ -197,7 +202,8 @@ def _is_within_tolerance(service: Service, report: Measurement, now_s: int) -> b
     plan, earlier = running_plan(service.store, service.config, now_s)
     if not plan or report.at_s < plan.steps.start_s[0]:
         return False
-    return abs(charge_mwh(plan, earlier, report.at_s) - report.soc_mwh) <= tolerance_mwh
+    is_near = abs(charge_mwh(plan, earlier, report.at_s) - report.soc_mwh) <= tolerance_mwh
+    return is_near and not service.planner.days.endangers_block(report, now_s)
 
 
 def _ask(

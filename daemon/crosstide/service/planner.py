@@ -28,7 +28,8 @@ from crosstide.model.calendar import ONE_DAY, SLOT_S, day_of, days_between
 from crosstide.service.bidder import Bidder, at_risk, undeliverable
 from crosstide.service.commits import Commits
 from crosstide.service.days import Days
-from crosstide.service.setpoint import current_charge_mwh
+from crosstide.service.downtime import state_downtime
+from crosstide.service.setpoint import current_charge_mwh, valid_until_s
 from crosstide.service.settler import Settler
 from crosstide.service.timekeeper import ClockError, Timekeeper
 from crosstide.store.live import LiveStore
@@ -76,7 +77,10 @@ class Planner:
         self._store, self._clock = store, clock
         self.commits = Commits(store, channels)
         self.timekeeper = Timekeeper(
-            store, clock, lambda at_s: current_charge_mwh(store, self.config, at_s)
+            store,
+            clock,
+            lambda at_s: current_charge_mwh(store, self.config, at_s),
+            lambda at_s: valid_until_s(store, self.config, at_s),
         )
         self.bidder, self._settler = Bidder(store, clock, self.commits), Settler(store)
         self._attempt = _Attempt(-1, 0)
@@ -161,6 +165,8 @@ class Planner:
 
     def _review(self, asked_s: float) -> Findings:
         attempt, failures = self._plan_days(), list[str]()
+        if self._take_last_report(attempt.now_s):
+            attempt = self._plan_days()
         if tomorrow := self._tomorrow(attempt):
             before = self._store.documents.next_revision(tomorrow.day, "offers")
             failures += self.bidder.review(self.config, tomorrow, asked_s, "offers")
@@ -171,6 +177,17 @@ class Planner:
         self._settler.review(self.days, attempt.now_s)
         attempt.findings.failures += failures
         return attempt.findings
+
+    def _take_last_report(self, now_s: int) -> bool:
+        """Take a report that was within the tolerance, if it now endangers a block. Says if so."""
+        operations = self._store.operations
+        with self.commits.lock:
+            report = operations.last_confirmation()
+            if report is None or not self.days.endangers_block(report, now_s):
+                return False
+            operations.add_measurement(report.at_s, report.soc_mwh)
+            self.commits.note_word(supersedes=False)
+        return True
 
     def _tomorrow(self, attempt: _Attempt) -> DayState | None:
         last = attempt.last
@@ -198,6 +215,7 @@ class Planner:
             self.bidder.seal(self.config, now_s)
             days = self.days
             days.keep_awards(now_s)
+            state_downtime(days, self.commits, now_s)
             self._attempt = attempt = _Attempt(self.commits.words, now_s)
         dates, previous = self._dates(now_s)
         for day in dates:

@@ -48,7 +48,7 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
         raise ClockError(why)
     start_s, end_s = day_span_s(day, service.config.zone)
     is_over, current = now_s >= end_s, store.documents.plan(day)
-    if is_over and _was_live(current):
+    if is_over and _was_live(service, day):
         raise InputError(f"{day} is over, and the steps of a plan that was live never change")
     gatherer, inputs = _gathered(service.planner, gatherer, day, now_s)
     with store.transaction():
@@ -91,13 +91,14 @@ def _is_built_on(service: Service, day: date) -> bool:
     """Whether a later day has begun on a live plan, whose start can then no longer move."""
     documents, today = service.store.documents, day_of(service.clock(), service.config.zone)
     later = (date.fromisoformat(row["day"]) for row in documents.days(day + ONE_DAY, today))
-    return any(_was_live(documents.plan(each)) for each in later)
+    return any(_was_live(service, each) for each in later)
 
 
-def _was_live(plan: PlanRevision | None) -> bool:
-    return plan is not None and parse_utc_s(plan.document.created_at) < int(
-        plan.document.steps.end_s[-1]
-    )
+def _was_live(service: Service, day: date) -> bool:
+    """Whether the day had a plan before it ended."""
+    first = service.store.documents.revisions(day)[:1]
+    end_s = day_span_s(day, service.config.zone)[1]
+    return any(parse_utc_s(each["created_at"]) < end_s for each in first)
 
 
 def _revise(state: DayState, gatherer: Gatherer) -> PlanRevision | None:

@@ -33,7 +33,10 @@ class Setpoint(Record):
     site_generation_mw: NotRequired[float]
     """Only at a site: the generation to use. What is beyond it is to be curtailed."""
     reserves_mw: NotRequired[dict[str, float]]
-    """Only with paid reserves: what to hold ready of each, on top of `power_mw`."""
+    """Only with paid reserves: what to hold ready of each, on top of `power_mw`.
+
+    It is less than the award while the battery cannot hold all of that.
+    """
 
 
 def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint:
@@ -57,7 +60,7 @@ def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint
         setpoint["site_mw"] = float(step.site_mw[0])
         setpoint["site_generation_mw"] = float(step.site_generation_mw[0])
     if step and step.reserves:
-        held_mw = np.nan_to_num(step.reserve_mw[:, 0]).tolist()
+        held_mw = np.nan_to_num(step.reserve_held_mw[:, 0]).tolist()
         setpoint["reserves_mw"] = dict(zip(step.reserves, held_mw, strict=True))
     return setpoint
 
@@ -65,6 +68,12 @@ def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint
 def current_charge_mwh(store: LiveStore, config: Config, now_s: float) -> float | None:
     plan, measurement = running_plan(store, config, now_s)
     return charge_mwh(plan, measurement, now_s) if plan else None
+
+
+def valid_until_s(store: LiveStore, config: Config, at_s: float) -> int | None:
+    """The end of the step that was running at this instant, if there was a plan."""
+    plan = store.documents.document(day_of(at_s, config.zone))
+    return int(plan.steps.end_s[plan.steps.ended_by(at_s)]) if plan else None
 
 
 def running_plan(

@@ -1,5 +1,6 @@
 """Keeping each bid day's settlement up to date, as prices and realised flows arrive."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
@@ -14,12 +15,16 @@ from crosstide.documents.revision import (
     commitment_of,
     plain_positions_of,
 )
+from crosstide.documents.table import rounded
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import History, known_in
 from crosstide.inputs.required import required_series, role_of
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.live.charge import storable_mwh
+from crosstide.live.delivery import reserve_pay_eur, traded_eur
+from crosstide.live.downtime import hours_within
 from crosstide.model.calendar import DAY_S, SLOT_S, day_of, day_span_s
+from crosstide.model.events import Event
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.series import Series
@@ -32,7 +37,8 @@ from crosstide.solvers.interface import SolverOptions
 from crosstide.store.live import LiveStore
 from crosstide.store.settlements import Settlement
 from crosstide.trading.commitment import Commitment
-from crosstide.trading.reserves.awards import pay_eur
+from crosstide.trading.reserves.availability import paid_as_held
+from crosstide.trading.reserves.awards import held
 from crosstide.trading.settlement import Trades, as_realised, groups_gain_eur, settle
 
 _LATER = Origin("published later")
@@ -96,58 +102,94 @@ class Settler:
         realised = build_problem(config, as_it_was, events, chooses_reserves=True)
         if not has_home_prices(realised).all():
             return None
-        perfect = self._perfect_plan(config, realised, plan.document, days.options)
-        is_over = now_s >= (end_s if is_whole else last_wait_s)
+        # A result may come too late for the plan's steps.
+        offer, awards = self.store.documents.offer(day), days.offer_of(day, now_s).awards
+        awarded = held(config.battery, offer.document.ladders, awards) if offer else []
+        choices = [realised]
+        if any(each.power_mw for each in awarded):
+            choices.append(build_problem(config, as_it_was, [*events, *awarded]))
+        perfect = self._perfect_plan(
+            config, choices, [*events, *awarded], plan.document, days.options
+        )
         reported = self.store.operations.results(day)
         commitment = commitment_of(config, sheet).cleared(inputs, reported, plan.document.awards)
-        bids, delivered = _trades(config, sheet, commitment, plan.document, inputs)
-        # A result may come too late for the plan's steps.
-        awards = days.offer_of(day, now_s).awards
-        pay = pay_eur(awards) if awards else None
-        figures = settle(
-            bids, delivered._replace(revenue_eur=delivered.revenue_eur + (pay or 0.0)), perfect
+        cleared = build_problem(config, commitment.priced(inputs))
+        steps, pay_eur = plan.document.steps, reserve_pay_eur(plan.document, awarded)
+        earned_eur = traded_eur(config, plan, cleared) + pay_eur
+        delivered = Trades(
+            steps.positions,
+            cleared.split_at(steps.start_s),
+            float(earned_eur.sum()),
+            plan.document.wear_cost_eur,
         )
-        if pay is not None:
-            figures["reserve_revenue_eur"] = pay
+        figures = settle(_as_bid(config, sheet, commitment, inputs), delivered, perfect)
+        if awards:
+            figures["reserve_revenue_eur"] = float(pay_eur.sum())
         if plain := plain_positions_of(sheet):
             figures["groups_gain_eur"] = groups_gain_eur(commitment, delivered, plain)
+        if (hours := hours_within(steps, self.store.downtime.between(start_s, end_s))).any():
+            figures["no_setpoint_minutes"] = rounded(hours.sum() * 60)
+            figures["unconfirmed_revenue_eur"] = rounded((earned_eur * hours / steps.hours).sum())
+        is_over = now_s >= (end_s if is_whole else last_wait_s)
         return Settlement(
             day=day.isoformat(), status="final" if is_over else "provisional", **figures
         )
 
     def _perfect_plan(
-        self, config: Config, realised: Problem, plan: Plan, options: SolverOptions
+        self,
+        config: Config,
+        choices: Sequence[Problem],
+        events: Sequence[Event],
+        plan: Plan,
+        options: SolverOptions,
     ) -> Schedule:
-        """From the plan's own start; and to its end, where it saved charge for the next day."""
-        day, steps = realised.days[0], realised.steps
-        if config.planning.lookahead_hours:
-            floor_mwh = steps.soc_floor_mwh.copy()
-            floor_mwh[-1] = np.clip(plan.end_soc_mwh, floor_mwh[-1], steps.soc_ceiling_mwh[-1])
-            realised = realised.with_steps(soc_floor_mwh=floor_mwh)
-        soc_mwh = storable_mwh(realised.battery, plan.start_soc_mwh)
-        arrays = (array.tobytes() for array in counted_arrays(realised).values())
-        key = fingerprint(realised.battery, realised.markets, realised.reserves, soc_mwh, *arrays)
-        if day not in self._perfect or self._perfect[day][0] != key:
-            self._perfect[day] = key, plan_days(realised, soc_mwh, options)
-        return self._perfect[day][1]
+        """The best plan with foresight for any of these problems, from the real plan's start.
+
+        The first chooses its reserves freely. Any second holds the real awards, which an outage
+        leaves paid in part, where a free choice could sell only whole blocks.
+        """
+        choices = [_ending_like(config, each, plan) for each in choices]
+        first, soc_mwh = choices[0], storable_mwh(config.battery, plan.start_soc_mwh)
+        arrays = (array.tobytes() for each in choices for array in counted_arrays(each).values())
+        key = fingerprint(first.battery, first.markets, first.reserves, soc_mwh, *events, *arrays)
+        if plan.day not in self._perfect or self._perfect[plan.day][0] != key:
+            free, *others = (plan_days(each, soc_mwh, options) for each in choices)
+            best = max([free, *(paid_as_held(each, events) for each in others)], key=_profit_eur)
+            self._perfect[plan.day] = key, best
+        return self._perfect[plan.day][1]
 
 
-def _trades(
-    config: Config, sheet: SheetRevision, commitment: Commitment, plan: Plan, inputs: Inputs
-) -> tuple[Trades, Trades]:
-    """What was bid, and what was delivered."""
-    delivered = plan.steps.positions
-    cleared = build_problem(config, commitment.priced(inputs)).split_at(delivered.start_s)
-    # The site may have been changed during the day, so its part is taken as it was delivered.
-    earned_eur = float(cleared.with_steps(site=None).revenue_eur(delivered.on(cleared)).sum())
-    earned_eur += plan.steps.site_effect_eur(config.home)
+def _ending_like(config: Config, problem: Problem, plan: Plan) -> Problem:
+    """The problem, with an end that is comparable to the plan's.
+
+    It saves as much for the next day as a plan with look-ahead did. And where the plan had to leave
+    its bids, it may miss the end target as the plan does.
+    """
+    floor_mwh, ceiling_mwh = (
+        problem.steps.soc_floor_mwh.copy(),
+        problem.steps.soc_ceiling_mwh.copy(),
+    )
+    end_mwh = np.clip(plan.end_soc_mwh, config.battery.min_soc_mwh, config.battery.capacity_mwh)
+    if plan.bids and plan.bids["deviation_mwh"]:
+        floor_mwh[-1], ceiling_mwh[-1] = min(floor_mwh[-1], end_mwh), max(ceiling_mwh[-1], end_mwh)
+    if config.planning.lookahead_hours:
+        floor_mwh[-1] = np.clip(plan.end_soc_mwh, floor_mwh[-1], ceiling_mwh[-1])
+    return problem.with_steps(soc_floor_mwh=floor_mwh, soc_ceiling_mwh=ceiling_mwh)
+
+
+def _profit_eur(schedule: Schedule) -> float:
+    """To the cent, so that rounding does not decide between equally good plans."""
+    return round(float(schedule.dispatch.revenue_eur.sum() - schedule.wear_cost_eur.sum()), 2)
+
+
+def _as_bid(config: Config, sheet: SheetRevision, commitment: Commitment, inputs: Inputs) -> Trades:
+    """The positions, at the forecast that they were bid on."""
     # A sheet that was taken back after a restore may have no forecast.
-    unknown = dict.fromkeys(inputs.by_name, Input.missing(*day_span_s(plan.day, config.zone)))
+    unknown = dict.fromkeys(inputs.by_name, Input.missing(*day_span_s(inputs.days[0], config.zone)))
     forecast = build_problem(config, inputs.with_inputs({**unknown, **commitment.forecast.by_name}))
-    bids = Trades(
+    return Trades(
         commitment.positions, forecast, sheet.document.revenue_eur, sheet.document.wear_cost_eur
     )
-    return bids, Trades(delivered, cleared, earned_eur, plan.wear_cost_eur)
 
 
 def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s: int) -> Inputs:
@@ -164,4 +206,4 @@ def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s
         # The rent or the reserve's price that cleared replaces whatever stood in for it.
         kept = had.only_real() if need.role.is_cost or need.role.table == "reserves" else had
         by_name[need.name] = kept.filled_from(later, _LATER).or_else(had)
-    return Inputs((day,), by_name)
+    return Inputs((day,), by_name, plan.made_from.following)

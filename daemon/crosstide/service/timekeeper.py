@@ -9,7 +9,7 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.errors import CrosstideError
-from crosstide.model.calendar import DAY_S, HOUR_S, iso_utc
+from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, iso_utc
 from crosstide.store.live import LiveStore
 
 # A machine that has lost its time starts in 1970 or 2000.
@@ -19,6 +19,8 @@ MOST_STEP_BACK_S = DAY_S
 # have been paused for days, and a daemon stopped for weeks.
 MOST_PAUSE_S, MOST_DOWNTIME_S = 7 * DAY_S, 90 * DAY_S
 _LEAST_LEAP_S = 2
+# A running daemon reads the clock every second, so after this long it must have been paused.
+_LEAST_PAUSE_S = 60
 
 log = structlog.get_logger()
 
@@ -41,9 +43,15 @@ class _Leap:
 
 class Timekeeper:
     def __init__(
-        self, store: LiveStore, clock: Clock, charge_mwh: Callable[[float], float | None]
+        self,
+        store: LiveStore,
+        clock: Clock,
+        charge_mwh: Callable[[float], float | None],
+        valid_until_s: Callable[[float], int | None],
     ) -> None:
-        self._store, self._clock, self._charge_mwh = store, clock, charge_mwh
+        """The two functions give the charge at an instant, and the end of its setpoint."""
+        self._store, self._clock = store, clock
+        self._charge_mwh, self._valid_until_s = charge_mwh, valid_until_s
         # Whether the clock is read all the time, so that any change between readings is a jump.
         self.is_watched = False
         # The last reading that was believed; and the monotonic clock then, if it was in this run.
@@ -118,8 +126,30 @@ class Timekeeper:
         ):
             soc_mwh, taken = self._charge_mwh(before_s), self._store.operations.report_before(now_s)
             self._leap = _Leap(before_s, now_s, time.monotonic(), soc_mwh, taken)
+        if before_s is not None and self._was_down(before_s, now_s):
+            self._record_downtime(before_s, int(now_s))
+        elif before_s is not None and now_s // SLOT_S != before_s // SLOT_S:
+            # After a crash, this tells which step was the last to get its setpoint.
+            self._store.health.note("clock", int(now_s))
         self._believed_s, self._steady_s = now_s, time.monotonic()
         return is_back
+
+    def _was_down(self, before_s: float, now_s: float) -> bool:
+        """Whether the daemon published nothing between these two readings of the clock."""
+        if self._steady_s is not None:
+            return self.is_watched and now_s - before_s > _LEAST_PAUSE_S
+        # A backup's last reading says nothing of how long the daemon ran on after it.
+        return now_s > before_s and (self._store.health.noted("restored") or 0) <= before_s
+
+    def _record_downtime(self, before_s: float, now_s: int) -> None:
+        """Record the time from when the last setpoint ran out until now."""
+        store = self._store
+        start_s = self._valid_until_s(before_s) or int(before_s)
+        with store.transaction():
+            if start_s < now_s:
+                store.downtime.add(start_s, now_s)
+                log.warning("no setpoint was published", since=iso_utc(start_s))
+            store.health.note("clock", now_s)
 
     def _step_back(self, from_s: int, to_s: int, undone: _Leap | None) -> None:
         log.warning("the clock has stepped back", was=iso_utc(from_s), now=iso_utc(to_s))
@@ -133,6 +163,7 @@ class Timekeeper:
             since_s = int(undone.to_s) if undone else to_s
             store.operations.follow_clock_back(since_s, from_s, to_s, soc_mwh)
             store.health.note("clock", to_s)
+            store.downtime.end_at(to_s)
             # The steps that come again were made for the limits of their time.
             for row in store.documents.days(limit=MOST_PAUSE_S // DAY_S + 2):
                 plan = store.documents.plan(date.fromisoformat(row["day"]))

@@ -27,8 +27,9 @@ _OPTIONS = {
     "dual_feasibility_tolerance": 1e-7,
 }
 _WHOLE_TOLERANCE = 1e-9
-# Missing the band costs this many times the dearest price, and passing the connection's limit more.
-_SHORTFALL_WEIGHT, _EXCESS_WEIGHT = 1e3, 1e5
+# As multiples of the dearest price: the cost of missing the band, of leaving blocked power without
+# room at the connection, and of passing the connection's limit.
+_SHORTFALL_WEIGHT, _LACKING_ROOM_WEIGHT, _EXCESS_WEIGHT = 1e3, 5e2, 1e5
 
 
 def in_whole_lots(
@@ -93,6 +94,7 @@ def _programme(scaled: ScaledProblem, sign: Floats) -> Programme:
     values |= {
         "shortfall_price": _SHORTFALL_WEIGHT * HIGHEST_PRICE,
         "excess_price": _EXCESS_WEIGHT * HIGHEST_PRICE,
+        "lacking_room_price": _LACKING_ROOM_WEIGHT * HIGHEST_PRICE,
         "most_shortfall": scaled.steps * scaled.range,
     }
     programme = Programme(scaled.soft_shape, values)

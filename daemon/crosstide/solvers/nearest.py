@@ -7,6 +7,7 @@ import numpy as np
 from crosstide.model.arrays import Floats
 from crosstide.model.positions import dispatch_of, solver_of
 from crosstide.model.problem import Dispatch, MarketTerms, Problem
+from crosstide.model.site import Site
 from crosstide.solvers.interface import SolverOptions, solve
 
 # For each MWh: what delivering a position is worth, and what an uncommitted trade costs.
@@ -16,32 +17,67 @@ _DELIVERED, _UNCOMMITTED = 100.0, 1e4
 def nearest(
     problem: Problem, start_soc_mwh: float, committed_mw: Floats, options: SolverOptions
 ) -> Dispatch:
+    """The dispatch that deviates the least from these positions, and of those the cheapest."""
     answer = solve(_nearest_problem(problem, committed_mw), start_soc_mwh, options)
-    market_mw = answer.market_mw[1:].copy()
-    market_mw[0] += answer.market_mw[0]
+    _, uncommitted_mw, *delivered_mw = answer.market_mw
+    market_mw = np.array(delivered_mw)
+    market_mw[0] += uncommitted_mw
     return dispatch_of(problem, start_soc_mwh, market_mw, solver_of(answer))
 
 
 def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
     """A problem whose optimum deviates the least, so that the ordinary solvers can find it.
 
-    Each position becomes a market that pays for delivery, behind a link as wide as the position.
-    Where something must go, the real prices decide which. One more market, first, is the home
+    Its first market only values the site's own energy, and takes no trades. The second is the home
     market for trades that nobody committed: only a block or a limit makes them worth their cost.
+    Then each position becomes a market that pays for delivery, behind a link as wide as the
+    position. All real prices and costs are added, scaled down so that they only break ties.
     """
-    steps, links, names = problem.steps, len(problem.link_names), [m.name for m in problem.markets]
-    dearest = max(abs(problem.buy_eur_per_mwh).max(), abs(problem.sell_eur_per_mwh).max()) or 1.0
-    penalty = np.full((1, problem.hours.size), _UNCOMMITTED)
-    closed = np.where(np.vstack([problem.is_open[0], problem.is_open]), 0.0, np.nan)
-    positions = (MarketTerms(m.name, (*m.links, links + i)) for i, m in enumerate(problem.markets))
-    buy = np.vstack([penalty, problem.buy_eur_per_mwh / dearest - _DELIVERED])
-    sell = np.vstack([-penalty, problem.sell_eur_per_mwh / dearest + _DELIVERED])
-    return replace(
-        problem.at_prices(buy + closed, sell + closed),
-        battery=problem.battery.model_copy(update={"wear_cost_eur_per_mwh": 0.0}),
-        markets=(MarketTerms("uncommitted"), *positions),
-        link_names=(*problem.link_names, *names),
-    ).with_steps(
-        import_room_mw=np.vstack([steps.import_room_mw, np.maximum(-committed_mw, 0)]),
-        export_room_mw=np.vstack([steps.export_room_mw, np.maximum(committed_mw, 0)]),
+    steps, links, battery = problem.steps, len(problem.link_names), problem.battery
+    buy, sell, site = _with_one_home_price(problem)
+    fees = (site.import_fee_eur_per_mwh, site.export_fee_eur_per_mwh) if site else ()
+    dearest = max(abs(each).max() for each in (buy, sell, *fees)) + battery.wear_cost_eur_per_mwh
+    scale = 1 / (dearest or 1.0)
+    if site:
+        import_fee, export_fee = (each * scale for each in fees)
+        site = replace(site, import_fee_eur_per_mwh=import_fee, export_fee_eur_per_mwh=export_fee)
+    rows = [0, 0, *range(len(problem.markets))]
+    reward = np.array([[0.0], [-_UNCOMMITTED], *[[_DELIVERED]] * len(problem.markets)])
+    closed = np.where(problem.is_open[rows], 0.0, np.nan)
+    no_room_mw = np.zeros_like(problem.hours)
+    positions = (
+        MarketTerms(market.name, (*market.links, links + 1 + index))
+        for index, market in enumerate(problem.markets)
     )
+    wear = {"wear_cost_eur_per_mwh": battery.wear_cost_eur_per_mwh * scale}
+    return replace(
+        problem,
+        battery=battery.model_copy(update=wear),
+        markets=(MarketTerms("site", (links,)), MarketTerms("uncommitted"), *positions),
+        link_names=(*problem.link_names, "site", *problem.market_names),
+    ).with_steps(
+        market_buy_eur_per_mwh=buy[rows] * scale - reward + closed,
+        market_sell_eur_per_mwh=sell[rows] * scale + reward + closed,
+        tolls=None,
+        site=site,
+        import_room_mw=np.vstack([steps.import_room_mw, no_room_mw, (-committed_mw).clip(min=0)]),
+        export_room_mw=np.vstack([steps.export_room_mw, no_room_mw, committed_mw.clip(min=0)]),
+    )
+
+
+def _with_one_home_price(problem: Problem) -> tuple[Floats, Floats, Site | None]:
+    """The (m, n) buying and selling prices at the meter, and the site.
+
+    At a site, the gap between the two home prices is paid on the net flow, so it joins the fees.
+    """
+    buy, sell = problem.buy_eur_per_mwh.copy(), problem.sell_eur_per_mwh.copy()
+    if (site := problem.steps.site) is None:
+        return buy, sell, None
+    half_gap = (buy[0] - sell[0]).clip(min=0) / 2
+    buy[0] = sell[0] = (buy[0] + sell[0]) / 2
+    site = replace(
+        site,
+        import_fee_eur_per_mwh=site.import_fee_eur_per_mwh + half_gap,
+        export_fee_eur_per_mwh=site.export_fee_eur_per_mwh + half_gap,
+    )
+    return buy, sell, site

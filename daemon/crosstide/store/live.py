@@ -11,6 +11,7 @@ from crosstide.errors import StoreError
 from crosstide.store.archive import InputArchive
 from crosstide.store.database import Database
 from crosstide.store.documents import FOLDERS, Documents
+from crosstide.store.downtime import Downtime
 from crosstide.store.health import Health
 from crosstide.store.operations import Operations
 from crosstide.store.outbox import Outbox
@@ -28,6 +29,7 @@ class LiveStore(Database):
         self.documents = Documents(self)
         self.operations = Operations(self)
         self.outbox = Outbox(self)
+        self.downtime = Downtime(self)
         self.health = Health(self)
         self.settlements = Settlements(self)
 

@@ -4,19 +4,20 @@ import json
 import sqlite3
 from collections.abc import Iterable, Mapping
 from datetime import date
-from typing import Any, Literal, cast
+from typing import Any, cast
 
+from crosstide.documents.plan import DeclaredEvent
 from crosstide.live.charge import Measurement
 from crosstide.model.blocking import Blocked
-from crosstide.model.calendar import iso_utc
-from crosstide.model.events import EmergencyBlock, Event, Outage
+from crosstide.model.calendar import iso_utc, parse_utc_s
+from crosstide.model.events import EmergencyBlock, Event, Outage, kind_of, terms_of
 from crosstide.store.database import Database
 from crosstide.trading.reserves.awards import ReserveAward
 
-EventKind = Literal["outage", "block"]
 # Origins of a measurement, beside those that a plan can name.
 _CONFIRMED, _CARRIED = "confirmed", "carried"
 _AWARD_KEYS = tuple(ReserveAward.__annotations__)
+_EVENT_HEAD = ("id", "kind", "start", "end")
 # An event lasts until its end or its withdrawal, whichever is first.
 _UNTIL = "min(coalesce(end_s, withdrawn_s), coalesce(withdrawn_s, end_s))"
 _CURRENT = f"""
@@ -42,6 +43,17 @@ class Operations:
             )
             self.add_measurement(at_s, soc_mwh, _CONFIRMED)
 
+    def add_carried_charge(self, at_s: int, soc_mwh: float) -> None:
+        """A charge that the daemon has worked out. Plans start from it, but nobody reported it."""
+        self.add_measurement(at_s, soc_mwh, _CARRIED)
+
+    def last_confirmation(self) -> Measurement | None:
+        """The latest report, if it agreed with the plan and so was not taken."""
+        row = self._database.one("SELECT * FROM measurements ORDER BY id DESC LIMIT 1")
+        if row is None or row["origin"] != _CONFIRMED:
+            return None
+        return Measurement(row["id"], row["at_s"], row["soc_mwh"])
+
     def measurement_before(self, end_s: float) -> Measurement | None:
         """The last one that plans must start from, of those taken before this instant."""
         row = self._last_measurement(end_s, but=_CONFIRMED)
@@ -60,7 +72,7 @@ class Operations:
         """The battery keeps its charge, and what began or ended since `since_s` stays so."""
         with self._database.transaction():
             if soc_mwh is not None:
-                self.add_measurement(to_s, soc_mwh, _CARRIED)
+                self.add_carried_charge(to_s, soc_mwh)
             for sql in (
                 "UPDATE events SET withdrawn_s = ?3 WHERE withdrawn_s BETWEEN ?1 AND ?2",
                 "UPDATE events SET start_s = ?3 WHERE start_s BETWEEN ?1 AND ?2"
@@ -73,13 +85,20 @@ class Operations:
         return self._database.one(sql, end_s, but)
 
     def add_event(self, event: Event, note: str) -> int:
-        if isinstance(event, Outage):
-            kind, terms = "outage", {"link": event.link, "available_mw": event.available_mw}
-        else:
-            kind, terms = "block", event.blocked.model_dump()
         sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, NULL, ?, ?) RETURNING id"
-        values = kind, event.start_s, event.end_s, json.dumps(terms), note
+        values = kind_of(event), event.start_s, event.end_s, json.dumps(terms_of(event)), note
         return int(self._database.value(sql, *values))
+
+    def take_back_event(self, event: DeclaredEvent) -> None:
+        """Store an event that a published document lists. An earlier end there is a withdrawal."""
+        terms = {key: each for key, each in event.items() if key not in _EVENT_HEAD}
+        end_s = event["end"] and parse_utc_s(event["end"])
+        self._database.execute(
+            "INSERT INTO events VALUES (?, ?, ?, ?, NULL, ?, 'taken back after a restore')"
+            " ON CONFLICT DO UPDATE SET withdrawn_s = excluded.end_s"
+            f" WHERE excluded.end_s < coalesce({_UNTIL}, 1e18)",
+            *(event["id"], event["kind"], parse_utc_s(event["start"]), end_s, json.dumps(terms)),
+        )
 
     def withdraw_event(self, event_id: int, at_s: int) -> None:
         sql = "UPDATE events SET withdrawn_s = ? WHERE id = ? AND withdrawn_s IS NULL"
@@ -140,9 +159,10 @@ class Operations:
 
 def _event(row: sqlite3.Row) -> Event:
     terms = json.loads(row["terms"])
+    window = {"id": row["id"], "start_s": row["start_s"], "end_s": row["until_s"]}
     if row["kind"] == "outage":
-        return Outage(start_s=row["start_s"], end_s=row["until_s"], **terms)
-    return EmergencyBlock(start_s=row["start_s"], end_s=row["until_s"], blocked=Blocked(**terms))
+        return Outage(**window, **terms)
+    return EmergencyBlock(**window, blocked=Blocked(**terms))
 
 
 def _description(row: sqlite3.Row) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def take_back_published(store: LiveStore, config: Config, now_s: float) -> None:
                 _take_back(store, config, kind, path)
             store.health.note("restored", now_s)
         log.warning(
-            "the store was restored from a backup; declare again what was reported after that",
+            "the store was restored from a backup; declare again what no document showed",
             taken_back=[f"{FOLDERS[kind]}/{path.name}" for kind, path in ahead],
         )
 
@@ -66,6 +66,8 @@ def _take_back(store: LiveStore, config: Config, kind: Kind, path: Path) -> None
         last = store.documents.last_before(document.day + ONE_DAY)
         prices = prices_in(document, config, last.made_from.inputs if last else {})
         made_from = (_of_plan if kind == "plan" else _of_sheet)(store, config, document, prices)
+        for event in document.events or ():
+            store.operations.take_back_event(event)
         if isinstance(document, Plan):
             reported = (each for each in document.awards if each["origin"] == "reported")
             store.operations.add_results(document.day, {a["group"]: a["block"] for a in reported})

@@ -162,6 +162,17 @@ CREATE TABLE day_reserves (
 ALTER TABLE settlements ADD COLUMN reserve_revenue_eur REAL;  -- null without reserves
 """
 
-_LIVE = [_INPUTS_1 + _LIVE_1, _LIVE_2, _LIVE_3]
+_LIVE_4 = """
+-- The spans in which no setpoint was published.
+CREATE TABLE downtime (
+    start_s INTEGER NOT NULL,
+    end_s INTEGER NOT NULL,
+    unstated_until_s INTEGER  -- null once the plans up to then have been revised for it
+);
+ALTER TABLE settlements ADD COLUMN no_setpoint_minutes REAL;
+ALTER TABLE settlements ADD COLUMN unconfirmed_revenue_eur REAL;  -- both null without downtime
+"""
+
+_LIVE = [_INPUTS_1 + _LIVE_1, _LIVE_2, _LIVE_3, _LIVE_4]
 LIVE = Schema(0x43544C56, _LIVE, is_durable=True, readable_from=1)
 HISTORY = Schema(0x43544849, [_INPUTS_1 + _HISTORY_1], is_durable=False)

@@ -11,7 +11,12 @@ from crosstide.trading.settlement import Figures, capture_rate_of
 
 _ERRORS = "forecast_mae_eur_per_mwh"
 # Left out where no day has them.
-_OPTIONAL = ("groups_gain_eur", "reserve_revenue_eur")
+_OPTIONAL = (
+    "groups_gain_eur",
+    "reserve_revenue_eur",
+    "no_setpoint_minutes",
+    "unconfirmed_revenue_eur",
+)
 # The capture rate follows from these.
 _SUMS = [key for key in Figures.__annotations__ if key not in (_ERRORS, "capture_rate")]
 
@@ -41,6 +46,11 @@ class Settlements:
             *(settlement.get(column) for column in columns),
             json.dumps(settlement["forecast_mae_eur_per_mwh"], allow_nan=False),
         )
+
+    def reopen(self, day: date) -> None:
+        """Have the day settled again, even if its settlement was final."""
+        sql = "UPDATE settlements SET status = 'provisional' WHERE day = ?"
+        self._database.execute(sql, day.isoformat())
 
     def get(self, day: date) -> Settlement | None:
         return next(iter(self.days(day, day)), None)

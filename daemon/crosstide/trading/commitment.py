@@ -73,7 +73,8 @@ class Commitment:
         except PlanError:
             return None
         # The check cannot always tell whether a shortfall is needless; the solver can.
-        return None if schedule.outside_band_mwh.any() or schedule.excess_mw.any() else schedule
+        flaws = schedule.outside_band_mwh, schedule.excess_mw, schedule.lacking_room_mw
+        return None if any(each.any() for each in flaws) else schedule
 
     def deliver(self, problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
         if schedule := self.in_full(problem, start_soc_mwh):

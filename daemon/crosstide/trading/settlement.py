@@ -26,6 +26,8 @@ _MARGIN = "How much less the curtailed energy would have earned in the home mark
 _RATE = "Settled revenue less wear and that margin, over perfect revenue less its wear."
 _GAIN = "Only with exclusive groups: what they added to fixed volumes alone, after wear."
 _PAY = "Only with paid reserves: their part of the settled revenue."
+_DOWNTIME = "Only after downtime: for how long no setpoint was published."
+_UNCONFIRMED = "Only after downtime: the part of the settled revenue that falls in that time."
 
 
 class Figures(Record):
@@ -41,6 +43,8 @@ class Figures(Record):
     capture_rate: Annotated[float | None, Field(description=_RATE)]
     groups_gain_eur: NotRequired[Annotated[float, Field(description=_GAIN)]]
     reserve_revenue_eur: NotRequired[Annotated[float, Field(description=_PAY)]]
+    no_setpoint_minutes: NotRequired[Annotated[float, Field(description=_DOWNTIME)]]
+    unconfirmed_revenue_eur: NotRequired[Annotated[float, Field(description=_UNCONFIRMED)]]
 
 
 class Trades(NamedTuple):

@@ -75,7 +75,7 @@ def step_columns(steps: StepTable, limits: EnvelopeTable) -> Iterator[Column]:
         yield Metric.ENVELOPE_MW, (name, "buy"), limits.buy_limit_mw[index]
         yield Metric.ENVELOPE_MW, (name, "sell"), limits.sell_limit_mw[index]
     for index, name in enumerate(steps.reserves):
-        yield Metric.RESERVE_MW, (name,), steps.reserve_mw[index]
+        yield Metric.RESERVE_MW, (name,), steps.reserve_held_mw[index]
         yield Metric.RESERVE_PRICE_EUR_PER_MW_HOUR, (name,), steps.reserve_price_eur_per_mw_h[index]
     for index, name in enumerate(limits.links):
         flow_mw, capacity_mw = limits.flow_mw[index], limits.capacity_mw[index]

@@ -8,6 +8,7 @@ from fastapi.responses import PlainTextResponse
 from crosstide import __version__
 from crosstide.inputs.required import is_synthetic
 from crosstide.model.calendar import DAY_S, ONE_DAY, iso_utc
+from crosstide.model.events import EventKind
 from crosstide.secrets import redact
 from crosstide.service.core import Service
 from crosstide.service.metrics.exposition import CONTENT_TYPE, render
@@ -15,9 +16,8 @@ from crosstide.service.setpoint import Setpoint, current_setpoint
 from crosstide.service.web import schemas
 from crosstide.service.web.replies import answers, json_reply
 from crosstide.service.web.wiring import Running, today
-from crosstide.store.operations import EventKind
 
-RESTORED = "outages, blocks and charges reported after the backup are lost; declare them again"
+RESTORED = "check the outages and blocks, and declare again any that no published document listed"
 STALLED = "the planner is stalled: no review has ended for far too long"
 
 

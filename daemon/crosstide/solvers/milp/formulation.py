@@ -49,6 +49,8 @@ class Shape:
     # Whether there is a site, and whether it may ever sell at home for more than it buys.
     site: bool = False
     dear_sales: bool = False
+    # Whether blocked power has room at the connection only if the battery goes the other way.
+    makes_room: bool = False
     # The reserves that are still to be chosen.
     reserves: tuple[ReserveShape, ...] = ()
     # Whether the charge may leave its band.
@@ -73,6 +75,7 @@ class Formulation:
             # At the meter: through the connection, and in the home market after netting.
             self.exported, self.imported, self.sold, self.bought = amounts[:4]
             self.generated, self.excess = amounts[4:]
+            self.lacking_room = cp.Variable(shape.steps, nonneg=True) if shape.makes_room else 0
         # For each reserve, the lots that are held in each of its blocks.
         self.lots = [cp.Variable(len(r.edges) - 1, integer=r.has_lots) for r in shape.reserves]
         self.parameters: dict[str, Any] = {}
@@ -90,6 +93,7 @@ class Formulation:
             *self.cycle_cap(),
             *self.paid_reserves(),
             *self.connection(),
+            *self.room_for_blocked_power(),
             *self.connection_by_direction(),
             *self.netting_at_home(),
             *self.physical_charge_limits(),
@@ -106,6 +110,8 @@ class Formulation:
             paid += self._per_step("export_fee") @ self.exported
             paid += self._parameter("excess_price") * cp.sum(self.excess)
             earned += self._per_step("sell_price") @ self.sold
+        if self.shape.makes_room:
+            paid += self._parameter("lacking_room_price") * cp.sum(self.lacking_room)
         for index, lots in enumerate(self.lots):
             earned += self._parameter(f"pay_{index}", lots.size) @ lots
         if self.shape.soft:
@@ -216,14 +222,24 @@ class Formulation:
         if not self.shape.site:
             return []
         flow = self._with_own_energy(self.stored, self.drawn)
+        beyond = self.excess + self.lacking_room
         return [
             self.generated >= self._per_step("must_run"),
             self.generated <= self._per_step("generation"),
             flow == self.exported - self.imported,
-            flow + self._held("up") <= self._per_step("export_limit") + self.excess,
-            self._held("down") - flow <= self._per_step("import_limit") + self.excess,
+            flow + self._held("up") <= self._per_step("export_limit") + beyond,
+            self._held("down") - flow <= self._per_step("import_limit") + beyond,
             self.excess <= self._per_step("idle_excess"),
             cp.sum(self.excess) <= self._parameter("most_excess"),
+        ]
+
+    def room_for_blocked_power(self) -> Constraints:
+        """The limits above are net of blocked power. Only room that cannot be made may lack."""
+        if not self.shape.makes_room:
+            return []
+        return [
+            self.lacking_room <= self._per_step("idle_lacking_room"),
+            cp.sum(self.lacking_room) <= self._parameter("most_lacking_room"),
         ]
 
     def connection_by_direction(self) -> Constraints:
@@ -241,7 +257,7 @@ class Formulation:
         most_out += cp.multiply(self._per_step("export_limit") + demand, 1 - self.charging)
         return [
             self.imported >= taken + cp.multiply(demand - generation, self.charging),
-            self.generated + given + self._held("up") <= most_out + self.excess,
+            self.generated + given + self._held("up") <= most_out + self.excess + self.lacking_room,
         ]
 
     def netting_at_home(self) -> Constraints:

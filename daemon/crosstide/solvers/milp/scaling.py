@@ -51,6 +51,7 @@ class ScaledProblem:
             leaks=problem.battery.self_discharge_per_day > 0,
             site=problem.site is not None,
             dear_sales=problem.site is not None and bool((sell > buy).any()),
+            makes_room=bool(problem.lacking_room_mw(0 * problem.hours).any()),
             reserves=tuple(
                 ReserveShape(
                     (*problem.reserve_blocks(index).tolist(), self.steps), self.is_whole(r)
@@ -189,6 +190,7 @@ class ScaledProblem:
             "export_limit": np.minimum(site.free_limits_mw[1], most_mw),
             "width": site.free_limits_mw.sum(axis=0).clip(0, 2 * battery_mw),
             "idle_excess": site.excess_mw(0 * most_mw),
+            "idle_lacking_room": problem.lacking_room_mw(0 * most_mw),
             "most_net": most_mw,
         }
         values = {
@@ -198,6 +200,8 @@ class ScaledProblem:
             **values,
             "most_excess": float(values["idle_excess"].sum()),
             "excess_price": 0.0,
+            "most_lacking_room": float(values["idle_lacking_room"].sum()),
+            "lacking_room_price": 0.0,
         }
 
     def charge(self, soc_mwh: Floats) -> Floats:

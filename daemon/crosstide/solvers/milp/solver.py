@@ -137,11 +137,21 @@ class _Search:
 
     @cached_property
     def _limits(self) -> Values:
-        """A connection's limit comes before all else: it is passed by no more than it must be."""
+        """The hard limits, with the least that the connection must be left beyond its own.
+
+        The connection's limit comes before all else. Room for blocked power comes after blocked
+        energy, so that a floor is not emptied for it, but before an end target.
+        """
         limits = self.scaled.limits()
-        if self.problem.is_forced.any():
+        if np.any(limits.get("idle_excess", 0)):
             least = self._least(self._soft(limits), "excess_price").cost / SHORTFALL_PRICE
             limits |= {"most_excess": least + _EXCESS_SLACK}
+        if self.scaled.shape.makes_room:
+            rules = self._soft(limits) | self.scaled.band(*self.problem.blocked_band_mwh)
+            least = self._least(rules, "shortfall_price").cost / SHORTFALL_PRICE
+            rules |= {"most_shortfall": least + _EXCESS_SLACK}
+            least = self._least(rules, "lacking_room_price").cost / SHORTFALL_PRICE
+            limits |= {"most_lacking_room": least + _EXCESS_SLACK}
         return limits
 
     def _soft(self, limits: Values) -> Values:
@@ -151,8 +161,8 @@ class _Search:
     def _least(self, rules: Values, price: str) -> highs.Solution:
         """With a price on this alone."""
         scaled = self.scaled
-        values = rules | {name: 0 * each for name, each in scaled.prices().items()}
-        values |= {"shortfall_price": 0.0, "most_shortfall": scaled.steps * scaled.range}
+        values: Values = {"shortfall_price": 0.0, "most_shortfall": scaled.steps * scaled.range}
+        values |= rules | {name: 0 * each for name, each in scaled.prices().items()}
         values[price] = SHORTFALL_PRICE
         return highs.run(scaled.soft_shape, values, replace(self._left(share=0.5), mip_gap=0.0))
 

@@ -166,7 +166,8 @@ class _Bidder:
             # Whole lots miss an end target anyway, and by which part of a lot is chance.
             lot_mw = max(market.lot_mw for market in self.config.markets.values())
             worse_mwh[-1] -= lot_mw * day.hours[-1]
-        is_worse = worse_mwh.max() > day.tolerance_mwh
+        lacking_mw = day.lacking_room_mw(planned.market_mw.sum(axis=0)) - plain.lacking_room_mw
+        is_worse = worse_mwh.max() > day.tolerance_mwh or lacking_mw.max() > day.tolerance_mw
         return plain.dispatch.market_mw if is_worse else planned.market_mw
 
     def with_groups(self, market_mw: Floats) -> Bids:

@@ -67,10 +67,15 @@ class _Proof:
         yield f"{name} does not lie on the day's steps", np.full(is_in.size, not on_grid)
         yield f"{name} has a volume that is negative or no number", ~(volume_mw >= 0).all(axis=0)
         if site := steps.site:
-            # Where an idle battery would leave the connection beyond a limit, no choice may differ.
+            # No choice may differ where the connection needs the battery, for a limit or a block.
             drawn_mw = site.load_mw + site.auxiliary_mw
-            is_over = drawn_mw - site.generation_mw > site.import_limit_mw + self.slack_mw
-            is_over |= site.must_run_mw - drawn_mw > site.export_limit_mw + self.slack_mw
+            blocked_mw = np.array([steps.blocked_charge_mw, steps.blocked_discharge_mw])
+            down_mw, up_mw = blocked_mw * self.day.battery.limit_scales
+            width_mw = site.import_limit_mw + site.export_limit_mw
+            up_mw = np.minimum(up_mw, width_mw)
+            down_mw = np.minimum(down_mw, width_mw - up_mw)
+            is_over = drawn_mw + down_mw - site.generation_mw > site.import_limit_mw + self.slack_mw
+            is_over |= site.must_run_mw + up_mw - drawn_mw > site.export_limit_mw + self.slack_mw
             yield f"{name} may leave the connection overloaded", is_over & volume_mw.any(axis=0)
         energy_mwh = volume_mw @ self.hours
         differ = np.ptp(energy_mwh) > self.day.tolerance_mwh

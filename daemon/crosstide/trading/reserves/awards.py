@@ -110,11 +110,6 @@ def held(
     return blocks
 
 
-def pay_eur(awards: Iterable[ReserveAward]) -> float:
-    """An award of unknown price counts as earning nothing."""
-    return sum(a["awarded_mw"] * (a["price_eur_per_mw_h"] or 0.0) * hours_of(a) for a in awards)
-
-
 def hours_of(block: Ladder | ReserveAward) -> float:
     return (parse_utc_s(block["end"]) - parse_utc_s(block["start"])) / HOUR_S
 

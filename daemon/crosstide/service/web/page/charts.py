@@ -212,7 +212,9 @@ def _reserve_chart(document: Published, plot: Plot) -> Chart:
     """One on top of another."""
     steps = document.steps
     tops_mw = (
-        np.vstack([0 * steps.power_mw, np.nan_to_num(steps.reserve_mw)]).cumsum(axis=0).tolist()
+        np.vstack([0 * steps.power_mw, np.nan_to_num(steps.reserve_held_mw)])
+        .cumsum(axis=0)
+        .tolist()
     )
     # From the far end of the colours, so as not to pass for markets.
     styles = [f"area m{(-2 - index) % _COLOURS}" for index in range(len(steps.reserves))]

@@ -1,0 +1,40 @@
+"""When a reported charge counts although it is within `daemon.soc_tolerance_mwh` of the plan."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from crosstide.config.root import Config
+from crosstide.documents.plan import Plan
+from crosstide.live.charge import Measurement, carried_path_mwh
+from crosstide.model.problem import RELATIVE_TOLERANCE
+
+# A meter may report every few seconds, and a reserve moves the charge all the time. So a shortfall
+# below this share of the tolerance waits until this long after the last charge that was taken.
+SMALL_SHARE, SMALL_WAIT_S = 0.05, 300
+
+
+def endangers_block(
+    config: Config, report: Measurement, plans: Sequence[Plan], last_taken_s: float, now_s: int
+) -> bool:
+    """Whether following these plans from the reported charge would leave a block or an award short.
+
+    The plans are those of consecutive days, from the day of the report on.
+    """
+    allowed_mwh = RELATIVE_TOLERANCE * config.battery.capacity_mwh
+    if 0 <= now_s - last_taken_s < SMALL_WAIT_S:
+        allowed_mwh = max(allowed_mwh, SMALL_SHARE * config.daemon.soc_tolerance_mwh)
+    path_mwh = carried_path_mwh(config.battery, report, *(plan.steps for plan in plans))
+    for plan in plans:
+        steps, limits, battery = plan.steps, plan.envelopes, plan.battery
+        ends_mwh = np.array([path_mwh[: len(steps)], path_mwh[1 : len(steps) + 1]])
+        path_mwh = path_mwh[len(steps) :]
+        free_mwh = (
+            ends_mwh.min(0) - battery["min_soc_mwh"],
+            battery["capacity_mwh"] - ends_mwh.max(0),
+        )
+        blocked_mwh = np.array([limits.blocked_floor_mwh, limits.blocked_headroom_mwh])
+        lacking_mwh = ((blocked_mwh - free_mwh) * (blocked_mwh > 0)).max(axis=0)
+        if (lacking_mwh > steps.shortfall_mwh + allowed_mwh)[steps.end_s > now_s].any():
+            return True
+    return False

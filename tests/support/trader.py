@@ -1,0 +1,94 @@
+"""A 100 MWh, 50 MW battery that bids on made-up hourly prices, which it forecasts exactly."""
+
+from datetime import timedelta
+
+from crosstide.config.loader import with_settings
+from crosstide.model.calendar import iso_utc
+from crosstide.model.events import Outage
+from crosstide.service import control
+from crosstide.service.core import open_service
+from crosstide.service.setpoint import current_setpoint
+from tests.support.driven import DrivenClock, brussels_s, make_config
+from tests.support.plans import audit, write_series
+from tests.support.site import BATTERY, TODAY
+
+YESTERDAY, TOMORROW = TODAY - timedelta(1), TODAY + timedelta(1)
+# Dear at 08:00 and from 19:00 to 21:00, and cheapest at 03:00 and at 13:00.
+PRICES = [50, 48, 46, 40, 42, 55, 90, 150, 200, 120, 80, 60, 32, 30, 34, 62, 79, 112, 160, 260]
+PRICES += [250, 140, 100, 70]
+DAYS = 5
+FCR_EUR_PER_MW_H = 100
+# What 8 MW need for 25 minutes, on top of the minimum of 5 MWh.
+FCR_FLOOR_MWH = 5 + 8 * 25 / 60 / 0.95
+
+
+def at(time, day=TODAY):
+    return brussels_s(f"{day} {time}")
+
+
+def write_days(path, *days):
+    """An hourly series from yesterday on."""
+    return write_series(path, YESTERDAY, [value for day in days for value in day])
+
+
+class Trader:
+    """It has bid for today, on the day before. With `fcr`, 8 MW are awarded in every block."""
+
+    def __init__(self, folder, stack, fcr=False, battery=(), known_days=DAYS, **tables):
+        self.folder, self.stack, self.clock = folder, stack, DrivenClock(f"{YESTERDAY} 06:00")
+        price = write_days(folder / "be.csv", *[PRICES] * known_days)
+        forecast = write_days(folder / "forecast.csv", *[PRICES] * DAYS)
+        given = {"markets": {"BE": {"price": price, "price_forecast": forecast}}, "links": {}}
+        given["bidding"] = {"enabled": True}
+        if fcr:
+            pay = write_days(folder / "fcr.csv", *[[FCR_EUR_PER_MW_H] * 24] * DAYS)
+            given["reserves"] = {"FCR": {"price": pay, "max_mw": 8, "lot_mw": 8}}
+        self.config = make_config(BATTERY | dict(battery), **given | tables)
+        self.restart()
+        for time in ("06:00", "09:00", "13:00"):
+            self.tick(time, YESTERDAY)
+
+    def restart(self):
+        self.stack.close()
+        opened = open_service(self.config, self.folder / "data", self.clock)
+        self.service = self.stack.enter_context(opened)
+        self.store = self.service.store
+
+    def reload(self, changes):
+        self.config = with_settings(self.config, changes)
+        self.service.reconfigure(self.config)
+        self.service.review()
+
+    def tick(self, time, day=TODAY):
+        self.clock.set(f"{day} {time}")
+        self.service.tick()
+        assert self.service.last_error is None
+
+    def down_until(self, time, day=TODAY):
+        self.clock.set(f"{day} {time}")
+        self.restart()
+        self.tick(time, day)
+
+    def declare(self, event):
+        return control.declare(self.service, event, "", "test")
+
+    def outage(self, start, end, day=TODAY, **terms):
+        return self.declare(Outage(start_s=at(start, day), end_s=at(end, day), **terms))
+
+    def report(self, soc_mwh):
+        return control.report_charge(self.service, soc_mwh, None, "test")
+
+    def plan(self, day=TODAY):
+        plan = self.store.documents.get(day)
+        audit(plan)
+        return plan
+
+    def step(self, time, day=TODAY):
+        """The one that runs at this time."""
+        return next(s for s in self.plan(day)["steps"] if s["end"] > iso_utc(at(time, day)))
+
+    def setpoint(self):
+        return current_setpoint(self.store, self.config, self.clock())
+
+    def settlement(self, day=TODAY):
+        return self.store.settlements.get(day)
