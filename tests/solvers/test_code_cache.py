@@ -36,7 +36,7 @@ def folders(tmp_path, monkeypatch):
 
 def block(folder):
     """A file in a folder's place stops even root, which permissions do not."""
-    folder.parent.mkdir(exist_ok=True)
+    folder.parent.mkdir(mode=0o755, exist_ok=True)
     folder.touch()
 
 
@@ -65,12 +65,77 @@ def test_a_damaged_copy_is_ignored_and_replaced(folders):
     assert code_cache.read("code.bin") == b"code"
 
 
-def test_a_temporary_folder_that_others_can_write_is_not_trusted(folders):
-    for folder in folders[:3]:
+@pytest.mark.parametrize("mode", [0o777, 0o775, 0o757, 0o1777], ids=oct)
+@pytest.mark.parametrize("place", range(4))
+def test_a_folder_that_others_can_write_is_neither_read_nor_written(folders, place, mode):
+    for folder in folders[:place]:
         block(folder)
     code_cache.write("code.bin", b"code")
-    folders[3].chmod(0o777)
+    folders[place].chmod(mode)
     assert code_cache.read("code.bin") is None
+    code_cache.write("other.bin", b"other")
+    assert [path.name for path in folders[place].iterdir()] == ["code.bin"]
+    assert code_cache.read("other.bin") == (b"other" if place < 3 else None)
+
+
+@pytest.mark.parametrize("part", ["chosen", "chosen/crosstide", "chosen/crosstide/code.bin"])
+@pytest.mark.parametrize("fault", ["mode", "owner"])
+def test_whoever_could_replace_the_code_is_named_once(
+    folders, tmp_path, monkeypatch, caplog, part, fault
+):
+    code_cache.write("code.bin", b"code")
+    unsafe, lstat = tmp_path / part, Path.lstat
+
+    def as_anothers(path):
+        """Only root could really give a file away."""
+        found = lstat(path)
+        owner = os.geteuid() + 1 if path == unsafe else found.st_uid
+        return SimpleNamespace(st_mode=found.st_mode, st_uid=owner)
+
+    if fault == "mode":
+        unsafe.chmod(0o777)
+    else:
+        monkeypatch.setattr(Path, "lstat", as_anothers)
+    assert [code_cache.read("code.bin") for _ in range(2)] == [None, None]
+    (said,) = caplog.messages
+    assert "NUMBA_CACHE_DIR" in said
+    assert f"another user can write to {unsafe};" in said
+
+
+def test_nothing_is_made_in_a_chosen_folder_that_others_can_write(folders):
+    folders[0].parent.mkdir()
+    folders[0].parent.chmod(0o777)
+    code_cache.write("code.bin", b"code")
+    assert list(folders[0].parent.iterdir()) == []
+    assert (folders[1] / "code.bin").exists()
+
+
+def test_a_sticky_parent_is_safe(folders, caplog):
+    folders[0].parent.mkdir()
+    folders[0].parent.chmod(0o1777)
+    code_cache.write("code.bin", b"code")
+    assert (folders[0] / "code.bin").exists()
+    assert (code_cache.read("code.bin"), caplog.messages) == (b"code", [])
+
+
+def test_a_link_is_as_safe_as_where_it_leads(folders, tmp_path):
+    (tmp_path / "far").mkdir(mode=0o755)
+    (tmp_path / "far" / "real").mkdir(mode=0o755)
+    folders[0].parent.symlink_to(tmp_path / "far" / "real")
+    code_cache.write("code.bin", b"code")
+    assert code_cache.read("code.bin") == b"code"
+    (tmp_path / "far").chmod(0o777)
+    assert code_cache.read("code.bin") is None
+
+
+def test_a_generous_umask_does_not_open_the_cache(folders):
+    before = os.umask(0)
+    try:
+        code_cache.write("code.bin", b"code")
+    finally:
+        os.umask(before)
+    assert (folders[0] / "code.bin").exists()
+    assert code_cache.read("code.bin") == b"code"
 
 
 def test_a_change_in_any_compiled_source_changes_the_name(tmp_path, monkeypatch):

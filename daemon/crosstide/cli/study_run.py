@@ -20,6 +20,7 @@ from crosstide.inputs.series import Inputs
 from crosstide.model.series import Series
 from crosstide.output import csv_text, write_atomically
 from crosstide.replay.backfill import gather_history
+from crosstide.solvers.interface import preload
 from crosstide.store.history import HistoryStore
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.workers import Workers, available_cores, on_cores
@@ -100,10 +101,7 @@ def _workers(config: Config, args: argparse.Namespace) -> Iterator[Workers]:
         with connected(args.scheduler) as workers:
             yield workers
         return
-    if config.planning.solver != "milp":
-        from crosstide.solvers.dp.native import compiled_roll
-
-        compiled_roll()  # once, or on a first run every worker would compile it too
+    preload(config.planning.solver_options)  # or every worker would compile, or warn, by itself
     yield partial(on_cores, args.workers or available_cores())
 
 

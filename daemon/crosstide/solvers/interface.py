@@ -1,8 +1,10 @@
 """The way in to the solvers, and the choice between them. Each one's library loads when needed."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -11,6 +13,8 @@ from crosstide.errors import InputError
 from crosstide.model.arrays import Bools, Floats
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.dp import solver as dp
+
+log = logging.getLogger(__name__)
 
 SolverName = Literal["auto", "milp", "dp"]
 
@@ -51,7 +55,7 @@ def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Disp
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
     """All the problem's days as one horizon. Cycle caps still apply to each day."""
     _require_start(problem, start_soc_mwh)
-    if options.name != "milp":
+    if _tries_dp(options):
         answer = dp.solve(problem, start_soc_mwh)
         if isinstance(answer, Dispatch):
             return answer
@@ -59,8 +63,35 @@ def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dis
     return _milp(problem, start_soc_mwh, options)
 
 
+def preload(options: SolverOptions) -> None:
+    """Load the dynamic programme now if these options use it, so that forked workers have it."""
+    if _tries_dp(options):
+        from crosstide.solvers.dp.native import compiled_roll
+
+        compiled_roll()
+
+
+def _tries_dp(options: SolverOptions) -> bool:
+    """Return whether to try the dynamic programme. Refuses "dp" where it cannot run."""
+    if options.name == "milp":
+        return False
+    from crosstide.solvers.dp.native import MEMORY_DENIED, has_executable_memory
+
+    if has_executable_memory():
+        return True
+    if options.name == "dp":
+        raise InputError(f'solver "dp" cannot run: {MEMORY_DENIED}; use "auto" or "milp"')
+    _warn_once(f"{MEMORY_DENIED}, so the slower MILP plans every day")
+    return False
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
+
+
 def _runs_of_days(problem: Problem, soc_mwh: float, options: SolverOptions) -> Iterator[Dispatch]:
-    day, days = 0, None if options.name == "milp" else dp.Days(problem)
+    day, days = 0, dp.Days(problem) if _tries_dp(options) else None
     while day < len(problem.days):
         for run in days.roll_from(day, soc_mwh) if days else [dp.Inexact(day, "")]:
             if isinstance(run, dp.Inexact):

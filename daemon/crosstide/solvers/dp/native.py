@@ -15,10 +15,15 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from crosstide.errors import CrosstideError
 from crosstide.solvers.dp import code_cache
 from crosstide.solvers.dp.job import Entry
 
 SYMBOL = "crosstide_roll"
+MEMORY_DENIED = (
+    "the dynamic programme needs executable memory, which this process is denied "
+    "(as by systemd's MemoryDenyWriteExecute or by SELinux)"
+)
 
 _lock = threading.Lock()
 # The code lives only as long as the engine that loaded it.
@@ -26,9 +31,24 @@ _engines: list[Any] = []
 
 
 def compiled_roll() -> Callable[..., int]:
-    """`entry.roll`, as a C function."""
+    """Return `entry.roll` as a C function."""
+    if not has_executable_memory():
+        raise CrosstideError(MEMORY_DENIED)
     with _lock:
         return _load_or_compile()
+
+
+@cache
+def has_executable_memory() -> bool:
+    """Return whether this process may run code that it loads into memory.
+
+    LLVM loads the code either way, and calling it is then a segmentation fault.
+    """
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        return False
+    return True
 
 
 @cache
