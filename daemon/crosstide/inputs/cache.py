@@ -126,6 +126,9 @@ class Fetcher:
             raise
         self.observe(source, query, series)
         days = [series.window(*span) for span in chunk]
+        if (source, query.item) == ("entsoe", "rent"):
+            # Release 0.2.0 stored a price of 0 for what is now a gap, and a refetch must clear it.
+            stored = {s: a for s, a in stored.items() if a.fetched_s >= self.distrust_before_s}
         # A source that forgets what it once published does not unpublish it.
         return [
             Archived(day.filled_from(stored[span].series) if span in stored else day, asked_s)

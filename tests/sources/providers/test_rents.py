@@ -1,15 +1,21 @@
 """Prices of link capacity from JAO and ENTSO-E. The stand-ins' values are synthetic."""
 
 import json
+from datetime import date
 
 import numpy as np
 import pytest
 
-from crosstide.model.calendar import HOUR_S
+from crosstide.config.series import FileSpec
+from crosstide.inputs.cache import Archived, Fetcher
+from crosstide.model.calendar import HOUR_S, iso_utc
 from crosstide.model.series import Series
+from crosstide.sources.files.reader import FileReader
 from crosstide.sources.provider import Query, SourceError
 from crosstide.sources.providers.jao import corridor_of
-from tests.support.standin import Answer
+from crosstide.store.history import HistoryStore
+from tests.support.standin import BRUSSELS, Answer
+from tests.support.standin_entsoe import period, time_series
 from tests.support.standin_jao import JAO_TOKEN, JaoStandIn, auction
 from tests.support.standin_setup import connect, same, span
 
@@ -132,4 +138,79 @@ def test_recorded_intraday_allocations_count_only_if_relabelled_day_ahead(shared
     server.fail(Answer(text.replace(">A07<", ">A01<")))
     first_price = float(text.partition("<price.amount>")[2].partition("<")[0])
     found = provider.fetch(BACK, *day)
-    assert (found.values[0], found.known[:24].all()) == (first_price, True)
+    assert found.values[0] == first_price
+    # Two hours have 0 MW at a price of 0, and the first of them is the day's fourth.
+    unknown_hours = np.flatnonzero(~found.known[::4]).tolist()
+    assert (len(unknown_hours), unknown_hours[0]) == (2, 3)
+
+
+def allocations(points):
+    """A day's synthetic A25 document, from each listed position's MW and price."""
+    body = period(*DAY, 60, [(position, eur) for position, (_, eur) in points.items()])
+    for position, (mw, _) in points.items():
+        mark = f"<position>{position}</position>"
+        body = body.replace(mark, f"{mark}<quantity>{mw}</quantity>")
+    header = {"currency_Unit.name": "EUR", "price_Measure_Unit.name": "MWH", "curveType": "A03"}
+    series = time_series(header, body)
+    return f"<Publication_MarketDocument><type>A25</type>{series}</Publication_MarketDocument>"
+
+
+# Position 3 is left out, so it repeats the one before.
+POINTS = {1: (400, 2.5), 2: (0, 0), 4: (300, 0), 5: (0, 1.5), 6: (200, 4)}
+POINTS_EUR = [2.5, np.nan, np.nan, 0, 1.5, *[4] * 19]
+
+
+def read_rents(path, **settings):
+    spec = FileSpec(file=path, **settings)
+    found = FileReader("UTC").read(spec, zones=("BE", "GB"), item="rent", is_charge=True)
+    return found.window(*DAY).values[::4]
+
+
+def test_nothing_allocated_at_no_price_is_a_gap_in_a_reply_and_in_its_file(server, clock, tmp_path):
+    server.fail(Answer(allocations(POINTS)))
+    found = connect("entsoe", server, clock).fetch(OUT, *DAY)
+    np.testing.assert_equal(found.values[::4], POINTS_EUR)
+    (tmp_path / "saved.xml").write_text(allocations(POINTS))
+    np.testing.assert_equal(read_rents(tmp_path / "saved.xml"), POINTS_EUR)
+
+
+def test_a_refetch_clears_a_zero_that_an_earlier_release_stored(server, clock, tmp_path):
+    clock.set("2025-11-01T00:00Z")
+    with HistoryStore(tmp_path) as store:
+        stored = Archived(Series.constant(0, *DAY), fetched_s=DAY[1])
+        store.archive.save("entsoe:rent:BE:GB:EUR", [stored])
+        provider, days = connect("entsoe", server, clock), [date(2025, 10, 14)]
+        fetcher = Fetcher(lambda _: provider, store.archive, BRUSSELS, clock)
+        assert set(fetcher.get("entsoe", OUT, days)[0].values) == {0}
+        server.fail(Answer(allocations(POINTS)))
+        fetcher.distrust_before_s = clock()
+        np.testing.assert_equal(fetcher.get("entsoe", OUT, days)[0].values[::4], POINTS_EUR)
+
+
+def test_a_day_with_nothing_allocated_does_not_pass_for_one_that_is_not_out_yet(server, clock):
+    server.fail(Answer(allocations({1: (0, 0)})))
+    provider = connect("entsoe", server, clock)
+    assert provider.fetch(OUT, *DAY).is_empty
+    assert "allocated no capacity" in provider.why_unknown(OUT, *DAY)
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "expected_eur"),
+    [
+        ("Capacity allocated [MW],price", ["9,2", "0,0", "9,0", "0.0,3"], [2, np.nan, 0, 3]),
+        ("quantity,price", ["9,2", "0.00,0", ",0", "n/e,0"], [2, np.nan, 0, 0]),
+        # Capacity that was offered and that nobody wanted was free.
+        ("offeredCapacity,allocatedCapacity,price", ["9,9,2", "0,0,0", "9,0,0"], [2, np.nan, 0]),
+        (
+            "allocated_gb_be,allocated_be_gb,price_be_gb",
+            ["9,9,2", "9,0,0", "0,9,0"],
+            [2, np.nan, 0],
+        ),
+        ("flow,price", ["9,2", "0,0", "9,0"], [2, 0, 0]),
+    ],
+)
+def test_a_table_of_results_has_the_same_gaps(tmp_path, header, rows, expected_eur):
+    lines = [f"{iso_utc(DAY[0] + at * HOUR_S)},{row}" for at, row in enumerate(rows)]
+    (tmp_path / "results.csv").write_text("\n".join([f"time,{header}", *lines]))
+    found = read_rents(tmp_path / "results.csv", column="price")
+    np.testing.assert_equal(found[: len(rows)], expected_eur)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from difflib import SequenceMatcher, get_close_matches
 from functools import partial
 from itertools import chain, compress
 from typing import NamedTuple
@@ -41,6 +42,9 @@ _TO = re.compile(rf"(?:in|to|target|destination|importing){_PLACE}")
 # A zone is one word, or words that end in its code: 'BZN|GB', 'United Kingdom (UK)'.
 _ZONE = r"(?:[^\W\d]+ ){1,4}\([A-Z]{2}\)|\S+"
 _ARROW = re.compile(rf"(?:.*?\s)??({_ZONE}) ?(?:-?>|\u2192) ?({_ZONE})(?:\s.*)?")
+# Headers of what an auction of capacity had for sale, or failing that of what it sold.
+_AUCTION_VOLUMES = (re.compile(r"\boffered\b"), re.compile(r"\b(allocated|quantity|volume)\b"))
+_ZERO = re.compile(r"0+([.,]0*)?( ?MW)?")
 _LATER_AUCTION = re.compile(r"(?i)(?:sequence ?)*[2-9]")
 
 
@@ -140,6 +144,25 @@ def _in_suitable_unit(table: Table, wants_prices: bool) -> Bools:
         if {unit.is_power for unit in units if unit.is_stated} == {True, False}:
             return np.array([u.is_power != wants_prices for u in units])[codes]
     return np.ones(table.row_numbers.size, np.bool_)
+
+
+def sold_nothing(table: Table, part: Part) -> Bools:
+    """Return, for each of the part's rows, whether its auction of capacity had a volume of 0 MW.
+
+    Where each direction has a column of volumes, the one that is headed most like the part counts.
+    """
+    names = {at: words(table.header(at)) for at in table.other_columns if at != part.column}
+    own = words(table.header(part.column)).split()
+    for header in _AUCTION_VOLUMES:
+        likeness = {
+            at: SequenceMatcher(None, own, name.split()).find_longest_match().size
+            for at, name in names.items()
+            if header.search(name) and not is_price(name)
+        }
+        if columns := [at for at in likeness if likeness[at] == max(likeness.values())]:
+            cells = ([table.columns[at][row] for at in columns] for row in part.rows.tolist())
+            return np.array([all(_ZERO.fullmatch(as_text(c)) for c in row) for row in cells], bool)
+    return np.zeros(part.rows.size, np.bool_)
 
 
 def label_columns(table: Table) -> list[int]:
@@ -382,8 +405,6 @@ def _is_label(table: Table, column: int) -> bool:
 
 
 def _suggestion(wanted: str, names: list[str]) -> str:
-    from difflib import get_close_matches
-
     by_key = {name.casefold(): name for name in names}
     close = get_close_matches(wanted.casefold(), by_key, n=1)
     return f" (did you mean {quoted(by_key[close[0]])}?)" if close else ""

@@ -21,6 +21,7 @@ from crosstide.sources.files.columns import (
     label_columns,
     select,
     set_where,
+    sold_nothing,
 )
 from crosstide.sources.files.grid import NoTableError, RowError, as_text, listed, quoted
 from crosstide.sources.files.steps import Intervals, place
@@ -136,6 +137,8 @@ def _part_series(
     is_reserve = wanted.item == "reserve_price"
     may_be_small = wanted.is_charge or is_reserve
     values, unit = _values_and_unit(table, part, wanted, holds_prices)
+    if wanted.item == "rent":  # where nothing was sold, a price of 0 would pass for a free link
+        values = np.where((values == 0) & sold_nothing(table, part), np.nan, values)
     name, column_name = unit.name(wanted.currency), _column_name(table, part)
     if is_reserve:
         name = _checked_unit_of_reserve(column_name, unit, spec, warnings)

@@ -57,6 +57,7 @@ class Entsoe(TokenProvider):
         series, count = self._one_way(query, start_s, end_s)
         if query.item not in ("schedule", "physical") or series.is_empty:
             why = "each series is empty, or of another contract, auction, kind of plant or day"
+            why += ", or allocated no capacity" if query.item == "rent" else ""
             return self._watched(query, (start_s, end_s), series, count, why)
         # Both directions can be in use at once, so one alone says nothing of the net flow.
         back = replace(query, zone=query.to_zone, to_zone=query.zone)

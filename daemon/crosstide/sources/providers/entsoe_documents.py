@@ -155,7 +155,7 @@ def period_grid(period: Element) -> tuple[int, int, int]:
 
 def _points(period: Element, value_tag: str, count: int) -> tuple[Ints, Floats]:
     """Positions in order and their values, after an unknown one at position 0."""
-    points = {0: np.nan}
+    points, unsold = {0: np.nan}, list[int]()
     for point in period.findall("Point"):
         position = replies.whole_number(point.findtext("position"), 1, count, "position")
         value = replies.number(point.findtext(value_tag))
@@ -163,6 +163,11 @@ def _points(period: Element, value_tag: str, count: int) -> tuple[Ints, Floats]:
             raise BadReplyError(f"the point at position {position} has no {value_tag}")
         if points.setdefault(position, value) != value:
             raise BadReplyError(f"position {position} has two different values")
+        # An auction that allocated 0 MW at a price of 0 may have offered none: it is no free link.
+        is_free = value_tag == "price.amount" and value == 0
+        if is_free and replies.number(point.findtext("quantity")) == 0:
+            unsold.append(position)
+    points |= dict.fromkeys(unsold, np.nan)
     positions = sorted(points)
     return np.array(positions, np.int64), np.array([points[at] for at in positions], np.float64)
 
