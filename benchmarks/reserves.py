@@ -23,8 +23,8 @@ from crosstide.trading.reserves import ladders
 
 TARGET = 0.95
 BIDDERS = {"fixed volumes": {}, "groups": {"markets.BE.exclusive_groups": 5}}
-# By year and max_mw. The last leaves trading little, which is where a ladder matters.
-ROWS = {(2024, 20): BIDDERS, (2025, 20): BIDDERS, (2025, 45): ["fixed volumes"]}
+# By year and max_mw. The last is the 80% of the rating that prequalification allows.
+ROWS = {(2024, 20): BIDDERS, (2025, 20): BIDDERS, (2025, 40): ["fixed volumes"]}
 
 
 def at_any_price(trading, likely_mw, at, levels_mw):
@@ -43,6 +43,7 @@ def capture(data: MarketData) -> dict[str, bool]:
     rows, met = [], {}
     for (year, most_mw), bidders in ROWS.items():
         config = with_settings(case_config(f"fcr_{year}", data), {"reserves.FCR.max_mw": most_mw})
+        assert not list(config.prequalification_notices())
         inputs = gathered(config, date(year, 1, 29), None, "forecast")
         perfect = replay(config, inputs).schedule
         for name in bidders:

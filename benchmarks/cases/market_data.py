@@ -100,7 +100,7 @@ COLUMNS = {
     "import_rent": Fetch("markets.GB.import_rent_eur_per_mwh"),
     "fcr_eur_per_mw_h": Fetch(
         "reserves.FCR.price",
-        {"reserves": {"FCR": {"price": {"source": "regelleistung"}, "max_mw": 1}}},
+        {"reserves": {"FCR": {"price": {"source": "regelleistung"}, "max_mw": 0.8}}},
     ),
 }
 

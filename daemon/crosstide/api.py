@@ -79,7 +79,7 @@ def _gatherer(config: ConfigLike) -> Gatherer:
         return value.item() if isinstance(value, np.generic) else value
 
     if isinstance(config, Mapping):
-        parsed = parse_config(without_pandas(config, "")).warn_of_unused_links()
+        parsed = parse_config(without_pandas(config, "")).log_warnings()
     elif isinstance(config, str | os.PathLike):
         parsed = load_config(Path(config))
     else:

@@ -20,7 +20,7 @@ from crosstide.planning.plan import plan_days
 from crosstide.replay.backfill import replay
 from crosstide.solvers.interface import SolverOptions, solve
 from crosstide.store.history import HistoryStore
-from crosstide.trading.reserves.market import depth_notices
+from crosstide.trading.reserves.market import size_notices
 from tests.support.driven import SYNTHETIC, make_config
 
 DAY, OPTIONS = date(2026, 6, 9), SolverOptions()
@@ -206,8 +206,13 @@ def test_a_day_is_made_ready_beside_a_block_that_opens_within_the_first(hours):
     "settings", [{"max_mw": 0.5}, {"sustain_minutes": 600}, {"max_mw": 8, "lot_mw": 6}]
 )
 def test_a_lot_that_never_fits_is_pointed_out(settings):
-    assert [each["code"] for each in depth_notices(configured(**settings))] == ["no_offer"]
-    assert not list(depth_notices(configured()))
+    def codes(config):
+        inputs = gathered(config)
+        return [each["code"] for each in size_notices(config, inputs, inputs.days)]
+
+    is_beyond_rating = settings.get("max_mw") == 8
+    assert codes(configured(**settings)) == ["no_offer", *["prequalification"] * is_beyond_rating]
+    assert not codes(configured())
 
 
 def test_a_narrow_connection_limits_only_the_side_that_it_must():

@@ -110,10 +110,13 @@ def test_refusals(desk, reserves, flags, words):
 @pytest.mark.parametrize(
     ("arguments", "starts"),
     [
-        (("reserves", "--max-mw", "1,9,10,43"), ["at 9 MW, reserves.FCR", "at 43 MW, reserves."]),
+        (
+            ("reserves", "--max-mw", "1,9,10,11,43"),
+            ["at 10 MW, reserves.FCR", "at 43 MW, reserves."],
+        ),
         (("reserves", "--max-mw", "1"), []),
-        (("sweep", "--set", "reserves.FCR.max_mw=1,9"), ["at 9 MW, reserves.FCR"]),
-        (("indices",), ["reserves.FCR.max_mw is 23%"]),
+        (("sweep", "--set", "reserves.FCR.max_mw=1,10"), ["at 10 MW, reserves.FCR"]),
+        (("indices",), ["reserves.FCR.max_mw is 21% of the 94 MW"]),
     ],
 )
 def test_it_warns_of_the_sizes_tried_that_would_move_the_price(desk, arguments, starts):
@@ -121,6 +124,16 @@ def test_it_warns_of_the_sizes_tried_that_would_move_the_price(desk, arguments, 
     warnings = desk.study(*arguments, *DAY, toml=toml)["warnings"]
     said = [each["message"] for each in warnings if each["code"] == "shallow_market"]
     assert [text[: len(start)] for text, start in zip(said, starts, strict=True)] == starts
+
+
+def test_it_marks_the_sizes_beyond_prequalification(desk):
+    toml = ALONE + reserve(500, "FCR", lot_mw=0.1)  # on a battery of 1 MW
+    found = desk.study("reserves", "--max-mw", "0.8,0.9,1", *DAY, toml=toml)
+    assert column(found, "is_beyond_prequalification") == [False, False, True, True]
+    assert column(found, "is_large_share") == [False] * 4
+    assert "more than Germany's prequalification allows" in found["answer"]
+    said = [each["message"] for each in found["warnings"] if each["code"] == "prequalification"]
+    assert [text.partition(",")[0] for text in said] == ["at 0.9 MW", "at 1 MW"]
 
 
 def test_every_scenario_is_paid_for_its_reserve_once(desk):

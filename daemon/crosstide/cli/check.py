@@ -38,7 +38,8 @@ def run(args: argparse.Namespace) -> None:
     faults = [each["message"] for each in findings if each["state"] in ("bad_input", "failed")]
     faults += [f"{each['name']}: {each['detail']}" for each in channels if not each["ok"]]
     if args.json:
-        report = {"series": findings, "channels": channels, "warnings": gatherer.files.warnings}
+        warnings = [*config.warnings(), *gatherer.files.warnings]
+        report = {"series": findings, "channels": channels, "warnings": warnings}
         print_json({"ok": not faults, "synthetic": is_synthetic(config), **report})
     else:
         print(f"{args.config} is a valid configuration. Times are in UTC.")

@@ -57,7 +57,7 @@ def load_config(path: Path) -> Config:
         problem = "holds only comments" if text.strip() else "is empty"
         raise InputError(f"{path}: the file {problem}; it needs a timezone, a battery and a market")
     config = parse_config(tables, folder=path.absolute().parent, place=str(path))
-    return config.warn_of_unused_links()
+    return config.log_warnings()
 
 
 def parse_config(

@@ -9,6 +9,9 @@ from crosstide.config.series import ProviderSpec, Specs, has_negative_number
 from crosstide.model.reserves import Direction, ReserveTerms
 from crosstide.model.settings import ClockTime, NonNegative, Settings
 
+# Germany's prequalification asks a battery for 1.25 times its FCR in power.
+MOST_FCR_SHARE_OF_RATING = 0.8
+
 
 class Reserve(Settings):
     # In EUR per MW and hour.
@@ -27,6 +30,11 @@ class Reserve(Settings):
         if any(isinstance(s, ProviderSpec) and s.source == "persistence" for s in self.price):
             raise ValueError("persistence cannot give prices: old prices would pass for new")
         return self
+
+    def is_fcr(self, name: str) -> bool:
+        """Return whether this reserve is FCR, by its name or by its provider."""
+        sources = {spec.source for spec in self.price if isinstance(spec, ProviderSpec)}
+        return "fcr" in name.lower() or "regelleistung" in sources
 
     def terms(self, name: str) -> ReserveTerms:
         return ReserveTerms(name, self.direction, self.sustain_minutes, self.lot_mw)

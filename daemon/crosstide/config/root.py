@@ -15,13 +15,14 @@ from crosstide.config.island import Island, island_faults
 from crosstide.config.markets import Link, Market, Name
 from crosstide.config.orders import OrderSettings
 from crosstide.config.planning import Bidding, Economics, Planning
-from crosstide.config.reserves import Reserve
+from crosstide.config.reserves import MOST_FCR_SHARE_OF_RATING, Reserve
 from crosstide.config.series import Timezone
 from crosstide.config.site import Site
 from crosstide.config.sources import Sources
 from crosstide.model.battery import Battery
 from crosstide.model.blocking import Block
 from crosstide.model.calendar import ONE_DAY, instant_s
+from crosstide.model.notices import Notice
 from crosstide.model.settings import Settings
 
 # Not structlog, which prints to standard output in a command or a script that sets up no log.
@@ -86,13 +87,35 @@ class Config(Settings):
     def reserve_gate_s(self, name: str, day: date) -> int:
         return instant_s(day - ONE_DAY, self.reserves[name].gate_closure, self.zone)
 
-    def warn_of_unused_links(self) -> Self:
-        """Only a warning, since taking a market out for a while may leave its link behind."""
+    def warnings(self) -> Iterator[str]:
+        """Yield a sentence for each setting that is allowed, but is probably a mistake."""
         for name in self.links:
-            if name not in self.link_names:
+            if name not in self.link_names:  # as when a market is taken out for a while
                 advice = "add it to a market's route, or remove it"
-                log.warning("links.%s lies on no route and is ignored; %s", name, advice)
+                yield f"links.{name} lies on no route and is ignored; {advice}"
+        yield from (notice["message"] for notice in self.prequalification_notices())
+
+    def log_warnings(self) -> Self:
+        for message in self.warnings():
+            log.warning("%s", message)
         return self
+
+    def prequalification_notices(self) -> Iterator[Notice]:
+        """Yield a warning for each reserve of FCR that is more than Germany would prequalify.
+
+        It is no error, since other countries may allow more.
+        """
+        for name, reserve in self.reserves.items():
+            rated_mw = reserve.terms(name).rated_mw(self.battery)
+            most_mw = round(MOST_FCR_SHARE_OF_RATING * rated_mw, 6)
+            if reserve.is_fcr(name) and reserve.max_mw > most_mw:
+                message = (
+                    f"reserves.{name}.max_mw is {reserve.max_mw:g} MW, but Germany's "
+                    f"prequalification for FCR allows at most {MOST_FCR_SHARE_OF_RATING:.0%} of "
+                    f"the battery's rating of {rated_mw:g} MW; lower it to {most_mw:g} unless "
+                    "your system operator allows more"
+                )
+                yield Notice(code="prequalification", message=message)
 
     def _route_faults(self) -> Iterator[str]:
         homes = [name for name, market in self.markets.items() if not market.route]

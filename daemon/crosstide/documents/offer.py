@@ -9,10 +9,12 @@ from crosstide.documents.bid_sheet import Sheet, sheet_of
 from crosstide.documents.plan import Head, Kind, after
 from crosstide.documents.steps import StepTable
 from crosstide.forecasting.forecaster import Forecast
+from crosstide.inputs.series import Inputs
+from crosstide.model.calendar import ONE_DAY
 from crosstide.output import csv_text
 from crosstide.trading.reserves.awards import hours_of
 from crosstide.trading.reserves.ladders import Ladder, Offered
-from crosstide.trading.reserves.market import depth_notices
+from crosstide.trading.reserves.market import size_notices
 
 _RUNG_COLUMNS = (
     *("reserve", "direction", "start", "end"),
@@ -32,10 +34,17 @@ class ReserveOffer(Sheet):
 
 
 def reserve_offer(
-    config: Config, head: Head, forecast: Forecast, offered: Offered, credits: Sequence[str]
+    config: Config,
+    head: Head,
+    forecast: Forecast,
+    offered: Offered,
+    credits: Sequence[str],
+    inputs: Inputs,
 ) -> ReserveOffer:
+    """Return the offer as a document. `inputs` give the latest demand known at its gate."""
     expected, gate_s = offered.expected, config.offer_gate_s(head.day)
-    steps, notices = StepTable.of(expected), [*offered.notices, *depth_notices(config)]
+    notices = [*offered.notices, *size_notices(config, inputs, [head.day - ONE_DAY])]
+    steps = StepTable.of(expected)
     sheet = sheet_of(config, head, gate_s, forecast, expected, steps, credits, (), notices)
     return ReserveOffer(**vars(sheet), kind="offers", ladders=offered.ladders)
 

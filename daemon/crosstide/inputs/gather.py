@@ -14,6 +14,7 @@ from crosstide.config.series import FileSpec, ProviderName, ProviderSpec, Spec, 
 from crosstide.errors import InputError
 from crosstide.inputs import fill, flow_direction, spread, validity
 from crosstide.inputs.cache import Archive, Fetcher
+from crosstide.inputs.demand import stated_demand_mw
 from crosstide.inputs.island import IslandRun, island_input_names
 from crosstide.inputs.required import (
     PLAN_ONLY,
@@ -91,7 +92,9 @@ class Gatherer:
         if derived:
             island = IslandRun.of(self.config, by_name)
             by_name |= {need.name: self.resolve(need, since, last, island) for need in derived}
-        return Inputs(tuple(days_between(first, last)), by_name)
+        reserves = (need for need in wanted if need.role.table == "reserves")
+        demand_mw = {n.name: stated_demand_mw(self, n, days_between(since, last)) for n in reserves}
+        return Inputs(tuple(days_between(first, last)), by_name, demand_mw)
 
     def file_span(self) -> tuple[date, date] | None:
         """The days that the home prices cover, where files alone supply them."""

@@ -1,7 +1,7 @@
 """Gathered series, with where each value came from."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from datetime import date
 from typing import Any, Literal, Self
 
@@ -154,6 +154,8 @@ class Inputs:
 
     days: tuple[date, ...]
     by_name: Mapping[str, Input]
+    # By the key of a reserve's price: what its sources say that the country buys. No plan uses it.
+    reserve_demand_mw: Mapping[str, Series] = field(default_factory=dict)
 
     def series(self, name: str) -> Series:
         return self.by_name[name].series

@@ -111,7 +111,8 @@ def next_offer(state: DayState, current: OfferRevision | None) -> OfferRevision 
     if (head := draft.head(made_from)) is None:
         return None
     offered = make_offer(config, horizon, head.start_soc_mwh, state.options, state.is_bidding)
-    return Revision(reserve_offer(config, head, draft.forecast, offered, draft.credits), made_from)
+    offer = reserve_offer(config, head, draft.forecast, offered, draft.credits, state.inputs)
+    return Revision(offer, made_from)
 
 
 class _Draft:

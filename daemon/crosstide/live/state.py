@@ -231,7 +231,7 @@ def choose_inputs(
         until_s = min(delivered_s, now_s - now_s % SLOT_S) if role.is_site_power else delivered_s
         is_earned = delivered_s and role.table in ("markets", "site")
         by_name[name] = new.as_it_was_until(until_s, old) if is_earned else new
-    return Inputs((day,), by_name)
+    return Inputs((day,), by_name, fetched.reserve_demand_mw if fetched else {})
 
 
 def series_fingerprints(

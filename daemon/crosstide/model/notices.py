@@ -43,6 +43,7 @@ Code = Literal[
     "award_assumed",
     "reserve_at_risk",
     "shallow_market",
+    "prequalification",
 ]
 
 

@@ -93,7 +93,7 @@ def trade(
             notices += offered.notices
             if on_sheet:
                 head = _head(config, day, config.offer_gate_s(day), soc_mwh, not planned)
-                on_sheet(_timeless(reserve_offer(config, head, early, offered, credits)))
+                on_sheet(_timeless(reserve_offer(config, head, early, offered, credits, inputs)))
         # A reserve whose gate is no earlier than the bids' has no result when they are made.
         so_far = clear(ladders, known, config.gate_closure_s(day) - 1)
         won = clear(ladders, known, np.inf)

@@ -17,7 +17,7 @@ from crosstide.model.calendar import day_edges_s, day_of
 from crosstide.model.notices import Notice
 from crosstide.model.schedule import Schedule
 from crosstide.replay.backfill import Replay
-from crosstide.trading.reserves.market import depth_notices
+from crosstide.trading.reserves.market import size_notices
 from crosstide.trading.settlement import capture_rate
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def _known_site_notices(config: Config) -> Iterator[Notice]:
 
 def _reserve_notices(replay: Replay) -> Iterator[Notice]:
     """What is chosen on published prices can always be delivered."""
-    yield from depth_notices(replay.config)
+    yield from size_notices(replay.config, replay.inputs, replay.inputs.days)
     if replay.settlement and replay.config.reserves:
         schedule, battery = replay.schedule, ratings_of(replay.config.battery)
         steps, limits = StepTable.of(schedule), EnvelopeTable.of(schedule)

@@ -30,6 +30,7 @@ _ITEM_NAMES: dict[Item, str] = {
     "rent": "prices of link capacity",
     "solar": "solar forecasts",
     "reserve_price": "prices of reserves",
+    "reserve_demand": "demands for reserves",
 }
 
 

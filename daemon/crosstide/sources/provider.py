@@ -18,6 +18,7 @@ Item = Literal[
     "rent",
     "solar",
     "reserve_price",
+    "reserve_demand",
 ]
 FailureKind = Literal[
     "no_credentials",  # nothing was asked

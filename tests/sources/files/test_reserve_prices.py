@@ -11,7 +11,7 @@ from crosstide.errors import InputError
 from crosstide.inputs.cache import NoArchive
 from crosstide.inputs.gather import patient_gatherer
 from crosstide.model.calendar import parse_utc_s
-from crosstide.sources.fcr import COUNTRY_BY_ZONE, fcr_demand_mw
+from crosstide.sources.fcr import COUNTRY_BY_ZONE, usual_demand
 from crosstide.sources.files.reader import FileReader
 from tests.support import standin_regelleistung as standin
 from tests.support.driven import BRUSSELS, SYNTHETIC, make_config
@@ -188,7 +188,9 @@ def test_small_prices_are_not_taken_for_prices_per_kwh(write):
 
 
 def test_a_zone_has_its_countrys_demand():
-    assert [fcr_demand_mw(zone) for zone in ("be", "DE-LU", "DK2", "GB")] == [86, 528, None, None]
+    found = [usual_demand(zone, 2025) for zone in ("be", "DE-LU", "DK2", "GB")]
+    assert found == [(2025, 86), (2025, 528), None, None]
+    assert [usual_demand("BE", year) for year in (2019, 2030)] == [(2025, 86), (2026, 94)]
 
 
 def test_real_downloads_agree_with_an_independent_reading(shared):
@@ -205,4 +207,7 @@ def test_the_demands_are_those_of_the_latest_download(shared):
     reader, path = FileReader("UTC"), shared / "samples/api/regelleistung/FCR_2025.xlsx"
     for zone, country in COUNTRY_BY_ZONE.items():
         spec = FileSpec(file=path, column=f"{country.name}_DEMAND", where={"TENDER_NUMBER": 1})
-        assert set(reader.read(spec).values) == {fcr_demand_mw(zone)}
+        assert set(reader.read(spec).values) == {usual_demand(zone, 2025).demand_mw}
+        stated_mw = reader.read(FileSpec(file=path), zone=zone, item="reserve_demand")
+        assert (stated_mw.start_s, stated_mw.end_s) == span("2025-01-01", "2026-01-01")
+        assert set(stated_mw.values) == set(reader.read(spec).values)

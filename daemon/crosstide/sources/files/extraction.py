@@ -26,7 +26,13 @@ from crosstide.sources.files.columns import (
 from crosstide.sources.files.grid import NoTableError, RowError, as_text, listed, quoted
 from crosstide.sources.files.steps import Intervals, place
 from crosstide.sources.files.table import Table
-from crosstide.sources.files.tenders import as_blocks, block_intervals, holds_tenders, tender_part
+from crosstide.sources.files.tenders import (
+    as_blocks,
+    block_intervals,
+    holds_tenders,
+    tender_demand_mw,
+    tender_part,
+)
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.values import (
     Unit,
@@ -75,6 +81,8 @@ class Piece(NamedTuple):
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
+    if wanted.item == "reserve_demand":
+        return Piece(table, tender_demand_mw(table, wanted.spec, wanted.zone), 1)
     if wanted.item == "reserve_price" and holds_tenders(table):
         return Piece(table, tender_series(table, wanted, warnings), 1)
     parts = select(table, wanted.spec, wanted.zones, wanted.item)

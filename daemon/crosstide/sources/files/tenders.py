@@ -13,6 +13,7 @@ import numpy as np
 from crosstide.config.series import FileSpec
 from crosstide.model.arrays import Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
+from crosstide.model.series import IntervalError, Series
 from crosstide.sources.fcr import COUNTRY_BY_ZONE
 from crosstide.sources.files.columns import Part, select
 from crosstide.sources.files.grid import (
@@ -34,7 +35,7 @@ from crosstide.sources.provider import zone_name
 from crosstide.sources.publication import AUCTION_ZONE
 
 _DAY, _TENDER, _BLOCK = "datefrom", "tendernumber", "productname"
-_PRICE = "settlementcapacityprice"
+_PRICE, _DEMAND = "settlementcapacityprice", "demand"
 _HOURS = re.compile(r"negpos ([01]\d|2[0-3]) ([01]\d|2[0-4])")
 
 
@@ -48,7 +49,7 @@ def holds_tenders(table: Table) -> bool:
 
 def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
     """The country's prices in the first tender. A second one only buys what that left short."""
-    column = spec.column or _country_column(table, spec.from_zone or zone) + 1
+    column = spec.column or _country_column(table, spec.from_zone or zone, _PRICE) + 1
     part, *_ = select(
         table, spec.model_copy(update={"column": column, "from_zone": None}), None, None
     )
@@ -59,6 +60,24 @@ def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
     with table.placing_errors(column=at):
         tenders, _ = parse_numbers(table.columns[at], spec.decimal, (), table.separator, True)
     return part._replace(rows=part.rows[np.nan_to_num(tenders[part.rows]) <= 1])
+
+
+def tender_demand_mw(table: Table, spec: FileSpec, zone: str) -> Series:
+    """Return what the country buys in each block's first tender, or raise an InputError."""
+    if not holds_tenders(table):
+        raise NoTableError(f"{table.name} holds no FCR results")
+    column = _country_column(table, spec.from_zone or zone, _DEMAND)
+    rows = tender_part(table, spec.model_copy(update={"column": column + 1}), zone).rows
+    with table.placing_errors(column=column):
+        demand_mw, _ = parse_numbers(
+            table.columns[column], spec.decimal, (), table.separator, False
+        )
+    spans = block_intervals(table, rows, spec.date_order)
+    with table.placing_errors(rows):
+        try:
+            return Series.from_intervals(*spans, demand_mw[rows], "MW")
+        except IntervalError as fault:
+            raise RowError(str(fault), fault.index) from None
 
 
 def block_intervals(table: Table, rows: Ints, date_order: str | None) -> Intervals:
@@ -98,12 +117,10 @@ def _block_s(day_number: int, label: Cell, row: int) -> list[int]:
     return [int((midnight + timedelta(hours=int(hour))).timestamp()) for hour in hours.groups()]
 
 
-def _country_column(table: Table, zone: str) -> int:
+def _country_column(table: Table, zone: str, kind: str) -> int:
     country = COUNTRY_BY_ZONE.get(zone_name(zone))
     wanted = [_name(name) for name in (country.code, country.name)] if country else []
-    owners = {
-        at: name.partition(_PRICE)[0] for at, name in enumerate(_names(table)) if _PRICE in name
-    }
+    owners = {at: name.partition(kind)[0] for at, name in enumerate(_names(table)) if kind in name}
     found = [at for at, owner in owners.items() if owner in (*wanted, _name(zone))]
     if len(found) != 1:
         headers = [table.header(at) for at in found or owners or table.other_columns]

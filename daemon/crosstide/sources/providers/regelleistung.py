@@ -1,17 +1,21 @@
 """regelleistung.net: what FCR cleared at in each country, per MW and hour.
 
-It has a workbook for each day, and for each month and year that has ended.
+It has a workbook for each day, and for each month and year that has ended. Each also states
+how much every country buys.
 """
 
+import contextlib
 import re
 from calendar import monthrange
 from collections.abc import Iterator
 from datetime import date
 from itertools import groupby
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+from crosstide.clock import Clock
 from crosstide.config.series import FileSpec
+from crosstide.config.sources import SourceSettings
 from crosstide.errors import InputError
 from crosstide.http_client import Reply
 from crosstide.model.calendar import day_of, midnight_s
@@ -23,7 +27,7 @@ from crosstide.sources.fcr import COUNTRY_BY_ZONE
 from crosstide.sources.files.extraction import Wanted, tender_series
 from crosstide.sources.files.formats.detection import read_grids
 from crosstide.sources.files.table import dated_table
-from crosstide.sources.files.tenders import NoCountryError, holds_tenders
+from crosstide.sources.files.tenders import NoCountryError, holds_tenders, tender_demand_mw
 from crosstide.sources.provider import BadReplyError, GarbledReplyError, Item, Query, quoted
 from crosstide.sources.publication import AUCTION_ZONE, auction_day_s, auction_days
 from crosstide.sources.transport import Request
@@ -37,6 +41,14 @@ _DAY_PATH = "/results/aggregated"
 _NAME = "its workbook"
 
 
+class Results(NamedTuple):
+    """A zone's part of a workbook, and the workbook's rows, which are 0 before the auction."""
+
+    prices: Series
+    demand_mw: Series
+    rows: int
+
+
 class Regelleistung(HttpProvider):
     credit = "Source: regelleistung.net, the platform of the German transmission system operators"
     # Long, since a chunk that ends within a year has that year's workbook fetched twice.
@@ -45,6 +57,17 @@ class Regelleistung(HttpProvider):
     # It states no limit. This lets the daemon fetch a year's months and a month's days at once.
     policy = Policy("regelleistung.net", requests_per_minute=90)
     default_url = "https://www.regelleistung.net/apps/crds/api/v2/tenders"
+
+    def __init__(self, settings: SourceSettings, clock: Clock, patient: bool) -> None:
+        super().__init__(settings, clock, patient)
+        # By zone, from the workbooks that were read for their prices.
+        self._demand_mw: dict[str, Series] = {}
+
+    def fetch(self, query: Query, start_s: int, end_s: int) -> Series:
+        """Return prices, or the demand that came with them, which costs no request of its own."""
+        if query.item == "reserve_demand":
+            return self._demand_mw.get(query.zone, Series.missing()).window(start_s, end_s)
+        return super().fetch(query, start_s, end_s)
 
     def _validate(self, query: Query) -> None:
         self._require_zone(query.zone, COUNTRY_BY_ZONE)
@@ -59,19 +82,27 @@ class Regelleistung(HttpProvider):
 
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
         series, rows = Series.missing(start_s, end_s), 0
-        absent: list[Reply] = []
+        demand_mw, absent = Series.missing(start_s, end_s), list[Reply]()
         for day, reply in self._workbooks(auction_days(start_s, end_s)):
             if reply.status == 200:
-                prices, count = read_results(reply.body, query.zone)
-                series, rows, absent = series.filled_from(prices), rows + count, []
+                results = read_results(reply.body, query.zone)
+                series, rows, absent = series.filled_from(results.prices), rows + results.rows, []
+                demand_mw = demand_mw.filled_from(results.demand_mw)
             elif day <= self._today:  # tomorrow's may just not be out yet
                 absent.append(reply)
             if len(absent) > _MOST_ABSENT_DAYS:
                 raise self.client.fault_of(reply)
         if absent and not rows:
             raise self.client.fault_of(absent[0])
+        self._remember(query.zone, demand_mw)
         why = f"none has a first tender's price for {query.zone} on the days asked for"
         return self._watched(query, (start_s, end_s), series, rows, why)
+
+    def _remember(self, zone: str, demand_mw: Series) -> None:
+        """Keep this demand beside the earlier ones, since one fetch may take several spans."""
+        earlier = self._demand_mw.get(zone, demand_mw)
+        span_s = min(earlier.start_s, demand_mw.start_s), max(earlier.end_s, demand_mw.end_s)
+        self._demand_mw[zone] = demand_mw.window(*span_s).filled_from(earlier)
 
     def _workbooks(self, days: list[date]) -> Iterator[tuple[date, Reply]]:
         """As few as cover the days, each with the first that it is for. Only a day's can be 404."""
@@ -109,8 +140,7 @@ class Regelleistung(HttpProvider):
         return day_of(self.clock(), AUCTION_ZONE)
 
 
-def read_results(body: bytes, zone: str) -> tuple[Series, int]:
-    """The zone's prices in a workbook, and its number of rows, which is 0 before the auction."""
+def read_results(body: bytes, zone: str) -> Results:
     if not body.startswith(b"PK"):
         replies.refuse_web_page(body.decode(errors="replace"))
         raise GarbledReplyError("it is not a workbook")
@@ -119,7 +149,7 @@ def read_results(body: bytes, zone: str) -> tuple[Series, int]:
     except InputError as error:
         raise GarbledReplyError(str(error)) from None
     if grid is None or grid.height < 2:
-        return Series.missing(), 0
+        return Results(Series.missing(), Series.missing(), 0)
     wanted = Wanted(
         FileSpec(file=Path()), None, "reserve_price", "EUR", AUCTION_ZONE.key, zone=zone
     )
@@ -127,9 +157,12 @@ def read_results(body: bytes, zone: str) -> tuple[Series, int]:
         table = dated_table(grid, 1, (), is_header_given=True)
         if not holds_tenders(table):
             raise BadReplyError(f"{_NAME} holds no FCR results, but {quoted(grid.row(0))}")
-        return tender_series(table, wanted, []), grid.height - 1
+        demand_mw = Series.missing()
+        with contextlib.suppress(InputError):  # the prices are of use without it
+            demand_mw = tender_demand_mw(table, wanted.spec, zone)
+        return Results(tender_series(table, wanted, []), demand_mw, grid.height - 1)
     except NoCountryError:
-        return Series.missing(), grid.height - 1
+        return Results(Series.missing(), Series.missing(), grid.height - 1)
     except InputError as error:
         # What follows is advice on a file's settings, which a provider does not have.
         raise BadReplyError(re.split(": set |: choose |; ", str(error))[0]) from None

@@ -18,8 +18,8 @@ from crosstide.replay.summary import hindsight_notices, provenance
 from crosstide.studies.cases.indices import Row
 from crosstide.studies.cases.variants import (
     Case,
-    depth_notices_at,
     evaluate,
+    size_notices_at,
     with_reserved,
     without_markets,
 )
@@ -111,21 +111,27 @@ class Bench:
         return results
 
     def provenance(self) -> Row:
-        notices = (*hindsight_notices(self.config), *self._depth_notices(), *self._plan_notices())
+        notices = (*hindsight_notices(self.config), *self._size_notices(), *self._plan_notices())
         return provenance(self.config, self.inputs, self.problem.days, notices)
 
-    def _depth_notices(self) -> Iterator[Notice]:
-        """Where cases differ in size, for the smallest and the largest that are concerned."""
-        sizes: dict[str, dict[float, Config]] = {}
+    def _size_notices(self) -> Iterator[Notice]:
+        """Yield each kind of warning for the smallest and the largest size that it concerns."""
+        sizes: dict[str, dict[tuple[float, float], Config]] = {}
         for config in self.configs or [self.config]:
             for name, reserve in config.reserves.items():
-                sizes.setdefault(name, {})[reserve.max_mw] = config
+                rated_mw = reserve.terms(name).rated_mw(config.battery)
+                sizes.setdefault(name, {})[reserve.max_mw, rated_mw] = config
         for name, configs in sizes.items():
-            by_mw = {mw: depth_notices_at(config, name, mw) for mw, config in configs.items()}
-            large_mw = sorted(mw for mw, notices in by_mw.items() if notices)
-            for mw in dict.fromkeys(large_mw[:1] + large_mw[-1:]):
-                at = f"at {mw:,.12g} MW, " * (len(configs) > 1)
-                yield from (each | {"message": at + each["message"]} for each in by_mw[mw])
+            are_several = len({max_mw for max_mw, _ in configs}) > 1
+            messages: dict[Code, list[str]] = {}
+            for (max_mw, _), config in sorted(configs.items()):
+                at = f"at {max_mw:,.12g} MW, " * are_several
+                for code, notice in size_notices_at(config, self.inputs, name, max_mw).items():
+                    messages.setdefault(code, []).append(at + notice["message"])
+            for code, said in messages.items():
+                yield from (
+                    Notice(code=code, message=m) for m in dict.fromkeys((said[0], said[-1]))
+                )
 
     def _plan_notices(self) -> Iterator[Notice]:
         yield from self.notices.values()

@@ -10,13 +10,13 @@ from crosstide.config.root import Config
 from crosstide.inputs.required import link_key
 from crosstide.inputs.series import Inputs
 from crosstide.model.limits import holding
-from crosstide.model.notices import Notice
+from crosstide.model.notices import Code, Notice
 from crosstide.model.problem import MarketTerms, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import plan_days
 from crosstide.replay.backfill import plannable_problem, replay
 from crosstide.studies.cases.indices import Row, indices
-from crosstide.trading.reserves.market import depth_notices
+from crosstide.trading.reserves.market import size_notices
 
 SCENARIOS = {
     "C1": "home market only",
@@ -70,10 +70,13 @@ def with_max_mw(config: Config, reserve: str, max_mw: float) -> Config:
     return config.model_copy(update={"reserves": config.reserves | {reserve: changed}})
 
 
-def depth_notices_at(config: Config, reserve: str, max_mw: float) -> list[Notice]:
-    """Of this reserve alone, at this size."""
+def size_notices_at(
+    config: Config, inputs: Inputs, reserve: str, max_mw: float
+) -> dict[Code, Notice]:
+    """Return the warnings about this reserve alone at this size, by their codes."""
     alone = config.model_copy(update={"reserves": {reserve: config.reserves[reserve]}})
-    return list(depth_notices(with_max_mw(alone, reserve, max_mw)))
+    notices = size_notices(with_max_mw(alone, reserve, max_mw), inputs, inputs.days)
+    return {notice["code"]: notice for notice in notices}
 
 
 def _baseline(config: Config, inputs: Inputs) -> Schedule:

@@ -13,7 +13,7 @@ from crosstide.replay.summary import DAYS_PER_YEAR
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.curves import round_steps, tidy
 from crosstide.studies.cases.indices import Row
-from crosstide.studies.cases.variants import Case, depth_notices_at, with_max_mw
+from crosstide.studies.cases.variants import Case, size_notices_at, with_max_mw
 from crosstide.studies.reports import wording
 from crosstide.studies.reports.findings import (
     Chart,
@@ -116,6 +116,7 @@ def _rows(
     none, hours = results[0], float(bench.problem.hours.sum())
     for n, (max_mw, row) in enumerate(zip(sizes_mw, results, strict=True)):
         before = max(n - 1, 0)
+        warned = size_notices_at(bench.config, bench.inputs, name, max_mw)
         offered_mw_h = (max_mw - sizes_mw[before]) * hours
         yield {
             "max_mw": max_mw,
@@ -123,7 +124,8 @@ def _rows(
             "added_eur_per_year": row["yearly_net_revenue_eur"] - none["yearly_net_revenue_eur"],
             "added_share": wording.gain_share(row, none),
             **_further(name, results[before], row, offered_mw_h),
-            "is_large_share": bool(depth_notices_at(bench.config, name, max_mw)),
+            "is_large_share": "shallow_market" in warned,
+            "is_beyond_prequalification": "prequalification" in warned,
             **row,
         }
 
@@ -171,6 +173,8 @@ def _answer(config: Config, name: str, rows: Sequence[Row], enough: Row) -> str:
         )
     if enough["is_large_share"]:
         text += " So large an offer would lower the price, and with it the gain."
+    if enough["is_beyond_prequalification"]:
+        text += " It is more than Germany's prequalification allows this battery."
     reserve = config.reserves[name]
     configured_mw = tidy(reserve.terms(name).in_whole_lots(reserve.max_mw))
     present = next((row for row in rows[1:] if row["max_mw"] == configured_mw), enough)
