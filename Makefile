@@ -6,8 +6,10 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 # pip would compile on one core, and the libraries' own tests too. A file that fails is never imported.
 COMPILE := -$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' $(VENV)/lib
+# One worker more than there are cores, since many tests wait for a process or a socket.
+PYTEST := $(BIN)/pytest --dist worksteal -n $$($(BIN)/python -c 'import os; print(min(os.cpu_count() + 1, 4))')
 
-.PHONY: demo run test test-deploy lint wheel clean
+.PHONY: demo run test test-all test-deploy lint wheel clean
 
 demo: $(VENV)/.runtime
 	@exec $(BIN)/crosstide demo $(ARGS)
@@ -15,9 +17,11 @@ demo: $(VENV)/.runtime
 run: $(VENV)/.runtime
 	@exec $(BIN)/crosstide serve --config $(CONFIG) $(ARGS)
 
-# One worker more than there are cores, since many tests wait for a process or a socket.
 test: $(VENV)/.dev
-	$(BIN)/pytest --dist worksteal -n $$($(BIN)/python -c 'import os; print(min(os.cpu_count() + 1, 4))') $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.dev
+	$(PYTEST) $(ARGS)
 
 # Builds the image, and runs it and the systemd unit in containers. See docs/how-to/deploy.md.
 test-deploy: $(VENV)-deploy/.ready

@@ -12,7 +12,7 @@ permissions:
 jobs:
   checks:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 60
     # .ci/run installs Debian's packages, and Ubuntu's Chromium is only a snap.
     container:
       image: python:3.11-bookworm

@@ -10,6 +10,7 @@ import zipfile
 from datetime import datetime, timedelta
 from pathlib import Path
 
+import pytest
 import requests
 
 from tests.support.driven import BRUSSELS
@@ -68,6 +69,7 @@ def test_it_serves_reloads_refuses_a_twin_and_stops_cleanly(tmp_path):
     assert (events[0], events[-1]) == ("started", "stopped")
 
 
+@pytest.mark.slow
 def test_a_source_that_hangs_holds_up_neither_http_nor_a_stop(tmp_path, monkeypatch):
     monkeypatch.setenv("ENTSOE_API_KEY", TOKEN)
     with EntsoeStandIn() as entsoe:
@@ -82,6 +84,7 @@ def test_a_source_that_hangs_holds_up_neither_http_nor_a_stop(tmp_path, monkeypa
             assert daemon.wait(30) == 0
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_demo_away_from_the_checkout(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path]
     subprocess.run([*build, PROJECT], check=True, capture_output=True)
@@ -91,6 +94,7 @@ def test_the_wheel_runs_the_demo_away_from_the_checkout(tmp_path):
     site = {"cwd": tmp_path / "site", "check": True, "capture_output": True}
     found = subprocess.run([sys.executable, "-c", "import crosstide; print(crosstide)"], **site)
     assert str(tmp_path) in found.stdout.decode()
+    # The dashboard's test runs the demo's whole month.
     command = [*SHORT_DEMO, "--once", "--json"]
     demo = json.loads(subprocess.run(command, **site).stdout)
     assert (demo["synthetic"], demo["history"]["days"]) == (True, 3)

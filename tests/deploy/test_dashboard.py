@@ -20,7 +20,7 @@ from tests.support.monitoring import (
     running_prometheus,
     wait_until,
 )
-from tests.support.plans import HOME_TOML, SHORT_DEMO
+from tests.support.plans import HOME_TOML
 from tests.support.tools import free_port, require_tool
 
 CROSSTIDE = [sys.executable, "-m", "crosstide"]
@@ -98,7 +98,7 @@ def shipped_prometheus(instance):
 def stack(tmp_path_factory):
     require_tool("prometheus")
     folder, instance = tmp_path_factory.mktemp("stack"), f"127.0.0.1:{free_port()}"
-    demo = [*SHORT_DEMO, "--listen", instance, "--data-dir", folder / "demo"]
+    demo = [*CROSSTIDE, "demo", "--listen", instance, "--data-dir", folder / "demo"]
     with running(demo, stdout=subprocess.DEVNULL) as process:
         summary = import_backfill(folder)
         site_summary = import_site(folder)
@@ -109,6 +109,7 @@ def stack(tmp_path_factory):
             yield Stack(prometheus, instance, summary, site_summary)
 
 
+@pytest.mark.slow
 def test_the_dashboard_shows_the_demo_and_a_backfill(stack):
     """One test, since a parallel run would start the stack again for each."""
     checks = (

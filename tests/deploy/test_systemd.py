@@ -123,6 +123,7 @@ def test_no_credential_can_stop_a_start():
     assert not [each for each in settings()["LoadCredential"] if ":" in each]
 
 
+@pytest.mark.slow
 def test_a_life_under_systemd(start, manager, tmp_path):
     assert "crosstide_api_token" in settings()["LoadCredential"]
     (tmp_path / "credentials/crosstide_api_token").write_text(f"{TOKEN}\n")
@@ -193,6 +194,7 @@ def test_an_abstract_socket_is_reached_and_a_status_cannot_forge_a_field(monkeyp
         assert channel.recv(4096) == b"STATUS=failed READY=1"
 
 
+@pytest.mark.slow
 def test_the_watchdog_starves_when_a_review_hangs(manager, tmp_path):
     hang = (
         "import sys, time\n"

@@ -12,6 +12,7 @@ def backfill(shared, tmp_path, capsys):
     return backfill
 
 
+@pytest.mark.slow
 def test_capture_rate(backfill):
     """benchmarks/forecasts.py has both markets, and more years."""
     summary = backfill("small_home_2024", "--prices", "forecast", "--from", "2024-01-29")
@@ -25,6 +26,7 @@ def test_look_ahead_pays_for_a_long_battery(backfill):
     assert backfill(*quarter, "--lookahead-hours", 24)["revenue_eur"] >= 1.01 * without_eur
 
 
+@pytest.mark.slow
 def test_look_ahead_costs_a_short_battery_next_to_nothing(backfill):
     half_year = ("small_both_2024", "--to", "2024-06-30")
     without_eur = backfill(*half_year)["revenue_eur"]

@@ -49,6 +49,7 @@ def minutes_asked(server, since):
     return [(seen.at_s - brussels_s(since)) // 60 for seen in server.requests]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("key")
 def test_a_bad_day_with_bidding_and_restarts_stays_within_the_budget(providers, store):
     """The store is empty, ENTSO-E never has tomorrow, NESO is down and Energy-Charts is late."""
@@ -57,10 +58,10 @@ def test_a_bad_day_with_bidding_and_restarts_stays_within_the_budget(providers, 
     providers["neso"].fail(404)
     providers["energy_charts"].publish_at = time(21, 31)
     bidding, plain, seen_s = providers.config({"bidding.enabled": True}), providers.config(), {}
-    # To save time, the forecaster's history is read every third hour, and a review comes every four
-    # minutes, which is the shortest wait.
-    for hour in range(24):
-        seen_s = providers.run(plain if hour % 3 else bidding, store, 4, every=4) | seen_s
+    # To save time, the forecaster's history is read hourly, and a review comes every four minutes,
+    # which is the shortest wait.
+    for _ in range(24):
+        seen_s = providers.run(bidding, store, 4, every=4) | seen_s
         seen_s = providers.run(plain, store, 56, every=4) | seen_s
     assert max(providers.counts().values()) < 150, providers.counts()
     assert 0 < seen_s[BE] - brussels_s("2026-03-10 21:31") <= 16 * 60

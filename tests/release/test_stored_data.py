@@ -64,7 +64,7 @@ def test_a_plan_with_a_reserve_can_be_previewed_before_it_is_migrated(folder, re
     assert store.read_bytes() == before
 
 
-@on("0.1.0/sites/bidding")
+@on("0.1.0/sites/*")
 def test_once_migrated_it_takes_an_offer_and_its_awards(folder, expected):
     (folder / CONFIG).write_text((folder / CONFIG).read_text() + RESERVE)
     with running(folder, expected["quiet_at"][0]) as site:

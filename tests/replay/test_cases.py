@@ -42,6 +42,7 @@ def test_each_trading_case_earns_what_is_expected_without_the_milp(capsys, share
     assert summary["revenue_eur"] - summary["wear_cost_eur"] == pytest.approx(net_eur, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_year_with_a_reserve_earns_what_is_expected(capsys, shared, tmp_path):
     """The year that also has a site and a priced link is in benchmarks/reserves.py."""
     case = "fcr_2025"

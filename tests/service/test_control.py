@@ -159,6 +159,7 @@ def test_what_cannot_be_true_is_refused_and_not_stored(service, clock):
     assert len(service.store.operations.audit_trail(10)) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_any_run_of_events_keeps_past_steps_the_balance_and_the_chain(start, clock, seed):
     rng, service = random.Random(seed), start(battery={"max_cycles_per_day": 3} if seed % 2 else {})

@@ -67,8 +67,16 @@ def keyless_config(clock, tmp_path, entsoe, monkeypatch):
 
 @pytest.mark.parametrize(
     ("first", "steps"),
-    [(date(2025, 9, 29), [24, 24, 96, 96]), (date(2025, 10, 24), [96, 96, 100, 96])],
-    ids=["into quarter-hours", "across a clock change"],
+    [
+        pytest.param(date(2025, 9, 29), [24, 24, 96, 96], id="into quarter-hours"),
+        pytest.param(date(2025, 10, 24), [96, 96, 100, 96], id="across a clock change"),
+        pytest.param(
+            date(2025, 9, 29),
+            [24, 24, *[96] * 25, 100, 96, 96],
+            id="thirty days",
+            marks=pytest.mark.slow,
+        ),
+    ],
 )
 def test_days_on_real_prices_earn_what_the_backfill_does(
     shared, entsoe, start, clock, first, steps
@@ -83,11 +91,11 @@ def test_days_on_real_prices_earn_what_the_backfill_does(
         "sources.entsoe.url": entsoe.url,
     }
     config = with_settings(load_config(case), changes)
-    days = days_between(first, first + timedelta(3))
+    days = days_between(first, first + timedelta(len(steps) - 1))
 
     clock.set(f"{days[0]} 00:00")
     for number, day in enumerate(days[:-1]):
-        if number in (0, 2):
+        if number in (0, len(days) // 2):
             service = start(config)
         for at in ("00:00", "13:10", "15:10"):
             clock.set(f"{day} {at}")
@@ -123,6 +131,7 @@ def test_a_complete_day_is_fetched_again_and_a_correction_revises(
     assert [(plan["day"], plan["revision"]) for plan in service.tick()] == [("2026-03-11", 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [401, 404, 429, 503, "hang", "cut_off", "html"])
 def test_no_fault_stops_the_daemon_stores_a_value_or_shows_the_token(
     entsoe, from_entsoe, start, clock, capsys, tmp_path, fault

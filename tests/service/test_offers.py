@@ -292,18 +292,19 @@ def test_an_award_reaches_the_setpoint_during_a_solve_though_the_power_stays(des
     assert (setpoint["power_mw"], setpoint["reserves_mw"]) == (0, {"FCR": 0})
 
 
-def test_an_outage_that_changes_no_power_still_puts_an_award_at_risk(desk):
+@pytest.mark.parametrize("start", ["09:40", "21:00"], ids=["in the running step", "later"])
+def test_an_outage_that_changes_no_power_still_puts_an_award_at_risk(desk, start):
     desk.tick(TODAY, "13:00")
     report(desk, [5] * 6)  # all of the battery's power
     desk.tick(TOMORROW, "09:10")
-    for times in (("09:40", "09:50"), ("21:00", "22:00")):  # in the running step, and later
-        reply = control.declare(desk.service, Outage(**span(TOMORROW, *times)), "", "test")
-        assert "5 MW of the reserves awarded" in reply["warnings"][0]
-        assert "reserve_at_risk" in codes(desk.plan())
-        assert metric(desk, 'reserve_at_risk_mw{day="today"}') == 5
-        desk.clock.advance(60)
-        assert not control.withdraw(desk.service, "outage", reply["id"], "test")["warnings"]
-        assert metric(desk, 'reserve_at_risk_mw{day="today"}') == 0
+    outage = Outage(**span(TOMORROW, start, f"{start[:2]}:50"))
+    reply = control.declare(desk.service, outage, "", "test")
+    assert "5 MW of the reserves awarded" in reply["warnings"][0]
+    assert "reserve_at_risk" in codes(desk.plan())
+    assert metric(desk, 'reserve_at_risk_mw{day="today"}') == 5
+    desk.clock.advance(60)
+    assert not control.withdraw(desk.service, "outage", reply["id"], "test")["warnings"]
+    assert metric(desk, 'reserve_at_risk_mw{day="today"}') == 0
 
 
 def test_a_sheet_states_an_outage_that_changes_no_power(open_desk):

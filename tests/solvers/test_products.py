@@ -44,6 +44,7 @@ def test_a_cap_that_binds_is_met_exactly_by_a_blend():
     assert_allclose(solve(problem, 0.0, DP).market_mw, [[-0.25, 0.25, -1, 1]])
 
 
+@pytest.mark.slow
 def test_the_solvers_agree_on_seeded_problems(monkeypatch):
     seen, halves = Counter(), cycle_cap._Search._halves
 

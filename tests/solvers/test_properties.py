@@ -35,6 +35,7 @@ def solved(request):
     return list(plans(request.param))
 
 
+@pytest.mark.slow
 def test_the_charge_balances(solved):
     for problem, start_mwh, dispatch in solved:
         battery, power_mw = problem.battery, dispatch.market_mw.sum(axis=0)
@@ -139,6 +140,7 @@ def tiny_problems(draw):
     return problem, draw(st.sampled_from([0.5, 1.0]))
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(tiny_problems())
 def test_tiny_cases_equal_brute_force(case):

@@ -42,6 +42,7 @@ def wait_for(condition):
     return found
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_no_result(desk, launch, tmp_path):
     # Days that differ, so that a year in the wrong place would show.
     market = tmp_path / "market.csv"

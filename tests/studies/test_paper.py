@@ -31,6 +31,7 @@ def synthetic_days():
     return days.reshape(-1, 3)
 
 
+@pytest.mark.slow
 def test_one_command_reproduces_the_figures_and_the_page(study_paper, tmp_path, shared):
     columns = np.loadtxt(
         shared / "data/paper_2019.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3)

@@ -148,7 +148,8 @@ def check_case(folder, seed):
     return len(sheet["groups"])
 
 
-@pytest.mark.parametrize("seeds", [range(4), range(11, 15), range(24, 28)], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [range(6), range(11, 17), range(24, 28)], ids=str)
 def test_any_choice_of_blocks_is_feasible(tmp_path, seeds):
     assert sum(check_case(tmp_path, seed) for seed in seeds) >= len(seeds)
 

@@ -119,6 +119,7 @@ def undisturbed(tmp_path_factory):
         return desk.store.settlements.get(day(TOMORROW)), desk.plan()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", CHANGES, ids=lambda changes: next(iter(changes)))
 @pytest.mark.parametrize("after", [(TODAY, "11:00"), (TOMORROW, "23:30")], ids=["gate", "delivery"])
 def test_no_reload_after_the_gate_changes_the_money(open_desk, undisturbed, changes, after):

@@ -31,12 +31,19 @@ def soak(arguments):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 def test_a_short_soak_with_kills_across_a_clock_change():
     figures = soak("--start 2026-10-22 --days 6 --kills 3 --reserves 24")
     assert (figures["kills"], sum(figures["plans"].values())) == (3, 7)
     assert figures["awards"].keys() >= {"inferred", "reported"}
     assert figures["source_outages"] > 0
     assert list(figures["delivered"].values()) == [sum(figures["documents"].values())] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
+def test_the_daemon_fits_in_its_memory():
+    assert soak("--days 1 --memory")["peak_mb"] < 300
 
 
 @pytest.fixture(scope="module")

@@ -75,6 +75,7 @@ def test_a_document_is_sent_again_if_its_success_could_not_be_recorded(site, rec
     assert [post.document["revision"] for post in receiver.accepted] == [1, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("answer", "words"),
     [

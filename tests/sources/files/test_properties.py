@@ -66,7 +66,8 @@ def test_any_bytes(path, content):
     check(path, content, {})
 
 
-@settings(max_examples=120)
+@pytest.mark.slow
+@settings(max_examples=250)
 @given(st.data(), SETTINGS)
 def test_any_table_of_likely_cells(path, data, options):
     height, cells = data.draw(st.integers(1, 6)), st.sampled_from(CELLS)
@@ -80,7 +81,8 @@ def test_any_table_of_likely_cells(path, data, options):
     check(path, "".join(";".join(row) + "\n" for row in zip(*columns, strict=True)), options)
 
 
-@settings(max_examples=120)
+@pytest.mark.slow
+@settings(max_examples=250)
 @given(st.sampled_from(list(SPELLINGS)), st.data(), SETTINGS)
 def test_any_damage_to_text(path, spelling, data, options):
     text = "\n".join(lines(spelling, ROWS, 60))
@@ -104,7 +106,7 @@ def test_any_damage_to_packed_files(path, kind):
         check(path, damaged.tobytes(), {})
 
 
-@settings(max_examples=80)
+@settings(max_examples=150)
 @given(
     spelling=st.sampled_from(
         [name for name in SPELLINGS if not name.startswith(("short y", "hour,"))]

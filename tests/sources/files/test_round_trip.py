@@ -100,7 +100,8 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("round") / "trip"
 
 
-@settings(max_examples=120, derandomize=True)
+@pytest.mark.slow
+@settings(max_examples=200, derandomize=True)
 @given(cases())
 def test_a_series_comes_back_or_the_advice_brings_it_back(path, case):
     assume(has_no_twin(case))

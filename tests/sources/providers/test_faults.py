@@ -60,6 +60,7 @@ def is_for_data(seen):
     return not seen.path.endswith(("/token", "/package_show"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("name", EVERY_PROVIDER)
 def test_a_fault_is_named_hides_secrets_and_passes(name, fault, clock, caplog):
@@ -110,6 +111,7 @@ def test_an_outage_does_not_blame_the_token(entsoe, clock):
     assert "ENTSOE_API_KEY" in str(failure(connect("entsoe", entsoe, clock)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["drip", "drip_headers"])
 def test_a_dripping_reply_meets_the_deadline_and_its_thread_ends(entsoe, clock, fault):
     entsoe.set_price("BE", made_up(*DAYS))
@@ -165,6 +167,7 @@ def test_one_zone_fails_alone(entsoe, clock, fault):
     assert failure(provider, NL).is_repeat
 
 
+@pytest.mark.slow
 def test_two_hangs_spare_the_other_zones_their_timeouts_for_a_moment(entsoe, clock):
     provider = connect("entsoe", entsoe, clock, timeout_s=HANG_S)
     entsoe.fail("hang", times=2)
@@ -224,6 +227,7 @@ def test_with_no_network_even_a_patient_provider_gives_up_at_once(name, clock):
     assert server.origin.removeprefix("http://") in str(error)
 
 
+@pytest.mark.slow
 def test_a_hang_is_announced_and_retried_only_once_the_provider_has_worked(
     entsoe, clock, caplog, monkeypatch
 ):

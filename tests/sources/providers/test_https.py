@@ -54,6 +54,7 @@ def test_prices_arrive_over_tls(secure, clock):
     assert same(connect("entsoe", secure, clock).fetch(BE, *DAYS), made_up(*DAYS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["hang", "drip"])
 def test_the_deadline_holds_over_tls(secure, clock, fault):
     secure.fail(fault)
