@@ -156,6 +156,8 @@ class Inputs:
     by_name: Mapping[str, Input]
     # The site's load, generation and limits on the day after the last, where those are known.
     following: Mapping[str, Input] = field(default_factory=dict)
+    # By the key of a reserve's price: what its sources say that the country buys. No plan uses it.
+    reserve_demand_mw: Mapping[str, Series] = field(default_factory=dict)
 
     def series(self, name: str) -> Series:
         return self.by_name[name].series

@@ -112,7 +112,7 @@ def next_offer(state: DayState, current: OfferRevision | None) -> OfferRevision 
     if (head := draft.head(made_from)) is None:
         return None
     offered = make_offer(config, horizon, head.start_soc_mwh, state.options, state.is_bidding)
-    offer = reserve_offer(config, head, draft.forecast, offered, draft.credits)
+    offer = reserve_offer(config, head, draft.forecast, offered, draft.credits, state.inputs)
     return Revision(replace(offer, events=declared_events(state.events)), made_from)
 
 

@@ -21,11 +21,18 @@ from crosstide.sources.files.columns import (
     label_columns,
     select,
     set_where,
+    sold_nothing,
 )
 from crosstide.sources.files.grid import NoTableError, RowError, as_text, listed, quoted
 from crosstide.sources.files.steps import Intervals, place
 from crosstide.sources.files.table import Table
-from crosstide.sources.files.tenders import as_blocks, block_intervals, holds_tenders, tender_part
+from crosstide.sources.files.tenders import (
+    as_blocks,
+    block_intervals,
+    holds_tenders,
+    tender_demand_mw,
+    tender_part,
+)
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.values import (
     Unit,
@@ -74,6 +81,8 @@ class Piece(NamedTuple):
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
+    if wanted.item == "reserve_demand":
+        return Piece(table, tender_demand_mw(table, wanted.spec, wanted.zone), 1)
     if wanted.item == "reserve_price" and holds_tenders(table):
         return Piece(table, tender_series(table, wanted, warnings), 1)
     parts = select(table, wanted.spec, wanted.zones, wanted.item)
@@ -136,6 +145,8 @@ def _part_series(
     is_reserve = wanted.item == "reserve_price"
     may_be_small = wanted.is_charge or is_reserve
     values, unit = _values_and_unit(table, part, wanted, holds_prices)
+    if wanted.item == "rent":  # where nothing was sold, a price of 0 would pass for a free link
+        values = np.where((values == 0) & sold_nothing(table, part), np.nan, values)
     name, column_name = unit.name(wanted.currency), _column_name(table, part)
     if is_reserve:
         name = _checked_unit_of_reserve(column_name, unit, spec, warnings)
