@@ -9,6 +9,9 @@ COMPILE := -$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' $(VENV)/lib
 # One worker more than there are cores, since many tests wait for a process or a socket.
 PYTEST := $(BIN)/pytest --dist worksteal -n $$($(BIN)/python -c 'import os; print(min(os.cpu_count() + 1, 4))')
 
+# Release 0.2.0 installed cvxpy-base, which owns the same files as cvxpy.
+DROP_CVXPY_BASE := @if ls -d $(VENV)/lib/*/site-packages/cvxpy_base-* >/dev/null 2>&1; then $(BIN)/python -m pip uninstall --quiet --yes cvxpy-base cvxpy; fi
+
 .PHONY: demo run test test-all test-deploy lint wheel clean
 
 demo: $(VENV)/.runtime
@@ -44,11 +47,13 @@ $(BIN)/pip:
 
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing crosstide into $(VENV); this takes about a minute the first time."
+	$(DROP_CVXPY_BASE)
 	$(INSTALL) --editable .
 	$(COMPILE)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(DROP_CVXPY_BASE)
 	$(INSTALL) --editable '.[dev]'
 	$(COMPILE)
 	@touch $@ $(VENV)/.runtime

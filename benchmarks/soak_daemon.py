@@ -14,7 +14,12 @@ from crosstide.service.web.server import HttpServer
 
 # A daemon that is silent for this long hangs.
 PATIENCE_S = 180
-_PRELOADED = [__name__, "cvxpy", "crosstide.solvers.milp", "crosstide.sources.providers.entsoe"]
+_PRELOADED = [
+    __name__,
+    "cvxpy",
+    "crosstide.solvers.milp",
+    "crosstide.sources.providers.entsoe_requests",
+]
 
 
 class DiedError(Exception):

@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Container, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
-from email.utils import mktime_tz, parsedate_tz
 from typing import TypeVar
 
 from crosstide.clock import Clock
@@ -156,7 +155,7 @@ class Client:
     def fault_of(self, reply: Reply) -> FetchError:
         reason = reason_in(reply.body)
         status = f"HTTP {reply.status}" + (f", {quoted(reason)}" if reason else "")
-        pause_s = _retry_after_s(reply, self._clock())
+        pause_s = reply.retry_after_s(self._clock(), MAX_RETRY_AFTER_S)
         if reply.status == 429:
             pause_s = self._policy.ban_s if pause_s is None else pause_s
             return provider.RateLimitedError(f"says it was asked too often ({status})", pause_s)
@@ -231,22 +230,3 @@ def reason_in(body: bytes) -> str:
         return html.unescape(reason[1])
     words = re.sub(r"(?is)<(script|style)\b.*?(?:</\1>|\Z)|<[^<>]*>", " ", text)
     return html.unescape(words).strip()
-
-
-def _retry_after_s(reply: Reply, now_s: float) -> float | None:
-    text = reply.headers.get("Retry-After", "").strip()
-    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
-        return min(float(text), MAX_RETRY_AFTER_S)
-    until_s = _http_date_s(text)
-    if until_s is None:
-        return None
-    # Counted on the server's own clock, where it shows one.
-    since_s = _http_date_s(reply.headers.get("Date", "")) or now_s
-    return min(max(until_s - since_s, 0.0), MAX_RETRY_AFTER_S)
-
-
-def _http_date_s(text: str) -> float | None:
-    with suppress(ValueError, OverflowError, IndexError):
-        if parts := parsedate_tz(text):
-            return mktime_tz(parts)
-    return None

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from entsoe import Area, EntsoeRawClient
+from entsoe import EntsoeRawClient
 
 from crosstide.errors import InputError
 from crosstide.model.calendar import DAY_S
 from crosstide.model.series import Series
 from crosstide.sources.provider import Query, SourceError
-from crosstide.sources.providers.entsoe_areas import CODE_BY_NAME, NAME_BY_CODE
 from tests.support.standin import Answer
 from tests.support.standin_entsoe import TOKEN, acknowledgement, document, key, period, time_series
 from tests.support.standin_setup import connect, made_up, same, span
@@ -295,6 +294,17 @@ def test_requests_are_worded_as_entsoe_py_words_them(
     assert ours | {"securityToken": TOKEN} == expected
 
 
-def test_the_areas_are_those_of_entsoe_py():
-    assert {name: area.code for name, area in Area.__members__.items()} == CODE_BY_NAME
-    assert {area.code: area.name for area in Area} == NAME_BY_CODE
+def test_a_new_wording_in_entsoe_py_is_followed_and_its_log_has_no_token(
+    entsoe, clock, monkeypatch, caplog
+):
+    def with_sequence(self, zone, start, end):
+        return prices(self, zone, start, end, sequence=1)
+
+    prices = EntsoeRawClient.query_day_ahead_prices
+    monkeypatch.setattr(EntsoeRawClient, "query_day_ahead_prices", with_sequence)
+    with caplog.at_level("DEBUG"):
+        connect("entsoe", entsoe, clock).fetch(Query("price", "BE"), *DAY)
+    key = "classificationSequence_AttributeInstanceComponent.position"
+    assert entsoe.requests[0].params[key] == "1"
+    assert "Performing request" in caplog.text
+    assert TOKEN not in caplog.text

@@ -80,8 +80,8 @@ for name in ("keyless", "keyed"):
     (folder / name).mkdir()
     with LiveStore(folder / name) as store:
         price = Intake(config, store, lambda: now_s).fetch().by_name["markets.BE.price"]
-    unused = {"entsoe", "pandas", "pyarrow", "matplotlib", "numba"} & set(sys.modules)
-    print("loaded:", price.origins[0].label, *unused)
+    unused = {"entsoe", "pandas", "matplotlib", "numba"} & set(sys.modules)
+    print("loaded:", price.origins[0].label, *sorted(unused))
     os.environ["ENTSOE_API_KEY"] = key
 """
 _TOML = """
@@ -92,7 +92,7 @@ sources = {{ entsoe.url = "{}", energy_charts.url = "{}" }}
 """
 
 
-def test_a_daemon_loads_no_large_library_to_fetch_with_no_key_or_with_one(clock, tmp_path):
+def test_a_daemon_loads_entsoe_py_only_once_it_has_a_key(clock, tmp_path):
     clock.set("2025-10-14T18:00Z")
     prices = Series.constant(2, *DAYS)
     with (
@@ -103,4 +103,4 @@ def test_a_daemon_loads_no_large_library_to_fetch_with_no_key_or_with_one(clock,
         command = [sys.executable, "-c", _DAEMON, tmp_path, str(clock())]
         lines = subprocess.check_output(command, text=True).splitlines()
     told = [line for line in lines if line.startswith("loaded:")]
-    assert told == ["loaded:", "loaded: energy_charts", "loaded: entsoe"]
+    assert told == ["loaded:", "loaded: energy_charts", "loaded: entsoe entsoe pandas"]

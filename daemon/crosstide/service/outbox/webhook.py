@@ -74,7 +74,7 @@ class WebhookPublisher(Publisher):
                 f"no reply from the receiver: {network_fault(error.cause)}"
             ) from None
         if not 200 <= reply.status < 300:
-            raise _refusal(reply.status, reply.headers.get("Retry-After", "").strip())
+            raise _refusal(reply.status, reply.retry_after_s(sent_s, LONGEST_RETRY_AFTER_S))
 
     def _tls(self) -> ssl.SSLContext | None:
         place, ca_file = _place(self.settings), self.settings.ca_file
@@ -90,15 +90,14 @@ def signature(key: bytes, delivery_id: str, sent_s: int, body: bytes) -> str:
     return f"v1,{base64.b64encode(digest).decode()}"
 
 
-def _refusal(status: int, retry_after: str) -> DeliveryError:
+def _refusal(status: int, retry_after_s: float | None) -> DeliveryError:
     """The receiver's own words are left out, since they may echo the URL."""
     message = f"the receiver answered {status} {http.client.responses.get(status, '')}".strip()
     if status == http.client.GONE:
         return GoneError(f"{message}; nothing more is sent to it until a reload")
     if 300 <= status < 400:
         message += "; redirects are not followed, so give the final url"
-    asked_s = float(retry_after) if retry_after.isascii() and retry_after.isdigit() else 0.0
-    return DeliveryError(message, min(asked_s, LONGEST_RETRY_AFTER_S))
+    return DeliveryError(message, retry_after_s or 0.0)
 
 
 def _secret_url(settings: Webhook) -> str:

@@ -1,31 +1,32 @@
 """The ENTSO-E Transparency Platform.
 
-entsoe-py gives the zones' codes, and the tests hold our requests to its wording. Its client is not
-used, since that has no deadline, logs the token, accepts cut-off documents and loads pandas.
+entsoe-py words each request, in `entsoe_requests.py`. This provider sends it, with its own deadline
+and rate limit, and reads the reply with the strict parser in `entsoe_documents.py`.
+
+Importing entsoe-py also loads pandas, which takes a second and 65 MB. So `entsoe_requests` is
+imported only where it is used, and a daemon with no token never imports it.
 """
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
-from difflib import get_close_matches
-from time import gmtime, strftime
 from typing import ClassVar
 
+from crosstide.clock import Clock
+from crosstide.config.sources import TokenSettings
 from crosstide.errors import InputError
 from crosstide.model.calendar import DAY_S, HOUR_S, parse_utc_s
 from crosstide.model.series import Series
+from crosstide.secrets import read_secret
 from crosstide.sources.base import Coverage, TokenProvider
 from crosstide.sources.client import Policy, reason_in
 from crosstide.sources.provider import Item, Query, zone_name
 from crosstide.sources.providers import entsoe_documents as documents
-from crosstide.sources.providers.entsoe_areas import CODE_BY_NAME
 from crosstide.sources.replies import text_of
 from crosstide.sources.transport import Request
 
 GB_PRICES_END_S = parse_utc_s("2021-01-01T00:00Z")
-_AREAS = {zone_name(name): code for name, code in CODE_BY_NAME.items() if name != "UK"}
-_AREAS |= {code: code for code in CODE_BY_NAME.values()}
-# Germany's prices, borders and forecasts are those of its bidding zone.
-_AREAS["DE"] = _AREAS["DE_LU"]
+_GB_CODE = "10YGB----------A"
 _SERIES_END = re.compile(r"</(?:\w+:)?TimeSeries>")
 _BORDER_ITEMS = ("schedule", "physical", "capacity", "rent")
 
@@ -40,15 +41,21 @@ class Entsoe(TokenProvider):
     token_variable, token_header = "ENTSOE_API_KEY", "SECURITY_TOKEN"
     default_url = "https://web-api.tp.entsoe.eu/api"
 
+    def __init__(self, settings: TokenSettings, clock: Clock, patient: bool) -> None:
+        super().__init__(settings, clock, patient)
+        self._is_patient = patient
+
     def _validate(self, query: Query) -> None:
-        area = _area(query.zone)
-        if query.item in _BORDER_ITEMS and _area(query.to_zone) == area:
-            raise InputError(f"ENTSO-E has no border from {query.zone} to itself")
-        if query.item == "price" and area == _AREAS["GB"]:
+        if _is_gb_price(query):
             self._require_currency(query, "GBP")
+        if not (self._is_patient or read_secret(self.token_variable, self._token_file)):
+            return  # the daemon will ask nothing, so it need not load the table of zones
+        coded = _with_codes(query)
+        if query.item in _BORDER_ITEMS and coded.zone == coded.to_zone:
+            raise InputError(f"ENTSO-E has no border from {query.zone} to itself")
 
     def _coverage(self, query: Query) -> Coverage:
-        if query.item == "price" and _area(query.zone) == _AREAS["GB"]:
+        if _is_gb_price(query):
             limits = 'has no GB prices after 2020: use { source = "neso" }'
             return Coverage(end_s=GB_PRICES_END_S, limits=limits)
         return Coverage()
@@ -66,15 +73,15 @@ class Entsoe(TokenProvider):
         return self._watched(query, (start_s, end_s), net, count, why)
 
     def _one_way(self, query: Query, start_s: int, end_s: int) -> tuple[Series, int]:
-        """The values, and how many series came.
+        """Return the values in one direction, and how many series the replies held.
 
-        A span that holds too many is halved: the server's paging has failed before.
+        A span that holds too many is halved, because the server's paging has failed before.
         """
-        zone = _area(query.zone)
-        to_zone = _area(query.to_zone) if query.item in _BORDER_ITEMS else zone
-        coded = replace(query, zone=zone, to_zone=to_zone)
+        from crosstide.sources.providers.entsoe_requests import ask
+
+        coded = _with_codes(query)
         try:
-            text = self._ask(coded, start_s, end_s)
+            text = ask(coded, start_s, end_s, self._send)
             count = len(_SERIES_END.findall(text))
             return documents.read_document(text, coded, start_s, end_s), count
         except documents.TooManySeriesError:
@@ -85,8 +92,8 @@ class Entsoe(TokenProvider):
         second, second_count = self._one_way(query, middle_s, end_s)
         return first.window(start_s, end_s).filled_from(second), first_count + second_count
 
-    def _ask(self, query: Query, start_s: int, end_s: int) -> str:
-        params = _params(query) | {"periodStart": _stamp(start_s), "periodEnd": _stamp(end_s)}
+    def _send(self, params: Mapping[str, str | int]) -> str:
+        """Send a request with these parameters, and return the document that answers it."""
         reply = self.client.send(Request(self.url, params, self._credentials), tolerate=(400,))
         # "No matching data" has come with either status; the parser reads it.
         if reply.status == 400 and documents.NO_DATA not in (reason := reason_in(reply.body)):
@@ -96,33 +103,15 @@ class Entsoe(TokenProvider):
         return text_of(reply.body)
 
 
-def _params(query: Query) -> dict[str, str]:
-    """The query's zones are EIC codes. As a contract and as a process, A01 is the day ahead."""
-    ends = {"in_Domain": query.to_zone, "out_Domain": query.zone}
-    daily = ends | {"contract_MarketAgreement.Type": "A01"}
-    forecast = {"processType": "A01", "in_Domain": query.zone}
-    by_item: dict[Item, dict[str, str]] = {
-        "price": ends | {"offset": "0", "contract_MarketAgreement.type": "A01"},
-        "schedule": daily,
-        "physical": ends,
-        "capacity": daily,
-        "rent": daily | {"businessType": documents.ALLOCATED_WITH_PRICE},
-        "load": {"processType": "A01", "outBiddingZone_Domain": query.zone},
-        **{item: forecast | {"psrType": plant} for item, plant in documents.PLANTS.items()},
-    }
-    return {"documentType": documents.TYPES[query.item], **by_item[query.item]}
+def _is_gb_price(query: Query) -> bool:
+    is_gb = zone_name(query.zone) == "GB" or query.zone.strip().upper() == _GB_CODE
+    return query.item == "price" and is_gb
 
 
-def _stamp(at_s: int) -> str:
-    return strftime("%Y%m%d%H%M", gmtime(at_s))
+def _with_codes(query: Query) -> Query:
+    """Return the query with EIC codes for its zones. Raise InputError for an unknown zone."""
+    from crosstide.sources.providers.entsoe_requests import area_code
 
-
-def _area(zone: str) -> str:
-    """Its EIC code."""
-    name = zone_name(zone)
-    area = _AREAS.get(zone.strip().upper()) or _AREAS.get(name)
-    if area is None:
-        near = get_close_matches(name, _AREAS, n=1)
-        hint = f"did you mean {near[0]}?" if near else "set the zone to a name such as BE or DE_LU"
-        raise InputError(f"ENTSO-E has no zone {zone!r}: {hint}")
-    return area
+    zone = area_code(query.zone)
+    to_zone = area_code(query.to_zone) if query.item in _BORDER_ITEMS else zone
+    return replace(query, zone=zone, to_zone=to_zone)

@@ -14,8 +14,8 @@ from crosstide.model.calendar import SLOT_S, day_edges_s, iso_utc
 from crosstide.model.island import ISLAND_TO_FOREIGN
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row
-from crosstide.studies.questions.overview import day_by_hour
 from crosstide.studies.questions.reservation import study_reservation
+from crosstide.studies.reports.charts import day_by_hour
 from crosstide.studies.reports.findings import Chart, Column, Findings, Headline, Lines, Table, cell
 from crosstide.studies.reports.wording import percent
 

@@ -1,219 +1,30 @@
 """`study indices` and a backfill's report: what one configuration earned, and what it is worth."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from datetime import date, timedelta
-
-import numpy as np
 
 from crosstide.config.root import Config
 from crosstide.documents.site import money_items_eur
-from crosstide.model.arrays import Floats, ranges
-from crosstide.model.battery import count_cycles
-from crosstide.model.calendar import DAY_S, SLOT_S
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.replay.backfill import Replay, replay
 from crosstide.replay.summary import DAYS_PER_YEAR
 from crosstide.studies.cases.bench import Bench
-from crosstide.studies.cases.indices import Row, cash_flows, indices
+from crosstide.studies.cases.indices import Row, indices
 from crosstide.studies.reports import wording
+from crosstide.studies.reports.charts import charts
 from crosstide.studies.reports.findings import (
-    Bars,
-    Chart,
     Column,
     Findings,
     Headline,
-    HeatMap,
-    Histogram,
-    Lines,
-    Scatter,
     Table,
     cell,
     flattened,
 )
 from crosstide.studies.reports.wording import counted, earns, eur, percent, years
 
-_SLOTS_PER_DAY = DAY_S // SLOT_S
-_MOST_DAY_TICKS = 12
-_MOST_OF_A_KIND = 3
 # A label, a value, its format and its unit.
 Figure = tuple[str, float | None, str, str]
-
-
-def charts(config: Config, schedule: Schedule, row: Row) -> Iterator[Chart]:
-    problem = schedule.problem
-    yield from _monthly(schedule)
-    yield day_by_hour(
-        problem,
-        schedule.power_mw,
-        title="Dispatch",
-        caption="The battery charges in blue and discharges in orange. Skipped days are grey.",
-        unit="MW at the meter",
-    )
-    yield from _held(problem)
-    yield trades_chart(row, "The amounts are after rent, levies and link losses.")
-    yield from _money_and_site(schedule, row)
-    yield from _cash(config, row)
-    yield from _markets_and_links(problem)
-
-
-def _held(problem: Problem) -> Iterator[Chart]:
-    held_mw = () if problem.held_mw is None else problem.held_mw
-    for terms, power_mw in zip(problem.reserves[:_MOST_OF_A_KIND], held_mw, strict=False):
-        if power_mw.any():
-            caption = "This capacity is paid for, and kept out of trading. Skipped days are grey."
-            chart = day_by_hour(problem, power_mw, f"{terms.name} held", caption, "MW")
-            yield replace(chart, is_signed=False, from_zero=True)
-
-
-def trades_chart(row: Row, caption: str) -> Chart:
-    return Bars(
-        title="Purchases and sales by market",
-        caption=caption,
-        y_label="EUR",
-        categories=list(row["markets"]),
-        series={
-            label: [market[key] for market in row["markets"].values()]
-            for label, key in (("Purchases", "purchases_eur"), ("Sales", "sales_eur"))
-        },
-        value_spec=",.0f",
-    )
-
-
-def _money_and_site(schedule: Schedule, row: Row) -> Iterator[Chart]:
-    if items := _money_eur(row):
-        yield Bars(
-            title="Where the money came from and went",
-            caption="The items add up to the battery's revenue, before wear.",
-            y_label="EUR",
-            categories=list(items),
-            series={"EUR": list(items.values())},
-            value_spec=",.0f",
-        )
-    if flows := schedule.flows:
-        yield day_by_hour(
-            schedule.problem,
-            flows.site_mw,
-            title="Flow at the connection",
-            caption="The site imports in blue and exports in orange. Skipped days are grey.",
-            unit="MW",
-        )
-
-
-def _money_eur(row: Row) -> dict[str, float]:
-    return money_items_eur(row["money"]) if "money" in row else {}
-
-
-def _site_figures(row: Row) -> Iterator[Figure]:
-    for label, amount in _money_eur(row).items():
-        yield label, amount, ",.2f", "EUR"
-    for key, label, spec, unit in _SITE if "site" in row else ():
-        yield label, row["site"][key], spec, unit
-
-
-def _markets_and_links(problem: Problem) -> Iterator[Chart]:
-    home = problem.markets[0].name
-    for index, market in enumerate(problem.markets[1 : 1 + _MOST_OF_A_KIND], start=1):
-        if problem.is_open[index].any():
-            yield Scatter(
-                title=f"Prices in {market.name} against {home}",
-                caption=f"Each dot is one step. Above the line, {market.name} is dearer.",
-                x_label=f"{home}, EUR/MWh",
-                y_label=f"{market.name}, EUR/MWh",
-                x=problem.steps.market_sell_eur_per_mwh[0],
-                y=problem.steps.market_sell_eur_per_mwh[index],
-            )
-    for name, flow_mw in zip(
-        problem.link_names[:_MOST_OF_A_KIND], problem.steps.link_flow_mw, strict=False
-    ):
-        known_mw = flow_mw[~np.isnan(flow_mw)]
-        if known_mw.size and np.ptp(known_mw):
-            yield Histogram(
-                title=f"Flow on {name}",
-                caption=f"A positive flow runs away from {home}.",
-                x_label="MW",
-                y_label="Steps",
-                values=known_mw,
-            )
-
-
-def day_by_hour(problem: Problem, per_step: Floats, title: str, caption: str, unit: str) -> HeatMap:
-    """A column a day and a row a quarter-hour of the local clock."""
-    steps, first = problem.steps, problem.days[0]
-    counts = (steps.end_s - steps.start_s) // SLOT_S
-    slots = ranges(steps.clock_s // SLOT_S, counts)
-    day, slot = np.divmod(slots, _SLOTS_PER_DAY)
-    values = np.full((_SLOTS_PER_DAY, day[-1] - day[0] + 1), np.nan)
-    values[slot, day - day[0]] = np.repeat(per_step, counts)
-    return HeatMap(
-        title=title,
-        caption=caption,
-        y_label="Local time",
-        values=values,
-        x_ticks=_day_ticks([first + timedelta(n) for n in range(values.shape[1])]),
-        y_ticks={hour * 4: f"{hour:02}:00" for hour in range(0, 25, 6)},
-        unit=unit,
-        is_signed=True,
-        is_wide=True,
-    )
-
-
-def _day_ticks(days: Sequence[date]) -> dict[float, str]:
-    ticks = {float(n): f"{day:%b %Y}" for n, day in enumerate(days) if day.day == 1}
-    if len(ticks) < 3:
-        ticks = {n + 0.5: f"{day.day} {day:%b}" for n, day in enumerate(days)}
-    return dict(list(ticks.items())[:: -(-len(ticks) // _MOST_DAY_TICKS)])
-
-
-def _monthly(schedule: Schedule) -> Iterator[Chart]:
-    problem = schedule.problem
-    months, firsts = np.unique([day.year * 12 + day.month for day in problem.days], True)
-    spans = list(zip(firsts, [*firsts[1:], len(problem.days)], strict=True))
-    names = [f"{problem.days[first]:%b %Y}" for first in firsts]
-    cycles = []
-    for first, after in spans:
-        offsets = problem.offsets[first : after + 1]
-        path_mwh = schedule.soc_path_mwh[offsets[0] : offsets[-1] + 1]
-        cycles.append(count_cycles(problem.battery, path_mwh, offsets - offsets[0]))
-    parts_eur = {"Revenue": schedule.dispatch.revenue_eur}
-    if problem.reserves:
-        pay_eur = problem.reserve_revenue_eur.sum(axis=0)
-        parts_eur = {"Trading": schedule.dispatch.revenue_eur - pay_eur, "Reserves": pay_eur}
-    for name, series, unit, caption in (
-        (
-            "Revenue",
-            {part: np.add.reduceat(x, problem.offsets[firsts]) for part, x in parts_eur.items()},
-            "EUR",
-            "Revenue is before wear. A month holds only its planned days.",
-        ),
-        ("Cycles", {"Cycles": cycles}, "Cycles", "Cycles are weighted by depth, month by month."),
-    ):
-        yield Bars(
-            title=f"{name} by month",
-            caption=caption,
-            y_label=unit,
-            categories=names,
-            series=series,
-            is_wide=months.size > 24,
-        )
-
-
-def _cash(config: Config, row: Row) -> Iterator[Chart]:
-    if flows := cash_flows(config, row):
-        rate = config.economics.discount_rate
-        rates = {"Not discounted": 0.0, f"Discounted at {percent(rate)}": rate}
-        yield Lines(
-            title="Cumulative cash over the battery's life",
-            caption="Each year repeats this period, after wear and fixed costs.",
-            x_label="Years",
-            y_label="EUR",
-            x=np.append(0, flows.years),
-            series={
-                label: np.append(0, flows.present_eur(each)).cumsum() - flows.investment_eur
-                for label, each in rates.items()
-            },
-        )
 
 
 # Each index, its label, its format and its unit.
@@ -284,7 +95,7 @@ def backfill_findings(result: Replay, summary: Row) -> Findings:
     if result.settlement is None:
         return findings
     capture = cell(summary["capture_rate"], ".1%")
-    perfect = eur(summary["perfect_revenue_eur"]) + " in all" * ("reserves" in summary)
+    perfect = eur(summary["perfect_revenue_eur"]) + (" in all" if "reserves" in summary else "")
     errors = [
         Headline(f"Forecast error, {name}", f"{error:,.1f} EUR/MWh", "mean absolute")
         for name, error in summary["forecast_mae_eur_per_mwh"].items()
@@ -384,6 +195,15 @@ def _index_figures(row: Row) -> Iterator[Figure]:
             yield label, row[key], spec, unit
 
 
+def _site_figures(row: Row) -> Iterator[Figure]:
+    if "money" in row:
+        for label, amount in money_items_eur(row["money"]).items():
+            yield label, amount, ",.2f", "EUR"
+    if "site" in row:
+        for key, label, spec, unit in _SITE:
+            yield label, row["site"][key], spec, unit
+
+
 def _forecast_table(summary: Row, perfect: Problem) -> Table:
     gain_eur = summary.get("groups_gain_eur")
     added = "Added by exclusive groups over fixed volumes, after wear", gain_eur, ",.2f", "EUR"
@@ -392,7 +212,7 @@ def _forecast_table(summary: Row, perfect: Problem) -> Table:
         ("Expected at forecast prices", summary["expected_revenue_eur"], ",.2f", "EUR"),
         ("Settled at published prices", summary["revenue_eur"], ",.2f", "EUR"),
         ("With perfect foresight", summary["perfect_revenue_eur"], ",.2f", "EUR"),
-        *[("Of that, from reserves", pay_eur, ",.2f", "EUR")] * bool(perfect.reserves),
+        *([("Of that, from reserves", pay_eur, ",.2f", "EUR")] if perfect.reserves else []),
         ("Capture rate", summary["capture_rate"], ".1%", ""),
         *([] if gain_eur is None else [added]),
         ("Curtailed by realised flows", summary["curtailed_mwh"], ",.1f", "MWh"),

@@ -8,8 +8,8 @@ from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row
 from crosstide.studies.cases.rents import at_estimates, underpriced
 from crosstide.studies.cases.variants import SCENARIOS
-from crosstide.studies.questions.overview import trades_chart
 from crosstide.studies.reports import wording
+from crosstide.studies.reports.charts import trades_chart
 from crosstide.studies.reports.findings import Bars, Chart, Column, Findings, Headline, Table, cell
 from crosstide.studies.reports.wording import earns, eur, gain_share
 

@@ -19,7 +19,6 @@ from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, quot
 from crosstide.sources.files.stamps import starts_with_date
 from crosstide.sources.files.values import is_number
 from crosstide.sources.provider import BadReplyError
-from crosstide.sources.providers.entsoe_areas import NAME_BY_CODE
 from crosstide.sources.providers.entsoe_documents import period_grid, read_period
 
 _Record = dict[str, Cell]
@@ -257,6 +256,8 @@ def _labels(header: dict[str, str], value_tag: str) -> _Record:
         labels["unit"] = f"{header.get('currency_Unit.name', '')}/{energy}"
     origin, goal = (header.get(f"{side}_Domain.mRID", "") for side in ("out", "in"))
     if origin and goal and origin != goal:
+        from crosstide.sources.providers.entsoe_requests import NAME_BY_CODE  # loads pandas
+
         labels["Out Area"], labels["In Area"] = (NAME_BY_CODE.get(at, at) for at in (origin, goal))
     if _SEQUENCE in header:
         # Only between a zone's own auctions is the first the one that counts.
