@@ -71,7 +71,7 @@ def test_once_migrated_it_takes_an_offer_and_its_awards(folder, expected):
         assert contents.documents(site) == expected["documents"]
         site.tick_at(f"{TOMORROW} 07:00", f"{TOMORROW} 08:30")
         site.write("/api/v1/offers/tomorrow/awards", {"awarded_mw": {"FCR": [0.5, None]}})
-        site.tick_at("2026-03-12 13:00")
+        site.tick_at(f"{TOMORROW} 20:30", "2026-03-12 13:00")
         plan = site.read("/api/v1/plans/today").json
         assert [(each["origin"], each["awarded_mw"]) for each in plan["reserve_awards"]] == [
             ("reported", 0.5),

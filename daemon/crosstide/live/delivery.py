@@ -83,7 +83,7 @@ def _site_effect_eur(
     price, site = np.where(home_mw < 0, buy, sell), _site_as_stated(config, plan, cleared)
     is_stale = ~np.isclose(steps.price_eur_per_mwh[steps.markets.index(config.home), at], price)
     if cleared.site and _has_same_site(config, plan):
-        site, is_stale = replace(cleared.site, auxiliary_mw=site.auxiliary_mw), np.True_
+        site, is_stale = _with_final_series(site, cleared.site), np.True_
     # Generation that the plan did not hold back is used as it came.
     asked_mw = np.where(steps.site_curtailed_mw[at] > 0, steps.site_generation_mw[at], np.inf)
     used_mw = asked_mw.clip(site.must_run_mw, site.generation_mw)
@@ -96,13 +96,25 @@ def _site_effect_eur(
     )
 
 
+def _with_final_series(stated: Site, final: Site) -> Site:
+    """The site with its final load, generation and fees, and the limits that it was planned for."""
+    return replace(
+        final,
+        must_run_mw=np.where(stated.must_run_mw < stated.generation_mw, 0.0, final.must_run_mw),
+        auxiliary_mw=stated.auxiliary_mw,
+        import_limit_mw=stated.import_limit_mw,
+        export_limit_mw=stated.export_limit_mw,
+    )
+
+
 def _has_same_site(config: Config, plan: PlanRevision) -> bool:
     """Whether the plan's last revision had the site's series configured as at the gate."""
-    at_gate, delivered = (
-        {name: each for name, each in series.items() if role_of(name).table == "site"}
-        for series in (series_fingerprints(config), plan.made_from.series or {})
+    at_gate, made_from = series_fingerprints(config), plan.made_from
+    return all(
+        name in made_from.inputs and at_gate.get(name, "") == (made_from.series or {}).get(name)
+        for name in {*at_gate, *made_from.inputs}
+        if role_of(name).table == "site"
     )
-    return at_gate == delivered
 
 
 def _site_as_stated(config: Config, plan: PlanRevision, cleared: Problem) -> Site:

@@ -15,6 +15,7 @@ from crosstide.inputs.required import home_keys, is_synthetic
 from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import ONE_DAY, day_of, midnight_s
 from crosstide.secrets import read_secret, redact
+from crosstide.service.downtime import state_downtime
 from crosstide.service.fetch import Intake, fetch_promised
 from crosstide.service.memory import Heap
 from crosstide.service.outbox.courier import Courier
@@ -81,10 +82,13 @@ class Service:
 
     def read_clock(self) -> int:
         """The time to record things at: the wall clock's, unless that is plainly wrong."""
-        with self.planner.commits.lock:
-            if self.planner.timekeeper.read():
-                self.planner.commits.note_word(supersedes=True)
-            return int(self.planner.timekeeper.now_s())
+        commits, timekeeper = self.planner.commits, self.planner.timekeeper
+        with commits.lock:
+            if timekeeper.read():
+                commits.note_word(supersedes=True)
+            if not timekeeper.why_wrong(self.clock()):
+                state_downtime(self.planner.days, commits, int(self.clock()))
+            return int(timekeeper.now_s())
 
     def links_of_bids(self, now_s: int) -> dict[str, int]:
         """The links that today's and tomorrow's bids go over, and until when."""

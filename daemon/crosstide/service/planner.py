@@ -28,7 +28,6 @@ from crosstide.model.calendar import ONE_DAY, SLOT_S, day_of, days_between
 from crosstide.service.bidder import Bidder, at_risk, undeliverable
 from crosstide.service.commits import Commits
 from crosstide.service.days import Days
-from crosstide.service.downtime import state_downtime
 from crosstide.service.setpoint import current_charge_mwh, valid_until_s
 from crosstide.service.settler import Settler
 from crosstide.service.timekeeper import ClockError, Timekeeper
@@ -215,7 +214,6 @@ class Planner:
             self.bidder.seal(self.config, now_s)
             days = self.days
             days.keep_awards(now_s)
-            state_downtime(days, self.commits, now_s)
             self._attempt = attempt = _Attempt(self.commits.words, now_s)
         dates, previous = self._dates(now_s)
         for day in dates:
