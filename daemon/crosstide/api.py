@@ -1,6 +1,7 @@
 """The Python API: pandas objects in, pandas objects out, and nothing stored."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,14 +18,21 @@ from crosstide.documents.steps import StepTable
 from crosstide.errors import InputError
 from crosstide.inputs.cache import NoArchive
 from crosstide.inputs.gather import GIVEN_PREFIX, Gatherer, patient_gatherer
-from crosstide.model.arrays import Bools, Ints
-from crosstide.model.series import IntervalError, Series
+from crosstide.model.arrays import Ints
 from crosstide.replay.backfill import gather_history, replay
 from crosstide.replay.summary import summarise
-from crosstide.sources.files.steps import steps_s, widened_s
+from crosstide.sources.files.formats.in_memory import table_in_memory
+from crosstide.sources.files.table import Table
+from crosstide.sources.files.timeline import Timeline
+from crosstide.sources.files.values import unit_in
+from crosstide.sources.files.zones import is_timezone
+
+log = logging.getLogger(__name__)
 
 ConfigLike = Mapping[str, Any] | str | os.PathLike[str]
 _YEARS = range(1971, 2200)
+# The settings of a file that a Series takes too, as in {"file": series, "unit": "kW"}.
+_SERIES_KEYS = {"unit", "scale", "factor", "offset", "stamps", "cumulative", "repeat", "kind"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +73,25 @@ def _replayed(gatherer: Gatherer, *period: date | str | None) -> Result:
 
 
 def _gatherer(config: ConfigLike) -> Gatherer:
-    given: dict[str, Series] = {}
+    given: dict[str, tuple[Table, Timeline]] = {}
+
+    def as_file(series: "pd.Series[Any]", settings: Mapping[str, Any], place: str) -> Any:
+        if unfit := sorted(set(settings) - _SERIES_KEYS):
+            raise InputError(f"{place}: {unfit[0]} describes a file, and not a pandas Series")
+        name = f"{GIVEN_PREFIX} {len(given) + 1}>"
+        given[name] = _table(series, place)
+        if "unit" not in settings:
+            _warn_of_name(series, place)
+        return {**_zone_of_days(series), **without_pandas(settings, place), "file": name}
 
     def without_pandas(value: Any, place: str) -> Any:
         if isinstance(value, pd.Series):
-            name = f"{GIVEN_PREFIX} {len(given) + 1}>"
-            given[name] = _series(value, place.removeprefix("."))
-            return {"file": name}
+            return as_file(value, {}, place)
+        if isinstance(value, Mapping) and isinstance(value.get("file"), pd.Series):
+            return as_file(value["file"], {k: v for k, v in value.items() if k != "file"}, place)
         if isinstance(value, Mapping):
-            return {key: without_pandas(item, f"{place}.{key}") for key, item in value.items()}
+            prefix = place and f"{place}."
+            return {key: without_pandas(item, f"{prefix}{key}") for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [without_pandas(item, place) for item in value]
         return value.item() if isinstance(value, np.generic) else value
@@ -85,38 +103,50 @@ def _gatherer(config: ConfigLike) -> Gatherer:
     else:
         raise InputError("give the configuration as a dict, or as the path of a TOML file")
     gatherer = patient_gatherer(parsed, NoArchive())
-    gatherer.given = given
+    for name, (table, timeline) in given.items():
+        gatherer.files.hold(name, table, timeline)
     return gatherer
 
 
-def _series(given: "pd.Series[Any]", place: str) -> Series:
-    """Each time is the start of its step, and steps are inferred as they are for files."""
+def _table(given: "pd.Series[Any]", place: str) -> tuple[Table, Timeline]:
+    """Return the Series as the table of a file, with its name as the header."""
     index = given.index
     if not (isinstance(index, pd.DatetimeIndex) and index.tz) or index.hasnans or len(index) < 2:
         raise InputError(f"{place}: give two or more values, on a DatetimeIndex with a time zone")
+    if not (index.min().year in _YEARS and index.max().year in _YEARS):
+        raise InputError(f"{place}: its times must lie from {_YEARS[0]} to {_YEARS[-1]}")
     try:
         values = given.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{place}: the series must hold numbers") from None
-    has_value = ~np.isnan(values)
-    if not has_value.any():
+    if np.isnan(values).all():
         raise InputError(f"{place}: the series holds no values")
-    try:
-        return Series.from_intervals(*_intervals_s(index, has_value), values[has_value])
-    except IntervalError as error:
-        raise InputError(f"{place}: {error}") from None
+    utc_s, wall_s = _seconds(index.tz_convert(None)), _seconds(index.tz_localize(None))
+    return table_in_memory(place, _header(given), utc_s, wall_s, values)
 
 
-def _intervals_s(index: pd.DatetimeIndex, has_value: Bools) -> tuple[Ints, Ints]:
-    """Where each value starts and ends. With only midnights, a value lasts its whole day."""
-    starts_s = _unix_s(index[has_value])
-    if index.is_normalized:
-        return starts_s, _unix_s(index[has_value] + pd.DateOffset(days=1))
-    return starts_s, starts_s + widened_s(starts_s, steps_s(_unix_s(index))[has_value])
+def _header(given: "pd.Series[Any]") -> str:
+    return given.name[:400] if isinstance(given.name, str) else ""
 
 
-def _unix_s(index: pd.DatetimeIndex) -> Ints:
-    return index.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64)
+def _warn_of_name(given: "pd.Series[Any]", place: str) -> None:
+    """Log that the name's unit is used, since pandas keeps a name when the values are converted."""
+    unit = unit_in(_header(given))
+    if unit.factor != 1 or unit.is_energy:
+        advice = "if its values are in another unit by now, rename it or set unit"
+        log.warning(
+            "%s: the unit is taken from the Series' name, %r; %s", place, given.name, advice
+        )
+
+
+def _zone_of_days(given: "pd.Series[Any]") -> dict[str, str]:
+    """Return the index's zone as a setting if it holds only midnights, which start its days."""
+    index = pd.DatetimeIndex(given.index)
+    return {"timezone": str(index.tz)} if index.is_normalized and is_timezone(str(index.tz)) else {}
+
+
+def _seconds(index: pd.DatetimeIndex) -> Ints:
+    return index.to_numpy("datetime64[s]").astype(np.int64)
 
 
 def _day(given: date | str, zone: ZoneInfo) -> date:

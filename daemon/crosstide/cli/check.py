@@ -1,6 +1,7 @@
 """`crosstide check`."""
 
 import argparse
+import logging
 from collections.abc import Iterator, Mapping
 from datetime import date
 from itertools import groupby
@@ -13,6 +14,9 @@ from crosstide.errors import CrosstideError, InputError
 if TYPE_CHECKING:
     from crosstide.config.root import Config
     from crosstide.inputs.gather import Gatherer
+    from crosstide.inputs.overview import SiteSize
+
+log = logging.getLogger(__name__)
 
 
 def register(commands: Commands) -> None:
@@ -23,6 +27,7 @@ def run(args: argparse.Namespace) -> None:
     from crosstide.clock import system_clock
     from crosstide.inputs.cache import NoArchive
     from crosstide.inputs.gather import patient_gatherer
+    from crosstide.inputs.overview import overlap_warnings, site_overview
     from crosstide.inputs.report import inspect_sources
     from crosstide.inputs.required import is_synthetic
     from crosstide.logs import configure_logging
@@ -34,15 +39,23 @@ def run(args: argparse.Namespace) -> None:
     today = day_of(system_clock(), config.zone)
     findings = list(inspect_sources(gatherer, today))
     _add_directions(findings, gatherer, today)
+    sizes, doubts = site_overview(gatherer, today)
+    doubts += overlap_warnings(gatherer, today)
+    # The reader has logged its own warnings.
+    doubts = [text for text in dict.fromkeys(doubts) if text not in gatherer.files.warnings]
+    for text in doubts:
+        log.warning("%s", text)
     channels = _probed_channels(config)
     faults = [each["message"] for each in findings if each["state"] in ("bad_input", "failed")]
     faults += [f"{each['name']}: {each['detail']}" for each in channels if not each["ok"]]
     if args.json:
-        report = {"series": findings, "channels": channels, "warnings": gatherer.files.warnings}
+        warnings = [*gatherer.files.warnings, *doubts]
+        report = {"series": findings, "site": sizes, "channels": channels, "warnings": warnings}
         print_json({"ok": not faults, "synthetic": is_synthetic(config), **report})
     else:
         print(f"{args.config} is a valid configuration. Times are in UTC.")
         _print_findings(findings, channels)
+        _print_sizes(config, sizes)
     if faults:
         is_input = any(each["state"] == "bad_input" for each in findings)
         raise (InputError if is_input else CrosstideError)("\n".join(dict.fromkeys(faults)))
@@ -52,7 +65,7 @@ def _add_directions(findings: list[dict[str, Any]], gatherer: "Gatherer", today:
     """Say which way each provider's schedule runs. There is a finding for each source, in order."""
     from crosstide.config.series import ProviderSpec
 
-    sources = ((need, spec) for need in gatherer.needs.values() for spec in need.specs)
+    sources = ((need, spec) for need in gatherer.needs.values() for spec in need.sources)
     for finding, (need, spec) in zip(findings, sources, strict=True):
         is_read = finding["state"] == "ok"
         if not (is_read and isinstance(spec, ProviderSpec) and gatherer.has_direction(need, spec)):
@@ -86,8 +99,30 @@ def _print_findings(findings: list[dict[str, Any]], channels: list[dict[str, Any
         print_paragraph(channel["detail"], "  ")
 
 
+def _print_sizes(config: "Config", sizes: "list[SiteSize]") -> None:
+    """Print the site's powers under the battery's rating, so that a wrong unit stands out."""
+    if not sizes:
+        return
+    rating_mw = max(config.battery.charge_mw, config.battery.discharge_mw)
+    print(
+        f"\nThe battery has {_amount(rating_mw)} MW and {_amount(config.battery.capacity_mwh)} MWh."
+    )
+    for size in sizes:
+        text = f"peak {_amount(size['peak_mw'])} MW"
+        if rating_mw:
+            text += f" ({_amount(size['peak_mw'] / rating_mw)} times the battery's)"
+        if size["yearly_mwh"] is not None:
+            text += f", {_amount(size['yearly_mwh'])} MWh a year"
+            text += f" at the rate of its {_amount(size['days'])} days" * (size["days"] < 360)
+        print_paragraph(text, f"  {size['series']}: ")
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
 def _headline(finding: Mapping[str, Any]) -> str:
-    source = finding["source"]
+    source = "in a sum: " * ("in_sum" in finding) + str(finding["source"])
     if "message" in finding:
         return f"{source}: {finding['state'].replace('_', ' ')}: {finding['message']}"
     if windows := finding.get("windows"):

@@ -44,7 +44,7 @@ def require_writable(
 
 
 def _series_files(config: Config) -> Iterator[Path]:
-    specs = (spec for need in required_series(config) for spec in need.specs)
+    specs = (spec for need in required_series(config) for spec in need.sources)
     for pattern in {spec.file for spec in specs if isinstance(spec, FileSpec)}:
         yield pattern
         with contextlib.suppress(CrosstideError):  # gathering says what is wrong with it

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from crosstide.config.markets import Link, Market
-from crosstide.config.series import ProviderSpec, Specs
+from crosstide.config.series import Specs, uses_source
 from crosstide.model.settings import NonNegative, Settings
 
 
@@ -49,9 +49,7 @@ def island_faults(
 
 
 def _uses(specs: object, source: str = "island") -> bool:
-    return isinstance(specs, tuple) and any(
-        isinstance(spec, ProviderSpec) and spec.source == source for spec in specs
-    )
+    return isinstance(specs, tuple) and uses_source(specs, source)
 
 
 def _users(table: Settings) -> list[str]:

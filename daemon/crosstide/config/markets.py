@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from crosstide.config.series import NumberOrSpecs, ProviderSpec, Specs, has_negative_number
+from crosstide.config.series import NumberOrSpecs, Specs, has_negative_number, uses_source
 from crosstide.model.settings import LISTED, ClockTime, Efficiency, NonNegative, Number, Settings
 
 
@@ -56,7 +56,7 @@ class Market(Settings):
         if any(isinstance(spec, float) and spec <= 0 for spec in self.per_eur or ()):
             raise ValueError("per_eur must be above zero")
         prices = (*(self.price or ()), *(self.buy_price or ()), *(self.sell_price or ()))
-        if any(isinstance(s, ProviderSpec) and s.source == "persistence" for s in prices):
+        if uses_source(prices, "persistence"):
             raise ValueError("persistence cannot give prices: old prices would pass for new")
         return self
 

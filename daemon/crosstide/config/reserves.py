@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from crosstide.config.series import ProviderSpec, Specs, has_negative_number
+from crosstide.config.series import Specs, has_negative_number, uses_source
 from crosstide.model.reserves import Direction, ReserveTerms
 from crosstide.model.settings import ClockTime, NonNegative, Settings
 
@@ -24,7 +24,7 @@ class Reserve(Settings):
     def _is_sound(self) -> Self:
         if has_negative_number(self.price):
             raise ValueError("price must not be negative")
-        if any(isinstance(s, ProviderSpec) and s.source == "persistence" for s in self.price):
+        if uses_source(self.price, "persistence"):
             raise ValueError("persistence cannot give prices: old prices would pass for new")
         return self
 

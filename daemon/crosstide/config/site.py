@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from crosstide.config.series import ProviderSpec, Specs, has_negative_number
+from crosstide.config.series import ProviderSpec, Specs, has_negative_number, sources_of
 from crosstide.model.settings import Settings
 
 
@@ -22,7 +22,7 @@ class Site(Settings):
         for key, specs in self.series.items():
             if has_negative_number(specs):
                 raise ValueError(f"{key} must not be negative")
-            sources = {spec.source for spec in specs if isinstance(spec, ProviderSpec)}
+            sources = {s.source for s in sources_of(specs) if isinstance(s, ProviderSpec)}
             if key.endswith("limit_mw") and sources - {"persistence"}:
                 raise ValueError(
                     f"{key} must come from numbers, windows or files: no source has it"

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
+from functools import reduce
 from itertools import takewhile
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from crosstide.config.series import ProviderSpec, Spec, WindowSpec
+from crosstide.config.series import ProviderSpec, Spec, SumSpec, WindowSpec, is_fixed
 from crosstide.model.arrays import Bools
 from crosstide.model.calendar import DAY_S, SLOT_S, day_edges_s, days_between, wall_clock_s
 from crosstide.model.series import DAILY_MINUTES, Series
@@ -29,17 +30,25 @@ def fixed_series(specs: Iterable[Spec], start_s: int, end_s: int, zone: ZoneInfo
             series = series.filled_from(Series(start_s, values, applies * spec.step_minutes))
         elif isinstance(spec, float):
             series = series.filled_from(Series.constant(spec, start_s, end_s))
+        elif isinstance(spec, SumSpec):
+            terms = [fixed_series(term, start_s, end_s, zone) for term in spec.sum]
+            series = series.filled_from(total(terms, spec))
     return series
 
 
 def leading_rules(specs: Iterable[Spec]) -> list[Spec]:
     """The windows and numbers that come before any source, and so are no stand-ins."""
-    return list(takewhile(lambda spec: isinstance(spec, float | WindowSpec), specs))
+    return list(takewhile(is_fixed, specs))
 
 
-def adjusted(series: Series, spec: ProviderSpec) -> Series:
-    """Times its scale, plus its offset."""
-    scaled = series.scaled(spec.scale)
+def total(terms: Sequence[Series], spec: SumSpec) -> Series:
+    """Return the sum over the first term's span, which is missing where any term is."""
+    return adjusted(reduce(Series.plus, terms), spec)
+
+
+def adjusted(series: Series, spec: ProviderSpec | SumSpec) -> Series:
+    """Times its scale and its factor, plus its offset."""
+    scaled = series.scaled(spec.factor * (spec.scale if isinstance(spec, ProviderSpec) else 1))
     # Adding zero would turn -0.0 into 0.0, which a stored fingerprint tells apart.
     return replace(scaled, values=scaled.values + spec.offset) if spec.offset else scaled
 

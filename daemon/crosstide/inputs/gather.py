@@ -1,18 +1,28 @@
 """Each wanted series, filled from its list of sources in order."""
 
 import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from typing import cast
+from typing import TypeGuard, cast
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
-from crosstide.config.series import FileSpec, ProviderName, ProviderSpec, Spec, WindowSpec
+from crosstide.config.series import (
+    FileSpec,
+    ProviderName,
+    ProviderSpec,
+    Spec,
+    SumSpec,
+    WindowSpec,
+    is_fixed,
+)
 from crosstide.errors import InputError
-from crosstide.inputs import fill, flow_direction, spread, validity
+from crosstide.inputs import fill, flow_direction, spread, unused, validity
 from crosstide.inputs.cache import Archive, Fetcher
 from crosstide.inputs.island import IslandRun, island_input_names
 from crosstide.inputs.required import (
@@ -24,6 +34,7 @@ from crosstide.inputs.required import (
 )
 from crosstide.inputs.series import Input, Inputs, Origin, OriginKind
 from crosstide.inputs.timetable import is_on_timetable
+from crosstide.inputs.yearly import TypicalYear
 from crosstide.model.arrays import Bools
 from crosstide.model.calendar import (
     ONE_DAY,
@@ -33,14 +44,17 @@ from crosstide.model.calendar import (
     days_between,
     midnight_s,
 )
+from crosstide.model.notices import Notice
 from crosstide.model.series import Series
-from crosstide.sources.files.reader import FileMissingError, FileReader, WrongUnitError
+from crosstide.sources.files.reader import FileMissingError, FileReader, Reading, WrongUnitError
 from crosstide.sources.provider import FailureKind, Notes, Provider, Query, SourceError
 from crosstide.sources.synthetic import Synthetic
 
 log = logging.getLogger(__name__)
 
 GIVEN_PREFIX = "<pandas series"
+# 2025 in UTC, in which typical years are compared with each other.
+_A_COMMON_YEAR_S = 1_735_689_600, 1_767_225_600
 
 
 @dataclass
@@ -60,14 +74,18 @@ class Gatherer:
         # By market and days, within one `gather`: both directions come from the same prices.
         self._spread_prices: dict[tuple[str, date, date], dict[str, Input]] = {}
         for need in self.needs.values():
-            for spec in need.specs:
+            for spec in need.sources:
                 validity.refuse_misplaced_spec(need, spec)
+        self._unreachable = {
+            name: list(unused.unreachable_entries(name, need.specs))
+            for name, need in self.needs.items()
+        }
 
     def validate(self) -> None:
         """Refuse a provider that can never answer what it is asked."""
         for need in self.needs.values():
-            for spec in need.specs:
-                if isinstance(spec, ProviderSpec) and not _is_derived(spec):
+            for spec in need.sources:
+                if is_fetched(spec):
                     try:
                         self.fetcher.provider(spec.source).validate(self.query(need, spec))
                     except InputError as error:
@@ -98,8 +116,8 @@ class Gatherer:
         need = self.needs[price_keys(self.config, self.config.home)[0]]
         if need.uses("island"):
             need = self.needs["island.home_price"]
-        files = [spec for spec in need.specs if isinstance(spec, FileSpec)]
-        if not files or any(isinstance(spec, ProviderSpec) for spec in need.specs):
+        files = [spec for spec in need.sources if isinstance(spec, FileSpec)]
+        if not files or any(isinstance(spec, ProviderSpec) for spec in need.sources):
             return None
         spans, fault = [], InputError(f"{need.name}: {files[0].file} holds no values")
         for spec in files:
@@ -116,6 +134,47 @@ class Gatherer:
     def resolve(
         self, need: RequiredSeries, first: date, last: date, island: IslandRun | None = None
     ) -> Input:
+        """Return the series for these days, with any doubts about how it was put together."""
+        self.failures[need.name] = []
+        result = self._from_list(need, first, last, island)
+        if need.role.table == "site" and result.series.is_empty:
+            for cause in self.other_years(need, first, last):
+                result = result.failed(cause)
+        return result.doubted([*self.unused_entries(need), *unused.wrong_sign(need, result.series)])
+
+    def unused_entries(self, need: RequiredSeries) -> Iterator[Notice]:
+        """Yield a warning for each entry of the series' list that the ones before it hide."""
+        yield from self._unreachable.get(need.name, ())
+        specs = [spec for spec in need.specs if isinstance(spec, FileSpec)]
+        if need.role.table != "site" or need.role.is_site_limit or len(specs) < 2:
+            return
+        files = []
+        # A typical year behind a year's own values is a stand-in for them, and no second source.
+        for spec in (each for each in specs if each.repeat == specs[0].repeat):
+            with suppress(InputError):  # reported if the file is ever needed
+                series = self.read_file(need, spec)
+                if spec.repeat:
+                    series = self.repeated(need, spec, series, *_A_COMMON_YEAR_S)
+                files.append(unused.ListedFile(file_label(spec), series))
+        yield from unused.hidden_files(need.name, files)
+
+    def other_years(self, need: RequiredSeries, first: date, last: date) -> Iterator[str]:
+        """Yield a sentence for each of the series' files that has values, but for other days."""
+        zone = self.config.zone
+        for spec in need.sources:
+            if isinstance(spec, FileSpec) and not spec.repeat:
+                with suppress(InputError):
+                    series = self.read_file(need, spec).trimmed()
+                    own = day_of(series.start_s, zone), day_of(series.end_s - 1, zone)
+                    if not series.is_empty and (own[1] < first or own[0] > last):
+                        yield (
+                            f"{file_label(spec)} covers {own[0]} to {own[1]}; to use it for other "
+                            'years, set repeat = "yearly"'
+                        )
+
+    def _from_list(
+        self, need: RequiredSeries, first: date, last: date, island: IslandRun | None = None
+    ) -> Input:
         """Real sources come first, then interpolation, then whatever stands in for them."""
         zone = self.config.zone
         # The days around are there for the values on both sides of a gap, and to persist from.
@@ -123,7 +182,6 @@ class Gatherer:
         days = days_between(first - margin, last + ONE_DAY)
         result = Input.missing(midnight_s(days[0], zone), midnight_s(days[-1] + ONE_DAY, zone))
         span = midnight_s(first, zone), midnight_s(last + ONE_DAY, zone)
-        self.failures[need.name] = []
         # A window's value says nothing of the times around it, nor of other days.
         in_window = np.zeros(result.series.values.size, dtype=bool)
         for position, spec in enumerate(need.specs):
@@ -137,7 +195,9 @@ class Gatherer:
                 result = island.fill(result, need.name, spec)
             elif isinstance(spec, ProviderSpec) and spec.source == "spread":
                 result = self._fill_from_spread(result, need, spec, days_between(first, last))
-            elif isinstance(spec, float | WindowSpec):
+            elif isinstance(spec, SumSpec) and not is_fixed(spec):
+                result = self._fill_from_sum(result, need, spec, first, last)
+            elif isinstance(spec, float | WindowSpec | SumSpec):
                 was_known = result.series.known
                 result = self._fill_fixed(result, spec, need.specs[:position])
                 in_window |= result.series.known & ~was_known
@@ -178,38 +238,78 @@ class Gatherer:
     direction = flow_direction.direction
 
     def read_file(self, need: RequiredSeries, spec: FileSpec) -> Series:
-        query = need.query
+        """Return the file's series over its own span. A typical year is not yet repeated."""
+        return self._reading(need, spec).series
+
+    def _reading(self, need: RequiredSeries, spec: FileSpec) -> Reading:
+        query, given = need.query, self.given.get(spec.file.name)
         zones = (query.zone, query.to_zone) if query.to_zone else None
         try:
-            series = self.given.get(spec.file.name) or self.files.read(
-                spec,
-                zones=zones,
-                zone=query.zone,
-                item=query.item,
-                currency=query.currency,
-                is_charge=validity.is_charge(need.role),
+            reading = (
+                Reading(given)
+                if given
+                else self.files.reading(
+                    spec,
+                    zones=zones,
+                    zone=query.zone,
+                    item=query.item,
+                    currency=query.currency,
+                    is_charge=validity.is_charge(need.role),
+                    site_key=need.role.key if need.role.table == "site" else "",
+                )
             )
         except WrongUnitError as error:
             raise InputError(f"{need.name}: {error}") from None
-        validity.refuse_absurd_values(need, spec, series)
-        validity.refuse_negative_values(need, str(spec.file), series)
-        return series
+        validity.refuse_absurd_values(need, str(spec.file), reading.series)
+        validity.refuse_negative_values(need, str(spec.file), reading.series)
+        return reading
+
+    def repeated(
+        self, need: RequiredSeries, spec: FileSpec, series: Series, start_s: int, end_s: int
+    ) -> Series:
+        """Return the file's series as a typical year, over any span."""
+        zone = ZoneInfo(spec.timezone or self.config.timezone)
+        follows_clock = need.query.item not in ("solar", "wind")
+        year = TypicalYear.of(series, zone, follows_clock, f"{need.name}: {file_label(spec)}")
+        return year.over(start_s, end_s)
 
     def _island(self, first: date, last: date) -> IslandRun:
         needs = (self.needs[name] for name in island_input_names(self.config))
         return IslandRun(self.config, {n.name: self.resolve(n, first, last) for n in needs})
 
     def _until(self, need: RequiredSeries, last: date) -> date:
-        """A user's own price forecast also serves the look-ahead."""
-        is_own = need.role.key == "price_forecast"
-        return last + timedelta(self.config.planning.lookahead_days if is_own else 0)
+        """Return the last day to gather: own price forecasts and site files serve the look-ahead.
 
-    def _fill_fixed(self, result: Input, spec: float | WindowSpec, before: Sequence[Spec]) -> Input:
+        No provider is asked for a site's later days, which it may not have published yet.
+        """
+        has_files = any(isinstance(spec, FileSpec) for spec in need.sources)
+        is_own = need.role.table == "site" and has_files and not any(map(is_fetched, need.sources))
+        looks_ahead = is_own or need.role.key == "price_forecast"
+        return last + timedelta(self.config.planning.lookahead_days if looks_ahead else 0)
+
+    def _fill_from_sum(
+        self, result: Input, need: RequiredSeries, spec: SumSpec, first: date, last: date
+    ) -> Input:
+        # Persistence after the sum needs the sum of the days before.
+        since = first - timedelta(fill.PERSISTENCE_DAYS if need.uses("persistence") else 0)
+        terms = [self._from_list(replace(need, specs=term), since, last) for term in spec.sum]
+        series = fill.total([term.series for term in terms], spec)
+        validity.refuse_absurd_values(need, "the sum", series)
+        for term in terms:
+            result = result.doubted(term.notices)
+            for failure in term.failures:
+                result = result.failed(failure)
+        result, series = self._screened(result, need, "sum", need.query, series)
+        span = result.series.start_s, result.series.end_s
+        return result.or_else(Input.derived(series, [t.over(*span) for t in terms], "sum"))
+
+    def _fill_fixed(
+        self, result: Input, spec: float | WindowSpec | SumSpec, before: Sequence[Spec]
+    ) -> Input:
         """After nothing but windows it is the ordinary value. After a source it stands in."""
         span = result.series.start_s, result.series.end_s
-        is_ordinary = all(isinstance(other, WindowSpec) for other in before)
-        label = f"constant {spec:g}" if isinstance(spec, float) else window_label(spec)
-        origin = Origin(label, "constant" if is_ordinary else "stand_in")
+        is_ordinary = all(map(is_fixed, before))
+        origin = Origin(_fixed_label(spec), "constant" if is_ordinary else "stand_in")
         return result.filled_from(fill.fixed_series([spec], *span, self.config.zone), origin)
 
     def _fill_from_spread(
@@ -219,7 +319,7 @@ class Gatherer:
             self._spread_prices[asked] = spread.price_history(self._quiet(), need.owner, days)
         rent, why = spread.estimated_rent(self.config, need, self._spread_prices[asked], days)
         result = result.failed(why) if why else result
-        result, rent = self._screened(result, need, spec, fill.adjusted(rent, spec))
+        result, rent = self._screened(result, need, "spread", need.query, fill.adjusted(rent, spec))
         return result.filled_from(rent, Origin("spread", "estimate"))
 
     def _quiet(self) -> "Gatherer":
@@ -230,19 +330,18 @@ class Gatherer:
         return quiet
 
     def _screened(
-        self, result: Input, need: RequiredSeries, spec: ProviderSpec, series: Series
+        self, result: Input, need: RequiredSeries, source: str, query: Query, series: Series
     ) -> tuple[Input, Series]:
         """The daemon carries on without negative values where none may be. Others stop."""
         offered = series.window(result.series.start_s, result.series.end_s)
         try:
             wanted = fill.without(offered, result.series.known)
-            validity.refuse_negative_values(need, spec.source, wanted)
+            validity.refuse_negative_values(need, source, wanted)
         except validity.NegativeValueError as error:
             if self.observe_file is None:
                 raise
-            query = need.query if _is_derived(spec) else self.query(need, spec)
             failure = SourceError(str(error), "bad_reply", is_repeat=True)
-            self.fetcher.observe(spec.source, query, failure)
+            self.fetcher.observe(source, query, failure)
             return result.failed(str(error)), error.rest
         return result, offered
 
@@ -258,7 +357,7 @@ class Gatherer:
             return self._fill_from_file(result, need, spec, days)
         if spec.source == "persistence":
             series = fill.adjusted(fill.persistence(fill.without(result.series, in_window)), spec)
-            result, series = self._screened(result, need, spec, series)
+            result, series = self._screened(result, need, spec.source, need.query, series)
             return result.filled_from(series, Origin("persistence", "stand_in"))
         return self._fill_from_provider(result, need, spec, days[:-1])
 
@@ -266,10 +365,13 @@ class Gatherer:
         self, result: Input, need: RequiredSeries, spec: FileSpec, days: Sequence[date]
     ) -> Input:
         try:
-            series = self.read_file(need, spec)
+            series, notices = self._reading(need, spec)
+            if spec.repeat:
+                span = result.series.start_s, result.series.end_s
+                series = self.repeated(need, spec, series, *span)
         except InputError as error:
             is_absent = isinstance(error, FileMissingError)
-            is_absent_alternative = is_absent and len(need.specs) > 1
+            is_absent_alternative = is_absent and self.has_alternatives(need)
             if self.observe_file and not is_absent_alternative:
                 kind: FailureKind = "unreachable" if is_absent else "bad_reply"
                 self.observe_file(need.name, SourceError(str(error), kind))
@@ -284,7 +386,11 @@ class Gatherer:
         if is_daily_rate and fill.skips_weekends(series, self.config.zone):
             series = fill.rates_as_known(series, days, self.config.zone)
         origin = Origin(file_label(spec), _kind(need, is_physical=spec.kind == "physical"))
-        return result.filled_from(series, origin)
+        return result.filled_from(series, origin).doubted(notices)
+
+    def has_alternatives(self, need: RequiredSeries) -> bool:
+        """Return whether the list has other entries, or is a term of a sum in a list that has."""
+        return max(len(need.specs), len(self.needs.get(need.name, need).specs)) > 1
 
     def _fill_from_provider(
         self, result: Input, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]
@@ -314,7 +420,9 @@ class Gatherer:
         origin = Origin(spec.source, _kind(need, query.item == "physical"), provider.credit)
         if failure and query.item == "exchange_rate":
             origin = Origin(f"the last known rate from {spec.source}", "stand_in", provider.credit)
-        result, series = self._screened(result, need, spec, fill.adjusted(series, spec))
+        result, series = self._screened(
+            result, need, spec.source, query, fill.adjusted(series, spec)
+        )
         return result.filled_from(series, origin)
 
     def _distrust(self, result: Input, source: str, query: Query, why: str) -> Input:
@@ -331,8 +439,14 @@ def file_label(spec: FileSpec) -> str:
     return f"file {spec.file.name}" + (f", column {spec.column}" if spec.column else "")
 
 
-def window_label(spec: WindowSpec) -> str:
-    return f"constant {spec.value:g} by window"
+def _fixed_label(spec: float | WindowSpec | SumSpec) -> str:
+    if isinstance(spec, SumSpec):
+        return "sum of constants"
+    return f"constant {spec:g}" if isinstance(spec, float) else f"constant {spec.value:g} by window"
+
+
+def is_fetched(spec: Spec) -> TypeGuard[ProviderSpec]:
+    return isinstance(spec, ProviderSpec) and not _is_derived(spec)
 
 
 def _is_derived(spec: ProviderSpec) -> bool:
@@ -340,7 +454,7 @@ def _is_derived(spec: ProviderSpec) -> bool:
 
 
 def _stands_in(spec: Spec) -> bool:
-    return isinstance(spec, float | WindowSpec) or (
+    return is_fixed(spec) or (
         isinstance(spec, ProviderSpec) and spec.source in ("persistence", "spread")
     )
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from crosstide.config.series import FileSpec, ProviderSpec, Spec, WindowSpec
+from crosstide.config.series import FileSpec, ProviderSpec, Source, SumSpec, WindowSpec
 from crosstide.errors import CrosstideError, InputError
 from crosstide.inputs.fill import adjusted, is_daily
 from crosstide.inputs.gather import Gatherer, file_label
@@ -78,6 +78,12 @@ def input_notices(inputs: Inputs) -> Iterator[Notice]:
                 yield Notice(code="realised_flow", message=f"{name} {text}")
 
 
+def reading_notices(inputs: Inputs) -> list[Notice]:
+    """Return the doubts about how the series were read. They make no plan provisional."""
+    notices = (notice for each in inputs.by_name.values() for notice in each.notices)
+    return list({notice["message"]: notice for notice in notices}.values())
+
+
 def _describe(each: Input) -> InputReport:
     minutes = each.minutes_by_origin()
     used = {origin.label: count for origin, count in minutes.items() if origin}
@@ -124,12 +130,23 @@ def inspect_sources(gatherer: Gatherer, today: date) -> Iterator[dict[str, Any]]
     """`state` is ok, empty, estimate, stand_in, skipped, bad_input or failed."""
     days = days_between(today - timedelta(RECENT_DAYS), today + ONE_DAY)
     for need in gatherer.needs.values():
-        for spec in need.specs:
+        for listed, spec in _with_own_lists(need):
             try:
-                finding = _inspect(gatherer, need, spec, days)
+                finding = _inspect(gatherer, listed, spec, days)
             except CrosstideError as error:
-                finding = {"state": _failed_state(need, error), "message": str(error)}
-            yield {"series": need.name, "source": _label(spec), **finding}
+                state = _failed_state(error, gatherer.has_alternatives(listed))
+                finding = {"state": state, "message": str(error)}
+            in_sum = {} if listed is need else {"in_sum": True}
+            yield {"series": need.name, "source": _label(spec), **in_sum, **finding}
+
+
+def _with_own_lists(need: RequiredSeries) -> Iterator[tuple[RequiredSeries, Source]]:
+    """Yield each source with the list that it stands in, which for a sum is its own term."""
+    for spec in need.specs:
+        if isinstance(spec, SumSpec):
+            yield from ((replace(need, specs=term), each) for term in spec.sum for each in term)
+        else:
+            yield need, spec
 
 
 def describe_series(series: Series) -> dict[str, Any]:
@@ -152,7 +169,7 @@ def describe_series(series: Series) -> dict[str, Any]:
 
 
 def _inspect(
-    gatherer: Gatherer, need: RequiredSeries, spec: Spec, days: list[date]
+    gatherer: Gatherer, need: RequiredSeries, spec: Source, days: list[date]
 ) -> dict[str, Any]:
     if isinstance(spec, float):
         return {"state": "ok", "mean": spec}
@@ -161,6 +178,8 @@ def _inspect(
         return {"state": "ok", "mean": spec.value, "windows": windows}
     if isinstance(spec, FileSpec):
         series = gatherer.read_file(need, spec)
+        if spec.repeat:
+            gatherer.repeated(need, spec, series, 0, 0)  # refuses a file of several years
         if series.is_empty and len(need.specs) == 1:
             raise InputError(f"{need.name}: {spec.file} holds no values")
         return _found(series, "it holds no values")
@@ -197,14 +216,14 @@ def _found(series: Series, why_empty: str) -> dict[str, Any]:
     return {"state": "ok", **describe_series(series)}
 
 
-def _failed_state(need: RequiredSeries, error: CrosstideError) -> str:
+def _failed_state(error: CrosstideError, has_alternatives: bool) -> str:
     lacks_key = isinstance(error, SourceError) and error.kind == "no_credentials"
-    if (lacks_key or isinstance(error, FileMissingError)) and len(need.specs) > 1:
+    if (lacks_key or isinstance(error, FileMissingError)) and has_alternatives:
         return "skipped"
     return "bad_input" if lacks_key or isinstance(error, InputError) else "failed"
 
 
-def _label(spec: Spec) -> str:
+def _label(spec: Source) -> str:
     if isinstance(spec, ProviderSpec):
         return spec.source
     return file_label(spec) if isinstance(spec, FileSpec) else "constant"

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, cast
 
 from crosstide.config.markets import TOLLS
 from crosstide.config.root import Config
-from crosstide.config.series import ProviderSpec, Spec
+from crosstide.config.series import ProviderSpec, Source, Spec, SumSpec, sources_of, uses_source
 from crosstide.inputs.series import Inputs
 from crosstide.sources.provider import Query
 
@@ -78,7 +78,12 @@ class RequiredSeries:
         return replace(query, zone=zone, to_zone=spec.to_zone or query.to_zone)
 
     def uses(self, source: str) -> bool:
-        return any(isinstance(spec, ProviderSpec) and spec.source == source for spec in self.specs)
+        return uses_source(self.specs, source)
+
+    @property
+    def sources(self) -> list[Source]:
+        """Its entries, with each sum replaced by the entries of its terms."""
+        return sources_of(self.specs)
 
 
 def market_key(market: str, key: str) -> str:
@@ -206,11 +211,13 @@ def _island_needs(config: Config) -> Iterator[RequiredSeries]:
 
 def _asked_back(specs: tuple[Spec, ...]) -> tuple[Spec, ...]:
     """The same sources for the other direction, where a provider is among them."""
-    has_provider = any(isinstance(spec, ProviderSpec) for spec in specs)
+    has_provider = any(isinstance(spec, ProviderSpec) for spec in sources_of(specs))
     return tuple(map(_reversed, specs)) if has_provider else ()
 
 
 def _reversed(spec: Spec) -> Spec:
+    if isinstance(spec, SumSpec):
+        return spec.model_copy(update={"sum": tuple(tuple(map(_reversed, t)) for t in spec.sum)})
     if not isinstance(spec, ProviderSpec):
         return spec
     zones = {"zone": None, "from_zone": spec.to_zone, "to_zone": spec.from_zone or spec.zone}

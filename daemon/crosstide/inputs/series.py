@@ -1,6 +1,6 @@
 """Gathered series, with where each value came from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import date
 from typing import Any, Literal, Self
@@ -10,12 +10,20 @@ from numpy.typing import NDArray
 
 from crosstide.inputs.fill import without
 from crosstide.model.arrays import Bools
+from crosstide.model.notices import Notice
 from crosstide.model.series import Series
 
 OriginKind = Literal[
     "published", "constant", "interpolated", "stand_in", "realised", "forecast", "estimate"
 ]
-_MADE_UP = ("interpolated", "stand_in", "estimate")
+_MADE_UP: tuple[OriginKind, ...] = ("stand_in", "estimate", "interpolated")
+_POOREST_FIRST: tuple[OriginKind, ...] = (
+    *_MADE_UP,
+    "realised",
+    "forecast",
+    "published",
+    "constant",
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,8 @@ class Input:
     origin_index: NDArray[np.int8]
     # Why a source gave nothing, where that was more than "not published yet".
     failures: tuple[str, ...] = ()
+    # Doubts about whether its sources were read as they were meant.
+    notices: tuple[Notice, ...] = ()
 
     @classmethod
     def missing(cls, start_s: int, end_s: int) -> Self:
@@ -66,16 +76,23 @@ class Input:
     def failed(self, message: str) -> Self:
         return replace(self, failures=(*self.failures, message))
 
+    def doubted(self, notices: Iterable[Notice]) -> Self:
+        new = (each for each in notices if each not in self.notices)
+        return replace(self, notices=(*self.notices, *new))
+
     def window(self, start_s: int, end_s: int) -> Self:
         """A span that lies within this one."""
         index = self.origin_index[self.series.slots(start_s, end_s)]
         return replace(self, series=self.series.window(start_s, end_s), origin_index=index)
 
     def over(self, start_s: int, end_s: int) -> Self:
-        """A span that starts with this one, and may end before or after it."""
+        """Return any span, with unknowns where it lies outside this one."""
         series = self.series.window(start_s, end_s)
         index = np.full(series.values.size, -1, np.int8)
-        index[: self.origin_index.size] = self.origin_index[: index.size]
+        first_s, last_s = max(start_s, self.series.start_s), min(end_s, self.series.end_s)
+        if first_s < last_s:
+            inside = self.origin_index[self.series.slots(first_s, last_s)]
+            index[series.slots(first_s, last_s)] = inside
         return replace(self, series=series, origin_index=index)
 
     def minutes_by_origin(self) -> dict[Origin | None, int]:
@@ -127,6 +144,25 @@ class Input:
     def _index_in(self, origins: tuple[Origin, ...]) -> NDArray[np.int8]:
         return np.array([*map(origins.index, self.origins), -1], np.int8)[self.origin_index]
 
+    @classmethod
+    def derived(cls, series: Series, terms: Sequence["Input"], label: str) -> Self:
+        """Return a series that was worked out from others of the same span.
+
+        In each slot it is as made up as the most made up of them, and it keeps their credits.
+        """
+        result = cls.missing(series.start_s, series.end_s)
+        credit = "; ".join(sorted({o.credit for t in terms for o in t.origins if o.credit}))
+        for kind in _POOREST_FIRST:
+            of_kind = ([*(o.kind == kind for o in term.origins), False] for term in terms)
+            has_kind = [
+                np.array(row)[t.origin_index] for row, t in zip(of_kind, terms, strict=True)
+            ]
+            labels = {o.label for term in terms for o in term.origins if o.kind == kind}
+            name = f"{label} with {', '.join(sorted(labels))}" if kind == "stand_in" else label
+            part = without(series, ~np.any(has_kind, axis=0))
+            result = result.filled_from(part, Origin(name, kind, credit))
+        return result
+
     def to_json(self) -> dict[str, Any]:
         return {
             "start_s": self.series.start_s,
@@ -135,6 +171,7 @@ class Input:
             "origins": [asdict(origin) for origin in self.origins],
             "origin_index": self.origin_index.tolist(),
             "failures": list(self.failures),
+            **({"notices": list(self.notices)} if self.notices else {}),
         }
 
     @classmethod
@@ -145,6 +182,7 @@ class Input:
             tuple(Origin(**origin) for origin in stored["origins"]),
             np.array(stored["origin_index"], np.int8),
             tuple(stored["failures"]),
+            tuple(stored.get("notices", ())),
         )
 
 

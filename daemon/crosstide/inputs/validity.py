@@ -1,6 +1,6 @@
 """Which sources and which values a series may have."""
 
-from crosstide.config.series import FileSpec, ProviderSpec, Spec, WindowSpec
+from crosstide.config.series import ProviderSpec, Spec, WindowSpec
 from crosstide.errors import InputError
 from crosstide.inputs.fill import without
 from crosstide.inputs.required import RequiredSeries, Role
@@ -38,13 +38,13 @@ def refuse_misplaced_spec(need: RequiredSeries, spec: Spec) -> None:
         raise InputError(f'{need.name}: kind = "{spec.kind}" is only for site.generation')
 
 
-def refuse_absurd_values(need: RequiredSeries, spec: FileSpec, series: Series) -> None:
+def refuse_absurd_values(need: RequiredSeries, source: str, series: Series) -> None:
     least = 1 / MAX_MAGNITUDE if need.query.item == "exchange_rate" else -MAX_MAGNITUDE
     absurd = (series.values < least) | (series.values > MAX_MAGNITUDE)
     if absurd.any():
         slot = int(absurd.argmax())
         raise InputError(
-            f"{need.name}: {spec.file}: the value {series.values[slot]:g} for "
+            f"{need.name}: {source}: the value {series.values[slot]:g} for "
             f"{iso_utc(series.start_s + slot * SLOT_S)} is outside {least:g} to {MAX_MAGNITUDE:g}"
         )
 

@@ -17,7 +17,7 @@ from crosstide.documents.plan import (
 )
 from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.documents.table import all_rounded, rounded
-from crosstide.inputs.report import credits_of, input_notices
+from crosstide.inputs.report import credits_of, input_notices, reading_notices
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.state import DayState
 from crosstide.model.calendar import HOUR_S, iso_utc
@@ -123,6 +123,7 @@ def _notices(rest_of_day: RestOfDay, schedule: Schedule) -> Iterator[Notice]:
         yield Notice(code="time_limit", message=message)
     if not (state.idle_until_s and state.is_over):  # missed: nothing was fetched
         yield from input_notices(state.priced)
+        yield from reading_notices(state.priced)
 
 
 def _reserve_notices(state: DayState) -> Iterator[Notice]:

@@ -15,6 +15,13 @@ Code = Literal[
     "flow_kind_unknown",
     "simulated_price",
     "low_rent",
+    # Of how a series was read
+    "unit_assumed",
+    "unit_replaced",
+    "zone_assumed",
+    "running_total",
+    "unused_values",
+    "negative_values",
     # Of a plan
     "shortfall",
     "power_shortfall",

@@ -1,4 +1,4 @@
-"""Values on UTC quarter-hours, and the grid of steps that their prices call for."""
+"""Values on UTC quarter-hours, and the grid of steps that they call for."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crosstide.model.arrays import Bools, Floats, Ints, offsets_of, ranges
-from crosstide.model.calendar import DAY_S, SLOT_S, iso_utc
+from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, iso_utc
 
 MAX_SPAN_YEARS = 100
 MAX_GAP_SLOTS = 4
 DAILY_MINUTES = 1440
+OFF_GRID = "does not line up with quarter-hours"
 
 
 class IntervalError(ValueError):
@@ -65,8 +66,9 @@ class Series:
         first_slots = starts // SLOT_S
         counts = (ends - 1) // SLOT_S - first_slots + 1
         slots = ranges(first_slots - first_slots[0], counts)
-        lengths_s = ends - starts
-        shares = np.repeat(np.minimum(lengths_s, SLOT_S) / SLOT_S, counts)
+        lengths_s, slot_starts_s = ends - starts, (first_slots[0] + slots) * SLOT_S
+        opens_s = np.maximum(np.repeat(starts, counts), slot_starts_s)
+        shares = (np.minimum(np.repeat(ends, counts), slot_starts_s + SLOT_S) - opens_s) / SLOT_S
         means = np.bincount(slots, shares * np.repeat(numbers, counts)).astype(np.float64)
         is_whole = np.bincount(slots, shares) > 1 - 1e-9
         minutes = np.zeros(means.size, np.int64)
@@ -117,6 +119,10 @@ class Series:
 
     def scaled(self, factor: float) -> Self:
         return replace(self, values=self.values * factor)
+
+    def plus(self, other: "Series") -> Self:
+        """Return the sum over this span, known where both are."""
+        return self.minus(other.scaled(-1))
 
     def minus(self, other: "Series") -> Self:
         """The difference over this span, known where both are."""
@@ -183,7 +189,9 @@ def _distinct_in_order(starts: Ints, ends: Ints, values: Floats, indices: Ints) 
     refuse(too_late, order, f"makes the series span more than {MAX_SPAN_YEARS} years")
     on_slots = (start % SLOT_S == 0) & (end % SLOT_S == 0)
     in_one_slot = start // SLOT_S == (end - 1) // SLOT_S
-    refuse(~(on_slots | in_one_slot), order, "does not line up with quarter-hours")
+    # Steps of 10 or 20 minutes straddle quarter-hours, and still line up with each hour.
+    divides_hour = (HOUR_S % (end - start) == 0) & (start % (end - start) == 0)
+    refuse(~(on_slots | in_one_slot | divides_hour), order, OFF_GRID)
     is_copy = (start[1:] == start[:-1]) & (end[1:] == end[:-1]) & (value[1:] == value[:-1])
     refuse((start[1:] < end[:-1]) & ~is_copy, order[1:], "overlaps another that differs")
     return order[np.concatenate(([True], ~is_copy))]
@@ -200,16 +208,24 @@ class Grid:
     @classmethod
     def for_prices(cls, day_edges_s: Ints, prices: list[Series], most_minutes: int = 60) -> Self:
         """The series span exactly these days."""
-        edges = (day_edges_s - day_edges_s[0]) // SLOT_S
-        slot_of_day = np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges))
-        slots = np.gcd(np.diff(edges), most_minutes // 15)
+        grid = cls(day_edges_s, np.gcd(np.diff(day_edges_s) // SLOT_S, most_minutes // 15))
         for series in prices:
             native = np.where(series.known, np.maximum(series.step_minutes // 15, 1), 4)
             # Hourly prices that change on the half hour, as in India, need half-hour steps.
-            changes = np.diff(series.values, prepend=np.nan)
-            needed = np.gcd(native, np.where(abs(changes) > 0, slot_of_day, 0))
-            slots = np.gcd(slots, np.gcd.reduceat(needed, edges[:-1]))
-        return cls(day_edges_s, slots)
+            grid = grid._refined(abs(np.diff(series.values, prepend=np.nan)) > 0, native)
+        return grid
+
+    def following(self, per_slot: Floats) -> Self:
+        """Return the grid with each day's steps shortened until these values are flat in each."""
+        before = np.append(np.nan, per_slot[:-1])
+        # Averaging finer rows into quarter-hours leaves differences in the last digits.
+        return self._refined(abs(per_slot - before) > 1e-12 * abs(per_slot))
+
+    def _refined(self, is_edge: Bools, most_slots: Ints | int = 4) -> Self:
+        edges = (self.day_edges_s - self.day_edges_s[0]) // SLOT_S
+        slot_of_day = np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges))
+        needed = np.gcd.reduceat(np.gcd(most_slots, slot_of_day * is_edge), edges[:-1])
+        return replace(self, slots_per_step=np.gcd(self.slots_per_step, needed))
 
     @cached_property
     def offsets(self) -> Ints:

@@ -18,7 +18,7 @@ from pydantic import BaseModel
 from crosstide.config.markets import Link, Market
 from crosstide.config.planning import Planning
 from crosstide.config.reserves import Reserve
-from crosstide.config.series import FileSpec, ProviderSpec, WindowSpec
+from crosstide.config.series import FileSpec, ProviderSpec, SumSpec, WindowSpec
 from crosstide.config.site import Site
 from crosstide.inputs.required import RequiredSeries
 from crosstide.model.arrays import Floats, Ints
@@ -51,6 +51,7 @@ _RELEASED: dict[type, str] = {
     FileSpec: "FileSpec file column timezone scale date_order decimal from_zone to_zone kind",
     ProviderSpec: "ProviderSpec source scale zone from_zone to_zone kind",
     WindowSpec: "WindowSpec value months weekdays hours dates",
+    SumSpec: "SumSpec",
     RequiredSeries: "Need name specs query purpose",
     Query: "Query item zone to_zone currency",
     Outage: "Outage start_s end_s link available_mw",

@@ -6,11 +6,11 @@ from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from crosstide.config.root import Config
-from crosstide.config.series import FileSpec
+from crosstide.config.series import FileSpec, sources_of
 from crosstide.documents.plan import ratings_of, reserve_at_risk_mw, risk_notices
 from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.inputs.fill import leading_rules
-from crosstide.inputs.report import credits_of, describe_inputs, input_notices
+from crosstide.inputs.report import credits_of, describe_inputs, input_notices, reading_notices
 from crosstide.inputs.required import is_synthetic, role_of
 from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import day_edges_s, day_of
@@ -80,7 +80,7 @@ def provenance(
         "prices": "published",
         "lookahead_hours": config.planning.lookahead_hours,
         "inputs": describe_inputs(inputs),
-        "warnings": [*input_notices(inputs), *notices],
+        "warnings": [*input_notices(inputs), *notices, *reading_notices(inputs)],
         "credits": credits_of(inputs),
     }
 
@@ -114,7 +114,7 @@ def _settled(traded: "BidReplay") -> dict[str, object]:
 
 def hindsight_notices(config: Config) -> Iterator[Notice]:
     for name in config.link_names:
-        specs = config.links[name].flow
+        specs = sources_of(config.links[name].flow)
         if any(isinstance(spec, FileSpec) and spec.kind is None for spec in specs):
             message = (
                 f"links.{name}.flow comes from a file: if it holds realised flows, they stood in "

@@ -107,7 +107,7 @@ def _revise(state: DayState, gatherer: Gatherer) -> PlanRevision | None:
     lacking = lacking_home_keys(config, state.inputs)
     causes = "".join(f"\n{failure}" for key in lacking for failure in by_name[key].failures)
     message = f"{', '.join(lacking)}: no plan for {state.day}, since values are missing"
-    specs = (spec for key in lacking for spec in gatherer.needs[key].specs)
+    specs = (spec for key in lacking for spec in gatherer.needs[key].sources)
     if any(isinstance(spec, ProviderSpec) for spec in specs):
         raise CrosstideError(f"{message}{causes or ' (not published yet)'}")
     span = gatherer.file_span()

@@ -78,7 +78,7 @@ def daemon(service: Service) -> Iterator[Reading]:
 def _configured_series(gatherer: Gatherer) -> Iterator[tuple[str, str]]:
     """Under the names that the intake records them by."""
     for need in gatherer.needs.values():
-        for spec in need.specs:
+        for spec in need.sources:
             if isinstance(spec, FileSpec):
                 yield "file", need.name
             elif isinstance(spec, ProviderSpec) and spec.source not in ("persistence", "spread"):

@@ -1,14 +1,14 @@
-"""Which column and rows of a table make up the series, and the unit that the table gives them."""
+"""Which column and rows of a table make up the series."""
 
 import re
-from collections.abc import Callable
-from functools import partial
-from itertools import chain, compress
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from crosstide.config.series import FileSpec
+from crosstide.config.series import FileSpec, Labels
 from crosstide.errors import InputError
 from crosstide.model.arrays import Bools, Ints
 from crosstide.sources.files.grid import (
@@ -22,12 +22,8 @@ from crosstide.sources.files.grid import (
 )
 from crosstide.sources.files.table import Table, matching_columns
 from crosstide.sources.files.values import (
-    Unit,
     is_blank,
     is_number,
-    is_power,
-    is_price,
-    is_unit,
     unit_in,
 )
 from crosstide.sources.provider import Item
@@ -45,7 +41,6 @@ _LATER_AUCTION = re.compile(r"(?i)(?:sequence ?)*[2-9]")
 
 
 _LABEL_HEADERS = {"index", "index level 0", "unnamed 0", "id", "sequence", "year", "month", "day"}
-_UNIT_HEADERS = {"currency", "unit", "units", "measure unit", "einheit", "wahrung"}
 
 
 class Part(NamedTuple):
@@ -59,7 +54,7 @@ class Part(NamedTuple):
 def select(table: Table, spec: FileSpec, zones: Direction | None, item: Item | None) -> list[Part]:
     """One part, or one for each direction of a flow."""
     given = (spec.from_zone, spec.to_zone) if spec.from_zone and spec.to_zone else None
-    is_wanted = _where(table, spec.where or ())
+    is_wanted = rows_where(table, spec.where or ())
     if not any(words(column) == "sequence" for column, _ in spec.where or ()):
         is_wanted &= _of_main_auction(table)
     if table.is_stacked and (item or not (spec.column or spec.from_zone or spec.where)):
@@ -109,27 +104,68 @@ def _column_or_label(table: Table, wanted: str | int | None, is_wanted: Bools) -
     )
 
 
-def _where(table: Table, labels: tuple[tuple[str, str], ...]) -> Bools:
-    """The rows that hold each label in its column. 'sheet' is the table's own name."""
-    is_wanted, every = np.ones(table.row_numbers.size, np.bool_), list(range(len(table.columns)))
-    for name, label in labels:
-        found = matching_columns(table.headers, every, int(name) if name.isdecimal() else name)
-        if name == "sheet":
-            cells: list[Cell] = [table.part] * is_wanted.size
-        elif len(found) == 1:
-            cells = table.columns[found[0]]
-        else:
-            names = listed([table.header(at) for at in found or every])
-            raise NoTableError(f"{table.name}: where needs one of {names}, not {quoted(name)}")
-        different, codes = distinct(cells)
-        texts = list(map(as_text, different))
-        is_wanted &= np.array([text.casefold() == label.casefold() for text in texts])[codes]
+def rows_where(table: Table, where: Labels) -> Bools:
+    """Return which rows hold one of the wanted labels in each of the named columns."""
+    is_wanted = np.ones(table.row_numbers.size, np.bool_)
+    for name, wanted in where:
+        different, codes = distinct(cells_named(table, name))
+        texts, labels = list(map(as_text, different)), _as_list(wanted)
+        is_wanted &= np.any([_has_label(texts, label) for label in labels], axis=0)[codes]
         if not is_wanted.any():
             raise NoTableError(
-                f"{table.name} has no rows where {quoted(name)} is {quoted(label)}; "
-                f"it has {listed(texts)}"
+                f"{table.name} has no rows where {quoted(name)} is "
+                f"{' or '.join(map(quoted, labels))}; it has {listed(texts)}"
             )
     return is_wanted
+
+
+def cells_named(table: Table, name: str) -> list[Cell]:
+    """Return the column that a key of `where` names. 'sheet' is the table's own name."""
+    if name == "sheet":
+        return [table.part] * table.row_numbers.size
+    every = list(range(len(table.columns)))
+    found = matching_columns(table.headers, every, int(name) if name.isdecimal() else name)
+    if len(found) != 1:
+        names = listed([table.header(at) for at in found or every])
+        raise NoTableError(f"{table.name}: where needs one of {names}, not {quoted(name)}")
+    return table.columns[found[0]]
+
+
+def _as_list(wanted: str | tuple[str, ...]) -> Sequence[str]:
+    return [wanted] if isinstance(wanted, str) else wanted
+
+
+def _has_label(texts: list[str], label: str) -> list[bool]:
+    """Return which texts are the label. A * stands for any text, unless a cell is spelt so."""
+    is_same = [text.casefold() == label.casefold() for text in texts]
+    if any(is_same) or "*" not in label:
+        return is_same
+    pattern = re.sub(r"[?[]", r"[\g<0>]", label.casefold())
+    return [fnmatchcase(text.casefold(), pattern) for text in texts]
+
+
+def where_warnings(table: Table, where: Labels, days: Ints, times: Ints) -> Iterator[str]:
+    """Yield a warning for a listed label that no row has, and for labels that `where` misses.
+
+    A missed label has rows on the same days as the chosen ones, but only at other times, as a
+    meter's day register has beside its night register. `days` and `times` number each row's.
+    """
+    is_chosen = rows_where(table, where)
+    for name, wanted in where:
+        different, codes = distinct(cells_named(table, name))
+        texts = list(map(as_text, different))
+        for label in _as_list(wanted):
+            if not any(_has_label(texts, label)) and name != "sheet":
+                yield f"{table.name} has no rows where {quoted(name)} is {quoted(label)}"
+        is_near = rows_where(table, tuple(pair for pair in where if pair[0] != name))
+        is_near &= np.isin(days, days[is_chosen])
+        is_covered = np.isin(times, times[is_chosen])
+        if (missed := np.setdiff1d(codes[is_near], codes[is_near & is_covered])).size:
+            yield (
+                f"{table.name}: where leaves out times that only the rows with "
+                f"{listed([texts[code] for code in missed], 6)} have: to read several labels, "
+                f"give {quoted(name)} a list, or a text with * in it"
+            )
 
 
 def _in_suitable_unit(table: Table, wants_prices: bool) -> Bools:
@@ -267,88 +303,23 @@ def _choose_column(table: Table, wanted: str | int | None) -> int:
     raise InputError(f"{table.name}: {problem}; set column to one of {choices}")
 
 
-def column_unit(
-    table: Table,
-    part: Part,
-    beside_numbers: str,
-    holds_prices: bool,
-    parse: Callable[..., Unit] = unit_in,
-) -> Unit:
-    """From the cells, the header, a column of units or the titles, the nearest first."""
-    read = partial(parse, holds_prices=holds_prices)
-    header = table.header(part.column)
-    # A currency beside a number makes it a price.
-    own = f"{header} {beside_numbers and 'price'} {beside_numbers}"
-    if read(beside_numbers).is_stated:
-        return read(beside_numbers)
-    if read(own).is_stated and read(own).name():
-        return read(own)
-    unit = read(f"{own} {_unit_cells(table, part, holds_prices, parse)}")
-    # A unit in another column's header is that column's.
-    taken = [cell for cell in set(chain(*table.headers)) if read(cell) != Unit()]
-    in_titles = {read(title) for title in table.titles if not any(cell in title for cell in taken)}
-    stated = [found for found in in_titles if found.is_stated]
-    if not unit.is_stated and len(stated) == 1 and _title_applies(header, stated[0], unit):
-        unit = stated[0]._replace(currencies=unit.currencies or stated[0].currencies)
-    claims = {found.currencies for found in in_titles if found.currencies}
-    if holds_prices and not unit.name() and len(claims) == 1:
-        return unit._replace(currencies=claims.pop())
-    return unit
-
-
-def _title_applies(header: str, stated: Unit, own: Unit) -> bool:
-    """A title's unit is not that of every column: a price list may carry a flow or a rate."""
-    if own.currencies and not set(own.currencies) & set(stated.currencies):
-        return False
-    if stated.is_power:
-        return not is_price(header)
-    if stated.per != "MWh":  # "capacity" in such a header names no power
-        return True
-    return not (is_power(header) or re.search(r"\b(rate|per|fx)\b", words(header)))
-
-
-def _unit_cells(table: Table, part: Part, holds_prices: bool, parse: Callable[..., Unit]) -> str:
-    """From the columns headed as units, or else the one label that is a unit."""
-    every = range(len(table.columns))
-    columns = [at for at in every if words(table.header(at)) in _UNIT_HEADERS]
-    if not columns:
-        columns = [at for at in every if _holds_units(table, at, part.column, holds_prices)]
-        if len(columns) > 1 and not _has_labelled_rows(table):
-            columns = [at for at in columns if at == part.column + 1]
-    texts, values = [], table.columns[part.column]
-    for at in columns:
-        cells = {table.columns[at][row] for row in part.rows.tolist() if values[row] != ""}
-        found = sorted(map(as_text, cells - {""}))
-        if len({parse(text, holds_prices=True) for text in found}) > 1:
-            raise InputError(
-                f"{table.name} mixes the units {listed(found)} in one column: to take the rows of "
-                f"one, {set_where(table, at, found)}"
-            )
-        texts += found[:1]
-    return " ".join(texts)
-
-
-def _holds_units(table: Table, column: int, values: int, holds_prices: bool) -> bool:
-    texts = list(map(as_text, table.columns[column][:200]))
-    if _has_labelled_rows(table):
-        units = [unit_in(text[:200]) for text in set(texts) if not is_number(text)]
-        if any(u.is_stated and (table.is_stacked or u.is_power != holds_prices) for u in units):
-            return True
-    is_money = bool(unit_in(texts[0][:200], holds_prices=True).currencies)
-    return all(map(is_unit, texts)) and (is_money if holds_prices else column == values + 1)
-
-
-def _has_labelled_rows(table: Table) -> bool:
-    """Then a label may say what a header says elsewhere, as in 'Spot price (EUR/MWh)'."""
-    return table.is_stacked or table.row_word == "record"
-
-
 def set_where(table: Table, column: int, labels: list[str]) -> str:
     """Advice to choose among a column's labels."""
     header = table.headers[column]
     is_unique = header and table.headers.count(header) == 1
     name = quoted(table.header(column)) if is_unique else column + 1
     return f"set where = {{ {name} = ... }} to one of {listed(labels)}"
+
+
+def label_families(table: Table, column: int, labels: list[str]) -> list[str]:
+    """Return the labels, each as a pattern such as 'POS_*' if the column has others of its kind."""
+    every = set(map(as_text, set(table.columns[column])))
+    stems = [re.sub(r"(?<=[\W_])[^\W_]*(_\d+)?$", "", label, count=1) for label in labels]
+    families = [{text for text in every if stem and text.startswith(stem)} for stem in stems]
+    return [
+        f"{stem}*" if len(family) > 1 and family & set(labels) == {label} else label
+        for label, stem, family in zip(labels, stems, families, strict=True)
+    ]
 
 
 def _matching(table: Table, offered: list[int], wanted: str | int) -> list[int]:

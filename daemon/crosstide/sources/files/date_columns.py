@@ -1,10 +1,11 @@
 """Dates that are numbers, in several columns or in a format of their own, written as text."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
+from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
 from crosstide.sources.files.dates import (
     formatted_date,
@@ -15,6 +16,7 @@ from crosstide.sources.files.dates import (
 from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, quoted, words
 from crosstide.sources.files.table import (
     HEAD_ROWS,
+    SET_REPEAT,
     first_row_shown,
     has_dates,
     has_numbers,
@@ -26,21 +28,55 @@ _Convert = Callable[..., str | None]
 
 _TIME_HEADER = re.compile(r"date|time|datum|zeit|tijd|unix|epoch|\b(mtu|start|day|ts|utc|from)\b")
 _PART_HEADERS = (("year", "jahr", "jaar"), ("month", "monat", "maand"), ("day", "tag", "dag"))
+# Dates with no year are put in the common year, or in the leap year if 29 February is among them.
+_COMMON_YEAR, _LEAP_YEAR = 2025, 2024
 
 
-def with_dates_as_text(
-    grid: Grid, time_format: str | None, named: tuple[int, ...], top: int
-) -> Grid:
-    if time_format:
-        return _formatted(grid, time_format, named, top)
+def with_dates_as_text(grid: Grid, spec: FileSpec, named: tuple[int, ...], top: int) -> Grid:
+    if spec.time_format and re.search("%[Yy]", spec.time_format):
+        return _formatted(grid, spec.time_format, named, top)
+    if spec.time_format:
+        return _in_typical_year(partial(_formatted, grid, spec.time_format, named, top))
     if has_dates(grid, top, named):
         return grid if named else _with_unix_times(grid)
+    spelt = _with_numbers_as_dates(grid, named, top)
+    if spelt is not grid or not (columns := _month_and_day(grid, top)):
+        return spelt
+    if not spec.repeat:
+        raise NoTableError(f"{grid.name} has months and days, but no year: {SET_REPEAT}")
+    return _in_typical_year(
+        lambda year: _rewritten(grid, columns, partial(parts_as_date, str(year)))
+    )
+
+
+def _in_typical_year(dated_in: Callable[[int], Grid]) -> Grid:
+    leap, leap_day = dated_in(_LEAP_YEAR), re.compile(rf"{_LEAP_YEAR}-0?2-29").match
+    has_leap_day = any(leap_day(str(cell)) for column in leap.columns for cell in set(column))
+    return leap if has_leap_day else dated_in(_COMMON_YEAR)
+
+
+def _month_and_day(grid: Grid, top: int) -> list[int]:
+    """Return the columns that are headed as the month and the day, if both are there."""
+    for names in _header_names(grid, top):
+        parts = [at for part in _PART_HEADERS[1:] for at, name in enumerate(names) if name in part]
+        if len(parts) == 2:
+            return parts
+    return []
+
+
+def _header_names(grid: Grid, top: int) -> Iterator[list[str]]:
+    """Yield the words of each cell, for each row that may be a header."""
+    for row in map(grid.row, range(min(grid.height, top + HEAD_ROWS))):
+        if not has_numbers(row):
+            yield [words(as_text(cell)[:100]) for cell in row]
+
+
+def _with_numbers_as_dates(grid: Grid, named: tuple[int, ...], top: int) -> Grid:
     as_named = partial(number_as_date, is_named=True)
     every = range(len(grid.columns))
     ways: list[list[tuple[Sequence[int], _Convert]]] = [[((at,), as_named) for at in named]]
     if not named:
-        for row in map(grid.row, range(min(grid.height, top + HEAD_ROWS))):
-            names = [words(as_text(cell)[:100]) for cell in row] if not has_numbers(row) else []
+        for names in _header_names(grid, top):
             parts = [at for part in _PART_HEADERS for at, name in enumerate(names) if name in part]
             ways.append([(parts, parts_as_date)] if len(parts) == 3 else [])
             ways.append([((at,), as_named) for at, n in enumerate(names) if _TIME_HEADER.search(n)])
@@ -96,13 +132,19 @@ def _rewritten(grid: Grid, columns: Sequence[int], convert: _Convert) -> Grid:
     return replace(grid, columns=cells)
 
 
-def _formatted(grid: Grid, time_format: str, named: tuple[int, ...], top: int) -> Grid:
-    """The format covers the first of the named columns, or as many of them as it needs."""
+def _formatted(
+    grid: Grid, time_format: str, named: tuple[int, ...], top: int, year: int | None = None
+) -> Grid:
+    """The format covers the first of the named columns, or as many of them as it needs.
+
+    `year` is for a format that has none.
+    """
+    prefix, whole_format = (f"{year} ", f"%Y {time_format}") if year else ("", time_format)
 
     @cache
     def convert(*cells: Cell) -> str | None:
         text = " ".join(map(as_text, cells))
-        return formatted_date(text, time_format) if len(text) < 200 else None
+        return formatted_date(prefix + text, whole_format) if len(text) < 200 else None
 
     groups = [named[:count] for count in range(len(named), 0, -1)]
     groups = groups or [(at,) for at in range(len(grid.columns))]

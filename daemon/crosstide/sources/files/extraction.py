@@ -1,6 +1,6 @@
 """From tables to the one series that a spec asks of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -11,22 +11,35 @@ import numpy as np
 from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
 from crosstide.model.arrays import Floats
-from crosstide.model.calendar import HOUR_S, SLOT_S, iso_utc
-from crosstide.model.series import IntervalError, Series
+from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, iso_utc, wall_clock_s
+from crosstide.model.notices import Notice
+from crosstide.model.series import OFF_GRID, IntervalError, Series
 from crosstide.sources.files.columns import (
     PRICED_ITEMS,
     Direction,
     Part,
-    column_unit,
     label_columns,
+    label_families,
     select,
     set_where,
+    where_warnings,
 )
+from crosstide.sources.files.described import doubts
+from crosstide.sources.files.described.cumulative import between_readings
+from crosstide.sources.files.described.untimed import counted_intervals
 from crosstide.sources.files.grid import NoTableError, RowError, as_text, listed, quoted
-from crosstide.sources.files.steps import Intervals, place
-from crosstide.sources.files.table import Table
-from crosstide.sources.files.tenders import as_blocks, block_intervals, holds_tenders, tender_part
+from crosstide.sources.files.steps import Intervals, place, reading_times_s
+from crosstide.sources.files.table import SET_TABLE, Table
+from crosstide.sources.files.tenders import (
+    as_blocks,
+    block_column,
+    block_intervals,
+    follows_clock_in_blocks,
+    holds_tenders,
+    tender_part,
+)
 from crosstide.sources.files.timeline import Timeline
+from crosstide.sources.files.units import column_unit
 from crosstide.sources.files.values import (
     Unit,
     capacity_unit_in,
@@ -38,6 +51,7 @@ from crosstide.sources.files.values import (
 )
 from crosstide.sources.files.zones import NEVER, Column, without_slips
 from crosstide.sources.provider import Item
+from crosstide.sources.publication import AUCTION_ZONE
 
 # Prices per MWh do not stay below this while moving about, and prices per kWh seldom pass it.
 _MOST_PER_KWH = 1.5
@@ -63,6 +77,8 @@ class Wanted(NamedTuple):
     default_timezone: str
     is_charge: bool = False
     zone: str = ""
+    # The key under [site] that the series is for, if any.
+    site_key: str = ""
 
 
 class Piece(NamedTuple):
@@ -71,6 +87,7 @@ class Piece(NamedTuple):
     table: Table
     series: Series
     sign: int
+    notices: Sequence[Notice] = ()
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
@@ -81,31 +98,43 @@ def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str
     parts = [part for part in parts if wanted.item not in ("capacity", "rent") or part.sign > 0]
     if not parts:
         raise NoTableError(f"{table.name} has only the other direction of this {wanted.item}")
-    first, *others = (_part_series(table, timeline, part, wanted, warnings) for part in parts)
+    if wanted.spec.where and not wanted.spec.start:
+        stamps, periods = timeline.stamps, timeline.periods
+        times = stamps.wall_s + (0 if periods is None else periods.numbers)
+        warnings += where_warnings(table, wanted.spec.where, stamps.midnight_s, times)
+    notices: list[Notice] = []
+    first, *others = (_part_series(table, timeline, p, wanted, warnings, notices) for p in parts)
     if others:
-        return Piece(table, _netted(first, *others), 0)
-    return Piece(table, first, parts[0].sign)
+        return Piece(table, _netted(first, *others), 0, notices)
+    return Piece(table, first, parts[0].sign, notices)
 
 
 def tender_series(table: Table, wanted: Wanted, warnings: list[str]) -> Series:
-    """A country's FCR prices per MW and hour. This publisher's EUR/MW is for a whole block."""
+    """A country's reserve prices per MW and hour. This publisher's EUR/MW is for a whole block."""
     spec = wanted.spec
     part = tender_part(table, spec, wanted.zone)
     values, unit = _values_and_unit(table, part, wanted, holds_prices=True)
     if unit.name() not in (_PER_HOUR, _PER_STEP):
-        raise WrongUnitError(_not_per_hour(_column_name(table, part), unit))
+        raise WrongUnitError(_not_per_hour(table.column_name(part.column), unit))
     if unit.per == "MW" and not spec.converts_unit:
         warnings.append(
             f"{table.name}: each block's price is already divided by its hours, "
             f"and scale = {spec.scale:g} comes on top of that"
         )
     spans = block_intervals(table, part.rows, spec.date_order)
+    if spec.where:
+        starts_s = block_intervals(table, np.arange(table.row_numbers.size), spec.date_order)[0]
+        days = wall_clock_s(starts_s, AUCTION_ZONE) // DAY_S
+        warnings += where_warnings(table, spec.where, days, starts_s)
     with table.placing_errors(part.rows):
         try:
             values = _converted(values, unit, spans) * spec.scale
             return Series.from_intervals(*spans, values, _PER_HOUR)
         except IntervalError as fault:
-            raise RowError(str(fault), fault.index) from None
+            at, rows = block_column(table), part.rows[spans.starts_s == spans.starts_s[fault.index]]
+            labels = sorted({as_text(table.columns[at][row]) for row in rows})
+            advice = f": {set_where(table, at, label_families(table, at, labels))}"
+            raise RowError(f"{fault}{advice * (len(labels) > 1)}", fault.index) from None
 
 
 def join(pieces: list[Piece]) -> Series:
@@ -120,11 +149,16 @@ def join(pieces: list[Piece]) -> Series:
 
 def _netted(one: Series, other: Series) -> Series:
     """Each direction carries its sign already."""
-    return one.minus(other.scaled(-1))
+    return one.plus(other)
 
 
 def _part_series(
-    table: Table, timeline: Timeline, part: Part, wanted: Wanted, warnings: list[str]
+    table: Table,
+    timeline: Timeline,
+    part: Part,
+    wanted: Wanted,
+    warnings: list[str],
+    notices: list[Notice],
 ) -> Series:
     spec, header = wanted.spec, table.header(part.column)
 
@@ -133,46 +167,98 @@ def _part_series(
 
     names_prices = is_price(header) or bool(unit_in(header).currencies)
     holds_prices = wanted.item in PRICED_ITEMS if wanted.item else names_prices
-    is_reserve = wanted.item == "reserve_price"
-    may_be_small = wanted.is_charge or is_reserve
     values, unit = _values_and_unit(table, part, wanted, holds_prices)
-    name, column_name = unit.name(wanted.currency), _column_name(table, part)
-    if is_reserve:
+    name = _checked_unit_name(table, part, unit, wanted, holds_prices, warnings)
+    if np.isnan(values).all():
+        return replace(Series.missing(), unit=name)
+    with table.placing_errors(part.rows):
+        column = Column(values, partial(_row_codes, table, part), warn)
+        own = _own_timeline(timeline, part, warn)
+        if spec.cumulative:
+            unit = _unit_of_total(table.column_name(part.column), unit, holds_prices)
+            spans, values = _rises(own, column, wanted)
+        else:
+            spans = _spans(own, column, wanted)
+            values = np.where(spans.starts_s == NEVER, np.nan, values)
+        read = doubts.Read(table, part.column, own, spans, values, unit, spec)
+        if holds_prices:
+            notices += _checked_prices(read, wanted)
+        if spec.offset and not spec.converts_unit:
+            _refuse_unconverted(read, holds_prices and not _may_be_small(wanted))
+        notices += doubts.about(read, wanted.item, wanted.site_key, wanted.default_timezone)
+        values = (_converted(values, unit, spans) if spec.converts_unit else values) * spec.scale
+        try:
+            return Series.from_intervals(*spans, values * part.sign, name)
+        except IntervalError as fault:
+            if spec.cumulative:  # its steps are not the table's rows
+                raise RowError(str(fault), 0) from None
+            advice = doubts.SET_WITHIN * (OFF_GRID in str(fault) and spec.stamps != "within")
+            advice = advice or _advice(table, timeline, part, spans, fault.index)
+            raise RowError(f"{fault}{advice}", fault.index) from None
+
+
+def _spans(timeline: Timeline, column: Column, wanted: Wanted) -> Intervals:
+    spec = wanted.spec
+    if spec.start and spec.step_minutes:
+        zone = spec.timezone or wanted.default_timezone
+        return counted_intervals(column.values.size, spec.start, spec.step_minutes, zone)
+    spans = place(timeline, column, spec, wanted.default_timezone)
+    is_in_blocks = wanted.item == "reserve_price" or follows_clock_in_blocks(timeline)
+    return as_blocks(spans, timeline, spec) if is_in_blocks else spans
+
+
+def _rises(timeline: Timeline, column: Column, wanted: Wanted) -> tuple[Intervals, Floats]:
+    """Return the steps between a meter's readings, and what its total gains in each."""
+    if wanted.spec.start:
+        at_s = _spans(timeline, column, wanted).starts_s
+    else:
+        at_s = reading_times_s(timeline, column, wanted.spec, wanted.default_timezone)
+    return between_readings(at_s, np.where(at_s == NEVER, np.nan, column.values), column.warn)
+
+
+def _unit_of_total(place: str, unit: Unit, holds_prices: bool) -> Unit:
+    """Return the unit of a running total, which is an energy whether or not the file says so."""
+    if holds_prices or (unit.is_stated and not unit.is_energy):
+        raise WrongUnitError(
+            f"{place} holds {'prices' if holds_prices else 'a power'}, but a running total is an "
+            'energy: leave out cumulative, or set unit, as in "kWh", if the file misstates it'
+        )
+    return unit._replace(is_energy=True)
+
+
+def _may_be_small(wanted: Wanted) -> bool:
+    return wanted.is_charge or wanted.item == "reserve_price"
+
+
+def _checked_prices(read: doubts.Read, wanted: Wanted) -> list[Notice]:
+    """Refuse prices with no unit that may be for a block or for a kWh."""
+    spec, header = read.spec, read.table.header(read.column)
+    if read.unit.is_stated:
+        return []
+    if wanted.item == "reserve_price" and spec.converts_unit:
+        return _checked_blocks(read)
+    if not _may_be_small(wanted) and "scale" not in spec.model_fields_set:
+        _refuse_prices_per_kwh(header, read.values)
+    return []
+
+
+def _checked_unit_name(
+    table: Table, part: Part, unit: Unit, wanted: Wanted, holds_prices: bool, warnings: list[str]
+) -> str:
+    """Return the name of the series' unit, and refuse one that does not suit the series."""
+    spec, header = wanted.spec, table.header(part.column)
+    name, column_name = unit.name(wanted.currency), table.column_name(part.column)
+    if wanted.item == "reserve_price":
         name = _checked_unit_of_reserve(column_name, unit, spec, warnings)
     elif wanted.is_charge:
         _check_unit_of_charge(column_name, name, spec)
     else:
         _check_unit(column_name, name, wanted, warnings)
     if holds_prices and spec.converts_unit and not name and (written := unknown_unit(header)):
-        currency = "EUR" if may_be_small else "the market's currency"
+        currency = "EUR" if _may_be_small(wanted) else "the market's currency"
         advice = f"so the prices are taken to be in {currency}: set unit to the right one"
         warnings.append(f"{table.name}: the unit {quoted(written)} is not known, {advice}")
-    if np.isnan(values).all():
-        return replace(Series.missing(), unit=name)
-    with table.placing_errors(part.rows):
-        column = Column(values, partial(_row_codes, table, part), warn)
-        timeline_of_part = _own_timeline(timeline, part, warn)
-        spans = place(timeline_of_part, column, spec, wanted.default_timezone)
-        values = np.where(spans.starts_s == NEVER, np.nan, values)
-        spans = as_blocks(spans, timeline_of_part, spec) if is_reserve else spans
-        if is_reserve and not unit.is_stated and spec.converts_unit:
-            _refuse_blocks(header, values, spans)
-        may_be_per_kwh = holds_prices and not (unit.is_stated or may_be_small)
-        if may_be_per_kwh and "scale" not in spec.model_fields_set:
-            _refuse_prices_per_kwh(header, values)
-        if spec.offset and not spec.converts_unit:
-            is_per_kwh = may_be_per_kwh and spec.scale != 1 and _look_per_kwh(values)
-            _refuse_unconverted(column_name, spec.scale, 1000 if is_per_kwh else unit.factor)
-        values = (_converted(values, unit, spans) if spec.converts_unit else values) * spec.scale
-        try:
-            return Series.from_intervals(*spans, values * part.sign, name)
-        except IntervalError as fault:
-            advice = _advice(table, timeline, part, spans, fault.index)
-            raise RowError(f"{fault}{advice}", fault.index) from None
-
-
-def _column_name(table: Table, part: Part) -> str:
-    return f"{table.name}, column {quoted(table.header(part.column))}"
+    return name
 
 
 def _values_and_unit(
@@ -237,19 +323,30 @@ def _not_per_hour(place: str, unit: Unit) -> str:
     )
 
 
-def _refuse_blocks(header: str, values: Floats, spans: Intervals) -> None:
-    is_block = ~np.isnan(values) & (spans.ends_s - spans.starts_s > HOUR_S)
-    if is_block.any():
-        problem = f"{quoted(header)} names no unit, and this row lasts over an hour"
-        raise RowError(f"{problem}: {_SET_RESERVE_UNIT}", int(is_block.argmax()))
+def _checked_blocks(read: doubts.Read) -> list[Notice]:
+    """Refuse a file's blocks with no unit. The Python API promises to take them per hour."""
+    is_block = ~np.isnan(read.values) & (read.spans.ends_s - read.spans.starts_s > HOUR_S)
+    if not is_block.any():
+        return []
+    if read.table.is_in_memory:
+        message = f"{read.place} names no unit, so it is read as {_PER_HOUR}: {_SET_RESERVE_UNIT}"
+        return [Notice(code="unit_assumed", message=message)]
+    header = quoted(read.table.header(read.column))
+    problem = f"{header} names no unit, and this row lasts over an hour"
+    raise RowError(f"{problem}: {_SET_RESERVE_UNIT}", int(is_block.argmax()))
 
 
-def _refuse_unconverted(place: str, scale: float, factor: float) -> None:
+def _refuse_unconverted(read: doubts.Read, may_be_per_kwh: bool) -> None:
     """In `scale = 1.21, offset = 140` it is easily forgotten that the scale must convert too."""
+    place, scale, factor = read.place, read.spec.scale, read.unit.factor
+    if may_be_per_kwh and not read.unit.is_stated and scale != 1 and _look_per_kwh(read.values):
+        factor = 1000
     if scale and abs(np.log(abs(scale))) < abs(np.log(abs(scale) / factor)):
         raise WrongUnitError(
             f"{place} needs a factor of {factor:g} to be in the unit of the offset, and scale "
             f"takes the place of that conversion: set scale = {scale * factor:g}"
+            + f", or factor = {scale:g} in its place"
+            * read.unit.is_stated
         )
 
 
@@ -308,7 +405,10 @@ def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, inde
     if twins.size < 2 or index not in twins:
         return f"; if other columns tell the time, {set_times}" * (len(table.time_columns) > 1)
     rows = part.rows[twins].tolist()
+    numbers = table.row_numbers[rows].tolist()
     other = f" ({table.place(part.rows[twins[twins != index][0]])})"
+    if any(min(numbers) < at < max(numbers) for at in table.notes):
+        other += f": if a second table starts between them, {SET_TABLE}; if not"
     worded = label_columns(table)
     rest = (at for at in table.other_columns if at not in (*worded, part.column))
     # A column of numbers labels the rows if it has only about as many as there are twins.
@@ -318,7 +418,8 @@ def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, inde
         labels = sorted({as_text(table.columns[at][row]) for row in rows})
         if len(labels) > 1 and not (is_daily and len(labels) > 22):
             if_steps = f"if {quoted(table.header(at))} counts steps, {set_times}; otherwise "
-            return f"{other}: {if_steps * (at in numbered)}{set_where(table, at, labels)}"
+            choice = set_where(table, at, label_families(table, at, labels))
+            return f"{other}: {if_steps * (at in numbered)}{choice}"
     if is_daily:
         return f"{other}: the date repeats, and no times or periods were found: {set_times}"
     if np.isnan(timeline.stamps.offset_s).all() and twins.size == 2:
@@ -327,7 +428,7 @@ def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, inde
 
 
 def _joined(pieces: list[Piece], unit: str) -> Series:
-    filled = [(table, piece) for table, piece, _ in pieces if not piece.is_empty]
+    filled = [(table, piece) for table, piece, *_ in pieces if not piece.is_empty]
     first_s = min((piece.start_s for _, piece in filled), default=0)
     last_s = max((piece.end_s for _, piece in filled), default=0)
     whole = replace(Series.missing(first_s, last_s), unit=unit)
@@ -346,7 +447,7 @@ def _joined(pieces: list[Piece], unit: str) -> Series:
 
 
 def _one_unit(pieces: list[Piece]) -> str:
-    tables = {series.unit: table for table, series, _ in pieces if series.unit}
+    tables = {series.unit: table for table, series, *_ in pieces if series.unit}
     if len(tables) > 1:
         problem = " but ".join(f"{table.name} is in {unit}" for unit, table in tables.items())
         raise InputError(problem + _set_sheet(*tables.values()))

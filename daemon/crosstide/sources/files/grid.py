@@ -45,6 +45,8 @@ class Grid:
     part: str = ""
     # Why its text may not be as it was written.
     doubt: str = ""
+    # How many rows of the sheet lie above this grid, if it is one table of several.
+    rows_above: int = 0
 
     @classmethod
     def from_rows(cls, name: str, rows: Iterable[Sequence[Any]], separator: str = "") -> Self:
@@ -67,7 +69,7 @@ class Grid:
         return len(self.columns[0]) if self.columns else 0
 
     def place(self, index: int) -> str:
-        return f"record {index}" if self.holds_records else f"row {index + 1}"
+        return f"record {index}" if self.holds_records else f"row {self.rows_above + index + 1}"
 
     def shown(self, index: int) -> str:
         cells = (self.separator or " ").join(map(as_text, self.row(index)))

@@ -24,10 +24,13 @@ from crosstide.sources.files.dates import (
     number_as_date,
     with_year,
 )
+from crosstide.sources.files.described.untimed import untimed_table
 from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, listed, quoted, words
 from crosstide.sources.files.stamps import has_time_of_day, label_kind, run_through_day
 from crosstide.sources.files.table import (
     HEAD_ROWS,
+    SET_REPEAT,
+    SET_START,
     Table,
     cut_table,
     dated_table,
@@ -53,6 +56,8 @@ def has_periods_across(spec: FileSpec) -> bool:
 def find_table(grid: Grid, spec: FileSpec) -> Table:
     if spec.header_row and spec.header_row >= grid.height:
         raise NoTableError(f"{grid.name} has no rows under header_row = {spec.header_row}")
+    if spec.start:
+        return untimed_table(grid, spec.header_row)
     if spec.month_names:
         grid = with_english_months(grid, spec.month_names, "%B" not in (spec.time_format or ""))
     top, runs = _hours_across(grid, spec.header_row)
@@ -61,7 +66,7 @@ def find_table(grid: Grid, spec: FileSpec) -> Table:
     if spec.time_format and not named:
         table = _days_across(grid, spec)
     if table is None:
-        grid = with_dates_as_text(grid, spec.time_format, named, top or 0)
+        grid = with_dates_as_text(grid, spec, named, top or 0)
         if not has_dates(grid, top or 0, named):
             table = _days_across(grid, spec) or _dated_from_outside(grid, spec, top, runs)
     table = table or dated_table(grid, top, named, is_header_given=spec.header_row is not None)
@@ -313,6 +318,7 @@ def _days_above(grid: Grid, is_data: list[bool]) -> list[str]:
                 f"{grid.name} has no column of dates, and the day of {grid.place(index)} "
                 f"{problem}: "
                 'set day to it, as in 2025-01-31, or day = "name" if the file\'s name gives it; '
-                "for dates in a form of their own, set time_column and time_format"
+                "for dates in a form of their own, set time_column and time_format; "
+                f"{SET_REPEAT}; {SET_START}"
             )
     return days

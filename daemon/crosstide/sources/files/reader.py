@@ -8,13 +8,15 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
+from crosstide.model.notices import Notice
 from crosstide.model.series import Series
 from crosstide.sources.files import limits
 from crosstide.sources.files.columns import Direction
+from crosstide.sources.files.described.sections import chosen_table
 from crosstide.sources.files.extraction import Piece, Wanted, WrongUnitError, extract, join
 from crosstide.sources.files.formats.detection import read_grids
 from crosstide.sources.files.grid import NoTableError
@@ -32,7 +34,7 @@ _MOST_WARNINGS = 5
 # The settings that decide what tables a file holds. Series that agree in them share its parsing.
 _layout = attrgetter(
     *("file", "encoding", "header_row", "time_column", "time_format", "month_names", "day"),
-    *("date_order", "stamps", "period_minutes"),
+    *("date_order", "stamps", "period_minutes", "table", "repeat", "start"),
 )
 
 
@@ -56,12 +58,19 @@ class _Sheet(NamedTuple):
     doubt: str
 
 
+class Reading(NamedTuple):
+    """A series, and the doubts about how it was read that a plan made from it should state."""
+
+    series: Series
+    notices: tuple[Notice, ...] = ()
+
+
 @dataclass
 class _Parsed:
     """What is known of one path or glob: the tables of each file, and what was read from them."""
 
     files: dict[FileVersion, list[_Sheet]]
-    series: dict[tuple[Wanted, bool], Series] = field(default_factory=dict)
+    readings: dict[tuple[Wanted, bool], Reading] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -71,8 +80,18 @@ class FileReader:
     def __init__(self, default_timezone: str) -> None:
         self._default_timezone = default_timezone
         self._parsed: dict[object, _Parsed] = {}
+        self._held: dict[Path, _Parsed] = {}
 
-    def read(
+    def hold(self, name: str, table: Table, timeline: Timeline) -> None:
+        """Let a table in memory stand for the file of this name."""
+        version = FileVersion(Path(name), 0, ())
+        self._held[version.path] = _Parsed({version: [_Sheet(table, timeline, "")]})
+
+    def read(self, spec: FileSpec, **use: Any) -> Series:
+        """Return only the series of `reading`."""
+        return self.reading(spec, **use).series
+
+    def reading(
         self,
         spec: FileSpec,
         *,
@@ -81,32 +100,39 @@ class FileReader:
         item: Item | None = None,
         currency: str = "",
         is_charge: bool = False,
-    ) -> Series:
-        """The series in MW or per MWh, or as `scale` makes it, plus `offset`. It is read-only.
+        site_key: str = "",
+    ) -> Reading:
+        """Return the series in MW or per MWh or as `scale` makes it, times `factor`, plus `offset`.
 
+        It is read-only.
         `zones` is the direction in which to net a flow when the spec names none, `item` what the
         series is for, and `currency` that which prices must be in. A charge is a rent, a levy or
-        a fee, which may be small. `zone` picks the country in FCR results.
+        a fee, which may be small. `zone` picks the country in FCR results. `site_key` is the
+        series' key under [site], if it has one.
         Raises InputError, which is a FileMissingError if there is no such file.
         """
-        parsed = self._current(spec)
-        wanted = Wanted(spec, zones, item, currency, self._default_timezone, is_charge, zone)
+        parsed, timezone = self._held.get(spec.file) or self._current(spec), self._default_timezone
+        wanted = Wanted(spec, zones, item, currency, timezone, is_charge, zone, site_key)
         key = (wanted, "scale" in spec.model_fields_set)
-        if key not in parsed.series:
+        if key not in parsed.readings:
             warnings: list[str] = []
             files = parsed.files.values()
-            series = join([p for sheets in files for p in _pieces(sheets, wanted, warnings)])
+            pieces = [piece for sheets in files for piece in _pieces(sheets, wanted, warnings)]
+            series = join(pieces).scaled(spec.factor)
             if spec.offset:  # only now, or netting would cancel it
                 series = replace(series, values=series.values + spec.offset)
             series.values.flags.writeable = series.step_minutes.flags.writeable = False
-            parsed.series[key] = series
-            _tell(parsed, spec.file, warnings)
-        return parsed.series[key]
+            # The files of a glob tend to raise the same doubt, so the first stands for all.
+            notices = {each["code"]: each for piece in pieces[::-1] for each in piece.notices}
+            parsed.readings[key] = Reading(series, tuple(notices.values()))
+            _tell(parsed, spec.file, [*(each["message"] for each in notices.values()), *warnings])
+        return parsed.readings[key]
 
     @property
     def warnings(self) -> list[str]:
         """What was put right, assumed or left out in the files as they now stand."""
-        return list(dict.fromkeys(text for each in self._parsed.values() for text in each.warnings))
+        every = *self._parsed.values(), *self._held.values()
+        return list(dict.fromkeys(text for each in every for text in each.warnings))
 
     def _current(self, spec: FileSpec) -> _Parsed:
         key = _layout(spec), has_periods_across(spec)
@@ -175,7 +201,8 @@ def _sheets(path: Path, spec: FileSpec) -> list[_Sheet]:
         limits.check_cells(str(path), cells)
         try:
             with _doubting(grid.doubt):
-                table, timeline = read_timeline(find_table(grid, spec), spec)
+                table = find_table(chosen_table(grid, spec.table) if spec.table else grid, spec)
+                table, timeline = read_timeline(table, spec)
             sheets.append(_Sheet(table, timeline, grid.doubt))
         except NoTableError as fault:
             faults.append(fault)

@@ -32,8 +32,9 @@ from crosstide.sources.files.zones import (
 
 # A wider spacing kept up for this long is a coarser step; for less, it is missing rows.
 _STEADY_S = 6 * HOUR_S
-_LEAST_LONG_STEPS = 6
+LEAST_LONG_STEPS = 6
 _LENGTHS_S = np.array([3600, 1800, 900, 300])
+_WITHIN_LENGTHS_S = 60 * np.array([1, 2, 3, 5, 6, 10, 12, 15, 20, 30, 60])
 # The clocks by whose days Europe's markets publish.
 _DAY_ZONES = tuple(map(ZoneInfo, ("UTC", "Europe/London", "Europe/Brussels")))
 
@@ -48,6 +49,8 @@ class Intervals(NamedTuple):
 def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> Intervals:
     """`default` is the configuration's zone."""
     given = spec.timezone
+    if spec.stamps == "within":
+        timeline = replace(timeline, stamps=_at_starts_of_steps(timeline.stamps))
     local = ZoneInfo(given or ("Europe/London" if timeline.is_british else default))
     place_in = partial(_place_in, timeline, column, spec, local)
     is_abbreviated = bool(timeline.zone) and timeline.zone == abbreviation_in(timeline.zone)
@@ -70,6 +73,23 @@ def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> I
         with suppress(ClockChangeError):
             return place_in(FileZone(local, "tried"))
     return place_in(FileZone(timezone(timedelta(seconds=offset_s)), "stated"))
+
+
+def reading_times_s(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> Ints:
+    """Return when each row's reading of a meter was taken: at its time, or at its span's end."""
+    has_span = timeline.periods is not None or timeline.stamps.length_s.any()
+    edge = spec.stamps or timeline.edge or "start"
+    spans = place(timeline, column, spec.model_copy(update={"stamps": edge}), default)
+    at_s = spans.ends_s if has_span or edge == "end" else spans.starts_s
+    return np.where(spans.starts_s == NEVER, NEVER, at_s)
+
+
+def _at_starts_of_steps(stamps: Stamps) -> Stamps:
+    """Move each time back to the start of its step, whose length is the rows' usual distance."""
+    spaces_s = np.diff(np.unique(stamps.wall_s))
+    usual_s = np.median(spaces_s) if spaces_s.size else HOUR_S
+    step_s = _WITHIN_LENGTHS_S[abs(np.log(_WITHIN_LENGTHS_S / usual_s)).argmin()]
+    return replace(stamps, clock_s=stamps.clock_s - stamps.clock_s % step_s)
 
 
 def _refuse_other_clock(stamps: Stamps, name: str, local: ZoneInfo) -> None:
@@ -360,7 +380,7 @@ def steps_s(at_s: Ints) -> Ints:
     times_s, index = np.unique(at_s, return_inverse=True)
     spaces_s = np.diff(times_s)
     finest_s = int(np.gcd.reduce(spaces_s, initial=0))
-    is_long_step = finest_s > HOUR_S and (spaces_s == finest_s).sum() >= _LEAST_LONG_STEPS
+    is_long_step = finest_s > HOUR_S and (spaces_s == finest_s).sum() >= LEAST_LONG_STEPS
     if not is_long_step:
         finest_s = int(np.gcd(finest_s or times_s[0], HOUR_S))
     if finest_s % SLOT_S and ((spaces_s == finest_s).sum() + 1) * finest_s < SLOT_S:

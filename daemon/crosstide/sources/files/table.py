@@ -1,9 +1,9 @@
 """Find the table in a grid: its titles, its header and its rows of data."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress, filterfalse, groupby, takewhile
 
 import numpy as np
@@ -15,10 +15,13 @@ from crosstide.sources.files.stamps import SET_FORMAT, are_dated, parse_clock, s
 from crosstide.sources.files.values import is_number
 
 HEAD_ROWS = 120
+SET_TABLE = "set table to the number of the one to read, or to a word of its title"
+SET_REPEAT = 'if the dates are those of a typical year and have no year, set repeat = "yearly"'
+SET_START = "if the rows have no times, set start and step_minutes"
 _MOST_HEADER_ROWS = 3
 _SAMPLE_ROWS = 120
 _LONGEST_HEADER = 400
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"(?i)#|(grand |sub)?(total|sum|average|avg|mean|min|max|base|peak|off.?peak|count"
     r"|summe|gesamt|mittel|durchschnitt|totaal|gemiddeld|moyenne|somme)"
 )
@@ -41,7 +44,11 @@ class Table:
     time_columns: tuple[int, ...] = ()
     # Whether the last column holds values that the file has side by side.
     is_stacked: bool = False
+    # Whether it is a pandas Series, and no file.
+    is_in_memory: bool = False
     warnings: tuple[str, ...] = ()
+    # The filled cells of the rows that are not data, such as titles and footers, by row number.
+    notes: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def other_columns(self) -> list[int]:
@@ -53,6 +60,12 @@ class Table:
 
     def header(self, column: int) -> str:
         return _header(self.headers, column)
+
+    def column_name(self, column: int) -> str:
+        """Return the table and the column, as a message names them."""
+        if self.is_in_memory and not self.headers[column]:
+            return self.name
+        return f"{self.name}, column {quoted(self.header(column))}"
 
     def sample(self, column: int) -> list[Cell]:
         """The first filled cells, and others from all the way down."""
@@ -115,18 +128,27 @@ def cut_table(
     """These rows under their header, which is found unless it is known to start `header_from`."""
     above = _above(grid, is_data.index(True) if first is None else first)
     header_rows = _header_rows(above, header_from)
+    first_number = grid.rows_above + (not grid.holds_records)
     table = Table(
         grid.name,
         [" ".join(filter(None, row)) for row in above if any(row)],
         [tuple(filter(None, (r[at] for r in header_rows))) for at in range(len(grid.columns))],
         [list(compress(column, is_data)) for column in grid.columns],
-        np.flatnonzero(is_data) + (not grid.holds_records),
+        np.flatnonzero(is_data) + first_number,
         grid.separator,
         "record" if grid.holds_records else "row",
         grid.part,
+        notes={at + first_number: cells for at, cells in _notes(grid, is_data) if cells},
     )
     _refuse_spilt_cells(table)
     return table
+
+
+def _notes(grid: Grid, is_data: list[bool]) -> Iterator[tuple[int, tuple[str, ...]]]:
+    """Yield the first and the last of the rows that are not data, each with its filled cells."""
+    rows = np.flatnonzero(np.logical_not(is_data)).tolist()
+    for at in sorted({*rows[:HEAD_ROWS], *rows[-HEAD_ROWS:]}):
+        yield at, tuple(as_text(cell)[:_LONGEST_HEADER] for cell in grid.row(at) if cell != "")
 
 
 def matching_columns(
@@ -167,7 +189,7 @@ def has_numbers(row: list[Cell]) -> bool:
     return any(map(is_number, row))
 
 
-def _is_heading(row: list[Cell]) -> bool:
+def is_heading(row: list[Cell]) -> bool:
     return any(cell != "" for cell in row) and not has_numbers(row)
 
 
@@ -178,7 +200,7 @@ def _body_start(grid: Grid, dated: list[bool]) -> int:
 
     def is_title(run: list[int]) -> bool:
         between = range(run[-1] + 1, longest[0])
-        return len(run) < 3 and any(_is_heading(grid.row(at)) for at in between)
+        return len(run) < 3 and any(is_heading(grid.row(at)) for at in between)
 
     def lacks_numbers(run: list[int]) -> bool:
         around = range(run[0], min(run[-1] + 2, grid.height))
@@ -242,7 +264,7 @@ def _data_rows(
             is_data[index] = True
         elif not has_numbers(row) or list(map(as_text, row)) in headers:
             _refuse_other_header(grid, index, date_column, headers)
-        elif _is_note(date, texts):
+        elif is_note(date, texts):
             continue
         elif is_lenient and not re.search(r"\d", date):
             passed.append(index)
@@ -259,10 +281,10 @@ def _lacks_only_date(row: list[Cell], date_column: int) -> bool:
     return row[date_column] == "" and has_numbers(row) and has_time
 
 
-def _is_note(date: str, texts: list[str]) -> bool:
+def is_note(date: str, texts: list[str]) -> bool:
     """A total, or a line such as 'Source: ENTSO-E, 2025'."""
     is_remark = bool(re.match(r"[^\W\d]\D+:|©", date))
-    return not date[:1].isdigit() and (is_remark or any(map(_SUMMARY.match, texts)))
+    return not date[:1].isdigit() and (is_remark or any(map(SUMMARY.match, texts)))
 
 
 def _is_time_of_day(text: str) -> bool:
@@ -279,7 +301,7 @@ def _refuse_other_header(
     if row[date_column] in date_names and row not in headers:
         raise InputError(
             f"{grid.name}, {grid.place(index)}: a second table starts, with other columns: "
-            "give each table a file of its own"
+            f"{SET_TABLE}"
         )
 
 
@@ -319,5 +341,5 @@ def _why_no_table(grid: Grid) -> str:
         f"{grid.name} has no column of dates such as 2025-01-31 14:00 in "
         f'{first_row_shown(grid, 0)}: set time_column and time_format, as in "%d.%m.%Y %H:%M", '
         "month_names if the months are in another language, "
-        f"or header_row if the table starts after row {HEAD_ROWS}"
+        f"or header_row if the table starts after row {HEAD_ROWS}; {SET_REPEAT}; {SET_START}"
     )

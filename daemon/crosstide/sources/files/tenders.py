@@ -1,7 +1,7 @@
 """Tables with a row for each block of a reserve.
 
-regelleistung.net's FCR results name each row's block and tender, and have a price for each
-country. Its provider reads the same workbooks.
+regelleistung.net's results name each row's block, and have a price for each country. Those of
+FCR also name the tender, and those of aFRR the direction. Its provider reads the same workbooks.
 """
 
 import re
@@ -24,9 +24,9 @@ from crosstide.sources.files.grid import (
     quoted,
     words,
 )
-from crosstide.sources.files.stamps import parse_stamps
-from crosstide.sources.files.steps import Intervals
-from crosstide.sources.files.table import Table
+from crosstide.sources.files.stamps import has_time_of_day, parse_stamps
+from crosstide.sources.files.steps import LEAST_LONG_STEPS, Intervals
+from crosstide.sources.files.table import Table, is_dated
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.values import parse_numbers
 from crosstide.sources.files.zones import NEVER
@@ -35,7 +35,7 @@ from crosstide.sources.publication import AUCTION_ZONE
 
 _DAY, _TENDER, _BLOCK = "datefrom", "tendernumber", "productname"
 _PRICE = "settlementcapacityprice"
-_HOURS = re.compile(r"negpos ([01]\d|2[0-3]) ([01]\d|2[0-4])")
+_HOURS = re.compile(r"(?:negpos|pos|neg) ([01]\d|2[0-3]) ([01]\d|2[0-4])")
 
 
 class NoCountryError(NoTableError):
@@ -44,6 +44,10 @@ class NoCountryError(NoTableError):
 
 def holds_tenders(table: Table) -> bool:
     return {_DAY, _BLOCK} <= set(_names(table))
+
+
+def block_column(table: Table) -> int:
+    return _names(table).index(_BLOCK)
 
 
 def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
@@ -71,6 +75,13 @@ def block_intervals(table: Table, rows: Ints, date_order: str | None) -> Interva
     return Intervals(*np.array(edges_s, np.int64).reshape(-1, 2).T)
 
 
+def follows_clock_in_blocks(timeline: Timeline) -> bool:
+    """Return whether the rows are some hours apart by the local clock, as those of blocks are."""
+    spaces_s = np.diff(np.unique(timeline.stamps.wall_s))
+    block_s = int(np.gcd.reduce(spaces_s, initial=0))
+    return HOUR_S < block_s < DAY_S and (spaces_s == block_s).sum() >= LEAST_LONG_STEPS
+
+
 def as_blocks(spans: Intervals, timeline: Timeline, spec: FileSpec) -> Intervals:
     """Rows that are mostly some hours apart fill that time, also where a clock change alters it."""
     written_s = timeline.stamps.length_s
@@ -92,7 +103,7 @@ def as_blocks(spans: Intervals, timeline: Timeline, spec: FileSpec) -> Intervals
 def _block_s(day_number: int, label: Cell, row: int) -> list[int]:
     hours = _HOURS.fullmatch(words(as_text(label)))
     if not hours or hours[1] >= hours[2]:
-        raise RowError(f"{quoted(label)} is not a block of FCR, such as NEGPOS_00_04", row)
+        raise RowError(f"{quoted(label)} is not a block, such as NEGPOS_00_04 or POS_00_04", row)
     day = date(1970, 1, 1) + timedelta(day_number)
     midnight = datetime(day.year, day.month, day.day, tzinfo=AUCTION_ZONE)
     return [int((midnight + timedelta(hours=int(hour))).timestamp()) for hour in hours.groups()]
@@ -107,18 +118,30 @@ def _country_column(table: Table, zone: str) -> int:
     found = [at for at, owner in owners.items() if owner in (*wanted, _name(zone))]
     if len(found) != 1:
         headers = [table.header(at) for at in found or owners or table.other_columns]
+        kind = "FCR prices" if owners else "prices"
         raise (NoCountryError if owners and not found else NoTableError)(
-            f"{table.name} has no single column of FCR prices for the zone {quoted(zone)}: "
+            f"{table.name} has no single column of {kind} for the zone {quoted(zone)}: "
             f"set column to one of {listed(headers)}"
         )
     return found[0]
 
 
 def _names(table: Table) -> list[str]:
-    """A title may lie right above a column's own header, and a unit right below it."""
+    """Return each column's name in plain letters.
+
+    A title may lie right above a column's own header, and a unit right below it. Under other
+    headers, the blocks are known by their labels, and their days are the first column of dates.
+    """
     every = range(len(table.columns))
     keys = [{_DAY, _TENDER, _BLOCK}.intersection(map(_name, table.headers[at])) for at in every]
-    return [keys[at].pop() if keys[at] else _name(table.header(at)) for at in every]
+    names = [keys[at].pop() if keys[at] else _name(table.header(at)) for at in every]
+    first_row = [as_text(cells[0])[:100] for cells in table.columns if cells]
+    blocks = [at for at, text in enumerate(first_row) if _HOURS.fullmatch(words(text))]
+    days = [at for at, text in enumerate(first_row) if is_dated(text)]
+    if blocks and days and not any(has_time_of_day(first_row[at]) for at in days):
+        for name, at in ((_BLOCK, blocks[0]), (_DAY, days[0])):
+            names[at] = names[at] if name in names else name
+    return names
 
 
 def _name(header: str) -> str:

@@ -90,6 +90,10 @@ class Timeline:
 
 def read_timeline(table: Table, spec: FileSpec) -> tuple[Table, Timeline]:
     """The table with its time columns marked, and what they say."""
+    if spec.start:  # the rows get their times by being counted, once they have been chosen
+        zeros = np.zeros(table.row_numbers.size, np.int64)
+        no_offsets = np.full(zeros.size, np.nan)
+        return table, Timeline(Stamps(zeros, zeros, no_offsets, zeros, "", has_clock=False))
     samples = [list(map(as_text, table.sample(at))) for at in range(len(table.columns))]
     offered = table.time_columns or range(len(samples))
     dated = [at for at in offered if _mostly(samples[at], starts_with_date)]

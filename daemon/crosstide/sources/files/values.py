@@ -52,6 +52,14 @@ _AMOUNT = re.compile(
 _SPELT_AMOUNT = re.compile(
     r"(kilo|mega|giga) ?watts?(?:[- _]?(hours?|stunden?|uur|heures?))?|(квт|мвт)(?:[·*. ]?(ч|год))?"
 )
+# A bare W is also a compass point and a Polish word, so only some places make it a unit.
+_WATTS = re.compile(
+    r"(?:^|[(\[,;:|=] ?|(?i:\b(?:in|en|unit|units|einheit|eenheid|unit[eé]) ))W(?= ?(?:[)\],;]|$))"
+    r"|(?i:(?:power|leistung|vermogen|puissance|potencia|potenza|effekt|load|consumption"
+    r"|production|generation|output|\bp|\bp?ac)(?:_| | ?/ ?)w(?![\w/])|[(\[]w[)\]])"
+    r"|(?i:(?<![a-z])(?P<energy>wh|watts?[- _]?(?:hours?|stunden?|uur|heures?))(?![a-z/]))"
+    r"|(?i:(?<![a-z])watts?(?![a-z/]))"
+)
 # The MW in a price of capacity, and the hour if that follows: 'EUR/MW/h', 'eur_per_mw_h'.
 _HELD_POWER = re.compile(
     r"(?i)(?<![a-z])([kmg]w)(?![a-z])(?:[)\]]?(?: ?/ ?|[ _](?:per|and)[ _]|_)(h|hr|hour)(?![a-z]))?"
@@ -107,6 +115,8 @@ class Unit(NamedTuple):
     is_energy: bool = False
     is_stated: bool = False
     per: str = "MWh"
+    # The title that the unit is taken from, if that gives only a quantity such as a rating.
+    guessed_from: str = ""
 
     def name(self, currency: str = "") -> str:
         """The unit after `factor`, in this currency if its sign can stand for that."""
@@ -117,7 +127,7 @@ class Unit(NamedTuple):
 
 def is_unit(text: str) -> bool:
     """Whether the text beside a number is a unit and nothing else."""
-    known = {*_CURRENCIES, *_SHORT_NAMES, *_HUNDREDTHS, "per"}
+    known = {*_CURRENCIES, *_SHORT_NAMES, *_HUNDREDTHS, "per", "w", "wh"}
     tokens = _TOKEN.findall(text.lower())
     return bool(tokens) and all(t in known or _sign(t) or _AMOUNT.fullmatch(t) for t in tokens)
 
@@ -150,6 +160,12 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
     currencies = list(filter(None, map(_sign, tokens)))
     currencies += [(code,) for code in _CODE_PER_ENERGY.findall(text) if not currencies]
     amounts = list(_AMOUNT.finditer(lowered))
+    # An amount with a number before it is a rating, as in 'Roof 5 kW (W)'.
+    has_other_unit = any(not re.search(r"\d ?$", lowered[: each.start()]) for each in amounts)
+    if not (holds_prices or currencies or has_other_unit or is_price(text)) and (
+        watts := _in_watts(text)
+    ):
+        return watts
     if not amounts:
         # In capitals and with no unit beside them, two letters are rather a country, as RS is.
         last = [] if re.search(r"\b[A-Z]{2}\s*$", text) else tokens[-1:]
@@ -164,7 +180,8 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
     is_ratio = bool(re.search(r"(/|per)[\W_]{0,2}$", before))
     money = [_sign(t) or _HUNDREDTHS.get(t) or (is_ratio and _SHORT_NAMES.get(t)) for t in nearest]
     if not (currencies or any(money[-1:]) or is_price(text) or is_ratio):
-        return Unit((), in_mega, is_power=True, is_energy=True, is_stated=True)
+        is_per_hour = bool(re.match(r" ?/ ?h(?![a-z])", lowered[amount.end() :]))
+        return Unit((), in_mega, is_power=True, is_energy=not is_per_hour, is_stated=True)
     found = [(t, codes) for t, codes in zip(nearest, money, strict=True) if codes and money[-1]]
     whole = [codes for token, codes in found[::-1] if token not in _HUNDREDTHS]
     claims = whole + currencies + [codes for _, codes in found]
@@ -172,6 +189,15 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
     return Unit(
         _common(claims) or next(iter(claims), ()), round(share / in_mega, 9), is_stated=True
     )
+
+
+def _in_watts(text: str) -> Unit | None:
+    """Return the unit of a text that names watts or watt-hours with no prefix."""
+    found = list(_WATTS.finditer(text.strip()))
+    if not found or _SPELT_AMOUNT.search(text.lower()):
+        return None
+    is_energy = any(each["energy"] for each in found)
+    return Unit((), 1e-6, is_power=True, is_energy=is_energy, is_stated=True)
 
 
 def capacity_unit_in(text: str, *, holds_prices: bool = True) -> Unit:
@@ -189,6 +215,8 @@ def capacity_unit_in(text: str, *, holds_prices: bool = True) -> Unit:
 
 def _respelt(text: str) -> str:
     """In lower case, with words set apart and energy as kWh, MWh or GWh."""
+    # A prefix may stand apart, as in '(K Wh)'.
+    text = re.sub(r"(?<![^\W_])([kK]|(?<=[(\[])[MG]) (?=W[hH]?(?![^\W_]))", r"\1", text)
     lowered = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
     lowered = lowered.translate(str.maketrans("＄￥￡", "$¥£")).replace("円", " 円")  # noqa: RUF001
     lowered = _SPELT_AMOUNT.sub(_abbreviated, lowered)

@@ -72,7 +72,7 @@ def offsets_of(labels: set[str]) -> dict[str, int | None]:
 
 def zone_in(text: str) -> str:
     """The zone that a header names: an IANA name, an offset such as 'GMT+1', or nothing."""
-    if (match := _IANA.search(text)) and _exists(match[0]):
+    if (match := _IANA.search(text)) and is_timezone(match[0]):
         return match[0]
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).upper()
     names = set(re.findall(r"[A-Z]+", spaced))
@@ -103,7 +103,7 @@ def zone_in_titles(titles: list[str]) -> str:
     return ""
 
 
-def _exists(name: str) -> bool:
+def is_timezone(name: str) -> bool:
     try:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):

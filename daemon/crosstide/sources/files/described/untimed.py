@@ -1,0 +1,86 @@
+"""The `start` and `step_minutes` settings: rows that have no times, and follow each other."""
+
+from dataclasses import replace
+from datetime import datetime
+from itertools import groupby
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from crosstide.errors import InputError
+from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text
+from crosstide.sources.files.steps import Intervals
+from crosstide.sources.files.table import SET_TABLE, Table, cut_table, has_numbers, is_note
+from crosstide.sources.files.values import is_blank
+
+# Fewer rows of numbers than this, above a header, are details in a title.
+_LEAST_TABLE_ROWS = 24
+
+
+def untimed_table(grid: Grid, header_row: int | None) -> Table:
+    """Return the longest run of rows of numbers, with a column that counts them marked as times.
+
+    A row that is lost would move all later ones, so whatever interrupts the rows is refused.
+    """
+    rows = range(header_row or 0, grid.height)
+    kinds = groupby(rows, lambda at: _is_text(grid.row(at)))
+    runs = [_trimmed(grid, list(run)) for is_text, run in kinds if not is_text]
+    body = max(runs, key=len, default=[])
+    if not body:
+        raise NoTableError(f"{grid.name} has no rows of numbers")
+    for run in runs:
+        if run and run is not body and (len(run) >= _LEAST_TABLE_ROWS or run[0] > body[0]):
+            raise InputError(
+                f"{grid.name}, {grid.place(min(run[-1], body[-1]) + 1)}: text interrupts the rows "
+                f"of numbers: remove it, or if a second table starts, {SET_TABLE}"
+            )
+    if empty := [at for at in body if _is_empty(grid.row(at))]:
+        raise InputError(
+            f"{grid.name}, {grid.place(empty[0])}: in rows with no times, an empty row may be a "
+            "step or not: write NaN in it if its value is missing, or else remove it"
+        )
+    is_data = [body[0] <= at <= body[-1] for at in range(grid.height)]
+    table = cut_table(grid, is_data, header_row - 1 if header_row else None)
+    return replace(table, time_columns=_counter(table))
+
+
+def counted_intervals(count: int, start: datetime, step_minutes: int, zone: str) -> Intervals:
+    """Return steps that follow each other from `start`, whatever the clocks do meanwhile."""
+    first = start if start.tzinfo else start.replace(tzinfo=ZoneInfo(zone))
+    edges_s = int(first.timestamp()) + 60 * step_minutes * np.arange(count + 1, dtype=np.int64)
+    return Intervals(edges_s[:-1], edges_s[1:])
+
+
+def _is_empty(row: list[Cell]) -> bool:
+    return all(cell == "" for cell in row)
+
+
+def _is_text(row: list[Cell]) -> bool:
+    """Return whether the row is a title, a header, a total or a remark."""
+    if not has_numbers(row):
+        return not all(map(is_blank, row))
+    return is_note(as_text(row[0]), [as_text(row[0])])
+
+
+def _trimmed(grid: Grid, run: list[int]) -> list[int]:
+    filled = [at for at in run if not _is_empty(grid.row(at))]
+    return list(range(filled[0], filled[-1] + 1)) if filled else []
+
+
+def _counter(table: Table) -> tuple[int, ...]:
+    """Return the first column if it numbers the rows from 0 or 1, and refuse one that skips."""
+    texts = list(map(as_text, table.columns[0]))
+    if len(table.columns) < 2 or texts[0] not in ("0", "1") or not all(map(str.isdecimal, texts)):
+        return ()
+    moves = np.diff(np.array(texts, float))
+    if (moves == 1).sum() < 0.9 * moves.size:
+        return ()
+    # A count of each day's hours starts again, and skips nothing.
+    is_skip = (moves != 1) & (np.array(texts[1:]) != texts[0])
+    if is_skip.any():
+        row = int(is_skip.argmax()) + 1
+        raise InputError(
+            f"{table.name}, {table.place(row)}: the count goes from {texts[row - 1]} to "
+            f"{texts[row]}, but start and step_minutes need one row for each step, in order"
+        )
+    return (0,)
