@@ -18,7 +18,7 @@ from crosstide.inputs.required import (
     role_of,
 )
 from crosstide.inputs.series import Inputs
-from crosstide.model.arrays import Bools, Floats
+from crosstide.model.arrays import Bools, Floats, Ints
 from crosstide.model.calendar import HOUR_S, day_edges_s, wall_clock_s
 from crosstide.model.events import Event
 from crosstide.model.limits import Limits, link_room_mw
@@ -35,17 +35,20 @@ def build_problem(
     events: Sequence[Event] = (),
     step_minutes: int = 60,
     chooses_reserves: bool = False,
+    is_for_bids: bool = False,
 ) -> Problem:
     """All of `inputs.days`, including any whose home prices are incomplete.
 
-    Steps are as long as the prices allow, and at most `step_minutes`. Unless it
-    `chooses_reserves`, the problem holds only those that are awarded, which are among the events.
+    Steps are as long as the prices and the site's series allow, and at most `step_minutes`. Unless
+    it `chooses_reserves`, the problem holds only those that are awarded, which are among the
+    events. If it `is_for_bids`, steps that are short for the site's sake do not shorten products.
     """
     builder, battery = _Builder(config, inputs, events, step_minutes), config.battery
     cycles = np.inf if battery.max_cycles_per_day is None else battery.max_cycles_per_day
+    markets = tuple(_terms(config, name) for name in config.market_names)
     return Problem(
         battery=battery,
-        markets=tuple(_terms(config, name) for name in config.market_names),
+        markets=tuple(map(builder.in_own_products, markets)) if is_for_bids else markets,
         link_names=tuple(config.link_names),
         days=inputs.days,
         offsets=builder.grid.offsets,
@@ -78,8 +81,9 @@ class _Builder:
         self.config, self.inputs = config, inputs
         edges_s = day_edges_s(inputs.days, config.zone)
         self.span_s = int(edges_s[0]), int(edges_s[-1])
-        keys = {key for name in config.markets for key in price_keys(config, name)}
-        self.grid = Grid.for_prices(edges_s, [self._series(key) for key in keys], step_minutes)
+        self.price_grid = self.grid = self._grid_of(config.market_names, edges_s, step_minutes)
+        for key in config.site.series:
+            self.grid = self.grid.following(self._site_values(f"site.{key}"))
         self.site = self._site()
         room_mw = self.site.room_mw if self.site else None
         self.limits = Limits(
@@ -94,6 +98,23 @@ class _Builder:
         terms = {name: each.terms(name) for name, each in config.reserves.items()}
         terms |= {a.reserve: ReserveTerms(a.reserve) for a in self.awards if a.reserve not in terms}
         self.reserve_terms = tuple(terms.values())
+
+    def in_own_products(self, market: MarketTerms) -> MarketTerms:
+        """Return the market with products as long as its prices' steps, if the site cuts those."""
+        is_cut = (self.grid.slots_per_step < self.price_grid.slots_per_step).any()
+        if market.product_minutes or not is_cut:
+            return market
+        own = self._grid_of([market.name], self.grid.day_edges_s, 60)
+        return replace(market, product_minutes=15 * int(own.slots_per_step[0]))
+
+    def _grid_of(self, markets: Sequence[str], edges_s: Ints, most_minutes: int) -> Grid:
+        keys = {key for name in markets for key in price_keys(self.config, name)}
+        return Grid.for_prices(edges_s, [self._series(key) for key in keys], most_minutes)
+
+    def _site_values(self, key: str) -> Floats:
+        """Return a value for each quarter-hour. Missing or negative generation counts as none."""
+        values = self._series(key).values
+        return np.nan_to_num(values).clip(min=0) if key == "site.generation" else values
 
     def steps(self) -> Steps:
         config, edges_s = self.config, self.grid.edges_s
@@ -165,11 +186,14 @@ class _Builder:
         return Tolls(*np.array(rows).swapaxes(0, 1))
 
     def _site(self) -> Site | None:
-        """A step has the mean of a power or a fee, and the least of a limit."""
+        """Return the site in the grid's steps, within which none of its series changes."""
         config, nothing = self.config, np.zeros(self.grid.edges_s.size - 1)
         if not (config.site.series or config.battery.auxiliary_mw):
             return None
-        generation_mw = np.nan_to_num(self._given("site.generation", nothing)).clip(min=0)
+        has_generation = "site.generation" in self.wanted
+        generation_mw = (
+            self.grid.mean(self._site_values("site.generation")) if has_generation else nothing
+        )
         load_mw = self._given("site.load", nothing)
         fees = [self._given(f"site.{way}_fee_eur_per_mwh", nothing) for way in ("import", "export")]
         limits_mw = [

@@ -17,7 +17,8 @@ from crosstide.solvers.interface import SolverOptions, solve
 
 
 def bidding_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = ()) -> Problem:
-    return within_horizon(config, forecast.days[0], build_problem(config, forecast, events))
+    problem = build_problem(config, forecast, events, is_for_bids=True)
+    return within_horizon(config, forecast.days[0], problem)
 
 
 def plan_bids(
