@@ -10,7 +10,7 @@ from crosstide.inputs.fill import adjusted, fixed_series, leading_rules
 from crosstide.inputs.required import RequiredSeries
 from crosstide.inputs.series import Input, Origin
 from crosstide.inputs.spread import SPREAD_MAX_AGE_DAYS, spread_keys, spread_rent
-from crosstide.model.calendar import DAY_S, day_span_s, midnight_s
+from crosstide.model.calendar import DAY_S, midnight_s
 from crosstide.model.series import Series
 
 
@@ -20,20 +20,18 @@ def foreseen(
     known: History,
     typical: Series,
     days: Sequence[date],
-    is_bid: bool,
+    is_given: bool,
 ) -> Input:
     """Over the span of `typical`, which repeats the last week's median day.
 
-    A rent or a fee of the day itself is never used: it may have cleared after the gate. A site's
-    generation, load and limits are forecasts by nature, so a bid takes its day's as they are given.
+    If the series `is_given`, its values for these days are used wherever they are known already.
     """
     span_s = typical.start_s, typical.end_s
 
     def candidates() -> Iterator[tuple[Series, str]]:
         yield fixed_series(leading_rules(need.specs), *span_s, config.zone), "constant"
-        if is_bid and need.role.is_site_power:
-            given = known.get(need.name, Series.missing())
-            yield given.window(*day_span_s(days[0], config.zone)), "as published"
+        if is_given:
+            yield known.get(need.name, Series.missing()), "as published"
         for spec in need.specs:
             if isinstance(spec, ProviderSpec) and spec.source == "spread":
                 yield adjusted(_spread(config, need, known, days), spec), "spread"

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from crosstide.config.root import Config
-from crosstide.config.series import WindowSpec
+from crosstide.config.series import is_fixed
 from crosstide.forecasting.costs import foreseen
 from crosstide.forecasting.history import (
     LEAST_MODEL_DAYS,
@@ -30,6 +30,7 @@ from crosstide.forecasting.tables import (
 from crosstide.inputs.fill import fixed_series, leading_rules
 from crosstide.inputs.required import (
     RequiredSeries,
+    Role,
     cost_keys,
     market_key,
     price_keys,
@@ -152,9 +153,8 @@ class Forecaster:
             # A site's series may be metered, and the day before is still under way.
             days_known = slice(past.start, row - (gate == "reserves" and need.role.is_site_power))
             typical = _repeated(layout, typical_day(self._tables[name][days_known]), "").series
-            by_name[name] = foreseen(
-                self.config, need, self._known, typical, days, gate == "energy"
-            )
+            is_given = _is_given_by(gate, need.role)
+            by_name[name] = foreseen(self.config, need, self._known, typical, days, is_given)
         for market, (hours, method) in enumerate(
             zip(forecast.prices, forecast.methods, strict=True)
         ):
@@ -207,7 +207,7 @@ class Forecaster:
 
     def _by_rule(self, need: RequiredSeries, forecast: Input) -> Input:
         """Values by window are known in advance, and yesterday's say nothing of a Sunday."""
-        if not isinstance(need.specs[0], WindowSpec):
+        if isinstance(need.specs[0], float) or not is_fixed(need.specs[0]):
             return forecast
         span_s = forecast.series.start_s, forecast.series.end_s
         fixed = fixed_series(leading_rules(need.specs), *span_s, self.config.zone)
@@ -230,6 +230,15 @@ class Forecaster:
     def _euros(self, market: str) -> list[Floats]:
         rate = self._tables.get(market_key(market, "per_eur"), 1.0)
         return [self._tables[key] / rate for key in price_keys(self.config, market)]
+
+
+def _is_given_by(gate: Gate, role: Role) -> bool:
+    """Return whether a decision at this gate may use the series' values for the days ahead.
+
+    A site's generation, load and limits are forecasts by nature, and are out by the time of the
+    bids. A rent or a fee may clear after the gate, so only a look-ahead reads a site's fees.
+    """
+    return role.table == "site" if gate is None else gate == "energy" and role.is_site_power
 
 
 def _repeated(layout: Layout, day: Floats, label: str) -> Input:

@@ -43,7 +43,9 @@ def reason_to_revise(rest_of_day: RestOfDay) -> Reason | None:
     reason = reason_for(
         origin if has_new_charge(rest_of_day) else None,
         state.has_new_settings,
-        is_cut or has_new_steps(state, int(rest_of_day.problem.steps.start_s[0])),
+        is_cut
+        or has_new_steps(state, int(rest_of_day.problem.steps.start_s[0]))
+        or not state.site_ahead.items() <= state.current.made_from.steps.items(),
         has_new_limits(state),
     )
     if reason not in OWN_REASONS and state.is_stopgap:
@@ -95,7 +97,7 @@ def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
         series=before.made_from.series if before else series_fingerprints(state.config),
         inputs=state.inputs.by_name,
         events=state.events_fingerprint,
-        steps=_step_fingerprints(day, state.open_events),
+        steps=_step_fingerprints(day, state.open_events) | state.site_ahead,
         measurement_id=state.measurement.id if state.measurement else 0,
         forced=_forced_spans_s(state, plan),
     )

@@ -15,7 +15,7 @@ from crosstide.inputs.report import InputReport, describe_inputs
 from crosstide.inputs.required import PLAN_ONLY, Purpose, home_keys, required_series, role_of
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.live.charge import Measurement, is_new_to
-from crosstide.model.calendar import ONE_DAY, SLOT_S, day_span_s, instant_s
+from crosstide.model.calendar import HOUR_S, ONE_DAY, SLOT_S, day_span_s, instant_s
 from crosstide.model.events import Event, Outage
 from crosstide.model.problem import Problem
 from crosstide.model.series import Series
@@ -146,6 +146,25 @@ class DayState:
         if self.commitment:
             return self.commitment.problem(self.priced, events, step_minutes)
         return build_problem(config, self.priced, events, step_minutes, self.chooses_reserves)
+
+    @cached_property
+    def site_ahead(self) -> dict[str, str]:
+        """A fingerprint of each of the site's series that the look-ahead reads, as far as known."""
+        config, end_s = self.config, self.span_s[1]
+        is_frozen = self.current and _is_frozen(config, self.day, self.now_s, self.current)
+        if self.commitment or self.fallback_because or is_frozen:
+            return {}
+        span_s = end_s, end_s + config.planning.lookahead_hours * HOUR_S
+        ahead = {
+            f"site.{key}": self.history.get(f"site.{key}", Series.missing()).window(*span_s)
+            for key, specs in config.site.series.items()
+            if len(leading_rules(specs)) < len(specs)
+        }
+        return {
+            key: fingerprint(each.values.tolist())
+            for key, each in ahead.items()
+            if not each.is_empty
+        }
 
     @property
     def is_stopgap(self) -> bool:
