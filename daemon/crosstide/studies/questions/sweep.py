@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from crosstide.config.loader import with_settings
 from crosstide.config.root import Config
+from crosstide.config.series import FileSpec
 from crosstide.errors import InputError
 from crosstide.inputs.required import required_series
 from crosstide.inputs.series import Inputs
@@ -52,7 +53,8 @@ class Axis:
 def study_sweep(bench: Bench, axes: Sequence[Axis]) -> Findings:
     config, axes = bench.config, axes or [_power_axis(bench.config)]
     points = _points(axes)
-    configs = [with_settings(config, point) for point in points]
+    factors = [key for axis in axes for key in axis.keys if _means_factor(bench, key, axis.values)]
+    configs = [with_settings(config, _with_factors(point, factors)) for point in points]
     cases, inputs = _cases(bench, configs)
     results = bench.evaluate(cases, inputs=inputs)
     rows: list[Row] = [point | result for point, result in zip(points, results, strict=True)]
@@ -80,6 +82,7 @@ def study_sweep(bench: Bench, axes: Sequence[Axis]) -> Findings:
         charts=list(_charts(axes, rows, best)),
         assumptions=[
             f"{unchanged}. The assumptions below are those of the best point.",
+            *(f"{key} multiplies the values after their unit is converted." for key in factors),
             *wording.common_assumptions(configs[best], rows[best]["days"]),
             *wording.value_assumptions(configs[best]),
         ],
@@ -111,6 +114,50 @@ def _points(axes: Sequence[Axis]) -> list[dict[str, float]]:
     ]
 
 
+def _means_factor(bench: Bench, key: str, values: Sequence[float]) -> bool:
+    """Return whether this is a file's `scale` whose values leave out the conversion of its unit.
+
+    A scale replaces that conversion. So 0.8, 1 and 1.2 on prices in ct/kWh are meant as factors,
+    and 8, 10 and 12 as scales: the reading that stays nearer the configured series is taken.
+    """
+    if not key.endswith(".scale"):
+        return False
+    middle = float(np.median(np.abs(values))) or 1.0
+    as_factor = with_settings(bench.config, _with_factors({key: middle}, [key]))
+    if _converting(as_factor) != _converting(bench.config):
+        return False  # the configuration has a scale of its own, which the sweep replaces
+    try:
+        as_scale = with_settings(bench.config, {key: middle})
+        if _converting(as_scale) == _converting(bench.config):
+            return False  # a provider's scale is a factor already
+        distance = _distance(bench, as_scale)
+    except InputError:  # a scale cannot stand beside this file's unit or offset
+        return True
+    return _distance(bench, as_factor) < distance - 1e-9
+
+
+def _with_factors(point: Mapping[str, float], factors: Sequence[str]) -> dict[str, float | None]:
+    changes: dict[str, float | None] = dict(point)
+    for key in factors:
+        changes |= {key: None, key.removesuffix("scale") + "factor": point[key]}
+    return changes
+
+
+def _converting(config: Config) -> tuple[bool, ...]:
+    """Return for each file whether its unit is converted. `scale = 1` equals no scale otherwise."""
+    sources = (spec for need in required_series(config) for spec in need.sources)
+    return tuple(spec.converts_unit for spec in sources if isinstance(spec, FileSpec))
+
+
+def _distance(bench: Bench, config: Config) -> float:
+    """Return by how many orders of magnitude its series differ from the configured ones."""
+    sizes = [
+        [np.nansum(abs(inputs.series(name).values)) + 1e-30 for name in bench.inputs.by_name]
+        for inputs in (bench.inputs, bench.gather(config, bench.inputs.days))
+    ]
+    return float(abs(np.diff(np.log10(sizes), axis=0)).sum())
+
+
 def _cases(bench: Bench, configs: Sequence[Config]) -> tuple[list[Case], list[Inputs]]:
     """Some settings are series, or shape one. Those points have their inputs gathered anew."""
 
@@ -119,7 +166,7 @@ def _cases(bench: Bench, configs: Sequence[Config]) -> tuple[list[Case], list[In
         # An estimated rent is the spread that is left after the links' losses.
         is_estimated = any(need.uses("spread") for need in needs)
         losses = tuple(link.efficiency for link in config.links.values() if is_estimated)
-        return needs, losses, config.island, config.planning.lookahead_days
+        return needs, _converting(config), losses, config.island, config.planning.lookahead_days
 
     distinct = {sources(bench.config): bench.config} | {sources(each): each for each in configs}
     if len(distinct) > MAX_INPUT_SETS + 1:
