@@ -16,7 +16,6 @@ from crosstide.sources.files.dates import (
 from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text, quoted, words
 from crosstide.sources.files.table import (
     HEAD_ROWS,
-    SET_REPEAT,
     first_row_shown,
     has_dates,
     has_numbers,
@@ -43,7 +42,8 @@ def with_dates_as_text(grid: Grid, spec: FileSpec, named: tuple[int, ...], top: 
     if spelt is not grid or not (columns := _month_and_day(grid, top)):
         return spelt
     if not spec.repeat:
-        raise NoTableError(f"{grid.name} has months and days, but no year: {SET_REPEAT}")
+        advice = 'set repeat = "yearly" to use it for every year'
+        raise NoTableError(f"{grid.name} has months and days, but no year: {advice}")
     return _in_typical_year(
         lambda year: _rewritten(grid, columns, partial(parts_as_date, str(year)))
     )

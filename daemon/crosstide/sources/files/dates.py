@@ -27,7 +27,8 @@ _MONTHS = (
 _ENGLISH = "January February March April May June July August September October November December"
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zéû]{{0,6}}"
 _DAY = r"\d\d?(?:st|nd|rd|th)?"
-_YEAR = r"(?:\d{4}|\d\d)(?!\d)"
+# In '31.01. 14:00' the 14 is an hour, and the date has no year.
+_YEAR = r"(?:\d{4}|(?<! )\d\d|\d\d(?!:))(?!\d)"
 DATE_PATTERN = (
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?"
     rf"|\d\d?(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?){_YEAR}"

@@ -57,7 +57,7 @@ def find_table(grid: Grid, spec: FileSpec) -> Table:
     if spec.header_row and spec.header_row >= grid.height:
         raise NoTableError(f"{grid.name} has no rows under header_row = {spec.header_row}")
     if spec.start:
-        return untimed_table(grid, spec.header_row)
+        return untimed_table(grid, spec.header_row, spec.decimal)
     if spec.month_names:
         grid = with_english_months(grid, spec.month_names, "%B" not in (spec.time_format or ""))
     top, runs = _hours_across(grid, spec.header_row)

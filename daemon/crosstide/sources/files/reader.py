@@ -34,7 +34,7 @@ _MOST_WARNINGS = 5
 # The settings that decide what tables a file holds. Series that agree in them share its parsing.
 _layout = attrgetter(
     *("file", "encoding", "header_row", "time_column", "time_format", "month_names", "day"),
-    *("date_order", "stamps", "period_minutes", "table", "repeat", "start"),
+    *("date_order", "stamps", "period_minutes", "table", "repeat", "start", "decimal"),
 )
 
 

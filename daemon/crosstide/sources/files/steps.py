@@ -383,7 +383,9 @@ def steps_s(at_s: Ints) -> Ints:
     is_long_step = finest_s > HOUR_S and (spaces_s == finest_s).sum() >= LEAST_LONG_STEPS
     if not is_long_step:
         finest_s = int(np.gcd(finest_s or times_s[0], HOUR_S))
-    if finest_s % SLOT_S and ((spaces_s == finest_s).sum() + 1) * finest_s < SLOT_S:
+    count = (spaces_s == finest_s).sum()
+    is_rare = SLOT_S % finest_s and count < min(LEAST_LONG_STEPS, spaces_s.size / 2)
+    if finest_s % SLOT_S and (is_rare or (count + 1) * finest_s < SLOT_S):
         # A stray time is no step of its own: left as it is, it is refused as off the grid.
         finest_s = SLOT_S
     steps = np.full(times_s.size, finest_s)

@@ -16,7 +16,7 @@ from crosstide.sources.files.values import is_number
 
 HEAD_ROWS = 120
 SET_TABLE = "set table to the number of the one to read, or to a word of its title"
-SET_REPEAT = 'if the dates are those of a typical year and have no year, set repeat = "yearly"'
+SET_REPEAT = 'for dates with no year, set repeat = "yearly" and a time_format like "%d.%m. %H:%M"'
 SET_START = "if the rows have no times, set start and step_minutes"
 _MOST_HEADER_ROWS = 3
 _SAMPLE_ROWS = 120

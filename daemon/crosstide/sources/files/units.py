@@ -44,11 +44,11 @@ def column_unit(
         return read(own)
     in_cells = _unit_cells(table, part, holds_prices, parse)
     unit = read(f"{own} {in_cells}")
-    if not unit.is_stated and read(in_cells).is_power:  # a bare W is a unit only by itself
-        unit = read(in_cells)
+    if not (unit.is_stated or holds_prices):  # a bare W is a unit only in a cell of its own
+        unit = _only([*table.headers[part.column][1:], in_cells], read, False) or unit
     if not unit.is_stated:
         labelled = _label_unit(table, part, read, holds_prices)
-        unit = labelled or _only(_legends(table, header), read, holds_prices) or unit
+        unit = labelled or _only(_legends(table, part.column), read, holds_prices) or unit
     # A unit in another column's header is that column's.
     taken = [cell for cell in set(chain(*table.headers)) if read(cell) != Unit()]
     titles = [title for title in table.titles if not any(cell in title for cell in taken)]
@@ -84,7 +84,9 @@ def _label_unit(
         labels = sorted({as_text(table.columns[at][row])[:200] for row in part.rows.tolist()})
         if at == part.column or len(labels) > _MOST_LABELS or any(map(_QUANTITY.search, labels)):
             continue
-        if labels and all(_only([label], read, holds_prices) for label in labels):
+        if labels not in ([], ["W"]) and all(
+            _only([label], read, holds_prices) for label in labels
+        ):
             if unit := _only(labels, read, holds_prices):
                 return unit
             raise _mixed_units(table, at, labels)
@@ -98,11 +100,11 @@ def _mixed_units(table: Table, column: int, labels: list[str]) -> InputError:
     )
 
 
-def _legends(table: Table, header: str) -> Iterator[str]:
-    """Yield what the notes say about the column with this header."""
+def _legends(table: Table, column: int) -> Iterator[str]:
+    """Yield what the notes say about this column."""
     for cells in table.notes.values():
         legend = _LEGEND.fullmatch(" ".join(cells).lstrip("# "))
-        if legend and legend["name"] == header:
+        if legend and legend["name"] in table.headers[column]:
             yield legend["text"]
 
 
@@ -153,6 +155,8 @@ def _holds_units(table: Table, column: int, values: int, holds_prices: bool) -> 
         if any(u.is_stated and (table.is_stacked or u.is_power != holds_prices) for u in units):
             return True
     is_money = bool(unit_in(texts[0][:200], holds_prices=True).currencies)
+    if set(texts) == {"W"}:  # also the status of a true reading in German meter data
+        return False
     return all(map(is_unit, texts)) and (is_money if holds_prices else column == values + 1)
 
 

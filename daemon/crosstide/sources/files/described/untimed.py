@@ -1,5 +1,6 @@
 """The `start` and `step_minutes` settings: rows that have no times, and follow each other."""
 
+import re
 from dataclasses import replace
 from datetime import datetime
 from itertools import groupby
@@ -11,13 +12,10 @@ from crosstide.errors import InputError
 from crosstide.sources.files.grid import Cell, Grid, NoTableError, as_text
 from crosstide.sources.files.steps import Intervals
 from crosstide.sources.files.table import SET_TABLE, Table, cut_table, has_numbers, is_note
-from crosstide.sources.files.values import is_blank
-
-# Fewer rows of numbers than this, above a header, are details in a title.
-_LEAST_TABLE_ROWS = 24
+from crosstide.sources.files.values import is_blank, is_number
 
 
-def untimed_table(grid: Grid, header_row: int | None) -> Table:
+def untimed_table(grid: Grid, header_row: int | None, decimal: str | None) -> Table:
     """Return the longest run of rows of numbers, with a column that counts them marked as times.
 
     A row that is lost would move all later ones, so whatever interrupts the rows is refused.
@@ -28,8 +26,9 @@ def untimed_table(grid: Grid, header_row: int | None) -> Table:
     body = max(runs, key=len, default=[])
     if not body:
         raise NoTableError(f"{grid.name} has no rows of numbers")
-    for run in runs:
-        if run and run is not body and (len(run) >= _LEAST_TABLE_ROWS or run[0] > body[0]):
+    for run in (each for each in runs if each and each is not body):
+        # A title may hold numbers too, but not in the same columns as the data.
+        if run[0] > body[0] or _shape(grid, run[-1]) == _shape(grid, body[0]):
             raise InputError(
                 f"{grid.name}, {grid.place(min(run[-1], body[-1]) + 1)}: text interrupts the rows "
                 f"of numbers: remove it, or if a second table starts, {SET_TABLE}"
@@ -40,6 +39,7 @@ def untimed_table(grid: Grid, header_row: int | None) -> Table:
             "step or not: write NaN in it if its value is missing, or else remove it"
         )
     is_data = [body[0] <= at <= body[-1] for at in range(grid.height)]
+    grid = _with_decimals_joined(grid, body, decimal)
     table = cut_table(grid, is_data, header_row - 1 if header_row else None)
     return replace(table, time_columns=_counter(table))
 
@@ -49,6 +49,26 @@ def counted_intervals(count: int, start: datetime, step_minutes: int, zone: str)
     first = start if start.tzinfo else start.replace(tzinfo=ZoneInfo(zone))
     edges_s = int(first.timestamp()) + 60 * step_minutes * np.arange(count + 1, dtype=np.int64)
     return Intervals(edges_s[:-1], edges_s[1:])
+
+
+def _with_decimals_joined(grid: Grid, body: list[int], decimal: str | None) -> Grid:
+    """Return one column in place of two, where the comma in each row is a decimal mark."""
+    if grid.separator != "," or len(grid.columns) != 2 or decimal == ".":
+        return grid
+    cells = [",".join(filter(None, map(as_text, grid.row(at)))) for at in range(grid.height)]
+    has_two_headers = body[0] > 0 and "" not in grid.row(body[0] - 1)
+    if has_two_headers or not all(re.fullmatch(r"-?\d+(,\d+)?|\D*", cells[at]) for at in body):
+        return grid
+    if decimal is None:
+        raise InputError(
+            f"{grid.name}, {grid.shown(body[0])}: the comma may start the decimals or a second "
+            'column: set decimal = "," if it starts the decimals, or decimal = "." if not'
+        )
+    return replace(grid, columns=[list(cells)], separator=";")
+
+
+def _shape(grid: Grid, index: int) -> list[bool]:
+    return list(map(is_number, grid.row(index)))
 
 
 def _is_empty(row: list[Cell]) -> bool:
