@@ -33,6 +33,7 @@ OWN_TABLES = {
     "OrderSettings": ("reference/configuration.md", "## `[orders.<market>]`"),
     "Daemon": ("reference/configuration.md", "## `[daemon]`"),
     "WindowSpec": ("reference/series.md", "## A value by window"),
+    "SumSpec": ("reference/series.md", "## Sums"),
     "ProviderSpec": ("reference/series.md", "## Providers"),
     "FileSpec": (
         *("reference/files.md", "## Settings"),
