@@ -39,14 +39,15 @@ def run(args: argparse.Namespace) -> None:
     today = day_of(system_clock(), config.zone)
     findings = list(inspect_sources(gatherer, today))
     _add_directions(findings, gatherer, today)
-    sizes, doubts = site_overview(gatherer, today)
+    failed = [each for each in findings if each["state"] in ("bad_input", "failed")]
+    sizes, doubts = site_overview(gatherer, today, {each["series"] for each in failed})
     doubts += overlap_warnings(gatherer, today)
     # The reader has logged its own warnings.
     doubts = [text for text in dict.fromkeys(doubts) if text not in gatherer.files.warnings]
     for text in doubts:
         log.warning("%s", text)
     channels = _probed_channels(config)
-    faults = [each["message"] for each in findings if each["state"] in ("bad_input", "failed")]
+    faults = [each["message"] for each in failed]
     faults += [f"{each['name']}: {each['detail']}" for each in channels if not each["ok"]]
     if args.json:
         warnings = [*gatherer.files.warnings, *doubts]

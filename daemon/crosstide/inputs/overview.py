@@ -1,6 +1,6 @@
 """What `check` says of whole series: how large the site's are, and whether they overlap."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from datetime import date, timedelta
 from typing import TypedDict
@@ -24,12 +24,17 @@ class SiteSize(TypedDict):
     days: float
 
 
-def site_overview(gatherer: Gatherer, today: date) -> tuple[list[SiteSize], list[str]]:
-    """Return the size of each of the site's powers as a plan would use it, and any warnings."""
+def site_overview(
+    gatherer: Gatherer, today: date, failed: Collection[str]
+) -> tuple[list[SiteSize], list[str]]:
+    """Return the size of each of the site's powers as a plan would use it, and any warnings.
+
+    The sources of a series that has `failed` are not tried again.
+    """
     sizes, warnings = [], []
     for need in gatherer.needs.values():
         warnings += [notice["message"] for notice in gatherer.unused_entries(need)]
-        if not need.role.is_site_power:
+        if not need.role.is_site_power or need.name in failed:
             continue
         with suppress(CrosstideError):  # the finding for that source says what is wrong
             result = gatherer.resolve(need, *_own_days(gatherer, need, today))

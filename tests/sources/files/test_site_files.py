@@ -110,6 +110,7 @@ def test_a_warning_names_the_setting_that_is_lacking(export, name, lacking, code
     ("head", "foot", "factor"),
     [
         ("time;PV power (W)", (), 1e-6),
+        ("time;PV \uff08W\uff09", (), 1e-6),
         ("time;PV (Wh)", (), 4e-6),
         ("time;PV (K Wh)", (), 4e-3),
         ("time;Leistung in W", (), 1e-6),
@@ -345,6 +346,12 @@ def test_blocks_are_known_by_their_labels_under_any_header(write):
     path = write(["Tag,Bis,Produkt,Preis (EUR/MW/h),MW", *each.lines[1:]])
     series = {"file": path, "column": "Preis", "where": {"Produkt": "NEG_*"}}
     assert gathered("reserve", series, FIRST, 48).series.values[::16].tolist() == [*wavy(12) + 1]
+
+
+def test_blocks_that_have_times_of_their_own_keep_them(write):
+    rows = [f"{at}Z,POS_{at.hour:02}_{at.hour + 4:02},7" for at in clock("2024-11-20", 12, 240)]
+    series = {"file": write(["time,product,EUR/MW/h", *rows])}
+    assert gathered("reserve", series, "2024-11-20T00:00Z", 48).series.known.all()
 
 
 def test_rows_some_hours_apart_keep_their_length_across_a_clock_change(write):

@@ -1,6 +1,7 @@
 """From tables to the one series that a spec asks of them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -35,6 +36,7 @@ from crosstide.sources.files.tenders import (
     block_column,
     block_intervals,
     follows_clock_in_blocks,
+    has_hours_in_labels,
     holds_tenders,
     tender_part,
 )
@@ -91,8 +93,9 @@ class Piece(NamedTuple):
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
-    if wanted.item == "reserve_price" and holds_tenders(table):
-        return Piece(table, tender_series(table, wanted, warnings), 1)
+    is_reserve = wanted.item == "reserve_price"
+    if is_reserve and (holds_tenders(table) or has_hours_in_labels(table, timeline)):
+        return Piece(table, tender_series(table, wanted, warnings, is_fcr=False), 1)
     parts = select(table, wanted.spec, wanted.zones, wanted.item)
     # Capacities and their prices hold both ways at once, so they are not netted.
     parts = [part for part in parts if wanted.item not in ("capacity", "rent") or part.sign > 0]
@@ -109,8 +112,11 @@ def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str
     return Piece(table, first, parts[0].sign, notices)
 
 
-def tender_series(table: Table, wanted: Wanted, warnings: list[str]) -> Series:
-    """A country's reserve prices per MW and hour. This publisher's EUR/MW is for a whole block."""
+def tender_series(table: Table, wanted: Wanted, warnings: list[str], is_fcr: bool = True) -> Series:
+    """A country's reserve prices per MW and hour. This publisher's EUR/MW is for a whole block.
+
+    If the table `is_fcr`, a block in only one direction is refused.
+    """
     spec = wanted.spec
     part = tender_part(table, spec, wanted.zone)
     values, unit = _values_and_unit(table, part, wanted, holds_prices=True)
@@ -121,11 +127,13 @@ def tender_series(table: Table, wanted: Wanted, warnings: list[str]) -> Series:
             f"{table.name}: each block's price is already divided by its hours, "
             f"and scale = {spec.scale:g} comes on top of that"
         )
-    spans = block_intervals(table, part.rows, spec.date_order)
+    spans = block_intervals(table, part.rows, spec.date_order, is_fcr)
     if spec.where:
-        starts_s = block_intervals(table, np.arange(table.row_numbers.size), spec.date_order)[0]
-        days = wall_clock_s(starts_s, AUCTION_ZONE) // DAY_S
-        warnings += where_warnings(table, spec.where, days, starts_s)
+        with suppress(InputError):  # rows that were left out need not be blocks
+            every = np.arange(table.row_numbers.size)
+            starts_s, _ = block_intervals(table, every, spec.date_order, is_fcr)
+            days = wall_clock_s(starts_s, AUCTION_ZONE) // DAY_S
+            warnings += where_warnings(table, spec.where, days, starts_s)
     with table.placing_errors(part.rows):
         try:
             values = _converted(values, unit, spans) * spec.scale

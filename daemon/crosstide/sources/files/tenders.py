@@ -24,7 +24,7 @@ from crosstide.sources.files.grid import (
     quoted,
     words,
 )
-from crosstide.sources.files.stamps import has_time_of_day, parse_stamps
+from crosstide.sources.files.stamps import parse_stamps
 from crosstide.sources.files.steps import LEAST_LONG_STEPS, Intervals
 from crosstide.sources.files.table import Table, is_dated
 from crosstide.sources.files.timeline import Timeline
@@ -43,7 +43,13 @@ class NoCountryError(NoTableError):
 
 
 def holds_tenders(table: Table) -> bool:
-    return {_DAY, _BLOCK} <= set(_names(table))
+    return {_DAY, _BLOCK} <= set(_headed_names(table))
+
+
+def has_hours_in_labels(table: Table, timeline: Timeline) -> bool:
+    """Return whether the rows have only dates, and labels such as POS_00_04 tell their hours."""
+    has_only_dates = timeline.periods is None and not timeline.stamps.clock_s.any()
+    return has_only_dates and {_DAY, _BLOCK} <= set(_names(table))
 
 
 def block_column(table: Table) -> int:
@@ -52,7 +58,9 @@ def block_column(table: Table) -> int:
 
 def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
     """The country's prices in the first tender. A second one only buys what that left short."""
-    column = spec.column or _country_column(table, spec.from_zone or zone) + 1
+    column = spec.column
+    if not column and holds_tenders(table):
+        column = _country_column(table, spec.from_zone or zone) + 1
     part, *_ = select(
         table, spec.model_copy(update={"column": column, "from_zone": None}), None, None
     )
@@ -65,13 +73,14 @@ def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
     return part._replace(rows=part.rows[np.nan_to_num(tenders[part.rows]) <= 1])
 
 
-def block_intervals(table: Table, rows: Ints, date_order: str | None) -> Intervals:
+def block_intervals(table: Table, rows: Ints, date_order: str | None, is_fcr: bool) -> Intervals:
     """Blocks follow the local clock, so a day's first has three or five hours when that changes."""
     day_at, block_at = map(_names(table).index, (_DAY, _BLOCK))
     with table.placing_errors(column=day_at):
         days = parse_stamps(table.columns[day_at], date_order).midnight_s // DAY_S
     with table.placing_errors(column=block_at):
-        edges_s = [_block_s(int(days[row]), table.columns[block_at][row], row) for row in rows]
+        labels = table.columns[block_at]
+        edges_s = [_block_s(int(days[row]), labels[row], row, is_fcr) for row in rows]
     return Intervals(*np.array(edges_s, np.int64).reshape(-1, 2).T)
 
 
@@ -100,10 +109,11 @@ def as_blocks(spans: Intervals, timeline: Timeline, spec: FileSpec) -> Intervals
     return Intervals(starts_s, starts_s + lengths_s)
 
 
-def _block_s(day_number: int, label: Cell, row: int) -> list[int]:
+def _block_s(day_number: int, label: Cell, row: int, is_fcr: bool) -> list[int]:
     hours = _HOURS.fullmatch(words(as_text(label)))
-    if not hours or hours[1] >= hours[2]:
-        raise RowError(f"{quoted(label)} is not a block, such as NEGPOS_00_04 or POS_00_04", row)
+    if not hours or hours[1] >= hours[2] or (is_fcr and not hours[0].startswith("negpos")):
+        kind = "a block of FCR, such as NEGPOS_00_04" if is_fcr else "a block, such as POS_00_04"
+        raise RowError(f"{quoted(label)} is not {kind}", row)
     day = date(1970, 1, 1) + timedelta(day_number)
     midnight = datetime(day.year, day.month, day.day, tzinfo=AUCTION_ZONE)
     return [int((midnight + timedelta(hours=int(hour))).timestamp()) for hour in hours.groups()]
@@ -118,30 +128,28 @@ def _country_column(table: Table, zone: str) -> int:
     found = [at for at, owner in owners.items() if owner in (*wanted, _name(zone))]
     if len(found) != 1:
         headers = [table.header(at) for at in found or owners or table.other_columns]
-        kind = "FCR prices" if owners else "prices"
         raise (NoCountryError if owners and not found else NoTableError)(
-            f"{table.name} has no single column of {kind} for the zone {quoted(zone)}: "
+            f"{table.name} has no single column of FCR prices for the zone {quoted(zone)}: "
             f"set column to one of {listed(headers)}"
         )
     return found[0]
 
 
 def _names(table: Table) -> list[str]:
-    """Return each column's name in plain letters.
+    """Return each column's name, with the blocks and their days also known by their cells."""
+    names, first_row = _headed_names(table), [as_text(c[0])[:100] for c in table.columns if c]
+    for name, is_such in ((_BLOCK, lambda text: _HOURS.fullmatch(words(text))), (_DAY, is_dated)):
+        found = [at for at, text in enumerate(first_row) if is_such(text)]
+        if found and name not in names:
+            names[found[0]] = name
+    return names
 
-    A title may lie right above a column's own header, and a unit right below it. Under other
-    headers, the blocks are known by their labels, and their days are the first column of dates.
-    """
+
+def _headed_names(table: Table) -> list[str]:
+    """A title may lie right above a column's own header, and a unit right below it."""
     every = range(len(table.columns))
     keys = [{_DAY, _TENDER, _BLOCK}.intersection(map(_name, table.headers[at])) for at in every]
-    names = [keys[at].pop() if keys[at] else _name(table.header(at)) for at in every]
-    first_row = [as_text(cells[0])[:100] for cells in table.columns if cells]
-    blocks = [at for at, text in enumerate(first_row) if _HOURS.fullmatch(words(text))]
-    days = [at for at, text in enumerate(first_row) if is_dated(text)]
-    if blocks and days and not any(has_time_of_day(first_row[at]) for at in days):
-        for name, at in ((_BLOCK, blocks[0]), (_DAY, days[0])):
-            names[at] = names[at] if name in names else name
-    return names
+    return [keys[at].pop() if keys[at] else _name(table.header(at)) for at in every]
 
 
 def _name(header: str) -> str:

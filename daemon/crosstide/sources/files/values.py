@@ -193,7 +193,7 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
 
 def _in_watts(text: str) -> Unit | None:
     """Return the unit of a text that names watts or watt-hours with no prefix."""
-    found = list(_WATTS.finditer(text.strip()))
+    found = list(_WATTS.finditer(unicodedata.normalize("NFKC", text).strip()))
     if not found or _SPELT_AMOUNT.search(text.lower()):
         return None
     is_energy = any(each["energy"] for each in found)

@@ -88,19 +88,24 @@ def _trimmed(grid: Grid, run: list[int]) -> list[int]:
 
 
 def _counter(table: Table) -> tuple[int, ...]:
-    """Return the first column if it numbers the rows from 0 or 1, and refuse one that skips."""
-    texts = list(map(as_text, table.columns[0]))
-    if len(table.columns) < 2 or texts[0] not in ("0", "1") or not all(map(str.isdecimal, texts)):
-        return ()
-    moves = np.diff(np.array(texts, float))
-    if (moves == 1).sum() < 0.9 * moves.size:
-        return ()
-    # A count of each day's hours starts again, and skips nothing.
-    is_skip = (moves != 1) & (np.array(texts[1:]) != texts[0])
-    if is_skip.any():
-        row = int(is_skip.argmax()) + 1
-        raise InputError(
-            f"{table.name}, {table.place(row)}: the count goes from {texts[row - 1]} to "
-            f"{texts[row]}, but start and step_minutes need one row for each step, in order"
-        )
-    return (0,)
+    """Return the column beside the values that numbers the rows from 0 or 1, if there is one.
+
+    Raises InputError if it skips a number.
+    """
+    for at, cells in enumerate(table.columns if len(table.columns) > 1 else ()):
+        texts = [re.sub(r"[.,]0{1,2}$|[.,' ](?=\d{3})", "", as_text(cell)) for cell in cells]
+        if texts[0] not in ("0", "1") or not all(re.fullmatch(r"\d{1,9}", t) for t in texts):
+            continue
+        numbers = np.array(list(map(int, texts)))
+        is_next = np.diff(numbers) == 1
+        if is_next.sum() < 0.9 * is_next.size:
+            continue
+        # A count of each day's hours starts again, and skips nothing.
+        if (is_skip := ~is_next & (numbers[1:] != numbers[0])).any():
+            row = int(is_skip.argmax()) + 1
+            raise InputError(
+                f"{table.name}, {table.place(row)}: the count goes from {texts[row - 1]} to "
+                f"{texts[row]}, but start and step_minutes need one row for each step, in order"
+            )
+        return (at,)
+    return ()
