@@ -33,8 +33,7 @@ class Reserve(Settings):
 
     def is_fcr(self, name: str) -> bool:
         """Return whether this reserve is FCR, by its name or by its provider."""
-        sources = {spec.source for spec in self.price if isinstance(spec, ProviderSpec)}
-        return "fcr" in name.lower() or "regelleistung" in sources
+        return "fcr" in name.lower() or uses_source(self.price, "regelleistung")
 
     def terms(self, name: str) -> ReserveTerms:
         return ReserveTerms(name, self.direction, self.sustain_minutes, self.lot_mw)

@@ -25,6 +25,7 @@ from crosstide.sources.files.table import Table, matching_columns
 from crosstide.sources.files.values import (
     is_blank,
     is_number,
+    is_price,
     unit_in,
 )
 from crosstide.sources.provider import Item
