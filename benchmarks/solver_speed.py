@@ -21,8 +21,8 @@ from benchmarks.cases.configurations import case_config
 from benchmarks.cases.market_data import MarketData
 from crosstide.model.problem import Problem
 from crosstide.planning.plan import plan_days
-from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp.highs import SETTINGS
+from crosstide.solvers.options import SolverOptions
 from tests.support.cases import config_problem
 
 HERE = Path(__file__).parent

@@ -2,6 +2,7 @@ import ast
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ LAYERS = [
     {"service"},
     {"store"},
     {"replay", "live"},
+    {"auctions"},
     {"documents"},
     {"trading"},
     {"planning"},
@@ -53,6 +55,23 @@ def test_imports_point_toward_the_model(row):
         allowed = {name}.union(*LAYERS[row + 1 :])
         assert paths
         assert {str(p): found for p in paths if (found := set(imported_by(p)) - allowed)} == {}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those only for types, count too."""
+
+    def name_of(path):
+        return ".".join(("crosstide", *path.relative_to(PACKAGE).with_suffix("").parts))
+
+    paths = {name_of(path): path for path in PACKAGE.rglob("*.py")}
+    imports = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                named = {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
+                imports[name] |= named & paths.keys()
+    assert any(imports.values())
+    TopologicalSorter(imports).prepare()
 
 
 def test_no_folder_is_crowded():

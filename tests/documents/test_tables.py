@@ -12,7 +12,7 @@ from crosstide.documents.table import column
 from crosstide.model.arrays import Floats
 from crosstide.output import csv_text
 from crosstide.planning.plan import plan_days
-from crosstide.solvers.interface import SolverOptions
+from crosstide.solvers.options import SolverOptions
 from tests.support import desk
 from tests.support.problems import make_problem
 from tests.support.site import HOURS, TODAY, site_config

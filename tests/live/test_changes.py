@@ -146,5 +146,5 @@ def test_a_preview_of_today_starts_where_today_did(start, clock, home):
     for at, soc_mwh in (("2026-03-10 23:40", 8), ("2026-03-11 09:00", 3)):
         clock.set(at)
         report_charge(service, soc_mwh, None, "test")
-    plan = preview(service.planner, service.intake.gatherer, TOMORROW, None, "milp")
+    plan = preview(service.days, service.intake.gatherer, TOMORROW, None, "milp")
     assert (plan.start_soc_mwh, plan.start_soc_origin) == (8, "measured")

@@ -127,7 +127,7 @@ def test_no_other_event_may_lie_in_the_past(open_trader, event):
 def test_a_pause_is_downtime_unless_the_clock_takes_it_back(open_trader):
     trader = open_trader()
     trader.tick("06:59")
-    trader.service.planner.timekeeper.is_watched = True
+    trader.service.timekeeper.is_watched = True
     trader.tick("12:00")
     assert "no_setpoint" in codes(trader.plan())
     trader.tick("06:59")

@@ -68,7 +68,7 @@ def test_the_sheet_is_revised_until_the_earliest_gate_and_never_after(open_desk)
 
 def test_a_sheet_that_is_ready_only_after_the_gate_is_dropped(open_desk):
     desk = open_desk()
-    desk.service.planner.bidder.clock = lambda: desk.clock() + 61
+    desk.service.desk._clock = lambda: desk.clock() + 61
     desk.tick(TODAY, "10:49")
     assert desk.sheet() is None
 

@@ -253,7 +253,7 @@ def test_a_settlement_is_on_the_offers_terms_and_keeps_a_result_that_came_after_
     settled = desk.store.settlements.get(day(TOMORROW))
     assert settled["reserve_revenue_eur"] == pytest.approx(MAX_MW * 4 * sum(BLOCK_PRICES))
     assert 0.5 < settled["capture_rate"] <= 1
-    (award,) = desk.service.planner.days.offer_of(day(TOMORROW), desk.clock()).awards
+    (award,) = desk.service.days.offer_of(day(TOMORROW), desk.clock()).awards
     assert desk.store.operations.reserve_awards(day(TOMORROW)) == [award]
 
 

@@ -14,7 +14,8 @@ from crosstide.model.events import Outage
 from crosstide.planning import plan as planning
 from crosstide.service import reviews
 from crosstide.service.control import declare, report_charge, withdraw
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
+from crosstide.solvers.options import SolverOptions
 from tests.support.plans import codes, write_series
 from tests.support.problems import make_problem
 from tests.support.site import (
@@ -178,7 +179,7 @@ def test_a_stream_of_reports_keeps_no_first_plan_from_coming(start, clock, tmp_p
     service.tick()
     clock.set(f"{TODAY} 13:10")
     solves = Solves(monkeypatch, TODAY, TOMORROW)
-    solves.on_solve = lambda: service.planner.commits.note_word(supersedes=False)
+    solves.on_solve = lambda: service.commits.note_request(supersedes=False)
     solves.is_free.set()
     write_series(tmp_path / "be.csv", TODAY, HOURS * 2)
     (plan,) = service.tick()

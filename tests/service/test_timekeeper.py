@@ -68,7 +68,7 @@ def test_made_up_prices_do_not_vouch_for_a_leap_of_a_year(start, clock):
     clock.advance(YEAR_S)
     assert (service.tick(), start(config).tick()) == ([], [])
     service = start(config)
-    service.planner.timekeeper.trust(clock())
+    service.timekeeper.trust(clock())
     assert service.tick()[-1]["day"] == str(TODAY + timedelta(366))
 
 
@@ -131,7 +131,7 @@ def test_steps_that_come_again_keep_to_the_limits_of_now(service, clock, tmp_pat
 
 
 def test_a_step_back_is_followed_once_whoever_sees_it_first(service, clock, config):
-    service.planner.timekeeper.is_watched = True
+    service.timekeeper.is_watched = True
     soc_mwh = current_charge_mwh(service.store, config, clock())
     clock.advance(-1800)
     declare(service, Outage(start_s=at("22:00")), "", "test")
@@ -146,7 +146,7 @@ def test_a_leap_that_is_undone_moves_no_charge_and_starts_no_outage(start, clock
         clock.set(f"{TODAY} {time_of_day}")
         service.tick()
     declare(service, Outage(start_s=at("19:00")), "", "test")
-    service.planner.timekeeper.is_watched, before = True, plan_of(service)
+    service.timekeeper.is_watched, before = True, plan_of(service)
     for jump_s in (5 * HOUR_S, -5 * HOUR_S):
         clock.advance(jump_s)
         service.tick()
@@ -165,7 +165,7 @@ def test_the_right_clock_is_taken_back_after_a_leap_of_days(
         if restarts and jump_s < 0:
             service = start(config)
             assert (service.tick(), setpoint(service)["power_mw"]) == ([], None)
-            service.planner.timekeeper.trust(clock())
+            service.timekeeper.trust(clock())
         service.tick()
     assert (service.last_error, setpoint(service)["status"]) == (None, "final")
     assert (start(config).tick(), setpoint(start(config))["status"]) == ([], "final")

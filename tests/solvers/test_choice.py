@@ -14,7 +14,8 @@ from crosstide.solvers import interface
 from crosstide.solvers.dp import cycle_cap
 from crosstide.solvers.dp import run as dp
 from crosstide.solvers.dp.native import compiled_roll
-from crosstide.solvers.interface import SolverOptions, roll, solve
+from crosstide.solvers.interface import roll, solve
+from crosstide.solvers.options import SolverOptions
 from tests.support.problems import (
     make_battery,
     make_problem,
@@ -161,7 +162,8 @@ def test_a_solve_imports_only_what_it_needs(name, imported, request):
     compiled_roll()
     script = f"""
 import sys
-from crosstide.solvers.interface import SolverOptions, roll
+from crosstide.solvers.interface import roll
+from crosstide.solvers.options import SolverOptions
 from tests.support.problems import make_problem
 for _ in range(2):
     print(*sorted({{"cvxpy", "llvmlite", "numba"}} & set(sys.modules)))

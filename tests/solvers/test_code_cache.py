@@ -16,7 +16,8 @@ from crosstide.solvers.dp import code_cache, native
 
 SOLVE = """
 import sys
-from crosstide.solvers.interface import SolverOptions, roll
+from crosstide.solvers.interface import roll
+from crosstide.solvers.options import SolverOptions
 from tests.support.problems import make_problem
 print(roll(make_problem([10, 30]), 0.0, SolverOptions("dp")).revenue_eur.sum())
 print("numba" in sys.modules)

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from crosstide.model.problem import MarketTerms
 from crosstide.model.schedule import Schedule
-from crosstide.solvers.interface import SolverOptions, roll, solve
+from crosstide.solvers.interface import roll, solve
+from crosstide.solvers.options import SolverOptions
 from tests.support.problems import FIRST_S, make_battery, make_problem
 
 NAN = float("nan")

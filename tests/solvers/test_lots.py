@@ -4,8 +4,9 @@ import pytest
 from crosstide.model.positions import dispatch_of, solver_of
 from crosstide.model.schedule import Schedule
 from crosstide.replay.summary import summarise
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
 from crosstide.solvers.lots import in_whole_lots
+from crosstide.solvers.options import SolverOptions
 from tests.support.market_history import file_config, replayed, synthetic_series
 from tests.support.plans import codes
 from tests.support.problems import random_problem

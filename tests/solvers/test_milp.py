@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from crosstide.errors import PlanError
 from crosstide.model.problem import MarketTerms
 from crosstide.model.schedule import Schedule
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
 from crosstide.solvers.milp import highs
 from crosstide.solvers.milp.scaling import ScaledProblem
+from crosstide.solvers.options import SolverOptions
 from tests.support.cases import milp_alone
 from tests.support.problems import FIRST_S, make_battery, make_problem, objective_eur
 

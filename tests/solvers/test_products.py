@@ -12,8 +12,9 @@ from crosstide.errors import SupersededError
 from crosstide.model.problem import MarketTerms
 from crosstide.solvers.dp import cycle_cap
 from crosstide.solvers.dp import solver as dp
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
 from crosstide.solvers.milp import solver as milp
+from crosstide.solvers.options import SolverOptions
 from tests.support.cases import random_clock_change, solver_difference
 from tests.support.problems import make_battery, make_problem, objective_eur, random_product_problem
 

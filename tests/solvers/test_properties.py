@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 from crosstide.model.problem import MarketTerms
 from crosstide.model.schedule import Schedule
-from crosstide.solvers.interface import SolverOptions, roll, solve
+from crosstide.solvers.interface import roll, solve
+from crosstide.solvers.options import SolverOptions
 from tests.support.brute_force import best_objective_eur
 from tests.support.problems import (
     make_battery,

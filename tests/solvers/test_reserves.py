@@ -18,7 +18,8 @@ from crosstide.model.schedule import Schedule
 from crosstide.planning.build import build_problem
 from crosstide.planning.plan import plan_days
 from crosstide.replay.backfill import replay
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
+from crosstide.solvers.options import SolverOptions
 from crosstide.store.history import HistoryStore
 from crosstide.trading.reserves.market import size_notices
 from tests.support.driven import SYNTHETIC, make_config

@@ -4,7 +4,8 @@ import csv
 
 import pytest
 
-from crosstide.solvers.interface import SolverOptions, roll
+from crosstide.solvers.interface import roll
+from crosstide.solvers.options import SolverOptions
 from tests.support.cases import case_problem, solver_differences
 from tests.support.problems import objective_eur
 

@@ -11,7 +11,8 @@ from crosstide.errors import PlanError
 from crosstide.model.problem import Tolls
 from crosstide.model.schedule import Schedule
 from crosstide.solvers.dp import solver as dp
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
+from crosstide.solvers.options import SolverOptions
 from tests.support.cases import solver_difference
 from tests.support.problems import (
     at_site,

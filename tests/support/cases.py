@@ -14,7 +14,8 @@ import crosstide
 from crosstide.cli.history import gather_period, history_gatherer
 from crosstide.config.loader import load_config
 from crosstide.replay.backfill import plannable_problem
-from crosstide.solvers.interface import SolverOptions, roll, solve
+from crosstide.solvers.interface import roll, solve
+from crosstide.solvers.options import SolverOptions
 from crosstide.store.history import HistoryStore
 from tests.support.problems import objective_eur, scale_eur
 

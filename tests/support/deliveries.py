@@ -14,7 +14,7 @@ from crosstide.model.positions import solver_of
 from crosstide.model.problem import MarketTerms
 from crosstide.planning.plan import plan_days
 from crosstide.service.outbox.courier import Courier
-from crosstide.solvers.interface import SolverOptions
+from crosstide.solvers.options import SolverOptions
 from crosstide.store.live import LiveStore
 from tests.support.driven import BRUSSELS, DrivenClock, make_config
 from tests.support.problems import make_problem

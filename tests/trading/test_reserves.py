@@ -11,7 +11,7 @@ from crosstide.planning.build import build_problem
 from crosstide.planning.plan import plan_days
 from crosstide.replay.backfill import gather_history, replay
 from crosstide.replay.summary import summarise
-from crosstide.solvers.interface import SolverOptions
+from crosstide.solvers.options import SolverOptions
 from crosstide.trading.reserves.awards import clear, held
 from crosstide.trading.reserves.ladders import make_offer, offering_horizon
 from tests.solvers.test_reserves import SITE, configured, gathered

@@ -20,7 +20,9 @@ log = logging.getLogger(__name__)
 
 
 def register(commands: Commands) -> None:
-    add_command(commands, "check", "validate the configuration and try each source", run)
+    add_command(
+        commands, "check", "validate the configuration, and try each source and the solver", run
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -32,6 +34,7 @@ def run(args: argparse.Namespace) -> None:
     from crosstide.inputs.required import is_synthetic
     from crosstide.logs import configure_logging
     from crosstide.model.calendar import day_of
+    from crosstide.solvers.probe import installation_warnings, why_solver_fails
 
     configure_logging(args.log_level, "text")
     config = configured(args)
@@ -41,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     _add_directions(findings, gatherer, today)
     failed = [each for each in findings if each["state"] in ("bad_input", "failed")]
     sizes, doubts = site_overview(gatherer, today, {each["series"] for each in failed})
-    doubts += overlap_warnings(gatherer, today)
+    doubts += [*overlap_warnings(gatherer, today), *installation_warnings()]
     # The reader has logged its own warnings.
     doubts = [text for text in dict.fromkeys(doubts) if text not in gatherer.files.warnings]
     for text in doubts:
@@ -49,9 +52,17 @@ def run(args: argparse.Namespace) -> None:
     channels = _probed_channels(config)
     faults = [each["message"] for each in failed]
     faults += [f"{each['name']}: {each['detail']}" for each in channels if not each["ok"]]
+    if solver_fault := why_solver_fails():
+        faults.append(solver_fault)
     if args.json:
         warnings = [*config.warnings(), *gatherer.files.warnings, *doubts]
-        report = {"series": findings, "site": sizes, "channels": channels, "warnings": warnings}
+        report: dict[str, Any] = {
+            "series": findings,
+            "site": sizes,
+            "channels": channels,
+            "warnings": warnings,
+        }
+        report["solver"] = {"ok": not solver_fault, "detail": solver_fault or None}
         print_json({"ok": not faults, "synthetic": is_synthetic(config), **report})
     else:
         print(f"{args.config} is a valid configuration. Times are in UTC.")

@@ -55,8 +55,7 @@ def run(args: argparse.Namespace) -> None:
 def _preview(
     config: "Config", gatherer: "Gatherer", wanted: date, args: argparse.Namespace
 ) -> "Plan":
-    from crosstide.clock import system_clock
-    from crosstide.service.planner import Planner
+    from crosstide.service.days import Days
     from crosstide.service.publish_day import preview
     from crosstide.store.live import LIVE_FILE, LiveStore
 
@@ -65,8 +64,8 @@ def _preview(
             store = LiveStore(args.data_dir, read_only=True)
         else:
             store = LiveStore(Path(stack.enter_context(tempfile.TemporaryDirectory())))
-        planner = Planner(config, stack.enter_context(store), system_clock, list)
-        return preview(planner, gatherer, wanted, args.soc, args.solver or "milp")
+        days = Days.of(config, stack.enter_context(store))
+        return preview(days, gatherer, wanted, args.soc, args.solver or "milp")
 
 
 def _publish(

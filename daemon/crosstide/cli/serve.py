@@ -69,7 +69,7 @@ def run_daemon(
 
     with open_service(config, data_dir) as service:
         if trusts_clock:
-            service.planner.timekeeper.trust(service.clock())
+            service.timekeeper.trust(service.clock())
         daemon = Daemon(service, load_config)
         daemon.run(on_listening)
     if daemon.is_busy:

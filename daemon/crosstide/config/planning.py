@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from crosstide.model.settings import NonNegative, Number, Positive, Settings
-from crosstide.solvers.interface import SolverName, SolverOptions
+from crosstide.solvers.options import SolverName, SolverOptions
 
 
 class Planning(Settings):

@@ -4,24 +4,19 @@ A schedule whose directions are meant the other way round looks as sound as any 
 offer room on a link just when it is full.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import date, timedelta
-from typing import TYPE_CHECKING, Self
+from typing import Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from crosstide.config.series import FileSpec, ProviderSpec
-from crosstide.errors import InputError
 from crosstide.inputs.required import RequiredSeries
 from crosstide.inputs.series import Input, Origin
-from crosstide.model.calendar import HOUR_S, ONE_DAY, SLOT_S, day_of, day_span_s, days_between
+from crosstide.model.calendar import HOUR_S, ONE_DAY, SLOT_S, day_span_s, days_between
 from crosstide.model.series import Series
-
-if TYPE_CHECKING:
-    from crosstide.inputs.gather import Gatherer
 
 # Longer than a link's planned outage, in which no day shows a direction.
 COMPARED_DAYS = 10
@@ -51,24 +46,28 @@ class Comparison:
         )
 
 
-def has_direction(gatherer: "Gatherer", need: RequiredSeries, spec: ProviderSpec) -> bool:
-    """Whether this gives a link's schedule, which may be the wrong way round."""
-    return need.query.item == "schedule" and gatherer.item_of(need, spec) == "schedule"
+def compared_days(last: date, today: date) -> list[date]:
+    """Return the days on which to compare: the last ones up to `last` that have ended."""
+    last = min(last, today - ONE_DAY)
+    return days_between(last - timedelta(COMPARED_DAYS - 1), last)
 
 
-def direction(
-    gatherer: "Gatherer", need: RequiredSeries, spec: ProviderSpec, last: date
+def first_comparison(
+    schedule: Callable[[], Series],
+    realised_flows: Iterable[tuple[str, Series]],
+    days: Sequence[date],
+    zone: ZoneInfo,
 ) -> Comparison | None:
-    """How the schedule compares with a realised flow, on whole days up to `last`."""
-    zone = gatherer.config.zone
-    last = min(last, day_of(gatherer.fetcher.clock(), zone) - ONE_DAY)
-    days = days_between(last - timedelta(COMPARED_DAYS - 1), last)
-    schedule = None
-    for witness, realised in _realised_flows(gatherer, need, spec, days):
+    """Return how the schedule compares with the first of these flows that shows its direction.
+
+    Each flow comes with its source's label. The schedule is fetched only if a flow has values.
+    """
+    planned = None
+    for witness, realised in realised_flows:
         if realised.is_empty:
             continue
-        schedule = schedule or gatherer.alone(need, spec, days)[1]
-        if comparison := compare(schedule, realised, days, zone, witness):
+        planned = planned or schedule()
+        if comparison := compare(planned, realised, days, zone, witness):
             return comparison
     return None
 
@@ -89,25 +88,18 @@ def compare(
     return None
 
 
-def _realised_flows(
-    gatherer: "Gatherer", flow: RequiredSeries, schedule: ProviderSpec, days: Sequence[date]
-) -> Iterator[tuple[str, Series]]:
-    """Each with its label, and fetched only when it is reached."""
-    settled = gatherer.needs.get(flow.name.removesuffix("flow") + "realised_flow")
-    listed = [(need, spec) for need in (settled, flow) if need for spec in need.specs]
-    for need, spec in (*listed, *((flow, spec) for spec in _own_meter(schedule))):
-        if isinstance(spec, FileSpec) and gatherer.item_of(need, spec) == "physical":
-            # A bad file is reported where its own series is gathered.
-            with suppress(InputError):
-                yield gatherer.alone(need, spec, days)
-        elif isinstance(spec, ProviderSpec) and gatherer.item_of(need, spec) == "physical":
-            yield gatherer.alone(need, spec, days)
+def witnesses(
+    needs: Mapping[str, RequiredSeries], flow: RequiredSeries, schedule: ProviderSpec
+) -> Iterator[tuple[RequiredSeries, FileSpec | ProviderSpec]]:
+    """Yield the sources that may give the link's realised flow, best first, each with its series.
 
-
-def _own_meter(spec: ProviderSpec) -> Iterator[ProviderSpec]:
-    """Elia's labels are a guess, so with nothing else at hand its own physical flow serves."""
-    if spec.source == "elia" and not (spec.zone or spec.from_zone or spec.to_zone):
-        yield ProviderSpec(source="elia", kind="physical")
+    Elia's labels of direction are unconfirmed, so its own physical flow is the last resort.
+    """
+    settled = needs.get(flow.name.removesuffix("flow") + "realised_flow")
+    for need in filter(None, (settled, flow)):
+        yield from ((need, s) for s in need.specs if isinstance(s, FileSpec | ProviderSpec))
+    if schedule.source == "elia" and not (schedule.zone or schedule.from_zone or schedule.to_zone):
+        yield flow, ProviderSpec(source="elia", kind="physical")
 
 
 @dataclass(frozen=True, eq=False)

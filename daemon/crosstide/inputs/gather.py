@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from typing import TypeGuard, cast
@@ -111,7 +111,8 @@ class Gatherer:
             island = IslandRun.of(self.config, by_name)
             by_name |= {need.name: self.resolve(need, since, last, island) for need in derived}
         reserves = (need for need in wanted if need.role.table == "reserves")
-        demand_mw = {n.name: stated_demand_mw(self, n, days_between(since, last)) for n in reserves}
+        span = days_between(since, last)
+        demand_mw = {n.name: stated_demand_mw(n, span, self.files, self.fetcher) for n in reserves}
         return Inputs(tuple(days_between(first, last)), by_name, reserve_demand_mw=demand_mw)
 
     def file_span(self) -> tuple[date, date] | None:
@@ -236,9 +237,27 @@ class Gatherer:
         series, _ = self.fetcher.get(spec.source, self.query(need, spec), days)
         return spec.source, fill.adjusted(series, spec)
 
-    # The check of a schedule's direction, with this gatherer as its first argument.
-    has_direction = flow_direction.has_direction
-    direction = flow_direction.direction
+    def has_direction(self, need: RequiredSeries, spec: ProviderSpec) -> bool:
+        """Return whether this source gives a link's schedule, which may be the wrong way round."""
+        return need.query.item == "schedule" and self.item_of(need, spec) == "schedule"
+
+    def direction(
+        self, need: RequiredSeries, spec: ProviderSpec, last: date
+    ) -> flow_direction.Comparison | None:
+        """Return whether the schedule runs with a realised flow, on whole days up to `last`."""
+        zone = self.config.zone
+        days = flow_direction.compared_days(last, day_of(self.fetcher.clock(), zone))
+
+        def realised_flows() -> Iterator[tuple[str, Series]]:
+            for flow, source in flow_direction.witnesses(self.needs, need, spec):
+                if self.item_of(flow, source) == "physical":
+                    # A bad file is reported where its own series is gathered.
+                    with suppress(InputError) if isinstance(source, FileSpec) else nullcontext():
+                        yield self.alone(flow, source, days)
+
+        return flow_direction.first_comparison(
+            lambda: self.alone(need, spec, days)[1], realised_flows(), days, zone
+        )
 
     def read_file(self, need: RequiredSeries, spec: FileSpec) -> Series:
         """Return the file's series over its own span. A typical year is not yet repeated."""
@@ -319,16 +338,21 @@ class Gatherer:
         self, result: Input, need: RequiredSeries, spec: ProviderSpec, days: Sequence[date]
     ) -> Input:
         if (asked := (need.owner, days[0], days[-1])) not in self._spread_prices:
-            self._spread_prices[asked] = spread.price_history(self._quiet(), need.owner, days)
+            needs = [self.needs[key] for key in spread.spread_keys(self.config, need.owner)]
+            self._spread_prices[asked] = spread.price_history(needs, days, self.quiet().resolve)
         rent, why = spread.estimated_rent(self.config, need, self._spread_prices[asked], days)
         result = result.failed(why) if why else result
         result, rent = self._screened(result, need, "spread", need.query, fill.adjusted(rent, spec))
         return result.filled_from(rent, Origin("spread", "estimate"))
 
-    def _quiet(self) -> "Gatherer":
-        """For history, since a hole in old prices says nothing of a source's health today."""
+    def quiet(self, config: Config | None = None) -> "Gatherer":
+        """Return a gatherer, for these or other settings, that reports nothing of sources' health.
+
+        It is for history, since a gap in old values says nothing of how a source is doing today.
+        """
         fetcher = replace(self.fetcher, observe=lambda *_: None)
-        quiet = Gatherer(self.config, fetcher, self.observe_file and (lambda *_: None), self.given)
+        observe_file = self.observe_file and (lambda *_: None)
+        quiet = Gatherer(config or self.config, fetcher, observe_file, self.given)
         quiet.files = self.files
         return quiet
 

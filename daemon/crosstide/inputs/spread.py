@@ -4,9 +4,8 @@ Link capacity is auctioned at about the spread that its bidders expect.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, timedelta
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,9 +24,6 @@ from crosstide.model.calendar import (
 )
 from crosstide.model.series import Series
 
-if TYPE_CHECKING:
-    from crosstide.inputs.gather import Gatherer
-
 SPREAD_DAYS = 14
 # Older days make up for those that are unknown, this far back.
 SPREAD_MAX_AGE_DAYS = 28
@@ -38,12 +34,18 @@ def spread_keys(config: Config, market: str) -> list[str]:
     return [*valuing_keys(config, config.home), *valuing_keys(config, market)]
 
 
-def price_history(gatherer: "Gatherer", market: str, days: Sequence[date]) -> dict[str, Input]:
-    """The series of `spread_keys` before these days, from further back only if they have gaps."""
-    needs = [gatherer.needs[key] for key in spread_keys(gatherer.config, market)]
+def price_history(
+    needs: Sequence[RequiredSeries],
+    days: Sequence[date],
+    resolve: Callable[[RequiredSeries, date, date], Input],
+) -> dict[str, Input]:
+    """Return these series for the days before `days`, from further back only if they have gaps.
+
+    `resolve` gives one series from a first day to a last.
+    """
     for days_back in (SPREAD_DAYS, SPREAD_MAX_AGE_DAYS):
         first, last = days[0] - timedelta(days_back), days[-1] - ONE_DAY
-        history = {need.name: gatherer.resolve(need, first, last) for need in needs}
+        history = {need.name: resolve(need, first, last) for need in needs}
         if all(each.real_values().known.all() for each in history.values()):
             break
     return history

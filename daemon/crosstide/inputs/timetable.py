@@ -12,12 +12,10 @@ from typing import Any
 from crosstide.config.root import Config
 from crosstide.inputs.cache import Archived, Cached, Fetcher, Span, is_settled
 from crosstide.inputs.required import required_series
-from crosstide.model.calendar import DAY_S, HOUR_S, day_of, parse_utc_s
-from crosstide.sources.provider import FailureKind, Notes, SourceError
+from crosstide.model.calendar import DAY_S, EARLIEST_CLOCK_S, HOUR_S, day_of
+from crosstide.sources.provider import FailureKind, Notes, SourceError, back_off_s
 from crosstide.sources.publication import AUCTION_ZONE, UsualHours, usual_hours
 
-# A clock that was never set starts in 1970 or in 2000.
-EARLIEST_CLOCK_S = parse_utc_s("2001-01-01T00:00Z")
 # The waits below are sized for a review this often, or less often.
 USUAL_INTERVAL_S = 60.0
 REALISED_WAIT_S = 2 * HOUR_S
@@ -73,9 +71,8 @@ class Setback:
     is_over: bool = False
 
     def wait_s(self, usual_wait_s: float) -> float:
-        doublings = min(self.count - PROMPT_RETRIES - 1, 16)
-        retry_s = 0.0 if doublings < 0 else FIRST_RETRY_WAIT_S * 2.0**doublings
-        return max(min(retry_s, usual_wait_s), self.pause_s)
+        retry_s = back_off_s(self.count - PROMPT_RETRIES, FIRST_RETRY_WAIT_S, usual_wait_s)
+        return max(retry_s, self.pause_s)
 
     def repeated(self) -> SourceError:
         return SourceError(self.message, self.kind, is_repeat=True)

@@ -8,8 +8,9 @@ import numpy as np
 from crosstide.documents.plan import Plan, Reason, StartOrigin
 from crosstide.documents.revision import PlanMadeFrom
 from crosstide.live.charge import same_charge
+from crosstide.live.inputs import series_fingerprints
 from crosstide.live.rest_of_day import RestOfDay
-from crosstide.live.state import DayState, series_fingerprints
+from crosstide.live.state import DayState, Preview
 from crosstide.model.events import Event
 from crosstide.model.limits import blocked_unavailable_mw
 from crosstide.model.problem import Problem
@@ -17,7 +18,7 @@ from crosstide.planning.build import fallback_notice
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
 
 # The reasons that come from the battery's own state, and not from the markets.
-OWN_REASONS: tuple[Reason, ...] = ("measurement", "event", "settings", "previous_day")
+BATTERY_REASONS: tuple[Reason, ...] = ("measurement", "event", "settings", "previous_day")
 
 
 def reason_for(
@@ -45,10 +46,10 @@ def reason_to_revise(rest_of_day: RestOfDay) -> Reason | None:
         state.has_new_settings,
         is_cut
         or has_new_steps(state, int(rest_of_day.problem.steps.start_s[0]))
-        or not state.site_ahead.items() <= state.current.made_from.steps.items(),
+        or not state.lookahead_fingerprints.items() <= state.current.made_from.steps.items(),
         has_new_limits(state),
     )
-    if reason not in OWN_REASONS and state.is_stopgap:
+    if reason not in BATTERY_REASONS and state.is_stopgap:
         return plan.reason
     if reason == "inputs" and is_cut and state.new_measurement:
         return "measurement"
@@ -67,7 +68,9 @@ def has_new_steps(state: DayState, from_s: int) -> bool:
 
     Another accepted block bears on every step, since the charge carries it to midnight.
     """
-    if [each["block"] for each in state.awards] != [each["block"] for each in state.stated_awards]:
+    if [each["block"] for each in state.bidding.group_awards] != [
+        each["block"] for each in state.stated_group_awards
+    ]:
         return True
     stored = state.current.made_from.steps if state.current else {}
     rest = state.whole_day.between(from_s, state.span_s[1])
@@ -91,14 +94,16 @@ def has_new_limits(state: DayState) -> bool:
 def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
     before = None if state.has_fetched else state.current
     # The idle time before a first plan is no limit that later reviews will see.
-    day = (replace(state, is_whole_day=True) if state.idle_until_s else state).whole_day
+    day = (
+        replace(state, preview=Preview(is_whole_day=True)) if state.idle_until_s else state
+    ).whole_day
     return PlanMadeFrom(
         settings=state.settings_fingerprint,
         series=before.made_from.series if before else series_fingerprints(state.config),
         inputs=state.inputs.by_name,
         following=state.inputs.following,
         events=state.events_fingerprint,
-        steps=_step_fingerprints(day, state.open_events) | state.site_ahead,
+        steps=_step_fingerprints(day, state.open_events) | state.lookahead_fingerprints,
         measurement_id=state.measurement.id if state.measurement else 0,
         forced=_forced_spans_s(state, plan),
     )
@@ -112,8 +117,8 @@ def _is_as_stated(state: DayState, plan: Plan) -> bool:
         {name: (each["source"], each["state"]) for name, each in inputs.items()}
         for inputs in (plan.inputs, state.provenance)
     )
-    has_awards = [*state.awards] == [*state.stated_awards]
-    has_awards &= [*state.reserve_awards] == [*(plan.reserve_awards or ())]
+    has_awards = [*state.bidding.group_awards] == [*state.stated_group_awards]
+    has_awards &= [*state.offering.awards] == [*(plan.reserve_awards or ())]
     return stated == actual and plan.status == state.status and has_awards
 
 
@@ -138,7 +143,7 @@ def _forced_spans_s(state: DayState, plan: Plan) -> list[list[int]]:
     steps, is_forced = plan.steps, np.zeros(len(plan.steps), bool)
     for first_s, last_s in state.current.made_from.forced:
         is_forced |= (steps.start_s < last_s) & (steps.end_s > first_s)
-    if plan.reason in OWN_REASONS:
+    if plan.reason in BATTERY_REASONS:
         old_mw = state.current.document.steps.positions.at(steps.start_s, steps.markets)
         is_forced |= ~np.isclose(np.nan_to_num(steps.market_mw), old_mw, atol=1e-6).all(axis=0)
     spans_s = np.column_stack([steps.start_s, steps.end_s])

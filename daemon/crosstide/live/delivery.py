@@ -9,7 +9,7 @@ from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
 from crosstide.documents.revision import PlanRevision
 from crosstide.inputs.required import role_of
-from crosstide.live.state import series_fingerprints
+from crosstide.live.inputs import series_fingerprints
 from crosstide.model.arrays import Floats, index_at
 from crosstide.model.problem import Problem
 from crosstide.model.reserves import HeldReserve

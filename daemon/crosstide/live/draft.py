@@ -66,10 +66,10 @@ def draft(
     warnings += _reserve_notices(state)
     at_risk_mw = reserve_at_risk_mw(steps, envelopes, ratings, start[0], sides_of(state.events))
     warnings += risk_notices(steps, at_risk_mw)
-    steps, bids = _against_bids(state, steps) if state.is_bidding else (steps, None)
+    steps, bids = _against_bids(state, steps) if state.bidding.is_on else (steps, None)
     if bids:
         warnings += [] if bids["revision"] else [_NO_BIDS]
-        warnings += award_notices(state.awards)
+        warnings += award_notices(state.bidding.group_awards)
         warnings += deviation_notices(bids["deviation_mwh"])
     created_s = state.now_s - state.lead_s
     return Plan(
@@ -84,7 +84,7 @@ def draft(
         envelopes=envelopes,
         events=declared_events(state.events),
         bids=bids,
-        reserve_awards=state.reserve_awards or None,
+        reserve_awards=state.offering.awards or None,
     )
 
 
@@ -120,17 +120,17 @@ def _steps(rest_of_day: RestOfDay, schedule: Schedule) -> StepTable:
 
 
 def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, AgainstBids]:
-    commitment = state.commitment
+    commitment = state.bidding.commitment
     committed = commitment.positions if commitment else Positions(steps.start_s, {})
     off_mwh, net_mwh = deviation_mwh(state.config.battery, steps.positions, steps.end_s, committed)
     net_mw = all_rounded(net_mwh * HOUR_S / (steps.end_s - steps.start_s))
-    if state.awards:
+    if state.bidding.group_awards:
         # A result may come after steps have ended. They stay as they were, and the total tells.
         is_past = (steps.end_s <= state.now_s) & ~np.isnan(steps.deviation_mw)
         net_mw = np.where(is_past, steps.deviation_mw, net_mw)
     bids = AgainstBids(revision=commitment.revision if commitment else None, deviation_mwh=off_mwh)
-    if state.awards:
-        bids["groups"] = [*state.awards]
+    if state.bidding.group_awards:
+        bids["groups"] = [*state.bidding.group_awards]
     return replace(steps, deviation_mw=net_mw), bids
 
 
@@ -150,14 +150,14 @@ def _notices(rest_of_day: RestOfDay, schedule: Schedule) -> Iterator[Notice]:
         message = f"the solver met its time limit; a better plan may earn up to {gap:.2%} more"
         yield Notice(code="time_limit", message=message)
     if not (state.idle_until_s and state.is_over):  # missed: nothing was fetched
-        yield from input_notices(state.priced)
-        yield from reading_notices(state.priced)
+        yield from input_notices(state.priced_inputs)
+        yield from reading_notices(state.priced_inputs)
 
 
 def _reserve_notices(state: DayState) -> Iterator[Notice]:
-    yield from assumption_notices(state.reserve_awards)
-    has_chance = state.takes_offers or state.chooses_reserves
-    if state.config.reserves and not (state.reserve_awards or has_chance):
+    yield from assumption_notices(state.offering.awards)
+    has_chance = state.offering.is_open or state.preview.chooses_reserves
+    if state.config.reserves and not (state.offering.awards or has_chance):
         yield _NO_OFFER
 
 

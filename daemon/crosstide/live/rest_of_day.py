@@ -108,8 +108,8 @@ class RestOfDay:
         state = self.state
         if self.elapsed:
             return self.elapsed.plan.start_soc_mwh, self.elapsed.plan.start_soc_origin
-        if state.given_soc_mwh is not None:
-            return state.given_soc_mwh, "given"
+        if state.preview.start_soc_mwh is not None:
+            return state.preview.start_soc_mwh, "given"
         return day_start(state.config.battery, state.previous, state.measurement)
 
     @cached_property

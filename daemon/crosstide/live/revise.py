@@ -13,8 +13,9 @@ from crosstide.forecasting.history import known_in, merged
 from crosstide.inputs.required import lacking_home_keys, role_of
 from crosstide.live.changes import made_from, reason_to_revise
 from crosstide.live.draft import draft
+from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import RestOfDay
-from crosstide.live.running_step import Outcome, has_own_news, least_cut
+from crosstide.live.running_step import battery_state_changed, least_cut
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Ints, index_at
 from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
@@ -35,10 +36,10 @@ def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> P
         return fallback(state, "crosstide was not running")
     if state.current is None and not state.has_fetched:
         return None  # nothing has been asked for yet, so nothing is known to be missing
-    if state.is_bidding and state.commitment is None:
-        is_waiting = state.takes_bids and state.current is None
+    if state.bidding.is_on and state.bidding.commitment is None:
+        is_waiting = state.bidding.is_open and state.current is None
         return None if is_waiting else fallback(state, "the gate closed without bids")
-    if state.commitment and _can_wait(state) and not _has_cleared(state):
+    if state.bidding.commitment and _can_wait(state) and not _has_cleared(state):
         return None
     rest_of_day = RestOfDay(state)
     because = f"the {state.config.home} prices for {state.day} are missing or incomplete"
@@ -59,14 +60,14 @@ def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> P
 def lacks_home_prices(state: DayState) -> bool:
     """In the steps still to plan: once the last has begun, in that one."""
     rest_of_day = RestOfDay(state)
-    if rest_of_day.problem is None or has_own_news(state):
+    if rest_of_day.problem is None or battery_state_changed(state):
         rest_of_day = RestOfDay(state, "products")
     return rest_of_day.lacks_home_prices
 
 
 def revise(state: DayState) -> PlanRevision | None:
     """None where the current revision is still the best."""
-    if has_own_news(state):
+    if battery_state_changed(state):
         return revision_of(least_cut(state, _solve))
     rest_of_day = RestOfDay(state)
     if not reason_to_revise(rest_of_day):
@@ -82,7 +83,7 @@ def revise(state: DayState) -> PlanRevision | None:
 
 def fallback(state: DayState, because: str) -> PlanRevision | None:
     """The fallback, unless that is the current revision already."""
-    return revise(replace(state, fallback_because=because))
+    return revise(state.as_fallback(because))
 
 
 def revision_of(outcome: Outcome, reason: Reason | None = None) -> PlanRevision | None:
@@ -98,7 +99,9 @@ def _can_stand(rest_of_day: RestOfDay) -> bool:
     """Whether there is a plan made on prices, and only market data has changed since."""
     state, current = rest_of_day.state, rest_of_day.state.current
     is_priced = current is not None and current.document.status != "fallback"
-    return is_priced and reason_to_revise(rest_of_day) == "inputs" and not has_own_news(state)
+    return (
+        is_priced and reason_to_revise(rest_of_day) == "inputs" and not battery_state_changed(state)
+    )
 
 
 def _can_wait(state: DayState) -> bool:
@@ -123,7 +126,7 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
     outcome = _solve_as(rest_of_day, rest_of_day.problem)
-    if rest_of_day.state.is_whole_day or not _misses_block(outcome):
+    if rest_of_day.state.preview.is_whole_day or not _misses_block(outcome):
         return outcome
     edges_s = _edges_s(outcome)
     for _ in range(2):
@@ -190,7 +193,7 @@ def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
             **{name: getattr(fine, name)[last] for name in (*_LIMITS, *_BAND)},
         )
     )
-    if state.delivers:
+    if state.bids_to_deliver:
         return rest
     minutes = round(day.hours.max() * 60)
     home, *others = (
@@ -201,7 +204,7 @@ def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
 
 
 def _solve_as(rest_of_day: RestOfDay, problem: Problem) -> Outcome:
-    state, commitment = rest_of_day.state, rest_of_day.state.delivers
+    state, commitment = rest_of_day.state, rest_of_day.state.bids_to_deliver
     looks_ahead = state.config.planning.lookahead_hours and not state.fallback_because
     history = merged(known_in(state.inputs), state.history) if looks_ahead else None
     schedule, notices = plan_day(
@@ -214,6 +217,8 @@ def _solve_as(rest_of_day: RestOfDay, problem: Problem) -> Outcome:
         events=state.events,
     )
     if commitment:
-        cut_mwh = curtailed_mwh(build_problem(state.config, state.priced), commitment.positions)
+        cut_mwh = curtailed_mwh(
+            build_problem(state.config, state.priced_inputs), commitment.positions
+        )
         notices = list(curtailment_notices(cut_mwh))
     return Outcome(rest_of_day, schedule, tuple(notices))

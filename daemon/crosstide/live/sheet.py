@@ -2,228 +2,188 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from datetime import date
-from typing import get_args
+from typing import Any, NamedTuple, get_args
 
+from crosstide.auctions import Auction, Basis
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import bid_sheet
-from crosstide.documents.offer import reserve_offer
-from crosstide.documents.plan import Head, Kind, Reason, declared_events
-from crosstide.documents.revision import (
-    GatedRevision,
-    OfferRevision,
-    Revision,
-    SheetMadeFrom,
-    SheetRevision,
-    forecast_of,
-)
+from crosstide.documents.plan import Head, Reason, StartOrigin
+from crosstide.documents.revision import GatedRevision, Revision, SheetMadeFrom, forecast_of
 from crosstide.errors import PlanError
-from crosstide.forecasting.forecaster import OWN_LABEL, Forecast, Forecaster
+from crosstide.forecasting.forecaster import OWN_LABEL, Forecast
 from crosstide.forecasting.history import Method
 from crosstide.forecasting.scenarios import ErrorForecaster, Errors
 from crosstide.inputs.report import credits_of
 from crosstide.inputs.required import Purpose, market_key, role_of, valuing_keys
 from crosstide.live.changes import reason_for
 from crosstide.live.charge import day_start, same_charge, storable_mwh
-from crosstide.live.state import DayState, series_fingerprints
-from crosstide.model.calendar import parse_utc_s
-from crosstide.model.limits import blocked_unavailable_mw
-from crosstide.model.positions import Positions
-from crosstide.model.problem import Problem
-from crosstide.model.reserves import HeldReserve
-from crosstide.model.schedule import Schedule
+from crosstide.live.inputs import series_fingerprints
+from crosstide.live.state import DayState
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
-from crosstide.trading.bids import bidding_horizon
-from crosstide.trading.groups.bidding import make_bids
-from crosstide.trading.groups.group import price_range, uses_groups
-from crosstide.trading.reserves.awards import assumption_notices
-from crosstide.trading.reserves.ladders import make_offer, offering_horizon
+from crosstide.trading.groups.group import uses_groups
 from crosstide.trading.terms import for_settlement, terms_of
 
 FOR_FORECASTS: tuple[Purpose, ...] = ("plan", "forecast")
+# Methods of forecasting, poorest first.
 _RANK = get_args(Method)
 
 
 class NoForecastError(PlanError):
-    """There is nothing to bid on yet."""
+    """No market has a forecast yet, so nothing can be bid or offered."""
 
 
-def gate_s(config: Config, day: date, sheet: GatedRevision | None, kind: Kind = "bids") -> int:
-    """A later gate in the settings does not move that of a sheet that has been published."""
-    configured_s = config.gate_closure_s(day) if kind == "bids" else config.offer_gate_s(day)
-    return min(configured_s, parse_utc_s(sheet.document.gate_closure)) if sheet else configured_s
+class _ChosenForecast(NamedTuple):
+    """The forecast that a revision is made on, which may keep parts of the last revision's."""
+
+    forecast: Forecast
+    # A fingerprint of how each series was configured when its part was made.
+    series: dict[str, str]
+    # The markets whose prices are kept from the last revision.
+    kept_markets: Sequence[str] = ()
 
 
-def is_open(
-    config: Config, day: date, sheet: GatedRevision | None, now_s: float, kind: Kind = "bids"
-) -> bool:
-    """A gate that has closed on a sheet stays closed, whatever the settings or clock do."""
-    return now_s < gate_s(config, day, sheet, kind) and not (sheet and sheet.made_from.is_binding)
+def next_sheet(
+    auction: Auction[Any], state: DayState, current: GatedRevision | None
+) -> GatedRevision | None:
+    """Return the next revision of the day's document for this auction, or None if none is due.
 
-
-def next_sheet(state: DayState, current: SheetRevision | None) -> SheetRevision | None:
-    """None where the current sheet is still the best. Raises PlanError if there can be none.
-
-    A published sheet will bind, so it follows settings and events even with bidding switched off.
+    A document that is published will bind, so it goes on following settings and events even if its
+    auction has been switched off. Raises PlanError if a revision is due and cannot be made.
     """
     config, day = state.config, state.day
-    is_informed = config.bidding.enabled and state.has_fetched
-    if current is None and not is_informed:
+    has_fresh_data = auction.is_enabled(config) and state.has_fetched
+    if current is None and not has_fresh_data:
         return None
-    forecast, fresh = ErrorForecaster(config, state.history, day, day).with_errors(day)
-    draft = _Draft(state, current, forecast, is_informed)
-    horizon = bidding_horizon(config, draft.forecast.inputs, state.events)
-    errors = _errors(config, fresh, current, draft.kept) if uses_groups(config) else {}
-    lots_mw = [market.lot_mw for market in config.markets.values()]
-    rules = lots_mw, config.gate_closure_s(day), *_group_rules(config, day)
-    doubts = [*assumption_notices(state.reserve_awards)]
-    # Where all the power is blocked, an outage changes no limit.
-    lacking_mw = filter(None, blocked_unavailable_mw(horizon, state.events).tolist())
-    made_from = draft.made_from(horizon, rules, [*sorted(errors.items()), *doubts, *lacking_mw])
-    if (head := draft.head(made_from)) is None:
+    state = replace(state, events=auction.limiting_events(state.events))
+    fresh, fresh_errors = auction.forecast(ErrorForecaster(config, state.history, day, day), day)
+    chosen = _choose_forecast(state, fresh, current, has_fresh_data)
+    errors = _choose_errors(config, fresh_errors, current, chosen.kept_markets)
+    soc_mwh, origin = day_start(config.battery, state.previous, state.measurement)
+    basis = Basis(
+        config=config,
+        forecast=chosen.forecast,
+        horizon=auction.horizon(config, chosen.forecast, state.events),
+        start_soc_mwh=storable_mwh(config.battery, soc_mwh),
+        inputs=state.inputs,
+        events=state.events,
+        errors={name: Errors.from_json(each) for name, each in errors.items()},
+        reserve_awards=state.offering.awards,
+        is_bidding=state.bidding.is_on,
+    )
+    made_from = _made_from(auction, basis, state, chosen.series, errors)
+    reason = _reason_to_revise(current, made_from, basis, origin) if current else "first"
+    if reason is None:
         return None
-    spreads = {name: Errors.from_json(each) for name, each in errors.items()}
-    bids = make_bids(config, horizon, draft.forecast, spreads, head.start_soc_mwh, state.options)
-    sheet = bid_sheet(config, head, draft.forecast, bids, state.events, draft.credits, doubts)
-    return Revision(
-        replace(sheet, events=declared_events(state.events)),
-        replace(
-            made_from,
-            market_mw=_stored_mw(bids.expected),
-            errors=errors,
-            plain_mw=_stored_mw(bids.without_groups) if bids.without_groups else {},
-        ),
+    last, start = current.document if current else None, (basis.start_soc_mwh, origin)
+    head = Head.following(last, config, day, state.now_s, "final", reason, start)
+    choice = auction.choose(basis, state.options)
+    document = auction.document(basis, choice, head, _credits(state))
+    return Revision(document, auction.with_choice(made_from, choice))
+
+
+def _made_from(
+    auction: Auction[Any],
+    basis: Basis,
+    state: DayState,
+    series: Mapping[str, str],
+    errors: Mapping[str, Mapping[str, str | float]],
+) -> SheetMadeFrom:
+    """Return the record of what a revision is made from, by which the next one is found due."""
+    config, forecast, horizon = basis.config, basis.forecast, basis.horizon
+    arrays = (each.tobytes() for each in counted_arrays(horizon).values())
+    others = *sorted(errors.items()), *auction.deciding_inputs(basis)
+    return SheetMadeFrom(
+        settings=fingerprint(config.battery, horizon.markets, *auction.deciding_settings(basis)),
+        series=series,
+        days=[each.isoformat() for each in forecast.inputs.days],
+        forecast=forecast.inputs.by_name,
+        inputs=fingerprint(forecast.methods, *arrays, *others),
+        event=state.events_fingerprint,
+        terms=terms_of(config),
+        errors=errors,
     )
 
 
-def next_offer(state: DayState, current: OfferRevision | None) -> OfferRevision | None:
-    """As `next_sheet`. Once a reload has taken the reserves out, it offers nothing."""
-    config, day = state.config, state.day
-    is_informed = bool(config.reserves) and state.has_fetched
-    if current is None and not is_informed:
-        return None
-    # What it holds follows from it, and is no event to revise it for.
-    state = replace(state, events=[e for e in state.events if not isinstance(e, HeldReserve)])
-    forecast = Forecaster(config, state.history, day, day).before_reserve_gate(day)
-    draft = _Draft(state, current, forecast, is_informed)
-    horizon = offering_horizon(config, draft.forecast.inputs, state.events)
-    rules = config.reserves, config.offer_gate_s(day), state.is_bidding
-    made_from = draft.made_from(horizon, rules, ())
-    if (head := draft.head(made_from)) is None:
-        return None
-    offered = make_offer(config, horizon, head.start_soc_mwh, state.options, state.is_bidding)
-    offer = reserve_offer(config, head, draft.forecast, offered, draft.credits, state.inputs)
-    return Revision(replace(offer, events=declared_events(state.events)), made_from)
+def _reason_to_revise(
+    current: GatedRevision, made_from: SheetMadeFrom, basis: Basis, origin: StartOrigin
+) -> Reason | None:
+    """Return why the current document is out of date, or None if nothing has changed."""
+    before, battery = current.made_from, basis.config.battery
+    has_new_settings = before.settings != made_from.settings
+    has_moved = not same_charge(battery, current.document.start_soc_mwh, basis.start_soc_mwh)
+    return reason_for(
+        origin if has_moved and not has_new_settings else None,
+        has_new_settings,
+        before.inputs != made_from.inputs,
+        before.event != made_from.event,
+    )
 
 
-class _Draft:
-    """What bids and offers share: the forecast, the starting charge, and the reason to revise."""
-
-    def __init__(
-        self, state: DayState, current: GatedRevision | None, fresh: Forecast, is_informed: bool
-    ) -> None:
-        self.state, self.current, config = state, current, state.config
-        # Unlike a replay, the daemon knows whether the day's capacities are out yet.
-        self.forecast = fresh.with_capacities(state.inputs)
-        self.series, self.kept = series_fingerprints(config, FOR_FORECASTS), list[str]()
-        if current:
-            better = _better_forecast(config, self.forecast, current, is_informed)
-            self.forecast, self.series, self.kept = better
-        elif set(fresh.methods.values()) == {"none"}:
-            raise NoForecastError("no market has recent prices or a price_forecast")
-
-    @property
-    def credits(self) -> list[str]:
-        previous = self.state.previous
-        return sorted(
-            {*(previous.document.credits if previous else ()), *credits_of(self.state.inputs)}
-        )
-
-    def made_from(
-        self, horizon: Problem, rules: Sequence[object], other_inputs: Sequence[object]
-    ) -> SheetMadeFrom:
-        config, forecast = self.state.config, self.forecast
-        arrays = (each.tobytes() for each in counted_arrays(horizon).values())
-        return SheetMadeFrom(
-            settings=fingerprint(config.battery, horizon.markets, *rules),
-            series=self.series,
-            days=[each.isoformat() for each in forecast.inputs.days],
-            forecast=forecast.inputs.by_name,
-            inputs=fingerprint(forecast.methods, *arrays, *other_inputs),
-            event=self.state.events_fingerprint,
-            terms=terms_of(config),
-        )
-
-    def head(self, made_from: SheetMadeFrom) -> Head | None:
-        """None where nothing has changed."""
-        state, current, battery = self.state, self.current, self.state.config.battery
-        soc_mwh, origin = day_start(battery, state.previous, state.measurement)
-        soc_mwh = storable_mwh(battery, soc_mwh)
-        reason: Reason | None = "first"
-        if current:
-            before, is_new = current.made_from, current.made_from.settings != made_from.settings
-            has_moved = not same_charge(battery, current.document.start_soc_mwh, soc_mwh)
-            reason = reason_for(
-                origin if has_moved and not is_new else None,
-                is_new,
-                before.inputs != made_from.inputs,
-                before.event != made_from.event,
-            )
-        if reason is None:
-            return None
-        last, start = current.document if current else None, (soc_mwh, origin)
-        return Head.following(last, state.config, state.day, state.now_s, "final", reason, start)
+def _credits(state: DayState) -> list[str]:
+    """Return the credits of the day's inputs and of the last plan, whose prices feed forecasts."""
+    previous = state.previous.document.credits if state.previous else ()
+    return sorted({*previous, *credits_of(state.inputs)})
 
 
-def _stored_mw(schedule: Schedule) -> dict[str, list[float]]:
-    return {name: mw.tolist() for name, mw in Positions.of(schedule).by_market_mw.items()}
-
-
-def _group_rules(config: Config, day: date) -> list[object]:
-    return [
-        (name, market.exclusive_groups, market.blocks_per_group, price_range(config, name, day))
-        for name, market in config.markets.items()
-        if market.exclusive_groups
-    ]
-
-
-def _errors(
-    config: Config, fresh: Mapping[str, Errors], sheet: SheetRevision | None, kept: Collection[str]
+def _choose_errors(
+    config: Config,
+    fresh: Mapping[str, Errors],
+    current: GatedRevision | None,
+    kept_markets: Collection[str],
 ) -> dict[str, Mapping[str, str | float]]:
-    """As they are stored. A market that keeps the sheet's forecast keeps its errors too."""
+    """Return each market's past forecast errors as JSON, if there are exclusive groups.
+
+    A market keeps the current revision's errors if it keeps that forecast, or has no new errors.
+    """
+    if not uses_groups(config):
+        return {}
     new = {name: each.to_json() for name, each in fresh.items()}
-    old, markets = sheet.made_from.errors if sheet else {}, config.markets
+    old = current.made_from.errors if current else {}
     return new | {
-        n: each for n, each in old.items() if n in markets and (n in kept or n not in new)
+        name: each
+        for name, each in old.items()
+        if name in config.markets and (name in kept_markets or name not in new)
     }
 
 
-def _better_forecast(
-    config: Config, new: Forecast, sheet: GatedRevision, is_informed: bool
-) -> tuple[Forecast, dict[str, str], list[str]]:
-    """The new forecast or in parts the sheet's own, how its series are configured, and those parts.
+def _choose_forecast(
+    state: DayState, fresh: Forecast, current: GatedRevision | None, has_fresh_data: bool
+) -> _ChosenForecast:
+    """Return the fresh forecast, with the current revision's own wherever the fresh one is worse.
 
-    A source that goes away takes back nothing that it had given, and until there has been a fetch
-    the sheet's forecast is the best at hand. But one that was taken out may have been wrong.
+    Raises NoForecastError if there is no current revision and no market has a forecast.
+    """
+    # Unlike a backfill, the daemon knows whether the day's capacities are out yet.
+    new = fresh.with_capacities(state.inputs)
+    if current:
+        return _better_forecast(state.config, new, current, has_fresh_data)
+    if set(fresh.methods.values()) == {"none"}:
+        raise NoForecastError("no market has recent prices or a price_forecast")
+    return _ChosenForecast(new, series_fingerprints(state.config, FOR_FORECASTS))
+
+
+def _better_forecast(
+    config: Config, new: Forecast, sheet: GatedRevision, has_fresh_data: bool
+) -> _ChosenForecast:
+    """Return the new forecast, but keep the sheet's for each market or series where that is better.
+
+    It is better before the first fetch, and when a source has failed since. It is not kept where a
+    source was taken out of the configuration, because that source may have been wrong.
     """
     old, series = forecast_of(sheet), series_fingerprints(config, FOR_FORECASTS)
     made_from = sheet.made_from.series or series
     changed = {key for key in {*series, *made_from} if series.get(key) != made_from.get(key)}
     keys = {name: valuing_keys(config, name) for name in config.markets}
-    holding = [name for name in keys if _still_holds(config, name, keys[name], sheet, changed)]
-    same = [name for name in holding if not changed.intersection(keys[name])]
-    gain = {name: _RANK.index(new.methods[name]) - _RANK.index(old.methods[name]) for name in same}
-    # Each market's model draws on the others' prices, so one that is lost makes them all poorer.
-    is_poorer = min(gain.values(), default=0) < 0
-    poorer = [name for name in same if is_poorer and gain[name] < (new.methods[name] != "own")]
-    markets = [name for name in (poorer if is_informed else holding) if old.methods[name] != "none"]
+    markets = [name for name in keys if _has_usable_forecast(config, name, sheet, changed)]
+    if has_fresh_data:
+        unchanged = [name for name in markets if not changed.intersection(keys[name])]
+        markets = _poorer_markets(new, old, unchanged)
+    markets = [name for name in markets if old.methods[name] != "none"]
     kept = [key for name in markets for key in keys[name]]
-    methods = {**new.methods, **{name: old.methods[name] for name in markets}}
     for key, each in new.inputs.by_name.items():
         role = role_of(key)
         if (role.table != "markets" or role.is_toll) and key in old.inputs.by_name:
             is_unknown, is_same = not each.series.known.any(), key not in changed
-            if (is_unknown and is_same) if is_informed else (is_unknown or is_same):
+            if (is_unknown and is_same) if has_fresh_data else (is_unknown or is_same):
                 kept.append(key)
     span_s = {
         key: (each.series.start_s, each.series.end_s) for key, each in new.inputs.by_name.items()
@@ -231,15 +191,33 @@ def _better_forecast(
     inputs = new.inputs.with_inputs(
         {key: old.inputs.by_name[key].over(*span_s[key]) for key in kept}
     )
+    methods = {**new.methods, **{name: old.methods[name] for name in markets}}
     series |= {key: made_from.get(key, "") for key in kept}
-    return Forecast(inputs, methods), series, markets
+    return _ChosenForecast(Forecast(inputs, methods), series, markets)
 
 
-def _still_holds(
-    config: Config, market: str, keys: Sequence[str], sheet: GatedRevision, changed: Collection[str]
+def _poorer_markets(new: Forecast, old: Forecast, markets: Sequence[str]) -> list[str]:
+    """Return those of these markets whose new forecast is poorer than the old one.
+
+    Each market's model draws on the others' prices. So once one market has fallen to a poorer
+    method, all count as poorer, except those that rose to a better one or have their own forecast.
+    """
+    gain = {m: _RANK.index(new.methods[m]) - _RANK.index(old.methods[m]) for m in markets}
+    if min(gain.values(), default=0) >= 0:
+        return []
+    return [m for m in markets if gain[m] < 0 or (gain[m] == 0 and new.methods[m] != "own")]
+
+
+def _has_usable_forecast(
+    config: Config, market: str, sheet: GatedRevision, changed: Collection[str]
 ) -> bool:
-    """Whether the sheet has a forecast for the market as it is configured now."""
+    """Return whether the sheet's forecast for this market still suits the market's settings.
+
+    It does not if its series or its currency differ, or if it came from a `price_forecast` that has
+    since been changed or removed. `changed` has the keys of the series that were reconfigured.
+    """
     stored, own_key = sheet.made_from.forecast, market_key(market, "price_forecast")
+    keys = valuing_keys(config, market)
     if not all(key in stored for key in keys):
         return False
     labels = {origin.label for origin in stored[keys[0]].origins}

@@ -6,10 +6,11 @@ import numpy as np
 
 from crosstide.documents.plan import Plan
 from crosstide.documents.revision import PlanRevision, Revision
-from crosstide.live.changes import OWN_REASONS, reason_to_revise
+from crosstide.live.changes import BATTERY_REASONS, reason_to_revise
+from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.revise import revision_of
-from crosstide.live.running_step import Outcome, can_finish, has_own_news
+from crosstide.live.running_step import battery_state_changed, can_finish
 from crosstide.live.state import DayState
 from crosstide.model.arrays import Floats
 from crosstide.model.notices import Notice
@@ -29,13 +30,13 @@ _UNSOLVED = Solver(name="stopgap", solve_s=0.0, gap=1.0)
 
 def needs_revising(state: DayState) -> bool:
     """Whether the battery's own state has changed under the current revision."""
-    return has_own_news(state) or reason_to_revise(RestOfDay(state)) in OWN_REASONS
+    return battery_state_changed(state) or reason_to_revise(RestOfDay(state)) in BATTERY_REASONS
 
 
 def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
     """The wanted plan, changed as little and as late as the limits and the charge allow."""
     if wanted.status == "fallback" or RestOfDay(state, "products").lacks_home_prices:
-        state = replace(state, fallback_because="no plan on prices is at hand")
+        state = state.as_fallback("no plan on prices is at hand")
     positions = wanted.steps.positions
     outcome = _nearest(RestOfDay(state, "products"), positions)
     kept = RestOfDay(state)
@@ -45,7 +46,7 @@ def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
     if kept.elapsed and can_finish(kept):
         running = _nearest(kept, positions)
         is_same = np.allclose(running.market_mw[:, 0], outcome.market_mw[:, 0], atol=1e-6)
-        if is_same or not has_own_news(state):
+        if is_same or not battery_state_changed(state):
             outcome = running
     revision = revision_of(outcome)
     if revision is None:
@@ -63,10 +64,10 @@ def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
 
     A day that has no plan yet is judged by one that does nothing but make for its blocks.
     """
-    if state.takes_offers or state.is_over or not state.reserve_awards:
+    if state.offering.is_open or state.is_over or not state.offering.awards:
         return 0.0
     if plan is None:
-        unpriced = replace(state, fallback_because="it has no prices yet")
+        unpriced = state.as_fallback("it has no prices yet")
         safest = revision_of(_nearest(RestOfDay(unpriced), Positions(np.array([0]), {})))
         assert safest is not None  # a day with no current plan always gets one
         plan = safest.document
@@ -76,7 +77,7 @@ def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
 
 def _is_put_right(state: DayState) -> bool:
     """Whether the running step makes up for a shortfall that new word may have ended."""
-    if state.current is None or not has_own_news(state):
+    if state.current is None or not battery_state_changed(state):
         return False
     steps = state.current.document.steps
     return bool(steps.shortfall_mwh[steps.ended_by(state.now_s)])

@@ -12,6 +12,8 @@ SLOT_S = 900
 HOUR_S = 3600
 DAY_S = 86_400
 ONE_DAY = timedelta(days=1)
+# The start of 2001. A machine that has lost its time starts in 1970 or in 2000.
+EARLIEST_CLOCK_S = 978_307_200
 
 
 def instant_s(day: date, clock_time: time, zone: ZoneInfo) -> int:

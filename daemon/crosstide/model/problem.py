@@ -239,6 +239,12 @@ class Problem:
         earned_eur: Floats = self.traded_eur_per_h(market_mw).sum(axis=0) * self.hours
         return earned_eur + self.reserve_revenue_eur.sum(axis=0) if self.reserves else earned_eur
 
+    def profit_eur(self, market_mw: Floats) -> float:
+        """Return the revenue of these (m, n) powers over all steps, less their wear."""
+        drawn_mwh = market_mw.clip(min=0).sum(axis=0) @ self.hours / self.battery.cells_to_meter
+        wear_eur = drawn_mwh * self.battery.wear_cost_eur_per_mwh
+        return float(self.revenue_eur(market_mw).sum() - wear_eur)
+
     def traded_eur_per_h(self, market_mw: Floats) -> Floats:
         """(m, n) The site's energy is traded at home, so all that changes there counts to it."""
         earned = np.where(market_mw > 0, self.sell_eur_per_mwh, self.buy_eur_per_mwh) * market_mw

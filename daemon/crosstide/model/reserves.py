@@ -75,6 +75,11 @@ class HeldReserve(EmergencyBlock):
     price_eur_per_mw_h: float | None
 
 
+def without_awards(events: Iterable[Event]) -> list[Event]:
+    """Return the outages and the unpaid blocks among these events."""
+    return [each for each in events if not isinstance(each, HeldReserve)]
+
+
 def sides_of(events: Iterable[Event]) -> dict[str, Floats]:
     """As `ReserveTerms.sides`, for each reserve of which some is awarded."""
     awarded = (each for each in events if isinstance(each, HeldReserve) and each.power_mw)

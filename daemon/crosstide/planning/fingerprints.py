@@ -27,7 +27,7 @@ from crosstide.model.blocking import Block, Blocked
 from crosstide.model.events import EmergencyBlock, Outage
 from crosstide.model.problem import MarketTerms, Problem
 from crosstide.model.reserves import HeldReserve, ReserveTerms
-from crosstide.solvers.interface import SolverOptions
+from crosstide.solvers.options import SolverOptions
 from crosstide.sources.provider import Query
 
 _AMOUNTS = "floor_mwh headroom_mwh charge_mw discharge_mw"

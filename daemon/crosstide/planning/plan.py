@@ -17,7 +17,8 @@ from crosstide.model.problem import Dispatch, Problem
 from crosstide.model.reserves import Reserves
 from crosstide.model.schedule import Schedule
 from crosstide.planning.build import build_problem
-from crosstide.solvers.interface import SolverOptions, roll, solve
+from crosstide.solvers.interface import roll, solve
+from crosstide.solvers.options import SolverOptions
 
 # Told how many more days are done.
 Progress = Callable[[int], object]

@@ -23,7 +23,7 @@ from crosstide.model.series import MAX_SPAN_YEARS
 from crosstide.planning.build import build_problem, has_home_prices
 from crosstide.planning.fingerprints import counted_arrays, counted_fields, spelling
 from crosstide.planning.plan import Progress, plan_day, plan_days
-from crosstide.solvers.interface import SolverOptions
+from crosstide.solvers.options import SolverOptions
 from crosstide.trading.settlement import as_realised
 
 if TYPE_CHECKING:

@@ -1,16 +1,17 @@
 """Replaying history as a trader lives it: offer and bid on forecasts, deliver, and settle."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 
+from crosstide.auctions import ENERGY, RESERVES, Auction, Awarded, Basis, trade_day
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import Sheet, bid_sheet
-from crosstide.documents.offer import reserve_offer
-from crosstide.documents.plan import Head, StartOrigin
+from crosstide.documents.bid_sheet import Sheet
+from crosstide.documents.plan import Head, Kind, StartOrigin
 from crosstide.forecasting.forecaster import method_notices
 from crosstide.forecasting.history import Method, known_in
 from crosstide.forecasting.scenarios import ErrorForecaster
@@ -24,13 +25,11 @@ from crosstide.model.positions import Positions, solver_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import Progress, plan_day
-from crosstide.trading.bids import bidding_horizon
-from crosstide.trading.commitment import commit
-from crosstide.trading.groups.bidding import Outlook, idle_rent_notices, make_bids
+from crosstide.trading.commitment import Commitment, commit
+from crosstide.trading.groups.bidding import Bids, Outlook, idle_rent_notices
 from crosstide.trading.groups.clearing import Award
 from crosstide.trading.reserves.availability import paid_as_held
-from crosstide.trading.reserves.awards import ReserveAward, assumption_notices, clear, held
-from crosstide.trading.reserves.ladders import Ladder, make_offer, offering_horizon
+from crosstide.trading.reserves.awards import ReserveAward, assumption_notices
 from crosstide.trading.settlement import (
     Figures,
     Trades,
@@ -66,6 +65,104 @@ class BidReplay:
         return np.array([captured_eur - margin_eur, possible_eur])
 
 
+@dataclass(eq=False)
+class _TradedDay:
+    """What one day was bid, awarded and delivered."""
+
+    bids: Bids
+    # By market, how its forecast was made.
+    methods: Mapping[str, Method]
+    commitment: Commitment
+    reserve_awards: Sequence[ReserveAward]
+    delivery: Schedule
+    notices: Sequence[Notice]
+    # None where no exclusive groups are allowed.
+    groups_gain_eur: float | None = None
+
+
+class _BackfillDesk:
+    """Carries out `trade_day` for one past day after another, and keeps what each came to."""
+
+    def __init__(
+        self,
+        config: Config,
+        inputs: Inputs,
+        days: Sequence[date],
+        on_sheet: Callable[[Sheet], object] | None,
+    ) -> None:
+        self._config, self._inputs, self._on_sheet = config, inputs, on_sheet
+        self._known, self._options = known_in(inputs), config.planning.solver_options
+        self._forecaster = ErrorForecaster(config, self._known, days[0], days[-1])
+        self._credits = credits_of(inputs) if on_sheet else []
+        self._soc_mwh = config.battery.first_soc_mwh
+        # The day that is being traded; and for each auction, what it knew and what it chose.
+        self._day, self._entries = days[0], dict[Kind, tuple[Basis, Any]]()
+        self.traded: list[_TradedDay] = []
+
+    def begin(self, day: date) -> None:
+        """Turn to this day, which starts from the charge that the last one ended with."""
+        self._day, self._entries = day, {}
+
+    def take_part(self, auction: Auction[Any]) -> None:
+        """Choose the day's offer or bids from what was known just before the auction's gate."""
+        config, day = self._config, self._day
+        # A backfill on forecasts always bids, even if the daemon is not set to.
+        if auction is not ENERGY and not auction.is_enabled(config):
+            return
+        gate_s = auction.gate_s(config, day)
+        # A reserve whose own gate is no earlier than this one has no result yet.
+        awarded = self._awarded(gate_s - 1)
+        forecast, errors = auction.forecast(self._forecaster, day)
+        basis = Basis(
+            config=config,
+            forecast=forecast,
+            horizon=auction.horizon(config, forecast, awarded.held),
+            start_soc_mwh=self._soc_mwh,
+            inputs=self._inputs,
+            errors=errors,
+            reserve_awards=awarded.awards,
+        )
+        choice = auction.choose(basis, self._options)
+        self._entries[auction.kind] = basis, choice
+        if self._on_sheet:
+            origin: StartOrigin = "previous_plan" if self.traded else "initial"
+            start = self._soc_mwh, origin
+            head = Head.following(None, config, day, gate_s, "final", "first", start)
+            sheet = auction.document(basis, choice, head, self._credits)
+            # With no time of solving, the same backfill always writes the same file.
+            self._on_sheet(replace(sheet, solver=sheet.solver | {"solve_s": 0.0}))
+
+    def deliver(self) -> None:
+        """Clear the day's auctions at the published prices, and deliver what they sold."""
+        config, day, awarded = self._config, self._day, self._awarded(np.inf)
+        basis, bids = self._entries[ENERGY.kind]
+        cleared = self._inputs.within((day,), *day_span_s(day, config.zone))
+        positions, solver = Positions.of(bids.expected), solver_of(bids.expected.dispatch)
+        binding = commit(config, positions, basis.forecast.inputs, solver, groups=bids.groups)
+        commitment = ENERGY.clear(binding, cleared, {})
+        problem = commitment.problem(commitment.priced(cleared), awarded.held)
+        planned = plan_day(config, problem, self._soc_mwh, self._options, commitment=commitment)
+        delivery = paid_as_held(planned.schedule, awarded.held)
+        notices = [notice for _, choice in self._entries.values() for notice in choice.notices]
+        self.traded.append(
+            _TradedDay(bids, basis.forecast.methods, commitment, awarded.awards, delivery, notices)
+        )
+        self._soc_mwh = delivery.end_soc_mwh
+
+    def settle(self) -> None:
+        """Measure what the day's exclusive groups added. The other figures span all the days."""
+        day = self.traded[-1]
+        if day.bids.without_groups:
+            plain = Positions.of(day.bids.without_groups)
+            day.groups_gain_eur = groups_gain_eur(day.commitment, Trades.of(day.delivery), plain)
+
+    def _awarded(self, now_s: float) -> Awarded:
+        """Return what the day's offer is known to have been awarded at this instant."""
+        entry = self._entries.get(RESERVES.kind)
+        ladders = entry[1].ladders if entry else ()
+        return RESERVES.clear(self._config.battery, ladders, self._known, now_s)
+
+
 def trade(
     config: Config,
     inputs: Inputs,
@@ -73,89 +170,47 @@ def trade(
     progress: Progress,
     on_sheet: Callable[[Sheet], object] | None = None,
 ) -> BidReplay:
-    """Over the days that `perfect` has, which knew the realised flows."""
-    days = perfect.problem.days
-    known = known_in(inputs)
-    forecaster = ErrorForecaster(config, known, days[0], days[-1])
-    soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
-    planned, accepted, delivered = list[Schedule](), list[Floats](), list[Schedule]()
-    gains_eur, notices, awards = list[float](), list[Notice](), list[Award]()
-    outlooks, reserve_awards = list[Outlook](), list[ReserveAward]()
-    methods: Counter[tuple[str, Method]] = Counter()
-    credits = credits_of(inputs) if on_sheet else []
-    for day in days:
-        cleared = inputs.within((day,), *day_span_s(day, config.zone))
-        ladders: Sequence[Ladder] = ()
-        if config.reserves:
-            early = forecaster.before_reserve_gate(day)
-            horizon = offering_horizon(config, early.inputs)
-            offered = make_offer(config, horizon, soc_mwh, options, is_bidding=True)
-            ladders = offered.ladders
-            notices += offered.notices
-            if on_sheet:
-                head = _head(config, day, config.offer_gate_s(day), soc_mwh, not planned)
-                on_sheet(_timeless(reserve_offer(config, head, early, offered, credits, inputs)))
-        # A reserve whose gate is no earlier than the bids' has no result when they are made.
-        so_far = clear(ladders, known, config.gate_closure_s(day) - 1)
-        won = clear(ladders, known, np.inf)
-        forecast, errors = forecaster.with_errors(day)
-        methods.update(forecast.methods.items())
-        horizon = bidding_horizon(config, forecast.inputs, held(config.battery, ladders, so_far))
-        bids = make_bids(config, horizon, forecast, errors, soc_mwh, options)
-        if on_sheet:
-            head = _head(config, day, config.gate_closure_s(day), soc_mwh, not planned)
-            doubts = [*assumption_notices(so_far)]
-            on_sheet(_timeless(bid_sheet(config, head, forecast, bids, (), credits, doubts)))
-        positions, solver = Positions.of(bids.expected), solver_of(bids.expected.dispatch)
-        commitment = commit(config, positions, forecast.inputs, solver, groups=bids.groups)
-        commitment = commitment.cleared(cleared, {})
-        awarded = held(config.battery, ladders, won)
-        problem = commitment.problem(commitment.priced(cleared), awarded)
-        delivery = plan_day(config, problem, soc_mwh, options, commitment=commitment).schedule
-        delivery = paid_as_held(delivery, awarded)
-        if bids.without_groups:
-            plain = Positions.of(bids.without_groups)
-            gains_eur.append(groups_gain_eur(commitment, Trades.of(delivery), plain))
-        planned.append(bids.expected)
-        delivered.append(delivery)
-        accepted.append(commitment.positions.on(bids.expected.problem))
-        notices += bids.notices
-        awards += commitment.awards
-        reserve_awards += won
-        outlooks += [bids.outlook] if bids.outlook else []
-        soc_mwh = delivery.end_soc_mwh
+    """Trade each of the days of `perfect` on forecasts, and measure the result against it.
+
+    `perfect` is the plan that knew the prices and the realised flows. `on_sheet` is given each
+    offer and each bid sheet as a document.
+    """
+    desk = _BackfillDesk(config, inputs, perfect.problem.days, on_sheet)
+    for day in perfect.problem.days:
+        desk.begin(day)
+        trade_day(desk)
         progress(1)
-    expected, settled = Schedule.join(planned), Schedule.join(delivered)
-    by_market_mw = dict(zip(config.market_names, np.hstack(accepted), strict=True))
+    return _summed(config, desk.traded, perfect)
+
+
+def _summed(config: Config, days: Sequence[_TradedDay], perfect: Schedule) -> BidReplay:
+    """Join the traded days, settle them as one period, and gather their warnings."""
+    expected = Schedule.join([day.bids.expected for day in days])
+    settled = Schedule.join([day.delivery for day in days])
+    accepted_mw = np.hstack(
+        [day.commitment.positions.on(day.bids.expected.problem) for day in days]
+    )
+    by_market_mw = dict(zip(config.market_names, accepted_mw, strict=True))
     bound = Trades.of(expected)._replace(
         positions=Positions(expected.problem.steps.start_s, by_market_mw)
     )
     figures = settle(bound, Trades.of(settled), perfect)
+    gains_eur = [day.groups_gain_eur for day in days if day.groups_gain_eur is not None]
     if gains_eur:
         figures["groups_gain_eur"] = sum(gains_eur)
+    outlooks = [day.bids.outlook for day in days if day.bids.outlook]
     notices = [
-        *method_notices(methods),
+        *method_notices(Counter(each for day in days for each in day.methods.items())),
         *curtailment_notices(figures["curtailed_mwh"]),
         *deviation_notices(figures["deviation_mwh"]),
         *_late_forecast_notices(config),
         *_unpriced_notices(settled, perfect.problem),
-        *notices[:_MOST_DAYS_NAMED],
-        *_award_notices(awards),
-        *assumption_notices(reserve_awards),
+        *[notice for day in days for notice in day.notices][:_MOST_DAYS_NAMED],
+        *_award_notices([award for day in days for award in day.commitment.awards]),
+        *assumption_notices(award for day in days for award in day.reserve_awards),
         *idle_rent_notices(outlooks),
     ]
     return BidReplay(expected, settled, perfect, figures, notices, gains_eur, outlooks)
-
-
-def _head(config: Config, day: date, gate_s: int, soc_mwh: float, is_first: bool) -> Head:
-    """As if it had been made as the gate closed."""
-    origin: StartOrigin = "initial" if is_first else "previous_plan"
-    return Head.following(None, config, day, gate_s, "final", "first", (soc_mwh, origin))
-
-
-def _timeless(sheet: Sheet) -> Sheet:
-    """With no time of solving, so that it never varies."""
-    return replace(sheet, solver=sheet.solver | {"solve_s": 0.0})
 
 
 def _award_notices(awards: Sequence[Award]) -> Iterator[Notice]:

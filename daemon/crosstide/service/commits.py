@@ -1,10 +1,11 @@
-"""The one way by which a plan or a sheet is stored, and the lock that orders it with operators."""
+"""Storing revisions, and the lock that orders them with operators' requests."""
 
 import threading
 from collections.abc import Callable, Sequence
 
 import structlog
 
+from crosstide.auctions import AUCTIONS
 from crosstide.documents.bid_sheet import Sheet
 from crosstide.documents.plan import Published
 from crosstide.documents.revision import MadeFrom, PlanMadeFrom, Revision
@@ -15,40 +16,53 @@ log = structlog.get_logger()
 
 
 class Commits:
-    def __init__(self, store: LiveStore, channels: Callable[[], Sequence[str]]) -> None:
-        self._store, self._channels = store, channels
-        # Held to publish, to take an operator's word and to reload. Nothing is solved under it.
+    """The one way by which a plan, a bid sheet or an offer is stored and queued for delivery."""
+
+    def __init__(self, store: LiveStore) -> None:
+        self._store = store
+        # Held to store a revision, to take a request and to reload. Nothing is solved under it.
         self.lock = threading.RLock()
-        # Told of each batch of documents, once it is stored.
+        # Called with each batch of documents, once it is stored.
         self.listeners: list[Callable[[list[Published]], None]] = []
-        # How often operators have spoken, and whether that has made the running solve useless.
-        self.words, self.is_superseded = 0, False
+        # How many requests, reloads and steps of the clock there have been. A solve's result is out
+        # of date if this has risen since the solve began.
+        self.request_count = 0
+        # Whether the running solve should give up. HiGHS reads this while it searches.
+        self.is_superseded = False
         self.is_closed = False
 
-    def note_word(self, supersedes: bool) -> None:
+    def note_request(self, supersedes: bool) -> None:
+        """Count a change to what plans are made from. If it `supersedes`, stop any solve."""
         with self.lock:
-            self.words += 1
+            self.request_count += 1
             self.is_superseded |= supersedes
 
     def close(self) -> None:
+        """Stop the running solve and refuse all further revisions, as the daemon stops."""
         with self.lock:
             self.is_closed = self.is_superseded = True
 
     def require_open(self) -> None:
+        """Raise SupersededError if the daemon is stopping."""
         if self.is_closed:
             raise SupersededError("the daemon is stopping")
 
     def add(self, revisions: Sequence[Revision[Published, MadeFrom]]) -> None:
-        """All in one transaction, so that no crash can leave tomorrow detached from today."""
+        """Number these revisions, store them, and queue them for every channel.
+
+        They share one transaction, so that no crash can leave tomorrow's plan starting from a
+        charge that today's no longer ends with.
+        """
         if not revisions:
             return
-        documents, published = self._store.documents, []
+        store, published = self._store, []
         with self.lock:
             self.require_open()
-            with self._store.transaction():
+            with store.transaction():
                 for revision in revisions:
-                    number = documents.next_revision(revision.document.day, revision.document.KIND)
-                    documents.add(revision := revision.numbered(number), self._channels())
+                    day, kind = revision.document.day, revision.document.KIND
+                    revision = revision.numbered(store.documents.next_revision(day, kind))
+                    store.documents.add(revision, store.outbox.channels())
                     published.append(revision.document)
                     self._count(revision.document, revision.made_from)
             for listener in self.listeners:
@@ -57,6 +71,7 @@ class Commits:
             _log(document)
 
     def _count(self, document: Published, made_from: MadeFrom) -> None:
+        """Add a plan to the counters of revisions and solves that the metrics show."""
         if isinstance(made_from, PlanMadeFrom):
             self._store.health.count("revisions", status=document.status)
             if not made_from.is_stopgap:
@@ -65,11 +80,12 @@ class Commits:
 
 
 def _log(document: Published) -> None:
+    """Log a line for a document that was stored, and one for each of its warnings."""
     head = {**document.name, "reason": document.reason, "synthetic": document.synthetic}
     revenue_eur = round(document.revenue_eur, 2)
     if isinstance(document, Sheet):
         log.info(
-            "bid sheet" if document.KIND == "bids" else "offer of reserves",
+            AUCTIONS[document.KIND].noun,
             **head,
             expected_revenue_eur=revenue_eur,
             gate_closure=document.gate_closure,

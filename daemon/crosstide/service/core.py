@@ -1,8 +1,9 @@
-"""The daemon's work, apart from its schedule and its sockets. Tests drive it tick by tick."""
+"""The daemon's parts and its tick, without its schedule and its sockets. Tests drive it by tick."""
 
 import contextlib
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import structlog
@@ -15,19 +16,22 @@ from crosstide.inputs.required import home_keys, is_synthetic
 from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import ONE_DAY, day_of, midnight_s
 from crosstide.secrets import read_secret, redact
+from crosstide.service.commits import Commits
+from crosstide.service.days import Days, unsettled_sheets
+from crosstide.service.desk import LiveDesk
 from crosstide.service.downtime import state_downtime
-from crosstide.service.fetch import Intake, fetch_promised
+from crosstide.service.fetch import Intake, fetch_for_binding
 from crosstide.service.memory import Heap
 from crosstide.service.outbox.courier import Courier
 from crosstide.service.planner import Planner
 from crosstide.service.reviews import Reviews
-from crosstide.service.settler import unsettled_sheets
-from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError
+from crosstide.service.setpoint import current_charge_mwh, valid_until_s
+from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError, Timekeeper
 from crosstide.store.live import LiveStore, exclusive
 from crosstide.store.restore import take_back_published
 
 API_TOKEN_VARIABLE = "CROSSTIDE_API_TOKEN"
-# Room for every source to hang until its timeout in one tick.
+# Enough for every source to hang until its timeout in one tick.
 FETCH_ALLOWANCE_S = 900
 # How long a stop waits for a review to give up.
 CLOSE_GRACE_S = 1.0
@@ -36,7 +40,10 @@ log = structlog.get_logger()
 
 
 class Service:
+    """Owns the parts of the daemon. A tick fetches the inputs and then has them reviewed."""
+
     def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
+        """Raises InputError if the configuration does not suit the store, or lacks a secret."""
         self.config, self.store, self.clock = config, store, clock
         self.data_dir = store.path.parent
         self.started_s = clock()
@@ -49,21 +56,34 @@ class Service:
         self._heap = Heap()
         self.api_token = _api_token(config)
         self.intake = Intake(config, store, clock)
-        self.planner = Planner(config, store, clock, store.outbox.channels)
+        self.commits = commits = Commits(store)
+        self.timekeeper = Timekeeper(
+            store,
+            clock,
+            lambda at_s: current_charge_mwh(store, self.config, at_s),
+            lambda at_s: valid_until_s(store, self.config, at_s),
+        )
+        # Replaced whole, under the lock, by each fetch and each reload.
+        self.days = Days.of(config, store, lambda: commits.is_superseded)
         self._refuse_orphans(config)
         take_back_published(store, config, self.started_s)
         self.courier = Courier(config, store, self.data_dir, clock)
-        self.reviews = Reviews(self.planner, clock)
-        self.planner.commits.listeners.append(lambda _: self.courier.wake())
+        self.planner = Planner(store, clock, commits, self.timekeeper, lambda: self.days)
+        self.desk = LiveDesk(store, clock, commits, self.planner, lambda: self.days)
+        self.reviews = Reviews(self.desk, self.planner, commits, clock)
+        commits.listeners.append(lambda _: self.courier.wake())
 
     def tick(self) -> list[Wire]:
-        """Fetch, then review. Whatever goes wrong is logged, and the next tick tries again."""
+        """Fetch, then review, and return the plans that were published.
+
+        Whatever goes wrong is logged and not raised, and the next tick tries again.
+        """
         try:
             self._fetch()
             plans = self.review()
         except Exception as error:
             is_ours = isinstance(error, CrosstideError)
-            if not self.planner.commits.is_closed:
+            if not self.commits.is_closed:
                 log.error("review failed", error=str(error), exc_info=not is_ours)
             self.last_error = redact(str(error)) or type(error).__name__
             return []
@@ -74,24 +94,26 @@ class Service:
         return plans
 
     def review(self) -> list[Wire]:
-        """Replan without fetching. Gives the plans published meanwhile, as they were sent."""
+        """Review on the last inputs, without fetching, and return the plans that were published."""
         self.read_clock()
         review = self.reviews.ask()
         review.findings.result()
         return [each.to_json() for each in review.documents if isinstance(each, Plan)]
 
     def read_clock(self) -> int:
-        """The time to record things at: the wall clock's, unless that is plainly wrong."""
-        commits, timekeeper = self.planner.commits, self.planner.timekeeper
-        with commits.lock:
-            if timekeeper.read():
-                commits.note_word(supersedes=True)
-            if not timekeeper.why_wrong(self.clock()):
-                state_downtime(self.planner.days, commits, int(self.clock()))
-            return int(timekeeper.now_s())
+        """Read the wall clock, act on any jump or downtime, and return the time to record at.
+
+        While the wall clock is plainly wrong, that is the best guess from its last good reading.
+        """
+        with self.commits.lock:
+            if self.timekeeper.read():
+                self.commits.note_request(supersedes=True)
+            if not self.timekeeper.why_wrong(self.clock()):
+                state_downtime(self.days, self.commits, int(self.clock()))
+            return int(self.timekeeper.now_s())
 
     def links_of_bids(self, now_s: int) -> dict[str, int]:
-        """The links that today's and tomorrow's bids go over, and until when."""
+        """Return each link that today's or tomorrow's bids use, with the end of its last day."""
         today, zone = day_of(now_s, self.config.zone), self.config.zone
         return {
             link: midnight_s(day + ONE_DAY, zone)
@@ -99,27 +121,6 @@ class Service:
             if (sheet := self.store.documents.sheet(day))
             for link in sheet.document.links
         }
-
-    def _fetch(self) -> None:
-        self.read_clock()
-        intake, timekeeper, now_s = self.intake, self.planner.timekeeper, self.clock()
-        doubt = timekeeper.why_wrong(now_s)
-        if doubt and doubt != timekeeper.why_ahead(now_s):
-            raise ClockError(doubt)
-        if doubt:
-            today = day_of(now_s, intake.config.zone)
-            # Prices that are made up exist for any day, so they vouch only for a modest leap.
-            may_be_made_up = timekeeper.leap_s(now_s) <= MOST_DOWNTIME_S
-            if not _has_prices(intake.config, intake.gatherer.gather(today, today), may_be_made_up):
-                raise ClockError(doubt)
-            with self.planner.commits.lock:
-                timekeeper.trust(now_s)
-        self.store.health.note("clock", now_s)
-        fetched = intake.fetch()
-        sheets, documents = unsettled_sheets(self.store, fetched.days[0]), self.store.documents
-        offers = {day: each for day in (*sheets, *fetched.days) if (each := documents.offer(day))}
-        promised = fetch_promised(intake.gatherer, sheets, offers)
-        self.planner.take(intake.config, fetched, intake.history, promised)
 
     @property
     def is_stalled(self) -> bool:
@@ -129,7 +130,7 @@ class Service:
         return time.monotonic() - self._tick_ended_s > allowed_s
 
     def headline(self) -> str:
-        """One line on how today and tomorrow stand."""
+        """Return one line for systemd: the status of today's and tomorrow's plans, or an error."""
         if self.last_error:
             return f"The last review failed: {self.last_error}"
         today = day_of(self.clock(), self.config.zone)
@@ -139,35 +140,75 @@ class Service:
         return "The store cannot be read"
 
     def reconfigure(self, config: Config) -> None:
-        """Take on a new configuration; if it is refused, the old one stays."""
+        """Switch to a new configuration. If that raises InputError, the old one stays in force."""
         api_token = _api_token(config)
         intake = Intake(config, self.store, self.clock)
-        with self.planner.commits.lock:
-            self.planner.refuse_other_history(config)
+        with self.commits.lock:
+            days = self.days.reloaded(config)
             self._refuse_orphans(config)
             self.courier.configure(config)
-            self.planner.configure(config)
+            self.days = days
+            self.commits.note_request(supersedes=True)
             self.config, self.api_token, self.intake = config, api_token, intake
 
     def close(self) -> None:
-        self.planner.commits.close()
+        """Stop any review, and the delivery of documents. What is undelivered stays queued."""
+        self.commits.close()
         self.reviews.join(CLOSE_GRACE_S)
         self.courier.close()
 
+    def _fetch(self) -> None:
+        """Fetch all the series that reviews need, and hand them to the next review."""
+        intake, documents = self.intake, self.store.documents
+        self._require_sound_clock(intake)
+        fetched = intake.fetch()
+        sheets = unsettled_sheets(self.store, fetched.days[0])
+        offers = {day: each for day in (*sheets, *fetched.days) if (each := documents.offer(day))}
+        for_binding = fetch_for_binding(intake.gatherer, sheets, offers)
+        with self.commits.lock:
+            # After a reload during the fetch these may be the wrong series, so they are dropped.
+            if intake.config is self.days.config:
+                self.days = replace(
+                    self.days, fetched=fetched, history=intake.history, for_binding=for_binding
+                )
+
+    def _require_sound_clock(self, intake: Intake) -> None:
+        """Raise ClockError if the wall clock cannot be believed, and else note its reading.
+
+        A clock that has leapt far ahead is believed once a source has prices for its day.
+        """
+        self.read_clock()
+        timekeeper, now_s = self.timekeeper, self.clock()
+        if doubt := timekeeper.why_wrong(now_s):
+            if doubt != timekeeper.why_ahead(now_s):
+                raise ClockError(doubt)
+            today = day_of(now_s, intake.config.zone)
+            # Constant and synthetic prices exist for any day, so they prove only a modest leap.
+            may_be_made_up = timekeeper.leap_s(now_s) <= MOST_DOWNTIME_S
+            if not _has_prices(intake.config, intake.gatherer.gather(today, today), may_be_made_up):
+                raise ClockError(doubt)
+            with self.commits.lock:
+                timekeeper.trust(now_s)
+            self.read_clock()
+        self.store.health.note("clock", now_s)
+
     def _refuse_orphans(self, config: Config) -> None:
-        """An outage of a link that no route uses would lapse without anyone withdrawing it."""
-        of_bids = {int(labels["id"]) for labels, _ in self.store.health.counts("outages of bids")}
-        for event in self.store.operations.describe_events_after(self.planner.timekeeper.now_s()):
-            if event.get("link") not in (None, *config.link_names) and event["id"] not in of_bids:
+        """Raise InputError if this configuration drops a link that has an open outage.
+
+        The outage would otherwise lapse without anyone having withdrawn it.
+        """
+        for event in self.store.operations.open_link_outages(self.timekeeper.now_s()):
+            if event.link not in config.link_names:
                 raise InputError(
-                    f"links.{event['link']}: outage {event['id']} is declared for this link, which "
+                    f"links.{event.link}: outage {event.id} is declared for this link, which "
                     "is on no route any more. Run with the link until that has ended, or until "
-                    f"`crosstide outage withdraw {event['id']}`"
+                    f"`crosstide outage withdraw {event.id}`"
                 )
 
 
 @contextlib.contextmanager
 def open_service(config: Config, data_dir: Path, clock: Clock = system_clock) -> Iterator[Service]:
+    """Lock the data directory, open its store, and yield a service that is closed afterwards."""
     with exclusive(data_dir), LiveStore(data_dir) as store:
         service = Service(config, store, clock)
         try:
@@ -177,6 +218,7 @@ def open_service(config: Config, data_dir: Path, clock: Clock = system_clock) ->
 
 
 def _has_prices(config: Config, inputs: Inputs, may_be_made_up: bool) -> bool:
+    """Return whether the inputs have home prices, which must be real unless `may_be_made_up`."""
     home = [inputs.by_name[key] for key in home_keys(config)]
     is_published = any(
         origin and origin.kind == "published" for origin in home[0].minutes_by_origin()
@@ -186,6 +228,7 @@ def _has_prices(config: Config, inputs: Inputs, may_be_made_up: bool) -> bool:
 
 
 def _api_token(config: Config) -> str | None:
+    """Return the API's token, if one is set. Raise InputError if reads need one and none is."""
     token = read_secret(API_TOKEN_VARIABLE, config.daemon.token_file)
     if config.daemon.protect_reads and token is None:
         raise InputError(f"daemon.protect_reads: set {API_TOKEN_VARIABLE} or daemon.token_file")

@@ -33,7 +33,7 @@ def state_downtime(days: Days, commits: Commits, now_s: int) -> None:
     with store.transaction():
         commits.add([each for each in revisions if each])
         store.downtime.mark_stated()
-    commits.note_word(supersedes=True)
+    commits.note_request(supersedes=True)
 
 
 def span_at_rest(store: LiveStore, event: Event, now_s: int) -> Span | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import date, timedelta
 
 import structlog
@@ -15,8 +14,8 @@ from crosstide.inputs.cache import CLOCK_SLACK_S, query_label
 from crosstide.inputs.gather import Gatherer, provider_factory
 from crosstide.inputs.required import RequiredSeries, required_series
 from crosstide.inputs.series import Inputs
-from crosstide.inputs.timetable import EARLIEST_CLOCK_S, TimetabledFetcher
-from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.inputs.timetable import TimetabledFetcher
+from crosstide.model.calendar import EARLIEST_CLOCK_S, ONE_DAY, day_of
 from crosstide.model.series import Series
 from crosstide.secrets import redact
 from crosstide.sources.provider import Query, SourceError
@@ -30,7 +29,7 @@ SETTLING_DAYS = 14
 log = structlog.get_logger()
 
 
-def promised_config(
+def binding_config(
     config: Config, sheet: SheetRevision | None, offer: OfferRevision | None
 ) -> Config:
     """A day's terms. Its reserves are those of its offer, whose gate came before the sheet's."""
@@ -41,35 +40,27 @@ def promised_config(
     return then.model_copy(update={"reserves": reserves})
 
 
-def fetch_promised(
+def fetch_for_binding(
     gatherer: Gatherer, sheets: Mapping[date, SheetRevision], offers: Mapping[date, OfferRevision]
 ) -> dict[date, Inputs]:
     """What delivers and settles each sheet and clears each offer, unless that is fetched anyway."""
-    promised, config = {}, gatherer.config
+    binding, config = {}, gatherer.config
     for day in sorted({*sheets, *offers}):
-        then = promised_config(config, sheets.get(day), offers.get(day))
+        then = binding_config(config, sheets.get(day), offers.get(day))
         is_unsettled = day in sheets and not config.bidding.enabled
         if is_unsettled or _settling_needs(then) != _settling_needs(config):
-            promised[day] = _quiet(gatherer, then).gather(day, day, ("plan", "settlement"))
-    return promised
+            binding[day] = gatherer.quiet(then).gather(day, day, ("plan", "settlement"))
+    return binding
 
 
 def _settling_needs(config: Config) -> list[RequiredSeries]:
     return [need for need in required_series(config) if need.purpose != "forecast"]
 
 
-def _quiet(gatherer: Gatherer, config: Config) -> Gatherer:
-    """A hole in old history says nothing of a source's health today."""
-    fetcher = replace(gatherer.fetcher, observe=lambda *_: None)
-    quiet = Gatherer(config, fetcher, observe_file=lambda *_: None)
-    quiet.files = gatherer.files
-    return quiet
-
-
-class Background:
+class HistoryFetcher:
     def __init__(self, gatherer: Gatherer) -> None:
         self._gatherer, self._config = gatherer, gatherer.config
-        self._quiet = _quiet(gatherer, self._config)
+        self._quiet = gatherer.quiet()
         self._past: History = {}
         self._past_of: date | None = None
         self._fetched_s = 0.0
@@ -127,7 +118,7 @@ class Intake:
         )
         self.gatherer = Gatherer(config, fetcher, observe_file=self._observe_file)
         self.gatherer.validate()
-        self._background = Background(self.gatherer)
+        self._history_fetcher = HistoryFetcher(self.gatherer)
         # What forecasts and settlement draw on, as of the last fetch.
         self.history: History = {}
         # When each source and series answered in this fetch, and those that failed in it.
@@ -147,7 +138,7 @@ class Intake:
         self._answered_s, self._failed = {}, set()
         try:
             inputs = self.gatherer.gather(today, today + ONE_DAY)
-            self.history = self._background.fetch(inputs)
+            self.history = self._history_fetcher.fetch(inputs)
         finally:
             self._latest_s = max(self._latest_s, now_s, self._clock())
         self._record_recoveries()

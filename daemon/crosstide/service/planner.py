@@ -1,323 +1,273 @@
-"""Making sure that today and tomorrow have the best plan their inputs allow.
+"""Keeping today's and tomorrow's plans the best that their inputs allow.
 
-Nothing is solved under the lock. A solved revision is stored only if no word has come meanwhile,
-and if it leaves alone the seconds that have passed.
+Plans are solved without the lock, so a request can come while a solve runs. The solved plans are
+then out of date, and are not stored:
+
+1. An outage, a block or a reload also stops the solve, and `Reviews` starts the review again.
+2. After any other request, or if the setpoint has moved on, the days are solved a second time.
+3. If that solve is overtaken too, its plans are adapted to the new state without a solver.
+
+Meanwhile another thread calls `safeguard`, so that the setpoint never waits for a solve.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 
 import structlog
 
 from crosstide.clock import Clock
-from crosstide.config.root import Config
 from crosstide.documents.revision import PlanRevision
-from crosstide.errors import InputError, PlanError, SupersededError
-from crosstide.forecasting.history import History
-from crosstide.inputs.required import is_synthetic
-from crosstide.inputs.series import Inputs
+from crosstide.errors import PlanError
 from crosstide.live.changes import has_new_charge, reason_to_revise
 from crosstide.live.rest_of_day import RestOfDay
 from crosstide.live.revise import next_revision
-from crosstide.live.running_step import asks_otherwise
-from crosstide.live.sheet import FOR_FORECASTS
-from crosstide.live.state import DayState, series_fingerprints
+from crosstide.live.running_step import setpoints_differ
+from crosstide.live.state import DayState
 from crosstide.live.stopgap import needs_revising, stopgap
 from crosstide.model.calendar import ONE_DAY, SLOT_S, day_of, days_between
-from crosstide.service.bidder import Bidder, at_risk, undeliverable
 from crosstide.service.commits import Commits
 from crosstide.service.days import Days
-from crosstide.service.setpoint import current_charge_mwh, valid_until_s
-from crosstide.service.settler import Settler
 from crosstide.service.timekeeper import ClockError, Timekeeper
 from crosstide.store.live import LiveStore
 
 # After longer downtime the charge still carries over, but older days get no record.
 MOST_MISSED_DAYS = 31
-# A cut is dated to the whole second in which its solve began.
+# A step that is cut ends at the whole second in which its solve began, so that second may pass.
 _GRACE_S = 1
-# No solve takes this long, so what lies further ahead can wait for one.
+# A change to the setpoint that lies further ahead than this can wait for a solve.
 _URGENT_S = SLOT_S
 
 log = structlog.get_logger()
 
-
-@dataclass
-class Findings:
-    """What a review could not do, and what else an operator should know."""
-
-    failures: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+# A day as it was read, and its next revision if it needs one.
+Reviewed = tuple[DayState, PlanRevision | None]
 
 
 @dataclass
-class _Attempt:
-    """The revisions that are solved and not yet stored, and the state that they started from."""
+class Attempt:
+    """One pass of solving the days: what it started from, and what it has solved."""
 
-    words: int
-    now_s: int
+    # `Commits.request_count` and the time when it began.
+    request_count: int = -1
+    now_s: int = 0
+    # The revisions that are solved and not yet stored.
     revisions: dict[date, PlanRevision] = field(default_factory=dict)
-    # The number that each day's next revision had then.
-    numbers: dict[date, int] = field(default_factory=dict)
-    # The same, for the days that needed none.
-    standing: dict[date, int] = field(default_factory=dict)
-    findings: Findings = field(default_factory=Findings)
-    # The last day that was reached.
+    # For each day that was solved, and for each that needed no revision: the number that its next
+    # revision had then. If that has changed, a stopgap was stored meanwhile.
+    solved_numbers: dict[date, int] = field(default_factory=dict)
+    unchanged_numbers: dict[date, int] = field(default_factory=dict)
+    reviewed: list[Reviewed] = field(default_factory=list)
+    # Why any day could not be solved.
+    failures: list[str] = field(default_factory=list)
+    # The state of the last day that was reached.
     last: DayState | None = None
 
 
 class Planner:
-    """Reviews are repeatable: a second one with nothing new changes nothing."""
+    """Solves and stores the plans. With nothing new, doing so again changes nothing."""
 
     def __init__(
-        self, config: Config, store: LiveStore, clock: Clock, channels: Callable[[], Sequence[str]]
+        self,
+        store: LiveStore,
+        clock: Clock,
+        commits: Commits,
+        timekeeper: Timekeeper,
+        days: Callable[[], Days],
     ) -> None:
-        self._store, self._clock = store, clock
-        self.commits = Commits(store, channels)
-        self.timekeeper = Timekeeper(
-            store,
-            clock,
-            lambda at_s: current_charge_mwh(store, self.config, at_s),
-            lambda at_s: valid_until_s(store, self.config, at_s),
-        )
-        self.bidder, self._settler = Bidder(store, clock, self.commits), Settler(store)
-        self._attempt = _Attempt(-1, 0)
+        """`days` gives the reader of days for the latest configuration and fetch."""
+        self._store, self._clock, self._days = store, clock, days
+        self._commits, self._timekeeper = commits, timekeeper
+        # The attempt that is being solved, which `safeguard` reads from its own thread.
+        self._attempt = Attempt()
         # What `safeguard` saw last, so that it does nothing twice.
         self._guarded: object = None
-        self.refuse_other_history(config)
-        self.days = self._days(config)
 
-    @property
-    def config(self) -> Config:
-        return self.days.config
+    def plan_days(self) -> Attempt:
+        """Solve and store whatever revisions are due, for any missed days, today and tomorrow.
 
-    def configure(self, config: Config) -> None:
-        """History stays for the series that are configured as before."""
-        with self.commits.lock:
-            before, after = (
-                series_fingerprints(each, FOR_FORECASTS) for each in (self.config, config)
-            )
-            history = self.days.history.items()
-            kept = {name: each for name, each in history if after.get(name) == before.get(name, "")}
-            self.days = replace(self._days(config), history=kept)
-            self.commits.note_word(supersedes=True)
-
-    def take(
-        self, config: Config, fetched: Inputs, history: History, promised: Mapping[date, Inputs]
-    ) -> None:
-        """Inputs fetched across a reload may be for other series, and are dropped."""
-        with self.commits.lock:
-            if config is self.config:
-                self.days = replace(self.days, fetched=fetched, history=history, promised=promised)
-
-    def refuse_other_history(self, config: Config) -> None:
-        """Plans chain only onto plans with the same days, and real ones only onto real ones."""
-        store = self._store
-        last = store.documents.last_before(date.max)
-        if last is None:
-            return
-        plan, advice = last.document, "give another --data-dir"
-        if plan.timezone != config.timezone:
-            zone = plan.timezone
-            raise InputError(f"timezone: the plans in {store.path} have days in {zone}; {advice}")
-        if plan.synthetic != is_synthetic(config):
-            held = "synthetic" if plan.synthetic else "real"
-            raise InputError(f"{store.path} holds {held} plans, and the two must not mix; {advice}")
-
-    def review(self, asked_s: float) -> Findings:
-        """Revise what needs it, on the last inputs."""
-        while True:
-            try:
-                return self._review(asked_s)
-            except SupersededError:
-                self.commits.require_open()
-
-    def safeguard(self) -> None:
-        """Publish what is solved, or else a stopgap, wherever the setpoint cannot wait."""
-        with self.commits.lock:
-            attempt = self._attempt
-            seen = self.commits.words, attempt.now_s, [*attempt.revisions]
-            if seen == self._guarded or self.commits.is_closed:
-                return
-            self._guarded = seen
-            if not self.timekeeper.why_wrong(self._clock()):
-                self._commit_urgent(attempt.revisions if self._is_fresh(attempt) else {})
-
-    def follow_on_from(self, day: date) -> None:
-        """Bring later days that have not begun into line with this one, on their own inputs."""
-        documents, now_s = self._store.documents, int(self._clock())
-        first = max(day, day_of(now_s, self.config.zone)) + ONE_DAY
-        for row in reversed(documents.days(first)):
-            later = date.fromisoformat(row["day"])
-            state = self.days.load_day(later, now_s, documents.last_before(later))
-            revision = self._revise(state, Findings())
-            self.commits.add([revision] if revision else [])
-
-    def _days(self, config: Config) -> Days:
-        commits = self.commits
-        # Live plans stay on the MILP, whatever backfills use.
-        options = replace(
-            config.planning.solver_options, name="milp", is_superseded=lambda: commits.is_superseded
-        )
-        return Days(config, options, self._store)
-
-    def _review(self, asked_s: float) -> Findings:
-        attempt, failures = self._plan_days(), list[str]()
-        if self._take_last_report(attempt.now_s):
-            attempt = self._plan_days()
-        if tomorrow := self._tomorrow(attempt):
-            before = self._store.documents.next_revision(tomorrow.day, "offers")
-            failures += self.bidder.review(self.config, tomorrow, asked_s, "offers")
-            if before != self._store.documents.next_revision(tomorrow.day, "offers"):
-                attempt = self._plan_days()  # its plan and its bids must hold what is offered
-        if tomorrow := self._tomorrow(attempt):
-            failures += self.bidder.review(self.config, tomorrow, asked_s, "bids")
-        self._settler.review(self.days, attempt.now_s)
-        attempt.findings.failures += failures
-        return attempt.findings
-
-    def _take_last_report(self, now_s: int) -> bool:
-        """Take a report that was within the tolerance, if it now endangers a block. Says if so."""
-        operations = self._store.operations
-        with self.commits.lock:
-            report = operations.last_confirmation()
-            if report is None or not self.days.endangers_block(report, now_s):
-                return False
-            operations.add_measurement(report.at_s, report.soc_mwh)
-            self.commits.note_word(supersedes=False)
-        return True
-
-    def _tomorrow(self, attempt: _Attempt) -> DayState | None:
-        last = attempt.last
-        return last if last and last.day > day_of(attempt.now_s, self.config.zone) else None
-
-    def _plan_days(self) -> _Attempt:
+        Raises SupersededError if a request stops a solve, and ClockError if the clock is wrong.
+        """
         attempt = self._solve_days(lead_s=0, gives_up=True)
-        if not self._commit_if_fresh(attempt):
-            # The second try takes effect later, by a margin over what the first one took.
-            attempt = self._solve_days(
-                2 * max(int(self._clock()) - attempt.now_s, 0), gives_up=False
-            )
-            if not self._commit_if_fresh(attempt):
-                self._commit_adapted(attempt)
+        if not self._store_if_current(attempt):
+            # The second solve takes effect later, by twice the time that the first one took.
+            lead_s = 2 * max(int(self._clock()) - attempt.now_s, 0)
+            attempt = self._solve_days(lead_s, gives_up=False)
+            if not self._store_if_current(attempt):
+                self._store_adapted(attempt)
         return attempt
 
-    def _solve_days(self, lead_s: int, gives_up: bool) -> _Attempt:
-        """Each in turn from the one before, up to tomorrow."""
-        with self.commits.lock:
-            self.commits.require_open()
-            now_s = int(self._clock())
-            if why := self.timekeeper.why_wrong(now_s):
-                raise ClockError(why)
-            self.commits.is_superseded = False
-            self.bidder.seal(self.config, now_s)
-            days = self.days
-            days.keep_awards(now_s)
-            self._attempt = attempt = _Attempt(self.commits.words, now_s)
-        dates, previous = self._dates(now_s)
-        for day in dates:
-            attempt.last = state = days.load_day(day, now_s, previous)
-            revision = self._revise(state.in_effect_after(lead_s), attempt.findings)
-            previous = revision or state.current
-            plan = previous.document if previous else None
-            attempt.findings.warnings += [*undeliverable(state, plan), *at_risk(state, plan)]
-            with self.commits.lock:
+    def safeguard(self) -> None:
+        """Make the setpoint safe without waiting for the running solve to end.
+
+        If the next quarter-hour's setpoint must change, this stores the days that are solved so
+        far, and a stopgap for each other day that needs one.
+        """
+        with self._commits.lock:
+            attempt = self._attempt
+            seen = self._commits.request_count, attempt.now_s, [*attempt.revisions]
+            if seen == self._guarded or self._commits.is_closed:
+                return
+            self._guarded = seen
+            if not self._timekeeper.why_wrong(self._clock()):
+                self._store_if_urgent(attempt.revisions if self._is_current(attempt) else {})
+
+    def replan_after(self, day: date) -> None:
+        """Revise each stored plan after this day and after today, to start from the one before."""
+        days, documents, now_s = self._days(), self._store.documents, int(self._clock())
+        first = max(day, day_of(now_s, days.config.zone)) + ONE_DAY
+        for row in reversed(documents.days(first)):
+            later = date.fromisoformat(row["day"])
+            state = days.load_day(later, now_s, documents.last_before(later))
+            revision = self._solve(state, failures=[])
+            self._commits.add([revision] if revision else [])
+
+    def _revise_in_order(
+        self, days: Days, now_s: int, revise: Callable[[DayState], PlanRevision | None]
+    ) -> Iterator[Reviewed]:
+        """Yield any missed days, today and tomorrow, each with the revision that `revise` gives it.
+
+        Each day starts from the one before, so this stops after a day that is left with no plan.
+        """
+        today = day_of(now_s, days.config.zone)
+        previous = self._store.documents.last_before(today)
+        first = previous.document.day + ONE_DAY if previous else today
+        for day in days_between(max(first, today - timedelta(MOST_MISSED_DAYS)), today + ONE_DAY):
+            state = days.load_day(day, now_s, previous)
+            revision = revise(state)
+            yield state, revision
+            if (previous := revision or state.current) is None:
+                return
+
+    def _solve_days(self, lead_s: int, gives_up: bool) -> Attempt:
+        """Solve the days that need it, to take effect `lead_s` from now. Nothing is stored.
+
+        If it `gives_up`, it stops after any day as soon as its results are out of date.
+        """
+        days, attempt = self._begin_attempt()
+
+        def solve(state: DayState) -> PlanRevision | None:
+            return self._solve(state.in_effect_after(lead_s), attempt.failures)
+
+        for state, revision in self._revise_in_order(days, attempt.now_s, solve):
+            attempt.last = state
+            attempt.reviewed.append((state, revision))
+            with self._commits.lock:
                 if revision:
-                    attempt.revisions[day] = revision
-                    attempt.numbers[day] = revision.document.revision
+                    attempt.revisions[state.day] = revision
+                    attempt.solved_numbers[state.day] = revision.document.revision
                 elif state.current:
-                    attempt.standing[day] = state.current.document.revision + 1
-                if previous is None or (gives_up and not self._is_fresh(attempt)):
+                    attempt.unchanged_numbers[state.day] = state.current.document.revision + 1
+                if gives_up and not self._is_current(attempt):
                     break
         return attempt
 
-    def _dates(self, now_s: int) -> tuple[list[date], PlanRevision | None]:
-        """Any missed days, today and tomorrow; and the plan before them."""
-        today = day_of(now_s, self.config.zone)
-        last, first = self._store.documents.last_before(today), today
-        if last:
-            first = last.document.day + ONE_DAY
-        return days_between(max(first, today - timedelta(MOST_MISSED_DAYS)), today + ONE_DAY), last
+    def _begin_attempt(self) -> tuple[Days, Attempt]:
+        """Start a new attempt at this second, once the gates and results so far are recorded."""
+        with self._commits.lock:
+            self._commits.require_open()
+            days, now_s = self._days(), int(self._clock())
+            if why := self._timekeeper.why_wrong(now_s):
+                raise ClockError(why)
+            self._commits.is_superseded = False
+            days.record_closed_gates(now_s)
+            days.record_awards(now_s)
+            self._attempt = Attempt(self._commits.request_count, now_s)
+            return days, self._attempt
 
-    def _revise(self, state: DayState, findings: Findings) -> PlanRevision | None:
+    def _solve(self, state: DayState, failures: list[str]) -> PlanRevision | None:
+        """Return the day's next revision. A failed solve is logged, and added to `failures`."""
+
         def note_failure(error: PlanError) -> None:
             log.error("planning failed", day=str(state.day), error=str(error))
             self._store.health.count("plan_failures")
-            findings.failures.append(str(error))
+            failures.append(str(error))
 
         return next_revision(state, note_failure)
 
-    def _is_fresh(self, attempt: _Attempt) -> bool:
-        """Whether nothing has been said since it was begun, and it rewrites no second gone by."""
-        if attempt.words != self.commits.words:
+    def _is_current(self, attempt: Attempt) -> bool:
+        """Return whether the attempt's plans can be stored.
+
+        They can if no request came during the solve, and if no past setpoint would change.
+        """
+        if attempt.request_count != self._commits.request_count:
             return False
+        next_number = self._store.documents.next_revision
+        # A stopgap was stored for a day that the attempt left alone, so that day needs a solve too.
+        if any(next_number(day) != number for day, number in attempt.unchanged_numbers.items()):
+            return False
+        return not any(self._changes_the_past(attempt, day) for day in attempt.revisions)
+
+    def _changes_the_past(self, attempt: Attempt, day: date) -> bool:
+        """Return whether a solved plan differs from the stored one in the time since it began."""
         documents, now_s = self._store.documents, int(self._clock())
-        # Or a stopgap for a day that needed no revision would stay, with tomorrow detached.
-        if any(documents.next_revision(day) != n for day, n in attempt.standing.items()):
+        has_stopgap = documents.next_revision(day) != attempt.solved_numbers[day]
+        if not has_stopgap and now_s <= attempt.now_s + _GRACE_S:
             return False
-        for day, revision in attempt.revisions.items():
-            is_overtaken = documents.next_revision(day) != attempt.numbers[day]
-            if is_overtaken or now_s > attempt.now_s + _GRACE_S:
-                steps = stored.document.steps if (stored := documents.plan(day)) else None
-                if asks_otherwise(revision.document.steps, steps, attempt.now_s, now_s):
-                    return False
-                # A stopgap may have ended a step that the solve lets run on at the same power.
-                ended_s = steps.end_s[: steps.ended_by(now_s)] if steps and is_overtaken else ()
-                if not {*ended_s} <= {*revision.document.steps.end_s}:
-                    return False
-        return True
+        solved = attempt.revisions[day].document.steps
+        stored = plan.steps if (plan := documents.document(day)) else None
+        if setpoints_differ(solved, stored, attempt.now_s, now_s):
+            return True
+        # A stopgap may have ended a step that the solved plan lets run on at the same power.
+        ended_s = stored.end_s[: stored.ended_by(now_s)] if stored and has_stopgap else ()
+        return not {*ended_s} <= {*solved.end_s}
 
-    def _commit_if_fresh(self, attempt: _Attempt) -> bool:
-        with self.commits.lock:
-            if is_fresh := self._is_fresh(attempt):
-                self.commits.add([*attempt.revisions.values()])
-                self._attempt = _Attempt(-1, 0)
-        return is_fresh
+    def _store_if_current(self, attempt: Attempt) -> bool:
+        """Store the attempt's plans unless they are out of date, and return whether it did."""
+        with self._commits.lock:
+            if is_current := self._is_current(attempt):
+                self._commits.add([*attempt.revisions.values()])
+                self._attempt = Attempt()
+        return is_current
 
-    def _commit_urgent(self, solved: dict[date, PlanRevision]) -> None:
-        """Takes from `solved` what it commits."""
-        due: dict[date, PlanRevision] = {}
-        now_s, is_urgent = int(self._clock()), False
-        soon_s = now_s + _URGENT_S
-        # A stopgap answers the battery's own state alone, so it stays on the plans' own inputs.
-        days = replace(self.days, fetched=None, promised={})
-        dates, previous = self._dates(now_s)
-        for day in dates:
-            state = days.load_day(day, now_s, previous)
-            current, revision = state.current, solved.get(day)
-            if current and not revision:
-                is_near = state.span_s[0] < soon_s and needs_revising(state)
-                if is_near or (due and has_new_charge(RestOfDay(state))):
-                    revision = stopgap(state, current.document)
+    def _store_if_urgent(self, solved: dict[date, PlanRevision]) -> None:
+        """Store these solved plans, and stopgaps for the other days, if the setpoint cannot wait.
+
+        Whatever it stores is taken out of `solved`, so that the attempt does not store it again.
+        """
+        now_s = int(self._clock())
+        soon_s, due, is_urgent = now_s + _URGENT_S, dict[date, PlanRevision](), False
+
+        def solved_or_stopgap(state: DayState) -> PlanRevision | None:
+            if state.day in solved or state.current is None:
+                return solved.get(state.day)
+            is_near = state.span_s[0] < soon_s and needs_revising(state)
+            has_new_start = bool(due) and not is_near and has_new_charge(RestOfDay(state))
+            return stopgap(state, state.current.document) if is_near or has_new_start else None
+
+        # A stopgap answers only the battery's own state, so it stays on the plans' own inputs.
+        days = replace(self._days(), fetched=None, for_binding={})
+        for state, revision in self._revise_in_order(days, now_s, solved_or_stopgap):
             if revision:
-                due[day], steps = revision, revision.document.steps
-                is_urgent |= not current or asks_otherwise(
-                    steps, current.document.steps, now_s, soon_s
+                due[state.day] = revision
+                is_urgent |= not state.current or setpoints_differ(
+                    revision.document.steps, state.current.document.steps, now_s, soon_s
                 )
-            if (previous := revision or current) is None:
-                break
         if is_urgent:
-            self.commits.add([*due.values()])
+            self._commits.add([*due.values()])
             for day in due:
                 solved.pop(day, None)
 
-    def _commit_adapted(self, attempt: _Attempt) -> None:
-        """Newer word has come again, and nearly the best plan beats waiting for a lull."""
-        with self.commits.lock:
-            now_s, due = int(self._clock()), []
-            dates, previous = self._dates(now_s)
-            for day in dates:
-                attempt.last = state = self.days.load_day(day, now_s, previous)
-                revision = _adapted(state, attempt.revisions.get(day))
-                due += [revision] if revision else []
-                if (previous := revision or state.current) is None:
-                    break
-            self.commits.add(due)
-            self._attempt = _Attempt(-1, 0)
+    def _store_adapted(self, attempt: Attempt) -> None:
+        """Adapt the attempt's plans to the present state without a solver, and store them.
+
+        Two solves have been overtaken by then, and a third might be overtaken too.
+        """
+
+        def adapt(state: DayState) -> PlanRevision | None:
+            return _adapted(state, attempt.revisions.get(state.day))
+
+        with self._commits.lock:
+            reviewed = [*self._revise_in_order(self._days(), int(self._clock()), adapt)]
+            self._commits.add([revision for _, revision in reviewed if revision])
+            attempt.last, self._attempt = reviewed[-1][0], Attempt()
 
 
 def _adapted(state: DayState, solved: PlanRevision | None) -> PlanRevision | None:
+    """Return the solved plan if it still fits the day's state, and else the stopgap nearest to it.
+
+    With no solved plan, the current one gets a stopgap if the battery's state has changed.
+    """
     if solved is None:
         current = state.current
         return stopgap(state, current.document) if current and needs_revising(state) else None

@@ -12,30 +12,33 @@ from crosstide.inputs.gather import Gatherer
 from crosstide.inputs.required import lacking_home_keys
 from crosstide.inputs.series import Inputs
 from crosstide.live.revise import lacks_home_prices, revise
-from crosstide.live.state import DayState
+from crosstide.live.state import DayState, Offering, Preview
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, parse_utc_s
-from crosstide.model.reserves import HeldReserve
+from crosstide.model.reserves import without_awards
 from crosstide.service.core import Service
-from crosstide.service.planner import Planner
+from crosstide.service.days import Days
 from crosstide.service.timekeeper import ClockError
-from crosstide.solvers.interface import SolverName
+from crosstide.solvers.options import SolverName
 
 
 def preview(
-    planner: Planner, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
+    days: Days, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
 ) -> Plan:
     """The whole day as it would be planned before it starts. Nothing is stored."""
     now_s = int(gatherer.fetcher.clock())
-    gatherer, inputs = _gathered(planner, gatherer, day, now_s)
-    state = planner.days.load_day_with(inputs, now_s, is_fresh=True)
-    # Without binding bids, a preview shows what the published prices allow.
-    state = replace(state, is_bidding=state.commitment is not None)
-    state = replace(state, options=replace(state.options, name=solver))
-    state = replace(state, given_soc_mwh=soc_mwh)
-    if not state.commitment and (state.takes_offers or not state.reserve_awards):
-        # Nor has an offer bound the reserves.
-        events = [each for each in state.events if not isinstance(each, HeldReserve)]
-        state = replace(state, events=events, reserve_awards=(), chooses_reserves=True)
+    gatherer, inputs = _gathered(days, gatherer, day, now_s)
+    state = days.load_day_with(inputs, now_s, is_fresh=True)
+    has_bids = state.bidding.commitment is not None
+    # Unless bids or an offer bind the day, a preview shows all that the published prices allow.
+    is_free = not has_bids and (state.offering.is_open or not state.offering.awards)
+    state = replace(
+        state,
+        options=replace(state.options, name=solver),
+        events=without_awards(state.events) if is_free else state.events,
+        bidding=replace(state.bidding, is_on=has_bids),
+        offering=Offering(state.offering.is_open) if is_free else state.offering,
+        preview=Preview(is_whole_day=True, start_soc_mwh=soc_mwh, chooses_reserves=is_free),
+    )
     revision = _revise(state, gatherer)
     assert revision is not None  # a day with no current plan always gets one
     return revision.document
@@ -44,13 +47,13 @@ def preview(
 def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Plan:
     """Store and publish the day's plan, unless the stored one is still the best."""
     store, now_s = service.store, int(service.clock())
-    if why := service.planner.timekeeper.why_wrong(now_s):
+    if why := service.timekeeper.why_wrong(now_s):
         raise ClockError(why)
     start_s, end_s = day_span_s(day, service.config.zone)
     is_over, current = now_s >= end_s, store.documents.plan(day)
     if is_over and _was_live(service, day):
         raise InputError(f"{day} is over, and the steps of a plan that was live never change")
-    gatherer, inputs = _gathered(service.planner, gatherer, day, now_s)
+    gatherer, inputs = _gathered(service.days, gatherer, day, now_s)
     with store.transaction():
         if soc_mwh is not None:
             detail = {"day": str(day), "soc_mwh": soc_mwh}
@@ -60,9 +63,11 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
                 store.operations.add_measurement(max(start_s, now_s), soc_mwh, "given")
         elif current and current.document.start_soc_origin == "given":
             soc_mwh = current.document.start_soc_mwh
-        state = service.planner.days.load_day_with(inputs, now_s)
-        state = replace(state, given_soc_mwh=soc_mwh if is_over else None)
-        if state.is_bidding and state.commitment is None:
+        state = service.days.load_day_with(inputs, now_s)
+        state = replace(
+            state, preview=replace(state.preview, start_soc_mwh=soc_mwh if is_over else None)
+        )
+        if state.bidding.is_on and state.bidding.commitment is None:
             raise InputError(
                 f"bidding is enabled, and {day} has no binding bids for a plan to deliver; "
                 "`crosstide serve` makes them before the gate closes"
@@ -70,19 +75,17 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
         revision = _revise(state, gatherer)
         if revision and is_over and current and _is_built_on(service, day):
             raise InputError(f"{day} is over, and live plans have carried on from it")
-        service.planner.commits.add([revision] if revision else [])
-    service.planner.follow_on_from(day)
+        service.commits.add([revision] if revision else [])
+    service.planner.replan_after(day)
     latest = store.documents.plan(day)
     assert latest is not None
     return latest.document
 
 
-def _gathered(
-    planner: Planner, gatherer: Gatherer, day: date, now_s: int
-) -> tuple[Gatherer, Inputs]:
+def _gathered(days: Days, gatherer: Gatherer, day: date, now_s: int) -> tuple[Gatherer, Inputs]:
     """For binding bids, the series of their own markets."""
-    config = planner.days.config_of(day, now_s)
-    if config is not planner.config:
+    config = days.config_of(day, now_s)
+    if config is not days.config:
         gatherer = Gatherer(config, gatherer.fetcher)
     return gatherer, gatherer.gather(day, day, **gathering_for(config))
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date, timedelta
+from datetime import date
 
 import numpy as np
 import structlog
 
+from crosstide.auctions import ENERGY
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
 from crosstide.documents.revision import (
@@ -31,9 +32,9 @@ from crosstide.model.series import Series
 from crosstide.planning.build import build_problem, has_home_prices
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
 from crosstide.planning.plan import plan_days
-from crosstide.service.days import Days
-from crosstide.service.fetch import SETTLING_DAYS, promised_config
-from crosstide.solvers.interface import SolverOptions
+from crosstide.service.days import Days, unsettled_sheets
+from crosstide.service.fetch import SETTLING_DAYS, binding_config
+from crosstide.solvers.options import SolverOptions
 from crosstide.store.live import LiveStore
 from crosstide.store.settlements import Settlement
 from crosstide.trading.commitment import Commitment
@@ -44,15 +45,6 @@ from crosstide.trading.settlement import Trades, as_realised, groups_gain_eur, s
 _LATER = Origin("published later")
 
 log = structlog.get_logger()
-
-
-def unsettled_sheets(store: LiveStore, today: date) -> dict[date, SheetRevision]:
-    """Those of recent days, and of any older day whose settlement is still provisional."""
-    first = today - timedelta(SETTLING_DAYS)
-    final = {row["day"] for row in store.settlements.days(first) if row["status"] == "final"}
-    recent = {*store.documents.days_with_bids(first), *store.settlements.provisional_days()}
-    open_days = (day for day in sorted(recent) if str(day) not in final)
-    return {day: sheet for day in open_days if (sheet := store.documents.sheet(day))}
 
 
 @dataclass
@@ -78,7 +70,7 @@ class Settler:
         self, days: Days, day: date, sheet: SheetRevision, old: Settlement | None, now_s: int
     ) -> Settlement | None:
         """On the sheet's own terms. None for a day with no delivery, or no home prices so far."""
-        config = promised_config(days.config, sheet, self.store.documents.offer(day))
+        config = binding_config(days.config, sheet, self.store.documents.offer(day))
         plan = self.store.documents.plan(day)
         if not (plan and plan.document.bids):
             return None
@@ -87,8 +79,8 @@ class Settler:
         if not sheet.document.markets.keys() <= config.markets.keys():
             # Its terms were never stored, and are gone: the figures stay as they were.
             return {**old, "status": "final"} if old and now_s >= end_s else None
-        promised = days.promised.get(day)
-        known = known_in(promised) if promised else days.history
+        binding = days.for_binding.get(day)
+        known = known_in(binding) if binding else days.history
         inputs = _inputs(config, day, plan, known, now_s)
         is_whole = all(each.series.known.all() for each in inputs.by_name.values())
         if old and not is_whole and (days.fetched is None or now_s >= last_wait_s + 2 * DAY_S):
@@ -112,7 +104,9 @@ class Settler:
             config, choices, [*events, *awarded], plan.document, days.options
         )
         reported = self.store.operations.results(day)
-        commitment = commitment_of(config, sheet).cleared(inputs, reported, plan.document.awards)
+        commitment = ENERGY.clear(
+            commitment_of(config, sheet), inputs, reported, plan.document.awards
+        )
         cleared = build_problem(config, commitment.priced(inputs))
         steps, pay_eur = plan.document.steps, reserve_pay_eur(plan.document, awarded)
         earned_eur = traded_eur(config, plan, cleared) + pay_eur

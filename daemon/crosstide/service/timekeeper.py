@@ -9,11 +9,9 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.errors import CrosstideError
-from crosstide.model.calendar import DAY_S, HOUR_S, SLOT_S, iso_utc
+from crosstide.model.calendar import DAY_S, EARLIEST_CLOCK_S, HOUR_S, SLOT_S, iso_utc
 from crosstide.store.live import LiveStore
 
-# A machine that has lost its time starts in 1970 or 2000.
-EARLIEST_S = 978_307_200
 MOST_STEP_BACK_S = DAY_S
 # Beyond these, a leap ahead is believed only once there are prices for the new day. A machine may
 # have been paused for days, and a daemon stopped for weeks.
@@ -74,7 +72,7 @@ class Timekeeper:
 
     def trust(self, now_s: float) -> None:
         """Believe this reading, whatever the store says against it."""
-        if now_s >= EARLIEST_S:
+        if now_s >= EARLIEST_CLOCK_S:
             self._follow(now_s)
             if why_behind(self._store, now_s):
                 self._store.health.note(
@@ -179,7 +177,7 @@ class Timekeeper:
 
 def why_behind(store: LiveStore, now_s: float) -> str:
     """A final plan had its day's prices, which shows that the clock had come that far."""
-    if now_s < EARLIEST_S:
+    if now_s < EARLIEST_CLOCK_S:
         return _complaint(now_s, "which is long past")
     made_s = store.documents.last_created_s("final")
     if (
@@ -193,7 +191,9 @@ def why_behind(store: LiveStore, now_s: float) -> str:
 
 def _complaint(now_s: float, doubt: str) -> str:
     advice = (
-        "" if now_s < EARLIEST_S else ", or if it is right, start once with `serve --trust-clock`"
+        ""
+        if now_s < EARLIEST_CLOCK_S
+        else ", or if it is right, start once with `serve --trust-clock`"
     )
     return (
         f"the system clock reads {_dated(now_s)}, {doubt}. Nothing is planned meanwhile; "

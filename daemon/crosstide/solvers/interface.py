@@ -2,42 +2,21 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import cache
-from typing import Literal
 
 import numpy as np
 
 from crosstide.errors import InputError
-from crosstide.model.arrays import Bools, Floats
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.dp import solver as dp
+from crosstide.solvers.options import SolverOptions
 
 log = logging.getLogger(__name__)
 
-SolverName = Literal["auto", "milp", "dp"]
 
 # Days in one compiled call. This many keep its arrays small enough for the processor's cache.
 MOST_DAYS_AT_ONCE = 400
-
-
-@dataclass(frozen=True)
-class SolverOptions:
-    """The time limit and the relative gap apply to each horizon that the MILP solves."""
-
-    name: SolverName = "auto"
-    time_limit_s: float = 60.0
-    # A wider gap would swallow the tie-break, and with it the least throughput.
-    mip_gap: float = 1e-9
-    # A search for a mere guess ends after so many nodes. Unlike a time, that is the same anywhere.
-    most_nodes: int | None = None
-    # Asked during a MILP's search. Once it says yes, the solve ends in SupersededError.
-    is_superseded: Callable[[], bool] | None = field(default=None, compare=False)
-
-    def is_unproven(self, gap: Floats) -> Bools:
-        """Whether the time limit left a wider gap than was asked for, or than rounding explains."""
-        return gap > max(self.mip_gap, 1e-4)
 
 
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:

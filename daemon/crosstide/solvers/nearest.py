@@ -8,7 +8,8 @@ from crosstide.model.arrays import Floats
 from crosstide.model.positions import dispatch_of, solver_of
 from crosstide.model.problem import Dispatch, MarketTerms, Problem
 from crosstide.model.site import Site
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
+from crosstide.solvers.options import SolverOptions
 
 # For each MWh: what delivering a position is worth, and what an uncommitted trade costs.
 _DELIVERED, _UNCOMMITTED = 100.0, 1e4

@@ -17,7 +17,7 @@ from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S
 from crosstide.secrets import redact
 from crosstide.sources import provider
-from crosstide.sources.provider import FetchError, SourceError, quoted
+from crosstide.sources.provider import FetchError, SourceError, back_off_s, quoted
 from crosstide.sources.transport import Request, send
 
 # Short enough for the daemon's next review to try again, even after a timeout.
@@ -69,11 +69,6 @@ class BackOff:
         left_s = self.since_s + self.error.retry_after_s - now_s
         if left_s > 0 and now_s >= self.since_s:
             raise SourceError(str(self.error), self.error.kind, left_s, is_repeat=True)
-
-
-def back_off_s(failures: int) -> float:
-    """The wait after so many failures in a row."""
-    return min(FIRST_BACK_OFF_S * 2.0 ** min(failures - 1, 16), MAX_BACK_OFF_S)
 
 
 T = TypeVar("T")
@@ -201,7 +196,9 @@ class Client:
             k: each for k, each in self._back_offs.items() if now_s - each.since_s < DAY_S
         }
         failures = self._back_offs[key].failures + 1 if key in self._back_offs else 1
-        wait_s = fault.retry_after_s or min(back_off_s(failures), self.longest_back_off_s)
+        wait_s = fault.retry_after_s or back_off_s(
+            failures, FIRST_BACK_OFF_S, self.longest_back_off_s
+        )
         error = SourceError(sentence, fault.kind, wait_s, is_pause_asked=bool(fault.retry_after_s))
         self._back_offs[key] = BackOff(error, now_s, failures)
         if isinstance(fault, provider.TooSlowError):

@@ -170,3 +170,8 @@ def quoted(value: object) -> str:
     if len(line) > MAX_QUOTE_CHARS:
         line = line[:MAX_QUOTE_CHARS] + "..."
     return '"' + "".join(char if char.isprintable() else "?" for char in line) + '"'
+
+
+def back_off_s(failures: int, first_s: float, longest_s: float) -> float:
+    """Return the wait after so many failures in a row. It doubles with each, up to `longest_s`."""
+    return min(first_s * 2.0 ** min(failures - 1, 16), longest_s) if failures > 0 else 0.0

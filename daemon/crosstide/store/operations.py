@@ -84,20 +84,22 @@ class Operations:
         sql = "SELECT * FROM measurements WHERE at_s < ? AND origin != ? ORDER BY id DESC LIMIT 1"
         return self._database.one(sql, end_s, but)
 
-    def add_event(self, event: Event, note: str) -> int:
-        sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, NULL, ?, ?) RETURNING id"
+    def add_event(self, event: Event, note: str, is_for_bids: bool = False) -> int:
+        """Store an event and return its id. An outage `is_for_bids` if only bids use its link."""
+        sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, NULL, ?, ?, ?) RETURNING id"
         values = kind_of(event), event.start_s, event.end_s, json.dumps(terms_of(event)), note
-        return int(self._database.value(sql, *values))
+        return int(self._database.value(sql, *values, is_for_bids))
 
-    def take_back_event(self, event: DeclaredEvent) -> None:
+    def take_back_event(self, event: DeclaredEvent, is_for_bids: bool) -> None:
         """Store an event that a published document lists. An earlier end there is a withdrawal."""
         terms = {key: each for key, each in event.items() if key not in _EVENT_HEAD}
         end_s = event["end"] and parse_utc_s(event["end"])
         self._database.execute(
-            "INSERT INTO events VALUES (?, ?, ?, ?, NULL, ?, 'taken back after a restore')"
+            "INSERT INTO events VALUES (?, ?, ?, ?, NULL, ?, 'taken back after a restore', ?)"
             " ON CONFLICT DO UPDATE SET withdrawn_s = excluded.end_s"
             f" WHERE excluded.end_s < coalesce({_UNTIL}, 1e18)",
             *(event["id"], event["kind"], parse_utc_s(event["start"]), end_s, json.dumps(terms)),
+            is_for_bids,
         )
 
     def withdraw_event(self, event_id: int, at_s: int) -> None:
@@ -107,6 +109,11 @@ class Operations:
     def events_after(self, at_s: float) -> list[Event]:
         """Those that hold at any time after this instant."""
         return [_event(row) for row in self._database.execute(_CURRENT, at_s)]
+
+    def open_link_outages(self, at_s: float) -> list[Outage]:
+        """Return the outages of configured links that hold at any time after this instant."""
+        rows = (row for row in self._database.execute(_CURRENT, at_s) if not row["is_for_bids"])
+        return [each for each in map(_event, rows) if isinstance(each, Outage) and each.link]
 
     def describe_events_after(self, at_s: float) -> list[dict[str, Any]]:
         return [_description(row) for row in self._database.execute(_CURRENT, at_s)]

@@ -12,13 +12,14 @@ from pathlib import Path
 
 import structlog
 
+from crosstide.auctions import AUCTIONS
 from crosstide.config.root import Config
-from crosstide.documents.offer import ReserveOffer
+from crosstide.documents.bid_sheet import Sheet
 from crosstide.documents.plan import Kind, Plan, Published
 from crosstide.documents.revision import MadeFrom, PlanMadeFrom, Revision, SheetMadeFrom, prices_in
 from crosstide.errors import StoreError
 from crosstide.inputs.series import Input
-from crosstide.live.state import series_fingerprints
+from crosstide.live.inputs import series_fingerprints
 from crosstide.model.calendar import ONE_DAY
 from crosstide.store.documents import FOLDERS, TYPES
 from crosstide.store.live import LiveStore, published_files
@@ -67,7 +68,8 @@ def _take_back(store: LiveStore, config: Config, kind: Kind, path: Path) -> None
         prices = prices_in(document, config, last.made_from.inputs if last else {})
         made_from = (_of_plan if kind == "plan" else _of_sheet)(store, config, document, prices)
         for event in document.events or ():
-            store.operations.take_back_event(event)
+            has_left = event.get("link") not in (None, *config.link_names)
+            store.operations.take_back_event(event, is_for_bids=has_left and bool(event["end"]))
         if isinstance(document, Plan):
             reported = (each for each in document.awards if each["origin"] == "reported")
             store.operations.add_results(document.day, {a["group"]: a["block"] for a in reported})
@@ -104,9 +106,8 @@ def _of_sheet(
 ) -> MadeFrom:
     """Its terms are lost: the configuration's stand for them, or else the backup's."""
     older = store.documents.gated(sheet.KIND, sheet.day)
-    is_covered = sheet.markets.keys() <= config.markets.keys()
-    if isinstance(sheet, ReserveOffer):
-        is_covered &= all(each["reserve"] in config.reserves for each in sheet.ladders)
+    assert isinstance(sheet, Sheet)
+    is_covered = AUCTIONS[sheet.KIND].is_configured(config, sheet)
     return SheetMadeFrom(
         days=[str(sheet.day)],
         forecast=prices,

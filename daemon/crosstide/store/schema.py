@@ -169,6 +169,13 @@ CREATE TABLE downtime (
     end_s INTEGER NOT NULL,
     unstated_until_s INTEGER  -- null once the plans up to then have been revised for it
 );
+-- True for the outage of a link that only binding bids still use.
+ALTER TABLE events ADD COLUMN is_for_bids INTEGER NOT NULL DEFAULT 0;
+UPDATE events SET is_for_bids = 1 WHERE id IN (
+    SELECT CAST(json_extract(labels, '$.id') AS INTEGER)
+    FROM counters WHERE name = 'outages of bids'
+);
+DELETE FROM counters WHERE name = 'outages of bids';
 ALTER TABLE settlements ADD COLUMN no_setpoint_minutes REAL;
 ALTER TABLE settlements ADD COLUMN unconfirmed_revenue_eur REAL;  -- both null without downtime
 """

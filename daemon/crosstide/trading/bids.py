@@ -13,7 +13,8 @@ from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.build import build_problem
 from crosstide.planning.plan import first_day, within_horizon
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
+from crosstide.solvers.options import SolverOptions
 
 
 def bidding_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = ()) -> Problem:

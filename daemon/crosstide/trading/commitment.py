@@ -16,8 +16,8 @@ from crosstide.model.positions import Positions, Solver, dispatch_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.build import build_problem, without_end_target
-from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.nearest import nearest
+from crosstide.solvers.options import SolverOptions
 from crosstide.trading.groups.clearing import Award, Reported, block_indices, clear
 from crosstide.trading.groups.group import Group, with_blocks
 from crosstide.trading.terms import Terms, for_delivery

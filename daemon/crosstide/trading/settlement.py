@@ -18,7 +18,6 @@ from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record
 from crosstide.trading.commitment import Commitment
-from crosstide.trading.groups.windows import profit_eur
 
 # Energy below this share of the capacity is rounding.
 _DUST = 1e-6
@@ -90,7 +89,7 @@ def groups_gain_eur(commitment: Commitment, delivered: Trades, fixed: Positions)
     """
     cleared = delivered.prices.split_at(fixed.start_s)
     ours_mw, fixed_mw = commitment.positions.on(cleared), fixed.on(cleared)
-    gain_eur = profit_eur(cleared, ours_mw) - profit_eur(cleared, fixed_mw)
+    gain_eur = cleared.profit_eur(ours_mw) - cleared.profit_eur(fixed_mw)
     if all(award["block"] for award in commitment.awards):
         return gain_eur
     ours_mwh, fixed_mwh = (cleared.soc_after_mwh(0.0, each)[-1] for each in (ours_mw, fixed_mw))

@@ -165,7 +165,7 @@ def test_a_failed_replan_fails_the_command_but_warns_against_repeating(run, site
     def fail(_):
         raise PlanError("no plan was found")
 
-    monkeypatch.setattr(site.service.planner, "review", fail)
+    monkeypatch.setattr(site.service.desk, "review", fail)
     status, _, err = run("block call --floor-mwh 1", site)
     assert status == 1
     assert "it is stored, so do not repeat it" in err

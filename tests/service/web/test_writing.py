@@ -68,7 +68,7 @@ def test_a_write_stands_when_replanning_fails(site, monkeypatch):
     def fail(_):
         raise PlanError("no plan was found")
 
-    monkeypatch.setattr(site.service.planner, "review", fail)
+    monkeypatch.setattr(site.service.desk, "review", fail)
     reply = site.post("/api/v1/outages", {})
     assert (reply.status, reply.json["replan_error"]) == (201, "no plan was found")
     assert len(site.get("/api/v1/outages").json["outages"]) == 1

@@ -127,11 +127,11 @@ def _readings(service: Service) -> Iterator[Reading]:
     yield from plans.settled(store, today)
     yield from battery.ratings(config.battery)
     yield from battery.running_step(store, config, now_s)
-    yield from battery.reported(store, service.planner.timekeeper.now_s())
+    yield from battery.reported(store, service.timekeeper.now_s())
     for label, day in days.items():
         yield from plans.of_day(config, label, day, latest[label], now_s)
         yield from plans.bids(config, store, label, day)
-        yield from plans.reserves(service.planner.days, label, day, int(now_s))
+        yield from plans.reserves(service.days, label, day, int(now_s))
     yield from plans.counts(store)
     yield from sources(service.intake.gatherer, store)
     yield from deliveries(service)

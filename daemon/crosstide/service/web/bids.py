@@ -43,7 +43,7 @@ def get_nord_pool_orders(
 ) -> Response:
     """The bodies to send to Nord Pool's Auction API, with the ids of `[orders.<market>]`."""
     sheet = BidSheet.from_json(find(service, "bids", day))
-    config = service.planner.days.config_of(day, int(service.clock()))
+    config = service.days.config_of(day, int(service.clock()))
     return json_reply(nordpool_orders(config, sheet, markets=[market] if market else []))
 
 
@@ -68,5 +68,5 @@ async def report_result(service: Running, day: Day, body: ResultReport, actor: A
 
 def awards_of(service: Service, day: date) -> list[Award] | None:
     """None while no sheet is binding."""
-    state = service.planner.days.load_day(day, int(service.clock()), None)
-    return [*state.awards] if state.commitment else None
+    state = service.days.load_day(day, int(service.clock()), None)
+    return [*state.bidding.group_awards] if state.bidding.commitment else None

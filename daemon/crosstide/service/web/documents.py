@@ -7,19 +7,17 @@ from urllib.parse import urlencode
 
 from fastapi import APIRouter, HTTPException, Query, Response
 
+from crosstide.auctions import AUCTIONS
 from crosstide.documents.bid_sheet import BidSheet
 from crosstide.documents.offer import ReserveOffer, document_csv
 from crosstide.documents.plan import DayTotals, Kind, Plan, Wire
 from crosstide.errors import InputError
-from crosstide.live.sheet import gate_s
 from crosstide.model.calendar import ONE_DAY, iso_utc
 from crosstide.service.core import Service
 from crosstide.service.web import schemas
 from crosstide.service.web.replies import answers, json_reply
 from crosstide.service.web.wiring import CalendarDay, Day, Id, Limit, Running, today
 from crosstide.store.settlements import Settlement
-
-_NOUNS = {"plan": "plan", "bids": "bid sheet", "offers": "reserve offer"}
 
 First = Annotated[CalendarDay | None, Query(alias="from", description="The earliest day.")]
 Last = Annotated[CalendarDay | None, Query(alias="to", description="The latest day, inclusive.")]
@@ -48,7 +46,7 @@ def list_settlements(
 
 def find(service: Service, kind: Kind, day: date, revision: int | None = None) -> Wire:
     """Raises a 404 that says why there is none."""
-    documents, noun = service.store.documents, _NOUNS[kind]
+    documents, noun = service.store.documents, AUCTIONS[kind].noun if kind in AUCTIONS else "plan"
     if document := documents.get(day, revision, kind):
         return document
     if revision and (known := documents.revisions(day, kind)):
@@ -63,10 +61,8 @@ def find(service: Service, kind: Kind, day: date, revision: int | None = None) -
 
 def why_none(service: Service, kind: Kind, day: date) -> str:
     config, now = service.config, today(service)
-    if kind == "bids" and not config.bidding.enabled:
-        return "bidding is off"
-    if kind == "offers" and not config.reserves:
-        return "no reserves are configured"
+    if (auction := AUCTIONS.get(kind)) and not auction.is_enabled(config):
+        return auction.why_disabled
     if day < now:
         return "none was made while that day was current"
     if day > now + ONE_DAY:
@@ -75,8 +71,8 @@ def why_none(service: Service, kind: Kind, day: date) -> str:
         return f"the last review failed ({service.last_error})"
     if service.last_tick_s is None:
         return "the first review has not finished"
-    if kind != "plan":
-        closes_s = gate_s(config, day, None, kind)
+    if auction:
+        closes_s = auction.gate_s(config, day)
         if service.clock() < closes_s:
             return f"it needs recent prices to forecast from, by {iso_utc(closes_s)}"
         return f"none was made before the gate closed at {iso_utc(closes_s)}"
@@ -115,14 +111,14 @@ def _csv_reply(kind: Kind, document: Wire) -> Response:
     return CsvResponse(document_csv(kind, document), headers=attachment(kind, document))
 
 
-def _add_routes(kind: Kind, folder: str, model: type) -> None:
-    noun = _NOUNS[kind]
+def _add_routes(kind: Kind, folder: str, model: type, title: str) -> None:
+    """Add the routes that read one kind of document. `title` is in their OpenAPI names."""
 
     def get(path: str, name: str, reply: type | None) -> Callable[[Callable[..., Any]], Any]:
         options: dict[str, Any] = {} if reply else {"response_class": CsvResponse}
         return router.get(
             f"/{folder}/{{day}}{path}",
-            name=name.format(noun).replace(" ", "_"),
+            name=name.format(title).replace(" ", "_"),
             tags=[folder],
             responses=answers(reply, 404, 422),
             **options,
@@ -157,6 +153,6 @@ def _add_routes(kind: Kind, folder: str, model: type) -> None:
         return json_reply(find(service, kind, day, revision))
 
 
-_add_routes("plan", "plans", Plan)
-_add_routes("bids", "bids", BidSheet)
-_add_routes("offers", "offers", ReserveOffer)
+_add_routes("plan", "plans", Plan, "plan")
+_add_routes("bids", "bids", BidSheet, "bid sheet")
+_add_routes("offers", "offers", ReserveOffer, "reserve offer")

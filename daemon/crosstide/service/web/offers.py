@@ -33,7 +33,7 @@ class AwardReport(Body):
 @router.get("/awards", responses=answers(schemas.ReserveAwards, 404, 422))
 def get_awards(service: Running, day: Day) -> Response:
     """What each block holds, and how that is known."""
-    days, now_s = service.planner.days, int(service.clock())
+    days, now_s = service.days, int(service.clock())
     with service.store.snapshot():
         offer, state = find(service, "offers", day), days.offer_of(day, now_s)
         return json_reply(

@@ -23,7 +23,7 @@ STALLED = "the planner is stalled: no review has ended for far too long"
 
 def why_unready(service: Service) -> str | None:
     """Raises StoreError if the store cannot be read."""
-    if why := service.planner.timekeeper.why_wrong(service.clock()):
+    if why := service.timekeeper.why_wrong(service.clock()):
         return why
     day = today(service)
     has_plan = bool(service.store.documents.days(day, day))
@@ -34,7 +34,7 @@ def why_unready(service: Service) -> str | None:
 
 
 def open_events(service: Service, kind: EventKind) -> list[dict[str, Any]]:
-    events = service.store.operations.describe_events_after(service.planner.timekeeper.now_s())
+    events = service.store.operations.describe_events_after(service.timekeeper.now_s())
     return [event for event in events if event["kind"] == kind]
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from crosstide.errors import SupersededError
 from crosstide.model.arrays import Floats, Ints
-from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp.formulation import Formulation, Shape
+from crosstide.solvers.options import SolverOptions
 
 # Compiling with parameters grows faster than the horizon, and pays only for shapes that recur.
 LONGEST_REUSED_STEPS = 400

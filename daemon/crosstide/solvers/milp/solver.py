@@ -15,10 +15,10 @@ from crosstide.model.limits import holding
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.answer import as_dispatch, charge_grain, tidy_charges
 from crosstide.solvers.dp import solver as dp
-from crosstide.solvers.interface import SolverOptions
 from crosstide.solvers.milp import highs
 from crosstide.solvers.milp.reserves import chosen_mw, reserve_values
 from crosstide.solvers.milp.scaling import HIGHEST_PRICE, ScaledProblem, Values
+from crosstide.solvers.options import SolverOptions
 from crosstide.solvers.quotes import drawn_mwh_per_mw, stored_mwh_per_mw
 
 # Only a scale: it lifts the least shortfall that matters above HiGHS's absolute gap.

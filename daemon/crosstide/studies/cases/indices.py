@@ -13,7 +13,7 @@ from crosstide.model.battery import Battery, paper_cycles, rainflow_cycles
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.replay.summary import DAYS_PER_YEAR, totals
-from crosstide.solvers.interface import SolverOptions
+from crosstide.solvers.options import SolverOptions
 
 # For a battery with no calendar life that hardly cycles.
 LONGEST_LIFE_YEARS = 100.0

@@ -15,7 +15,8 @@ from crosstide.model.problem import Dispatch, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import plan_days
 from crosstide.replay.summary import DAYS_PER_YEAR, totals
-from crosstide.solvers.interface import SolverOptions, roll
+from crosstide.solvers.interface import roll
+from crosstide.solvers.options import SolverOptions
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row, plan_faults
 from crosstide.studies.reports import wording

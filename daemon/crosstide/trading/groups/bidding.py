@@ -18,7 +18,7 @@ from crosstide.model.positions import Positions, dispatch_of, solver_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record
-from crosstide.solvers.interface import SolverOptions
+from crosstide.solvers.options import SolverOptions
 from crosstide.trading.bids import plan_bids
 from crosstide.trading.groups.blocks import Rules, Slack, choose_parts
 from crosstide.trading.groups.group import Group, price_range, uses_groups, with_blocks

@@ -14,7 +14,8 @@ import numpy as np
 
 from crosstide.model.arrays import Floats, Ints
 from crosstide.model.problem import Problem
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
+from crosstide.solvers.options import SolverOptions
 
 # Scenarios enough to tell windows apart.
 _SAMPLE = 96
@@ -99,12 +100,6 @@ def shifted(day: Problem, eur_per_mwh: Floats) -> Problem:
     )
 
 
-def profit_eur(day: Problem, market_mw: Floats) -> float:
-    drawn_mwh = market_mw.clip(min=0).sum(axis=0) @ day.hours / day.battery.cells_to_meter
-    wear_eur = drawn_mwh * day.battery.wear_cost_eur_per_mwh
-    return float(day.revenue_eur(market_mw).sum() - wear_eur)
-
-
 def with_option_prices(
     prospects: Prospects, start_soc_mwh: float, options: SolverOptions
 ) -> Problem:
@@ -115,7 +110,7 @@ def with_option_prices(
     days = [_priced(prospects, *each) for each in by_windows.items()]
     if len(days) == 1:
         return days[0]
-    return max(days, key=lambda day: profit_eur(day, solve(day, start_soc_mwh, options).market_mw))
+    return max(days, key=lambda day: day.profit_eur(solve(day, start_soc_mwh, options).market_mw))
 
 
 def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:

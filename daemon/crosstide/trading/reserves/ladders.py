@@ -16,12 +16,13 @@ from crosstide.model.events import Event
 from crosstide.model.limits import holding
 from crosstide.model.notices import Notice
 from crosstide.model.problem import Dispatch, Problem
-from crosstide.model.reserves import Direction, HeldReserve, ReserveTerms
+from crosstide.model.reserves import Direction, ReserveTerms, without_awards
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record, Time
 from crosstide.planning.build import build_problem
 from crosstide.planning.plan import first_day, within_horizon
-from crosstide.solvers.interface import SolverOptions, solve
+from crosstide.solvers.interface import solve
+from crosstide.solvers.options import SolverOptions
 
 MOST_RUNGS = 5
 # No rung is given away, so a price of zero awards nothing.
@@ -71,8 +72,7 @@ def awarded_mw(ladder: Ladder, price_eur_per_mw_h: float | None) -> float:
 
 def offering_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = ()) -> Problem:
     """Every block of the first day is open, whatever its price is expected to be."""
-    unpaid = [each for each in events if not isinstance(each, HeldReserve)]
-    problem = build_problem(config, forecast, unpaid, chooses_reserves=True)
+    problem = build_problem(config, forecast, without_awards(events), chooses_reserves=True)
     horizon = within_horizon(config, forecast.days[0], problem)
     is_first = np.arange(horizon.hours.size) < horizon.offsets[1]
     # With no forecast at home, what a reserve would cost is not known.
@@ -118,13 +118,14 @@ def make_offer(
             ladders.append(ladder)
     expected = trading.schedule(expected_mw)
     message = f"the solver met its time limit, so the offer for {day} may not be the best"
-    return Offered(ladders, expected, [Notice(code="time_limit", message=message)] * trading.is_cut)
+    notices = [Notice(code="time_limit", message=message)] if trading.is_cut else []
+    return Offered(ladders, expected, notices)
 
 
 def _at_any_price(volume_mw: float) -> list[Rung]:
-    return [Rung(volume_mw=float(volume_mw), price_eur_per_mw_h=TICK_EUR_PER_MW_H)] * bool(
-        volume_mw
-    )
+    if not volume_mw:
+        return []
+    return [Rung(volume_mw=float(volume_mw), price_eur_per_mw_h=TICK_EUR_PER_MW_H)]
 
 
 def _levels_mw(terms: ReserveTerms, most_mw: float) -> Floats:

@@ -97,7 +97,7 @@ def _of_groups(plans: Sequence[Plan]) -> Iterator[Alert]:
 
 def _of_reserves(service: Service, today: date, now_s: float) -> Iterator[Alert]:
     for day in (today, today + ONE_DAY):
-        if at_risk_mw := service.planner.days.reserve_at_risk_mw(day, int(now_s)):
+        if at_risk_mw := service.days.reserve_at_risk_mw(day, int(now_s)):
             detail = f"{at_risk_mw:g} MW cannot be delivered in full; tell the system operator"
             yield Alert("bad", f"Reserves awarded for {day} are at risk", detail)
 
@@ -192,7 +192,7 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
     bids = sheet.document if sheet else None
     offer = store.documents.offer(day)
     drawn = plan or bids or (offer.document if offer else None)
-    held = service.planner.days.offer_of(day, int(service.clock())).awards if offer else ()
+    held = service.days.offer_of(day, int(service.clock())).awards if offer else ()
     time = TimeAxis(*day_span_s(day, config.zone), config.zone) if drawn else None
     # An older revision shows what it knew.
     stated = plan.awards if revision and plan else ()

@@ -12,7 +12,7 @@ from crosstide.model.calendar import SLOT_S
 from crosstide.model.problem import Problem
 
 
-def has_urgent_site_news(state: DayState) -> bool:
+def site_needs_new_setpoint(state: DayState) -> bool:
     """Whether the site, as it is known now, may need another setpoint before the next step.
 
     It may if the plan would pass a limit, or if what forced the running step may have gone.

@@ -1,0 +1,173 @@
+"""What a review does: the stages of the trading day, each only if something is new."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Any
+
+import structlog
+
+from crosstide.auctions import Auction, trade_day
+from crosstide.clock import Clock
+from crosstide.documents.plan import Kind, Plan
+from crosstide.documents.revision import GatedRevision
+from crosstide.errors import PlanError, SupersededError
+from crosstide.inputs.series import Inputs
+from crosstide.live.charge import day_start, storable_mwh
+from crosstide.live.sheet import NoForecastError, next_sheet
+from crosstide.live.state import DayState
+from crosstide.live.stopgap import reserve_at_risk_mw
+from crosstide.model.calendar import day_of
+from crosstide.service.commits import Commits
+from crosstide.service.days import Days
+from crosstide.service.planner import Attempt, Planner
+from crosstide.service.settler import Settler
+from crosstide.store.live import LiveStore
+from crosstide.trading.settlement import deviation_mwh
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Findings:
+    """What a review could not do, and what else the operator who caused it should know."""
+
+    failures: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class LiveDesk:
+    """Carries out `trade_day` in the daemon. It runs one review at a time."""
+
+    def __init__(
+        self,
+        store: LiveStore,
+        clock: Clock,
+        commits: Commits,
+        planner: Planner,
+        days: Callable[[], Days],
+    ) -> None:
+        """`days` gives the reader of days for the latest configuration and fetch."""
+        self._store, self._clock, self._days = store, clock, days
+        self._commits, self._planner, self._settler = commits, planner, Settler(store)
+        # Of the running review: when it was asked for, its plans while those are up to date, and
+        # why any bid sheet or offer could not be revised.
+        self._asked_s = 0.0
+        self._plans: Attempt | None = None
+        self._failures: list[str] = []
+        # Each auction's last failure, so that it is logged once and not at every review.
+        self._logged: dict[Kind, tuple[date, str]] = {}
+
+    def review(self, asked_s: float) -> Findings:
+        """Bring the plans, tomorrow's offer and bids, and the settlements up to date.
+
+        Raises SupersededError if a request stops one of its solves.
+        """
+        self._asked_s, self._plans, self._failures = asked_s, None, []
+        self._plan_from_last_report()
+        trade_day(self)
+        plans, self._plans = self._current_plans(), None
+        findings = Findings([*plans.failures, *self._failures])
+        for state, revision in plans.reviewed:
+            latest = revision or state.current
+            plan = latest.document if latest else None
+            findings.warnings += [*_bid_warnings(state, plan), *_award_warnings(state, plan)]
+        return findings
+
+    def take_part(self, auction: Auction[Any]) -> None:
+        """Revise tomorrow's document for this auction, if its gate is open and anything is new."""
+        plans = self._current_plans()
+        # The document starts from the charge that today's plan ends with, so today needs a plan.
+        state, config = plans.last, self._days().config
+        if state is None or state.day <= day_of(plans.now_s, config.zone):
+            return
+        current = self._store.documents.gated(auction.kind, state.day)
+        if not state.is_gate_open(auction.kind):
+            gate_s = auction.gate_s(config, state.day, current)
+            if not (current and self._asked_s < gate_s <= state.now_s):
+                return
+            # The gate closed after the review was asked for. If a revision was due, publishing it
+            # fails, which tells the operator that the request came too late for it.
+            state = replace(
+                state, config=config, inputs=Inputs((state.day,), {}), has_fetched=False
+            )
+        try:
+            if revision := next_sheet(auction, state, current):
+                self._publish(auction, revision, current)
+                self._plans = None if auction.is_held_while_open else plans
+        except PlanError as error:
+            self._note_failure(auction, state.day, error)
+
+    def deliver(self) -> None:
+        """Make sure that the plans deliver what is sold by now."""
+        self._current_plans()
+
+    def settle(self) -> None:
+        """Bring the settlement of each recent day with bids up to date."""
+        self._settler.review(self._days(), self._current_plans().now_s)
+
+    def _current_plans(self) -> Attempt:
+        """Return this review's plans, making them first if there are none or an offer is new."""
+        if self._plans is None:
+            self._plans = self._planner.plan_days()
+        return self._plans
+
+    def _plan_from_last_report(self) -> None:
+        """Plan the days, and take the last reported charge after all if a block now needs it.
+
+        A report within the tolerance was left aside when it came. Only the plans can tell whether a
+        block that was called since would be short by it. If so, the days are planned again.
+        """
+        now_s, operations = self._current_plans().now_s, self._store.operations
+        with self._commits.lock:
+            report = operations.last_confirmation()
+            if report and self._days().endangers_block(report, now_s):
+                operations.add_measurement(report.at_s, report.soc_mwh)
+                self._commits.note_request(supersedes=False)
+                self._plans = None
+
+    def _publish(
+        self, auction: Auction[Any], revision: GatedRevision, current: GatedRevision | None
+    ) -> None:
+        """Store the revision, unless a request has superseded it or its gate has closed."""
+        with self._commits.lock:
+            if self._commits.is_superseded:
+                raise SupersededError(f"a request came while the {auction.noun} was solved")
+            day = revision.document.day
+            if not auction.is_open(self._days().config, day, current, self._clock()):
+                raise PlanError("the gate closed before it could be revised")
+            self._commits.add([revision])
+
+    def _note_failure(self, auction: Auction[Any], day: date, error: PlanError) -> None:
+        """Log a document that could not be made. Unless it only lacks a forecast, count it too."""
+        if self._logged.get(auction.kind) != (day, str(error)):
+            log.error(f"{auction.activity} failed", day=str(day), error=str(error))
+        self._logged[auction.kind] = day, str(error)
+        if not isinstance(error, NoForecastError):
+            self._store.health.count("plan_failures")
+            self._failures.append(f"the {auction.noun} for {day} is not up to date: {error}")
+
+
+def _award_warnings(state: DayState, plan: Plan | None) -> list[str]:
+    """Return a warning if some of the day's awarded reserves cannot be delivered in full."""
+    power_mw = reserve_at_risk_mw(state, plan)
+    warning = f"{power_mw:g} MW of the reserves awarded for {state.day} cannot be delivered in full"
+    return [warning] if power_mw else []
+
+
+def _bid_warnings(state: DayState, plan: Plan | None) -> list[str]:
+    """Return a warning if the day's binding bids can no longer be delivered in full.
+
+    Between the gate and the day's first plan, the bids themselves are checked against the limits.
+    """
+    commitment, battery = state.bidding.commitment, state.config.battery
+    if commitment is None or state.is_over:
+        return []
+    if plan:
+        coming = plan.steps.take(slice(plan.steps.ended_by(state.now_s), None))
+        is_met = not deviation_mwh(battery, coming.positions, coming.end_s, commitment.positions)[0]
+    else:
+        soc_mwh = storable_mwh(battery, day_start(battery, state.previous, state.measurement)[0])
+        is_met = commitment.in_full(state.whole_day, soc_mwh) is not None
+    warning = f"the bids for {state.day} are binding, and can no longer be delivered in full"
+    return [] if is_met else [warning]
