@@ -148,7 +148,7 @@ def test_a_meter_that_wavers_at_a_floor_revises_the_plan_every_five_minutes(open
         trader.clock.advance(10)
         planned_mwh = metric(trader.service, "soc_mwh")
         revised_s += [trader.clock() - at("10:15")] * bool(
-            trader.report(planned_mwh - 0.02)["revisions"]
+            trader.report(planned_mwh - 0.3)["revisions"]
         )
     assert revised_s == [10, 310]
 
@@ -258,18 +258,25 @@ def test_a_restore_takes_back_the_events_that_documents_list(open_trader):
     trader = open_trader()
     trader.tick("09:00")
     early = trader.declare(Outage(start_s=at("09:00"), available_mw=20))
-    trader.store.backup(trader.folder / "backup.db")
+    trader.back_up()
     trader.tick("09:30")
     control.withdraw(trader.service, "outage", early["id"], "test")
     call(trader, "19:00", "21:00", floor_mwh=30)
     trader.outage("08:00", "09:00", TOMORROW)
     before = trader.store.operations.events_after(at("00:00"))
-    trader.stack.close()
-    for path in (trader.folder / "data").glob("crosstide.db*"):
-        path.unlink()
-    (trader.folder / "backup.db").rename(trader.folder / "data/crosstide.db")
-    trader.down_until("11:00")
+    trader.restore("11:00")
     after = trader.store.operations.events_after(at("00:00"))
     assert (after, [each.id for each in after]) == (before, [1, 2, 3])
     assert trader.step("20:00")["soc_mwh"] == pytest.approx(35)
     assert "no_setpoint" not in codes(trader.plan())
+
+
+@pytest.mark.parametrize(
+    ("declared", "start", "end"), [("09:00", "19:45", "20:15"), ("10:00", "07:00", "11:00")]
+)
+def test_no_outage_lifts_the_capture_rate_above_one(open_trader, declared, start, end):
+    trader = open_trader(fcr=True)
+    trader.tick(declared)
+    trader.outage(start, end)
+    trader.tick("00:10", TOMORROW)
+    assert 0.8 < trader.settlement()["capture_rate"] <= 1 + 1e-6

@@ -111,6 +111,7 @@ def test_a_final_settlement_follows_an_outage_across_midnight(open_trader, until
     "event",
     [
         Outage(start_s=at("03:00"), end_s=at("05:00")),
+        Outage(start_s=at("05:30"), end_s=at("12:00")),
         Outage(start_s=at("07:00"), end_s=at("09:00"), available_mw=5),
         EmergencyBlock(start_s=at("07:00"), end_s=at("09:00"), blocked=Blocked(floor_mwh=5)),
         Outage(start_s=at("07:00", TODAY - timedelta(14)), end_s=at("09:00")),
@@ -139,7 +140,65 @@ def test_the_route_takes_a_past_outage_and_the_page_shows_the_downtime(tmp_path)
         site.tick_at("2026-03-10 06:59")
     with serving(tmp_path) as site:
         site.tick_at("2026-03-10 13:00")
-        assert "no setpoint was published" in site.get("/").text.lower()
+        assert "The daemon was down" in site.get("/").text
         span = {"start": "2026-03-10T07:00+01:00", "end": "2026-03-10T13:00+01:00"}
         assert site.post("/api/v1/outages", span).status == 201
-        assert "at rest for that time" in site.get("/").text
+        page = site.get("/").text
+        assert ("at rest for that time" in page, "The daemon was down" in page) == (True, False)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_two_outages_for_one_downtime_come_to_the_same_as_one(open_trader, order):
+    trader, planned = down_in_the_morning(open_trader)
+    for span in [("07:00", "08:00"), ("08:00", "12:00")][::order]:
+        trader.outage(*span)
+    assert metric(trader.service, "soc_mwh") == pytest.approx(100)
+    assert not column(trader.plan(), "soc_correction_mwh").any()
+    earned_eur = column(trader.plan(), "revenue_eur")[:12].sum()
+    assert earned_eur == pytest.approx(column(planned, "revenue_eur")[:7].sum())
+
+
+@pytest.mark.parametrize("fcr", [False, True])
+def test_a_late_declaration_takes_back_sales_from_an_empty_battery(open_trader, fcr):
+    trader = open_trader(fcr=fcr)
+    trader.tick("11:59")
+    planned = trader.plan()
+    trader.down_until("18:00")
+    trader.tick("22:00")
+    trader.outage("12:00", "18:00")
+    plan, left_mwh = trader.plan(), planned["steps"][11]["soc_mwh"] - 5
+    sold_mwh = column(plan, "power_mw")[12:22].sum()
+    assert sold_mwh == pytest.approx(left_mwh * 0.95, abs=1e-6)
+    assert metric(trader.service, "soc_mwh") == pytest.approx(5)
+    assert trader.settlement()["settled_revenue_eur"] == pytest.approx(plan["revenue_eur"])
+    if fcr:  # with nothing left above the minimum, none of the award could be held
+        assert trader.step("21:00")["FCR_reserve_revenue_eur"] == 0
+
+
+def test_an_open_outage_from_long_ago_rests_only_the_downtime(open_trader):
+    trader, planned = down_in_the_morning(open_trader)
+    trader.declare(Outage(start_s=at("00:00")))
+    power_mw = column(trader.plan(), "power_mw")
+    assert [*power_mw[:7]] == [*column(planned, "power_mw")[:7]]
+    assert not power_mw[7:].any()
+
+
+def test_downtime_that_ends_in_a_restore_can_be_declared(open_trader):
+    trader = open_trader()
+    trader.tick("06:00")
+    trader.back_up()
+    trader.restore("12:00")
+    trader.outage("07:00", "12:00")
+    assert metric(trader.service, "soc_mwh") == pytest.approx(100)
+
+
+def test_a_restore_keeps_stated_downtime_and_settles_its_correction(open_trader):
+    trader = open_trader()
+    trader.tick("18:30")
+    trader.down_until("00:10", TOMORROW)
+    trader.back_up()
+    trader.declare(Outage(start_s=at("19:00"), end_s=at("00:00", TOMORROW)))
+    corrected = trader.settlement()
+    trader.restore("00:20", TOMORROW)
+    keys = "status", "settled_revenue_eur", "no_setpoint_minutes", "unconfirmed_revenue_eur"
+    assert [trader.settlement()[key] for key in keys] == [corrected[key] for key in keys]

@@ -69,6 +69,16 @@ class Trader:
         self.restart()
         self.tick(time, day)
 
+    def back_up(self):
+        self.store.backup(self.folder / "backup.db")
+
+    def restore(self, time, day=TODAY):
+        self.stack.close()
+        for path in (self.folder / "data").glob("crosstide.db*"):
+            path.unlink()
+        (self.folder / "backup.db").rename(self.folder / "data/crosstide.db")
+        self.down_until(time, day)
+
     def declare(self, event):
         return control.declare(self.service, event, "", "test")
 

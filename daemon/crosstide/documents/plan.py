@@ -78,6 +78,11 @@ class AgainstBids(Record):
     """Only where the sheet has exclusive groups: the block that each cleared."""
 
 
+class Period(Record):
+    start: Time
+    end: Time
+
+
 class DeclaredEvent(Record):
     """An outage has `link` and `available_mw`, and a block the four amounts."""
 
@@ -95,7 +100,7 @@ class DeclaredEvent(Record):
 
 
 def declared_events(events: Sequence[Event]) -> list[DeclaredEvent] | None:
-    """Those that operators declared, as a document lists them; None if there are none."""
+    """Return the events that operators declared, as a document lists them, or None."""
     listed = [
         {
             "id": each.id,
@@ -111,7 +116,10 @@ def declared_events(events: Sequence[Event]) -> list[DeclaredEvent] | None:
 
 
 def after(key: str, **options: Any) -> Any:
-    """Where a subclass's key stands. Webhook ids hash the body, so its order must not change."""
+    """Return a marker that puts a subclass's key after this one.
+
+    Webhook ids hash the body, so the order of its keys must not change.
+    """
     return field(metadata={"after": key}, **options)
 
 
@@ -204,6 +212,8 @@ class Plan(Published):
     """Only with bidding on."""
     reserve_awards: Sequence[ReserveAward] | None = after("bids", default=None)
     """Only for a day that has an offer of reserves."""
+    no_setpoint: Sequence[Period] | None = after("reserve_awards", default=None)
+    """Only after downtime: when no setpoint was published while the plan was live."""
 
     @property
     def block_shortfall_mwh(self) -> Floats:
@@ -232,9 +242,9 @@ def ratings_of(battery: Battery) -> Ratings:
 def block_shortfall_mwh(
     steps: StepTable, limits: EnvelopeTable, battery: Ratings, start_soc_mwh: float
 ) -> Floats:
-    """(2, n) The floors' and the headrooms' part of each step's shortfall.
+    """Return the (2, n) parts of each step's shortfall that blocked floors and headroom make.
 
-    The shortfall may also be of the minimum or of the target.
+    The rest of a shortfall is of the minimum charge or of the end target.
     """
     ends_mwh = np.array([steps.starts_mwh(start_soc_mwh), steps.soc_mwh])
     free_mwh = ends_mwh.min(0) - battery["min_soc_mwh"], battery["capacity_mwh"] - ends_mwh.max(0)
@@ -250,9 +260,9 @@ def reserve_at_risk_mw(
     start_soc_mwh: float,
     sides: Mapping[str, Floats],
 ) -> Floats:
-    """What is awarded in each step that lacks blocked power or energy on a side that it serves.
+    """Return the awards of each step that lacks blocked power or energy on a side they serve.
 
-    `sides` has each reserve's, as in `ReserveTerms.sides`.
+    `sides` has each reserve's sides, as in `ReserveTerms.sides`.
     """
     lacking_mwh = block_shortfall_mwh(steps, limits, battery, start_soc_mwh)[::-1]
     is_weak = limits.blocked_unavailable_mw > RELATIVE_TOLERANCE * battery["discharge_mw"]

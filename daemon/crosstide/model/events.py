@@ -20,9 +20,13 @@ class Window:
     id: int | None = field(default=None, compare=False)
 
     def touches(self, slot_start_s: Ints) -> Bools:
-        """A quarter-hour that overlaps the window at all is inside it."""
+        """Return whether each quarter-hour overlaps the window at all."""
         end_s = np.inf if self.end_s is None else self.end_s
         return (slot_start_s + SLOT_S > self.start_s) & (slot_start_s < end_s)
+
+    def covers(self, at_s: Ints) -> Bools:
+        """Return whether each instant lies within the window."""
+        return (at_s >= self.start_s) & (at_s < (np.inf if self.end_s is None else self.end_s))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,14 +53,14 @@ def kind_of(event: Event) -> EventKind:
 
 
 def terms_of(event: Event) -> dict[str, Any]:
-    """What it takes away or holds back, as the store and the documents spell it."""
+    """Return what an event takes away or holds back, as the store and the documents spell it."""
     if isinstance(event, Outage):
         return {"link": event.link, "available_mw": event.available_mw}
     return event.blocked.model_dump()
 
 
 def available_mw(events: Sequence[Event], link: str | None, start_s: Ints, end_s: Ints) -> Floats:
-    """What outages leave of a link, or of the battery, in each span; infinite with none."""
+    """Return the power that outages leave a link or the battery in each span, or infinity."""
     left_mw = np.full(start_s.size, np.inf)
     for event in events:
         if isinstance(event, Outage) and event.link == link:

@@ -3,12 +3,22 @@
 The caller holds the lock of `Commits`.
 """
 
+from collections.abc import Sequence
 from datetime import date
 
 from crosstide.documents.revision import PlanRevision
 from crosstide.errors import InputError
+from crosstide.live.charge import is_new_to
 from crosstide.live.downtime import Span, rested, with_downtime
-from crosstide.model.calendar import DAY_S, day_of, day_span_s, days_between, parse_utc_s
+from crosstide.model.calendar import (
+    DAY_S,
+    HOUR_S,
+    day_of,
+    day_span_s,
+    days_between,
+    iso_utc,
+    parse_utc_s,
+)
 from crosstide.model.events import Event, Outage
 from crosstide.service.commits import Commits
 from crosstide.service.days import Days
@@ -17,10 +27,14 @@ from crosstide.store.live import LiveStore
 
 # After that, the prices that would settle the day again are no longer fetched.
 MOST_DAYS_BACK = SETTLING_DAYS - 1
+# An operator may round the times of the downtime. A span that has more live time than this is
+# probably a slip, and correcting the past cannot be undone.
+MOST_LIVE_S = HOUR_S
+_MOST_SPANS_NAMED = 3
 
 
 def state_downtime(days: Days, commits: Commits, now_s: int) -> None:
-    """Publish a warning in each plan that has downtime which it does not state yet."""
+    """Publish a revision of each plan that has downtime which it does not state yet."""
     store, zone = days.store, days.config.zone
     if not (spans_s := store.downtime.unstated()):
         return
@@ -36,60 +50,70 @@ def state_downtime(days: Days, commits: Commits, now_s: int) -> None:
     commits.note_request(supersedes=True)
 
 
-def span_at_rest(store: LiveStore, event: Event, now_s: int) -> Span | None:
-    """The past span in which this event says that the battery rested, if it does.
+def spans_at_rest(store: LiveStore, event: Event, now_s: int) -> list[Span]:
+    """Return the past spans in which a newly declared event says that the battery rested.
 
-    Only a full outage of the battery that overlaps downtime changes the past. Raises InputError for
-    any other event that is already over.
+    Only a full outage of the battery changes the past, and only where it covers downtime. Raises
+    InputError for any other event that is already over.
     """
-    end_s = min(event.end_s or now_s, now_s)
+    start_s, end_s = event.start_s, min(event.end_s or now_s, now_s)
+    earliest_s = now_s - MOST_DAYS_BACK * DAY_S
     is_full = isinstance(event, Outage) and event.link is None and not event.available_mw
-    if is_full and store.downtime.between(event.start_s, end_s):
-        if event.start_s >= now_s - MOST_DAYS_BACK * DAY_S:
-            return event.start_s, end_s
-        if event.end_s == end_s:
-            raise InputError(f"start: a past outage may start at most {MOST_DAYS_BACK} days ago")
-    if event.end_s == end_s:
-        raise InputError(
-            "end: must be after the start, and in the future. Only a full outage of the battery "
-            "may lie in the past, and it must overlap a time in which no setpoint was published"
-        )
-    return None
+    down_s = store.downtime.possible(max(start_s, earliest_s), end_s) if is_full else []
+    live_s = end_s - start_s - sum(last - first for first, last in down_s)
+    if down_s and live_s <= MOST_LIVE_S:
+        return [(start_s, end_s)]
+    if event.end_s != end_s:
+        return down_s
+    known = store.downtime.possible(earliest_s, now_s)[-_MOST_SPANS_NAMED:]
+    named = ", ".join(f"{iso_utc(first)} to {iso_utc(last)}" for first, last in known) or "none"
+    raise InputError(
+        "end: must be after the start, and in the future. Only a full outage of the battery may "
+        f"lie in the past, for the daemon's downtime of the last {MOST_DAYS_BACK} days and at most "
+        f"an hour beyond it (downtime: {named})"
+    )
 
 
-def record_rest(days: Days, commits: Commits, span_s: Span, now_s: int) -> list[PlanRevision]:
-    """Rewrite this past span's steps as idle, and have the charge and money worked out again."""
+def record_rest(
+    days: Days, commits: Commits, spans_s: Sequence[Span], now_s: int
+) -> list[PlanRevision]:
+    """Publish plans in which the battery rested in these past spans, and return those revisions.
+
+    Their days are settled again, and the next review plans on from the charge that they now reach.
+    """
     store, zone = days.store, days.config.zone
-    revisions, start_mwh = list[PlanRevision](), None
-    # A span that ends at midnight changes the charge that the next day starts from.
-    for day in days_between(day_of(span_s[0], zone), day_of(span_s[1], zone)):
+    revisions, start_mwh, is_measured = list[PlanRevision](), None, False
+    for day in days_between(day_of(spans_s[0][0], zone), day_of(now_s - 1, zone)):
         state = days.load_day(day, now_s, None)
-        if state.current is None or not state.has_begun:
+        if state.current is None:
             continue
-        revision = rested(state, span_s, start_mwh, _downtime_of_plan(days, day))
-        revisions.append(revision)
-        ends_at_rest = span_s[1] >= day_span_s(day, zone)[1]
-        start_mwh = revision.document.end_soc_mwh if ends_at_rest else None
-        store.settlements.reopen(day)
-    if revisions:
-        _restart_charge(store, revisions[0], span_s, now_s)
+        revision = rested(state, spans_s, start_mwh, _downtime_of_plan(days, day))
+        start_mwh = revision.document.end_soc_mwh if revision else None
+        if revision:
+            revisions.append(revision)
+            store.settlements.reopen(day)
+        # A correction in a step still to come is a measurement, which says more than the replay.
+        steps = state.current.document.steps
+        is_measured = abs(steps.corrections_mwh[steps.start_s >= now_s]).any()
+    if start_mwh is not None and not is_measured:
+        _plan_on_from(store, revisions[-1], now_s)
     commits.add(revisions)
     return revisions
 
 
-def _restart_charge(store: LiveStore, first: PlanRevision, span_s: Span, now_s: int) -> None:
-    """Have the next review carry the charge on from the span, along the steps as they are now."""
-    report = store.operations.report_before(now_s + 1)
-    if report is None or report[0] < span_s[0]:
-        steps = first.document.steps
-        at = min(steps.ended_by(span_s[0]), len(steps) - 1)
-        report = int(steps.start_s[at]), float(steps.starts_mwh(first.document.start_soc_mwh)[at])
-    if report[0] < span_s[1]:
-        store.operations.add_carried_charge(*report)
+def _plan_on_from(store: LiveStore, revision: PlanRevision, now_s: int) -> None:
+    """Store the charge that this plan reaches by now, for the next review to start from.
+
+    A measurement that the plan has yet to take in says more, so it is left to do that instead.
+    """
+    steps, taken = revision.document.steps, store.operations.measurement_before(now_s + 1)
+    last = steps.ended_by(now_s) - 1
+    if not (taken and is_new_to(revision, taken)):
+        store.operations.add_carried_charge(int(steps.end_s[last]), float(steps.soc_mwh[last]))
 
 
 def _downtime_of_plan(days: Days, day: date) -> list[Span]:
-    """The day's downtime, less any before its first plan, which takes the battery as idle then."""
+    """Return the day's downtime, less any that ended before its first plan was made."""
     first_s = parse_utc_s(days.store.documents.revisions(day)[0]["created_at"])
     start_s, end_s = day_span_s(day, days.config.zone)
     return days.store.downtime.between(max(start_s, first_s), end_s)

@@ -45,7 +45,7 @@ class InputArchive:
                 )
 
     def forget_fetches_after(self, at_s: float) -> None:
-        """Undo what a clock that ran ahead left: its empty days go, and the rest are due again."""
+        """Undo the fetches of a clock that ran ahead: drop empty days, and fetch the rest again."""
         with self._database.transaction():
             self._database.execute(
                 "DELETE FROM inputs"
@@ -56,7 +56,7 @@ class InputArchive:
 
 
 class FetchNotes:
-    """Each is the one row of its name among the live store's counters, which no metric reads."""
+    """Notes on requests to providers, kept as counters in the live store that no metric reads."""
 
     def __init__(self, database: Database) -> None:
         self._database = database

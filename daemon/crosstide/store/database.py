@@ -42,9 +42,10 @@ class _ThreadState(threading.local):
 
 
 class Database:
-    """Threads share one connection to write, a statement or a transaction at a time.
+    """An SQLite file that several threads use.
 
-    A durable store is read on other connections, so that no read waits for a write.
+    They share one connection for writing, a statement or a transaction at a time. A durable store
+    is read on other connections, so that no read waits for a write.
     """
 
     def __init__(self, path: Path, schema: Schema, *, read_only: bool = False) -> None:
@@ -87,7 +88,7 @@ class Database:
 
     @contextlib.contextmanager
     def snapshot(self) -> Iterator[None]:
-        """This thread's reads all see the store as it was at the first of them."""
+        """Make this thread's reads all see the store as it was at the first of them."""
         if self._thread.reader or self._thread.is_writing or self._readers is None:
             yield
             return
@@ -111,7 +112,7 @@ class Database:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """All or nothing. One inside another is part of it."""
+        """Commit all of the statements or none. A nested transaction joins the outer one."""
         with self._lock:
             if self._connection.in_transaction:
                 yield

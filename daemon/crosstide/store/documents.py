@@ -60,7 +60,7 @@ class Documents:
         self._database = database
 
     def add(self, revision: Revision[Published, MadeFrom], channels: Iterable[str]) -> None:
-        """Store it and queue it for each channel, in one transaction."""
+        """Store a revision and queue it for each channel, in one transaction."""
         document, execute = revision.document, self._database.execute
         key = (document.KIND, document.day.isoformat(), document.revision)
         created_s = parse_utc_s(document.created_at)
@@ -76,14 +76,14 @@ class Documents:
                 self._add_totals(document)
 
     def remake(self, document: Published, made_from: MadeFrom) -> None:
-        """Change what a revision counts as made from. What was published stays as it is."""
+        """Change what a revision counts as made from, leaving the published document as it is."""
         self._database.execute(
             "UPDATE documents SET basis = ? WHERE kind = ? AND day = ? AND revision = ?",
             *(_pack(made_from.to_json()), document.KIND, str(document.day), document.revision),
         )
 
     def get(self, day: date, revision: int | None = None, kind: Kind = "plan") -> Wire | None:
-        """Exactly as it was stored, to be sent or served. By default the latest revision."""
+        """Return a document exactly as it was stored; by default its latest revision."""
         sql = f"SELECT body FROM documents {_LATEST} LIMIT 1"
         body = self._database.value(sql, kind, day.isoformat(), revision)
         return None if body is None else cast(Wire, _unpack(body, self._database.path))
@@ -104,12 +104,12 @@ class Documents:
         return cast(GatedRevision | None, self._read(kind, day, None))
 
     def last_before(self, day: date) -> PlanRevision | None:
-        """The plan of the latest earlier day that has one."""
+        """Return the plan of the latest earlier day that has one."""
         earlier, _ = self.neighbours(day)
         return self.plan(date.fromisoformat(earlier)) if earlier else None
 
     def neighbours(self, day: date) -> tuple[str | None, str | None]:
-        """The nearest days before and after that have a plan."""
+        """Return the nearest days before and after this one that have a plan."""
         earlier = self._database.value("SELECT max(day) FROM days WHERE day < ?", str(day))
         return earlier, self._database.value("SELECT min(day) FROM days WHERE day > ?", str(day))
 
@@ -122,7 +122,7 @@ class Documents:
         return [date.fromisoformat(row[0]) for row in self._database.execute(sql, str(first))]
 
     def last_created_s(self, status: Status | None = None) -> float | None:
-        """When the latest day's plan was made, of any status or of this one."""
+        """Return when the latest day's plan was made, of any status or of this one."""
         created_s: float | None = self._database.value(
             "SELECT created_s FROM documents WHERE kind = 'plan' AND status = coalesce(?, status)"
             " ORDER BY day DESC, revision DESC LIMIT 1",
@@ -131,7 +131,7 @@ class Documents:
         return created_s
 
     def revisions(self, day: date, kind: Kind = "plan") -> list[RevisionSummary]:
-        """Oldest first."""
+        """Return a summary of each of the day's revisions, oldest first."""
         rows = self._database.execute(
             "SELECT revision, status, reason, revenue_eur, created_s FROM documents"
             " WHERE kind = ? AND day = ? ORDER BY revision",
@@ -147,7 +147,7 @@ class Documents:
     def days(
         self, first: date = date.min, last: date = date.max, limit: int = -1
     ) -> list[DayTotals]:
-        """The totals of each day's latest plan, newest first."""
+        """Return the totals of each day's latest plan, newest first."""
         rows = self._database.execute(
             "SELECT * FROM days WHERE day BETWEEN ? AND ? ORDER BY day DESC LIMIT ?",
             *(first.isoformat(), last.isoformat(), limit),
@@ -155,7 +155,7 @@ class Documents:
         return [cast(DayTotals, dict(row)) for row in rows]
 
     def totals_before(self, day: date) -> Lifetime:
-        """Over the latest plan of every earlier day, without opening a document."""
+        """Return the totals over the latest plan of every earlier day, opening no document."""
         execute, before = self._database.execute, day.isoformat()
         sql = "SELECT total(wear_cost_eur), total(cycles), total(equivalent_full_cycles) FROM days"
         wear_eur, cycles, full_cycles = execute(f"{sql} WHERE day < ?", before)[0]

@@ -44,7 +44,7 @@ class Health:
             self.count("fetch_failures", source=source, kind=kind)
 
     def source_not_needed(self, source: str, series: str) -> None:
-        """A failing source that is no longer asked has stopped failing."""
+        """Clear the failure of a source that is no longer asked."""
         self._database.execute(
             "UPDATE source_health SET failure_kind = NULL, failure = NULL"
             " WHERE source = ? AND series = ?",

@@ -34,7 +34,7 @@ class LiveStore(Database):
         self.settlements = Settlements(self)
 
     def backup(self, target: Path, marking: str = "") -> None:
-        """A daemon that starts on the copy can tell that it has been restored."""
+        """Write a copy that is marked, so that a daemon started on it knows it was restored."""
         super().backup(
             target, marking or "INSERT OR REPLACE INTO counters VALUES ('restored', '{}', 0)"
         )
@@ -45,7 +45,10 @@ def published_files(data_dir: Path, kind: Kind) -> list[Path]:
 
 
 def _refuse_if_lost(data_dir: Path) -> None:
-    """SQLite takes an empty file for a new store, and every open outage would be forgotten."""
+    """Raise StoreError if the store is missing or empty, yet documents were published.
+
+    SQLite would take it for a new store, and every open outage would be forgotten.
+    """
     path = data_dir / LIVE_FILE
     is_empty = not (path.is_file() and path.stat().st_size)
     if is_empty and any(published_files(data_dir, kind) for kind in FOLDERS):
@@ -61,7 +64,7 @@ LOCK_FILE = "daemon.lock"
 
 @contextlib.contextmanager
 def exclusive(data_dir: Path) -> Iterator[None]:
-    """The kernel drops the lock with the process, so a crash leaves none behind."""
+    """Lock the data directory. The kernel drops the lock with the process, even in a crash."""
     with contextlib.ExitStack() as stack:
         try:
             data_dir.mkdir(parents=True, exist_ok=True)

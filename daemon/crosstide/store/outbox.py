@@ -22,11 +22,11 @@ class Outbox:
         self._database = database
 
     def channels(self) -> list[str]:
-        """Every channel that documents are queued for, parked ones included."""
+        """Return every channel that documents are queued for, parked ones included."""
         return [row[0] for row in self._database.execute("SELECT name FROM channels ORDER BY 1")]
 
     def enrol(self, names: Collection[str], today: date, now_s: float) -> None:
-        """Park every other channel. One that is new starts with today's and later documents."""
+        """Enrol these channels and park the others. A new one gets today's and later documents."""
         execute = self._database.execute
         with self._database.transaction():
             parked_s = {row["name"]: row["parked_s"] for row in execute("SELECT * FROM channels")}
@@ -48,7 +48,7 @@ class Outbox:
             self._database.execute("DELETE FROM channels WHERE name = ?", channel)
 
     def head(self, channel: str) -> Entry | None:
-        """The oldest entry, which is the only one that may be sent."""
+        """Return the channel's oldest entry, which is the only one that may be sent."""
         sql = "SELECT * FROM outbox WHERE channel = ? ORDER BY id LIMIT 1"
         row = self._database.one(sql, channel)
         if row is None:
@@ -59,7 +59,7 @@ class Outbox:
         self._database.execute("DELETE FROM outbox WHERE id = ?", entry.id)
 
     def queues(self) -> list[sqlite3.Row]:
-        """Each channel's name, when it was parked, its length, and when its oldest was queued."""
+        """Return each channel's name, time of parking, queue length and oldest entry's time."""
         return self._database.execute(
             "SELECT name, parked_s, count(id), min(created_s)"
             " FROM channels LEFT JOIN outbox ON channel = name GROUP BY name ORDER BY name"

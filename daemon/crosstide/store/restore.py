@@ -20,7 +20,7 @@ from crosstide.documents.revision import MadeFrom, PlanMadeFrom, Revision, Sheet
 from crosstide.errors import StoreError
 from crosstide.inputs.series import Input
 from crosstide.live.inputs import series_fingerprints
-from crosstide.model.calendar import ONE_DAY
+from crosstide.model.calendar import ONE_DAY, parse_utc_s
 from crosstide.store.documents import FOLDERS, TYPES
 from crosstide.store.live import LiveStore, published_files
 
@@ -32,12 +32,18 @@ _REVISION = re.compile(rb'"revision": ?(\d{1,15})')
 
 
 def take_back_published(store: LiveStore, config: Config, now_s: float) -> None:
-    """Raises StoreError if a document that the store lacks cannot be read."""
+    """Add to a restored store the documents that were published since its backup.
+
+    Raises StoreError if one of them cannot be read.
+    """
     ahead = [(kind, path) for kind in FOLDERS for path in _ahead_of(store, kind)]
     if ahead or store.health.noted("restored") == 0:
         with store.transaction():
             for kind, path in ahead:
                 _take_back(store, config, kind, path)
+            # Nobody knows for how long the daemon ran on after the backup.
+            if (backup_s := store.health.noted("clock") or now_s) < now_s:
+                store.downtime.add_possible(int(backup_s), int(now_s))
             store.health.note("restored", now_s)
         log.warning(
             "the store was restored from a backup; declare again what no document showed",
@@ -74,6 +80,10 @@ def _take_back(store: LiveStore, config: Config, kind: Kind, path: Path) -> None
             reported = (each for each in document.awards if each["origin"] == "reported")
             store.operations.add_results(document.day, {a["group"]: a["block"] for a in reported})
             store.operations.add_reserve_awards(document.day, document.reserve_awards or ())
+            for period in document.no_setpoint or ():
+                store.downtime.take_back(parse_utc_s(period["start"]), parse_utc_s(period["end"]))
+            # The backup may have settled the day on an older plan.
+            store.settlements.reopen(document.day)
         # The backup's queues may hold older revisions, and no channel must end on one of those.
         store.documents.add(Revision(document, made_from), store.outbox.channels())
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
@@ -86,7 +96,7 @@ def _take_back(store: LiveStore, config: Config, kind: Kind, path: Path) -> None
 def _of_plan(
     store: LiveStore, config: Config, plan: Published, prices: Mapping[str, Input]
 ) -> MadeFrom:
-    """No fingerprint of its settings matches, so a day that is not over is revised."""
+    """Return what a published plan counts as made from, so that an open day is revised."""
     older, taken = store.documents.plan(plan.day), store.operations.measurement_before(math.inf)
     inputs = dict(older.made_from.inputs if older else {})
     inputs |= {
@@ -104,7 +114,10 @@ def _of_plan(
 def _of_sheet(
     store: LiveStore, config: Config, sheet: Published, prices: Mapping[str, Input]
 ) -> MadeFrom:
-    """Its terms are lost: the configuration's stand for them, or else the backup's."""
+    """Return what a published sheet counts as made from.
+
+    Its terms are lost, so those of the configuration stand for them, or else the backup's.
+    """
     older = store.documents.gated(sheet.KIND, sheet.day)
     assert isinstance(sheet, Sheet)
     is_covered = AUCTIONS[sheet.KIND].is_configured(config, sheet)

@@ -167,17 +167,21 @@ _LIVE_4 = """
 CREATE TABLE downtime (
     start_s INTEGER NOT NULL,
     end_s INTEGER NOT NULL,
+    is_certain INTEGER NOT NULL,  -- false from a backup's last reading of the clock to its restore
     unstated_until_s INTEGER  -- null once the plans up to then have been revised for it
 );
 -- True for the outage of a link that only binding bids still use.
 ALTER TABLE events ADD COLUMN is_for_bids INTEGER NOT NULL DEFAULT 0;
+-- When the event was declared. It is null if the event counts from its start.
+ALTER TABLE events ADD COLUMN declared_s INTEGER;
 UPDATE events SET is_for_bids = 1 WHERE id IN (
     SELECT CAST(json_extract(labels, '$.id') AS INTEGER)
     FROM counters WHERE name = 'outages of bids'
 );
 DELETE FROM counters WHERE name = 'outages of bids';
+-- Both are null for a day without downtime.
 ALTER TABLE settlements ADD COLUMN no_setpoint_minutes REAL;
-ALTER TABLE settlements ADD COLUMN unconfirmed_revenue_eur REAL;  -- both null without downtime
+ALTER TABLE settlements ADD COLUMN unconfirmed_revenue_eur REAL;
 """
 
 _LIVE = [_INPUTS_1 + _LIVE_1, _LIVE_2, _LIVE_3, _LIVE_4]

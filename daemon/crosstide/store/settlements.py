@@ -58,7 +58,7 @@ class Settlements:
     def days(
         self, first: date = date.min, last: date = date.max, limit: int = -1
     ) -> list[Settlement]:
-        """Newest first."""
+        """Return the settlements of these days, newest first."""
         rows = self._database.execute(
             "SELECT * FROM settlements WHERE day BETWEEN ? AND ? ORDER BY day DESC LIMIT ?",
             *(first.isoformat(), last.isoformat(), limit),
@@ -70,7 +70,7 @@ class Settlements:
         return [date.fromisoformat(row["day"]) for row in rows]
 
     def totals(self, first: date = date.min, last: date = date.max) -> SettledDays:
-        """Sums over the settled days, and each market's mean daily forecast error.
+        """Return the sums over the settled days, and each market's mean daily forecast error.
 
         The curtailed energy is unknown while no day in the span has a realised flow.
         """
