@@ -18,7 +18,7 @@ class PlanError(CrosstideError):
 
 
 class SupersededError(CrosstideError):
-    """A solve was given up, since newer word has made its answer useless."""
+    """A solve was given up, because a request has changed the problem that it was solving."""
 
 
 class StoreError(CrosstideError):

@@ -21,7 +21,7 @@ def compact_json(document: Any) -> bytes:
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]], header: Sequence[str] = ()) -> str:
-    """By default, one column for every key that any row has."""
+    """Return the rows as CSV; by default with a column for every key that any row has."""
     header = header or list(dict.fromkeys(key for row in rows for key in row))
     stream = io.StringIO()
     write_csv(stream, header, ([_inert(row.get(key)) for key in header] for row in rows))
@@ -29,7 +29,7 @@ def csv_text(rows: Sequence[Mapping[str, Any]], header: Sequence[str] = ()) -> s
 
 
 def write_csv(stream: TextIO, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """The rows are written as they are, so they must hold none of a user's text."""
+    """Write the rows as they are. They must hold none of a user's text."""
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(_inert, header))
     writer.writerows(rows)
@@ -37,7 +37,7 @@ def write_csv(stream: TextIO, header: Iterable[str], rows: Iterable[Iterable[Any
 
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[TextIO]:
-    """Readers see the old file or the whole new one, even after a crash."""
+    """Open a file to write, so that readers see the old one or the whole new one."""
     try:
         if path.exists() and not path.is_file():  # a pipe or a device cannot be swapped
             with path.open("w", encoding="utf-8", newline="") as stream:

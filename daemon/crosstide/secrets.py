@@ -48,7 +48,10 @@ def read_secret(variable: str, file: Path | None = None) -> str | None:
 
 
 def _has_credential(folder: Path, name: str) -> bool:
-    """A folder that cannot be read is not an empty one: it may hold the API's token."""
+    """Return whether systemd's folder has this credential. Raise if it cannot be read.
+
+    A folder that cannot be read is not an empty one: it may hold the API's token.
+    """
     try:
         (folder / name).stat()
     except FileNotFoundError:

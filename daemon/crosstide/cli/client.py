@@ -34,7 +34,7 @@ class Client:
         self._token_file = settings.token_file
 
     def read(self, path: str) -> dict[str, Any]:
-        """The token is looked for only if the daemon asks, since its file may be out of reach."""
+        """Return the JSON at this path. The token is read only if the daemon asks for one."""
         status, reply = self._send("GET", path, None, {})
         if status in (401, 421):  # the token also vouches for a name that the daemon does not know
             status, reply = self._send("GET", path, None, self._authorization())
@@ -91,7 +91,10 @@ class Client:
 
 
 def _daemon_settings(args: argparse.Namespace) -> Daemon:
-    """The demo has no file, and with --url a broken one must not stand in an operator's way."""
+    """Return the `[daemon]` settings, or the defaults if there is no file to read them from.
+
+    The demo has no file, and with --url a broken one must not stand in an operator's way.
+    """
     is_named = args.config != Path("crosstide.toml") or os.environ.get("CROSSTIDE_CONFIG")
     if not (is_named or os.path.exists(args.config)):  # noqa: PTH110 (never raises)
         return Daemon()
@@ -112,7 +115,7 @@ def _url_of(listen: str) -> str:
 
 
 def _checked(url: str) -> str:
-    """The address is never quoted back, since it may hold a password."""
+    """Return the daemon's address if it is valid. Errors omit it, as it may hold a password."""
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)
         is_plain = url.isascii() and url.isprintable() and not set(url) & set("@?# ")

@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _live_a_month(config: "Config", data_dir: Path, args: argparse.Namespace) -> dict[str, Any]:
-    """The daemon's own ticks, on a clock that runs through the past month."""
+    """Run the daemon's own reviews on a clock that goes through the past month."""
     from datetime import timedelta
 
     from crosstide.clock import system_clock

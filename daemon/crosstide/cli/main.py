@@ -65,6 +65,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warnings(log_level: str) -> None:
-    """Until the command sets up a log of its own, if it does."""
+    """Print warnings on standard error, until the command sets up a log of its own."""
     level = logging.ERROR if log_level == "error" else logging.WARNING
     logging.basicConfig(level=level, format="crosstide: warning: %(message)s")

@@ -106,7 +106,7 @@ def _report_charge(args: argparse.Namespace) -> None:
 
 
 def _posting(path: str, *names: str) -> Run:
-    """A command that sends an event: these options, and its window."""
+    """Return a command that posts an event to this path, with its options and its window."""
     fields = (*names, "start", "end", "note")
     return lambda args: write_to(args, "POST", path, {key: getattr(args, key) for key in fields})
 

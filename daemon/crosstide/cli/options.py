@@ -114,7 +114,7 @@ amount = number(sys.float_info.max, "of zero or more")
 
 
 def configured(args: argparse.Namespace) -> "Config":
-    """The configuration file, with what the flags override."""
+    """Return the configuration from its file, with what the flags override."""
     from crosstide.config.loader import load_config, with_settings
 
     given = {key: getattr(args, flag, None) for flag, key in _OVERRIDES.items()}

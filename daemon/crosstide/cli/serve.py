@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def prepare_process(args: argparse.Namespace) -> None:
-    """Until the daemon handles signals itself, a stop is still clean and a reload is moot."""
+    """Prepare for the daemon's start: exit cleanly on a stop, and ignore a reload for now."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # Idle BLAS threads would only cost memory.

@@ -12,7 +12,7 @@ SYNTAX = "numbers such as 0,5,10, or FIRST:LAST:STEP"
 
 
 def values(text: str) -> tuple[float, ...]:
-    """In rising order. Whole numbers stay whole, since some settings take no others."""
+    """Parse a list of numbers into rising order. Whole ones stay whole, as settings may need."""
     try:
         numbers = (
             _span(*map(float, text.split(":"))) if ":" in text else map(float, text.split(","))

@@ -25,7 +25,10 @@ from crosstide.studies.reports.wording import caveats, counted
 def require_writable(
     config: Config, config_file: Path, data_dir: Path, *paths: Path | None
 ) -> None:
-    """Before the work, so that a slip in a path costs neither the work nor another file."""
+    """Raise InputError if an output cannot be written, or would replace another file.
+
+    This comes before the work, so that a slip in a path costs nothing.
+    """
     uses = dict.fromkeys((config_file, *_series_files(config)), "the command reads this file")
     uses |= {data_dir / name: "this file is a store" for name in (HISTORY_FILE, LIVE_FILE)}
     taken = {os.path.realpath(path): use for path, use in uses.items()}

@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _case(args: argparse.Namespace) -> tuple[Config, Mapping[str, Series]]:
-    """The configuration, and any series that stand where it names a file."""
+    """Return the study's configuration, and any series that stand in for its files."""
     if args.study == "paper" and args.authors_file:
         config, given = published_case(args.authors_file)
         return with_settings(config, {"planning.solver": args.solver}), given

@@ -18,7 +18,7 @@ def print_json(document: Any) -> None:
 
 
 def print_table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "") -> None:
-    """Cells are printed as given. `align` has an l or r a column; by default l, then r."""
+    """Print the cells as given. `align` has an l or r for each column; by default l, then r."""
     from tabulate import tabulate
 
     rows = list(rows)
@@ -51,7 +51,7 @@ def print_notes(warnings: Iterable[Mapping[str, Any]], credits: Iterable[str]) -
 
 @contextlib.contextmanager
 def progress(label: str, total: int, unit: str) -> Iterator[Callable[[int], object]]:
-    """A bar on a terminal; elsewhere a line every few seconds, and one at the end."""
+    """Show progress: a bar on a terminal, and elsewhere a line every few seconds."""
     if sys.stderr.isatty():
         from tqdm import tqdm
 

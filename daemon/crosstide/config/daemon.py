@@ -25,12 +25,12 @@ def _address(address: str) -> str:
 
 
 def host_name(host: str) -> str:
-    """One spelling for each name or address."""
+    """Return a host's name or address in one standard spelling."""
     return host.lower().removesuffix(".").strip("[]")
 
 
 def _allowed_host(host: str) -> str:
-    """As a browser sends it."""
+    """Return an allowed host as a browser would send it."""
     name = host_name(host)
     with contextlib.suppress(ValueError):
         return str(ipaddress.ip_address(name))

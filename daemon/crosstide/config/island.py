@@ -28,7 +28,7 @@ class Island(Settings):
 def island_faults(
     island: Island | None, markets: Mapping[str, Market], links: Mapping[str, Link]
 ) -> Iterator[str]:
-    """What is wrong with the table, or with the series that ask for its results."""
+    """Yield what is wrong with the table, or with the series that ask for its results."""
     users = [
         *(f"markets.{name}.{key}" for name, table in markets.items() for key in _users(table)),
         *(f"links.{name}.{key}" for name, table in links.items() for key in _users(table)),

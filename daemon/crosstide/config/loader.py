@@ -47,7 +47,7 @@ _HINTS = {
 
 
 def load_config(path: Path) -> Config:
-    """Relative paths in the file start at its folder."""
+    """Read and validate a configuration. Relative paths in it start at the file's folder."""
     text = _read_text(path)
     try:
         tables = tomllib.loads(text)
@@ -73,7 +73,7 @@ def parse_config(
 
 
 def with_settings(config: Config, changes: Mapping[str, Any]) -> Config:
-    """A validated copy with dotted keys changed, as in `battery.charge_mw` or `blocking.1.hours`.
+    """Return a validated copy with dotted keys changed, such as `blocking.1.hours`.
 
     Entries of a list count from 1, and None removes a key.
     """
@@ -98,7 +98,7 @@ def with_settings(config: Config, changes: Mapping[str, Any]) -> Config:
 
 
 def read_bounded(path: Path, most_bytes: int, what: str, too_large: str) -> bytes:
-    """No more than the limit is ever read. `what` and `too_large` word the two failures."""
+    """Read a file of at most this size. `what` and `too_large` word the two errors."""
     try:
         with path.open("rb") as stream:
             raw = stream.read(most_bytes + 1)
@@ -128,7 +128,7 @@ def _read_text(path: Path) -> str:
 
 
 def _pasted_cause(text: str, error: Exception) -> str:
-    """What a web page, a chat or a word processor left at the place where parsing stopped."""
+    """Return a hint if pasted text left an odd character where parsing stopped."""
     place = re.search(r"at line (\d+), column (\d+)", str(error))
     if place:
         line = text.split("\n")[int(place[1]) - 1]
@@ -152,14 +152,14 @@ def _pasted_cause(text: str, error: Exception) -> str:
 
 
 def _is_echo(fault: ErrorDetails, faults: list[ErrorDetails]) -> bool:
-    """A list whose entries were all refused is also reported as too short."""
+    """Return whether a fault only says that a list is too short, as its entries were refused."""
     place = fault["loc"]
     inside = (other for other in faults if other is not fault)
     return fault["type"] == "too_short" and any(o["loc"][: len(place)] == place for o in inside)
 
 
 def _describe(fault: ErrorDetails) -> str:
-    """Values are never quoted back, since a misplaced one may be a secret."""
+    """Return a fault as a sentence. It never quotes a value, which may be a misplaced secret."""
     place = _dotted(fault["loc"])
     if fault["type"] == "extra_forbidden":
         return f"{place}: unknown key{_advice(fault['loc'])}"
@@ -181,7 +181,7 @@ def _dotted(location: tuple[int | str, ...]) -> str:
 
 
 def _advice(location: tuple[int | str, ...]) -> str:
-    """A key cut short, then a key in the wrong table, and only then one that looks alike."""
+    """Return a hint for an unknown key: a longer key, its right table, or a similar key."""
     key, known = str(location[-1]).lower(), _keys_at(location[:-1])
     if key.endswith(_SECRET_WORDS):
         return "; secrets come from the environment or a file, never from the configuration"

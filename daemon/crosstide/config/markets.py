@@ -73,7 +73,7 @@ class Market(Settings):
 
     @property
     def flat_rent_eur_per_mwh(self) -> float | None:
-        """None where the rent is a series, or differs by direction."""
+        """The rent as one number, or None if it is a series or differs by direction."""
         rent = self.rent_eur_per_mwh
         return None if isinstance(rent, tuple) or self.import_rent_eur_per_mwh else rent
 

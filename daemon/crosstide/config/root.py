@@ -75,12 +75,12 @@ class Config(Settings):
         return [name for name in self.links if name in used]
 
     def gate_closure_s(self, day: date) -> int:
-        """When the first of the auctions for this delivery day closes."""
+        """Return when the first of the energy auctions for this delivery day closes."""
         earliest = min(market.gate_closure for market in self.markets.values())
         return instant_s(day - ONE_DAY, earliest, self.zone)
 
     def offer_gate_s(self, day: date) -> int:
-        """When the offer of reserves becomes binding: never after the bids that work around it."""
+        """Return when the offer of reserves becomes binding, which is never after the bids."""
         gates_s = (self.reserve_gate_s(name, day) for name in self.reserves)
         return min([self.gate_closure_s(day), *gates_s])
 

@@ -112,7 +112,7 @@ def _known_unit(text: str) -> str:
 
 
 def _label_pairs(labels: Any) -> Any:
-    """A table is kept as pairs, so that a spec can be hashed."""
+    """Return a table of labels as pairs, so that a spec can be hashed."""
     if isinstance(labels, list) and all(type(p) is list and len(p) == 2 for p in labels):
         labels = tuple(labels)  # as JSON holds them
     pairs = labels.items() if isinstance(labels, dict) else labels
@@ -213,7 +213,7 @@ class FileSpec(Settings):
 
     @property
     def converts_unit(self) -> bool:
-        """A scale stands in for the conversion, but -1 says nothing of the unit."""
+        """Whether the file's unit is converted. A `scale` replaces that, unless it is only -1."""
         return "scale" not in self.model_fields_set or self.scale == -1
 
     @model_validator(mode="after")

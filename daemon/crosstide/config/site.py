@@ -31,5 +31,5 @@ class Site(Settings):
 
     @property
     def series(self) -> dict[str, Specs]:
-        """Those that are given, by key."""
+        """The site's series that are given, by key."""
         return {key: value for key, value in self if isinstance(value, tuple)}

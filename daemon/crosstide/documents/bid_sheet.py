@@ -114,7 +114,7 @@ def sheet_of(
     doubts: Sequence[Notice],
     notices: Sequence[Notice],
 ) -> Sheet:
-    """`doubts` make it provisional, as a poor forecast does. `notices` do not."""
+    """Return the bid sheet. `doubts` make it provisional, and `notices` are only listed."""
     inputs = forecast.inputs.within((head.day,), *day_span_s(head.day, config.zone))
     totals = steps.totals(config.battery, expected.start_soc_mwh)
     markets = {
@@ -135,7 +135,7 @@ def sheet_of(
 
 
 def _with_volumes(bids: Bids) -> StepTable:
-    """A link needs the capacity for whichever block clears."""
+    """Return the steps with each market's volume, and the link capacity for any clearing."""
     schedule = bids.expected
     problem, market_mw = schedule.problem, schedule.dispatch.market_mw
     exact_mw = market_mw * problem.volume_per_mw(market_mw > 0), *problem.link_use_mw(bids.most_mw)
@@ -146,7 +146,7 @@ def _with_volumes(bids: Bids) -> StepTable:
 
 
 def _orders(bids: Bids, steps: StepTable) -> Iterator[Order]:
-    """One for each product that has a fixed volume."""
+    """Yield an order for each product that has a fixed volume."""
     problem, fixed_mw = bids.expected.problem, bids.fixed_mw
     volumes_mw = fixed_mw * problem.volume_per_mw(fixed_mw > 0)
     for market, name in enumerate(steps.markets):

@@ -67,7 +67,7 @@ def listed(config: Config, group: Group) -> ExclusiveGroup:
 def require_sound(
     orders: Sequence[Period], groups: Sequence[ExclusiveGroup], steps: StepTable
 ) -> None:
-    """Raises ValueError unless every period lies on the sheet's steps and has a volume."""
+    """Raise ValueError unless every period lies on the sheet's steps and has a volume."""
     blocks = [block for group in groups for block in group["blocks"]]
     edges_s = {*steps.start_s.tolist(), *steps.end_s.tolist()}
     if not all(block["periods"] for block in blocks) or np.ptp([*edges_s]) > 2 * DAY_S:
@@ -80,7 +80,7 @@ def require_sound(
 
 
 def read_groups(config: Config, groups: Sequence[ExclusiveGroup]) -> list[Group]:
-    """`config` has the sheet's terms. A market that it lacks can no longer be traded."""
+    """Return a sheet's groups under its terms, `config`. A market it lacks is left out."""
     return [_read(config, group) for group in groups if group["market"] in config.markets]
 
 

@@ -50,7 +50,7 @@ def reserve_offer(
 
 
 def document_csv(kind: Kind, wire: Mapping[str, Any]) -> str:
-    """A row for each step; of an offer, for each rung, with its price for the whole block too."""
+    """Return a document as CSV: a row for each step, or for each rung of an offer."""
     if kind != "offers":
         return csv_text(wire["steps"])
     rows = [

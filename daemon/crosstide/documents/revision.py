@@ -27,7 +27,10 @@ _PUBLISHED = Origin("the prices that were published", "stand_in")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MadeFrom:
-    """Its fields are the stored keys. An absent one matches nothing, so leads to a revision."""
+    """What a revision was made from, to tell later whether it is out of date.
+
+    The fields are the stored keys. An absent one matches nothing, and so causes a revision.
+    """
 
     # Fingerprints: of the settings, and of how each series is configured.
     settings: str = ""
@@ -121,13 +124,13 @@ def commitment_of(config: Config, sheet: SheetRevision) -> Commitment:
 
 
 def plain_positions_of(sheet: SheetRevision) -> Positions | None:
-    """What would have been bid without groups, where there could be any and it is still known."""
+    """Return what the sheet would have bid without exclusive groups, if that is known."""
     by_market_mw = {name: np.array(mw) for name, mw in sheet.made_from.plain_mw.items()}
     return Positions(sheet.document.steps.start_s, by_market_mw) if by_market_mw else None
 
 
 def prices_in(document: Published, config: Config, rates: Mapping[str, Input]) -> dict[str, Input]:
-    """Stand-ins from a document's own steps, for when its series are not at hand.
+    """Return the prices in a document's steps, to stand in for series that are not at hand.
 
     Steps give euros, so a market in another currency needs some rate among `rates`.
     """

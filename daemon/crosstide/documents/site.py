@@ -49,7 +49,7 @@ class SiteTotals(Record):
 
 
 def money_items_eur(money: Mapping[str, Any]) -> dict[str, float]:
-    """By label. Costs are negative, and those that never arise are left out."""
+    """Return the amounts by label. Costs are negative, and unused ones are left out."""
     costs_eur = {label: -money[key] for key, label in COSTS.items() if money[key]}
     pay_eur = {"Reserves": money["reserve_eur"]} if "reserve_eur" in money else {}
     return {"Energy": money["energy_eur"], **pay_eur, **costs_eur}
@@ -70,7 +70,10 @@ def money_text(money: Money, site: SiteTotals | None) -> str:
 def site_column(
     of: Callable[[Schedule, Site, Flows], Floats], meaning: str, is_money: bool = False
 ) -> Any:
-    """Of a schedule at a site. A fallback knows no money, and flows only if their series are in."""
+    """Declare a column that only a schedule at a site has.
+
+    A fallback has no money, and has flows only if their series are known.
+    """
 
     def read(schedule: Schedule) -> Floats | None:
         site, flows = schedule.problem.site, schedule.flows
@@ -85,7 +88,7 @@ def site_column(
 
 
 def toll_column(of: Callable[[Schedule], Floats], meaning: str) -> Any:
-    """A plain battery with a flat rent keeps its short table."""
+    """Declare a column that only a schedule with levies, fees or changing rents has."""
 
     def read(schedule: Schedule) -> Floats | None:
         steps = schedule.problem.steps

@@ -58,7 +58,7 @@ class Totals:
 
 
 def _unavailable_mw(schedule: Schedule) -> Floats | None:
-    """NaN where all is held, so that only a step which falls short has the column."""
+    """Return the awards that cannot be held, with NaN where all is held to omit the column."""
     reserves = schedule.problem.steps.reserves
     if reserves is None or reserves.unavailable_mw is None:
         return None
@@ -158,7 +158,7 @@ class StepTable(Table):
 
     @property
     def money_eur(self) -> dict[str, Floats]:
-        """The keys of `Money`, or none."""
+        """Return each step's amounts by the keys of `Money`, or nothing if it has none."""
         if np.isnan(self.rent_eur).all():
             return {}
         costs_eur = {key: np.nan_to_num(getattr(self, key)) for key in COSTS}
@@ -168,12 +168,12 @@ class StepTable(Table):
 
     @property
     def reserve_held_mw(self) -> Floats:
-        """(r, n) What is awarded, less what cannot be held."""
+        """Return the (r, n) awards, less what cannot be held."""
         return all_rounded(self.reserve_mw - np.nan_to_num(self.reserve_unavailable_mw))
 
     @property
     def reserve_pay_eur(self) -> Floats:
-        """Of all reserves together."""
+        """Return what all reserves together pay in each step."""
         pay_eur: Floats = np.nansum(self.reserve_revenue_eur, axis=0)
         return pay_eur
 
@@ -183,21 +183,24 @@ class StepTable(Table):
         return Positions(self.start_s, dict(by_market_mw))
 
     def ended_by(self, at_s: float) -> int:
-        """How many steps have; which is also the index of the one that is running."""
+        """Return how many steps have ended by this instant, which indexes the running step."""
         return int(np.searchsorted(self.end_s, at_s, side="right"))
 
     def starts_mwh(self, start_soc_mwh: float) -> Floats:
-        """The charge at the start of each step, after any correction."""
+        """Return the charge at the start of each step, after any correction."""
         starts_mwh: Floats = np.append(start_soc_mwh, self.soc_mwh[:-1]) + self.corrections_mwh
         return starts_mwh
 
     def moved_mwh(self, start_soc_mwh: float) -> Floats:
-        """By each step. Read from the charge, since the efficiencies may have changed since."""
+        """Return each step's change of charge.
+
+        It is read from the charges, since the efficiencies may have changed since.
+        """
         before_mwh: Floats = np.append(start_soc_mwh, self.soc_mwh[:-1])
         return self.soc_mwh - self.corrections_mwh - before_mwh
 
     def cut_at(self, at_s: int, start_soc_mwh: float) -> Self:
-        """The last step ends at this instant, with its share of the charge and of the money."""
+        """Return the steps up to this instant. A cut step keeps its share of charge and money."""
         share = (at_s - self.start_s[-1]) / (self.end_s[-1] - self.start_s[-1])
         sums = (each.name for each in columns_of(type(self)) if each.is_sum)
         last = {name: getattr(self, name)[..., -1] * share for name in sums}
@@ -208,7 +211,7 @@ class StepTable(Table):
         return replace(self, **arrays, end_s=np.append(self.end_s[:-1], at_s))
 
     def split_at(self, at_s: Ints, start_soc_mwh: float) -> Self:
-        """With steps that also start at these instants. Each part has its share of the sums."""
+        """Return the table with steps split at these instants, and their sums shared out."""
         start_s = np.union1d(self.start_s, at_s[(at_s > self.start_s[0]) & (at_s < self.end_s[-1])])
         at, end_s = index_at(self.start_s, start_s), np.append(start_s[1:], self.end_s[-1])
         whole, length_s = self.take(at), (self.end_s - self.start_s)[at]
@@ -221,7 +224,7 @@ class StepTable(Table):
         return replace(whole, start_s=start_s, end_s=end_s, **rounded_parts)
 
     def unpriced(self) -> Self:
-        """A fallback is solved on placeholders, which are no market's prices. Awards still pay."""
+        """Return the table without a fallback's placeholder prices. Awards still pay."""
         return replace(
             self,
             price_eur_per_mwh=np.full_like(self.price_eur_per_mwh, np.nan),
@@ -232,7 +235,7 @@ class StepTable(Table):
         )
 
     def differs_from(self, other: "StepTable | None", from_s: int, to_s: int) -> bool:
-        """Whether the two ever ask for different powers in this span. No plan means no power."""
+        """Return whether the two set different powers in this span. No step means no power."""
         at_s = np.concatenate([[from_s], self.start_s, other.start_s if other else []]).astype(
             np.int64
         )
@@ -243,7 +246,7 @@ class StepTable(Table):
     def totals(
         self, battery: Battery, start_soc_mwh: float, day_offsets: Ints | None = None
     ) -> Totals:
-        """Rounded like the steps of one day; exact over the days of a backfill."""
+        """Return the totals: rounded like the steps for one day, and exact for a backfill."""
         number = rounded if day_offsets is None else float
 
         def total(values: Floats) -> float:
@@ -287,7 +290,7 @@ class StepTable(Table):
         )
 
     def site_effect_eur(self, home: str) -> Floats:
-        """In each step, what the site adds to the worth of the battery's trades at home."""
+        """Return what the site adds to the worth of the home trades in each step."""
         at, is_at_site = self.markets.index(home), ~np.isnan(self.site_cash_without_battery_eur)
         traded_eur = self.market_mw[at] * self.price_eur_per_mwh[at] * self.hours
         return np.where(is_at_site, np.nan_to_num(self.market_revenue_eur[at] - traded_eur), 0.0)
@@ -351,7 +354,7 @@ class EnvelopeTable(Table):
 
     @classmethod
     def under(cls, schedule: Schedule, events: Sequence[Event]) -> Self:
-        """An outage may take away power that is blocked."""
+        """Return the envelopes with the blocked power that outages take away stated."""
         lacking_mw = all_rounded(
             blocked_unavailable_mw(schedule.problem, events, schedule.power_mw)
         )

@@ -49,7 +49,7 @@ def column(
     is_sum: bool = False,
     is_optional: bool = False,
 ) -> Any:
-    """`key` is the published name, where that is not the field's."""
+    """Declare a column. `key` is its published name, where that is not the field's."""
     declared = Column(of, meaning, per, key, is_nullable, is_sum, is_optional)
     return field(metadata={"column": declared})
 
@@ -97,14 +97,14 @@ class Table:
         return replace(self, **arrays)
 
     def with_values(self, where: Bools, values: Mapping[str, Floats | float]) -> Self:
-        """With these columns' values replaced in some of the steps."""
+        """Return the table with these columns' values replaced in the chosen steps."""
         arrays: dict[str, Any] = {
             name: np.where(where, each, getattr(self, name)) for name, each in values.items()
         }
         return replace(self, **arrays)
 
     def followed_by(self, other: Self) -> Self:
-        """A market, a link or a reserve may join or leave between the two."""
+        """Return the two tables joined. A market, link or reserve may be in only one."""
         joined: dict[str, Any] = {
             axis: tuple(dict.fromkeys(getattr(self, axis) + getattr(other, axis)))
             for axis in get_args(Axis)
@@ -118,13 +118,13 @@ class Table:
         return replace(self, **joined)
 
     def rows_for(self, name: str, per: Axis, wanted: Sequence[str]) -> Floats:
-        """A column's rows for these markets or links; NaN for one that the table lacks."""
+        """Return a column's rows for these markets or links, with NaN for one it lacks."""
         own = dict(zip(getattr(self, per), getattr(self, name), strict=True))
         rows = [own.get(each, np.full(len(self), np.nan)) for each in wanted]
         return np.reshape(rows, (len(wanted), len(self)))
 
     def to_columns(self) -> dict[str, list[object]]:
-        """Flat, as in CSV, for a table in which nothing joins or leaves."""
+        """Return flat columns, as for CSV. Every market and link must be in every row."""
         published = ((path[0], cells) for path, cells, shown in self._cells() if shown.any())
         return dict(published)
 
@@ -153,7 +153,7 @@ class Table:
 
     @classmethod
     def __get_pydantic_core_schema__(cls, _: object, handler: Any) -> Any:
-        """To OpenAPI, a table is a list of its rows."""
+        """Describe the table to OpenAPI as a list of its rows."""
         if cls not in _ROW_MODELS:  # one class, or OpenAPI would have two components of its name
             _ROW_MODELS[cls] = _row_model(cls)
         return handler.generate_schema(list[_ROW_MODELS[cls]])  # type: ignore[valid-type]
@@ -163,7 +163,7 @@ class Table:
         return times | {each.name: each.per for each in columns_of(type(self))}
 
     def _cells(self) -> Iterator[tuple[tuple[str, ...], list[object], Any]]:
-        """In published order: each key's path, its cells, and the rows that have it."""
+        """Yield each key's path, its cells and the rows that have it, in published order."""
         for key in self.TIMES:
             texts = getattr(self, f"{key}_s").astype("datetime64[s]").astype(str).tolist()
             yield (key,), [f"{text}Z" for text in texts], np.ones(len(self), bool)

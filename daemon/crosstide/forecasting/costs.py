@@ -22,9 +22,10 @@ def foreseen(
     days: Sequence[date],
     is_given: bool,
 ) -> Input:
-    """Over the span of `typical`, which repeats the last week's median day.
+    """Return a cost or a site's series as it can be known before the auction.
 
-    If the series `is_given`, its values for these days are used wherever they are known already.
+    The result has the span of `typical`, which repeats the last week's median day. If the series
+    `is_given`, its values for these days are used wherever they are known already.
     """
     span_s = typical.start_s, typical.end_s
 

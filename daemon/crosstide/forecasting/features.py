@@ -40,7 +40,7 @@ def day_types(days: Sequence[date]) -> Ints:
 
 
 def likeness(types: Ints) -> Floats:
-    """(days, days)"""
+    """Return a (days, days) matrix of how much each day tells of each other, by their types."""
     return _LIKENESS[types][:, types]
 
 
@@ -51,7 +51,7 @@ _MID_HOUR = np.arange(HOURS) + 0.5
 
 @lru_cache(maxsize=1024)
 def daylight(day: date) -> Floats:
-    """(6, 24) Sunshine, darkness, and nearness to dawn, late afternoon, dusk and nightfall."""
+    """Return (6, 24) sunshine, darkness, and nearness to dawn, afternoon, dusk and nightfall."""
     height, is_evening = _sun_height(day), _MID_HOUR > 13
 
     def near(middle: float, width: float) -> Floats:
@@ -63,7 +63,7 @@ def daylight(day: date) -> Floats:
 
 
 def _sun_height(day: date) -> Floats:
-    """The sine of its elevation, in the middle of each hour."""
+    """Return the sine of the sun's elevation in the middle of each hour."""
     summer_time = datetime.combine(day, time(12), ZoneInfo(_ZONE)).dst() or timedelta()
     hour_angle = (_MID_HOUR - _WINTER_NOON_HOUR - summer_time / timedelta(hours=1)) * np.pi / 12
     season = 2 * np.pi * (day.timetuple().tm_yday + _DAYS_SINCE_SOLSTICE) / _YEAR_DAYS
@@ -86,7 +86,10 @@ _EVENING = slice(20, None)
 
 
 class Features:
-    """Prices are a `profile`, plus a residual that is explained in units of the usual `swing`."""
+    """The regression's inputs.
+
+    Prices are a `profile` plus a residual, which is explained in units of the usual `swing`.
+    """
 
     def __init__(self, days: Sequence[date], prices: Floats) -> None:
         self._types = day_types(days)
@@ -105,7 +108,7 @@ class Features:
         return self._residual / self.swing
 
     def columns(self, market: int, others: Sequence[int]) -> list[Floats]:
-        """Each broadcasts to (days, 24)."""
+        """Return one market's features, each of which broadcasts to (days, 24)."""
         in_euros = [each[market] for each in (*self._shared, *self._own)]
         if others:
             in_euros += [_SECONDARY * each[others].mean(axis=0) for each in self._shared]
@@ -115,7 +118,7 @@ class Features:
 
     @cached_property
     def _shared(self) -> list[Floats]:
-        """What also tells of neighbouring markets: recent surprises, and the lasting shape."""
+        """Return the features that neighbouring markets use too: recent surprises and shape."""
         calm, profile, surprise = self._calm, self.profile, earlier(self._residual, 1)
         yesterday, month = earlier(calm, 1) - profile, recent(calm, 20) - profile
         shapes = (surprise, recent(self._residual, 3), yesterday, recent(calm, 5) - profile, month)
@@ -159,18 +162,18 @@ class Features:
 
     @cached_property
     def _season(self) -> Floats:
-        """How the day's light differs from that of the days which its profile is made of."""
+        """Return how each day's light differs from that of the days in its profile."""
         in_profile = recent(self._daylight, _SHAPE_HALF_LIFE_DAYS, self._alike)
         return _DAYLIGHT * shape(self._daylight - in_profile)
 
     def _profile(self, prices: Floats, level_half_life: float) -> Floats:
-        """The shape of recent days of the same type, at the level of the last few days."""
+        """Return the shape of recent days of the same type, at the last few days' level."""
         usual = recent(prices, _SHAPE_HALF_LIFE_DAYS, self._alike)
         return shape(usual) + recent(level(prices), level_half_life)
 
 
 def driver_columns(hours: Floats) -> list[Floats]:
-    """From a (days, 24) forecast of load or wind: how the day differs from the ones before."""
+    """Return how each day's forecast of load or wind differs from the days before it."""
     unusual = hours - recent(hours, 7)
     unusual = unusual / (unusual.std() or 1.0)
     return [part(each) for each in (unusual, earlier(unusual, 1)) for part in (shape, level)]
@@ -186,12 +189,12 @@ def shape(values: Floats) -> Floats:
 
 
 def earlier(values: Floats, days: int) -> Floats:
-    """The first day stands in for those before it."""
+    """Return the rows shifted by so many days. The first day stands in for those before it."""
     return values[..., np.maximum(np.arange(values.shape[-2]) - days, 0), :]
 
 
 def recent(values: Floats, half_life_days: float, weights: Floats | None = None) -> Floats:
-    """For each day, a fading mean of the days before it. The first day is its own."""
+    """Return for each day a fading mean of the days before it. The first day gets its own."""
     fading = _fading(values.shape[-2], half_life_days)
     if weights is not None:
         fading = fading * weights

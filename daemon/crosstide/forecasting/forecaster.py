@@ -56,7 +56,7 @@ class Forecast:
     methods: Mapping[str, Method]
 
     def with_capacities(self, published: Inputs) -> "Forecast":
-        """Capacities, tolls and the site's series that are already out replace their forecasts."""
+        """Return the forecast with any published capacities, tolls and site series in it."""
         changes = {}
         for name, each in published.by_name.items():
             role = role_of(name)
@@ -72,7 +72,7 @@ class Forecast:
 def method_notices(
     days_by_method: Mapping[tuple[str, Method], int], use: str = "bids"
 ) -> Iterator[Notice]:
-    """Say where history was too short for the model."""
+    """Yield a warning for each market whose history was too short for the model."""
     for (market, method), days in days_by_method.items():
         when = f" ({days} times)" if days > 1 else ""
         if method == "profile":
@@ -116,9 +116,10 @@ class Forecaster:
         self._minutes = [layout.step_minutes(series[price_keys(config, m)[0]]) for m in names]
 
     def before_gate(self, day: date) -> Forecast:
-        """The day and its look-ahead, as seen on the morning before.
+        """Return the forecast of the day and its look-ahead, as seen on the morning before.
 
-        Prices are known through that day. Its flows are still under way, so they are not used.
+        Prices are known to the end of the day before. That day's flows are still under way, so they
+        are not used.
         """
         days = days_between(day, day + timedelta(self.config.planning.lookahead_days))
         row = (day - self._first).days
@@ -129,12 +130,12 @@ class Forecaster:
         return self._forecast(days, drivers, gate="energy")
 
     def before_reserve_gate(self, day: date) -> Forecast:
-        """As seen earlier, before any forecast of the day's load, wind or sun is out."""
+        """Return the forecast as seen before the day's load, wind and sun are published."""
         days = days_between(day, day + timedelta(self.config.planning.lookahead_days))
         return self._forecast(days, drivers=(), gate="reserves")
 
     def beyond(self, day: date) -> Forecast:
-        """The look-ahead of a day that is itself known."""
+        """Return the forecast of the look-ahead after a day whose own prices are known."""
         days = days_between(day + ONE_DAY, day + timedelta(self.config.planning.lookahead_days))
         return self._forecast(days, drivers=(), gate=None)
 
@@ -169,7 +170,7 @@ class Forecaster:
     def _market(
         self, market: int, layout: Layout, past: slice, hours: Floats, label: str
     ) -> Iterator[tuple[str, Input]]:
-        """Its prices in its own currency, at the last known rate and in the last known step."""
+        """Yield a market's forecast prices in its currency, at the last known rate and step."""
         name, minutes = self.config.market_names[market], self._minutes[market][past]
         rate, rate_key = 1.0, market_key(name, "per_eur")
         if rate_key in self._needs:
@@ -206,7 +207,7 @@ class Forecaster:
                 )
 
     def _by_rule(self, need: RequiredSeries, forecast: Input) -> Input:
-        """Values by window are known in advance, and yesterday's say nothing of a Sunday."""
+        """Return the forecast with the values that windows give, which are known in advance."""
         if isinstance(need.specs[0], float) or not is_fixed(need.specs[0]):
             return forecast
         span_s = forecast.series.start_s, forecast.series.end_s
@@ -214,7 +215,7 @@ class Forecaster:
         return Input.of(fixed, Origin("constant", "forecast")).or_else(forecast)
 
     def _or_constant(self, name: str, values: Floats | float) -> Floats:
-        """A configured number is known in advance."""
+        """Return the series' configured number if it has one, and otherwise these values."""
         constant = next((s for s in self._needs[name].specs if isinstance(s, float)), np.nan)
         return np.where(np.isnan(values), constant, values)
 
@@ -222,7 +223,7 @@ class Forecaster:
         return self._known.get(market_key(market, "price_forecast"), Series.missing())
 
     def _has_own(self, market: str, forecast: Inputs) -> bool:
-        """For all of the first day, with an exchange rate to value it at."""
+        """Return whether the user's forecast covers the first day, and has an exchange rate."""
         rate = forecast.by_name.get(market_key(market, "per_eur"))
         own = self._own(market).window(*day_span_s(forecast.days[0], self.config.zone))
         return bool(own.known.all() and (rate is None or rate.series.known.any()))

@@ -38,7 +38,7 @@ class Gathering(TypedDict):
 
 
 def gathering_for(config: Config, prices: Prices = "published") -> Gathering:
-    """What to gather for a replay."""
+    """Return which series a backfill must gather, and how many days of history."""
     if prices == "forecast":
         return Gathering(purposes=("plan", "forecast", "settlement"), history_days=HISTORY_DAYS)
     if config.planning.lookahead_hours:
@@ -47,7 +47,7 @@ def gathering_for(config: Config, prices: Prices = "published") -> Gathering:
 
 
 def known_in(inputs: Inputs) -> dict[str, Series]:
-    """An interpolated value tells of the one after it, which may not have been published yet."""
+    """Return each series' real values. An interpolated one would reveal the value after it."""
     return {name: _published(name, each) for name, each in inputs.by_name.items()}
 
 
@@ -61,7 +61,7 @@ def merged(newer: History, older: History) -> dict[str, Series]:
 
 
 def auction_zone(zone: ZoneInfo, day: date) -> ZoneInfo:
-    """The clock on which whole days of prices become known.
+    """Return the time zone in which whole days of prices become known.
 
     Europe's auctions, Great Britain's too, cover Central European days. So a day in London or in
     UTC learns its last hours only with the next day's auction.

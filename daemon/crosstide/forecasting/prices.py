@@ -27,7 +27,7 @@ _BELLS /= _BELLS.sum(axis=0)
 
 
 def ridge(gram: Floats, moments: Floats, penalty: float) -> Floats:
-    """The coefficients, from the normal equations."""
+    """Return the coefficients of a ridge regression, from its normal equations."""
     factor = cho_factor(gram + penalty * np.eye(moments.size), check_finite=False)
     coefficients: Floats = cho_solve(factor, moments, check_finite=False)
     return coefficients
@@ -36,7 +36,7 @@ def ridge(gram: Floats, moments: Floats, penalty: float) -> Floats:
 def predict_last_day(
     columns: Sequence[Floats], target: Floats, day_weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Fit on the earlier days. Gives the last one's, and what the pooled fit makes of the others.
+    """Fit on the earlier days, and return the last day's prediction and the others' fit.
 
     Columns broadcast to (days, 24). A day of no weight is not fitted, and gets zeros.
     """
@@ -122,7 +122,7 @@ def _forecast_hours(
 
 
 def one_thread() -> Any:
-    """A context in which linear algebra keeps to one thread."""
+    """Return a context in which linear algebra uses one thread."""
     return _thread_pools().limit(limits=1)
 
 
@@ -140,7 +140,7 @@ def _method(is_seen: Bools) -> Method:
 def _next_day(
     day: date, prices: Floats, is_seen: Bools, drivers: Sequence[Floats]
 ) -> tuple[Floats, Floats, Floats]:
-    """(markets, 24) The forecast; then what was missed and the swing, as in `HourlyForecast`."""
+    """Return the (markets, 24) forecast, and the errors and swing of `HourlyForecast`."""
     markets, count = is_seen.shape
     age = np.arange(count, -1, -1)
     days = [day - timedelta(back) for back in age.tolist()]
@@ -163,7 +163,10 @@ def _next_day(
 
 
 def _driver_columns(hours: Floats) -> list[Floats]:
-    """None where the day to forecast lacks the driver. Other days that lack it count as usual."""
+    """Return a driver's features, or none if the day to forecast lacks the driver.
+
+    Earlier days that lack it count as usual ones.
+    """
     table, is_seen = completed(hours)
     if not is_seen[-1] or is_seen.sum() < LEAST_MODEL_DAYS:
         return []

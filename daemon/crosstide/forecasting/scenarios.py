@@ -54,7 +54,10 @@ _SMOOTH /= np.linalg.norm(_SMOOTH, axis=0)
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """One market's, in EUR/MWh on the auction's clock. Rows are past days, already weighted."""
+    """One market's past forecast errors, in EUR/MWh on the auction's clock.
+
+    Each row is a past day, already weighted.
+    """
 
     # (96,) The part of the mean error that is expected to last.
     bias: Floats
@@ -81,13 +84,13 @@ class Errors:
 
     @classmethod
     def blind(cls, forecast: Floats) -> Self:
-        """For a market that has a `price_forecast` and no history."""
+        """Return assumed errors for a market that has a `price_forecast` but no history."""
         known = forecast[~np.isnan(forecast)]
         size = _BLIND_SHARE * float(known.std()) if known.size else 0.0
         return cls(np.zeros(COLUMNS), size * _SMOOTH, np.zeros((0, COLUMNS)), 0.0)
 
     def draw(self, market: int, to_steps: Floats) -> Floats:
-        """(scenarios, n) Markets share their draws of past days, and so err together."""
+        """Return (scenarios, n) errors. Markets draw the same past days, and so err together."""
         in_quarters = np.repeat(np.eye(HOURS), QUARTERS, axis=-1) + self.steepness * _RAMPS
         errors = _mixed(self.hours, _SMOOTH, _FRESH_SHARE, (0, 2 * market + 2)) @ (
             in_quarters @ to_steps
@@ -102,10 +105,10 @@ class Errors:
 
 
 class ErrorForecaster(Forecaster):
-    """Also tells how far its forecasts may be out."""
+    """A forecaster that also estimates how far its forecasts may be out."""
 
     def with_errors(self, day: date) -> tuple[Forecast, dict[str, Errors]]:
-        """As `before_gate`; and the errors of each market that has the history for a model."""
+        """Return the forecast of `before_gate`, and the errors of each market with a model."""
         forecast = self.before_gate(day)
         if not any(market.exclusive_groups for market in self.config.markets.values()):
             return forecast, {}
@@ -128,7 +131,10 @@ class ErrorForecaster(Forecaster):
 def scenarios(
     day: Problem, errors: Mapping[str, Errors], zone: ZoneInfo, own: Sequence[str]
 ) -> Floats:
-    """(m, scenarios, n) What each scenario adds to the forecast. `own` markets keep their mean."""
+    """Return what each scenario adds to the forecast, as (m, scenarios, n).
+
+    The `own` markets have a user's forecast, whose mean is left as it is.
+    """
     steps, slots = day.steps, int(day.steps.end_s[0] - day.steps.start_s[0]) // SLOT_S
     at_s = np.arange(steps.start_s[0], steps.end_s[-1], SLOT_S)
     columns = wall_clock_s(at_s, auction_zone(zone, day.days[0])) % DAY_S // SLOT_S
@@ -142,7 +148,7 @@ def scenarios(
 
 
 def past_errors(day: date, missed: Floats, swing: Floats, prices: Floats) -> Errors:
-    """From a market's (days, 24) errors and (days, 96) prices, which end on the day before."""
+    """Return a market's `Errors` from (days, 24) errors and (days, 96) prices up to the eve."""
     missed, scale = missed[-_DAYS:], swing[-1] / swing[:-1]
     age = np.arange(len(missed), -1, -1)
     alike = likeness(day_types([day - timedelta(back) for back in age.tolist()]))[-1, :-1]
@@ -159,7 +165,7 @@ def past_errors(day: date, missed: Floats, swing: Floats, prices: Floats) -> Err
 
 
 def _within_hours(prices: Floats, scale: Floats) -> tuple[Floats, float]:
-    """The weighted errors left by the ramp and the usual ripple; and how steep the ramp is."""
+    """Return the weighted errors within hours, after ramp and ripple, and the ramp's slope."""
     offsets = (by_hour(prices) - hourly(prices)[..., None]).reshape(prices.shape)
     is_fine = ~np.isnan(offsets).any(axis=1) & (abs(np.nan_to_num(offsets)).max(axis=1) > 1e-6)
     if not is_fine.any():
@@ -174,7 +180,7 @@ def _within_hours(prices: Floats, scale: Floats) -> tuple[Floats, float]:
 
 
 def _calmed(missed: Floats) -> Floats:
-    """With spikes damped, or a few of them would pass for the usual spread of their hours."""
+    """Return the errors with spikes damped, so that a few do not pass for the usual spread."""
     level = missed.mean(axis=1, keepdims=True)
     limit = _CALM * abs(missed - level).mean() + _TICK_EUR_PER_MWH
     calmed: Floats = level + limit * np.arcsinh((missed - level) / limit)
@@ -182,13 +188,13 @@ def _calmed(missed: Floats) -> Floats:
 
 
 def _storable(values: Floats) -> Floats:
-    """In whole ticks and single precision, so that a stored copy gives the same scenarios."""
+    """Return the values rounded as they are stored, so that a copy gives the same scenarios."""
     ticks = np.round(values.clip(-LARGEST, LARGEST) / _TICK_EUR_PER_MWH) + 0.0
     return (ticks * _TICK_EUR_PER_MWH).astype(np.float32).astype(np.float64)
 
 
 def _mixed(rows: Floats, spread: Floats, share: float, seeds: tuple[int, int]) -> Floats:
-    """Random blends of past days, and fresh errors of the same size. A short past counts less."""
+    """Return random blends of past days' errors and fresh ones. A short past counts less."""
     share = max(share, 5 / (5 + np.count_nonzero(rows.any(axis=1))))
     past = _normals(seeds[0])[:, : len(rows)] @ rows[::-1]
     fresh = _normals(seeds[1])[:, : len(spread)] @ spread * np.linalg.norm(rows, axis=0)
@@ -198,10 +204,10 @@ def _mixed(rows: Floats, spread: Floats, share: float, seeds: tuple[int, int]) -
 
 @lru_cache(maxsize=16)
 def _normals(seed: int) -> Floats:
-    """Always the same. Each is used with both signs, so that the scenarios' mean is exact."""
+    """Return seeded normal draws, each with both signs so that their mean is exactly zero."""
     return np.random.RandomState(seed).standard_normal((SCENARIOS // 2, max(_DAYS, COLUMNS)))
 
 
 def _sizes() -> Floats:
-    """With a mean square of one."""
+    """Return a random size for each scenario, scaled to a mean square of one."""
     return np.exp(_WILDNESS * _normals(999)[:, :1] - _WILDNESS**2)

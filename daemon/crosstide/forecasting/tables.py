@@ -17,7 +17,10 @@ _LEAST_HOURS = 20
 
 
 class Layout:
-    """When the clocks change, a skipped hour is unknown and a repeated one is averaged."""
+    """Where each quarter-hour of some days lies in a table with a row for each day.
+
+    When the clocks change, a skipped hour is unknown and a repeated one is averaged.
+    """
 
     def __init__(self, days: Sequence[date], zone: ZoneInfo) -> None:
         self.rows = len(days)
@@ -28,14 +31,14 @@ class Layout:
         self._cells = row * COLUMNS + clock_s % DAY_S // SLOT_S
 
     def table(self, series: Series) -> Floats:
-        """(days, 96), NaN where unknown."""
+        """Return the series as a (days, 96) table, with NaN where it is unknown."""
         series = series.window(self.start_s, self.end_s)
         cells, size = self._cells[series.known], self.rows * COLUMNS
         totals = np.bincount(cells, series.values[series.known], size)
         return ratio(totals, np.bincount(cells, minlength=size)).reshape(-1, COLUMNS)
 
     def step_minutes(self, series: Series) -> Ints:
-        """Each day's finest resolution, at most an hour; 0 where nothing is known."""
+        """Return each day's finest resolution, at most an hour; 0 where nothing is known."""
         series = series.window(self.start_s, self.end_s)
         finest = np.full(self.rows, 61)
         minutes = np.clip(series.step_minutes[series.known], 15, 60)
@@ -48,25 +51,25 @@ class Layout:
 
 
 def ratio(totals: Floats | Ints, counts: Floats | Ints) -> Floats:
-    """NaN where there is nothing to divide by."""
+    """Return totals over counts, with NaN where a count is zero."""
     shape = np.broadcast_shapes(totals.shape, counts.shape)
     quotients: Floats = np.divide(totals, counts, out=np.full(shape, np.nan), where=counts > 0)
     return quotients
 
 
 def by_hour(table: Floats) -> Floats:
-    """(..., 24, 4)"""
+    """Return the table reshaped to (..., 24, 4)."""
     return table.reshape(*table.shape[:-1], HOURS, QUARTERS)
 
 
 def hourly(table: Floats) -> Floats:
-    """(..., 24), NaN where any quarter is unknown."""
+    """Return the (..., 24) hourly means, with NaN where any quarter-hour is unknown."""
     means: Floats = by_hour(table) @ np.full(QUARTERS, 1 / QUARTERS)
     return means
 
 
 def completed(hours: Floats) -> tuple[Floats, Bools]:
-    """(days, 24) without gaps, and which days were really seen. The others repeat a neighbour."""
+    """Return the (days, 24) table with missing days copied from a neighbour, and which are real."""
     known = ~np.isnan(hours)
     is_seen = known.sum(axis=1) >= _LEAST_HOURS
     if not is_seen.any():
@@ -85,7 +88,7 @@ _RIPPLE_DAYS, _RIPPLE_HALF_LIFE_DAYS = 42, 10
 
 
 def typical_day(table: Floats) -> Floats:
-    """Each quarter-hour's median over the last week, which a full link stays full in."""
+    """Return each quarter-hour's median over the last week, so a full link stays full."""
     week = table[-TYPICAL_DAYS:]
     known = ~np.isnan(week).all(axis=0)
     typical = np.full(COLUMNS, np.nan)
@@ -126,6 +129,6 @@ def _from_hour_mean(table: Floats) -> Floats:
 
 
 def _ramps(hours: Floats) -> Floats:
-    """(days, 96) The line through the hours' middles, less each hour's mean."""
+    """Return the (days, 96) line through the hours' middles, less each hour's mean."""
     at_hours = (np.arange(COLUMNS) + 0.5) / QUARTERS - 0.5
     return _from_hour_mean(np.array([np.interp(at_hours, np.arange(HOURS), day) for day in hours]))

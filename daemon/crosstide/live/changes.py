@@ -17,14 +17,19 @@ from crosstide.model.problem import Problem
 from crosstide.planning.build import fallback_notice
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
 
-# The reasons that come from the battery's own state, and not from the markets.
+# The reasons for a revision that come from the battery's own state, and not from the markets.
 BATTERY_REASONS: tuple[Reason, ...] = ("measurement", "event", "settings", "previous_day")
 
 
 def reason_for(
     charge_from: StartOrigin | None, settings: bool, steps: bool, events: bool
 ) -> Reason | None:
-    """For a plan or a sheet, from what is new. An event counts only if it has changed a step."""
+    """Return the reason for a new plan or sheet, or None if nothing is new.
+
+    `charge_from` is the origin of a changed starting charge. The flags say whether the settings,
+    any step's prices or limits, and the events have changed. Events count only if a step has
+    changed too.
+    """
     if charge_from:
         return "measurement" if charge_from in ("measured", "given") else "previous_day"
     if settings:
@@ -33,7 +38,7 @@ def reason_for(
 
 
 def reason_to_revise(rest_of_day: RestOfDay) -> Reason | None:
-    """None where the current revision is still the best."""
+    """Return why the day needs a new revision, or None if the current one is still the best."""
     state, elapsed = rest_of_day.state, rest_of_day.elapsed
     if rest_of_day.problem is None:
         return None
@@ -57,6 +62,7 @@ def reason_to_revise(rest_of_day: RestOfDay) -> Reason | None:
 
 
 def has_new_charge(rest_of_day: RestOfDay) -> bool:
+    """Return whether the rest of the day starts from another charge than the plan expects."""
     planned_mwh, battery = rest_of_day.planned_soc_mwh, rest_of_day.state.config.battery
     return planned_mwh is not None and not same_charge(
         battery, planned_mwh, rest_of_day.carried_soc_mwh
@@ -64,9 +70,10 @@ def has_new_charge(rest_of_day: RestOfDay) -> bool:
 
 
 def has_new_steps(state: DayState, from_s: int) -> bool:
-    """Whether a price or a limit has changed in any step that ends after this instant.
+    """Return whether a price or a limit differs from the plan's in a step that ends after `from_s`.
 
-    Another accepted block bears on every step, since the charge carries it to midnight.
+    A different result of an exclusive group counts for every step, since it changes the charge
+    until midnight.
     """
     if [each["block"] for each in state.bidding.group_awards] != [
         each["block"] for each in state.stated_group_awards
@@ -78,10 +85,10 @@ def has_new_steps(state: DayState, from_s: int) -> bool:
 
 
 def has_new_limits(state: DayState) -> bool:
-    """Whether events have changed a step that is yet to end.
+    """Return whether new events have changed a step that has not ended yet.
 
-    Asked on the plan's own inputs. An event of another day revises nothing, and so still looks
-    new when the next prices come; those must not pass for its doing.
+    The steps are compared on the plan's stored prices, so that a change of price is not blamed on
+    an event.
     """
     if state.current is None or not state.has_new_events:
         return False
@@ -92,8 +99,9 @@ def has_new_limits(state: DayState) -> bool:
 
 
 def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
+    """Return the record of what this plan is made from, by which later reviews find changes."""
     before = None if state.has_fetched else state.current
-    # The idle time before a first plan is no limit that later reviews will see.
+    # Later reviews will not see the idle time before a first plan as a limit, so leave it out.
     day = (
         replace(state, preview=Preview(is_whole_day=True)) if state.idle_until_s else state
     ).whole_day
@@ -110,7 +118,9 @@ def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
 
 
 def _is_as_stated(state: DayState, plan: Plan) -> bool:
-    """Whether the plan gives the right status, sources, awards and cause of a fallback."""
+    """Return whether the plan still gives the right status, sources, awards and cause of a
+    fallback.
+    """
     if state.fallback_because and fallback_notice(state.fallback_because) not in plan.warnings:
         return False
     stated, actual = (
@@ -123,7 +133,10 @@ def _is_as_stated(state: DayState, plan: Plan) -> bool:
 
 
 def _step_fingerprints(problem: Problem, events: Sequence[Event]) -> dict[str, str]:
-    """By each step's end, which stays the same when the step is cut short at its start."""
+    """Return a fingerprint of each step's prices and limits, keyed by the step's end.
+
+    The end stays the same when a step is cut short at its start.
+    """
     arrays = counted_arrays(problem)
     rows = np.vstack([array for name, array in arrays.items() if not name.endswith("_s")])
     table = np.nan_to_num(rows, nan=np.inf) + 0.0  # one spelling for unknown, and one for zero
@@ -137,7 +150,10 @@ def _step_fingerprints(problem: Problem, events: Sequence[Event]) -> dict[str, s
 
 
 def _forced_spans_s(state: DayState, plan: Plan) -> list[list[int]]:
-    """The steps still to end that the battery's own state has changed, now or before."""
+    """Return the spans of the coming steps whose positions a report, an event or a reload changed.
+
+    They include those that earlier revisions marked. Such a step may be cut if its cause goes away.
+    """
     if state.current is None:
         return []
     steps, is_forced = plan.steps, np.zeros(len(plan.steps), bool)

@@ -1,4 +1,4 @@
-"""Carrying the charge on: from plan to plan, and from a measurement along a plan's steps."""
+"""The charge: carried from one plan to the next, and from a measurement along its steps."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,8 @@ from crosstide.model.problem import RELATIVE_TOLERANCE
 
 @dataclass(frozen=True)
 class Measurement:
+    """A charge that plans must start from. A later one has a higher `id`."""
+
     id: int
     at_s: int
     soc_mwh: float
@@ -22,15 +24,17 @@ class Measurement:
 
 
 def is_new_to(plan: PlanRevision | None, measurement: Measurement) -> bool:
+    """Return whether the plan was made before this measurement was stored, or there is no plan."""
     return plan is None or measurement.id > plan.made_from.measurement_id
 
 
 def same_charge(battery: Battery, one_mwh: float, other_mwh: float) -> bool:
+    """Return whether two charges differ only by rounding."""
     return abs(one_mwh - other_mwh) <= RELATIVE_TOLERANCE / 10 * battery.capacity_mwh
 
 
 def storable_mwh(battery: Battery, soc_mwh: float) -> float:
-    """A charge from before the capacity was lowered may be more than the battery now holds."""
+    """Return the charge, cut to the capacity if a reload has since made the battery smaller."""
     is_too_much = soc_mwh > battery.capacity_mwh * (1 + RELATIVE_TOLERANCE)
     return battery.capacity_mwh if is_too_much else soc_mwh
 
@@ -38,7 +42,11 @@ def storable_mwh(battery: Battery, soc_mwh: float) -> float:
 def day_start(
     battery: Battery, previous: PlanRevision | None, measurement: Measurement | None
 ) -> tuple[float, StartOrigin]:
-    """The previous plan's end, unless a newer measurement says otherwise."""
+    """Return a day's starting charge and its origin.
+
+    It is the previous plan's end, unless a newer measurement leads to another charge at midnight.
+    With neither, it is the configured initial charge.
+    """
     plan = previous.document if previous else None
     if measurement is not None and is_new_to(previous, measurement):
         soc_mwh = carried_mwh(battery, measurement, plan.steps if plan else None)
@@ -49,14 +57,14 @@ def day_start(
 
 
 def carried_mwh(battery: Battery, measurement: Measurement, *tables: StepTable | None) -> float:
-    """The measured charge, moved on by whatever part of these steps follows the measurement."""
+    """Return the measured charge, moved on by the part of these steps that follows it."""
     return rounded(carried_path_mwh(battery, measurement, *tables)[-1])
 
 
 def carried_path_mwh(
     battery: Battery, measurement: Measurement, *tables: StepTable | None
 ) -> list[float]:
-    """The measured charge, and then that charge as it is after each of these steps.
+    """Return the measured charge, and then that charge as it is after each of these steps.
 
     Steps before the measurement do not move it. A real battery stops when it is full or at its
     minimum.
@@ -64,7 +72,7 @@ def carried_path_mwh(
     path_mwh = [measurement.soc_mwh]
     for steps in filter(None, tables):
         hours = np.maximum(steps.end_s - np.maximum(steps.start_s, measurement.at_s), 0) / HOUR_S
-        # As each step was planned, since a reload may have changed the efficiencies.
+        # Each step moves what it was planned to, since a reload may have changed the efficiencies.
         moves_mwh = steps.moved_mwh(np.nan) * hours / steps.hours
         moves_mwh[:1] = battery.stored_mwh(steps.power_mw, hours)[:1]
         for moved_mwh in moves_mwh.tolist():
@@ -76,9 +84,10 @@ def carried_path_mwh(
 
 
 def charge_mwh(plan: Plan, measurement: Measurement | None, at_s: float) -> float:
-    """The charge at an instant of the plan's day, from the plan or a newer measurement.
+    """Return the charge at an instant of the plan's day, from the plan or from a newer measurement.
 
-    A correction that waits for the next step has been measured already, so it counts.
+    A correction that the plan shows only at its next step has been measured already, so it counts
+    at once.
     """
     steps = plan.steps
     corrected_mwh = np.append(0, steps.corrections_mwh).cumsum()

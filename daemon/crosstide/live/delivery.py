@@ -17,7 +17,7 @@ from crosstide.model.site import Site
 
 
 def traded_eur(config: Config, plan: PlanRevision, cleared: Problem) -> Floats:
-    """What each of the plan's steps earned in the energy markets, and added to the site's cash.
+    """Return what each of the plan's steps earned in the energy markets and added at the site.
 
     `config` has the terms of the day's bids, and `cleared` the day's final prices and series.
     """
@@ -30,7 +30,7 @@ def traded_eur(config: Config, plan: PlanRevision, cleared: Problem) -> Floats:
 
 
 def reserve_pay_eur(plan: Plan, awards: Sequence[HeldReserve]) -> Floats:
-    """What each of the plan's steps earned from these awards.
+    """Return what each of the plan's steps earned from these awards.
 
     A result may come after its steps have passed. It is then paid as far as they had room for it.
     An award of unknown price earns nothing.
@@ -54,7 +54,7 @@ def reserve_pay_eur(plan: Plan, awards: Sequence[HeldReserve]) -> Floats:
 
 
 def _spare(plan: Plan) -> Floats:
-    """(4, n) The floor, headroom, charging power and discharging power that each step left free."""
+    """Return the (4, n) energy, headroom, charging and discharging power left free per step."""
     steps, limits, battery = plan.steps, plan.envelopes, plan.battery
     ends_mwh = np.array([steps.starts_mwh(plan.start_soc_mwh), steps.soc_mwh])
     spare = [
@@ -69,7 +69,7 @@ def _spare(plan: Plan) -> Floats:
 def _site_effect_eur(
     config: Config, plan: PlanRevision, cleared: Problem, market_mw: Floats
 ) -> Floats:
-    """(n,) What the site adds to the worth of the battery's trades at home, or takes from it.
+    """Return what the site adds in each step to the worth of the battery's trades at home.
 
     If the site's settings changed after the gate, each step keeps the amount that it states, unless
     that was worked out on a price that has since been replaced.
@@ -97,7 +97,7 @@ def _site_effect_eur(
 
 
 def _with_final_series(stated: Site, final: Site) -> Site:
-    """The site with its final load, generation and fees, and the limits that it was planned for."""
+    """Return the site with its final load, generation and fees, but with the planned limits."""
     return replace(
         final,
         must_run_mw=np.where(stated.must_run_mw < stated.generation_mw, 0.0, final.must_run_mw),
@@ -108,7 +108,7 @@ def _with_final_series(stated: Site, final: Site) -> Site:
 
 
 def _has_same_site(config: Config, plan: PlanRevision) -> bool:
-    """Whether the plan's last revision had the site's series configured as at the gate."""
+    """Return whether the plan's last revision had the site's series configured as at the gate."""
     at_gate, made_from = series_fingerprints(config), plan.made_from
     return all(
         name in made_from.inputs and at_gate.get(name, "") == (made_from.series or {}).get(name)
@@ -118,7 +118,7 @@ def _has_same_site(config: Config, plan: PlanRevision) -> bool:
 
 
 def _site_as_stated(config: Config, plan: PlanRevision, cleared: Problem) -> Site:
-    """The site in each step of `cleared`, as the plan's own steps and inputs give it."""
+    """Return the site in each step of `cleared`, as the plan's own steps and inputs give it."""
     start_s, document = cleared.steps.start_s, plan.document
     steps, limits = document.steps, document.envelopes
     at = index_at(steps.start_s, start_s)

@@ -1,4 +1,4 @@
-"""Writing a revision's plan: the steps that were kept, the new ones, and the warnings."""
+"""Writing a revision's plan: the steps that are kept, the new ones, and the warnings."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -42,18 +42,19 @@ _NO_OFFER = Notice(
 _RESTORED = Notice(
     code="restored",
     message="the store was restored from a backup. Outages and blocks that published documents "
-    "list were taken back; declare again any other that was reported since the backup",
+    "list were taken back; declare again any other that was reported since the backup, and "
+    "declare an outage for any time since then in which the battery rested",
 )
-# These tell of steps that have passed, so every later revision repeats them.
+# These warnings are about steps that have passed, so every later revision repeats them.
 _LASTING: tuple[Code, ...] = ("not_running", "no_setpoint", "held", "over_capacity")
-# These follow from the steps alone.
+# These warnings follow from the steps alone.
 _OF_STEPS: tuple[Code, ...] = ("shortfall", "power_shortfall", "site_limit", "reserve_at_risk")
 
 
 def draft(
     rest_of_day: RestOfDay, schedule: Schedule, reason: Reason, notices: Sequence[Notice]
 ) -> Plan:
-    """The day's next revision: the steps that are kept, followed by those of this schedule."""
+    """Return the day's next plan: the steps that are kept, followed by those of this schedule."""
     state, start = rest_of_day.state, rest_of_day.day_start
     config, current = state.config, state.current.document if state.current else None
     steps = _steps(rest_of_day, paid_as_held(schedule, state.limiting_events))
@@ -85,11 +86,15 @@ def draft(
         events=declared_events(state.events),
         bids=bids,
         reserve_awards=state.offering.awards or None,
+        no_setpoint=kept.plan.no_setpoint if kept else None,
     )
 
 
 def restated(state: DayState, plan: Plan) -> Plan:
-    """A revision of the current plan that needs no solve, with what follows from its own steps."""
+    """Return this edited copy of the current plan as its next revision, without solving anything.
+
+    If its steps were edited, its totals, deviation and warnings are worked out again.
+    """
     assert state.current is not None
     plan = replace(
         plan,
@@ -111,6 +116,9 @@ def restated(state: DayState, plan: Plan) -> Plan:
 
 
 def _steps(rest_of_day: RestOfDay, schedule: Schedule) -> StepTable:
+    """Return the schedule as published steps. The first shows any jump in the charge as a
+    correction.
+    """
     steps, kept = StepTable.of(schedule), rest_of_day.elapsed
     corrections_mwh = np.zeros(len(steps))
     before_mwh = kept.steps.soc_mwh[-1] if kept else rest_of_day.day_start[0]
@@ -120,12 +128,13 @@ def _steps(rest_of_day: RestOfDay, schedule: Schedule) -> StepTable:
 
 
 def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, AgainstBids]:
+    """Return the steps with their deviation from the binding bids, and the day's total of it."""
     commitment = state.bidding.commitment
     committed = commitment.positions if commitment else Positions(steps.start_s, {})
     off_mwh, net_mwh = deviation_mwh(state.config.battery, steps.positions, steps.end_s, committed)
     net_mw = all_rounded(net_mwh * HOUR_S / (steps.end_s - steps.start_s))
     if state.bidding.group_awards:
-        # A result may come after steps have ended. They stay as they were, and the total tells.
+        # A group's result may come late. Ended steps stay as published, so only the total shows it.
         is_past = (steps.end_s <= state.now_s) & ~np.isnan(steps.deviation_mw)
         net_mw = np.where(is_past, steps.deviation_mw, net_mw)
     bids = AgainstBids(revision=commitment.revision if commitment else None, deviation_mwh=off_mwh)
@@ -135,6 +144,7 @@ def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, Against
 
 
 def _notices(rest_of_day: RestOfDay, schedule: Schedule) -> Iterator[Notice]:
+    """Yield the warnings about a fallback, earlier steps, the charge, the solver and the inputs."""
     state = rest_of_day.state
     if state.fallback_because:
         yield fallback_notice(state.fallback_because)
@@ -149,12 +159,13 @@ def _notices(rest_of_day: RestOfDay, schedule: Schedule) -> Iterator[Notice]:
         gap = schedule.dispatch.gap[0]
         message = f"the solver met its time limit; a better plan may earn up to {gap:.2%} more"
         yield Notice(code="time_limit", message=message)
-    if not (state.idle_until_s and state.is_over):  # missed: nothing was fetched
+    if not (state.idle_until_s and state.is_over):  # nothing was fetched for a missed day
         yield from input_notices(state.priced_inputs)
         yield from reading_notices(state.priced_inputs)
 
 
 def _reserve_notices(state: DayState) -> Iterator[Notice]:
+    """Yield a warning if an award is only assumed, or if the gate closed with no offer."""
     yield from assumption_notices(state.offering.awards)
     has_chance = state.offering.is_open or state.preview.chooses_reserves
     if state.config.reserves and not (state.offering.awards or has_chance):
@@ -162,6 +173,7 @@ def _reserve_notices(state: DayState) -> Iterator[Notice]:
 
 
 def _notices_of_the_past(rest_of_day: RestOfDay) -> Iterator[Notice]:
+    """Yield the warnings about idle time, a restore, and the steps that are kept."""
     state = rest_of_day.state
     if state.idle_until_s:
         until = iso_utc(state.idle_until_s)

@@ -17,7 +17,10 @@ from crosstide.solvers.quotes import Quotes
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """From this second to midnight, by the quarter-hour, whatever steps it was planned in."""
+    """One way to plan the rest of a day, measured from this second to midnight by the quarter-hour.
+
+    Ways that cut the running step differently, or use other steps, can then be compared.
+    """
 
     rest_of_day: RestOfDay
     # None where nothing is left but the running step.
@@ -26,6 +29,7 @@ class Outcome:
 
     @cached_property
     def problem(self) -> Problem:
+        """The day from this second on, in quarter-hours and with no end target."""
         state, elapsed = self.rest_of_day.state, self.rest_of_day.elapsed
         day = state.blocks_in_quarters
         rest = day.between(state.now_s, state.span_s[1]) if elapsed else day
@@ -33,6 +37,7 @@ class Outcome:
 
     @cached_property
     def market_mw(self) -> Floats:
+        """The (m, n) power in each market: that of the kept running step, then the schedule's."""
         elapsed, problem = self.rest_of_day.elapsed, self.problem
         parts = [elapsed.steps.positions] if elapsed else []
         parts += [Positions.of(self.schedule)] if self.schedule else []
@@ -41,25 +46,28 @@ class Outcome:
 
     @cached_property
     def soc_now_mwh(self) -> float:
+        """The charge at this second."""
         return replace(self.rest_of_day, cut="products").start_soc_mwh
 
     @cached_property
     def soc_mwh(self) -> Floats:
+        """The charge at the end of each quarter-hour."""
         return self.problem.soc_after_mwh(self.soc_now_mwh, self.market_mw)
 
     @property
     def block_shortfall_mwh(self) -> float:
-        """Summed over the quarter-hours. The minimum charge counts as a block."""
+        """How far the charge is outside its blocks or under its minimum, summed by quarter-hour."""
         return float(self.problem.outside_band_mwh(self.soc_mwh).sum())
 
     @property
     def target_shortfall_mwh(self) -> float:
+        """How far the charge at midnight misses the end target, or what tomorrow's blocks need."""
         steps, end_mwh = self.rest_of_day.state.whole_day.steps, self.soc_mwh[-1]
         return float(max(steps.soc_floor_mwh[-1] - end_mwh, end_mwh - steps.soc_ceiling_mwh[-1], 0))
 
     @property
     def excess_mwh(self) -> float:
-        """Beyond the connection's limits."""
+        """The energy that passes the site's connection beyond its limits."""
         site, power_mw = self.problem.site, self.market_mw.sum(axis=0)
         return float((site.excess_mw(power_mw) * self.problem.hours).sum()) if site else 0.0
 
@@ -85,7 +93,7 @@ class Outcome:
 
     @cached_property
     def misses_room(self) -> Bools:
-        """(n,) Where the battery has the power to make more room for a block than it does."""
+        """For each quarter-hour, whether the battery could make more room for a block."""
         problem, steps = self.problem, self.problem.steps
         utmost_mw = -steps.charge_limit_mw, steps.discharge_limit_mw
         least_mw = np.minimum(*map(problem.lacking_room_mw, utmost_mw))
@@ -93,6 +101,7 @@ class Outcome:
 
     @property
     def deviation_mwh(self) -> float:
+        """The energy by which the powers differ from the binding bids, summed over the markets."""
         commitment, problem = self.rest_of_day.state.bids_to_deliver, self.problem
         if commitment is None:
             return 0.0
@@ -100,11 +109,14 @@ class Outcome:
 
     @property
     def profit_eur(self) -> float:
+        """The revenue from now until midnight, less wear."""
         return self.problem.profit_eur(self.market_mw)
 
     @cached_property
     def misses_block(self) -> Bools:
-        """(n,) Where the charge is outside a block, and further than it need be at full power."""
+        """For each quarter-hour, whether the charge misses a block by more than it would at full
+        power.
+        """
         problem, battery, steps = self.problem, self.problem.battery, self.problem.steps
         is_low = (self.soc_mwh < steps.soc_floor_mwh) & (steps.soc_floor_mwh > battery.min_soc_mwh)
         is_high = (self.soc_mwh > steps.soc_ceiling_mwh) & (
@@ -117,6 +129,6 @@ class Outcome:
 
     @cached_property
     def unavoidable_mwh(self) -> Floats:
-        """(n,) The shortfall left by heading for the band at full power from this second."""
+        """The shortfall in each quarter-hour that even full power from now on would leave."""
         lowest_mwh, _ = Quotes.of(self.problem).reach_mwh(self.problem, self.soc_now_mwh)
         return self.problem.outside_band_mwh(lowest_mwh)

@@ -18,14 +18,16 @@ from crosstide.trading.commitment import with_room_for
 
 @dataclass(frozen=True, eq=False)
 class Elapsed:
-    """The part of a plan that a revision keeps."""
+    """The part of a plan that a revision keeps, because it has passed or is under way."""
 
     plan: Plan
     steps: StepTable
 
     @classmethod
     def of(cls, plan: Plan, until_s: int, cuts: bool = False) -> Self:
-        """The steps that begin before this instant; the last of them may be cut there."""
+        """Return the plan's steps that begin before `until_s`. With `cuts`, the last one ends
+        there.
+        """
         steps = plan.steps.take(slice(np.searchsorted(plan.steps.start_s, until_s)))
         is_cut = cuts and until_s < steps.end_s[-1]
         return cls(plan, steps.cut_at(until_s, plan.start_soc_mwh) if is_cut else steps)
@@ -36,35 +38,42 @@ class Elapsed:
 
     @property
     def is_cut(self) -> bool:
+        """Whether the last kept step ends earlier than it did in the plan."""
         return bool(self.end_s != self.plan.steps.end_s[len(self.steps) - 1])
 
     @property
     def end_soc_mwh(self) -> float:
-        """With any correction by measurement that was waiting in the steps dropped."""
+        """The charge after the kept steps, with any measured correction that later steps held."""
         waiting_mwh = sum(self.plan.steps.corrections_mwh[len(self.steps) :].tolist())
         return max(float(self.steps.soc_mwh[-1] + waiting_mwh), 0.0)
 
     def moved_mwh(self, battery: Battery) -> Floats:
-        """By the battery's power in each step, and not by its self-discharge."""
+        """Return what the battery's power added to the charge in each step, leaving out
+        self-discharge.
+        """
         steps, start_mwh = self.steps, self.plan.start_soc_mwh
         lost_mwh = steps.starts_mwh(start_mwh) * (1 - battery.kept_share(steps.hours))
         return steps.moved_mwh(start_mwh) + lost_mwh
 
     def drawn_mwh(self, battery: Battery) -> float:
+        """Return the energy that the kept steps drew from the cells, for the daily cycle cap."""
         return -float(sum(self.moved_mwh(battery).clip(max=0).tolist()))
 
 
-# What ends at this second: nothing, the running step, or that and every running product.
+# What a revision ends at this second: nothing, the running step, or that and each running product.
 Cut = Literal["nothing", "step", "products"]
 
 
 @dataclass(frozen=True, eq=False)
 class RestOfDay:
+    """The part of a day that a new revision plans, given how much of the running step it cuts."""
+
     state: DayState
     cut: Cut = "nothing"
 
     @cached_property
     def elapsed(self) -> Elapsed | None:
+        """The steps that the revision keeps; None if the day has not begun or has no plan."""
         state, now_s = self.state, self.state.now_s
         if state.current is None or not state.has_begun:
             return None
@@ -79,12 +88,17 @@ class RestOfDay:
 
     @cached_property
     def problem(self) -> Problem | None:
-        """None once the day's last step has begun, unless that is cut."""
+        """The problem for the steps still to plan; None if only the running step is left."""
         if self.elapsed and self.elapsed.end_s >= self.state.span_s[1]:
             return None
         return self.rest_of(self.state.whole_day)
 
     def rest_of(self, whole_day: Problem) -> Problem:
+        """Return this problem from the end of the kept steps, with what is left of the cycle cap.
+
+        Each running product keeps its position, unless the products are cut or the plan is a
+        fallback.
+        """
         if self.elapsed is None:
             return whole_day
         rest = whole_day.between(self.elapsed.end_s, self.state.span_s[1])
@@ -96,15 +110,17 @@ class RestOfDay:
         if not any(market.kept_until_s for market in kept):
             return rest
         rest = replace(rest, markets=tuple(kept))
-        # A new forecast of the flow is market data, and cuts no product.
+        # A new forecast of a link's flow is market data, so it must not cut a running product.
         return with_room_for(rest, np.nan_to_num(rest.kept_mw), self.state.open_events)
 
     @property
     def lacks_home_prices(self) -> bool:
+        """Whether a step still to plan has no home price, or lacks a series that its site needs."""
         return self.problem is not None and not self.problem.is_open[0].all()
 
     @cached_property
     def day_start(self) -> tuple[float, StartOrigin]:
+        """The charge at the start of the day, and where that figure came from."""
         state = self.state
         if self.elapsed:
             return self.elapsed.plan.start_soc_mwh, self.elapsed.plan.start_soc_origin
@@ -114,7 +130,9 @@ class RestOfDay:
 
     @cached_property
     def carried_soc_mwh(self) -> float:
-        """What earlier steps and measurements leave."""
+        """The charge when the steps still to plan begin, from the kept steps and any new
+        measurement.
+        """
         state, previous = self.state, self.state.previous
         if self.elapsed is None:
             return self.day_start[0]
@@ -125,17 +143,19 @@ class RestOfDay:
 
     @property
     def start_soc_mwh(self) -> float:
+        """The charge that the solver starts from: the carried one, as far as that fits."""
         return storable_mwh(self.state.config.battery, self.carried_soc_mwh)
 
     @property
     def planned_soc_mwh(self) -> float | None:
-        """Where the current revision would have the charge, when the rest of the day starts."""
+        """The charge that the current revision expects when the steps still to plan begin."""
         current = self.state.current
         if current is None:
             return None
         return self.elapsed.end_soc_mwh if self.elapsed else current.document.start_soc_mwh
 
     def _with_running_product(self, rest: Problem, index: int) -> MarketTerms:
+        """Return a market's terms, with its position fixed until its running product ends."""
         market, steps = rest.markets[index], rest.steps
         left_s = -int(steps.clock_s[0]) % (60 * (market.product_minutes or 1))
         until_s = int(steps.start_s[0]) + left_s

@@ -1,4 +1,4 @@
-"""One day's next revision, if anything that decides it has changed. No I/O and no clock."""
+"""Making a day's next plan, if anything that decides it has changed. It does no I/O."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -31,7 +31,11 @@ _BAND = ("soc_floor_mwh", "soc_ceiling_mwh")
 
 
 def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> PlanRevision | None:
-    """Plan the day, wait for what it lacks, or fall back."""
+    """Return the day's next revision: a plan on prices, or a fallback if there can be none.
+
+    Returns None if the current revision is still the best, or if the day can wait for its prices or
+    bids. `on_failure` is told of a solve that fails.
+    """
     if state.is_over:
         return fallback(state, "crosstide was not running")
     if state.current is None and not state.has_fetched:
@@ -58,7 +62,7 @@ def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> P
 
 
 def lacks_home_prices(state: DayState) -> bool:
-    """In the steps still to plan: once the last has begun, in that one."""
+    """Return whether a home price is missing for any step that a revision would plan."""
     rest_of_day = RestOfDay(state)
     if rest_of_day.problem is None or battery_state_changed(state):
         rest_of_day = RestOfDay(state, "products")
@@ -66,7 +70,7 @@ def lacks_home_prices(state: DayState) -> bool:
 
 
 def revise(state: DayState) -> PlanRevision | None:
-    """None where the current revision is still the best."""
+    """Solve the rest of the day and return the new revision, or None if the old one can stay."""
     if battery_state_changed(state):
         return revision_of(least_cut(state, _solve))
     rest_of_day = RestOfDay(state)
@@ -82,11 +86,12 @@ def revise(state: DayState) -> PlanRevision | None:
 
 
 def fallback(state: DayState, because: str) -> PlanRevision | None:
-    """The fallback, unless that is the current revision already."""
+    """Return a fallback plan with this cause, or None if the current revision is that plan."""
     return revise(state.as_fallback(because))
 
 
 def revision_of(outcome: Outcome, reason: Reason | None = None) -> PlanRevision | None:
+    """Return a solved outcome as a revision, or None if it changes nothing and cuts no step."""
     rest_of_day = outcome.rest_of_day
     reason = reason or reason_to_revise(rest_of_day)
     if outcome.schedule is None or not (reason or rest_of_day.cut != "nothing"):
@@ -96,7 +101,10 @@ def revision_of(outcome: Outcome, reason: Reason | None = None) -> PlanRevision 
 
 
 def _can_stand(rest_of_day: RestOfDay) -> bool:
-    """Whether there is a plan made on prices, and only market data has changed since."""
+    """Return whether the current plan may stay after a failed solve.
+
+    It may if it was made on prices, and only market data has changed since.
+    """
     state, current = rest_of_day.state, rest_of_day.state.current
     is_priced = current is not None and current.document.status != "fallback"
     return (
@@ -105,24 +113,34 @@ def _can_stand(rest_of_day: RestOfDay) -> bool:
 
 
 def _can_wait(state: DayState) -> bool:
+    """Return whether the day has no plan yet and `hold_at` is still to come, so none is due."""
     config = state.config
     hold_s = instant_s(state.day - ONE_DAY, config.daemon.hold_at, config.zone)
     return state.current is None and state.now_s < hold_s
 
 
 def _has_cleared(state: DayState) -> bool:
+    """Return whether all of the day's home prices, and the series that its site needs, are in."""
     return not lacking_home_keys(state.config, state.inputs)
 
 
 def _without_waiting(state: DayState, first: PlanRevision) -> PlanRevision:
-    """A first plan starts with the next step, unless a block or a bid cannot wait for that."""
+    """Return a day's first plan, made to start at this second if that serves a block or a bid
+    better.
+
+    A first plan otherwise stays idle until the next step begins.
+    """
     outcome = least_cut(replace(state, current=first), _solve)
     sooner = revision_of(outcome, "first") if outcome.rest_of_day.cut != "nothing" else None
     return sooner.numbered(first.document.revision) if sooner else first
 
 
 def _solve(rest_of_day: RestOfDay) -> Outcome:
-    """In the markets' own steps and products, unless those alone stand in the way of a block."""
+    """Solve the rest of the day in the markets' own steps and products.
+
+    If those are too coarse to meet a block, it is solved again with the home position free to
+    change at the quarter-hours where that helps.
+    """
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
     outcome = _solve_as(rest_of_day, rest_of_day.problem)
@@ -137,20 +155,20 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
                 outcome = freer
         if not _misses_block(outcome):
             break
-        # The least sum of shortfalls may reach a block at another time than full power would.
+        # The solver may reach a block at another time than full power would, so try those too.
         is_short = sum(each.problem.outside_band_mwh(each.soc_mwh) for each in (outcome, freer)) > 0
         edges_s = np.append(edges_s, outcome.problem.steps.end_s[is_short])
     return outcome
 
 
 def _misses_block(outcome: Outcome) -> bool:
-    """Whether a block lacks energy, power or room that finer steps might give it."""
+    """Return whether a block lacks energy, power or room that finer steps might give it."""
     is_unheld = outcome.needlessly_unheld_mwh > outcome.problem.tolerance_mwh
     return bool(outcome.misses_block.any() or outcome.misses_room.any() or is_unheld)
 
 
 def _meets_blocks_better(outcome: Outcome, other: Outcome) -> bool:
-    """Blocked energy counts first, and then blocked power."""
+    """Return whether `outcome` leaves blocks less short than `other`: in energy, then in power."""
     slack_mwh = outcome.problem.tolerance_mwh
     gain_mwh = other.block_shortfall_mwh - outcome.block_shortfall_mwh
     if gain_mwh > slack_mwh or (other.misses_block.any() and not outcome.misses_block.any()):
@@ -160,7 +178,10 @@ def _meets_blocks_better(outcome: Outcome, other: Outcome) -> bool:
 
 
 def _edges_s(missing: Outcome) -> Ints:
-    """Where a limit changes, and where a shortfall that cannot be avoided begins and ends."""
+    """Return the instants at which splitting a step could help to meet a block.
+
+    They are where a limit changes, and where a shortfall that cannot be avoided begins or ends.
+    """
     state = missing.rest_of_day.state
     fine = state.in_quarters.steps
     lacking_mw = blocked_unavailable_mw(state.in_quarters, state.limiting_events)
@@ -180,7 +201,9 @@ def _edges_s(missing: Outcome) -> Ints:
 
 
 def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
-    """The rest of the day, with the home position free to change at these instants."""
+    """Return the rest of the day with steps split at these instants, and the home position free
+    there.
+    """
     state = rest_of_day.state
     day, fine = state.whole_day, state.in_quarters.steps
     edges_s = np.unique(edges_s[edges_s % SLOT_S == 0])
@@ -204,6 +227,9 @@ def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
 
 
 def _solve_as(rest_of_day: RestOfDay, problem: Problem) -> Outcome:
+    """Solve this problem for the rest of the day: deliver its bids if it has any, or else trade
+    freely.
+    """
     state, commitment = rest_of_day.state, rest_of_day.state.bids_to_deliver
     looks_ahead = state.config.planning.lookahead_hours and not state.fallback_because
     history = merged(known_in(state.inputs), state.history) if looks_ahead else None

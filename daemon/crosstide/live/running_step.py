@@ -1,8 +1,8 @@
-"""Whether the battery's own state ends the running step, and the running products, at this second.
+"""Deciding whether a revision cuts the running step, which means ending it at this second.
 
-Market data never does. A report, an event or a reload does where carrying on would break a limit
-or add to a shortfall or a deviation, and where the step was forced by something since put right.
-News of the site does where the connection would pass its limit.
+Market data never cuts a step or a product. A report, an event or a reload does where carrying on
+would break a limit or add to a shortfall or a deviation, and where the step was forced by something
+that has since gone. `site_changes.py` says when new values of the site count too.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +32,10 @@ _LEAST_GAIN_EUR = 0.01
 
 
 def battery_state_changed(state: DayState) -> bool:
-    """Whether a running day's charge, limits or settings differ from what its plan was made on."""
+    """Return whether a running day's charge, limits or settings differ from what its plan assumed.
+
+    Only then may its running step be cut. It is also true of a stopgap, which must be replaced.
+    """
     if state.current is None or not state.has_begun or state.is_over:
         return False
     if state.is_stopgap or state.has_new_settings:
@@ -43,7 +46,11 @@ def battery_state_changed(state: DayState) -> bool:
 
 
 def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome:
-    """Of the courses that are as safe as any, the one that disturbs the least."""
+    """Solve the rest of the day for each way of cutting the running step, and return the best.
+
+    Among the safest, it prefers no cut, then cutting only the step, then cutting the products too.
+    A step that was forced may also be cut to earn more.
+    """
     kept = RestOfDay(state)
     may_gain = was_forced(state) or is_released_by_site(state)
     products = RestOfDay(state, "step").problem
@@ -56,7 +63,7 @@ def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome
         cuts.append("products")
     outcomes: list[Outcome] = []
     for cut in cuts[:-1]:
-        with suppress(PlanError):  # what it keeps may no longer fit
+        with suppress(PlanError):  # what this cut keeps may break the new limits
             outcomes.append(solve(replace(kept, cut=cut)))
         if outcomes and not may_gain and _is_flawless(outcomes[-1]):
             return outcomes[-1]
@@ -65,7 +72,11 @@ def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome
 
 
 def can_finish(kept: RestOfDay) -> bool:
-    """Whether the running step still keeps to the hard limits, from the charge as it is now."""
+    """Return whether the running step can go on to its end without breaking a hard limit.
+
+    It is checked from the present charge, against the present ratings, outages, links, markets,
+    cycle cap, connection and awards.
+    """
     state, elapsed, so_far = kept.state, kept.elapsed, replace(kept, cut="products")
     if elapsed is None or elapsed.end_s <= state.now_s:
         return True
@@ -73,7 +84,7 @@ def can_finish(kept: RestOfDay) -> bool:
     running = slice(elapsed.steps.ended_by(state.now_s), None)
     steps = elapsed.steps.take(running)
     taken_out = [name not in state.config.markets for name in steps.markets]
-    # Its charge may have been worked out with other efficiencies.
+    # A reload may have changed the efficiencies since the step's charge was worked out.
     error_mwh = (
         battery.stored_mwh(steps.power_mw, steps.hours) - elapsed.moved_mwh(battery)[running]
     )
@@ -83,7 +94,7 @@ def can_finish(kept: RestOfDay) -> bool:
     if _has_other_reserves(steps, problem):
         return False
     market_mw, soc_now_mwh = steps.positions.on(problem), so_far.carried_soc_mwh
-    if not state.has_new_settings:  # else its room has only shrunk by a new forecast
+    if not state.has_new_settings:  # then only a new flow forecast can have narrowed a link
         problem = with_room_for(problem, market_mw, state.open_events)
     soc_mwh = problem.soc_after_mwh(soc_now_mwh, market_mw)
     idle_mwh = soc_now_mwh * problem.keeps.cumprod()
@@ -99,7 +110,7 @@ def can_finish(kept: RestOfDay) -> bool:
 
 
 def setpoints_differ(steps: StepTable, other: StepTable | None, from_s: int, to_s: int) -> bool:
-    """Whether two plans ever give different setpoints in this span: in power, or in reserve."""
+    """Return whether two plans ask for different powers or reserves at any time in this span."""
     if steps.differs_from(other, from_s, to_s):
         return True
 
@@ -114,7 +125,10 @@ def setpoints_differ(steps: StepTable, other: StepTable | None, from_s: int, to_
 
 
 def _has_other_reserves(steps: StepTable, problem: Problem) -> bool:
-    """The setpoint tells the battery how much to hold, so a new award cannot wait."""
+    """Return whether the awards in this problem differ from those that these steps state.
+
+    The setpoint tells the battery how much to hold, so such a change cannot wait for the next step.
+    """
     stated_mw = np.nan_to_num(steps.reserve_mw)[:, index_at(steps.start_s, problem.steps.start_s)]
     held_mw = problem.held_mw if problem.held_mw is not None else ()
     stated = dict(zip(steps.reserves, stated_mw, strict=True))
@@ -123,7 +137,10 @@ def _has_other_reserves(steps: StepTable, problem: Problem) -> bool:
 
 
 def _hides_shortfall(kept: RestOfDay) -> bool:
-    """A running step that a new block finds short is ended, so that its rest can say so."""
+    """Return whether the running step no longer states rightly what its blocks and awards lack.
+
+    It is then cut, so that its remainder can state the truth.
+    """
     elapsed, now_s = kept.elapsed, kept.state.now_s
     if elapsed is None or elapsed.end_s <= now_s:
         return False
@@ -140,7 +157,7 @@ def _hides_shortfall(kept: RestOfDay) -> bool:
     kept_steps = slice(elapsed.steps.ended_by(now_s), len(elapsed.steps))
     if outside_mwh.max() > elapsed.steps.shortfall_mwh[kept_steps].max() + problem.tolerance_mwh:
         return True
-    # Whether an award has its power is what an alert goes by, so that must be right either way.
+    # An alert fires on the stated lack of power, so too much is as wrong as too little.
     power_mw = running.market_mw.sum(axis=0)[: problem.hours.size]
     lacking_mw = blocked_unavailable_mw(problem, kept.state.open_events, power_mw).max()
     stated_mw = elapsed.plan.envelopes.blocked_unavailable_mw[kept_steps].max()
@@ -153,7 +170,11 @@ def _hides_shortfall(kept: RestOfDay) -> bool:
 
 
 def was_forced(state: DayState) -> bool:
-    """Whether the running step may be what it is for a reason that no longer holds."""
+    """Return whether the running step may have been forced by something that no longer holds.
+
+    It may if it makes up a shortfall, if a report, an event or a reload changed it, or if a limit
+    of the rest of the day has since been eased.
+    """
     if state.current is None:
         return False
     plan, spans_s = state.current.document, state.current.made_from.forced
@@ -165,6 +186,7 @@ def was_forced(state: DayState) -> bool:
 
 
 def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
+    """Return whether any limit in this problem is looser than in these earlier envelopes."""
     now = problem.steps.take(index_at(problem.steps.start_s, before.start_s))
     eased = (
         before.blocked_floor_mwh - now.blocked_floor_mwh,
@@ -172,7 +194,7 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
         now.charge_limit_mw - before.charge_limit_mw,
         now.discharge_limit_mw - before.discharge_limit_mw,
         now.link_capacity_mw - before.rows_for("capacity_mw", "links", problem.link_names),
-        # The last band tells of tomorrow's blocks too.
+        # The last step's band also shows what tomorrow's blocks need.
         before.soc_floor_mwh[-1:] - now.soc_floor_mwh[-1:],
         now.soc_ceiling_mwh[-1:] - before.soc_ceiling_mwh[-1:],
     )
@@ -180,20 +202,28 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
 
 
 def _flaws_mwh(outcome: Outcome) -> tuple[float, ...]:
-    """The gravest first."""
+    """Return how far an outcome misses each of its aims, with the most important aim first."""
     blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
     return outcome.excess_mwh, *blocks_mwh, outcome.target_shortfall_mwh, outcome.deviation_mwh
 
 
 def _slack_mwh(outcome: Outcome) -> float:
+    """Return the difference in energy below which two outcomes count as equal."""
     return 2 * outcome.problem.tolerance_mwh
 
 
 def _is_flawless(outcome: Outcome) -> bool:
+    """Return whether an outcome meets the connection's limits, every block, the target and the
+    bids.
+    """
     return max(_flaws_mwh(outcome)) <= _slack_mwh(outcome)
 
 
 def _best(outcomes: Sequence[Outcome], may_gain: bool) -> Outcome:
+    """Return the outcome with the least flaws, compared in order of importance.
+
+    Of equals the first wins, unless `may_gain` lets a later one win by earning more.
+    """
     flaws_mwh, slack_mwh = {each: _flaws_mwh(each) for each in outcomes}, _slack_mwh(outcomes[0])
     for flaw in range(len(flaws_mwh[outcomes[0]])):
         least_mwh = min(flaws_mwh[each][flaw] for each in outcomes)
@@ -205,11 +235,11 @@ def _best(outcomes: Sequence[Outcome], may_gain: bool) -> Outcome:
 
 
 def _gains(outcome: Outcome, over: Outcome) -> bool:
-    """A cut must change the setpoint, and earn more than the solver's gap can explain."""
+    """Return whether `outcome` changes the present setpoint and earns clearly more than `over`."""
     if np.allclose(outcome.market_mw[:, 0], over.market_mw[:, 0], atol=_slack_mwh(over)):
         return False
     looks_ahead = over.rest_of_day.state.config.planning.lookahead_hours
     if looks_ahead and abs(outcome.soc_mwh[-1] - over.soc_mwh[-1]) > _slack_mwh(over):
-        return True  # the freer solve has weighed the charge at midnight, and today's sum cannot
+        return True  # the solver valued the charge at midnight, which today's profit omits
     gap = over.schedule.dispatch.gap[0] if over.schedule else 0.0
     return bool(outcome.profit_eur - over.profit_eur > _LEAST_GAIN_EUR + gap * abs(over.profit_eur))

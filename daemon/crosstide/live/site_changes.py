@@ -13,9 +13,10 @@ from crosstide.model.problem import Problem
 
 
 def site_needs_new_setpoint(state: DayState) -> bool:
-    """Whether the site, as it is known now, may need another setpoint before the next step.
+    """Return whether new values of the site may call for another setpoint before the next step.
 
-    It may if the plan would pass a limit, or if what forced the running step may have gone.
+    They may if the plan would pass a limit or miss what tomorrow needs, or if what forced the
+    running step may have gone.
     """
     if passes_site_limit(state):
         return True
@@ -29,7 +30,7 @@ def site_needs_new_setpoint(state: DayState) -> bool:
 
 
 def passes_site_limit(state: DayState) -> bool:
-    """Whether the running step would pass a limit of the connection by more than it states.
+    """Return whether the running step would pass a limit of the connection by more than it states.
 
     The battery's power may fit a new limit or a new load while the planned generation does not.
     """
@@ -37,7 +38,7 @@ def passes_site_limit(state: DayState) -> bool:
 
 
 def is_released_by_site(state: DayState) -> bool:
-    """Whether the running step serves the connection, which now needs less than was planned."""
+    """Return whether the running step relieves the connection more than is now needed."""
     if state.current is None or not _has_new_site_values(state):
         return False
     plan, now = state.current.document, _in_quarters(state, state.now_s + 1)
@@ -54,14 +55,14 @@ def is_released_by_site(state: DayState) -> bool:
 
 
 def _has_new_site_values(state: DayState) -> bool:
-    """Whether a load, generation or limit from now on differs from what the plan was made on."""
+    """Return whether a load, generation or limit from now on differs from the plan's."""
     assert state.current is not None
     from_s = state.now_s - state.now_s % SLOT_S
     return _differ(state.inputs.by_name, state.current.made_from.inputs, from_s)
 
 
 def _has_new_end_band(state: DayState) -> bool:
-    """Whether new values for tomorrow have changed the charge that the day must end with."""
+    """Return whether new values for tomorrow have changed the charge that the day must end with."""
     assert state.current is not None
     if not _differ(state.inputs.following, state.current.made_from.following, state.span_s[1]):
         return False
@@ -74,7 +75,7 @@ def _has_new_end_band(state: DayState) -> bool:
 
 
 def _differ(new: Mapping[str, Input], old: Mapping[str, Input], from_s: int) -> bool:
-    """Whether any series of the site's power that both have differs from this instant on."""
+    """Return whether any load, generation or limit that both have differs from this instant on."""
     for name in new.keys() & old.keys():
         if role_of(name).is_site_power:
             end_s = new[name].series.end_s
@@ -85,7 +86,7 @@ def _differ(new: Mapping[str, Input], old: Mapping[str, Input], from_s: int) -> 
 
 
 def _misses_end_band(state: DayState) -> bool:
-    """Whether the plan would end further outside its band at midnight than it states."""
+    """Return whether the plan would end further outside its band at midnight than it states."""
     assert state.current is not None
     steps, day = state.current.document.steps, state.whole_day
     outside_mwh = day.outside_band_mwh(np.full(day.hours.size, steps.soc_mwh[-1]))[-1]
@@ -93,9 +94,9 @@ def _misses_end_band(state: DayState) -> bool:
 
 
 def _more_beyond_mw(state: DayState, until_s: int) -> Floats:
-    """How far the plan passes the limits, net of blocked power, beyond what it states.
+    """Return how much further than it states the plan would pass the connection's limits.
 
-    There is a value for each quarter-hour from now until this instant.
+    The limits are net of blocked power. There is a value for each step from now until `until_s`.
     """
     if state.current is None or state.whole_day.site is None:
         return np.zeros(1)
@@ -114,7 +115,7 @@ def _more_beyond_mw(state: DayState, until_s: int) -> Floats:
 
 
 def _in_quarters(state: DayState, until_s: int) -> Problem:
-    """The day from now on, with each step's site and each quarter-hour's blocks."""
+    """Return the day from now until this instant, in quarter-hours if it has blocked power."""
     day = state.whole_day
     if day.site is not None and day.site.blocked_mw is not None:  # a block may begin within a step
         fine = state.in_quarters.steps

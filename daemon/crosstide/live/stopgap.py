@@ -1,4 +1,4 @@
-"""A safe revision without a solver, for while the best one is still being solved."""
+"""The stopgap: a safe revision that needs no solver, in force until the best one is solved."""
 
 from dataclasses import replace
 
@@ -24,24 +24,28 @@ _NOTICE = Notice(
     code="stopgap",
     message="stopgap: this plan keeps to every limit, but is not the best; a solved one follows",
 )
-# It proves nothing about its profit.
+# A gap of 1 says that nothing is proved about a stopgap's profit.
 _UNSOLVED = Solver(name="stopgap", solve_s=0.0, gap=1.0)
 
 
 def needs_revising(state: DayState) -> bool:
-    """Whether the battery's own state has changed under the current revision."""
+    """Return whether a report, an event, a reload or the day before has outdated the plan."""
     return battery_state_changed(state) or reason_to_revise(RestOfDay(state)) in BATTERY_REASONS
 
 
 def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
-    """The wanted plan, changed as little and as late as the limits and the charge allow."""
+    """Return a revision that follows the wanted plan as closely as the limits and the charge allow.
+
+    It departs from that plan as little and as late as it can. Returns None if nothing has to
+    change.
+    """
     if wanted.status == "fallback" or RestOfDay(state, "products").lacks_home_prices:
         state = state.as_fallback("no plan on prices is at hand")
     positions = wanted.steps.positions
     outcome = _nearest(RestOfDay(state, "products"), positions)
     kept = RestOfDay(state)
     if kept.elapsed and _is_put_right(state):
-        # What it should do instead takes a solve; until then it does no more than it must.
+        # Only a solve can say what to do instead, so the rest of this step stays idle if it may.
         outcome = _nearest(outcome.rest_of_day, positions, idle_until_s=kept.elapsed.end_s)
     if kept.elapsed and can_finish(kept):
         running = _nearest(kept, positions)
@@ -60,9 +64,9 @@ def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
 
 
 def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
-    """The most that is awarded for a step yet to end, and cannot be delivered in full.
+    """Return the largest award of the day's coming steps that cannot be delivered in full.
 
-    A day that has no plan yet is judged by one that does nothing but make for its blocks.
+    A day that has no plan yet is judged by one that stays idle except to meet its blocks.
     """
     if state.offering.is_open or state.is_over or not state.offering.awards:
         return 0.0
@@ -76,7 +80,7 @@ def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
 
 
 def _is_put_right(state: DayState) -> bool:
-    """Whether the running step makes up for a shortfall that new word may have ended."""
+    """Return whether the running step makes up a shortfall that a change may have removed."""
     if state.current is None or not battery_state_changed(state):
         return False
     steps = state.current.document.steps
@@ -84,6 +88,7 @@ def _is_put_right(state: DayState) -> bool:
 
 
 def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -> Outcome:
+    """Return the safe outcome nearest to the wanted positions, idle until `idle_until_s`."""
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
     problem, soc_mwh = rest_of_day.problem.without_products(), rest_of_day.start_soc_mwh
@@ -97,7 +102,7 @@ def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -
 
 
 def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
-    """Each step does what was wanted, unless the band or the connection asks for something else.
+    """Return these powers, changed in each step only as far as the band or the connection needs.
 
     As in a solved plan, the connection's limit comes first, then the band, and then room at the
     connection for blocked power.
@@ -124,9 +129,9 @@ def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
 
 
 def _site_moves_mwh(problem: Problem) -> tuple[Floats, Floats]:
-    """(2, n) The least and the most that each step may add to the charge.
+    """Return two (2, n) arrays of the least and the most that each step may add to the charge.
 
-    The first pair leaves room at the connection for blocked power; the second keeps its limits.
+    The first leaves room at the connection for blocked power. The second keeps to its limits.
     """
     site, unlimited_mw = problem.site, np.full((2, problem.hours.size), np.inf)
     rooms_mw = (site.room_mw - site.held_mw, site.room_mw) if site else (unlimited_mw,) * 2
@@ -138,7 +143,9 @@ def _site_moves_mwh(problem: Problem) -> tuple[Floats, Floats]:
 
 
 def _safe_band_mwh(problem: Problem, soc_mwh: float) -> tuple[Floats, Floats]:
-    """The charges that can be reached, and from which the rest of the band still can."""
+    """Return the lowest and highest charge at each step's end from which later blocks can still be
+    met.
+    """
     quotes, keeps = Quotes.of(problem), problem.keeps
     floor_mwh, ceiling_mwh = quotes.reach_mwh(problem, soc_mwh)
     for step in range(floor_mwh.size - 1, 0, -1):
@@ -150,7 +157,10 @@ def _safe_band_mwh(problem: Problem, soc_mwh: float) -> tuple[Floats, Floats]:
 
 
 def _move_to(market_mw: Floats, power_mw: float) -> None:
-    """The home market takes the change, and the others shrink only once it has none to give."""
+    """Change one step's powers in place so that they add up to `power_mw`.
+
+    The home market takes the change. The others shrink only once it has nothing left to give.
+    """
     abroad_mw = market_mw[1:].sum()
     if abroad_mw:
         market_mw[1:] *= min(max(power_mw / abroad_mw, 0), 1)

@@ -9,17 +9,19 @@ from crosstide.documents.plan import Plan
 from crosstide.live.charge import Measurement, carried_path_mwh
 from crosstide.model.problem import RELATIVE_TOLERANCE
 
-# A meter may report every few seconds, and a reserve moves the charge all the time. So a shortfall
+# A noisy meter may report every few seconds, while the plan rests on a floor. So a shortfall
 # below this share of the tolerance waits until this long after the last charge that was taken.
-SMALL_SHARE, SMALL_WAIT_S = 0.05, 300
+SMALL_SHARE, SMALL_WAIT_S = 0.5, 300
 
 
 def endangers_block(
     config: Config, report: Measurement, plans: Sequence[Plan], last_taken_s: float, now_s: int
 ) -> bool:
-    """Whether following these plans from the reported charge would leave a block or an award short.
+    """Return whether following these plans from the reported charge would leave a block or award
+    short.
 
-    The plans are those of consecutive days, from the day of the report on.
+    The plans are those of consecutive days, from the day of the report on. `last_taken_s` is when
+    the last charge that was taken had been measured.
     """
     allowed_mwh = RELATIVE_TOLERANCE * config.battery.capacity_mwh
     if 0 <= now_s - last_taken_s < SMALL_WAIT_S:

@@ -34,7 +34,7 @@ class Columns:
         return cls(*(joined([getattr(part, each.name) for part in parts]) for each in fields(cls)))
 
     def arrays(self) -> Iterator[tuple[str, Any]]:
-        """By name. Further columns have dotted names."""
+        """Yield each array with its name. Those of nested columns have dotted names."""
         for field in fields(self):
             if isinstance(value := getattr(self, field.name), Columns):
                 yield from ((f"{field.name}.{name}", each) for name, each in value.arrays())
@@ -43,16 +43,16 @@ class Columns:
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:
-    """Join `range(start, start + count)` for each pair."""
+    """Return `range(start, start + count)` for each pair, joined into one array."""
     before = np.cumsum(counts) - counts
     return np.repeat(starts - before, counts) + np.arange(counts.sum())
 
 
 def offsets_of(counts: Ints) -> Ints:
-    """Where each run starts, followed by the total."""
+    """Return where each run of these lengths starts, followed by the total."""
     return np.concatenate(([0], np.cumsum(counts))).astype(np.int64)
 
 
 def index_at(start_s: Ints, at_s: Ints) -> Ints:
-    """The step that each instant lies in."""
+    """Return the index of the step that each instant lies in."""
     return np.searchsorted(start_s, at_s, side="right") - 1

@@ -44,7 +44,7 @@ class Battery(Settings):
 
     @property
     def first_soc_mwh(self) -> float:
-        """Where the first day starts: at the minimum charge, unless another is given."""
+        """Return the charge at the start of the first day: the given one, or else the minimum."""
         return self.min_soc_mwh if self.initial_soc_mwh is None else self.initial_soc_mwh
 
     @property
@@ -58,12 +58,12 @@ class Battery(Settings):
         return self.discharge_efficiency * self.inverter_efficiency
 
     def stored_mwh(self, power_mw: Floats, hours: Floats) -> Floats:
-        """What these powers at the meter add to the charge."""
+        """Return what these powers at the meter add to the charge."""
         to_cells = np.where(power_mw < 0, self.meter_to_cells, 1 / self.cells_to_meter)
         return -power_mw * to_cells * hours
 
     def kept_share(self, hours: Floats) -> Floats:
-        """Of the charge at their start, after self-discharge over these hours."""
+        """Return the share of the charge that self-discharge leaves after these hours."""
         lost = self.self_discharge_per_day
         return (1 - lost) ** (hours / 24) if lost else np.ones_like(hours)
 
@@ -79,19 +79,19 @@ class Battery(Settings):
 
     @property
     def limit_scales(self) -> Floats:
-        """(2, 1) Both, the charging one first."""
+        """The (2, 1) scales of the charging limit and of the discharging limit."""
         return np.array([[self.charge_limit_scale], [self.discharge_limit_scale]])
 
 
 def count_cycles(battery: Battery, soc_path_mwh: Floats, day_offsets: Ints) -> float:
-    """Cycles by the battery's configured method. The path holds the starting charge first."""
+    """Count cycles by the battery's method. The path begins with the starting charge."""
     if battery.cycle_count == "paper":
         return paper_cycles(soc_path_mwh, battery.capacity_mwh, day_offsets)
     return rainflow_cycles(soc_path_mwh, battery.capacity_mwh)
 
 
 def rainflow_cycles(soc_path_mwh: Floats, capacity_mwh: float) -> float:
-    """Rainflow counting (ASTM E1049) over the whole path."""
+    """Count cycles over the whole path by the rainflow method (ASTM E1049)."""
     depth = soc_path_mwh / capacity_mwh
     moving = depth[np.concatenate(([True], abs(np.diff(depth)) > _IDLE_DEPTH))]
     if moving.size < 2:
@@ -104,7 +104,7 @@ def rainflow_cycles(soc_path_mwh: Floats, capacity_mwh: float) -> float:
 
 
 def paper_cycles(soc_path_mwh: Floats, capacity_mwh: float, day_offsets: Ints) -> float:
-    """The paper's count: half a cycle per run of one sign, leaving out each day's last run."""
+    """Count cycles as the paper does: half for each run of one sign but each day's last."""
     moves = np.diff(soc_path_mwh) / capacity_mwh
     charging = moves > -_IDLE_DEPTH  # idle counts as charging
     starts = np.union1d(np.flatnonzero(np.diff(charging)) + 1, day_offsets[:-1])

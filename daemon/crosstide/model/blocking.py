@@ -24,7 +24,7 @@ def _weekday(value: Any) -> Any:
 
 
 def _hour_window(value: Any) -> Any:
-    """An hour of the day, or "HH:MM-HH:MM", as minutes from local midnight."""
+    """Parse an hour of the day, or "HH:MM-HH:MM", into minutes from local midnight."""
     if isinstance(value, tuple):
         return value
     if type(value) is int and 0 <= value < 24:
@@ -40,7 +40,7 @@ def _hour_window(value: Any) -> Any:
 
 
 def _date_window(value: Any) -> Any:
-    """A date, or "FIRST..LAST" with both included."""
+    """Parse a date, or "FIRST..LAST" with both included."""
     if isinstance(value, tuple):
         return value
     # Stricter than fromisoformat, which would take a week for its Monday.
@@ -86,7 +86,7 @@ class Windowed(Settings):
         return not (self.months or self.weekdays or self.hours or self.dates)
 
     def applies(self, clock_s: Ints) -> Bools:
-        """Whether it holds at each reading of the local clock."""
+        """Return whether each reading of the local clock lies in all of the windows."""
         day, minute = clock_s // DAY_S, clock_s % DAY_S // 60
         active = np.ones(clock_s.size, dtype=bool)
         if self.months:
@@ -106,7 +106,7 @@ class Windowed(Settings):
 
 
 class Block(Windowed, Blocked):
-    """A standing block."""
+    """Capacity that the configuration blocks, always or within its windows."""
 
     name: str = ""
 

@@ -33,17 +33,17 @@ def day_of(at_s: float, zone: ZoneInfo) -> date:
 
 
 def days_between(first: date, last: date) -> list[date]:
-    """Every day from `first` to `last`, both included."""
+    """Return every day from `first` to `last`, both included."""
     return [first + timedelta(days=n) for n in range((last - first).days + 1)]
 
 
 def day_edges_s(days: Sequence[date], zone: ZoneInfo) -> Ints:
-    """The midnights that bound consecutive days: one more than there are days."""
+    """Return the midnights that bound consecutive days: one more than there are days."""
     return np.array([midnight_s(day, zone) for day in (*days, days[-1] + ONE_DAY)], dtype=np.int64)
 
 
 def wall_clock_s(at_s: Ints, zone: ZoneInfo) -> Ints:
-    """What the local clock shows at each instant, as seconds since its own 1970-01-01."""
+    """Return what the local clock shows at each instant, in seconds since its 1970-01-01."""
 
     def offset_s(at: int) -> int:
         return int((datetime.fromtimestamp(at, zone).utcoffset() or timedelta()).total_seconds())
@@ -62,5 +62,5 @@ def iso_utc(at_s: float) -> str:
 
 
 def parse_utc_s(text: str) -> int:
-    """The inverse of `iso_utc`."""
+    """Return the Unix seconds of a time that `iso_utc` wrote."""
     return int(datetime.fromisoformat(text).timestamp())

@@ -87,7 +87,10 @@ class _Audit:
             yield f"link {name} lacks the room", np.maximum(in_mw, out_mw) > self.slack_mw
 
     def _reserve_faults(self, reserves: Reserves) -> Faults:
-        """What is chosen must be deliverable in full. An award that is not is a shortfall."""
+        """Yield the rules for chosen reserves, which must be deliverable in full.
+
+        An earlier award that cannot be held is a shortfall, and no fault.
+        """
         steps, slack_mw = self.steps, self.slack_mw
         for index, terms in enumerate(self.problem.reserves):
             chosen_mw, name = self.chosen_mw[index], f"reserve {terms.name}"
@@ -127,7 +130,7 @@ class _Audit:
             yield f"it lacks the {what} for its reserves", is_lacking
 
     def _blocked_mw(self, chosen_mw: Floats) -> Floats:
-        """(2, n) At the meter, to charge and to discharge."""
+        """Return the (2, n) blocked power at the meter, to charge and to discharge."""
         battery, steps = self.problem.battery, self.steps
         down_mw, up_mw = steps.blocked_charge_mw, steps.blocked_discharge_mw
         if battery.power_limits_at == "cells":
@@ -136,7 +139,7 @@ class _Audit:
         return np.array([down_mw, up_mw]) + self.serves @ chosen_mw
 
     def _kept_free_mw(self, chosen_mw: Floats) -> Floats:
-        """(2, n) As much of that as fits between the connection's two limits."""
+        """Return the (2, n) part of the blocked power that fits within the connection's limits."""
         site = self.steps.site
         assert site is not None
         down_mw, up_mw = self._blocked_mw(chosen_mw)
@@ -184,7 +187,7 @@ class _Audit:
         yield "its revenue is misstated", error_eur > RELATIVE_TOLERANCE * (1 + turnover_eur)
 
     def _connection_faults(self, site: Site) -> Faults:
-        """Load or generation may pass a limit of their own accord, but the battery may not add."""
+        """Yield the connection's rules. The site may pass a limit, but the battery may not add."""
         idle_mw = -site.load_mw - site.auxiliary_mw
         net_mw = idle_mw + self.out_mw - self.in_mw
         over_import = -(net_mw + site.generation_mw) > site.import_limit_mw + self.slack_mw
@@ -194,7 +197,7 @@ class _Audit:
 
     def _added_to_site_eur(self, site: Site, buy: Floats, sell: Floats) -> Floats:
         def best_cash_eur(net_mw: Floats, home_mw: Floats, free_mw: Floats) -> Floats:
-            """Given what is exported, and what is sold at home, before any generation."""
+            """Return the site's cash with its generation best used, given the flows without it."""
             edges_mw = [
                 free_mw[0] - site.import_limit_mw,
                 site.export_limit_mw - free_mw[1],
@@ -229,8 +232,10 @@ class _Audit:
         yield "it exceeds the daily cycle cap", over_cap
 
     def _band_faults(self) -> Faults:
-        """A step may end outside the band only if it has headed there at full power ever since
-        its day began, or since the far side of the band last held it back.
+        """Yield the rules for the band of charge.
+
+        A step may end outside the band only if it has headed there at full power ever since its day
+        began, or since the far side of the band last held it back.
 
         Products, shared links, a cycle cap and a connection that needs the battery can each forbid
         full power. Then only the solver can tell how near is nearest; the plan says how near.
@@ -253,7 +258,7 @@ class _Audit:
         yield "its charge is needlessly over the ceiling", high & could_be_lower
 
     def _since(self, happens: Bools, cleared_by: Bools) -> Bools:
-        """Whether it has happened so far that day, and not been cleared in that step or later."""
+        """Return for each step whether this has happened that day, and not been cleared since."""
         step, offsets = np.arange(happens.size), self.problem.offsets
         before_day = np.repeat(offsets[:-1] - 1, np.diff(offsets))
         last_happened = np.maximum.accumulate(np.where(happens, step, -1))

@@ -31,7 +31,7 @@ _STEPS_PER_SOLVE = 500
 
 @dataclass(frozen=True, eq=False)
 class IslandMarket:
-    """Per step; NaN where unknown. Pairs are (home, foreign)."""
+    """The market's inputs for each step, with NaN where unknown. Pairs are (home, foreign)."""
 
     price_eur_per_mwh: Floats  # (2, n)
     load_mw: Floats  # (2, n)
@@ -44,7 +44,7 @@ class IslandMarket:
 
 @dataclass(frozen=True, eq=False)
 class Clearing:
-    """NaN at every step for which an input is unknown."""
+    """The market's result. It is NaN at every step for which an input is unknown."""
 
     price_eur_per_mwh: Floats  # (3, n) By node.
     flow_mw: Floats  # (3, n) By line.
@@ -82,7 +82,7 @@ def _limits_mw(market: IslandMarket) -> Floats:
 
 
 def _solve(steps: Floats) -> Floats:
-    """A row a step: three prices, three flows and the curtailed wind."""
+    """Return a row for each step: three prices, three flows and the curtailed wind."""
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -108,6 +108,6 @@ def _solve(steps: Floats) -> Floats:
 
 
 def _without_tie_break(duals: Floats, offers: Floats) -> Floats:
-    """With lossless lines every dual is some source's offer, so the nearest one is exact."""
+    """Return the duals as the nearest offers, which with lossless lines they are exactly."""
     nearest = abs(duals[:, :, None] - offers[:, None, :]).argmin(axis=2)
     return np.take_along_axis(offers, nearest, axis=1)

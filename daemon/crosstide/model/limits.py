@@ -22,7 +22,7 @@ FORESIGHT_SLOTS = 192
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Works on quarter-hour slots. A step takes the tightest limit of its slots."""
+    """The limits over a grid of steps. Each step takes the tightest of its quarter-hours."""
 
     battery: Battery
     blocks: Sequence[Block]
@@ -36,11 +36,11 @@ class Limits:
 
     @cached_property
     def blocked(self) -> Floats:
-        """(4, n) The floor, headroom, charging power and discharging power held back."""
+        """The (4, n) floor, headroom, charging power and discharging power held back."""
         return self.grid.most(self._blocked_slots)
 
     def power_mw(self) -> Floats:
-        """(2, n) The charging and discharging limits at the meter."""
+        """Return the (2, n) charging and discharging limits at the meter."""
         power_mw = self.grid.least(self._power_mw)
         if self.room_mw is None:
             return power_mw
@@ -49,11 +49,11 @@ class Limits:
         return np.minimum(power_mw, np.maximum(self.room_mw - blocked_mw, 0))
 
     def available_mw(self, link: str | None) -> Floats:
-        """What outages leave of a link, or of the battery; infinite where there is none."""
+        """Return the power that outages leave a link or the battery, or infinity with none."""
         return self.grid.least(self._available_mw(link))
 
     def ready_mwh(self, reserves: Sequence[tuple[ReserveTerms, float]], hours: int) -> Floats:
-        """(2, days) The least and the most charge at midnight from which these can be offered.
+        """Return the (2, days) least and most charge at midnight for offering these reserves.
 
         Each reserve comes with the most MW that is wanted of it, for so many `hours`. It gets what
         the unpaid blocks, the connection and the reserves before it leave.
@@ -75,7 +75,7 @@ class Limits:
             power_mw = terms.in_whole_lots(fits_mw.clip(min=0))
             held_mwh, free_mwh = held_mwh + per_mw * power_mw, free_mwh - per_mw.sum() * power_mw
             free_mw = free_mw - terms.sides[:, None] * power_mw
-        # A block that opens later can be made for in the whole steps before it.
+        # The battery can prepare for a later block in the whole steps before it opens.
         width = self.grid.slots_per_step[:, None]
         cells_mw = free_mw * [[battery.meter_to_cells], [1 / battery.cells_to_meter]]
         movable_mwh = cells_mw[..., None] * (slots // width * width * SLOT_S / HOUR_S)
@@ -85,7 +85,7 @@ class Limits:
     def band_mwh(
         self, least_end_mwh: Floats | float | None, most_end_mwh: Floats | float | None
     ) -> Floats:
-        """(2, n) The floor and ceiling at the end of each step. Blocks outrank end targets."""
+        """Return the (2, n) floor and ceiling at each step's end. Blocks outrank end targets."""
         battery, last = self.battery, self.grid.offsets[1:] - 1
         # A step must start inside its block, and that start is the end of the step before.
         blocked_mwh = np.maximum(self.blocked[:2], np.roll(self.blocked[:2], -1, axis=1))
@@ -141,9 +141,9 @@ class Limits:
         return available_mw(self.events, link, self._slots_s, self._slots_s + SLOT_S)
 
     def _blocked_at_midnights_mwh(self) -> tuple[Floats, Floats]:
-        """(2, days) The floor and headroom that each day must end with, and those due at midnight.
+        """Return the (2, days) floor and headroom to end each day with, and those due then.
 
-        The first keep the coming blocks in reach, and let the battery serve its connection.
+        The first pair keeps the coming blocks in reach, and lets the battery serve its connection.
         """
         midnights = self.grid.slot_edges[self.grid.offsets[1:]]
         due_mwh: Floats = self._blocked_slots[:2, midnights]
@@ -165,7 +165,7 @@ class Limits:
         return needed_mwh, due_mwh
 
     def _for_blocks_mwh(self, ahead: Ints, gain_mwh: Floats) -> Floats:
-        """(2, days) The floor and headroom from which every block in these slots can be met."""
+        """Return the (2, days) floor and headroom from which these slots' blocks can be met."""
         battery, gain_mwh = self.battery, gain_mwh.copy()
         lost = 1 - battery.kept_share(np.array(ahead.shape[-1] * SLOT_S / HOUR_S))
         gain_mwh[0] -= battery.capacity_mwh * lost
@@ -180,7 +180,7 @@ class Limits:
         return needed_mwh
 
     def _for_the_site_mwh(self, gain_mwh: Floats) -> Floats:
-        """(2, days) The floor and headroom with which the battery can serve its connection."""
+        """Return the (2, days) floor and headroom with which the connection can be served."""
         battery = self.battery
         needed_mwh: Floats = 0.0 - gain_mwh.cumsum(axis=-1).min(axis=-1, initial=0)
         lost = battery.self_discharge_per_day
@@ -188,7 +188,7 @@ class Limits:
         return needed_mwh.clip(max=battery.capacity_mwh - battery.min_soc_mwh)
 
     def _most_gained_mwh(self, days: Bools, ahead: Ints) -> Floats:
-        """(2, days, steps) The most charge, and headroom, that each step of these slots can add.
+        """Return the most charge and headroom that each step can add, as (2, days, steps).
 
         It is negative where the connection makes the battery go the other way.
         """
@@ -209,7 +209,7 @@ class Limits:
 def blocked_unavailable_mw(
     problem: Problem, events: Sequence[Event], power_mw: Floats | None = None
 ) -> Floats:
-    """(n,) The blocked power that cannot be given, for a rating, an outage or the connection.
+    """Return the (n,) blocked power that a rating, an outage or the connection takes away.
 
     `power_mw` is the battery's own, which may make room at the connection. By default it is idle.
     """
@@ -218,7 +218,7 @@ def blocked_unavailable_mw(
 
 
 def lacking_power_mw(problem: Problem, events: Sequence[Event], power_mw: Floats | None) -> Floats:
-    """(2, n) As `blocked_unavailable_mw`, to charge and to discharge."""
+    """Return `blocked_unavailable_mw` as (2, n): to charge, and to discharge."""
     steps, battery = problem.steps, problem.battery
     left_mw = available_mw(events, None, steps.start_s, steps.end_s)
     ratings_mw = np.minimum([[battery.charge_mw], [battery.discharge_mw]], left_mw)
@@ -234,7 +234,7 @@ def lacking_power_mw(problem: Problem, events: Sequence[Event], power_mw: Floats
 
 
 def holding(problem: Problem, reserve_mw: Floats) -> Problem:
-    """With these (r, n) reserves awarded, and none left to choose. They must be deliverable."""
+    """Return the problem with these (r, n) deliverable reserves awarded, and none to choose."""
     steps, battery, held_mw = problem.steps, problem.battery, problem.held_mw
     assert held_mw is not None
     per_mw = np.array([each.blocked_per_mw(battery) for each in problem.reserves])
@@ -259,10 +259,10 @@ def holding(problem: Problem, reserve_mw: Floats) -> Problem:
 def link_room_mw(
     flow_mw: Floats, capacity_mw: Floats, reserved_mw: float, available_mw: Floats
 ) -> Floats:
-    """The room in one direction, given the expected flow and the capacity in that direction.
+    """Return a link's room in one direction, given its flow and capacity in that direction.
 
-    Where either is unknown only the reservation is left. An outage caps the capacity, the flow
-    and the reservation alike.
+    Where either is unknown only the reservation is left. An outage caps the capacity, the flow and
+    the reservation alike.
     """
     flow_mw = np.clip(flow_mw, -available_mw, available_mw)
     room_mw: Floats = np.fmax(

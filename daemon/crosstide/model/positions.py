@@ -25,7 +25,7 @@ def solver_of(dispatch: Dispatch) -> Solver:
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """At the meter, positive when selling. Each holds from its start until the next."""
+    """Each market's power at the meter, positive when selling, from each start to the next."""
 
     start_s: Ints
     by_market_mw: Mapping[str, Floats]
@@ -36,19 +36,19 @@ class Positions:
         return cls(schedule.problem.steps.start_s, dict(by_market_mw))
 
     def at(self, at_s: Ints, markets: Sequence[str]) -> Floats:
-        """(markets, instants)"""
+        """Return the positions at these instants, as (markets, instants)."""
         index, idle = index_at(self.start_s, at_s), np.zeros(self.start_s.size)
         return np.array([self.by_market_mw.get(name, idle)[index] for name in markets])
 
     def on(self, problem: Problem) -> Floats:
-        """(m, n) For steps that are no longer than ours."""
+        """Return the (m, n) positions in a problem's steps, which must be no longer than ours."""
         return self.at(problem.steps.start_s, problem.market_names)
 
 
 def dispatch_of(
     problem: Problem, start_soc_mwh: float, market_mw: Floats, solver: Solver
 ) -> Dispatch:
-    """The charge and revenue that follow from one day's powers."""
+    """Return the dispatch, with its charge and revenue, that one day's powers lead to."""
     battery, soc_mwh = problem.battery, problem.soc_after_mwh(start_soc_mwh, market_mw)
     # Rounding dust must not pass for a charge outside the battery on the next day.
     for bound_mwh in (battery.min_soc_mwh, battery.capacity_mwh):

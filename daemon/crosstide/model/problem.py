@@ -40,7 +40,7 @@ class MarketTerms:
 
 @dataclass(frozen=True, eq=False)
 class Tolls(Columns):
-    """(m, n) On top of a market's flat rent. NaN where unknown: the market is closed."""
+    """The (m, n) costs on top of a market's flat rent. NaN is unknown, and closes the market."""
 
     export_rent_eur_per_mwh: Floats
     import_rent_eur_per_mwh: Floats
@@ -85,7 +85,7 @@ class Steps(Columns):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Days in the order they are lived. Day `d` has steps `offsets[d]` to `offsets[d + 1]`."""
+    """Some days to plan, in order. Day `d` has the steps `offsets[d]` to `offsets[d + 1]`."""
 
     battery: Battery
     markets: tuple[MarketTerms, ...]
@@ -120,7 +120,7 @@ class Problem:
 
     @cached_property
     def site(self) -> Site | None:
-        """With room at its connection for the power that is blocked."""
+        """The site, with room kept at its connection for the blocked power."""
         steps, battery = self.steps, self.battery
         if steps.site is None:
             return None
@@ -135,7 +135,7 @@ class Problem:
 
     @property
     def has_open_reserves(self) -> bool:
-        """Whether a solver has any to choose."""
+        """Whether any reserve is left for a solver to choose."""
         return bool(self.steps.reserves and self.steps.reserves.open_mw.any())
 
     @cached_property
@@ -149,7 +149,7 @@ class Problem:
         return np.nan_to_num(reserves.price_eur_per_mw_h) * paid_mw * self.hours
 
     def reserve_blocks(self, reserve: int) -> Ints:
-        """The first step of each of its blocks."""
+        """Return the first step of each of a reserve's delivery periods."""
         assert self.steps.reserves is not None
         changes = np.flatnonzero(np.diff(self.steps.reserves.block[reserve])) + 1
         return np.union1d(changes, self.offsets[:-1])
@@ -167,7 +167,7 @@ class Problem:
 
     @cached_property
     def tolls(self) -> tuple[Floats, Floats, Floats]:
-        """Each broadcasts to (m, n): the rents away from the battery and to it, and the levy."""
+        """The rents away from the battery and to it, and the levy. Each broadcasts to (m, n)."""
         rent, tolls = np.array([[each.rent_eur_per_mwh] for each in self.markets]), self.steps.tolls
         if tolls is None:
             return rent, rent, 0 * rent
@@ -207,7 +207,7 @@ class Problem:
 
     @property
     def shared_links(self) -> list[int]:
-        """Those that lie on the route of more than one market."""
+        """The links that lie on the route of more than one market."""
         return [link for link, users in enumerate(self.link_users) if users.sum() > 1]
 
     @property
@@ -235,7 +235,7 @@ class Problem:
         )
 
     def revenue_eur(self, market_mw: Floats) -> Floats:
-        """(n,) What the battery adds to the site's cash, the pay for reserves included."""
+        """Return what the battery adds to the site's cash in each step, with reserves' pay."""
         earned_eur: Floats = self.traded_eur_per_h(market_mw).sum(axis=0) * self.hours
         return earned_eur + self.reserve_revenue_eur.sum(axis=0) if self.reserves else earned_eur
 
@@ -246,7 +246,7 @@ class Problem:
         return float(self.revenue_eur(market_mw).sum() - wear_eur)
 
     def traded_eur_per_h(self, market_mw: Floats) -> Floats:
-        """(m, n) The site's energy is traded at home, so all that changes there counts to it."""
+        """Return the (m, n) revenue an hour. What changes at the site counts to the home market."""
         earned = np.where(market_mw > 0, self.sell_eur_per_mwh, self.buy_eur_per_mwh) * market_mw
         if (flows := self.site_flows(market_mw)) and self.flows_without_battery:
             earned[0] = flows.cash_eur_per_h - self.flows_without_battery.cash_eur_per_h
@@ -269,12 +269,12 @@ class Problem:
         return is_over | (self.lacking_room_mw(0 * self.hours) > 0)
 
     def lacking_room_mw(self, power_mw: Floats) -> Floats:
-        """(n,) The blocked power that has no room at the connection, at this battery power."""
+        """Return the (n,) blocked power without room at the connection, at this battery power."""
         return self.site.lacking_room_mw(power_mw).sum(axis=0) if self.site else 0 * self.hours
 
     @property
     def blocked_band_mwh(self) -> tuple[Floats, Floats]:
-        """The band, with each day's last step asking only for what is blocked during that step."""
+        """Return the band without end targets: a day's last step asks only for its own blocks."""
         steps, battery, last = self.steps, self.battery, self.offsets[1:] - 1
         floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
         lowest_mwh = battery.min_soc_mwh + steps.blocked_floor_mwh[last]
@@ -284,28 +284,28 @@ class Problem:
         return floor_mwh, ceiling_mwh
 
     def soc_after_mwh(self, start_soc_mwh: float, market_mw: Floats) -> Floats:
-        """(n,) The charge at the end of each step."""
+        """Return the (n,) charge at the end of each step."""
         moved_mwh = self.battery.stored_mwh(market_mw.sum(axis=0), self.hours)
         left = self.keeps.cumprod()
         return left * (start_soc_mwh + np.cumsum(moved_mwh / left))
 
     def outside_band_mwh(self, soc_mwh: Floats) -> Floats:
-        """(n,) How far these charges are outside the wanted band, beyond rounding."""
+        """Return how far each of these charges is outside the wanted band, beyond rounding."""
         steps = self.steps
         outside_mwh = np.maximum(steps.soc_floor_mwh - soc_mwh, soc_mwh - steps.soc_ceiling_mwh)
         return np.where(outside_mwh > self.tolerance_mwh, outside_mwh, 0.0)
 
     def volume_per_mw(self, is_selling: Bools | bool) -> Floats:
-        """(m, n) MW at the market for each MW at the meter: link losses lie between them."""
+        """Return the (m, n) MW at the market for each MW at the meter, after link losses."""
         return np.where(is_selling, self._efficiency, 1 / self._efficiency)
 
     def link_use_mw(self, market_mw: Floats) -> tuple[Floats, Floats]:
-        """(k, n) What is imported and exported over each link, at the meter."""
+        """Return the (k, n) imports and exports over each link, at the meter."""
         users = self.link_users.astype(np.float64)
         return users @ np.maximum(-market_mw, 0), users @ np.maximum(market_mw, 0)
 
     def within_links_mw(self, market_mw: Floats, is_unknown: Bools | bool = False) -> Floats:
-        """(m, n) Markets that share a full link are cut in proportion, and no MW is cut twice."""
+        """Return the (m, n) powers, with markets that share a full link cut in proportion."""
         steps, left_mw = self.steps, market_mw.copy()
         rooms_mw = np.where(market_mw.sum(axis=0) > 0, steps.export_room_mw, steps.import_room_mw)
         for users, room_mw in zip(
@@ -317,7 +317,7 @@ class Problem:
         return left_mw
 
     def within_limits_mw(self, market_mw: Floats) -> Floats:
-        """(m, n) Cut to the links' room, and then in proportion to the battery's own limits."""
+        """Return the (m, n) powers cut to the links' room, and then to the battery's limits."""
         left_mw, steps = self.within_links_mw(market_mw), self.steps
         used_mw = left_mw.sum(axis=0)
         allowed_mw = used_mw.clip(-steps.charge_limit_mw, steps.discharge_limit_mw)
@@ -327,7 +327,7 @@ class Problem:
         return left_mw * share
 
     def split_at(self, at_s: Ints) -> Self:
-        """With steps that also start at these instants. Each keeps its step's band and clock."""
+        """Return the problem with steps split at these instants. Parts keep band and clock."""
         steps = self.steps
         index = index_at(steps.start_s, at_s)
         start_s = np.union1d(steps.start_s, at_s[(index >= 0) & (at_s < steps.end_s[index])])
@@ -348,7 +348,7 @@ class Problem:
         )
 
     def take_days(self, index: Ints) -> Self:
-        """These days, in this order, repeats allowed."""
+        """Return the problem of these days, in this order. A day may be repeated."""
         counts = np.diff(self.offsets)[index]
         return replace(
             self,
@@ -359,7 +359,7 @@ class Problem:
         )
 
     def between(self, start_s: int, end_s: int) -> Self:
-        """What lies within this span. A step that straddles `start_s` is cut there."""
+        """Return the part within this span. A step that straddles `start_s` is cut there."""
         steps = self.steps
         inside = (steps.end_s > start_s) & (steps.start_s < end_s)
         counts = self.sum_by_day(inside.astype(np.int64))
@@ -380,7 +380,7 @@ class Problem:
         return replace(self, markets=tuple(free))
 
     def at_prices(self, buy_eur_per_mwh: Floats, sell_eur_per_mwh: Floats) -> Self:
-        """With other prices, on which no toll is due. A site then only limits the power."""
+        """Return the problem with other prices and no tolls. A site then only limits the power."""
         return self.with_steps(
             market_buy_eur_per_mwh=buy_eur_per_mwh,
             market_sell_eur_per_mwh=sell_eur_per_mwh,
@@ -393,7 +393,7 @@ class Problem:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """The days of several problems for one battery and one set of markets."""
+        """Return the days of several problems, for one battery and one set of markets, as one."""
         return replace(
             parts[0],
             days=tuple(day for part in parts for day in part.days),
@@ -410,7 +410,7 @@ class Problem:
         return np.array([[market.efficiency] for market in self.markets])
 
     def _envelope(self, battery_mw: Floats, room_mw: Floats) -> Floats:
-        """A route has the least room of its links."""
+        """Return each market's limit: the battery's, or the least room of its route's links."""
         limits = [np.vstack([battery_mw, room_mw[list(m.links)]]).min(0) for m in self.markets]
         return np.where(self.is_open, limits, 0.0)
 

@@ -1,4 +1,4 @@
-"""Paid reserves: blocks that are paid for, and whose size is chosen."""
+"""Paid reserves: blocked capacity that is paid for, and whose size is chosen."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -24,11 +24,11 @@ class ReserveTerms:
 
     @property
     def sides(self) -> Floats:
-        """1 where it must be ready to charge, and to discharge; else 0."""
+        """Whether the reserve must be ready to charge, and to discharge, each as 1 or 0."""
         return np.array([self.direction != "up", self.direction != "down"], dtype=np.float64)
 
     def blocked_per_mw(self, battery: Battery) -> Floats:
-        """The amounts of a block that a MW at the meter holds back, as in `Blocked.amounts`."""
+        """Return what one MW at the meter holds back, in the order of `Blocked.amounts`."""
         (down, up), hours = self.sides, self.sustain_minutes * 60 / HOUR_S
         return np.array(
             [
@@ -40,19 +40,19 @@ class ReserveTerms:
         )
 
     def rated_mw(self, battery: Battery) -> float:
-        """The most that the battery's ratings allow."""
+        """Return the most of this reserve that the battery's ratings allow."""
         per_mw = self.blocked_per_mw(battery)[2:]
         ratings_mw = np.array([battery.charge_mw, battery.discharge_mw])
         return float((ratings_mw[per_mw > 0] / per_mw[per_mw > 0]).min())
 
     def in_whole_lots(self, power_mw: Power) -> Power:
-        """Rounded down."""
+        """Return the power rounded down to whole lots."""
         return (power_mw / self.lot_mw + 1e-9) // 1 * self.lot_mw if self.lot_mw else power_mw
 
 
 @dataclass(frozen=True, eq=False)
 class Reserves(Columns):
-    """(r, n) For each of `Problem.reserves`."""
+    """The prices and amounts of `Problem.reserves`, each as (r, n)."""
 
     # NaN where unknown: nothing is then earned.
     price_eur_per_mw_h: Floats
@@ -68,7 +68,7 @@ class Reserves(Columns):
 
 @dataclass(frozen=True, kw_only=True)
 class HeldReserve(EmergencyBlock):
-    """An award, which is a block like any other."""
+    """An award of a reserve, which blocks capacity like an emergency block."""
 
     reserve: str
     power_mw: float
@@ -81,6 +81,6 @@ def without_awards(events: Iterable[Event]) -> list[Event]:
 
 
 def sides_of(events: Iterable[Event]) -> dict[str, Floats]:
-    """As `ReserveTerms.sides`, for each reserve of which some is awarded."""
+    """Return `ReserveTerms.sides` for each reserve that has an award among these events."""
     awarded = (each for each in events if isinstance(each, HeldReserve) and each.power_mw)
     return {each.reserve: np.sign(each.blocked.amounts[2:]) for each in awarded}

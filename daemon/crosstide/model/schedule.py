@@ -24,7 +24,7 @@ class Schedule:
 
     @classmethod
     def checked(cls, problem: Problem, start_soc_mwh: float, dispatch: Dispatch) -> Self:
-        """Reserves that the solver has chosen become blocks of the schedule's problem."""
+        """Check a dispatch and return its schedule, with the chosen reserves as awards."""
         check_dispatch(problem, start_soc_mwh, dispatch)
         if problem.has_open_reserves and dispatch.reserve_mw is not None:
             problem = holding(problem, dispatch.reserve_mw)
@@ -32,7 +32,7 @@ class Schedule:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """Parts that each start where the one before ended."""
+        """Return one schedule from parts that each start where the one before ended."""
         return cls(
             Problem.join([part.problem for part in parts]),
             parts[0].start_soc_mwh,
@@ -50,7 +50,7 @@ class Schedule:
 
     @property
     def price_eur_per_mwh(self) -> Floats:
-        """(m, n) At the market: the buying price where it buys, and else the selling price."""
+        """(m, n) The market's buying price where the step buys, and else its selling price."""
         steps, is_buying = self.problem.steps, self.dispatch.market_mw < 0
         return np.where(is_buying, steps.market_buy_eur_per_mwh, steps.market_sell_eur_per_mwh)
 
@@ -61,27 +61,27 @@ class Schedule:
 
     @cached_property
     def bought_mwh(self) -> Floats:
-        """(m, n) At the meter."""
+        """(m, n) The energy bought, at the meter."""
         return np.maximum(-self.dispatch.market_mw, 0) * self.problem.hours
 
     @cached_property
     def sold_mwh(self) -> Floats:
-        """(m, n) At the meter."""
+        """(m, n) The energy sold, at the meter."""
         return np.maximum(self.dispatch.market_mw, 0) * self.problem.hours
 
     @cached_property
     def cost_eur(self) -> Floats:
-        """(m, n) Paid for purchases, rent and link losses included."""
+        """(m, n) The cost of purchases, rent and link losses included."""
         return self.bought_mwh * self.problem.buy_eur_per_mwh
 
     @cached_property
     def income_eur(self) -> Floats:
-        """(m, n) Earned by sales, net of rent and link losses."""
+        """(m, n) The income from sales, net of rent and link losses."""
         return self.sold_mwh * self.problem.sell_eur_per_mwh
 
     @property
     def market_revenue_eur(self) -> Floats:
-        """(m, n) At home, with all that the battery changes at its site."""
+        """(m, n) Each market's revenue. The home one includes all changes at the site."""
         revenue_eur = self.income_eur - self.cost_eur
         if self.problem.site:
             others_eur = revenue_eur[1:].sum(axis=0) + self.problem.reserve_revenue_eur.sum(axis=0)
@@ -90,7 +90,7 @@ class Schedule:
 
     @cached_property
     def rent_eur(self) -> Floats:
-        """(m, n) Due on the energy at the far market: more than is bought, less than is sold."""
+        """(m, n) The rent, which is due on the energy as it stands at the far market."""
         problem, (outward, inward, _) = self.problem, self.problem.tolls
         is_selling = self.dispatch.market_mw > 0
         far_mwh = (self.bought_mwh + self.sold_mwh) * problem.volume_per_mw(is_selling)
@@ -98,7 +98,7 @@ class Schedule:
 
     @property
     def levy_eur(self) -> Floats:
-        """(m, n)"""
+        """(m, n) The levy on what is bought."""
         return np.nan_to_num(self.problem.tolls[2]) * self.bought_mwh
 
     @cached_property
@@ -122,7 +122,7 @@ class Schedule:
 
     @cached_property
     def drawn_mwh(self) -> Floats:
-        """(n,) Drawn from the cells."""
+        """(n,) The energy drawn from the cells."""
         drawn_mwh: Floats = self.sold_mwh.sum(axis=0) / self.problem.battery.cells_to_meter
         return drawn_mwh
 

@@ -17,7 +17,7 @@ OFF_GRID = "does not line up with quarter-hours"
 
 
 class IntervalError(ValueError):
-    """Intervals that make no series. `index` is the one at fault."""
+    """Some intervals cannot make a series. `index` is the one at fault."""
 
     def __init__(self, message: str, index: int) -> None:
         super().__init__(message)
@@ -97,7 +97,7 @@ class Series:
         return not self.known.any()
 
     def window(self, start_s: int, end_s: int) -> Self:
-        """Exactly this span, cut or padded with unknowns. Both ends lie on quarter-hours."""
+        """Return exactly this span, cut or padded with unknowns. Its ends are quarter-hours."""
         result = replace(self.missing(start_s, end_s), unit=self.unit)
         first_s, last_s = max(start_s, self.start_s), min(end_s, self.end_s)
         if first_s < last_s:
@@ -107,11 +107,11 @@ class Series:
         return result
 
     def slots(self, start_s: int, end_s: int) -> slice:
-        """The positions of a span that lies within the series."""
+        """Return the positions of a span that lies within the series."""
         return slice((start_s - self.start_s) // SLOT_S, (end_s - self.start_s) // SLOT_S)
 
     def trimmed(self) -> Self:
-        """From the first known value to the last."""
+        """Return the series from its first known value to its last."""
         known_s = self.times_s[self.known]
         if not known_s.size:
             return self.window(0, 0)
@@ -125,7 +125,7 @@ class Series:
         return self.minus(other.scaled(-1))
 
     def minus(self, other: "Series") -> Self:
-        """The difference over this span, known where both are."""
+        """Return the difference over this span, known where both are."""
         other = other.window(self.start_s, self.end_s)
         return replace(
             self,
@@ -134,7 +134,7 @@ class Series:
         )
 
     def filled_from(self, other: "Series") -> Self:
-        """This span, with the other's values where ours are unknown."""
+        """Return this span, with the other's values where ours are unknown."""
         other, known = other.window(self.start_s, self.end_s), self.known
         return replace(
             self,
@@ -144,7 +144,7 @@ class Series:
         )
 
     def gaps(self) -> list[tuple[int, int]]:
-        """The first slot of each run of unknowns, and the slot after it."""
+        """Return the first slot of each run of unknowns, and the slot after it."""
         edges = np.flatnonzero(np.diff(~self.known, prepend=False, append=False))
         return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
@@ -166,12 +166,12 @@ class Series:
 
 
 def _nominal_minutes(lengths_s: Ints) -> Ints:
-    """A day is one step whether it has 23, 24 or 25 hours."""
+    """Return the lengths in minutes. A day counts as 24 hours, even with 23 or 25."""
     return np.where(abs(lengths_s - DAY_S) <= 3600, DAILY_MINUTES, np.maximum(lengths_s // 60, 1))
 
 
 def _distinct_in_order(starts: Ints, ends: Ints, values: Floats, indices: Ints) -> Ints:
-    """Positions of the intervals in time order, without copies."""
+    """Return the positions of the intervals in time order, without identical copies."""
 
     def refuse(faults: Bools, positions: Ints, problem: str) -> None:
         if faults.any():
@@ -207,7 +207,7 @@ class Grid:
 
     @classmethod
     def for_prices(cls, day_edges_s: Ints, prices: list[Series], most_minutes: int = 60) -> Self:
-        """The series span exactly these days."""
+        """Return the grid with steps as long as these prices allow. They must span these days."""
         grid = cls(day_edges_s, np.gcd(np.diff(day_edges_s) // SLOT_S, most_minutes // 15))
         for series in prices:
             native = np.where(series.known, np.maximum(series.step_minutes // 15, 1), 4)
@@ -233,7 +233,7 @@ class Grid:
 
     @cached_property
     def slot_edges(self) -> Ints:
-        """Each step's first slot, followed by the total."""
+        """The first slot of each step, followed by the total."""
         return offsets_of(np.repeat(self.slots_per_step, np.diff(self.offsets)))
 
     @property
@@ -242,7 +242,7 @@ class Grid:
         return edges_s
 
     def mean(self, per_slot: Floats) -> Floats:
-        """Unknown wherever any slot of the step is."""
+        """Return each step's mean, which is unknown if any of its slots is."""
         means: Floats = self._reduce(np.add, per_slot) / np.diff(self.slot_edges)
         return means
 

@@ -22,7 +22,10 @@ def connection_room_mw(
     must_run_mw: Floats,
     demand_mw: Floats,
 ) -> Floats:
-    """(2, ...) The room to charge and to discharge. Below zero, the battery must do the other."""
+    """Return the (2, ...) room to charge and to discharge at the connection.
+
+    Below zero, the battery must go the other way by that much.
+    """
     return np.array(
         [import_limit_mw + generation_mw - demand_mw, export_limit_mw + demand_mw - must_run_mw]
     )
@@ -47,7 +50,7 @@ class Flows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Site(Columns):
-    """(n,) Limits are infinite where there are none."""
+    """The site's series, each as (n,). A limit is infinite where there is none."""
 
     # False where a series that the site needs is missing. Such a step cannot be planned on prices.
     is_known: Bools
@@ -69,7 +72,7 @@ class Site(Columns):
 
     @cached_property
     def room_mw(self) -> Floats:
-        """(2, n) As in `connection_room_mw`."""
+        """(2, n) The room to charge and to discharge, as in `connection_room_mw`."""
         limits_mw = self.import_limit_mw, self.export_limit_mw
         return connection_room_mw(*limits_mw, self.generation_mw, self.must_run_mw, self.demand_mw)
 
@@ -85,17 +88,17 @@ class Site(Columns):
 
     @cached_property
     def free_limits_mw(self) -> Floats:
-        """(2, n) What that leaves of the import and the export limit."""
+        """(2, n) What the blocked power leaves of the import and the export limit."""
         free_mw: Floats = np.array([self.import_limit_mw, self.export_limit_mw]) - self.held_mw
         return free_mw
 
     def excess_mw(self, power_mw: Floats) -> Floats:
-        """How far the connection is beyond a limit, with the battery at this power."""
+        """Return how far the connection is beyond a limit, with the battery at this power."""
         excess_mw: Floats = (np.array([-power_mw, power_mw]) - self.room_mw).max(axis=0, initial=0)
         return excess_mw
 
     def lacking_room_mw(self, power_mw: Floats) -> Floats:
-        """(2, n) The part of `held_mw` that has no room at the connection, at this battery power.
+        """Return the (2, n) part of `held_mw` without room, with the battery at this power.
 
         The battery makes room by going the other way: it discharges to leave room for charging.
         """
@@ -104,10 +107,11 @@ class Site(Columns):
         return np.where(lacking_mw > _DUST_MW, lacking_mw, 0.0)
 
     def flows(self, power_mw: Floats, home_mw: Floats, buy: Floats, sell: Floats) -> Flows:
-        """Given the battery's power, its trade at home, and the home market's prices.
+        """Return the site's flows with its generation put to the best use.
 
-        The cash is piecewise linear in the generation, so the best lies at a bound or at a kink.
-        Of equally good amounts the largest wins.
+        They follow from the battery's power, its trade at home and the home prices. The cash is
+        piecewise linear in the generation, so the best lies at a bound or at a kink. Of equally
+        good amounts the largest wins.
         """
         rest_mw = self.demand_mw - power_mw
         least_mw, most_mw = (
@@ -131,13 +135,13 @@ class Site(Columns):
         return alone.flows(idle_mw, idle_mw, buy, sell)
 
     def unpriced_flows(self, power_mw: Floats) -> Flows:
-        """With nothing to earn or to pay, all the generation that the limits allow is used."""
+        """Return the flows without prices, using all the generation that the limits allow."""
         zero = np.zeros_like(power_mw)
         free = replace(self, import_fee_eur_per_mwh=zero, export_fee_eur_per_mwh=zero)
         return free.flows(power_mw, power_mw, zero, zero)
 
     def limits_only(self) -> Self:
-        """The same room for the battery, with nothing to earn or to pay."""
+        """Return a site with the same room for the battery, and nothing to earn or to pay."""
         nothing = np.zeros_like(self.load_mw)
         return replace(
             self,

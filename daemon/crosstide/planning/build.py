@@ -38,7 +38,7 @@ def build_problem(
     chooses_reserves: bool = False,
     is_for_bids: bool = False,
 ) -> Problem:
-    """All of `inputs.days`, including any whose home prices are incomplete.
+    """Return the problem for all of `inputs.days`, even those that lack some home prices.
 
     Steps are as long as the prices and the site's series allow, and at most `step_minutes`. Unless
     it `chooses_reserves`, the problem holds only those that are awarded, which are among the
@@ -60,7 +60,7 @@ def build_problem(
 
 
 def has_home_prices(problem: Problem) -> Bools:
-    """Per day: whether it can be planned."""
+    """Return for each day whether its home prices are complete, so that it can be planned."""
     return np.logical_and.reduceat(problem.is_open[0], problem.offsets[:-1])
 
 
@@ -157,17 +157,20 @@ class _Builder:
             block[index] = wall_clock_s(start_s, self.config.zone) // (reserve.block_hours * HOUR_S)
             if is_choosing:
                 price[index] = self._per_step(reserve_key(name))
-                # A block with no price, or with none for a part of it, is not for sale.
+                # A reserve's period is not for sale unless all of it has a price.
                 in_block = block[index] - block[index].min()
                 pays = np.bincount(in_block, price[index])[in_block] > 0
                 open_mw[index] = reserve.max_mw * pays
         for award in self.awards:
-            at = names.index(award.reserve), award.touches(start_s)
+            at = names.index(award.reserve), award.covers(start_s)
             held_mw[at], price[at] = award.power_mw, award.price_eur_per_mw_h
         return Reserves(price, held_mw, open_mw, block)
 
     def _band_mwh(self) -> Floats:
-        """With no end target, a day ends where the most of each reserve could be offered."""
+        """Return the range of charge in which the most of each reserve could be offered.
+
+        A day with no end target ends within it.
+        """
         config, planning = self.config, self.config.planning
         if planning.least_end_soc_mwh is not None or not config.reserves:
             return self.limits.band_mwh(planning.least_end_soc_mwh, planning.end_soc_mwh)
@@ -222,7 +225,7 @@ class _Builder:
         return self._per_step(key) if key in self.wanted else default
 
     def _prices_eur_per_mwh(self, name: str) -> Floats:
-        """(2, n) Buying and selling, converted to euros and then floored."""
+        """Return the (2, n) buying and selling prices, converted to euros and then floored."""
         prices = np.array([self._per_step(key) for key in price_keys(self.config, name)])
         if self.config.markets[name].per_eur:
             prices /= self._per_step(market_key(name, "per_eur"))
@@ -230,7 +233,7 @@ class _Builder:
         return prices if floor is None else np.maximum(prices, floor)
 
     def _link_mw(self, name: str) -> list[Floats]:
-        """Room to import, room to export, expected flow and export capacity."""
+        """Return a link's room to import, room to export, expected flow and export capacity."""
         link = self.config.links[name]
         flow_mw = self._per_step(link_key(name, "flow"))
         if link.wind_share:
@@ -254,7 +257,7 @@ class _Builder:
 
 
 def without_end_target(config: Config) -> Config:
-    """An end target is a preference, and not worth trading blind for."""
+    """Return the configuration with no end target, which is not worth trading blind for."""
     # Being ready for reserves stands in for a target, unless there is one that asks for nothing.
     targets = {"end_soc_mwh": None, "min_end_soc_mwh": 0.0 if config.reserves else None}
     planning = config.planning.model_copy(update=targets)
@@ -262,7 +265,10 @@ def without_end_target(config: Config) -> Config:
 
 
 def fallback_problem(problem: Problem) -> Problem:
-    """Only the home market is open and every trade loses, so the optimum moves the least."""
+    """Return the problem of a day without prices, whose optimum trades as little as it can.
+
+    Only the home market is open, and every trade in it loses money.
+    """
     price = np.full_like(problem.steps.market_buy_eur_per_mwh, np.nan)
     price[0] = 1.0
     return problem.at_prices(price, -price).with_steps(unpriced_site=problem.site)

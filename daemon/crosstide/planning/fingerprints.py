@@ -72,7 +72,7 @@ def fingerprint(*parts: object) -> str:
 
 
 def spelling(value: object) -> str:
-    """Raises KeyError for a class that has no row above."""
+    """Return the text that is hashed for a value. Raise KeyError for a class not listed above."""
     if value is None or isinstance(value, str | bytes | int | float | date | time):
         return repr(value)
     if isinstance(value, PurePath):
@@ -96,14 +96,17 @@ def counted_fields(value: Any, without: Collection[str] = ()) -> dict[str, Any]:
 
 
 def counted_arrays(problem: Problem) -> dict[str, Floats | Ints]:
-    """The released arrays first. A later one must be None unless a setting asks for it."""
+    """Return the problem's arrays that a fingerprint covers, the released ones first.
+
+    An array that was added later must be None unless a setting asks for it.
+    """
     arrays = dict(problem.steps.arrays())
     return {name: arrays[name] for name in (*_RELEASED_STEPS.split(), *arrays)}
 
 
 @cache
 def _fields_of(kind: Any) -> tuple[dict[str, str], dict[str, Any]]:
-    """The released fields' old names, and the later fields' defaults."""
+    """Return a class's released fields by their old names, and its later fields' defaults."""
     released = {w.split(":")[-1]: w.split(":")[0] for w in _RELEASED[kind].split()[1:]}
     if issubclass(kind, BaseModel):
         fields = kind.model_fields.items()

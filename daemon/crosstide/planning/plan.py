@@ -20,7 +20,7 @@ from crosstide.planning.build import build_problem
 from crosstide.solvers.interface import roll, solve
 from crosstide.solvers.options import SolverOptions
 
-# Told how many more days are done.
+# Called with the number of days that have just been finished.
 Progress = Callable[[int], object]
 
 
@@ -46,7 +46,10 @@ def plan_day(
     events: Sequence[Event] = (),
     progress: Progress = lambda days: None,
 ) -> Planned:
-    """Deliver a commitment; or plan each of the problem's days, looking ahead on any history."""
+    """Return the schedule that delivers the problem's commitment, or else the best one.
+
+    The best one looks ahead if the settings ask for that and there is history to forecast from.
+    """
     if commitment:
         return Planned(commitment.deliver(problem, start_soc_mwh, options))
     if history is None or not config.planning.lookahead_hours:
@@ -69,19 +72,22 @@ def plan_day(
 
 
 def _with_reserves_of(today: Problem, ahead: Problem) -> Problem:
-    """The look-ahead values trading alone. Its awards stay in its limits."""
+    """Return the look-ahead with only today's reserves for sale. Awards stay in its limits."""
     nothing = np.zeros((len(today.reserves), ahead.hours.size))
     closed = Reserves(nothing + np.nan, nothing, nothing, nothing.astype(np.int64))
     return ahead.with_steps(reserves=closed if today.reserves else None)
 
 
 def plan_days(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
-    """Each day on its own, from where the last one ended. Many days at once are what is fast."""
+    """Plan each day by itself, starting from the charge that the day before ended with.
+
+    Passing many days in one call is much faster than passing each alone.
+    """
     return Schedule.checked(problem, start_soc_mwh, roll(problem, start_soc_mwh, options))
 
 
 def within_horizon(config: Config, day: date, problem: Problem) -> Problem:
-    """Up to `lookahead_hours` after the day."""
+    """Return the problem cut off `lookahead_hours` after the day's end."""
     end_s = midnight_s(day + ONE_DAY, config.zone) + config.planning.lookahead_hours * HOUR_S
     return problem.between(0, end_s)
 

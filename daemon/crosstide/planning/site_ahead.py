@@ -13,7 +13,7 @@ from crosstide.model.site import connection_room_mw
 
 
 def room_ahead_mw(config: Config, inputs: Inputs, day_edges_s: Ints) -> Floats:
-    """(2, days, FORESIGHT_SLOTS) The room to charge and to discharge after each day's end."""
+    """Return the (2, days, FORESIGHT_SLOTS) room to charge and to discharge after each day."""
 
     def ahead_mw(key: str, default_mw: float) -> Floats:
         values_mw = _foreseen_mw(config, inputs, day_edges_s, key)
@@ -30,7 +30,7 @@ def room_ahead_mw(config: Config, inputs: Inputs, day_edges_s: Ints) -> Floats:
 
 
 def _foreseen_mw(config: Config, inputs: Inputs, day_edges_s: Ints, key: str) -> Floats:
-    """(days, FORESIGHT_SLOTS) One of the site's series after each day; NaN where there is none.
+    """Return one of the site's series after each day, as (days, FORESIGHT_SLOTS), or NaN.
 
     Numbers, windows and limits are known in advance. Load and generation are known only from
     `inputs.following`, so that no day of a backfill reads a later day's. Whatever is not known is

@@ -49,7 +49,7 @@ class Replay:
 
 
 def plannable_problem(config: Config, inputs: Inputs) -> Problem:
-    """The days whose home prices are complete. The charge carries over the others."""
+    """Return the problem of the days with all their home prices. The charge skips the rest."""
     problem = build_problem(config, inputs, chooses_reserves=True)
     complete = has_home_prices(problem)
     if not complete.any():
@@ -111,7 +111,7 @@ def _plan_months(
     checkpoints: Checkpoints,
     progress: Progress,
 ) -> tuple[Schedule, int]:
-    """As `plan_days`, saving each month. Also gives how many days had been saved before.
+    """Plan as `plan_days` does and save each month. Also return how many days were resumed.
 
     A month is found again by a digest of everything that decides it, so a change of input or
     setting can never resume from stale work. What is found is checked like anything else.
@@ -146,7 +146,7 @@ def _digest(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> s
 def gather_history(
     gatherer: Gatherer, first: date | None, last: date | None, prices: Prices = "published"
 ) -> Inputs:
-    """Stops if a failed source cost home prices: those days were not fetched, and are no gap."""
+    """Return the inputs for these days. Raise if a failed source left home prices unfetched."""
     first, last = _period(gatherer, first, last)
     inputs = gatherer.gather(first, last, **gathering_for(gatherer.config, prices))
     start_s = midnight_s(first, gatherer.config.zone)

@@ -67,7 +67,7 @@ def totals(schedule: Schedule) -> dict[str, Any]:
 def provenance(
     config: Config, inputs: Inputs, planned: Sequence[date], notices: Iterable[Notice]
 ) -> dict[str, Any]:
-    """The period, the data and their gaps, for a backfill and a study alike."""
+    """Return the period, the data and its gaps, as both a backfill and a study report them."""
     days = inputs.days
     first_s, *_, end_s = day_edges_s(days, config.zone).tolist()
     inputs = inputs.within(days, first_s, end_s)
@@ -106,7 +106,7 @@ def summarise(replay: Replay) -> dict[str, Any]:
 
 
 def _settled(traded: "BidReplay") -> dict[str, object]:
-    """The settled revenue and its wear are the summary's own totals."""
+    """Return the settlement's figures, without the revenue and wear that the summary has."""
     figures: dict[str, object] = {"prices": "forecast", **traded.figures}
     figures["capture_rate"] = capture_rate(*traded.profits_eur().sum(axis=1).tolist())
     return {key: figures[key] for key in ("prices", *_SETTLED, "groups_gain_eur") if key in figures}
@@ -134,7 +134,7 @@ def _known_site_notices(config: Config) -> Iterator[Notice]:
 
 
 def _reserve_notices(replay: Replay) -> Iterator[Notice]:
-    """What is chosen on published prices can always be delivered."""
+    """Yield warnings about reserves' sizes, and about awards that bids put at risk."""
     yield from size_notices(replay.config, replay.inputs, replay.inputs.days)
     if replay.settlement and replay.config.reserves:
         schedule, battery = replay.schedule, ratings_of(replay.config.battery)

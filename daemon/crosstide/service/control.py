@@ -17,7 +17,7 @@ from crosstide.model.calendar import HOUR_S, day_of, iso_utc
 from crosstide.model.events import Event, EventKind, Outage
 from crosstide.service.core import Service
 from crosstide.service.desk import Findings
-from crosstide.service.downtime import record_rest, span_at_rest
+from crosstide.service.downtime import record_rest, spans_at_rest
 from crosstide.service.reviews import Review
 from crosstide.service.setpoint import running_plan
 from crosstide.trading.groups.clearing import Reported
@@ -127,13 +127,13 @@ def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, 
         now_s, links = request.now_s, service.config.link_names
         if event.end_s is not None and event.end_s <= event.start_s:
             raise InputError("end: must be after the start, and in the future")
-        at_rest_s = span_at_rest(service.store, event, now_s)
+        at_rest_s = spans_at_rest(service.store, event, now_s)
         is_for_bids = isinstance(event, Outage) and event.link not in (None, *links)
         if isinstance(event, Outage) and is_for_bids:
             event = _until_bids_end(event, service.links_of_bids(now_s), links)
         if not isinstance(event, Outage) and not event.blocked.amounts.any():
             raise InputError("give floor_mwh, headroom_mwh, charge_mw or discharge_mw above zero")
-        event_id = operations.add_event(event, note, is_for_bids)
+        event_id = operations.add_event(event, note, is_for_bids, None if at_rest_s else now_s)
         request.detail = operations.describe_event(event_id) or {}
         if at_rest_s:
             corrected = record_rest(service.days, service.commits, at_rest_s, now_s)

@@ -43,7 +43,7 @@ class Service:
     """Owns the parts of the daemon. A tick fetches the inputs and then has them reviewed."""
 
     def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
-        """Raises InputError if the configuration does not suit the store, or lacks a secret."""
+        """Wire the parts together. Raise InputError for an unsuitable store or a missing secret."""
         self.config, self.store, self.clock = config, store, clock
         self.data_dir = store.path.parent
         self.started_s = clock()

@@ -47,7 +47,7 @@ class LiveDesk:
         planner: Planner,
         days: Callable[[], Days],
     ) -> None:
-        """`days` gives the reader of days for the latest configuration and fetch."""
+        """Keep the parts. `days` returns the `Days` of the latest configuration and fetch."""
         self._store, self._clock, self._days = store, clock, days
         self._commits, self._planner, self._settler = commits, planner, Settler(store)
         # Of the running review: when it was asked for, its plans while those are up to date, and

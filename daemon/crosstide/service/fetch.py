@@ -32,7 +32,10 @@ log = structlog.get_logger()
 def binding_config(
     config: Config, sheet: SheetRevision | None, offer: OfferRevision | None
 ) -> Config:
-    """A day's terms. Its reserves are those of its offer, whose gate came before the sheet's."""
+    """Return the configuration with the terms that a day's bid sheet and offer were made on.
+
+    The reserves come from the offer, since its gate closed before the sheet's.
+    """
     then = for_settlement(config, sheet.made_from.terms) if sheet else config
     if offer is None:
         return then
@@ -43,7 +46,10 @@ def binding_config(
 def fetch_for_binding(
     gatherer: Gatherer, sheets: Mapping[date, SheetRevision], offers: Mapping[date, OfferRevision]
 ) -> dict[date, Inputs]:
-    """What delivers and settles each sheet and clears each offer, unless that is fetched anyway."""
+    """Fetch, by day, the series that these sheets and offers need and the usual fetch lacks.
+
+    It lacks them after a reload that has changed those series or has switched bidding off.
+    """
     binding, config = {}, gatherer.config
     for day in sorted({*sheets, *offers}):
         then = binding_config(config, sheets.get(day), offers.get(day))
@@ -54,10 +60,13 @@ def fetch_for_binding(
 
 
 def _settling_needs(config: Config) -> list[RequiredSeries]:
+    """Return the series that delivering and settling a day need."""
     return [need for need in required_series(config) if need.purpose != "forecast"]
 
 
 class HistoryFetcher:
+    """Fetches the past values that forecasts and settlements draw on."""
+
     def __init__(self, gatherer: Gatherer) -> None:
         self._gatherer, self._config = gatherer, gatherer.config
         self._quiet = gatherer.quiet()
@@ -67,7 +76,10 @@ class HistoryFetcher:
         self._failures: set[str] = set()
 
     def fetch(self, fresh: Inputs) -> History:
-        """Around today's and tomorrow's inputs. Empty where nothing is forecast."""
+        """Return the published values of recent months, joined with today's and tomorrow's inputs.
+
+        It is empty if the configuration has nothing to forecast.
+        """
         config, today, tomorrow = self._config, fresh.days[0], fresh.days[-1]
         if not (config.bidding.enabled or config.planning.lookahead_hours or config.reserves):
             return {}
@@ -77,6 +89,9 @@ class HistoryFetcher:
         return merged(known, self._before(today))
 
     def _before(self, today: date) -> History:
+        """Return the history before today. It is fetched anew each day, after a failure, and when
+        stale.
+        """
         now_s = self._gatherer.fetcher.clock()
         is_fresh = 0 <= now_s - self._fetched_s < self._config.daemon.refetch_s
         if today != self._past_of or self._failures or not is_fresh:
@@ -87,6 +102,7 @@ class HistoryFetcher:
         return self._past
 
     def _log_failures(self) -> None:
+        """Log each series whose history has begun to fail, once."""
         failed = {
             name: failure
             for name, failures in self._quiet.failures.items()
@@ -103,6 +119,10 @@ _NO_NETWORK_HINT = "with no network, `crosstide demo` (or `make demo`) runs on a
 
 
 class Intake:
+    """Fetches today's and tomorrow's series under one configuration, and records each source's
+    health.
+    """
+
     def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
         self.config, self._health, self._clock = config, store.health, clock
         self._archive, notes = store.archive, FetchNotes(store)
@@ -124,12 +144,13 @@ class Intake:
         # When each source and series answered in this fetch, and those that failed in it.
         self._answered_s: dict[tuple[str, str], float] = {}
         self._failed: set[tuple[str, str]] = set()
-        # No fetch on record is later than this. A past process may have left any time.
+        # The latest time of any recorded fetch. It is unknown at first, hence infinite.
         self._latest_s = math.inf
         # The last failure logged for each source and series, so that it is not logged again.
         self._logged: dict[tuple[str, str], str] = {}
 
     def fetch(self) -> Inputs:
+        """Fetch and return today's and tomorrow's inputs, and bring `history` up to date."""
         now_s = self._clock()
         if EARLIEST_CLOCK_S <= now_s < self._latest_s - CLOCK_SLACK_S:
             self._archive.forget_fetches_after(now_s + CLOCK_SLACK_S)
@@ -145,7 +166,10 @@ class Intake:
         return inputs
 
     def _record_recoveries(self) -> None:
-        """Only now, since a series that gave some days may have failed on others."""
+        """Mark as healthy each source that answered in this fetch and failed nowhere in it.
+
+        This waits for the fetch's end, since a source that gave some days may fail on others.
+        """
         for (source, series), at_s in self._answered_s.items():
             if (source, series) not in self._failed:
                 self._health.source_succeeded(source, series, at_s)
@@ -163,6 +187,9 @@ class Intake:
         self._record("file", name, failure)
 
     def _record(self, source: str, series: str, failure: SourceError | None) -> None:
+        """Note that a source has answered or has failed. A missing key is logged once, and is no
+        failure.
+        """
         key = source, series
         if failure is None:
             self._answered_s[key] = self._clock()
@@ -176,6 +203,7 @@ class Intake:
             self._record_failure(source, series, failure)
 
     def _record_failure(self, source: str, series: str, failure: SourceError) -> None:
+        """Store a source's failure, and log it unless the same kind was logged last time."""
         why = redact(str(failure))
         is_news = self._logged.get((source, series)) != failure.kind
         if is_news or not failure.is_repeat:

@@ -13,14 +13,17 @@ _glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" and _STATM.exist
 
 
 class Heap:
+    """The process's heap, as glibc manages it."""
+
     def __init__(self) -> None:
         self._released_to_bytes = 0
         if _glibc:
-            # Else each thread that ever solves keeps a heap as large as its hardest solve.
+            # Without this, each thread keeps a heap as large as its hardest solve needed.
             _glibc.mallopt(_M_ARENA_MAX, 1)
             self._released_to_bytes = _resident_bytes()
 
     def release(self) -> None:
+        """Return free memory to the system, if the process has grown enough since the last time."""
         if _glibc and _resident_bytes() > self._released_to_bytes + SLACK_BYTES:
             _glibc.malloc_trim(0)
             self._released_to_bytes = _resident_bytes()

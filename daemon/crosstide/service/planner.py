@@ -75,7 +75,7 @@ class Planner:
         timekeeper: Timekeeper,
         days: Callable[[], Days],
     ) -> None:
-        """`days` gives the reader of days for the latest configuration and fetch."""
+        """Keep the parts. `days` returns the `Days` of the latest configuration and fetch."""
         self._store, self._clock, self._days = store, clock, days
         self._commits, self._timekeeper = commits, timekeeper
         # The attempt that is being solved, which `safeguard` reads from its own thread.

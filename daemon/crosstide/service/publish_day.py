@@ -24,7 +24,9 @@ from crosstide.solvers.options import SolverName
 def preview(
     days: Days, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
 ) -> Plan:
-    """The whole day as it would be planned before it starts. Nothing is stored."""
+    """Return a plan for the whole day, as it would be made before the day starts. Nothing is
+    stored.
+    """
     now_s = int(gatherer.fetcher.clock())
     gatherer, inputs = _gathered(days, gatherer, day, now_s)
     state = days.load_day_with(inputs, now_s, is_fresh=True)
@@ -45,7 +47,11 @@ def preview(
 
 
 def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Plan:
-    """Store and publish the day's plan, unless the stored one is still the best."""
+    """Plan the day, store and publish the result, and return the day's latest plan.
+
+    Nothing new is stored if the stored plan is still the best. Raises InputError for a past day
+    whose plan was live, or from which live plans have carried on.
+    """
     store, now_s = service.store, int(service.clock())
     if why := service.timekeeper.why_wrong(now_s):
         raise ClockError(why)
@@ -58,7 +64,7 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
         if soc_mwh is not None:
             detail = {"day": str(day), "soc_mwh": soc_mwh}
             store.operations.record(now_s, "command line", "give_charge", detail)
-            # That of a day gone by says nothing of the battery now.
+            # A charge given for a past day says nothing of the battery now.
             if not is_over:
                 store.operations.add_measurement(max(start_s, now_s), soc_mwh, "given")
         elif current and current.document.start_soc_origin == "given":
@@ -83,7 +89,10 @@ def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | No
 
 
 def _gathered(days: Days, gatherer: Gatherer, day: date, now_s: int) -> tuple[Gatherer, Inputs]:
-    """For binding bids, the series of their own markets."""
+    """Fetch the day's series, and return them with the gatherer that was used.
+
+    A day with binding bids gets the series of the markets that those were made for.
+    """
     config = days.config_of(day, now_s)
     if config is not days.config:
         gatherer = Gatherer(config, gatherer.fetcher)
@@ -91,20 +100,25 @@ def _gathered(days: Days, gatherer: Gatherer, day: date, now_s: int) -> tuple[Ga
 
 
 def _is_built_on(service: Service, day: date) -> bool:
-    """Whether a later day has begun on a live plan, whose start can then no longer move."""
+    """Return whether a later day has begun on a live plan, so that this day's end can no longer
+    move.
+    """
     documents, today = service.store.documents, day_of(service.clock(), service.config.zone)
     later = (date.fromisoformat(row["day"]) for row in documents.days(day + ONE_DAY, today))
     return any(_was_live(service, each) for each in later)
 
 
 def _was_live(service: Service, day: date) -> bool:
-    """Whether the day had a plan before it ended."""
+    """Return whether the day had a plan before it ended."""
     first = service.store.documents.revisions(day)[:1]
     end_s = day_span_s(day, service.config.zone)[1]
     return any(parse_utc_s(each["created_at"]) < end_s for each in first)
 
 
 def _revise(state: DayState, gatherer: Gatherer) -> PlanRevision | None:
+    """Return the day's next revision, or raise an error that names the missing series and the
+    cause.
+    """
     if not lacks_home_prices(state):
         return revise(state)
     config, by_name = state.config, state.inputs.by_name

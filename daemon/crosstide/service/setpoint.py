@@ -40,7 +40,7 @@ class Setpoint(Record):
 
 
 def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint:
-    """The running step of today's latest plan."""
+    """Return what the battery should be doing at this instant: the running step of today's plan."""
     plan, measurement = running_plan(store, config, now_s)
     step = plan.steps.take(slice(plan.steps.ended_by(now_s), None)) if plan else None
     markets_mw = step.positions.by_market_mw if step else {}
@@ -66,12 +66,15 @@ def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint
 
 
 def current_charge_mwh(store: LiveStore, config: Config, now_s: float) -> float | None:
+    """Return the charge at this instant by today's plan and the last measurement; None with no
+    plan.
+    """
     plan, measurement = running_plan(store, config, now_s)
     return charge_mwh(plan, measurement, now_s) if plan else None
 
 
 def valid_until_s(store: LiveStore, config: Config, at_s: float) -> int | None:
-    """The end of the step that was running at this instant, if there was a plan."""
+    """Return the end of the step that was running at this instant, if there was a plan."""
     plan = store.documents.document(day_of(at_s, config.zone))
     return int(plan.steps.end_s[plan.steps.ended_by(at_s)]) if plan else None
 
@@ -79,7 +82,10 @@ def valid_until_s(store: LiveStore, config: Config, at_s: float) -> int | None:
 def running_plan(
     store: LiveStore, config: Config, now_s: float
 ) -> tuple[Plan | None, Measurement | None]:
-    """Today's plan, and a measurement of today that it has not taken in."""
+    """Return today's latest plan, and any measurement of today that it has not taken in yet.
+
+    Both are None if there is no plan, or if the clock is plainly behind.
+    """
     with store.snapshot():
         latest = store.documents.plan(day_of(now_s, config.zone))
         if latest is None or why_behind(store, now_s):

@@ -49,11 +49,14 @@ log = structlog.get_logger()
 
 @dataclass
 class Settler:
+    """Works out and stores each bid day's settlement."""
+
     store: LiveStore
     # For each unsettled day: what its perfect-foresight plan was solved from, and that plan.
     _perfect: dict[date, tuple[object, Schedule]] = field(default_factory=dict)
 
     def review(self, days: Days, now_s: int) -> None:
+        """Settle again each day that is not final yet, and store the settlements that changed."""
         sheets = unsettled_sheets(self.store, day_of(now_s, days.config.zone))
         self._perfect = {day: kept for day, kept in self._perfect.items() if day in sheets}
         for day, sheet in sheets.items():
@@ -69,7 +72,11 @@ class Settler:
     def _settle(
         self, days: Days, day: date, sheet: SheetRevision, old: Settlement | None, now_s: int
     ) -> Settlement | None:
-        """On the sheet's own terms. None for a day with no delivery, or no home prices so far."""
+        """Return the day's settlement, on the terms that its bids were made with.
+
+        Returns None if the day has no plan that delivers bids or no home prices yet, or if the
+        stored figures must stay.
+        """
         config = binding_config(days.config, sheet, self.store.documents.offer(day))
         plan = self.store.documents.plan(day)
         if not (plan and plan.document.bids):
@@ -77,21 +84,26 @@ class Settler:
         start_s, end_s = day_span_s(day, config.zone)
         last_wait_s = end_s + (SETTLING_DAYS - 1) * DAY_S
         if not sheet.document.markets.keys() <= config.markets.keys():
-            # Its terms were never stored, and are gone: the figures stay as they were.
+            # The sheet's terms were never stored and its markets are gone, so the figures stay.
             return {**old, "status": "final"} if old and now_s >= end_s else None
         binding = days.for_binding.get(day)
         known = known_in(binding) if binding else days.history
         inputs = _inputs(config, day, plan, known, now_s)
         is_whole = all(each.series.known.all() for each in inputs.by_name.values())
         if old and not is_whole and (days.fetched is None or now_s >= last_wait_s + 2 * DAY_S):
-            # What came after the plan is not at hand now, and the last figures had more of it.
+            # Values that came late are not at hand now, so the stored figures are the better ones.
             return {**old, "status": "final"} if days.fetched else None
-        events = self.store.operations.events_after(start_s)
+        events = self.store.operations.events_as_planned(start_s)
+        # A plan may use quarter-hours to get around an event, so foresight may too.
+        has_split = any(each.start_s < end_s for each in events) and len(plan.document.steps) > len(
+            sheet.document.steps
+        )
+        minutes = 15 if has_split else 60
         # A site's series that never came must not keep the day from being settled.
         priced = commitment_of(config, sheet).priced(inputs).by_name
         site = {key: each for key, each in priced.items() if role_of(key).table == "site"}
         as_it_was = as_realised(config, inputs.with_inputs(site))
-        realised = build_problem(config, as_it_was, events, chooses_reserves=True)
+        realised = build_problem(config, as_it_was, events, minutes, chooses_reserves=True)
         if not has_home_prices(realised).all():
             return None
         # A result may come too late for the plan's steps.
@@ -99,7 +111,7 @@ class Settler:
         awarded = held(config.battery, offer.document.ladders, awards) if offer else []
         choices = [realised]
         if any(each.power_mw for each in awarded):
-            choices.append(build_problem(config, as_it_was, [*events, *awarded]))
+            choices.append(build_problem(config, as_it_was, [*events, *awarded], minutes))
         perfect = self._perfect_plan(
             config, choices, [*events, *awarded], plan.document, days.options
         )
@@ -137,7 +149,8 @@ class Settler:
         plan: Plan,
         options: SolverOptions,
     ) -> Schedule:
-        """The best plan with foresight for any of these problems, from the real plan's start.
+        """Return the best plan with foresight for any of these problems, from the real plan's
+        start.
 
         The first chooses its reserves freely. Any second holds the real awards, which an outage
         leaves paid in part, where a free choice could sell only whole blocks.
@@ -154,7 +167,7 @@ class Settler:
 
 
 def _ending_like(config: Config, problem: Problem, plan: Plan) -> Problem:
-    """The problem, with an end that is comparable to the plan's.
+    """Return the problem with a charge at midnight that is comparable to the plan's.
 
     It saves as much for the next day as a plan with look-ahead did. And where the plan had to leave
     its bids, it may miss the end target as the plan does.
@@ -172,12 +185,12 @@ def _ending_like(config: Config, problem: Problem, plan: Plan) -> Problem:
 
 
 def _profit_eur(schedule: Schedule) -> float:
-    """To the cent, so that rounding does not decide between equally good plans."""
+    """Return a schedule's revenue less wear, to the cent, so that rounding cannot break a tie."""
     return round(float(schedule.dispatch.revenue_eur.sum() - schedule.wear_cost_eur.sum()), 2)
 
 
 def _as_bid(config: Config, sheet: SheetRevision, commitment: Commitment, inputs: Inputs) -> Trades:
-    """The positions, at the forecast that they were bid on."""
+    """Return the binding positions with the forecast and the revenue that they were bid on."""
     # A sheet that was taken back after a restore may have no forecast.
     unknown = dict.fromkeys(inputs.by_name, Input.missing(*day_span_s(inputs.days[0], config.zone)))
     forecast = build_problem(config, inputs.with_inputs({**unknown, **commitment.forecast.by_name}))
@@ -187,7 +200,9 @@ def _as_bid(config: Config, sheet: SheetRevision, commitment: Commitment, inputs
 
 
 def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s: int) -> Inputs:
-    """Those of the plan, what came too late for it, and the flows realised so far."""
+    """Return the series to settle on: the plan's, those that came too late for it, and realised
+    flows.
+    """
     span_s, stored = day_span_s(day, config.zone), plan.made_from.inputs
     by_name = {}
     for need in required_series(config):

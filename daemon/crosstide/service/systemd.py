@@ -1,4 +1,4 @@
-"""Messages to systemd. Where it did not start us, they go nowhere."""
+"""Messages to systemd. They do nothing if systemd did not start the daemon."""
 
 import os
 import socket
@@ -9,6 +9,7 @@ log = structlog.get_logger()
 
 
 def notify(*fields: str) -> None:
+    """Send these fields to systemd, as in `READY=1`. A failure is only logged."""
     address = os.environ.get("NOTIFY_SOCKET")
     if not address:
         return
@@ -23,7 +24,7 @@ def notify(*fields: str) -> None:
 
 
 def watchdog_interval_s() -> float | None:
-    """How often to ping: twice in the time that systemd allows."""
+    """Return how often to ping systemd's watchdog, which is half its timeout; None if it is off."""
     allowed_us, own_pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
     if not allowed_us.isdigit() or os.environ.get("WATCHDOG_PID", own_pid) != own_pid:
         return None

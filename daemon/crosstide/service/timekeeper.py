@@ -1,4 +1,4 @@
-"""The wall clock may jump. This says when it cannot be believed, and follows it when it can."""
+"""Watching the wall clock: when it cannot be believed, what to do after a jump, and downtime."""
 
 import time
 from collections.abc import Callable
@@ -29,7 +29,9 @@ class ClockError(CrosstideError):
 
 @dataclass(frozen=True)
 class _Leap:
-    """A jump ahead, which was taken for time that had passed and may yet be undone."""
+    """A jump of the clock ahead. It was taken for time that had passed, but the clock may yet jump
+    back.
+    """
 
     from_s: float
     to_s: float
@@ -40,6 +42,8 @@ class _Leap:
 
 
 class Timekeeper:
+    """Decides whether the wall clock can be believed, and keeps the store right when it jumps."""
+
     def __init__(
         self,
         store: LiveStore,
@@ -47,7 +51,7 @@ class Timekeeper:
         charge_mwh: Callable[[float], float | None],
         valid_until_s: Callable[[float], int | None],
     ) -> None:
-        """The two functions give the charge at an instant, and the end of its setpoint."""
+        """Keep the parts. Two functions give an instant's charge, and when its setpoint ends."""
         self._store, self._clock = store, clock
         self._charge_mwh, self._valid_until_s = charge_mwh, valid_until_s
         # Whether the clock is read all the time, so that any change between readings is a jump.
@@ -58,12 +62,16 @@ class Timekeeper:
         self._leap: _Leap | None = None
 
     def now_s(self) -> float:
-        """The wall clock; or, while that is wrong, the best guess from its last good reading."""
+        """Return the wall clock's time, or while that is wrong, an estimate from its last good
+        reading.
+        """
         now_s = self._clock()
         return (self._reckoned_s() or now_s) if self.why_wrong(now_s) else now_s
 
     def read(self) -> bool:
-        """Follow the clock, unless it is wrong. Says whether it has stepped back."""
+        """Read the wall clock and act on any jump, unless it is wrong. Return whether it stepped
+        back.
+        """
         now_s = self._clock()
         if self._undoes_leap(now_s):
             self.trust(now_s)
@@ -71,7 +79,7 @@ class Timekeeper:
         return not self.why_wrong(now_s) and self._follow(now_s)
 
     def trust(self, now_s: float) -> None:
-        """Believe this reading, whatever the store says against it."""
+        """Accept this reading of the clock as right, even if the stored plans contradict it."""
         if now_s >= EARLIEST_CLOCK_S:
             self._follow(now_s)
             if why_behind(self._store, now_s):
@@ -80,10 +88,15 @@ class Timekeeper:
                 )
 
     def leap_s(self, now_s: float) -> float:
-        """How far the clock has run ahead of the time that is known to have passed."""
+        """Return how far this reading is ahead of the expected time. It is negative if it is
+        behind.
+        """
         return now_s - (self._reckoned_s() or self._store.documents.last_created_s() or now_s)
 
     def why_ahead(self, now_s: float) -> str:
+        """Return a message if the clock has leapt too far ahead to be believed; else an empty
+        string.
+        """
         leap_s = self.leap_s(now_s)
         if leap_s <= (MOST_DOWNTIME_S if self._steady_s is None else MOST_PAUSE_S):
             return ""
@@ -92,25 +105,34 @@ class Timekeeper:
         )
 
     def why_wrong(self, now_s: float) -> str:
-        """Empty if the clock can be believed."""
+        """Return a message if the clock cannot be believed, and otherwise an empty string."""
         leap_s = self.leap_s(now_s)
         if self._steady_s is not None and leap_s < -MOST_PAUSE_S:
             return _complaint(now_s, f"{-leap_s / DAY_S:,.0f} days earlier than expected")
         return why_behind(self._store, now_s) or self.why_ahead(now_s)
 
     def _reckoned_s(self) -> float | None:
+        """Return the last believed time, plus what the monotonic clock has counted since in this
+        run.
+        """
         if self._believed_s is None or self._steady_s is None:
             return self._believed_s
         return self._believed_s + time.monotonic() - self._steady_s
 
     def _undoes_leap(self, now_s: float) -> bool:
-        """Whether the clock is back where the monotonic clock puts it."""
+        """Return whether the clock has come back from its last leap to the time that it should
+        show.
+        """
         if (leap := self._leap) is None:
             return False
         off_s = abs(now_s - leap.from_s - (time.monotonic() - leap.steady_s))
         return off_s < min((leap.to_s - leap.from_s) / 2, HOUR_S)
 
     def _follow(self, now_s: float) -> bool:
+        """Accept this reading: handle a step back, remember a leap, and record any downtime.
+
+        Returns whether the clock has stepped back.
+        """
         before_s, is_back = self._believed_s, False
         if before_s is not None and (is_back := now_s < before_s - 1):
             self._step_back(
@@ -133,14 +155,14 @@ class Timekeeper:
         return is_back
 
     def _was_down(self, before_s: float, now_s: float) -> bool:
-        """Whether the daemon published nothing between these two readings of the clock."""
+        """Return whether the daemon was stopped or paused between these readings of the clock."""
         if self._steady_s is not None:
             return self.is_watched and now_s - before_s > _LEAST_PAUSE_S
         # A backup's last reading says nothing of how long the daemon ran on after it.
         return now_s > before_s and (self._store.health.noted("restored") or 0) <= before_s
 
     def _record_downtime(self, before_s: float, now_s: int) -> None:
-        """Record the time from when the last setpoint ran out until now."""
+        """Record as downtime the span from the end of the last published setpoint until now."""
         store = self._store
         start_s = self._valid_until_s(before_s) or int(before_s)
         with store.transaction():
@@ -150,6 +172,11 @@ class Timekeeper:
             store.health.note("clock", now_s)
 
     def _step_back(self, from_s: int, to_s: int, undone: _Leap | None) -> None:
+        """Adjust the store to a clock that has gone back, keeping the charge and the events in
+        force.
+
+        If the step undoes a leap, the charge returns to what it was before that leap.
+        """
         log.warning("the clock has stepped back", was=iso_utc(from_s), now=iso_utc(to_s))
         store, soc_mwh = self._store, self._charge_mwh(from_s)
         if undone and undone.report == store.operations.report_before(from_s + 1):
@@ -162,7 +189,7 @@ class Timekeeper:
             store.operations.follow_clock_back(since_s, from_s, to_s, soc_mwh)
             store.health.note("clock", to_s)
             store.downtime.end_at(to_s)
-            # The steps that come again were made for the limits of their time.
+            # Steps that now lie ahead again may break today's limits, so have them planned anew.
             for row in store.documents.days(limit=MOST_PAUSE_S // DAY_S + 2):
                 plan = store.documents.plan(date.fromisoformat(row["day"]))
                 if (
@@ -176,7 +203,12 @@ class Timekeeper:
 
 
 def why_behind(store: LiveStore, now_s: float) -> str:
-    """A final plan had its day's prices, which shows that the clock had come that far."""
+    """Return a message if the clock is before 2001, or over a day before the last final plan was
+    made.
+
+    A final plan had its day's real prices, which shows that time had come that far. Otherwise this
+    returns an empty string.
+    """
     if now_s < EARLIEST_CLOCK_S:
         return _complaint(now_s, "which is long past")
     made_s = store.documents.last_created_s("final")
@@ -190,6 +222,7 @@ def why_behind(store: LiveStore, now_s: float) -> str:
 
 
 def _complaint(now_s: float, doubt: str) -> str:
+    """Return the message for a clock that is not believed, with advice on what to do."""
     advice = (
         ""
         if now_s < EARLIEST_CLOCK_S
@@ -202,5 +235,5 @@ def _complaint(now_s: float, doubt: str) -> str:
 
 
 def _dated(at_s: float) -> str:
-    """Not in ISO 8601, which the page would shorten to a time of day."""
+    """Return an instant as a date and time in UTC, in a form that the page will not shorten."""
     return f"{datetime.fromtimestamp(at_s, UTC):%Y-%m-%d %H:%M} UTC"

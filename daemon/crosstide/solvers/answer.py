@@ -16,12 +16,12 @@ DUST = 1e-8
 
 
 def size_mwh(battery: Battery) -> float:
-    """What the battery can move in an hour: the yardstick of every tolerance."""
+    """Return the energy that the battery can move in an hour, which scales every tolerance."""
     return min(battery.capacity_mwh, max(battery.charge_mw, battery.discharge_mw) or math.inf)
 
 
 def charge_grain(battery: Battery) -> float:
-    """A charge is published as a whole number of 1 / grain MWh."""
+    """Return the grain: a charge is published as a whole number of 1 / grain MWh."""
     return _grain(battery.capacity_mwh, CHARGE_DIGITS)
 
 
@@ -42,7 +42,7 @@ def tidy_charges(soc_mwh: Floats, floor_mwh: Floats, ceiling_mwh: Floats, grain:
 def as_dispatch(
     problem: Problem, market_mw: Floats, soc_mwh: Floats, solver: str, solve_s: float, gap: float
 ) -> Dispatch:
-    """The time is shared equally between the problem's days."""
+    """Return a solver's numbers as a tidy dispatch, with its time shared between the days."""
     market_mw = _tidy_power(problem, market_mw)
     days = len(problem.days)
     return Dispatch(

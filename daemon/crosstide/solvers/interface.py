@@ -20,7 +20,7 @@ MOST_DAYS_AT_ONCE = 400
 
 
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
-    """Day by day: each day is optimal on its own, and starts where the last one ended."""
+    """Solve day by day: each is optimal on its own, and starts where the last one ended."""
     _require_start(problem, start_soc_mwh)
     parts: list[Dispatch] = []
     for first in range(0, count := len(problem.days), MOST_DAYS_AT_ONCE):
@@ -32,7 +32,7 @@ def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Disp
 
 
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
-    """All the problem's days as one horizon. Cycle caps still apply to each day."""
+    """Solve all the problem's days as one horizon. Cycle caps still apply to each day."""
     _require_start(problem, start_soc_mwh)
     if _tries_dp(options):
         answer = dp.solve(problem, start_soc_mwh)

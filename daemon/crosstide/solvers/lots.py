@@ -35,7 +35,7 @@ _SHORTFALL_WEIGHT, _LACKING_ROOM_WEIGHT, _EXCESS_WEIGHT = 1e3, 5e2, 1e5
 def in_whole_lots(
     problem: Problem, start_soc_mwh: float, market_mw: Floats, lots_mw: Sequence[float]
 ) -> Floats:
-    """(m, n) Powers at the meter. The first day's volumes at the markets are whole lots."""
+    """Return (m, n) powers at the meter whose first day's volumes at the markets are whole lots."""
     # From below its minimum, whole lots may not lift the charge in time to sell. Then it only buys.
     for guide_mw in (market_mw, np.minimum(market_mw, 0)):
         rounded_mw = _Rounding(problem, start_soc_mwh, guide_mw, lots_mw).solve()
@@ -87,7 +87,7 @@ class _Rounding:
 
 
 def _programme(scaled: ScaledProblem, sign: Floats) -> Programme:
-    """The MILP with its directions given, and a price on each soft limit."""
+    """Return the MILP with its directions fixed, and a price on each soft limit."""
     steps = scaled.problem.steps
     values = scaled.prices() | scaled.limits() | scaled.physics()
     values |= scaled.band(steps.soc_floor_mwh, steps.soc_ceiling_mwh)
@@ -104,7 +104,7 @@ def _programme(scaled: ScaledProblem, sign: Floats) -> Programme:
 
 
 def _as_small_lp(solver: Any, columns: Ints, most: Floats) -> Any:
-    """With these upper bounds. Rows that bound one variable, or that cannot bind, are taken out.
+    """Return the LP with these upper bounds, less the rows that are bounds or cannot bind.
 
     HiGHS's own presolve would do that, but anew for each of some hundred solves.
     """
@@ -139,7 +139,7 @@ def _as_small_lp(solver: Any, columns: Ints, most: Floats) -> Any:
 
 
 def _run(solver: Any) -> tuple[float, list[float]]:
-    """The least cost, which is infinite where nothing is feasible, and the variables."""
+    """Solve, and return the least cost (infinite if nothing is feasible) and the variables."""
     solver.run()
     is_solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return solver.getObjectiveValue() if is_solved else np.inf, solver.getSolution().col_value
@@ -151,7 +151,7 @@ def _run_with(solver: Any, column: int, units: float) -> tuple[float, list[float
 
 
 def _directions(power_mw: Floats) -> Floats:
-    """1 to sell and -1 to buy. An idle step may help the nearest step that trades."""
+    """Return 1 to sell or -1 to buy for each step. An idle one follows the nearest trade."""
     active = np.flatnonzero(power_mw)
     if not active.size:
         return -np.ones(power_mw.size)

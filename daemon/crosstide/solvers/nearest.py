@@ -18,7 +18,7 @@ _DELIVERED, _UNCOMMITTED = 100.0, 1e4
 def nearest(
     problem: Problem, start_soc_mwh: float, committed_mw: Floats, options: SolverOptions
 ) -> Dispatch:
-    """The dispatch that deviates the least from these positions, and of those the cheapest."""
+    """Return the dispatch that deviates least from these positions, and of those the cheapest."""
     answer = solve(_nearest_problem(problem, committed_mw), start_soc_mwh, options)
     _, uncommitted_mw, *delivered_mw = answer.market_mw
     market_mw = np.array(delivered_mw)
@@ -27,7 +27,7 @@ def nearest(
 
 
 def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
-    """A problem whose optimum deviates the least, so that the ordinary solvers can find it.
+    """Return a problem whose optimum deviates least, so that the usual solvers can find it.
 
     Its first market only values the site's own energy, and takes no trades. The second is the home
     market for trades that nobody committed: only a block or a limit makes them worth their cost.
@@ -67,7 +67,7 @@ def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
 
 
 def _with_one_home_price(problem: Problem) -> tuple[Floats, Floats, Site | None]:
-    """The (m, n) buying and selling prices at the meter, and the site.
+    """Return the (m, n) buying and selling prices at the meter, and the site.
 
     At a site, the gap between the two home prices is paid on the net flow, so it joins the fees.
     """

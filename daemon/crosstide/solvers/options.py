@@ -11,7 +11,7 @@ SolverName = Literal["auto", "milp", "dp"]
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """The time limit and the relative gap apply to each horizon that the MILP solves."""
+    """How to solve. The time limit and the gap apply to each horizon that the MILP solves."""
 
     name: SolverName = "auto"
     time_limit_s: float = 60.0
@@ -23,5 +23,5 @@ class SolverOptions:
     is_superseded: Callable[[], bool] | None = field(default=None, compare=False)
 
     def is_unproven(self, gap: Floats) -> Bools:
-        """Whether the time limit left a wider gap than was asked for, or than rounding explains."""
+        """Return whether the time limit left a wider gap than was asked for, beyond rounding."""
         return gap > max(self.mip_gap, 1e-4)

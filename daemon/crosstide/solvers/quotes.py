@@ -16,7 +16,7 @@ TIE_BREAK_EUR_PER_MWH = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Quotes:
-    """In terms of the energy that enters or leaves the cells, the paper's x."""
+    """Prices and limits in terms of the energy that enters or leaves the cells, the paper's x."""
 
     # (m, n) Equations 8 and 9: what storing a MWh costs and drawing one earns, less wear.
     store_eur_per_mwh: Floats
@@ -45,7 +45,7 @@ class Quotes:
         )
 
     def reach_mwh(self, problem: Problem, start_soc_mwh: float) -> tuple[Floats, Floats]:
-        """The floor and the ceiling of the band, narrowed to what can be reached."""
+        """Return the floor and the ceiling of the band, narrowed to what can be reached."""
         band_mwh = problem.steps.soc_floor_mwh.copy(), problem.steps.soc_ceiling_mwh.copy()
         moves_mwh = self.most_stored_mwh, self.most_drawn_mwh
         narrow_to_reach(start_soc_mwh, problem.keeps, *moves_mwh, *band_mwh)
@@ -57,12 +57,12 @@ class Quotes:
 
 
 def stored_mwh_per_mw(problem: Problem) -> Floats:
-    """(n,) Equation 2, charging: what a MW at the meter puts into the cells in each step."""
+    """Return what a MW at the meter puts into the cells in each step (equation 2)."""
     return problem.hours * problem.battery.meter_to_cells
 
 
 def drawn_mwh_per_mw(problem: Problem) -> Floats:
-    """(n,) Equation 2, discharging: what a MW at the meter takes from the cells in each step."""
+    """Return what a MW at the meter takes from the cells in each step (equation 2)."""
     return problem.hours / problem.battery.cells_to_meter
 
 

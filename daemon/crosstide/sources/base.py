@@ -58,7 +58,7 @@ class HttpProvider(ABC):
         self._unusable: dict[Query, tuple[int, int, str]] = {}
 
     def follow_timetable(self, notes: Notes) -> None:
-        """The caller spaces the attempts, so a back-off only spares the rest of one review."""
+        """Leave the spacing of attempts to the caller, so that a back-off lasts only one review."""
         self.client.longest_back_off_s = FIRST_BACK_OFF_S
 
     def validate(self, query: Query) -> None:
@@ -99,7 +99,7 @@ class HttpProvider(ABC):
 
     @abstractmethod
     def _fetch(self, query: Query, start_s: int, end_s: int) -> Series:
-        """At least this span, of whole hours and at most `chunk_days`."""
+        """Fetch at least this span, which is whole hours and at most `chunk_days` long."""
 
     def _coverage(self, query: Query) -> Coverage:
         return Coverage()
@@ -115,7 +115,7 @@ class HttpProvider(ABC):
     def _watched(
         self, query: Query, span_s: tuple[int, int], series: Series, rows: int, why: str
     ) -> Series:
-        """The series read from so many rows. If none gave a value, it must not pass for "not yet".
+        """Return the series, and note if it had rows but no value, which is not "not yet".
 
         `why` completes "none is usable".
         """
@@ -142,7 +142,7 @@ class HttpProvider(ABC):
         return name
 
     def _require_border(self, query: Query, hub: str, known: Collection[str]) -> tuple[str, int]:
-        """The zone at the far end from `hub`, and the sign of a flow that leaves `hub`."""
+        """Return the zone at the far end from `hub`, and the sign of a flow that leaves `hub`."""
         ends = zone_name(query.zone), zone_name(query.to_zone)
         for far, sign in ((ends[1], 1), (ends[0], -1)):
             if hub in ends and far in known:
@@ -161,7 +161,7 @@ class HttpProvider(ABC):
 
 
 class TokenProvider(HttpProvider):
-    """It takes a token in a header."""
+    """A provider that takes a token in a header."""
 
     token_variable: ClassVar[str]
     token_header: ClassVar[str]
@@ -186,12 +186,12 @@ class TokenProvider(HttpProvider):
 
 
 def near(series: Series, start_s: int, end_s: int) -> Series:
-    """Replies hold whole days on some clock. What lies further off was not asked for."""
+    """Return the series without what lies far outside the span. Replies hold whole days."""
     return series.window(start_s - DAY_S, end_s + DAY_S)
 
 
 def endpoint(url: str | None, default_url: str) -> str:
-    """The configured URL less its query. A path that only begins the default's is completed."""
+    """Return the configured URL without its query, completing a path that starts the default's."""
     if url is None:
         return default_url
     parts, default_path = urlsplit(url), urlsplit(default_url).path

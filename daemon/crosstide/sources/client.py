@@ -28,7 +28,7 @@ MAX_RETRY_AFTER_S = 3600.0
 
 
 class RateLimit:
-    """At most `requests` in any `window_s`.
+    """A limit of `requests` in any `window_s`.
 
     One of them is kept for whoever was turned away first. Otherwise a round of queries that is
     always asked in one order would never reach its last.
@@ -91,7 +91,7 @@ class Policy:
 
 
 class Client:
-    """A patient client waits and retries. Any other raises at once, and never sleeps."""
+    """Sends one provider's requests. If patient, it waits and retries; else it raises at once."""
 
     def __init__(
         self, policy: Policy, settings: SourceSettings, clock: Clock, patient: bool
@@ -135,7 +135,7 @@ class Client:
     def send(
         self, request: Request, tolerate: Container[int] = (), limit: RateLimit | None = None
     ) -> Reply:
-        """One request, within the provider's rate limit or the given one."""
+        """Send one request, within the provider's rate limit or the given one."""
         limit = limit or self._limit
         self._wait_for_turn(limit)
         try:
@@ -216,7 +216,7 @@ class Client:
 
 
 def reason_in(body: bytes) -> str:
-    """What an error reply says, be it XML, JSON, a web page or plain text."""
+    """Return what an error reply says, be it XML, JSON, a web page or plain text."""
     text = redact(body.decode("utf-8", "replace"))[:20_000]
     with suppress(ValueError, RecursionError):
         document = json.loads(text)

@@ -6,7 +6,7 @@ from crosstide.sources.provider import zone_name
 
 
 class Country(NamedTuple):
-    """Results are headed by its `name`, and before September 2022 by its `code`."""
+    """A country in the results, headed by its `name`, or before September 2022 by its `code`."""
 
     code: str
     name: str

@@ -48,7 +48,7 @@ class Query:
 
 
 def zone_name(zone: str) -> str:
-    """One spelling for each zone: "de-lu" is DE_LU, "SE_4" is SE4 and "UK" is GB."""
+    """Return a zone's standard spelling: "de-lu" is DE_LU, "SE_4" is SE4 and "UK" is GB."""
     name = zone.strip().upper().replace("-", "_")
     if len(name) == 4 and name[2] == "_" and name[3].isdigit():
         return name.replace("_", "")
@@ -97,13 +97,13 @@ class Provider(Protocol):
         """Raise InputError, without any request, if this provider can never answer the query."""
 
     def fetch(self, query: Query, start_s: int, end_s: int) -> Series:
-        """What is published for the span. "Not yet" is unknown values, not an error.
+        """Return what is published for the span. "Not yet" is unknown values, and no error.
 
         Exchange rates come as one daily value on each day of publication, in UTC days.
         """
 
     def why_unknown(self, query: Query, start_s: int, end_s: int) -> str:
-        """A sentence, if the span is outside its history or had only unusable rows; else empty."""
+        """Return why the span has no values, if it is outside the history or had unusable rows."""
 
 
 MAX_QUOTE_CHARS = 300
@@ -164,7 +164,7 @@ class GarbledReplyError(BadReplyError):
 
 
 def quoted(value: object) -> str:
-    """A server's text, fit for a message. It is masked first: a cut could split a secret."""
+    """Return a server's text fit for a message. It is masked first: a cut could split a secret."""
     words = redact(str(value))[: 20 * MAX_QUOTE_CHARS].split()
     line = " ".join(words)
     if len(line) > MAX_QUOTE_CHARS:

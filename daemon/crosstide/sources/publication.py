@@ -12,18 +12,18 @@ AUCTION_ZONE = ZoneInfo("Europe/Brussels")
 
 
 def auction_days(start_s: int, end_s: int) -> list[date]:
-    """The days that a span touches."""
+    """Return the auction days that a span touches."""
     return days_between(day_of(start_s, AUCTION_ZONE), day_of(end_s - 1, AUCTION_ZONE))
 
 
 def auction_day_s(at_s: float, days_later: int = 0) -> tuple[int, int]:
-    """The span of an instant's day, or of a later one."""
+    """Return the span of the auction day that holds this instant, or of a later one."""
     return day_span_s(day_of(at_s, AUCTION_ZONE) + days_later * ONE_DAY, AUCTION_ZONE)
 
 
 @dataclass(frozen=True)
 class UsualHours:
-    """Brussels time on the day before delivery, and how often to ask meanwhile."""
+    """When a series usually appears, in Brussels time on its eve, and how often to ask then."""
 
     opens: time
     closes: time
@@ -31,7 +31,7 @@ class UsualHours:
     every_s: float = 240.0
 
     def span_s(self, delivery_s: float) -> tuple[int, int]:
-        """The hours in which the value for this instant is expected."""
+        """Return the hours in which the value for this instant is expected."""
         day = day_of(delivery_s, AUCTION_ZONE) - ONE_DAY
         return instant_s(day, self.opens, AUCTION_ZONE), instant_s(day, self.closes, AUCTION_ZONE)
 
@@ -62,7 +62,7 @@ _USUAL_HOURS: dict[tuple[str, Item], UsualHours] = {
 
 
 def usual_hours(source: str, query: Query) -> UsualHours | None:
-    """None for what appears only after the fact: realised flows, rates and LCCC's prices."""
+    """Return when a series usually appears; None for one that appears only after the fact."""
     if source == "nordpool" and zone_name(query.zone) == "GB":
         return _N2EX_AUCTION
     return _USUAL_HOURS.get((source, query.item))

@@ -16,7 +16,7 @@ def make_provider(
     patient: bool = False,
     notes: Notes | None = None,
 ) -> Provider:
-    """A provider holds its own rate limit and back-off, so a process makes each one once.
+    """Return a new provider. It holds its own rate limit, so a process makes each one once.
 
     A patient provider waits for its turn and retries passing faults. Any other raises at once.
     `notes` come from a caller that asks by a timetable.

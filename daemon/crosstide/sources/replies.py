@@ -47,7 +47,7 @@ def json_of(text: str) -> Any:
 
 
 def xml_of(text: str) -> ElementTree.Element:
-    """The root, with namespaces dropped: their versions vary."""
+    """Return the document's root, without namespaces, whose versions vary."""
     refuse_web_page(text)
     if "<!DOCTYPE" in text or "\0" in text:  # the only way to entities, which can expand hugely
         raise BadReplyError("its XML declares a document type, or is not text")
@@ -61,7 +61,7 @@ def xml_of(text: str) -> ElementTree.Element:
 
 
 def csv_rows(reply: Reply, columns: Iterable[str]) -> list[Row]:
-    """The rows of a comma-separated table that has at least these columns."""
+    """Return the rows of a comma-separated table that has at least these columns."""
     text = text_of(reply.body)
     refuse_web_page(text)
     if not (text.endswith("\n") or reply.is_known_whole):
@@ -98,7 +98,7 @@ def listed(value: Any) -> list[Any]:
 
 
 def number(value: Any) -> float:
-    """A JSON number or its plain spelling. Null and an empty cell are unknown."""
+    """Parse a JSON number or its plain spelling. Null and an empty cell are unknown."""
     if value is None or value == "":
         return math.nan
     is_spelt = isinstance(value, str) and _NUMBER.fullmatch(value.strip())
@@ -116,7 +116,7 @@ def whole_number(value: Any, least: int, most: int, what: str) -> int:
 
 
 def instant_s(value: Any) -> int:
-    """An ISO 8601 time that says its offset from UTC."""
+    """Parse an ISO 8601 time that states its offset from UTC."""
     try:
         moment = datetime.fromisoformat(value.strip())
     except (AttributeError, ValueError):
@@ -127,7 +127,7 @@ def instant_s(value: Any) -> int:
 
 
 def day(value: Any) -> date:
-    """A date, whatever time of day is written after it."""
+    """Parse a date, whatever time of day is written after it."""
     try:
         found = date.fromisoformat(value[:10]) if isinstance(value, str) else None
     except ValueError:
@@ -142,7 +142,7 @@ def utc_midnight_s(value: Any) -> int:
 
 
 def duration_s(value: Any) -> int:
-    """An ISO 8601 resolution of at most a day, such as PT15M."""
+    """Parse an ISO 8601 resolution of at most a day, such as PT15M."""
     match = re.fullmatch(r"PT([1-9][0-9]{0,3})([MH])|P1D", str(value).strip())
     if match:
         seconds = int(match[1]) * (60 if match[2] == "M" else 3600) if match[1] else DAY_S
@@ -152,7 +152,7 @@ def duration_s(value: Any) -> int:
 
 
 def ends_s(starts_s: Sequence[int]) -> list[int]:
-    """Where prices end that come with only their start.
+    """Return the ends of prices that come with only their starts.
 
     The step is found for each auction day as a whole, so that a missing price stays a gap.
     """

@@ -22,7 +22,7 @@ class Synthetic:
     items: ClassVar[frozenset[Item]] = frozenset(get_args(Item))
 
     def validate(self, query: Query) -> None:
-        """It can make up anything."""
+        """Accept every query, since any series can be made up."""
 
     def why_unknown(self, query: Query, start_s: int, end_s: int) -> str:
         return ""
@@ -94,7 +94,7 @@ def _bump(days: Floats, hour_utc: float, width_h: float) -> Floats:
 
 
 def _noise(name: str, position: Floats) -> Floats:
-    """Between -1 and 1, gliding from one pseudo-random value to the next at each whole position."""
+    """Return noise from -1 to 1, gliding between pseudo-random values at whole positions."""
 
     def at(knot: Floats) -> Floats:
         return np.sin(knot * 12.9898 + zlib.crc32(name.encode()) % 1000) * 43758.5453 % 1 * 2 - 1

@@ -46,7 +46,7 @@ class Request:
 
 
 def send(request: Request, timeout_s: float, connect_s: float | None = None) -> Reply:
-    """Give the final reply, of any status, within `timeout_s`; connecting may take `connect_s`."""
+    """Return the final reply, of any status, within `timeout_s`, or `connect_s` to connect."""
     deadline_s = time.monotonic() + timeout_s
     connect_s = min(connect_s or CONNECT_DEADLINE_S, timeout_s)
     for _ in range(MAX_REDIRECTS + 1):
@@ -127,7 +127,7 @@ def _read_body(response: requests.Response) -> bytes:
 
 
 def _inflated(packed: bytes) -> bytes:
-    """Servers mix up the names gzip and deflate, so the first bytes decide."""
+    """Unpack gzip or deflate by its first bytes, since servers mix up the two names."""
     try:
         body = _gunzipped(packed) if packed.startswith(_GZIP_MAGIC) else _unzlibbed(packed)
     except EOFError:
@@ -139,7 +139,7 @@ def _inflated(packed: bytes) -> bytes:
 
 
 def _gunzipped(packed: bytes) -> bytes:
-    """Every member, up to one byte past the limit."""
+    """Unpack every gzip member, up to one byte past the size limit."""
     with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:
         return stream.read(MAX_REPLY_BYTES + 1)
 

@@ -18,6 +18,7 @@ from crosstide.solvers.options import SolverOptions
 
 
 def bidding_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = ()) -> Problem:
+    """Return the problem in which bids are chosen: the day and look-ahead, at forecast prices."""
     problem = build_problem(config, forecast, events, is_for_bids=True)
     return within_horizon(config, forecast.days[0], problem)
 
@@ -25,7 +26,9 @@ def bidding_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = 
 def plan_bids(
     config: Config, horizon: Problem, start_soc_mwh: float, options: SolverOptions
 ) -> Schedule:
-    """The horizon's first day, valued at the forecast prices."""
+    """Return the best fixed volumes for the horizon's first day, in whole lots, at the forecast
+    prices.
+    """
     dispatch = solve(horizon, start_soc_mwh, options)
     best = first_day(horizon, start_soc_mwh, dispatch)
     lots_mw = [config.markets[name].lot_mw for name in config.market_names]

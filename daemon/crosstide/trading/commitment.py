@@ -1,4 +1,4 @@
-"""Binding bids, and their delivery: exactly if that can be done, and else as nearly as it can."""
+"""Binding bids, and their delivery: exactly if the battery can, and else as nearly as it can."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ _STAND_IN = Origin("the forecast that was bid on", "stand_in")
 
 @dataclass(frozen=True, eq=False)
 class Commitment:
-    """One day's positions, the terms that they keep, and the forecast that they were chosen on."""
+    """One day's binding positions, with the terms and the forecast that they were bid on."""
 
     config: Config
     positions: Positions
@@ -40,7 +40,10 @@ class Commitment:
     awards: Sequence[Award] = ()
 
     def cleared(self, inputs: Inputs, reported: Reported, earlier: Sequence[Award] = ()) -> Self:
-        """With the block that the auction accepted of each group. It is done once."""
+        """Return the commitment with each exclusive group's accepted block order in its positions.
+
+        Call it only on positions that still hold each group's first block order.
+        """
         if not self.groups:
             return self
         awards = clear(self.config, self.groups, inputs, reported, earlier)
@@ -48,7 +51,9 @@ class Commitment:
         return replace(self, positions=positions, awards=awards)
 
     def priced(self, cleared: Inputs) -> Inputs:
-        """A position stands whether or not its price has arrived, so the forecast fills in."""
+        """Return these inputs with the bids' forecast standing in for any price or cost that is
+        missing.
+        """
         prices = (key for name in self.config.markets for key in valuing_keys(self.config, name))
         changes = {
             key: cleared.by_name[key].filled_from(self.forecast.series(key), _STAND_IN)
@@ -60,13 +65,17 @@ class Commitment:
     def problem(
         self, priced: Inputs, events: Sequence[Event] = (), step_minutes: int = 60
     ) -> Problem:
-        """The day in which to deliver. Products and end targets bound only the bids."""
+        """Return the problem in which the positions are delivered. It has no products and no end
+        target.
+        """
         minutes = min(int(np.diff(self.positions.start_s).min()) // 60, step_minutes)
         problem = build_problem(without_end_target(self.config), priced, events, minutes)
         return with_room_for(problem.without_products(), self.positions.on(problem), events)
 
     def in_full(self, problem: Problem, start_soc_mwh: float) -> Schedule | None:
-        """None if the positions break a limit, or leave the band that the blocks ask for."""
+        """Return the schedule that delivers the positions exactly, or None if that breaks a limit
+        or block.
+        """
         exact = dispatch_of(problem, start_soc_mwh, self.positions.on(problem), self.solver)
         try:
             schedule = Schedule.checked(problem, start_soc_mwh, exact)
@@ -77,6 +86,7 @@ class Commitment:
         return None if any(each.any() for each in flaws) else schedule
 
     def deliver(self, problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Schedule:
+        """Return the schedule that delivers the positions, exactly or as nearly as possible."""
         if schedule := self.in_full(problem, start_soc_mwh):
             return schedule
         dispatch = nearest(problem, start_soc_mwh, self.positions.on(problem), options)
@@ -92,12 +102,17 @@ def commit(
     revision: int = 0,
     groups: Sequence[Group] = (),
 ) -> Commitment:
-    """The gate closes. Fixed volumes are bid at any price, so each clears in full."""
+    """Return these bids as binding positions. Fixed volumes are bid at any price, so all of them
+    clear.
+    """
     return Commitment(for_delivery(config, terms), bids, forecast, solver, revision, groups)
 
 
 def with_room_for(problem: Problem, market_mw: Floats, events: Sequence[Event]) -> Problem:
-    """The link capacity that these positions need counts as held, unless an outage takes it."""
+    """Return the problem with the room on its links that these positions need, less any outage.
+
+    That capacity counts as bought, whatever the link's flow turns out to be.
+    """
     battery, steps = problem.battery, problem.steps
     left_mw = [
         available_mw(events, name, steps.start_s, steps.end_s) for name in problem.link_names

@@ -47,7 +47,7 @@ class Figures(Record):
 
 
 class Trades(NamedTuple):
-    """Positions, the prices that value them, and what they came to."""
+    """Positions, with the prices that value them, and their revenue and wear."""
 
     positions: Positions
     prices: Problem
@@ -61,7 +61,7 @@ class Trades(NamedTuple):
 
 
 def settle(bids: Trades, delivered: Trades, perfect: Schedule) -> Figures:
-    """`perfect` knew the cleared prices and the realised flows."""
+    """Return the figures that compare the bids, their delivery and perfect foresight."""
     realised, foresight, positions = perfect.problem, Trades.of(perfect), delivered.positions
     # A step ends where the next begins, unless a day was skipped between them.
     steps = delivered.prices.steps
@@ -82,10 +82,12 @@ def settle(bids: Trades, delivered: Trades, perfect: Schedule) -> Figures:
 
 
 def groups_gain_eur(commitment: Commitment, delivered: Trades, fixed: Positions) -> float:
-    """Of one day, over the fixed volumes that would have been bid, at the cleared prices.
+    """Return how much more a day's exclusive groups earned than fixed volumes would have, after
+    wear.
 
-    An outage would have struck those too, so both count in full. A group that was rejected leaves
-    its energy in the battery, or lacking from it, and that counts at the day's mean home price.
+    Both are valued at the cleared prices and as if delivered in full, since an outage would have
+    struck either. Energy that a rejected group leaves in the battery, or lacking from it, counts at
+    the day's mean home price.
     """
     cleared = delivered.prices.split_at(fixed.start_s)
     ours_mw, fixed_mw = commitment.positions.on(cleared), fixed.on(cleared)
@@ -109,7 +111,10 @@ def capture_rate_of(figures: Figures) -> float | None:
 def deviation_mwh(
     battery: Battery, delivered: Positions, end_s: Ints, committed: Positions
 ) -> tuple[float, Floats]:
-    """Summed over markets whichever way it goes; and net, in each delivered step."""
+    """Return the total deviation from the committed positions, and the net deviation of each step.
+
+    The total adds up every market's deviation, whichever way it goes.
+    """
     names = list(dict.fromkeys([*delivered.by_market_mw, *committed.by_market_mw]))
     # A fallback's steps may be longer than the bids' own.
     at_s = np.union1d(delivered.start_s, committed.start_s.clip(min=delivered.start_s[0]))
@@ -140,16 +145,16 @@ def deviation_notices(energy_mwh: float) -> Iterator[Notice]:
 
 
 def capture_rate(captured_eur: float, possible_eur: float) -> float | None:
-    """None where foresight itself earns nothing.
+    """Return the share of the possible profit that was captured, or None if none was possible.
 
-    Both are net of wear, and the bids' is without its curtailed margin. Only then is it the result
-    of a plan that foresight could have chosen too.
+    Both are net of wear, and the captured one is without its curtailed margin. Only then is it the
+    result of a plan that foresight could have chosen too.
     """
     return captured_eur / possible_eur if possible_eur > 0 else None
 
 
 def forecast_errors(forecast: Problem, cleared: Problem) -> dict[str, float | None]:
-    """Each market's mean absolute error in EUR/MWh, over the time for which it has both prices."""
+    """Return each market's mean absolute error in EUR/MWh, over the time that has both prices."""
     cleared = cleared.split_at(forecast.steps.start_s)
     at_s = cleared.steps.start_s
     errors = abs(_mid_prices(forecast, at_s) - _mid_prices(cleared, at_s))
@@ -161,7 +166,7 @@ def forecast_errors(forecast: Problem, cleared: Problem) -> dict[str, float | No
 
 
 def as_realised(config: Config, inputs: Inputs) -> Inputs:
-    """With each link's realised flow in place of the expected one, as far as it is known."""
+    """Return the inputs with each link's realised flow for the expected one, where known."""
     flows = {}
     for link in config.link_names:
         key, realised = link_key(link, "flow"), inputs.by_name.get(link_key(link, "realised_flow"))
@@ -171,7 +176,9 @@ def as_realised(config: Config, inputs: Inputs) -> Inputs:
 
 
 def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
-    """What this problem's flows leave no room for; None if it has links and knows no flow."""
+    """Return the energy of these positions for which the links have no room; None if no flow is
+    known.
+    """
     if problem.link_names and np.isnan(problem.steps.link_flow_mw).all():
         return None
     problem = problem.split_at(positions.start_s)
@@ -180,7 +187,7 @@ def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
 
 
 def curtailed_margin_eur(problem: Problem, positions: Positions) -> Floats:
-    """By day, how much less the curtailed energy would have earned in the home market."""
+    """Return, by day, how much less the curtailed energy would have earned in the home market."""
     problem = problem.split_at(positions.start_s)
     abroad_mw = _curtailed_mw(problem, positions.on(problem)) * problem.is_open
     at_home_mw = np.zeros_like(abroad_mw)

@@ -15,18 +15,23 @@ _TABLES = {
     *("timezone", "battery", "markets", "links", "site"),
     *("blocking", "reserves", "planning", "island"),
 }
-# Where a series comes from is no term: a source that has failed must be replaceable.
+# A series' source is not a term, because a source that has failed must be replaceable.
 _MARKET_SOURCES = ("price", "buy_price", "sell_price", "per_eur")
 _LINK_SOURCES = ("flow", "realised_flow")
 _identity = attrgetter("currency", "zone", "price_keys")
 
 
 def terms_of(config: Config) -> Terms:
+    """Return the settings that bear on money, as they are stored with a sheet."""
     return Terms(config.model_dump(mode="json", include=_TABLES, exclude_unset=True))
 
 
 def for_delivery(config: Config, terms: Terms | None) -> Config:
-    """The sheet's markets and links, for the battery and its site as they are now."""
+    """Return the configuration for delivering a sheet: its own markets and links, and today's
+    battery.
+
+    The site, the blocks and the reserves are today's too.
+    """
     if terms is None or terms == terms_of(config):
         return config
     then = for_settlement(config, terms)
@@ -36,7 +41,9 @@ def for_delivery(config: Config, terms: Terms | None) -> Config:
 
 
 def for_settlement(config: Config, terms: Terms | None) -> Config:
-    """All as it was at the gate, with today's sources."""
+    """Return the configuration as it was at the sheet's gate, but with today's sources of its
+    series.
+    """
     if terms is None or terms == terms_of(config):
         return config
     blocking = [_with_windows(block) for block in terms.get("blocking", ())]
@@ -60,7 +67,9 @@ def _market(then: Market, now: Market | None) -> Market:
 
 
 def _is_fetched(*tolls: Specs | float | None) -> bool:
-    """A number or a window is a term, and a file or a provider only a source."""
+    """Return whether each of these tolls comes from a file or a provider, and not from a fixed
+    value.
+    """
     return all(isinstance(each, tuple) and not leading_rules(each) for each in tolls)
 
 
@@ -69,6 +78,8 @@ def _link(then: Link, now: Link | None) -> Link:
 
 
 def _with_windows(block: Mapping[str, Any]) -> dict[str, Any]:
-    """JSON has lists where a parsed block has pairs."""
+    """Return a stored block's settings with their lists turned back into the pairs that parsing
+    gives.
+    """
     pairs = {key: list(map(tuple, block[key])) for key in ("hours", "dates") if block.get(key)}
     return {**block, **pairs}

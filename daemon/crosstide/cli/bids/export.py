@@ -116,7 +116,7 @@ def _stem(sheet: "BidSheet") -> str:
 
 
 def _files(sheet: "BidSheet", orders: "NordPoolOrders") -> dict[str, str]:
-    """A name says where its body goes. A market's name may hold anything, so it is escaped."""
+    """Return each request's body by a file name that says where it goes, with names escaped."""
     files = {}
     for each in orders["requests"]:
         route = each["path"].rpartition("/")[2]

@@ -35,7 +35,7 @@ class Answers:
 
 
 def collect_answers(args: argparse.Namespace) -> Answers:
-    """Every flag is judged before anything is asked."""
+    """Return the answers from the flags, which are checked first, and from the terminal."""
     zone = _given(args.zone, "--zone", keyless_zone)
     power_mw = _given(args.power_mw, "--power-mw", _size)
     capacity_mwh = _given(args.capacity_mwh, "--capacity-mwh", _size)
@@ -63,7 +63,7 @@ def _given(text: str | None, flag: str, parse: Callable[[str], T]) -> T | None:
 
 
 def _ask(flag: str, parse: Callable[[str], T]) -> T:
-    """On standard error, so that --json still prints one document."""
+    """Ask until the answer is valid, on standard error so that --json prints one document."""
     while True:
         line = b""
         try:
@@ -91,7 +91,7 @@ def _size(text: str) -> float:
 
 
 def _prices_file(text: str) -> Path:
-    """Whether a file can be read, and what a glob matches, is for `check` to say."""
+    """Return the path that was typed. Whether it can be read is for `check` to say."""
     # No shell has seen an answer, and a terminal quotes a file that is dropped on it.
     is_quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "'\""
     bare = text[1:-1] if is_quoted else text
@@ -106,7 +106,7 @@ def _prices_file(text: str) -> Path:
 
 
 def _utf8_path(name: str) -> Path:
-    """TOML is UTF-8, and a name on disk need not be."""
+    """Return the path, or refuse it if it is not UTF-8, which TOML needs."""
     if any(c == "\0" or "\ud800" <= c <= "\udfff" for c in name):
         raise ValueError(f"{name[:300]!r} is not UTF-8 text; rename the file or its folder")
     return Path(name)

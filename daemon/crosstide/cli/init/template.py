@@ -9,7 +9,7 @@ _SYNTHETIC = '{ source = "synthetic" }'
 
 
 def config_text(answers: Answers) -> str:
-    """The market comes last, so that its keys can be added at the end of the file."""
+    """Return the configuration's text. The market is last, so its keys can be appended."""
     zone = answers.zone
     lines = [
         "# One battery in one market. Every key is described in docs/reference/configuration.md.",
@@ -60,7 +60,7 @@ def _market_lines(answers: Answers) -> list[str]:
 
 
 def _file(answers: Answers) -> str:
-    """Times that name no zone stay local ones when the plan is on the auction's clock."""
+    """Return the spec of a prices file. Its times stay local on the auction's clock too."""
     zone = answers.zone
     clock = f', timezone = "{zone.local_timezone}"' if zone.hours_ahead < 0 else ""
     return f"{{ file = {_string(str(answers.prices_file))}{clock} }}"
@@ -75,6 +75,6 @@ def _number(value: float) -> str:
 
 
 def _string(text: str) -> str:
-    """TOML's escapes differ from JSON's and from Python's, and the standard library writes none."""
+    """Return text as a TOML string. The standard library cannot write TOML's escapes."""
     escaped = text.replace("\\", "\\\\").replace('"', '\\"')
     return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in escaped) + '"'

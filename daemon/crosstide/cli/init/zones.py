@@ -25,7 +25,10 @@ class Zone:
 
     @property
     def timezone(self) -> str:
-        """West of the auction's clock, a local day's last hour has no price until that day."""
+        """The time zone to plan in.
+
+        West of the auction's clock, a local day's last hour has no price until that day.
+        """
         return AUCTION_ZONE.key if self.hours_ahead < 0 else self.local_timezone
 
     @property
@@ -34,7 +37,7 @@ class Zone:
 
     @property
     def note(self) -> str:
-        """What its user should know, if anything."""
+        """What a user in this zone should know, if anything."""
         if self.name == "DE_AT_LU":
             return "This zone was split into DE_LU and AT on 2018-10-01, and has no later prices."
         if self.hours_ahead < 0:
@@ -51,7 +54,7 @@ class Zone:
 
     @property
     def hours_ahead(self) -> float:
-        """Of the auction's clock. Europe changes its clocks together, so any day will do."""
+        """How far the zone is ahead of the auction's clock. Europe changes its clocks together."""
         local = datetime(2025, 1, 1, tzinfo=ZoneInfo(self.local_timezone))
         return (local.replace(tzinfo=AUCTION_ZONE) - local).total_seconds() / 3600
 

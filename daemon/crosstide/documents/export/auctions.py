@@ -51,7 +51,7 @@ def read_json(path: Path) -> object:
 def auction_for(
     config: Config, market: str, currency: str, day: date, listing: Path | None
 ) -> Auction:
-    """A `listing` replaces the configured one."""
+    """Return the auction for a market's orders, from a `listing` or else the configuration."""
     settings = config.orders.get(market) or OrderSettings()
     zone, product_minutes = config.markets[market].zone, config.markets[market].product_minutes
     wanted = _Wanted(market, currency, day, settings, settings.area or zone or market)
@@ -207,7 +207,7 @@ class _Wanted(NamedTuple):
         return covers and is_ours and self.currency in (codes or [self.currency])
 
     def _portfolio(self, path: Path, auction: _Auction) -> str:
-        """Its currency is that of its orders' prices, so it must be the market's."""
+        """Return the portfolio for the orders, which must be in the market's currency."""
         given, listed = self.settings.portfolio, auction.portfolios_in(self.area)
         names = [each.name for each in listed if each.currency in (None, self.currency)]
         if given and (given in names or not listed):

@@ -1,4 +1,4 @@
-"""A sheet's blocks as one flat table."""
+"""A bid sheet's block orders as one flat table."""
 
 from crosstide.documents.bid_sheet import BidSheet
 from crosstide.output import csv_text
@@ -10,7 +10,7 @@ _COLUMNS = (
 
 
 def blocks_csv(sheet: BidSheet) -> str:
-    """A row for each period of each block. Fixed volumes come first, with no group or limit."""
+    """Return CSV with a row for each period of each block order, after the fixed volumes."""
     of_sheet = {"day": str(sheet.day), "revision": sheet.revision, "synthetic": sheet.synthetic}
     rows: list[dict[str, object]] = [{**of_sheet, **order} for order in sheet.orders]
     rows += [

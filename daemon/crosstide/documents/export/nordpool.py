@@ -79,7 +79,7 @@ class NordPoolOrders(Record):
 def nordpool_orders(
     config: Config, sheet: BidSheet, listing: Path | None = None, markets: Sequence[str] = ()
 ) -> NordPoolOrders:
-    """Of these markets, or else all. Raises InputError where ids are lacking or do not fit."""
+    """Return the orders of these markets, or of all. Raise InputError if ids do not fit."""
     if unknown := [name for name in markets if name not in sheet.markets]:
         raise InputError(f"market: the sheet has no {unknown[0]!r} ({', '.join(sheet.markets)})")
     requests, warnings = list[ExchangeRequest](), list[str]()
@@ -119,7 +119,7 @@ def nordpool_orders(
 
 
 def _sure_prices(groups: Sequence[ExclusiveGroup]) -> set[float]:
-    """Of each group, the limit that is meant to lie at the end of the auction's range."""
+    """Return each group's limit price that is meant to lie at the end of the price range."""
     limits = ((each["side"], [block["limit_price"] for block in each["blocks"]]) for each in groups)
     return {min(prices) if side == "sell" else max(prices) for side, prices in limits}
 
@@ -129,7 +129,7 @@ def _length_s(period: Period | Order) -> int:
 
 
 def _bought_mw(period: Period | Order, side: Side) -> dict[int, float]:
-    """By the start of each quarter-hour."""
+    """Return the period's volume, positive to buy, by the start of each quarter-hour."""
     volume_mw = period["volume_mw"] * (1 if side == "buy" else -1) + 0.0
     span_s = parse_utc_s(period["start"]), parse_utc_s(period["end"])
     return dict.fromkeys(range(*span_s, SLOT_S), volume_mw)
@@ -168,7 +168,7 @@ class _Writer:
             )
 
     def _curves(self, orders: Sequence[Order]) -> list[Curve]:
-        """The same volume from the lowest price to the highest."""
+        """Return curves that have the same volume from the lowest price to the highest."""
         bought_mw = {s: mw for each in orders for s, mw in _bought_mw(each, each["side"]).items()}
         return [
             Curve(
@@ -203,7 +203,7 @@ class _Writer:
     def _by_contract(
         self, bought_mw: Mapping[int, float], product_s: int
     ) -> list[tuple[str, float]]:
-        """In contracts of one length: the product's own if there are any, and else the nearest."""
+        """Return the volumes by contract, in the product's own length or else the nearest."""
         for length_s in sorted(
             self.ids, key=lambda each: (each > product_s, abs(each - product_s))
         ):

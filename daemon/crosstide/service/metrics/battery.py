@@ -21,12 +21,14 @@ Column = tuple[Metric, tuple[str, ...], Floats]
 
 
 def ratings(battery: Battery) -> Iterator[Reading]:
+    """Yield the battery's configured capacity, minimum charge and cycle life."""
     yield Metric.BATTERY_CAPACITY_MWH, (), battery.capacity_mwh
     yield Metric.BATTERY_MIN_SOC_MWH, (), battery.min_soc_mwh
     yield Metric.BATTERY_CYCLE_LIFE, (), battery.cycle_life
 
 
 def running_step(store: LiveStore, config: Config, now_s: float) -> Iterator[Reading]:
+    """Yield the present charge, and the powers, prices and limits of the running step."""
     plan, measurement = running_plan(store, config, now_s)
     if plan:
         yield Metric.SOC_MWH, (), charge_mwh(plan, measurement, now_s)
@@ -36,6 +38,7 @@ def running_step(store: LiveStore, config: Config, now_s: float) -> Iterator[Rea
 
 
 def reported(store: LiveStore, now_s: float) -> Iterator[Reading]:
+    """Yield the last reported charge, and how many outages and blocks are in force."""
     if report := store.operations.report_before(math.inf):
         yield Metric.MEASURED_SOC_TIMESTAMP_SECONDS, (), report[0]
         yield Metric.MEASURED_SOC_MWH, (), report[1]
@@ -46,12 +49,17 @@ def reported(store: LiveStore, now_s: float) -> Iterator[Reading]:
 
 
 def money_item(key: str) -> tuple[str, int]:
-    """The label of a key of a plan's `money`, and the sign with which it adds to the revenue."""
+    """Return the label for a key of a plan's `money`, and the sign with which it adds to the
+    revenue.
+    """
     return key.removesuffix("_eur"), -1 if key in COSTS else 1
 
 
 def step_columns(steps: StepTable, limits: EnvelopeTable) -> Iterator[Column]:
-    """For a scrape and for a backfill's history alike. NaN is unknown."""
+    """Yield each metric that has a value in every step, with those values. NaN is unknown.
+
+    Both a scrape and a backfill's history use it.
+    """
     yield Metric.SETPOINT_MW, (), steps.power_mw
     yield Metric.SHORTFALL_MWH, (), steps.shortfall_mwh
     yield Metric.BLOCKED_MWH, ("floor",), limits.blocked_floor_mwh

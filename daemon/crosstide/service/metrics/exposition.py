@@ -21,7 +21,7 @@ from crosstide.service.metrics.catalogue import Metric, Reading
 from crosstide.sources.provider import FailureKind
 from crosstide.store.live import LiveStore
 
-# With the other two kinds nothing was asked, so nothing failed.
+# With the two kinds that are left out, no request was sent, so none failed.
 _FAILURE_KINDS = [
     kind for kind in get_args(FailureKind) if kind not in ("no_credentials", "waiting")
 ]
@@ -34,7 +34,10 @@ _DELIVERY_COUNTS = {
 
 
 def sources(gatherer: Gatherer, store: LiveStore) -> Iterator[Reading]:
-    """Only what is configured now: a source that was taken out does not grow stale for ever."""
+    """Yield the health of each configured source, and the counts of failed fetches.
+
+    A source that was removed is left out, or it would seem to grow stale for ever.
+    """
     configured = dict.fromkeys(_configured_series(gatherer))
     rows = {(row["source"], row["series"]): row for row in store.health.sources()}
     for key in configured:
@@ -53,6 +56,7 @@ def sources(gatherer: Gatherer, store: LiveStore) -> Iterator[Reading]:
 
 
 def deliveries(service: Service) -> Iterator[Reading]:
+    """Yield each channel's backlog, its state, and its counts of deliveries."""
     channels = {(each["channel"],): each for each in service.courier.backlog()}
     for key, channel in channels.items():
         yield Metric.DELIVERY_BACKLOG, key, channel["pending"]
@@ -67,6 +71,7 @@ def deliveries(service: Service) -> Iterator[Reading]:
 
 
 def daemon(service: Service) -> Iterator[Reading]:
+    """Yield the daemon's version, and whether its reviews and reloads are succeeding."""
     yield Metric.BUILD_INFO, (__version__,), 1
     yield Metric.SYNTHETIC, (), is_synthetic(service.config)
     yield Metric.REVIEW_LAST_SUCCESS_TIMESTAMP_SECONDS, (), service.last_tick_s
@@ -76,7 +81,7 @@ def daemon(service: Service) -> Iterator[Reading]:
 
 
 def _configured_series(gatherer: Gatherer) -> Iterator[tuple[str, str]]:
-    """Under the names that the intake records them by."""
+    """Yield each configured source and series, under the names that their health is stored by."""
     for need in gatherer.needs.values():
         for spec in need.sources:
             if isinstance(spec, FileSpec):
@@ -92,7 +97,11 @@ _FAMILIES = {"counter": CounterMetricFamily, "gauge": GaugeMetricFamily}
 
 
 def render(service: Service) -> bytes:
-    """Raises StoreError if the store cannot be read: a failed scrape, and no false figures."""
+    """Return the body of a reply to /metrics.
+
+    Raises StoreError if the store cannot be read, since a failed scrape is better than false
+    figures.
+    """
     registry = CollectorRegistry()
     registry.register(_StoreCollector(service))
     ProcessCollector(registry=registry)

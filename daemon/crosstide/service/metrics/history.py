@@ -31,7 +31,7 @@ HEAD_S = 3 * HOUR_S
 
 
 class Track(NamedTuple):
-    """One series. A value that is NaN is unknown, and is left out."""
+    """The samples of one time series. A value that is NaN is unknown, and is left out."""
 
     metric: Metric
     labels: tuple[str, ...]
@@ -40,7 +40,10 @@ class Track(NamedTuple):
 
 
 def write_openmetrics(path: Path, replay: Replay, now_s: float) -> None:
-    """The file's name becomes the instance, which keeps one backfill apart from another."""
+    """Write a backfill to this file as OpenMetrics.
+
+    The file's name becomes the `instance` label, which keeps one backfill apart from another.
+    """
     target = {"job": JOB, "instance": f"backfill {_printable(path.stem)}"}
     families = defaultdict(list)
     for track in _tracks(replay):
@@ -73,6 +76,7 @@ def _printable(text: str) -> str:
 
 
 def _tracks(replay: Replay) -> Iterator[Track]:
+    """Yield every time series of a backfill."""
     schedule = replay.schedule
     steps = schedule.problem.steps
     # Totals are also sampled where the last step ends, and the last before a skipped day.
@@ -96,7 +100,7 @@ def _tracks(replay: Replay) -> Iterator[Track]:
 
 
 def _gains(schedule: Schedule) -> Iterator[Column]:
-    """What each step adds to a total."""
+    """Yield each metric that is a running total, with what each step adds to it."""
     problem = schedule.problem
     of_market = {
         Metric.REVENUE_EUR: schedule.market_revenue_eur,
@@ -114,7 +118,7 @@ def _gains(schedule: Schedule) -> Iterator[Column]:
 
 
 def _cycles_at_midnight(schedule: Schedule) -> Floats:
-    """Each day's count, put on its last step."""
+    """Return each day's count of cycles on its last step, and zero on the others."""
     problem, cycles = schedule.problem, np.zeros_like(schedule.power_mw)
     for first, after in pairwise(problem.offsets.tolist()):
         path_mwh = schedule.soc_path_mwh[first : after + 1]
@@ -123,7 +127,7 @@ def _cycles_at_midnight(schedule: Schedule) -> Floats:
 
 
 def _settlements(settled: Schedule, settlement: BidReplay) -> Iterator[Column]:
-    """Over each window, as it stood when each day had ended."""
+    """Yield the settlement's metrics for each window of days, as they stood at each day's end."""
     schedules = {"expected": settlement.expected, "settled": settled, "perfect": settlement.perfect}
     daily_eur = {
         basis: each.problem.sum_by_day(each.dispatch.revenue_eur)
@@ -155,12 +159,13 @@ def _daily_errors(settlement: BidReplay) -> dict[str, Floats]:
 
 
 def _sums_since(firsts: Ints, per_day: Floats) -> Floats:
+    """Return, for each day, the sum of the values from its entry in `firsts` up to that day."""
     running = np.append(0.0, per_day.cumsum())
     sums: Floats = running[1:] - running[firsts]
     return sums
 
 
 def _ratio(part: Floats, whole: Floats) -> Floats:
-    """Unknown unless the whole is above zero."""
+    """Return the part over the whole, or NaN where the whole is not above zero."""
     ratio: Floats = np.divide(part, whole, np.full_like(part, np.nan), where=whole > 0)
     return ratio

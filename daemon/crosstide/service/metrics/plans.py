@@ -27,6 +27,7 @@ _COUNTS = {
 def of_day(
     config: Config, label: str, day: date, plan: Plan | None, now_s: float
 ) -> Iterator[Reading]:
+    """Yield the metrics of today's or tomorrow's plan: status, totals, shortfalls and inputs."""
     deadline_s = instant_s(day - ONE_DAY, config.daemon.hold_at, config.zone)
     yield Metric.PLAN_DEADLINE_TIMESTAMP_SECONDS, (label,), deadline_s
     yield Metric.PLAN_AVAILABLE, (label,), plan is not None
@@ -39,13 +40,18 @@ def of_day(
 
 
 def bids(config: Config, store: LiveStore, label: str, day: date) -> Iterator[Reading]:
+    """Yield whether the day has a bid sheet, and its gate, if bidding is on."""
     if config.bidding.enabled:
         yield Metric.BIDS_AVAILABLE, (label,), bool(store.documents.revisions(day, "bids"))
         yield Metric.BIDS_DEADLINE_TIMESTAMP_SECONDS, (label,), config.gate_closure_s(day)
 
 
 def reserves(days: Days, label: str, day: date, now_s: int) -> Iterator[Reading]:
-    """An award binds even after its reserve has left the configuration."""
+    """Yield whether the day has an offer, its gate, and how much of its awards is assumed or at
+    risk.
+
+    The awards are shown even after their reserve has left the configuration, since they still bind.
+    """
     config, documents = days.config, days.store.documents
     has_offer = bool(documents.revisions(day, "offers"))
     if config.reserves:
@@ -61,6 +67,7 @@ def reserves(days: Days, label: str, day: date, now_s: int) -> Iterator[Reading]
 
 
 def counts(store: LiveStore) -> Iterator[Reading]:
+    """Yield the running counts of revisions, solves and failures."""
     revisions = {labels["status"]: total for labels, total in store.health.counts("revisions")}
     for status in get_args(Status):
         yield Metric.PLAN_REVISIONS_TOTAL, (status,), revisions.get(status, 0)
@@ -86,7 +93,9 @@ def _totals(label: str, plan: Plan) -> Iterator[Reading]:
 
 
 def _shortfalls(label: str, plan: Plan, now_s: float) -> Iterator[Reading]:
-    """Only steps yet to end count, so that an alert clears once the block is met."""
+    """Yield the plan's largest shortfalls among the steps that have not ended, so that alerts
+    clear.
+    """
     steps, limits, is_coming = plan.steps, plan.envelopes, plan.steps.end_s > now_s
     worst_mwh = float(plan.block_shortfall_mwh[is_coming].max(initial=0))
     yield Metric.PLAN_BLOCK_SHORTFALL_MWH, (label,), worst_mwh
@@ -109,7 +118,7 @@ def _inputs(label: str, plan: Plan) -> Iterator[Reading]:
 def earned(
     config: Config, store: LiveStore, today: date, plan: Plan | None, now_s: float
 ) -> Iterator[Reading]:
-    """Earlier days and today's steps that have ended. What is only planned is left out."""
+    """Yield the revenue, energy, wear and cycles of all earlier days and of today's ended steps."""
     past = store.documents.totals_before(today)
     ended = plan.steps.take(slice(plan.steps.ended_by(now_s))) if plan else None
     so_far = [ended.totals(config.battery, plan.start_soc_mwh)] if plan and ended else []
@@ -137,6 +146,7 @@ def _sum(*amounts: float) -> float:
 
 
 def settled(store: LiveStore, today: date) -> Iterator[Reading]:
+    """Yield the settlements' totals over each window of days that ends yesterday."""
     for window, days in WINDOW_DAYS.items():
         first, last = today - timedelta(days) if days else date.min, today - ONE_DAY
         totals = store.settlements.totals(first, last)
@@ -145,6 +155,8 @@ def settled(store: LiveStore, today: date) -> Iterator[Reading]:
         yield Metric.SETTLEMENT_REVENUE_EUR, (window, "expected"), totals["expected_revenue_eur"]
         yield Metric.SETTLEMENT_REVENUE_EUR, (window, "settled"), totals["settled_revenue_eur"]
         yield Metric.SETTLEMENT_REVENUE_EUR, (window, "perfect"), totals["perfect_revenue_eur"]
+        unconfirmed_eur = totals.get("unconfirmed_revenue_eur")
+        yield Metric.SETTLEMENT_REVENUE_EUR, (window, "unconfirmed"), unconfirmed_eur
         for market, error in totals["forecast_mae_eur_per_mwh"].items():
             yield Metric.FORECAST_ERROR_EUR_PER_MWH, (window, market), error
         yield Metric.CAPTURE_RATE, (window,), totals["capture_rate"]

@@ -38,6 +38,8 @@ log = structlog.get_logger()
 
 
 class Lane:
+    """Delivers one channel's queue in order, on its own thread, and pauses after a failure."""
+
     def __init__(self, name: str, store: LiveStore, clock: Clock) -> None:
         self.name, self._store, self._clock = name, store, clock
         # Why the latest attempt failed, if it did.
@@ -49,7 +51,7 @@ class Lane:
         self._is_woken, self._is_stopping = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, name=f"deliver {name}", daemon=True)
         self._pause_s = self._asked_pause_s = 0.0
-        # Counted, so that a 410 to a request from before a reload cannot stop the channel after it.
+        # Reloads are counted, so that a 410 to a request sent before one cannot stop the channel.
         self._loads = self._attempted_in_load = 0
         self._gone_in_load: int | None = None
 
@@ -59,7 +61,9 @@ class Lane:
         return self._gone_in_load == self._loads
 
     def use(self, publisher: Publisher | None) -> None:
-        """Change the publisher, or go idle with none. Either ends a pause, and a stop for 410."""
+        """Switch to this publisher, or go idle with None. Either ends a pause, and a stop after a
+        410.
+        """
         if publisher != self._wanted:
             self._wanted = publisher
         self._loads += 1
@@ -82,7 +86,7 @@ class Lane:
             self._thread.join(wait_s)
 
     def flush(self) -> bool:
-        """Send until the queue is empty or an attempt fails. Says whether none did."""
+        """Send until the queue is empty or an attempt fails, and return whether none failed."""
         is_resident = self._thread.is_alive()
         with self._lock:
             if self.is_gone:
@@ -100,6 +104,9 @@ class Lane:
         return True
 
     def _send_next(self, is_resident: bool) -> bool:
+        """Refresh the channel's live state and send its oldest document. Return whether there was
+        one.
+        """
         self._attempted_in_load = self._loads
         publisher = self._take_over()
         if publisher is None:
@@ -111,17 +118,19 @@ class Lane:
         return entry is not None
 
     def _send(self, publisher: Publisher, entry: Entry) -> None:
+        """Send a queued document, and then take it off the queue."""
         store = self._store
         document = store.documents.get(entry.day, entry.revision, entry.kind)
         if document is None:
             raise StoreError(f"{store.path}: revision {entry.revision} of {entry.day} is missing")
         publisher.send(entry.kind, document)
-        # A crash just here sends it again: at least once.
+        # After a crash just here it is sent again, which at-least-once delivery allows.
         with store.transaction():
             store.outbox.remove(entry)
             store.health.count("deliveries", channel=self.name)
 
     def _take_over(self) -> Publisher | None:
+        """Close the old publisher if a reload has replaced it, and return the one to use."""
         wanted = self._wanted
         if wanted is not self._publisher:
             if self._publisher:
@@ -130,15 +139,19 @@ class Lane:
         return wanted
 
     def _succeeded(self) -> None:
+        """Clear the channel's error and its pause, and log it if it had been failing."""
         if self.last_error and not self._is_stopping.is_set():
             log.info("delivery works again", channel=self.name)
         self.last_error, self._pause_s = None, 0.0
 
     def _failed(self, error: Exception) -> None:
+        """Log and count a failed attempt, and double the pause. A 410 stops the channel until a
+        reload.
+        """
         if self._is_stopping.is_set():  # the store may be closed by now
             return
         is_ours = isinstance(error, CrosstideError)
-        # A stranger's message may quote a URL.
+        # A library's message may quote a URL, which can be a secret.
         why = redact(str(error)) if is_ours else f"unexpected {type(error).__name__}"
         is_gone = isinstance(error, GoneError) and self._attempted_in_load == self._loads
         if is_gone:
@@ -155,6 +168,7 @@ class Lane:
             self._gone_in_load = self._attempted_in_load
 
     def _run(self) -> None:
+        """Send what is queued, then wait for more or pause after a failure, until told to stop."""
         while not self._is_stopping.is_set():
             if self.flush():
                 self._wait((self._publisher or Publisher).changes_s - self._clock())
@@ -165,7 +179,11 @@ class Lane:
                 self._publisher.close()
 
     def _pause(self, pause_s: float) -> None:
-        """By whichever clock is first, since ours may be driven, or set back."""
+        """Wait this long before the next attempt, or less if the setpoint or the publisher changes.
+
+        It ends by the wall clock or the monotonic one, whichever is first, since the wall clock may
+        jump.
+        """
         now_s, publisher = self._clock(), self._publisher or Publisher()
         # A stuck queue must not delay a setpoint, whether the clock or a revision brings it.
         if publisher.changes_s > now_s:
@@ -173,7 +191,7 @@ class Lane:
         until_s, steady_until_s = now_s + pause_s, time.monotonic() + pause_s
         while self._pause_s and self._wanted is self._publisher and not self._is_stopping.is_set():
             left_s = min(until_s - self._clock(), steady_until_s - time.monotonic())
-            if left_s <= 0 or publisher.has_news():
+            if left_s <= 0 or publisher.has_urgent_change():
                 return
             self._wait(left_s)
 
@@ -207,6 +225,8 @@ class ParkedDelivery(Record):
 
 
 class Courier:
+    """Keeps a lane for each configured channel, and the queues of those that were removed."""
+
     def __init__(self, config: Config, store: LiveStore, data_dir: Path, clock: Clock) -> None:
         self._store, self._data_dir, self._clock = store, data_dir, clock
         self._lanes: dict[str, Lane] = {}
@@ -214,7 +234,7 @@ class Courier:
         self.configure(config)
 
     def configure(self, config: Config) -> None:
-        """Take on new channels. If it raises InputError, the old ones stay."""
+        """Switch to this configuration's channels. If that raises InputError, the old ones stay."""
         publishers = publishers_of(config, self._store, self._data_dir, self._clock)
         now_s = self._clock()
         self._store.outbox.enrol(publishers, day_of(now_s, config.zone), now_s)
@@ -231,6 +251,7 @@ class Courier:
             )
 
     def backlog(self) -> list[Delivery]:
+        """Return each configured channel's count of undelivered documents, and its last error."""
         lanes = self._lanes
         return [
             Delivery(
@@ -245,6 +266,7 @@ class Courier:
         ]
 
     def parked(self) -> list[ParkedDelivery]:
+        """Return the channels that have left the configuration and whose queues are still kept."""
         return [
             ParkedDelivery(channel=name, pending=pending, kept_until=iso_utc(at_s + PARKED_FOR_S))
             for name, at_s, pending, _ in self._store.outbox.queues()
@@ -252,7 +274,7 @@ class Courier:
         ]
 
     def deliver(self) -> bool:
-        """Try every channel now, side by side, and wait. Says whether the backlog is then empty."""
+        """Try every channel now, side by side, and return whether nothing is left undelivered."""
         self._drop_expired()
         with ThreadPoolExecutor(len(self._lanes)) as pool:
             list(pool.map(Lane.flush, self._lanes.values()))
@@ -265,7 +287,9 @@ class Courier:
             lane.start()
 
     def wake(self) -> None:
-        """There is something new in the outbox. Before `start`, only the files are written."""
+        """Tell the lanes that the outbox has something new. Before `start`, only the files are
+        written.
+        """
         for lane in self._lanes.values():
             lane.wake()
         if not self._is_started:
@@ -273,7 +297,7 @@ class Courier:
         self._drop_expired()
 
     def close(self) -> None:
-        """Stop promptly. What is undelivered stays in the outbox."""
+        """Stop all lanes, waiting at most a second. What is undelivered stays in the outbox."""
         deadline_s = time.monotonic() + CLOSE_GRACE_S
         for lane in self._lanes.values():
             lane.stop()
@@ -281,6 +305,7 @@ class Courier:
             lane.join(max(deadline_s - time.monotonic(), 0))
 
     def _drop_expired(self) -> None:
+        """Delete the queue of each removed channel that was not put back in time."""
         try:
             with self._store.transaction():  # a reload may be putting one back
                 for queue in self.parked():
@@ -298,7 +323,7 @@ class Courier:
 def publishers_of(
     config: Config, store: LiveStore, data_dir: Path, clock: Clock
 ) -> dict[str, Publisher]:
-    """By channel name. Secrets and certificates are read, but nothing is contacted."""
+    """Return a publisher for each channel, by name. It reads their secrets, but sends nothing."""
     publishers: dict[str, Publisher] = {FILES: FilePublisher(data_dir)}
     if config.mqtt:
         publishers["mqtt"] = MqttPublisher.of(config.mqtt, config, store, clock)
@@ -308,13 +333,17 @@ def publishers_of(
 
 
 def probe_channels(config: Config) -> list[dict[str, Any]]:
-    """Name, ok and detail of each. Raises InputError where the daemon would refuse to start."""
+    """Try each channel for `crosstide check`, and return its `name`, `ok` and `detail`.
+
+    Raises InputError where the daemon would refuse to start.
+    """
     webhooks = list(_probe_webhooks(config))
     return [_probe_broker(config.mqtt), *webhooks] if config.mqtt else webhooks
 
 
 def _probe_broker(settings: Mqtt) -> dict[str, Any]:
-    # Under the daemon's own id, the broker would throw a running daemon off.
+    """Connect to the MQTT broker once, and return whether that worked."""
+    # It uses another client id, or the broker would disconnect a running daemon.
     visitor = settings.model_copy(update={"client_id": f"{client_id(settings)}c"})
     try:
         Connection(visitor, broker_password(settings), broker_tls(settings), will=None).close()

@@ -47,7 +47,10 @@ _CONNECTION = -1  # in place of a message id
 
 
 class Connection:
-    """It never reconnects: paho would then resend what was in flight, old setpoints included."""
+    """One connection to the broker, which waits for the broker's answer to each message.
+
+    It never reconnects, because paho would then resend what was in flight, old setpoints included.
+    """
 
     def __init__(
         self,
@@ -80,7 +83,10 @@ class Connection:
     def publish(
         self, topic: str, payload: bytes, lasts_s: float | None = None, wait_s: float | None = None
     ) -> None:
-        """Retained, at QoS 1. An MQTT 5 broker forgets it after `lasts_s`."""
+        """Publish a retained message at QoS 1, and wait until the broker has accepted it.
+
+        An MQTT 5 broker forgets it after `lasts_s`. Raises DeliveryError if it is not accepted.
+        """
         # The broker would hang up without a reason, and the setpoint's connection would be lost.
         size = len(topic.encode()) + len(payload) + _PACKET_HEAD_BYTES
         if size > self._most_packet_bytes:
@@ -96,7 +102,7 @@ class Connection:
             raise DeliveryError(f"{self._name} refused {topic}: {verdict}")
 
     def close(self, *, is_orderly: bool = True) -> None:
-        """After any other end than an orderly one, the broker publishes the will."""
+        """Close the connection. Unless that `is_orderly`, the broker publishes the last will."""
         if not self.is_open:
             return
         self.is_open, open_socket = False, self._client.socket()
@@ -133,6 +139,7 @@ class Connection:
         self._answers.put((_CONNECTION, verdict))
 
     def _verdict(self, message_id: int, wait_s: float) -> ReasonCode:
+        """Wait for the broker's answer to this message. With none, disconnect and raise."""
         deadline_s, fault = time.monotonic() + wait_s, "closed the connection"
         try:
             while answer := self._answers.get(timeout=max(deadline_s - time.monotonic(), 0)):
@@ -150,7 +157,7 @@ class Connection:
 
 
 class _TidySocket(ssl.SSLSocket):
-    """paho leaves its socket open after a failed handshake."""
+    """A TLS socket that closes itself after a failed handshake, which paho fails to do."""
 
     def do_handshake(self, block: bool = False) -> None:
         try:
@@ -174,7 +181,11 @@ def broker_tls(settings: Mqtt) -> ssl.SSLContext | None:
 
 
 def client_id(settings: Mqtt) -> str:
-    """A steady one makes the broker end a dead connection, will and all, before the next starts."""
+    """Return the configured client id, or one made from the topic prefix.
+
+    It must stay the same across restarts, so that the broker ends a dead connection before the next
+    starts.
+    """
     digest = hashlib.sha256(settings.topic_prefix.encode()).hexdigest()
     return settings.client_id or f"crosstide-{digest[:12]}"
 
@@ -210,6 +221,8 @@ log = structlog.get_logger()
 
 @dataclass
 class MqttPublisher(Publisher):
+    """Publishes documents, the setpoint, and today's and tomorrow's plans to an MQTT broker."""
+
     settings: Mqtt
     password: str | None = field(repr=False)
     zone: ZoneInfo
@@ -218,7 +231,7 @@ class MqttPublisher(Publisher):
     store: LiveStore
     clock: Clock
 
-    longest_pause_s = 10.0  # the setpoint waits too
+    longest_pause_s = 10.0  # short, since a pause holds back the setpoint too
 
     def __post_init__(self) -> None:
         self._connection: Connection | None = None
@@ -232,7 +245,9 @@ class MqttPublisher(Publisher):
 
     @classmethod
     def of(cls, settings: Mqtt, config: Config, store: LiveStore, clock: Clock) -> Self:
-        """Raises InputError if its password or certificates cannot be used."""
+        """Return a publisher for these settings. Raise InputError if its password or files are
+        unusable.
+        """
         broker_tls(settings)
         return cls(settings, broker_password(settings), config.zone, config, store, clock)
 
@@ -240,7 +255,11 @@ class MqttPublisher(Publisher):
         self._publish(kind, compact_json(document))
 
     def refresh(self, is_resident: bool) -> None:
-        """The setpoint goes first, so that `online` never vouches for an old one."""
+        """Connect if need be, and publish the setpoint, the status and the plans where they have
+        changed.
+
+        The setpoint goes first, so that the status never says `online` beside an old one.
+        """
         self._attempted = current_setpoint(self.store, self.config, self.clock())
         if not (self._connection and self._connection.is_alive):
             self._connect(is_resident)
@@ -252,7 +271,7 @@ class MqttPublisher(Publisher):
         self._show_plan("plan/today", days_ahead=0)
         self._show_plan("plan/tomorrow", days_ahead=1)
 
-    def has_news(self) -> bool:
+    def has_urgent_change(self) -> bool:
         try:
             return current_setpoint(self.store, self.config, self.clock()) != self._attempted
         except Exception:  # the next refresh meets it too, and reports it
@@ -276,6 +295,7 @@ class MqttPublisher(Publisher):
         self._connection = Connection(self.settings, self.password, broker_tls(self.settings), will)
 
     def _show_setpoint(self) -> None:
+        """Publish the setpoint if it has changed, to expire when its step ends."""
         now_s = self.clock()
         setpoint = current_setpoint(self.store, self.config, now_s)
         # After the clock is set back, the broker would forget it too early.
@@ -287,6 +307,7 @@ class MqttPublisher(Publisher):
         self._setpoint, self._setpoint_sent_s, self.changes_s = setpoint, now_s, until_s
 
     def _show_plan(self, name: str, days_ahead: int) -> None:
+        """Publish today's or tomorrow's latest plan if it has changed, to expire at midnight."""
         now_s = self.clock()
         day = day_of(now_s, self.zone) + days_ahead * ONE_DAY
         revision = next((row["revision"] for row in self.store.documents.days(day, day)), None)

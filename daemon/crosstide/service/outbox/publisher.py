@@ -26,24 +26,31 @@ class GoneError(DeliveryError):
 
 
 class Publisher:
-    """Used by one thread at a time. Equal ones reach the same receiver in the same way."""
+    """Sends documents to one receiver. Only one thread uses it at a time.
+
+    Two publishers are equal if they reach the same receiver in the same way.
+    """
 
     longest_pause_s = 60.0
-    # The instant at which the clock alone next changes its live state.
+    # When its live state, such as the setpoint, next changes just because time passes.
     changes_s = math.inf
 
     def send(self, kind: Kind, document: Wire) -> None:
-        """Return only once the receiver has it."""
+        """Send a document, and return only once the receiver has it. Raise DeliveryError if it has
+        not.
+        """
         raise NotImplementedError
 
     def refresh(self, is_resident: bool) -> None:
-        """Bring any live state up to date.
+        """Publish any live state that has changed, such as the setpoint.
 
-        A daemon is resident; a command that publishes once and ends is not.
+        `is_resident` is true for the daemon, and false for a command that publishes once and ends.
         """
 
-    def has_news(self) -> bool:
-        """Whether something that cannot wait for a pause has changed since the last `refresh`."""
+    def has_urgent_change(self) -> bool:
+        """Return whether the live state has changed since the last `refresh`, so that a pause must
+        end.
+        """
         return False
 
     def close(self) -> None:
@@ -51,7 +58,7 @@ class Publisher:
 
 
 def network_fault(error: OSError) -> str:
-    """In words that quote no URL."""
+    """Return the cause of a network error, in words that quote no URL."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted ({error.verify_message}); see ca_file"
     if isinstance(error, ssl.SSLError):
@@ -63,6 +70,8 @@ def network_fault(error: OSError) -> str:
 
 @dataclass
 class FilePublisher(Publisher):
+    """Writes each day's latest documents to the data directory, as JSON and CSV."""
+
     data_dir: Path
 
     def send(self, kind: Kind, document: Wire) -> None:
@@ -79,7 +88,10 @@ class FilePublisher(Publisher):
 def tls_context(
     place: str, ca_file: Path | None, cert_file: Path | None = None, key_file: Path | None = None
 ) -> ssl.SSLContext:
-    """Verifies the receiver against `ca_file`, or else the system's authorities."""
+    """Return a TLS context that trusts `ca_file`, or else the system's authorities.
+
+    It presents `cert_file` if there is one. Raises InputError, naming `place`, for a bad file.
+    """
     for key, path in {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}.items():
         if path:
             _check_readable(f"{place}.{key}", path)

@@ -36,6 +36,8 @@ _HOW_TO_MAKE_A_KEY = f'make one with: echo "{_KEY_PREFIX}$(openssl rand -base64 
 
 @dataclass
 class WebhookPublisher(Publisher):
+    """Posts each document, signed, to one URL."""
+
     settings: Webhook
     url: str = field(repr=False)
     keys: Sequence[bytes] = field(repr=False)
@@ -43,7 +45,9 @@ class WebhookPublisher(Publisher):
 
     @classmethod
     def of(cls, settings: Webhook, clock: Clock) -> Self:
-        """Raises InputError if its URL, secret or certificates cannot be used."""
+        """Return a publisher for these settings. Raise InputError if its URL, secret or CA is
+        unusable.
+        """
         publisher = cls(settings, settings.url or _secret_url(settings), _keys(settings), clock)
         publisher._tls()
         return publisher
@@ -86,12 +90,15 @@ class WebhookPublisher(Publisher):
 
 
 def signature(key: bytes, delivery_id: str, sent_s: int, body: bytes) -> str:
+    """Return the value of the `webhook-signature` header for one key."""
     digest = hmac.digest(key, f"{delivery_id}.{sent_s}.".encode() + body, "sha256")
     return f"v1,{base64.b64encode(digest).decode()}"
 
 
 def _refusal(status: int, retry_after_s: float | None) -> DeliveryError:
-    """The receiver's own words are left out, since they may echo the URL."""
+    """Return the error for a reply that is no success. The reply's body is left out, as it may echo
+    the URL.
+    """
     message = f"the receiver answered {status} {http.client.responses.get(status, '')}".strip()
     if status == http.client.GONE:
         return GoneError(f"{message}; nothing more is sent to it until a reload")
@@ -112,7 +119,9 @@ def _secret_url(settings: Webhook) -> str:
 
 
 def _keys(settings: Webhook) -> list[bytes]:
-    """Secrets that are separated by spaces all sign: that is how one is replaced."""
+    """Return the keys that sign each request. Several secrets, separated by spaces, allow a
+    rotation.
+    """
     place, variable = _place(settings), f"{settings.variable_prefix}_SECRET"
     secret = read_secret(variable, settings.secret_file)
     if secret is None:
@@ -124,6 +133,7 @@ def _keys(settings: Webhook) -> list[bytes]:
 
 
 def _keys_of(secret: str, place: str) -> list[bytes]:
+    """Return the keys that one secret stands for. Raise InputError if malformed or too short."""
     is_encoded = secret.startswith(_KEY_PREFIX)
     try:
         key = _decoded(secret) if is_encoded else secret.encode()
@@ -136,7 +146,10 @@ def _keys_of(secret: str, place: str) -> list[bytes]:
 
 
 def _as_the_library_reads(secret: str) -> list[bytes]:
-    """The standard's own library decodes even a secret with no prefix, skipping what it cannot."""
+    """Return the key that the standard's own library makes of a secret with no prefix, if any.
+
+    That library decodes it as base64 all the same, so receivers that use it expect this key.
+    """
     try:
         key = base64.b64decode(secret + "==")
     except ValueError:

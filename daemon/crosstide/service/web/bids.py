@@ -67,6 +67,6 @@ async def report_result(service: Running, day: Day, body: ResultReport, actor: A
 
 
 def awards_of(service: Service, day: date) -> list[Award] | None:
-    """None while no sheet is binding."""
+    """Return the result of each of the day's exclusive groups, or None if no sheet is binding."""
     state = service.days.load_day(day, int(service.clock()), None)
     return [*state.bidding.group_awards] if state.bidding.commitment else None

@@ -45,7 +45,7 @@ def list_settlements(
 
 
 def find(service: Service, kind: Kind, day: date, revision: int | None = None) -> Wire:
-    """Raises a 404 that says why there is none."""
+    """Return a stored document, or raise a 404 that says why there is none."""
     documents, noun = service.store.documents, AUCTIONS[kind].noun if kind in AUCTIONS else "plan"
     if document := documents.get(day, revision, kind):
         return document
@@ -60,6 +60,7 @@ def find(service: Service, kind: Kind, day: date, revision: int | None = None) -
 
 
 def why_none(service: Service, kind: Kind, day: date) -> str:
+    """Return the reason why the day has no document of this kind, to end a sentence with."""
     config, now = service.config, today(service)
     if (auction := AUCTIONS.get(kind)) and not auction.is_enabled(config):
         return auction.why_disabled
@@ -92,6 +93,7 @@ def _page(
     last: date | None,
     limit: int,
 ) -> Response:
+    """Return one page of daily rows, newest first, with the path of the next page."""
     if first and last and first > last:
         raise InputError("from: must not be after to")
     rows, following = days(first or date.min, last or date.max, limit + 1), None
@@ -102,6 +104,7 @@ def _page(
 
 
 def attachment(what: str, document: Wire) -> dict[str, str]:
+    """Return the header that names a downloaded CSV after its day and revision."""
     name = f"{what}-{document['day']}-r{document['revision']}"
     label = "-synthetic" if document["synthetic"] else ""
     return {"Content-Disposition": f'attachment; filename="{name}{label}.csv"'}

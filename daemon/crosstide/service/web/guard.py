@@ -26,11 +26,14 @@ log = structlog.get_logger()
 
 
 class Hosts:
+    """The host names that the daemon answers to, which keeps other websites from reading it."""
+
     def __init__(self, listen: str) -> None:
         self._own = {host_name(split_address(listen)[0]), host_name(socket.gethostname())}
         self._logged: set[str] = set()
 
     def refusal(self, request: Request, settings: Daemon) -> Response | None:
+        """Return a 421 reply if the request is for a host name that is not allowed; else None."""
         name, port = _split(request.headers.get("host", ""))
         # Under another port it came through a proxy or a port mapping, whose names we cannot know.
         is_direct = port == str(request.scope["server"][1])
@@ -53,7 +56,7 @@ def _split(header: str) -> tuple[str, str]:
 
 
 def _is_private(name: str) -> bool:
-    """Whether public DNS has no say in it: an address, a bare name, or a private domain."""
+    """Return whether no public DNS can point this name here: it is an address, bare or private."""
     try:
         ipaddress.ip_address(name)
     except ValueError:
@@ -69,12 +72,16 @@ _OPEN_FOLDER = "/static/"
 
 
 def refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
-    """Decided on the request's head alone."""
+    """Return the reply that refuses this request, judged by its head alone; or else None."""
     return _host_refusal(service, hosts, request) or _token_refusal(service, request)
 
 
 def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
-    """A hostile page has neither the token nor our cookie, so either is proof enough."""
+    """Return a refusal for an unknown host name, unless the request has the token or needs it
+    anyway.
+
+    Another website has neither the token nor our cookie, so either proves enough.
+    """
     settings, token = service.config.daemon, service.api_token
     has_token = token is not None and _bears(request, token)
     if has_token or settings.protect_reads or request.scope["path"] in _PROBES:
@@ -83,6 +90,7 @@ def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response 
 
 
 def _token_refusal(service: Service, request: Request) -> Response | None:
+    """Return a 401 or 403 reply if the request needs the token and lacks it; else None."""
     token, path = service.api_token, request.scope["path"]
     if request.method == "GET":
         if path in _OPEN_PATHS or path.startswith(_OPEN_FOLDER) or may_read(service, request):
@@ -98,6 +106,7 @@ def _token_refusal(service: Service, request: Request) -> Response | None:
 
 
 def may_read(service: Service, request: Request) -> bool:
+    """Return whether reads are open to all, or the request has the token or the reading cookie."""
     token = service.api_token
     if not service.config.daemon.protect_reads:
         return True
@@ -108,7 +117,7 @@ def may_read(service: Service, request: Request) -> bool:
 
 
 def reading_cookie(token: str) -> tuple[str, str]:
-    """A name and a value that let a browser read, so that a wall display holds no right to write.
+    """Return the name and value of a cookie that lets a browser read but not write.
 
     The name differs by token, because daemons on one host share the browser's cookies.
     """
@@ -117,6 +126,7 @@ def reading_cookie(token: str) -> tuple[str, str]:
 
 
 def _bears(request: Request, token: str) -> bool:
+    """Return whether the request has this bearer token."""
     scheme, _, given = request.headers.get("authorization", "").partition(" ")
     given = given.strip(" \t")
     # Headers arrive as Latin-1, which is right for some clients; most send UTF-8.
@@ -125,7 +135,9 @@ def _bears(request: Request, token: str) -> bool:
 
 
 def _same(given: str, expected: str) -> bool:
-    """In constant time. Comparing digests hides the length too."""
+    """Return whether two texts are equal, in a time that gives away neither their content nor
+    length.
+    """
     one, other = (hashlib.sha256(text.encode()).digest() for text in (given, expected))
     return hmac.compare_digest(one, other)
 
@@ -145,6 +157,8 @@ _HEADERS = {
 
 
 class Guard:
+    """Middleware that checks each request's host name, token and size before any route sees it."""
+
     def __init__(self, app: ASGIApp, service: Service, hosts: Hosts) -> None:
         self._app, self._service, self._hosts = app, service, hosts
 
@@ -178,7 +192,7 @@ class Guard:
 
 
 class _Sender:
-    """Gives every reply the same protective headers."""
+    """Sends a reply, adding the same protective headers to every one."""
 
     def __init__(self, send: Send) -> None:
         self._send, self.has_started = send, False
@@ -191,6 +205,7 @@ class _Sender:
 
 
 async def _read_body(request: Request) -> bytes | Response:
+    """Return the request's body, or a refusal if it is too large or too slow."""
     too_large = f"a body may hold at most {MAX_BODY_BYTES:,} bytes"
     if int(request.headers.get("content-length", 0)) > MAX_BODY_BYTES:
         return failure(413, too_large)
@@ -207,7 +222,10 @@ async def _read_body(request: Request) -> bytes | Response:
 
 
 async def _refuse(reply: Response, receive: Receive, send: Send) -> None:
-    """Answer at once, but hang up a little later: a reset would keep a sender from hearing why."""
+    """Send this refusal at once, and close the connection a little later.
+
+    Closing at once would reset it, and a client that is still sending would never read why.
+    """
     headers = [*reply.raw_headers, (b"connection", b"close")]
     await send({"type": "http.response.start", "status": reply.status_code, "headers": headers})
     await send({"type": "http.response.body", "body": reply.body, "more_body": True})

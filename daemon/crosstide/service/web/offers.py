@@ -1,4 +1,4 @@
-"""Routes that tell what an offer of reserves was awarded, and take an operator's word on it."""
+"""Routes that tell what an offer of reserves was awarded, and take an operator's report of it."""
 
 from typing import Annotated
 

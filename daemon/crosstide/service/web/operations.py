@@ -169,7 +169,11 @@ def _seconds(at: datetime | None) -> int | None:
 
 
 async def written(write: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """On a thread of its own: writes that wait for a review must keep no read or write waiting."""
+    """Run an operator's request on a thread of its own, and return its reply.
+
+    A request waits for its review, and must not use up the threads that reads and other requests
+    share.
+    """
     return await to_thread.run_sync(write, limiter=CapacityLimiter(1))
 
 
@@ -181,7 +185,7 @@ def _declare(
 
 
 def _refuse_beyond_battery(service: Service, amounts: dict[str, float]) -> None:
-    """More than the whole battery is a slip, most likely of kW for MW."""
+    """Raise InputError for an amount larger than the whole battery, most likely given in kW."""
     battery = service.config.battery
     for name, amount in amounts.items():
         most, unit = max(battery.charge_mw, battery.discharge_mw), "MW"

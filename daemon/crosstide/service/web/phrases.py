@@ -14,6 +14,7 @@ _IDLE_MW = 1e-6
 
 
 def event_phrase(event: Mapping[str, Any]) -> str:
+    """Return a short description of an outage or a block, such as "Battery derated to 5 MW"."""
     if event["kind"] == "block":
         held = (f"{event[key]:g} {words}" for key, words in _HELD.items() if event[key])
         return "Holds " + ", ".join(held)

@@ -44,9 +44,9 @@ _replies: dict[str, type] = {}
 def answers(
     model: type | None, *failures: int, status: int = 200
 ) -> dict[int | str, dict[str, Any]]:
-    """What a route may answer, for the OpenAPI document.
+    """Return the OpenAPI description of a route's reply and of the failures that it may give.
 
-    Models are only named here. Handed one, FastAPI builds a validator for each route, which
+    Models are only named here. Given one, FastAPI would build a validator for each route, which
     slows every start and is never used, since routes reply with finished bytes.
     """
 
@@ -63,7 +63,7 @@ def answers(
 
 
 def reply_schemas() -> dict[str, Any]:
-    """The schemas that `answers` has named, and those inside them."""
+    """Return the JSON schemas of the replies that `answers` has named, and of the types in them."""
     _, found = TypeAdapter.json_schemas(
         [(name, "serialization", TypeAdapter(reply)) for name, reply in _replies.items()],
         ref_template=_SCHEMAS,
@@ -72,11 +72,12 @@ def reply_schemas() -> dict[str, Any]:
 
 
 def json_reply(document: Any, status: int = 200) -> Response:
-    """Byte for byte as a published file has it."""
+    """Return a JSON reply with the same bytes that a published file would have."""
     return Response(json_text(document), status, media_type="application/json")
 
 
 def failure(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    """Return an error reply with this sentence as its `detail`, with any secret removed."""
     body = json.dumps({"detail": redact(detail)}) + "\n"
     return Response(body, status, headers, media_type="application/json")
 
@@ -88,6 +89,8 @@ def status_of(error: CrosstideError) -> int:
 
 
 def explain_failures(app: FastAPI) -> None:
+    """Have the app answer every kind of exception with a status and one plain sentence."""
+
     @app.exception_handler(CrosstideError)
     async def ours(_: Request, error: CrosstideError) -> Response:
         return failure(status_of(error), str(error))
@@ -106,7 +109,7 @@ def explain_failures(app: FastAPI) -> None:
 
 
 def _describe(fault: Mapping[str, Any]) -> str:
-    """Values are never quoted back, since a misplaced one may be a secret."""
+    """Return a sentence for one fault in a request. It quotes no value, as that may be a secret."""
     if fault["type"] == "json_invalid":
         return f"body: not JSON ({fault['ctx']['error']} at character {fault['loc'][-1]})"
     message = _PLAIN_FAULTS.get(fault["type"]) or fault["msg"].removeprefix("Value error, ")

@@ -18,7 +18,7 @@ from crosstide.service.web.page import routes as page
 from crosstide.service.web.replies import answers, explain_failures, reply_schemas
 
 _DESCRIPTION = f"""\
-Plans for a grid battery, and the operator's word on the real one.
+Plans for a grid battery, and operators' reports on the real one.
 
 Times in replies are UTC; days are local. Power is in MW at the meter, positive when discharging.
 Writes need the bearer token, and so do reads if `daemon.protect_reads` is set. Each write is
@@ -28,7 +28,9 @@ stored, audited and replanned before it is answered. A body holds at most {MAX_B
 
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """FastAPI sees neither the replies' models nor the guard, so both are added here."""
+        """Return the OpenAPI document, with the replies' models and the token, which FastAPI cannot
+        see.
+        """
         if self.openapi_schema:
             return self.openapi_schema
         document = super().openapi()
@@ -63,13 +65,13 @@ def create_app(service: Service) -> FastAPI:
     return app
 
 
-# Requests get the first to finish; the second bounds the whole stop.
+# At a stop: how long running requests get to finish, and how long the whole stop may take.
 _GRACE_S, _STOP_S = 1, 2.0
 _POLL_S = 0.005
 
 
 class HttpServer:
-    """Serves while its `with` block runs. Signals and logging are left to the caller."""
+    """Serves HTTP while its `with` block runs. Signals and logging are left to the caller."""
 
     def __init__(self, service: Service, listen: str) -> None:
         self._listen = listen
@@ -110,6 +112,7 @@ class HttpServer:
 
 
 def _bind(listen: str) -> socket.socket:
+    """Return a socket that listens on this address, or raise an error that says why it cannot."""
     try:
         found = socket.getaddrinfo(*split_address(listen), type=socket.SOCK_STREAM)
     except (ValueError, OSError) as error:

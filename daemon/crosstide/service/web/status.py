@@ -22,7 +22,9 @@ STALLED = "the planner is stalled: no review has ended for far too long"
 
 
 def why_unready(service: Service) -> str | None:
-    """Raises StoreError if the store cannot be read."""
+    """Return why the daemon is not ready, or None if it is. Raise StoreError if the store is
+    unreadable.
+    """
     if why := service.timekeeper.why_wrong(service.clock()):
         return why
     day = today(service)
@@ -34,11 +36,13 @@ def why_unready(service: Service) -> str | None:
 
 
 def open_events(service: Service, kind: EventKind) -> list[dict[str, Any]]:
+    """Return the outages or the blocks that are in force or still to come."""
     events = service.store.operations.describe_events_after(service.timekeeper.now_s())
     return [event for event in events if event["kind"] == kind]
 
 
 def describe(service: Service) -> dict[str, Any]:
+    """Return the daemon's status, as `/api/v1/status` and the page show it."""
     config, day, documents = service.config, today(service), service.store.documents
     plans = {row["day"]: row for row in documents.days(day, day + ONE_DAY)}
     restored_s = service.store.health.noted("restored") or 0.0

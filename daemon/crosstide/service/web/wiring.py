@@ -23,6 +23,7 @@ def today(service: Service) -> date:
 
 
 def parse_day(service: Service, text: str) -> date:
+    """Return the day that a text names: a date, `today` or `tomorrow`. Else raise InputError."""
     if text in ("today", "tomorrow"):
         return today(service) + ONE_DAY * (text == "tomorrow")
     try:
@@ -56,6 +57,7 @@ async def _actor(
         str, Header(max_length=200, description="A name for the audit trail, percent-encoded.")
     ] = "",
 ) -> str:
+    """Return who is asking, for the audit trail: any name that they gave, and their address."""
     address = request.client.host if request.client else "unknown"
     name = unquote(crosstide_actor)
     if not name.isprintable():

@@ -20,7 +20,7 @@ class Curve(NamedTuple):
 
 @compiled
 def append(pool: Pool, mwh: float, eur: float) -> None:
-    """A full pool overwrites its last knot. The results are then wrong: ask `is_full`."""
+    """Add a knot to the pool. A full pool overwrites its last one, so check `is_full`."""
     knot = pool.used[0]
     pool.mwh[knot], pool.eur[knot] = mwh, eur
     pool.used[0] = min(knot + 1, len(pool.mwh) - 1)
@@ -41,7 +41,7 @@ def value_at(pool: Pool, curve: Curve, mwh: float) -> float:
 
 @compiled
 def _value_before(pool: Pool, curve: Curve, knot: int, mwh: float) -> float:
-    """The value at `mwh`, given the first knot at or after it. Infinite outside the curve."""
+    """Return the value at `mwh`, given the first knot at or after it; infinite outside."""
     if knot > curve.last:
         return np.inf
     if pool.mwh[knot] == mwh:
@@ -54,7 +54,7 @@ def _value_before(pool: Pool, curve: Curve, knot: int, mwh: float) -> float:
 
 @compiled
 def lower_envelope(pool: Pool, a: Curve, b: Curve) -> Curve:
-    """The lesser of two overlapping curves: the knots of whichever is lower, and the crossings."""
+    """Return the lesser of two overlapping curves: the lower one's knots, and the crossings."""
     first, next_a, next_b = pool.used[0], a.first, b.first
     last_mwh = last_eur = last_lead = np.nan
     while next_a <= a.last or next_b <= b.last:
@@ -75,11 +75,11 @@ def lower_envelope(pool: Pool, a: Curve, b: Curve) -> Curve:
 
 @compiled
 def with_trade(pool: Pool, curve: Curve, price: float, least_mwh: float, most_mwh: float) -> Curve:
-    """At each charge b, the least of `price * x + curve(b + x)` for x from least to most.
+    """Return, at each charge b, the least `price * x + curve(b + x)` for x in the range.
 
-    Add the price to the curve's slope, and it falls into one valley or several. On the way down
-    a valley it pays to trade the most, and on the way up the least: so the two sides move apart,
-    and a line of the trade's price joins them. The result is the lower envelope of the valleys.
+    Add the price to the curve's slope, and it falls into one valley or several. On the way down a
+    valley it pays to trade the most, and on the way up the least: so the two sides move apart, and
+    a line of the trade's price joins them. The result is the lower envelope of the valleys.
     """
     result, knot = curve, curve.first
     while True:
@@ -106,13 +106,13 @@ def _rise(pool: Pool, knot: int, price: float) -> float:
 
 @compiled
 def clamp(pool: Pool, curve: Curve, mwh: float) -> float:
-    """The nearest point at which the curve is defined."""
+    """Return the nearest point at which the curve is defined."""
     return float(min(max(mwh, pool.mwh[curve.first]), pool.mwh[curve.last]))
 
 
 @compiled
 def restricted(pool: Pool, curve: Curve, floor_mwh: float, ceiling_mwh: float) -> Curve:
-    """The part of the curve between floor and ceiling."""
+    """Return the part of the curve between floor and ceiling."""
     first = pool.used[0]
     left_mwh, right_mwh = clamp(pool, curve, floor_mwh), clamp(pool, curve, ceiling_mwh)
     append(pool, left_mwh, value_at(pool, curve, left_mwh))
@@ -141,7 +141,7 @@ def compacted(pool: Pool, curve: Curve, first: int, base_eur: float, noise_eur: 
 
 @compiled
 def _is_in_line(pool: Pool, knot: int, next_mwh: float, next_eur: float, noise_eur: float) -> bool:
-    """Whether the knot lies on the line from the knot before it to the next point."""
+    """Return whether the knot lies on the line from the knot before it to the next point."""
     span_mwh, span_eur = next_mwh - pool.mwh[knot - 1], next_eur - pool.eur[knot - 1]
     part_mwh, part_eur = pool.mwh[knot] - pool.mwh[knot - 1], pool.eur[knot] - pool.eur[knot - 1]
     return bool(abs(part_eur * span_mwh - span_eur * part_mwh) <= noise_eur * span_mwh)

@@ -49,7 +49,7 @@ _Ban = tuple[Ladder, float, slice]
 
 
 def meet_cap(run: Run, horizon: int, soc_mwh: float, day: slice, cap_mwh: float) -> bool:
-    """The run holds the best plan with no cap. Says whether it now holds the best with it."""
+    """Replace the run's best plan by the best one within the cap. Return whether that worked."""
     search = _Search(run, horizon, soc_mwh, day, cap_mwh)
     try:
         search.explore(search.held())
@@ -71,7 +71,7 @@ class _Search:
         self.best = _Plan(np.empty(0), np.inf, 0.0)
 
     def explore(self, over: _Plan) -> None:
-        """Given the best plan with no cap, among those that are not ruled out."""
+        """Search one branch, given its best plan without the cap."""
         if over.excess_mwh <= self.slack_mwh or over.cost_eur >= self.best.cost_eur:
             return self._consider(over)
         under = self._consider_at(self.top_price)
@@ -117,7 +117,7 @@ class _Search:
             self.best = plan
 
     def _consider_at(self, price: float) -> _Plan:
-        """The best plan at this extra price."""
+        """Return the best plan at this extra price, and keep it if it is the best so far."""
         self.passes += 1
         drawing = [_side(each.eur_per_mwh, -1)[:, self.day] for each in self.run.ladders[:2]]
         before = [each.copy() for each in drawing]
@@ -133,7 +133,7 @@ class _Search:
         return plan
 
     def _halves(self, one: _Plan, other: _Plan) -> list[list[_Ban]]:
-        """Two sets of bans that part these plans, and together lose none. Empty if they blend."""
+        """Return two sets of bans that separate these plans and lose none; none if they blend."""
         (free, long, *_), job, first = self.run.ladders, self.run.job, self.steps.start
         moves_mwh = np.array([one.moves_mwh[:2], other.moves_mwh[:2]])
         ways = np.sign(moves_mwh) * (abs(moves_mwh) > self.slack_mwh)

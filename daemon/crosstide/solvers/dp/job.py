@@ -71,7 +71,7 @@ TOO_MANY_KNOTS, LEAVES_BAND, CAP_BINDS = 1, 2, 3
 
 
 def arrays_of(job: Job, ladders: Ladders, pool: Pool) -> list[Floats | Ints]:
-    """In the order in which `entry.py` takes them up."""
+    """Return all the arrays, in the order in which `entry.py` takes them."""
     return [*job, *ladders.free, *ladders.long, *ladders.product, ladders.long_share, *pool]
 
 

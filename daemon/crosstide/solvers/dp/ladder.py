@@ -42,7 +42,7 @@ class Markets:
         return Ladders(free, long, _empty(rungs, 1), np.zeros(rungs))
 
     def obstacles(self) -> Iterator[tuple[str, Bools]]:
-        """What keeps the ladders from being exact, and in which steps."""
+        """Yield each reason why the ladders are not exact, with the steps that it affects."""
         problem, has_products = self.problem, self.is_joined.any()
         if reserves := problem.steps.reserves:
             yield "it has a reserve to choose", reserves.open_mw.sum(axis=0) > 0
@@ -62,7 +62,7 @@ class Markets:
 
     @cached_property
     def _contested(self) -> dict[int, Bools]:
-        """By link, the products in which its markets could together ask for more than its room."""
+        """Return, by link, the products in which its markets could together exceed its room."""
         problem, steps = self.problem, self.problem.steps
         found: dict[int, Bools] = {}
         for link in problem.shared_links:
@@ -90,7 +90,7 @@ class Markets:
         return np.repeat(operation.reduceat(values, self._firsts, axis=-1), self._lengths, axis=-1)
 
     def _sides(self) -> list[tuple[Floats, Floats, Floats, Floats]]:
-        """To store and to draw: the markets' costs and limits, the battery's, and the links'."""
+        """Return costs and limits for storing and for drawing: of markets, battery and links."""
         problem, quotes, links = self.problem, self.quotes, [*self._contested]
         stored, drawn = stored_mwh_per_mw(problem), drawn_mwh_per_mw(problem)
         costs = [quotes.store_eur_per_mwh, -quotes.draw_eur_per_mwh]
@@ -106,7 +106,7 @@ class Markets:
         return list(zip(costs, limits_mwh, most_mwh, rooms_mwh, strict=True))
 
     def _flat(self, cost: Floats, *limits_mwh: Floats) -> list[Floats]:
-        """A long market has a product's mean cost, and the least of its limits."""
+        """Return the markets' costs and limits, with a long market's flat over each product."""
         hours = self.problem.hours
         mean = self._over_products(np.add, cost * hours) / self._over_products(np.add, hours)
         own, *others = (self._over_products(np.minimum, mwh / hours) * hours for mwh in limits_mwh)
@@ -115,7 +115,7 @@ class Markets:
     def _stack(
         self, cost: Floats, limit_mwh: Floats, most_mwh: Floats, room_mwh: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Each market's cost, and where its turn begins and ends: by cost, and then as listed."""
+        """Return each market's cost and the span of its rung, by cost and then as listed."""
         if room_mwh.size:
             users = self.problem.link_users[[*self._contested]]
             limit_mwh = _share_links(cost, limit_mwh, room_mwh, users)
@@ -127,7 +127,7 @@ class Markets:
 
 
 def traded_mwh(ladder: Ladder, change_mwh: Floats, steps: slice) -> Floats:
-    """(rungs, steps) Each rung's part of these changes."""
+    """Return each rung's part of these changes in charge, as (rungs, steps)."""
     low_mwh, high_mwh = ladder.low_mwh[:, steps], ladder.high_mwh[:, steps]
     parts_mwh: Floats = np.maximum(change_mwh, low_mwh)
     np.minimum(parts_mwh, high_mwh, out=parts_mwh)
@@ -138,7 +138,10 @@ def traded_mwh(ladder: Ladder, change_mwh: Floats, steps: slice) -> Floats:
 
 
 def _share_links(cost: Floats, limit_mwh: Floats, room_mwh: Floats, users: Bools) -> Floats:
-    """The better market has the room first. That is best as long as no two routes cross."""
+    """Return the limits with each link's room given to the better market first.
+
+    That is best as long as no two routes cross.
+    """
     steps, limit_mwh = np.arange(cost.shape[1]), limit_mwh.copy()
     for market in np.argsort(cost, axis=0, kind="stable"):
         route_mwh = np.where(users[:, market], room_mwh, np.inf).min(axis=0)
@@ -148,7 +151,7 @@ def _share_links(cost: Floats, limit_mwh: Floats, room_mwh: Floats, users: Bools
 
 
 def _ladder(store: tuple[Floats, Floats, Floats], draw: tuple[Floats, Floats, Floats]) -> Ladder:
-    """In the one memory layout that the compiled code reads."""
+    """Return the two sides as a ladder, in the memory layout that the compiled code reads."""
     halves = (store[0], -draw[0]), (store[1], -draw[2]), (store[2], -draw[1])
     return Ladder(*(np.ascontiguousarray(np.concatenate(pair), np.float64) for pair in halves))
 

@@ -76,12 +76,12 @@ def _fingerprint() -> str:
 
 
 def _machine() -> Any:
-    """Any processor of this architecture, so that a cache can be copied or built into an image."""
+    """Return a target for any processor of this architecture, so that a cache can be copied."""
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(opt=3, jit=True)
 
 
 def _object_code(function: Any) -> bytes | None:
-    """None if this version of numba leaves calls to its runtime, which must then stay loaded."""
+    """Return a function's object code, or None if it still needs numba's runtime."""
     module, machine = llvm.parse_assembly(function.inspect_llvm()), _machine()
     module.get_function(function.native_name).name = SYMBOL
     # With all else private, the optimiser sees that nothing raises and drops the error handling.

@@ -19,7 +19,7 @@ _THINNEST = 1e-12
 
 @compiled
 def build_ladder(job: Job, ladders: Ladders, begin: int, end: int) -> int:
-    """Returns the number of rungs, which is zero if no long position could pay."""
+    """Build a product's ladder, and return its number of rungs: zero if no long position pays."""
     rungs = 0
     for sign in (1.0, -1.0):
         first, top = rungs, 0.0
@@ -107,7 +107,7 @@ def _add_layers(job: Job, ladders: Ladders, begin: int, end: int, sign: float, f
 def _next_level(
     job: Job, ladders: Ladders, begin: int, end: int, sign: float, level: float, deepest: float
 ) -> float:
-    """The first beyond this one at which some price changes."""
+    """Return the first level beyond this one at which some price changes."""
     for rung in range(*_side(ladders.long, sign)):
         edge = _ends(ladders.long, rung, begin, sign)[1] / job.hours[begin]
         deepest = edge if level < edge < deepest else deepest
@@ -144,7 +144,7 @@ def _displaced_cost(job: Job, ladders: Ladders, step: int, sign: float, level: f
 
 @compiled
 def _cost_at(ladder: Ladder, step: int, sign: float, mwh: float) -> float:
-    """Of a MWh this far up one side of the ladder; infinite where there is no rung."""
+    """Return the cost of a MWh this far up one side of the ladder; infinite past its rungs."""
     for rung in range(*_side(ladder, sign)):
         near_mwh, far_mwh = _ends(ladder, rung, step, sign)
         if near_mwh <= mwh < far_mwh:
@@ -154,7 +154,7 @@ def _cost_at(ladder: Ladder, step: int, sign: float, mwh: float) -> float:
 
 @compiled
 def _room_mwh(job: Job, free: Ladder, rung: int, step: int, sign: float, rate: float) -> float:
-    """What a long position of this rate leaves of a free rung."""
+    """Return what a long position of this rate leaves of a free rung."""
     near_mwh, far_mwh = _ends(free, rung, step, sign)
     far_mwh = min(far_mwh, _most_mwh(job, step, sign) - rate * job.hours[step])
     return float(max(far_mwh - near_mwh, 0.0))
@@ -162,14 +162,14 @@ def _room_mwh(job: Job, free: Ladder, rung: int, step: int, sign: float, rate: f
 
 @compiled
 def _side(ladder: Ladder, sign: float) -> tuple[int, int]:
-    """The range of the rungs that go this way."""
+    """Return the range of the rungs that go this way."""
     half = ladder.low_mwh.shape[0] // 2
     return (0, half) if sign > 0 else (half, 2 * half)
 
 
 @compiled
 def _ends(ladder: Ladder, rung: int, step: int, sign: float) -> tuple[float, float]:
-    """The nearer and the farther end of a rung, as distances in this direction."""
+    """Return the nearer and the farther end of a rung, as distances in this direction."""
     low_mwh, high_mwh = ladder.low_mwh[rung, step], ladder.high_mwh[rung, step]
     return (low_mwh, high_mwh) if sign > 0 else (-high_mwh, -low_mwh)
 

@@ -151,11 +151,11 @@ def forward_pass(
 
 @compiled
 def step_back(ladder: Ladder, pool: Pool, to_go: Curve, step: int) -> Curve:
-    """The cost to go from a step's start, given that from its end.
+    """Return the cost to go from a step's start, given that from its end.
 
-    Rungs may be offered one after another, in any order, because the best are taken first of
-    their own accord. That would also let a step buy in one market and sell in another; where
-    that pays, the two directions are worked out apart and the better is taken (equation 11).
+    Rungs may be offered one after another, in any order, because the best are taken first of their
+    own accord. That would also let a step buy in one market and sell in another; where that pays,
+    the two directions are worked out apart and the better is taken (equation 11).
     """
     apart = _pays_both_ways(ladder, step)
     storing = drawing = to_go
@@ -180,7 +180,7 @@ def best_move(
     noise_eur: float,
     slack_mwh: float,
 ) -> tuple[float, float]:
-    """The next charge and its total cost, which is infinite if the band is out of reach.
+    """Return the best next charge and its total cost; infinite if the band is out of reach.
 
     A sum of two piecewise-linear functions is least at a knot of one of them. So try idling, the
     end of each rung, and each knot of `to_go`. Of two equally good moves the smaller wins.
@@ -209,14 +209,14 @@ def best_move(
 def _better(
     old: tuple[float, float], new: tuple[float, float], soc_mwh: float, noise_eur: float
 ) -> tuple[float, float]:
-    """Each is a next charge and its total cost."""
+    """Return the better of two moves, each of which is a next charge and its total cost."""
     is_smaller_move = abs(new[0] - soc_mwh) < abs(old[0] - soc_mwh)
     return new if new[1] < old[1] + (noise_eur if is_smaller_move else -noise_eur) else old
 
 
 @compiled
 def _cost(ladder: Ladder, step: int, change_mwh: float) -> float:
-    """Equations 8 and 9, summed over the markets."""
+    """Return the cost of a change in charge: equations 8 and 9, summed over the markets."""
     eur = 0.0
     for rung in range(ladder.low_mwh.shape[0] if change_mwh else 0):
         low_mwh, high_mwh = ladder.low_mwh[rung, step], ladder.high_mwh[rung, step]
@@ -227,7 +227,7 @@ def _cost(ladder: Ladder, step: int, change_mwh: float) -> float:
 
 @compiled
 def _pays_both_ways(ladder: Ladder, step: int) -> bool:
-    """Whether some market pays more for a MWh in the cells than another asks for it."""
+    """Return whether some market pays more for a MWh in the cells than another asks for it."""
     cheapest, dearest = np.inf, -np.inf
     for rung in range(ladder.low_mwh.shape[0]):
         price, low_mwh = ladder.eur_per_mwh[rung, step], ladder.low_mwh[rung, step]

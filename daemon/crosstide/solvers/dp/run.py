@@ -54,7 +54,7 @@ class Run:
         self._rolls: dict[int, Roll] = {}
 
     def roll(self, first: int, after: int, soc_mwh: float) -> tuple[int, int]:
-        """The first of these horizons that has a fault, and that fault; or `after`, and zero."""
+        """Solve these horizons. Return the first with a fault and its fault, or (`after`, 0)."""
         for knots in POOL_KNOTS:
             if knots not in self._rolls:
                 pool = Pool(np.empty(knots), np.empty(knots), np.zeros(1, np.int64))
@@ -67,7 +67,7 @@ class Run:
         return reached, 0 if reached == after else int(self.job.fault[0])
 
     def start_mwh(self, horizon: int) -> float:
-        """Where the one before it ended."""
+        """Return a horizon's starting charge, which is where the one before it ended."""
         return float(self.job.soc_mwh[self.job.offsets[horizon] - 1])
 
     def cost_eur(self, steps: slice) -> float:
@@ -77,7 +77,7 @@ class Run:
         return sum(float(each.sum()) for each in costs)
 
     def traded_mwh(self, steps: slice) -> Floats:
-        """(rungs, steps) What each market stores, and then what each draws, which is negative."""
+        """Return what each market stores and then what each draws (negative), by step."""
         job, (free, long, *_) = self.job, self._by_market
         if not long.low_mwh.size:
             return traded_mwh(free, job.change_mwh[steps], steps)
@@ -96,7 +96,7 @@ def _compiled(job: Job, ladders: Ladders, pool: Pool) -> Roll:
 
 
 def _interpreted(job: Job, ladders: Ladders, pool: Pool) -> Roll:
-    """Python reads a memoryview several times as fast as it does an array."""
+    """Return the recursion as plain Python, on memoryviews, which it reads faster than arrays."""
 
     def viewed(arrays: Any) -> Any:
         if isinstance(arrays, Job | Ladders | Ladder | Pool):

@@ -36,7 +36,7 @@ def site_obstacles(problem: Problem, is_joined: Bools) -> Iterator[tuple[str, Bo
 
 
 def with_site(ladder: Ladder, problem: Problem) -> Ladder:
-    """Its rungs no longer stand for markets."""
+    """Return the ladder with the site's worth added. Its rungs no longer stand for markets."""
     if (site := problem.site) is None:
         return ladder
     worth, rungs = _Worth(problem, site), np.split(np.arange(len(ladder.low_mwh)), 2)
@@ -73,7 +73,7 @@ class _Worth:
         return np.vstack([-self._own_mw, self._wanted_mw - self._own_mw])
 
     def at(self, power_mw: Floats) -> Floats:
-        """Nothing, where it would only take the place of generation."""
+        """Return the worth at this battery power: nothing where it would displace generation."""
         flow_mw = self._wanted_mw.clip(power_mw + self._own_mw[0], power_mw + self._own_mw[1])
         price = np.where(flow_mw > 0, self._exported, self._imported)
         return np.where(flow_mw == self._wanted_mw, 0.0, price)

@@ -39,7 +39,7 @@ def solve(
     is_compiled: bool = True,
     should_stop: Callable[[], bool] = bool,
 ) -> Answer:
-    """All days as one horizon."""
+    """Solve all the problem's days as one horizon."""
     began_s, markets = time.perf_counter(), Markets(problem)
     if obstacles := _obstacles(markets):
         return obstacles[0]
@@ -56,14 +56,14 @@ def solve(
 
 
 class Days:
-    """A problem's days in turn, between which another solver may take some."""
+    """Solves a problem's days in turn, and lets another solver take those that it cannot."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._began_s, self._markets = problem, time.perf_counter(), Markets(problem)
         self._obstacles = _obstacles(self._markets)
 
     def roll_from(self, first: int, soc_mwh: float) -> Iterator[Answer]:
-        """The days up to the first that is not exact, if there are any; and then that day."""
+        """Yield the answer for the days before the first inexact one, if any, and then that day."""
         problem, day = self._problem, first
         began_s = time.perf_counter() if first else self._began_s
         stop = next((each for each in self._obstacles if each.day >= first), None)
@@ -90,7 +90,7 @@ class Days:
 
 
 def _obstacles(markets: Markets) -> list[Inexact]:
-    """Those that are known before any day is solved, in order of days."""
+    """Return the days known to be inexact before any is solved, in order."""
     by_day = ((why, markets.problem.sum_by_day(at_steps)) for why, at_steps in markets.obstacles())
     return sorted(Inexact(int(day), why) for why, days in by_day for day in days.nonzero()[0])
 

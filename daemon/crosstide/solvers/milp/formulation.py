@@ -20,12 +20,12 @@ Constraints = list[Any]
 
 @dataclass(frozen=True)
 class ReserveShape:
-    # The first step of each block, and then the step after the last.
+    # The first step of each delivery period, and then the step after the last.
     edges: tuple[int, ...]
     has_lots: bool
 
     def spread(self, steps: int) -> Any:
-        """(steps, blocks) 1 where the step lies in the block."""
+        """Return a (steps, periods) matrix with 1 where a step lies in a delivery period."""
         step, edges = np.arange(steps)[:, None], np.array(self.edges)
         return ((edges[:-1] <= step) & (step < edges[1:])).astype(np.float64)
 
@@ -76,7 +76,7 @@ class Formulation:
             self.exported, self.imported, self.sold, self.bought = amounts[:4]
             self.generated, self.excess = amounts[4:]
             self.lacking_room = cp.Variable(shape.steps, nonneg=True) if shape.makes_room else 0
-        # For each reserve, the lots that are held in each of its blocks.
+        # For each reserve, the lots that are held in each of its delivery periods.
         self.lots = [cp.Variable(len(r.edges) - 1, integer=r.has_lots) for r in shape.reserves]
         self.parameters: dict[str, Any] = {}
         self.problem = cp.Problem(cp.Minimize(self.cost()), self.constraints())
@@ -172,7 +172,7 @@ class Formulation:
         return constraints
 
     def running_products(self) -> Constraints:
-        """A product under way keeps its position: these bounds meet its narrowed envelope."""
+        """Keep the position of a product under way, by bounds that meet its narrowed envelope."""
         if not self.shape.running:
             return []
         return [
@@ -181,7 +181,7 @@ class Formulation:
         ]
 
     def cycle_cap(self) -> Constraints:
-        """Each day draws no more from the cells than its cap."""
+        """Keep what each day draws from the cells within its cap."""
         firsts = self.shape.capped_days
         days = zip(firsts, (*firsts[1:], self.shape.steps), strict=False)
         return [
@@ -190,7 +190,7 @@ class Formulation:
         ]
 
     def paid_reserves(self) -> Constraints:
-        """A reserve is a block of a chosen size (33): it narrows the band and the power limits.
+        """Narrow the band and the power limits by the reserves chosen, as blocking does (33).
 
         The three power rules are the convex hull of charging or discharging beside a reserve, so
         the relaxation cannot use the free power twice.
@@ -218,7 +218,7 @@ class Formulation:
         ]
 
     def connection(self) -> Constraints:
-        """All passes through it. Only what the battery cannot prevent may exceed its limits."""
+        """Keep the site within its connection's limits, but for what the battery cannot prevent."""
         if not self.shape.site:
             return []
         flow = self._with_own_energy(self.stored, self.drawn)
@@ -234,7 +234,7 @@ class Formulation:
         ]
 
     def room_for_blocked_power(self) -> Constraints:
-        """The limits above are net of blocked power. Only room that cannot be made may lack."""
+        """Keep room at the connection for blocked power, but for room that cannot be made."""
         if not self.shape.makes_room:
             return []
         return [
@@ -243,7 +243,7 @@ class Formulation:
         ]
 
     def connection_by_direction(self) -> Constraints:
-        """These exclude no plan, but shorten the search.
+        """Bound the connection in each direction, which excludes no plan but shortens the search.
 
         Without them the relaxation charges and discharges in one step, and nets the two to escape
         the import fee and the export limit.
@@ -261,7 +261,7 @@ class Formulation:
         ]
 
     def netting_at_home(self) -> Constraints:
-        """The battery's trade at home is netted with the site's own before a price applies."""
+        """Net the battery's trade at home with the site's own, before a price applies."""
         if not self.shape.site:
             return []
         net = self._with_own_energy(self.store[0], self.draw[0])
@@ -294,11 +294,11 @@ class Formulation:
 
     @property
     def _before(self) -> Any:
-        """The charge at the start of each step."""
+        """Return the charge at the start of each step."""
         return cp.hstack([0, self.charge[:-1]])
 
     def _held(self, what: str) -> Any:
-        """How much of this the chosen reserves hold back in each step."""
+        """Return how much of this amount the chosen reserves hold back in each step."""
         return sum(
             cp.multiply(
                 self._per_step(f"{what}_per_lot_{index}"), r.spread(self.shape.steps) @ lots
@@ -311,7 +311,7 @@ class Formulation:
         return limit + cp.multiply(self._per_step(if_not), 1 - self.charging)
 
     def _with_own_energy(self, stored: Any, drawn: Any) -> Any:
-        """At the meter: the battery's energy and the generation, less the demand."""
+        """Return the battery's energy at the meter plus the generation, less the demand."""
         taken, given = self._at_meter(stored, drawn)
         return given - taken + self.generated - self._per_step("demand")
 

@@ -52,13 +52,13 @@ class InfeasibleError(NoSolutionError):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """In the formulation's own units."""
+    """What HiGHS found, in the formulation's own units."""
 
     store: Floats
     draw: Floats
     charge: Floats
     charging: Floats
-    # For each reserve, by block.
+    # For each reserve, by delivery period.
     lots: list[Floats]
     cost: float
     # No plan costs less than this.
@@ -116,7 +116,7 @@ class Programme:
             self.solver.setOptionValue(name, setting)
 
     def columns(self, name: str) -> Ints:
-        """Where the elements of a variable stand."""
+        """Return the columns at which the elements of a variable stand."""
         return self._columns(getattr(self._model, name))
 
     def _columns(self, variable: Any) -> Ints:
@@ -138,7 +138,7 @@ class Programme:
 
 
 def _loaded(data: Mapping[str, Any]) -> Any:
-    """cvxpy gives the equalities first, then the rows that have only an upper bound."""
+    """Return HiGHS loaded with cvxpy's data: equalities first, then rows with an upper bound."""
     matrix, upper, lp = data["A"].tocsc(), data["b"], highspy.HighsLp()
     lp.num_row_, lp.num_col_ = matrix.shape
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices

@@ -8,7 +8,10 @@ from crosstide.solvers.quotes import TIE_BREAK_EUR_PER_MWH
 
 
 def reserve_values(scaled: ScaledProblem, floor_mwh: Floats, ceiling_mwh: Floats) -> Values:
-    """For a plan within this band. No reserve is sold beside a block that it falls short of."""
+    """Return the reserves' parameters for a plan within this band.
+
+    No reserve is sold in a step that falls short of its blocked capacity.
+    """
     problem, steps, battery = scaled.problem, scaled.problem.steps, scaled.problem.battery
     if not scaled.shape.reserves or steps.reserves is None:
         return {}
@@ -40,7 +43,7 @@ def reserve_values(scaled: ScaledProblem, floor_mwh: Floats, ceiling_mwh: Floats
 
 
 def chosen_mw(scaled: ScaledProblem, lots: list[Floats]) -> Floats:
-    """(r, n)"""
+    """Return the (r, n) power of the reserves that these lots stand for."""
     rows = []
     for index, (shape, each) in enumerate(zip(scaled.shape.reserves, lots, strict=True)):
         by_block_mw = (each.round(0 if shape.has_lots else 10) * _lot_mw(scaled, index)).round(12)
@@ -56,9 +59,9 @@ def _lot_mw(scaled: ScaledProblem, index: int) -> float:
 def _blocked_band_mwh(
     scaled: ScaledProblem, floor_mwh: Floats, ceiling_mwh: Floats
 ) -> tuple[Floats, Bools]:
-    """(2, n) The floor and the ceiling that reserves add to, at both ends of each step.
+    """Return the (2, n) floor and ceiling that reserves add to, at both ends of each step.
 
-    Also, for a reserve downwards and for one upwards, where the band leaves it nothing to add to.
+    Also return where the band leaves nothing for a reserve downwards, and for one upwards.
     """
     steps, battery, start_mwh = scaled.problem.steps, scaled.problem.battery, scaled.start_soc_mwh
     floor = battery.min_soc_mwh + steps.blocked_floor_mwh

@@ -22,7 +22,7 @@ Values = dict[str, Floats | float]
 
 
 class ScaledProblem:
-    """Energy is counted in `unit_mwh`, and the charge from where it starts."""
+    """A problem with energy counted in `unit_mwh`, and the charge from where it starts."""
 
     def __init__(self, problem: Problem, start_soc_mwh: float) -> None:
         self.problem, self.start_soc_mwh = problem, start_soc_mwh
@@ -62,11 +62,11 @@ class ScaledProblem:
 
     @property
     def soft_shape(self) -> Shape:
-        """Outside its band, the battery takes on no reserve."""
+        """The shape in which the charge may leave its band, and no reserve is chosen."""
         return replace(self.shape, soft=True, reserves=())
 
     def is_whole(self, reserve: ReserveTerms) -> bool:
-        """A lot that is finer than the check can tell is no lot."""
+        """Return whether a reserve needs whole lots. Lots finer than the tolerance do not count."""
         return reserve.lot_mw > RELATIVE_TOLERANCE * self.unit_mwh
 
     def prices(self) -> Values:
@@ -83,7 +83,7 @@ class ScaledProblem:
         return {name: self.pad(each * self.price_scale) for name, each in prices.items()}
 
     def cost_of(self, market_mw: Floats) -> float:
-        """As the MILP would count it."""
+        """Return the cost of these powers as the MILP would count it."""
         problem, prices = self.problem, self.prices()
         store = self.pad(np.maximum(-market_mw, 0) * stored_mwh_per_mw(problem) / self.unit_mwh)
         draw = self.pad(np.maximum(market_mw, 0) * drawn_mwh_per_mw(problem) / self.unit_mwh)
@@ -119,7 +119,7 @@ class ScaledProblem:
         }
 
     def band(self, floor_mwh: Floats, ceiling_mwh: Floats) -> Values:
-        """The padding gets all of the battery's range, so that it adds no shortfall."""
+        """Return the band's parameters. Padding steps get the whole range, so add no shortfall."""
         ends = (0, self.padding)
         return {
             "floor": self.charge(np.pad(floor_mwh, ends, constant_values=self.lowest_mwh)),
@@ -208,7 +208,7 @@ class ScaledProblem:
         return (soc_mwh - self.start_soc_mwh) / self.unit_mwh
 
     def _energy(self, limit_mwh: Floats) -> Floats:
-        """No step moves more than the battery holds, and saying so tightens the relaxation."""
+        """Return a limit in scaled units, capped at the capacity to tighten the relaxation."""
         return self.pad(np.minimum(limit_mwh / self.unit_mwh, self.range))
 
     def pad(self, per_step: Floats) -> Floats:

@@ -33,7 +33,7 @@ _EXCESS_SLACK = 1e-9
 
 
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
-    """All the problem's days as one horizon."""
+    """Solve all the problem's days as one horizon."""
     search = _Search(ScaledProblem(problem, start_soc_mwh), options)
     try:
         try:
@@ -58,7 +58,7 @@ class _Search:
         return self._within(*self.scaled.quotes.reach_mwh(self.problem, self.scaled.start_soc_mwh))
 
     def with_reserves(self, nearest: Dispatch) -> Dispatch:
-        """The best plan that leaves the band by no more than this one, which holds none, does."""
+        """Return the best plan with reserves that misses the band by no more than `nearest`."""
         steps, path_mwh = self.problem.steps, nearest.soc_mwh
         band = (
             np.minimum(steps.soc_floor_mwh, path_mwh),
@@ -77,7 +77,7 @@ class _Search:
         return self._dispatch(best, band_mwh[0], band_mwh[1], gap=_gap(best))
 
     def _search(self, values: Values) -> highs.Solution:
-        """A long search gives way to the dynamic programme's plan, where that is exact."""
+        """Run the MILP. If that takes long, use the dynamic programme's plan where it is exact."""
         shape, is_superseded = self.scaled.shape, self.options.is_superseded or bool
         efforts = count(step=shape.markets * shape.steps)
 
@@ -111,7 +111,10 @@ class _Search:
 
     @cached_property
     def _known_mw(self) -> Floats | None:
-        """In plain Python, so that the daemon needs no executable memory."""
+        """Return the dynamic programme's powers, or None if it is not exact here.
+
+        It runs as plain Python, so that the daemon needs no executable memory.
+        """
         is_superseded = self.options.is_superseded or bool
 
         def should_stop() -> bool:
@@ -121,7 +124,7 @@ class _Search:
         return None if isinstance(known, dp.Inexact) else known.market_mw
 
     def nearest_to_band(self) -> Dispatch:
-        """First the least shortfall, summed over the steps; then the best plan that has it."""
+        """Find the least shortfall, summed over the steps, and return the best plan that has it."""
         scaled, rules = self.scaled, self._soft(self._limits)
         nearest = self._least(rules, "shortfall_price")
         budget = {"shortfall_price": 0.0, "most_shortfall": nearest.cost / SHORTFALL_PRICE}
@@ -137,7 +140,7 @@ class _Search:
 
     @cached_property
     def _limits(self) -> Values:
-        """The hard limits, with the least that the connection must be left beyond its own.
+        """Return the hard limits, eased by the least excess that the connection must have.
 
         The connection's limit comes before all else. Room for blocked power comes after blocked
         energy, so that a floor is not emptied for it, but before an end target.
@@ -159,7 +162,7 @@ class _Search:
         return limits | scaled.physics() | scaled.band(steps.soc_floor_mwh, steps.soc_ceiling_mwh)
 
     def _least(self, rules: Values, price: str) -> highs.Solution:
-        """With a price on this alone."""
+        """Solve for the least of one quantity, with no price on anything else."""
         scaled = self.scaled
         values: Values = {"shortfall_price": 0.0, "most_shortfall": scaled.steps * scaled.range}
         values |= rules | {name: 0 * each for name, each in scaled.prices().items()}
@@ -167,7 +170,7 @@ class _Search:
         return highs.run(scaled.soft_shape, values, replace(self._left(share=0.5), mip_gap=0.0))
 
     def _left(self, share: float = 1.0) -> SolverOptions:
-        """With this share of the time that is left."""
+        """Return the options with this share of the time that is left."""
         left_s = self.options.time_limit_s - (time.perf_counter() - self.began_s)
         return replace(self.options, time_limit_s=max(left_s, 0.0) * share)
 
@@ -188,7 +191,7 @@ class _Search:
 
 
 def _gap(solution: highs.Solution) -> float:
-    """The share of the best conceivable result that may have been missed: from 0 to 1."""
+    """Return the share of the best conceivable result that may have been missed, from 0 to 1."""
     cost, bound = solution.cost, solution.cost_bound
     if not math.isfinite(bound):
         return 1.0

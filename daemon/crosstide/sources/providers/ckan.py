@@ -46,14 +46,14 @@ class Table:
         self._notes: Notes | None = None
 
     def remember_in(self, notes: Notes) -> None:
-        """So that a reload or a restart need not look the table up again."""
+        """Keep the table's id in these notes, so that a restart need not look it up again."""
         self._notes = notes
         if (note := notes.get(f"table:{self._dataset}")) and note["portal"] == self._portal:
             self._id, self._looked_up_s = note["id"], note["looked_up_s"]
             self._doubted_s = note["doubted_s"]
 
     def page(self, sort: str, limit: int, offset: int = 0) -> tuple[list[Any], bool]:
-        """Some rows, and whether the portal says that they are the last."""
+        """Return some rows, and whether the portal says that they are the last."""
         params: dict[str, str | int] = {"limit": limit, "offset": offset, "sort": sort}
         params["resource_id"] = self._resource_id()
         result = _result(self._get("/api/3/action/datastore_search", params))
@@ -72,7 +72,7 @@ class Table:
         return reply
 
     def _doubt_id(self) -> None:
-        """The table may have been made anew. An outage gives 404s too, so look seldom."""
+        """Have the table's id looked up again after a 404, but seldom, as outages give 404s too."""
         if abs(self._clock() - self._doubted_s) >= DOUBT_EVERY_S:
             self._doubted_s = self._clock()
             self._looked_up(None)
@@ -86,7 +86,7 @@ class Table:
             )
 
     def _resource_id(self) -> str:
-        """Ids have changed, so it is looked up daily. If that fails, the last known one serves."""
+        """Return the table's id, which is looked up daily. If that fails, the last one serves."""
         now_s = self._clock()
         if self._looked_up_s is None or abs(now_s - self._looked_up_s) >= DAY_S:
             request = Request(f"{self._portal}/api/3/action/package_show", {"id": self._dataset})

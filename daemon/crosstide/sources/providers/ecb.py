@@ -61,7 +61,7 @@ class Ecb(HttpProvider):
 
 
 def read_rates(reply: Reply, currency: str) -> Series:
-    """Units of the currency per euro, on each UTC day of publication, from CSV or eurofxref XML."""
+    """Return the currency's units per euro on each UTC day of publication, from CSV or XML."""
     text = replies.text_of(reply.body).strip()
     if not text and reply.is_known_whole:
         return Series.missing()
@@ -70,7 +70,7 @@ def read_rates(reply: Reply, currency: str) -> Series:
 
 
 def _count_rows(reply: Reply) -> int:
-    """The days of an XML file, or the lines of a table under its header."""
+    """Return the number of days in an XML file, or of lines under a table's header."""
     body = reply.body.strip()
     return body.count(b" time=") or body.count(b"\n")
 

@@ -53,7 +53,7 @@ class Elexon(HttpProvider):
 
 
 def read_flows(document: Any, zone: str) -> Series:
-    """Positive into Great Britain. A half-hour that was published again has its later value."""
+    """Return the flow into Great Britain. A half-hour published twice has its later value."""
     rows = [
         row
         for row in replies.listed(field(document, "data"))

@@ -101,7 +101,7 @@ class Elia(HttpProvider):
         return self._watched(query, (start_s, end_s), series, len(rows), why)
 
     def _forecast(self, item: Item, start_s: int, end_s: int) -> tuple[Series, int]:
-        """The recent dataset, then the history for whatever past that lacks; and the row count."""
+        """Return the forecast from the recent dataset and then the history, and the row count."""
         forecast, now_s = self._forecasts[item], self.clock()
         series, count = near(Series.missing(), start_s, end_s), 0
         if end_s > now_s - 2 * DAY_S:
@@ -130,12 +130,12 @@ class Elia(HttpProvider):
 
 
 def rows_in(document: Any) -> list[Any]:
-    """An export is a list, and a page of records has them under `results`."""
+    """Return a reply's rows. An export is a list, and a page has them under `results`."""
     return replies.listed(field(document, "results") if isinstance(document, dict) else document)
 
 
 def read_wind(rows: Iterable[Any]) -> Series:
-    """The sum over all offshore rows."""
+    """Return the wind forecast, summed over all offshore rows."""
     parts_mw: defaultdict[tuple[int, int], dict[str, float]] = defaultdict(dict)
     for row in rows:
         if field(row, "offshoreonshore") != "Offshore":
@@ -149,25 +149,25 @@ def read_wind(rows: Iterable[Any]) -> Series:
 
 
 def read_solar(rows: Iterable[Any]) -> Series:
-    """Belgium's total. The rows of its regions and of each kind of grid are parts of that."""
+    """Return Belgium's solar forecast, without the rows of regions and grids that make it up."""
     national = (row for row in rows if field(row, "region") == "Belgium")
     totals = (row for row in national if row.get("gridconnectiontype") in (None, "Total"))
     return replies.series_of(((*_span_s(row), _day_ahead_mw(row)) for row in totals), "MW")
 
 
 def _day_ahead_mw(row: Any) -> float:
-    """The 11:00 run, or the 18:00 run where that has no value."""
+    """Return the forecast of the 11:00 run, or of the 18:00 run where that has no value."""
     power_mw = replies.number(field(row, "dayahead11hforecast"))
     return replies.number(row.get("dayaheadforecast")) if math.isnan(power_mw) else power_mw
 
 
 def read_physical(rows: list[Any], neighbour: str) -> Series:
-    """Positive from Belgium."""
+    """Return the physical flow, positive from Belgium."""
     return _series(_on_border(rows, "controlarea", neighbour), "physicalflowatborder")
 
 
 def read_schedule(rows: list[Any], neighbour: str) -> Series:
-    """Belgium's export less its import. The idle direction may be 0, null or left out."""
+    """Return Belgium's export less its import. The idle direction may be 0, null or absent."""
     by_direction: dict[str, list[Any]] = {"export": [], "import": []}
     for row in _on_border(rows, "country", neighbour):
         if math.isnan(replies.number(field(row, "commercialschedule"))):

@@ -86,7 +86,7 @@ class EnergyCharts(HttpProvider):
 
 
 def read_prices(document: Any) -> Series:
-    """A null in place of the prices means "not yet", with or without their times."""
+    """Return the prices. A null in their place means "not yet", with or without their times."""
     stamps, prices = (replies.field(document, name) for name in ("unix_seconds", "price"))
     stamps = [] if stamps is None else replies.listed(stamps)
     prices = [None] * len(stamps) if prices is None else replies.listed(prices)
@@ -103,7 +103,7 @@ def read_prices(document: Any) -> Series:
 
 
 def _iso_minute(at_s: int) -> str:
-    """The form that the API documents, such as 2025-01-01T17:00Z."""
+    """Return a time in the form that the API documents, such as 2025-01-01T17:00Z."""
     return f"{iso_utc(at_s)[:16]}Z"
 
 

@@ -42,11 +42,11 @@ _WANTED = {
 
 
 class TooManySeriesError(RefusedError):
-    """A shorter span may succeed."""
+    """The reply may have been cut off at the server's limit. A shorter span may succeed."""
 
 
 def read_document(text: str, query: Query, start_s: int, end_s: int) -> Series:
-    """Exactly this span of one direction. The query's zones are EIC codes."""
+    """Return exactly this span of one direction. The query's zones are EIC codes."""
     root = replies.xml_of(text)
     if root.tag == "Acknowledgement_MarketDocument":
         reason = " ".join(element.text or "" for element in root.iter("text"))
@@ -121,7 +121,7 @@ def _unit(header: dict[str, str], query: Query) -> str:
 
 
 def read_period(period: Element, curve: str, value_tag: str, start_s: int, end_s: int) -> Series:
-    """The steps of a period that touch the span."""
+    """Return the steps of a period that touch the span."""
     if curve not in ("A01", "A03"):
         raise BadReplyError(f"its curve type {quoted(curve)} is neither A01 nor A03")
     first_s, step_s, count = period_grid(period)
@@ -142,7 +142,7 @@ def read_period(period: Element, curve: str, value_tag: str, start_s: int, end_s
 
 
 def period_grid(period: Element) -> tuple[int, int, int]:
-    """The start, the length of a step, and the number of steps."""
+    """Return a period's start, the length of its steps, and their number."""
     first_s = replies.instant_s(period.findtext("timeInterval/start"))
     length_s = replies.instant_s(period.findtext("timeInterval/end")) - first_s
     step_s = replies.duration_s(period.findtext("resolution"))
@@ -154,7 +154,7 @@ def period_grid(period: Element) -> tuple[int, int, int]:
 
 
 def _points(period: Element, value_tag: str, count: int) -> tuple[Ints, Floats]:
-    """Positions in order and their values, after an unknown one at position 0."""
+    """Return the positions in order and their values, after an unknown one at position 0."""
     points, unsold = {0: np.nan}, list[int]()
     for point in period.findall("Point"):
         position = replies.whole_number(point.findtext("position"), 1, count, "position")
@@ -173,7 +173,7 @@ def _points(period: Element, value_tag: str, count: int) -> tuple[Ints, Floats]:
 
 
 def _merged(periods: Iterable[Series], query: Query, start_s: int, end_s: int) -> Series:
-    """Copies that agree collapse. Where they differ neither is believed, but other days stand."""
+    """Return the periods as one series. Where two copies differ, neither is believed."""
     merged = Series.missing(start_s, end_s)
     disputed = np.zeros(merged.values.size, dtype=bool)
     for period in periods:

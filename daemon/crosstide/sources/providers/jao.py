@@ -58,7 +58,7 @@ class Jao(TokenProvider):
 
 
 def corridor_of(query: Query) -> str:
-    """As in NLL-BE-GB, or CH-DE on a border whose links have no names."""
+    """Return JAO's name for the link, as in NLL-BE-GB, or CH-DE where links have no names."""
     names = zone_name(query.zone), zone_name(query.to_zone)
     ends = [_ZONE_CODES.get(name, name) for name in names]
     if ends[0] == ends[1] or not all(re.fullmatch("[A-Z0-9]{2,6}", end) for end in ends):
@@ -78,7 +78,7 @@ def corridor_of(query: Query) -> str:
 
 
 def read_auctions(auctions: list[Any], corridor: str) -> Series:
-    """A cancelled auction gives nothing, and a coming one has no results yet."""
+    """Return the cleared prices. A cancelled or a coming auction gives none."""
     for auction in auctions:
         for name, expected in (("corridorCode", corridor), ("horizonName", "Daily")):
             if str(found := field(auction, name)).upper() != expected.upper():
@@ -97,7 +97,7 @@ def _prices(auction: Any) -> Iterator[Interval]:
 
 
 def _product_span_s(day: date, label: Any) -> tuple[int, int]:
-    """Labels are on the Brussels clock, and a star marks the second of a repeated hour."""
+    """Return a product's span from its label in Brussels time. A star marks a repeated hour."""
     if match := _PRODUCT.fullmatch(str(label)):
         hour, minute, end_hour, end_minute = map(int, match.groups()[:4])
         opens = time(hour, minute, fold=len(match[5]))

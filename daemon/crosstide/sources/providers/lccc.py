@@ -62,7 +62,7 @@ def read_rows(rows: Iterable[Any]) -> Series:
 
 
 def _interval(row: Any) -> replies.Interval:
-    """The period counts the hours of the British day: 23, 24 or 25 of them."""
+    """Return a row's span and price. Its period counts the hours of the British day."""
     day, period, price = (replies.field(row, name) for name in COLUMNS)
     first_s, after_s = _day_span_s(replies.day(day), LONDON)
     hour = replies.whole_number(period, 1, (after_s - first_s) // HOUR_S, "the settlement period")

@@ -34,7 +34,7 @@ class Neso(BritishPrices):
         return newest or self._whole_file()
 
     def _newest(self, start_s: int) -> Download | None:
-        """None if the newest rows do not reach back to the start."""
+        """Return the newest rows, or None if they do not reach back to the start."""
         now_s = self.clock()
         # With room for tomorrow's rows, and for the oldest date to be cut short.
         limit = 24 * (max(int(now_s - start_s) // DAY_S, 3) + 4)
@@ -55,7 +55,7 @@ def read_rows(rows: Iterable[Any]) -> Series:
 
 
 def _interval(row: Any) -> replies.Interval:
-    """The date and the hour are UTC, on the days of clock changes too."""
+    """Return a row's span and price. Its date and hour are UTC, even at a clock change."""
     day, period, price = (replies.field(row, name) for name in COLUMNS)
     match = re.fullmatch(r"([01]?[0-9]|2[0-3]):00 ?- ?([0-9]{1,2}):00", str(period).strip())
     if not match or (int(match[2]) - int(match[1])) % 24 != 1:

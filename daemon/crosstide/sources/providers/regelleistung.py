@@ -105,7 +105,7 @@ class Regelleistung(HttpProvider):
         self._demand_mw[zone] = demand_mw.window(*span_s).filled_from(earlier)
 
     def _workbooks(self, days: list[date]) -> Iterator[tuple[date, Reply]]:
-        """As few as cover the days, each with the first that it is for. Only a day's can be 404."""
+        """Yield as few workbooks as cover the days, each with its first day. A day's may be 404."""
         for year, its_days in groupby(days, lambda day: day.year):
             months = [list(each) for _, each in groupby(its_days, lambda day: day.month)]
             if len(months) > 1 and (reply := self._ended(date(year, 1, 1), date(year, 12, 31))):
@@ -124,7 +124,7 @@ class Regelleistung(HttpProvider):
                 yield day, self._ask(_DAY_PATH, **_DAY_PARAMS, deliveryDate=day.isoformat())
 
     def _ended(self, first: date, last: date) -> Reply | None:
-        """The workbook of a month or a year, which appears at some time after its end."""
+        """Return the workbook of a month or a year, or None until it appears after its end."""
         if last >= self._today:
             return None
         reply = self._ask(f"/files/RESULT_OVERVIEW_CAPACITY_MARKET_FCR_{first}_{last}.xlsx")

@@ -93,7 +93,7 @@ class Bench:
         self.notices |= {notice["code"]: notice for notice in notices}
 
     def evaluate_one(self, case: Case, inputs: Inputs | None = None) -> Row:
-        """For the few cases that narrow an answer down, each chosen by the last."""
+        """Evaluate one case in this process, for a search in which each depends on the last."""
         return evaluate((inputs or self.inputs,), case)[0]
 
     def run(

@@ -11,14 +11,14 @@ _PRECISION = 1e-3
 
 
 def round_steps(top: float, most_steps: int) -> list[float]:
-    """From zero up to at most a positive `top`, in the finest round step that fits."""
+    """Return values from zero up to at most `top`, in the finest round step that fits."""
     power = 10.0 ** math.floor(math.log10(top / most_steps))
     step = next(power * n for n in (1, 2, 2.5, 5, 10) if top / (power * n) <= most_steps + 1e-9)
     return [tidy(step * n) for n in range(int(top / step + 1e-9) + 1)]
 
 
 def tidy(value: float) -> float:
-    """Without the noise of binary fractions."""
+    """Return the value without the noise of binary fractions."""
     return float(f"{value:.12g}")
 
 
@@ -33,7 +33,10 @@ class Crossing:
 def first_crossing(
     xs: Sequence[float], margins: Sequence[float], margin_at: Callable[[float], float]
 ) -> Crossing:
-    """By Brent's method: a margin that flattens out would leave a straight line far off."""
+    """Return where the margin first turns negative, refined by Brent's method.
+
+    A straight line between two points would be far off where the margin flattens out.
+    """
     from scipy.optimize import brentq
 
     known = dict(zip(xs, margins, strict=True))

@@ -21,7 +21,7 @@ _LOWEST_RATE = -0.9
 
 
 def life_years(battery: Battery, yearly_cycles: float) -> float | None:
-    """Until the calendar life or the cycle life runs out, whichever is first."""
+    """Return the years until the calendar life or the cycle life runs out."""
     if battery.cycle_life is None:
         return battery.calendar_life_years
     by_cycles = battery.cycle_life / yearly_cycles if yearly_cycles else math.inf
@@ -30,7 +30,7 @@ def life_years(battery: Battery, yearly_cycles: float) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class CashFlows:
-    """The investment is paid at once, and each year's cash arrives at its end."""
+    """An investment that is paid at once, and each year's cash, which arrives at its end."""
 
     investment_eur: float
     years: Floats
@@ -55,7 +55,7 @@ class CashFlows:
         return float(self.present_eur(rate).sum()) - self.investment_eur
 
     def irr(self) -> float | None:
-        """None where nearly everything is lost. The value falls as the rate rises: one root."""
+        """Return the internal rate of return, or None where nearly everything is lost."""
         low, high = _LOWEST_RATE, 1.0
         if self.npv_eur(low) <= 0:
             return None
@@ -161,7 +161,7 @@ def _value(config: Config, row: Row) -> Row:
 
 
 def _link(problem: Problem, index: int) -> Row:
-    """A link is congested when it has less room than the battery could use."""
+    """Return a link's indices. It is congested when it has less room than the battery can use."""
     steps = problem.steps
     flow_mw, capacity_mw = steps.link_flow_mw[index], steps.link_capacity_mw[index]
     is_known = ~np.isnan(flow_mw + capacity_mw)

@@ -27,7 +27,10 @@ class Estimate(NamedTuple):
 
 
 def underpriced(config: Config, inputs: Inputs) -> dict[str, Estimate]:
-    """By market. An island's simulated market has no auction for capacity."""
+    """Return an estimated rent for each market whose flat rent is far below it.
+
+    An island's simulated market has no auction for capacity, and is left out.
+    """
     found = {}
     for name in config.market_names[1:]:
         flat = _flat_rents(config.markets[name])
@@ -54,7 +57,7 @@ def _flat_rents(market: Market) -> tuple[float, float] | None:
 def at_estimates(
     config: Config, inputs: Inputs, estimates: Mapping[str, Estimate]
 ) -> tuple[Case, Inputs]:
-    """The first day has no estimate, and keeps its flat rent."""
+    """Return the case with these estimated rents. The first day has none, and keeps its own."""
     changes = {}
     for name, estimate in estimates.items():
         for key, rent in zip(TOLLS[:2], estimate.rents, strict=True):

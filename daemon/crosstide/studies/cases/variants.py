@@ -50,7 +50,7 @@ def without_markets(config: Config, names: Sequence[str]) -> Case:
 
 
 def with_reserved(config: Config, names: Sequence[str], reserved_mw: float, inputs: Inputs) -> Case:
-    """No more can be reserved than a link's highest capacity."""
+    """Return the case with capacity reserved on these links, up to each one's highest."""
     links = dict(config.links)
     for name in names:
         keys = (link_key(name, key) for key in ("capacity_mw", "import_capacity_mw"))
@@ -80,11 +80,11 @@ def size_notices_at(
 
 
 def _baseline(config: Config, inputs: Inputs) -> Schedule:
-    """The paper's K1: planned by a convex LP, then settled at each step's best prices.
+    """Return the paper's K1: planned by a convex LP, then settled at each step's best prices.
 
     Where selling in one market earns more than buying in another costs, the cost of a step is not
-    convex. The LP's epigraph then takes the worse of its two lines, and passes the chance by.
-    It chooses any reserves with its trades, or their pay would pass for a better planner's gain.
+    convex. The LP's epigraph then takes the worse of its two lines, and passes the chance by. It
+    chooses any reserves with its trades, or their pay would pass for a better planner's gain.
     """
     problem, battery = plannable_problem(config, inputs), config.battery
     buy = np.where(problem.is_open, problem.buy_eur_per_mwh, np.inf).min(axis=0, keepdims=True)
@@ -108,7 +108,7 @@ def _baseline(config: Config, inputs: Inputs) -> Schedule:
 
 
 def _at_site(problem: Problem, settled: Schedule) -> Schedule:
-    """Its flow pays the site's fees and auxiliaries, and saves curtailment, as any other does."""
+    """Return the schedule valued at the site, with its fees, auxiliaries and curtailment."""
     if (held_mw := settled.problem.held_mw) is not None:
         problem = holding(problem, held_mw)  # the room that they take may curtail generation
     at_home_mw = np.zeros(problem.is_open.shape)

@@ -37,7 +37,7 @@ def available_cores() -> int:
 def on_cores(
     count: int, function: Callable[[Shared, Task], Result], shared: Shared, tasks: Sequence[Task]
 ) -> Iterator[Result]:
-    """If a worker dies, or none can be started, what is left is done in this process."""
+    """Yield each task's result from worker processes. If they fail, finish in this one."""
     done, count, others = 0, min(count, len(tasks)), set(multiprocessing.active_children())
     if count > 1:
         batch = max(len(tasks) // count // _BATCHES_PER_WORKER, 1)
@@ -59,7 +59,7 @@ def on_cores(
 
 
 def _start(function: Callable[..., Any]) -> None:
-    """A worker ends with its parent, so it cannot outlive the study."""
+    """Start a worker, which ends with its parent so that it cannot outlive the study."""
     _KEPT.append(function)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if parent := multiprocessing.parent_process():

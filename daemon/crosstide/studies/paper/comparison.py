@@ -34,7 +34,7 @@ class Claim:
 
     @property
     def our_spec(self) -> str:
-        """A digit more where the last printed one is a coarse step."""
+        """The format of our figure: a digit more where the paper's last one is a coarse step."""
         return {".0f": ".1f", ".2f": ".3f"}[self.spec] if self.key.endswith(_COARSE) else self.spec
 
     def agrees(self, ours: float | None) -> bool:
@@ -104,7 +104,7 @@ def _claim(
 
 
 def _cycles(key: str, value: float) -> Claim:
-    """Ties between equally good plans move a count of cycles."""
+    """Return a claim about cycles, with room for ties between equally good plans."""
     return _claim(key, value, 0.01 * value)
 
 
@@ -176,7 +176,7 @@ _NOT_RUN = {
 
 
 def study_paper(bench: Bench, year_files: Mapping[int, Path]) -> Findings:
-    """`bench` holds the paper's battery on its own 357 days of 2019."""
+    """Compare our figures with the paper's. `bench` has its battery on its 357 days of 2019."""
     _require_papers_shape(bench.config)
     runs = {"2019": nemo_run(bench)}
     years = {year: with_year_file(bench, path) for year, path in year_files.items()}

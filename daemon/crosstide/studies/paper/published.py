@@ -41,7 +41,7 @@ BATTERY = {
 
 
 def paper_tables(series: Mapping[str, Any]) -> dict[str, Any]:
-    """The configuration of the paper's C3, given where each of `COLUMNS` comes from."""
+    """Return the configuration of the paper's C3, given where each of `COLUMNS` comes from."""
     home_price, foreign_price, flow = (series[column] for column in COLUMNS)
     return {
         # Every one of the authors' days has 24 hours.
@@ -57,7 +57,7 @@ def paper_tables(series: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def published_case(path: Path) -> tuple[Config, dict[str, Series]]:
-    """The paper's configuration on the authors' file, and the series that stand for its files."""
+    """Return the paper's configuration, and the series from the authors' file that it names."""
     columns = read_columns(path)
     names = {column: f"{path.name}, column {n}" for n, column in enumerate(COLUMNS, 1)}
     files: dict[str, dict[str, Any]] = {

@@ -41,7 +41,7 @@ class Run:
 
 
 def nemo_run(bench: Bench) -> Run:
-    """The first case study: Belgium and Great Britain over one link."""
+    """Run the first case study: Belgium and Great Britain over one link."""
     bench = replace(bench, config=with_settings(bench.config, {"battery.cycle_count": "paper"}))
     scenarios, rent = study_scenarios(bench), study_rent(bench, _RENTS)
     reservation, curves = study_reservation(bench), blocking_curves(bench)
@@ -66,7 +66,7 @@ def nemo_run(bench: Bench) -> Run:
 
 
 def island_run(year: Bench, path: Path) -> Run:
-    """The second case study: the energy island, on the prices of a calendar year."""
+    """Run the second case study: the energy island, on the prices of a calendar year."""
     bench = _with_island(year, path)
     island = study_island(bench)
     home, free = year.evaluate([year.scenario("C1"), year.scenario("C2")])
@@ -84,7 +84,7 @@ def island_run(year: Bench, path: Path) -> Run:
 
 
 def with_year_file(bench: Bench, path: Path) -> Bench:
-    """The same battery and link on a calendar year, with the paper's fixed exchange rate."""
+    """Return the same battery and link on a calendar year, at the paper's exchange rate."""
     config = bench.config
     home, foreign = (
         config.markets[name].model_dump(exclude_unset=True) for name in config.market_names
@@ -100,7 +100,7 @@ def with_year_file(bench: Bench, path: Path) -> Bench:
 
 
 def _with_island(year: Bench, path: Path) -> Bench:
-    """The paper's lines. The route through the island loses as much as the direct link."""
+    """Return the bench with the paper's island, whose route loses as much as the direct link."""
     wind = _column(path, "be_offshore_wind")
     gap_fill = {"source": "persistence"}
     markets = year.config.model_dump(exclude_unset=True)["markets"]
@@ -143,7 +143,7 @@ def _column(path: Path, column: str) -> Row:
 
 
 def _price_figures(bench: Bench) -> Row:
-    """The paper describes its prices before it floors them."""
+    """Return the statistics of the prices, which the paper gives before it floors them."""
     config = with_settings(bench.config, {"planning.price_floor_eur_per_mwh": None})
     steps = plannable_problem(config, bench.inputs).steps
     prices = zip(("home", "foreign"), steps.market_sell_eur_per_mwh, strict=True)

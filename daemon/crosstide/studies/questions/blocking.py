@@ -24,7 +24,7 @@ _MOST_STEPS = 20
 
 
 def knee_mwh(blocked_mwh: Sequence[float], revenues_eur: Sequence[float]) -> float | None:
-    """The knee of the payback curve. The investment only scales that curve, so is not needed."""
+    """Return the knee of the payback curve. The investment only scales it, so is not needed."""
     from kneed import KneeLocator
 
     if len(blocked_mwh) < 4 or min(revenues_eur) <= 0 or revenues_eur[-1] > revenues_eur[0] * 0.999:
@@ -104,7 +104,7 @@ class BlockingCurve:
 def blocking_curves(
     bench: Bench, blocked_mwh: Sequence[float] | None = None, floor_share: float = 0.5
 ) -> dict[str, BlockingCurve]:
-    """The configuration as it stands comes first."""
+    """Return a curve for each scenario, with that of the configuration as it stands first."""
     blocked_mwh = _amounts_mwh(bench, blocked_mwh)
     names = ("C3", "C2") if bench.foreign_markets else ("C1",)
     curves = {name: BlockingCurve(bench, name, floor_share, blocked_mwh) for name in names}

@@ -116,7 +116,7 @@ class _View:
         return self._mean(self.clearing.curtailed_mw) / wind_mw if wind_mw else None
 
     def steps(self) -> Iterator[Row]:
-        """The results as a file that a configuration can read."""
+        """Yield the results as rows of a file that a configuration can read."""
         columns = [
             *(f"{name}_price_eur_per_mwh" for name in self.node_names),
             *(f"{name}_flow_mw" for name in self.line_names),

@@ -1,4 +1,4 @@
-"""`study montecarlo`: years made of blocks of days drawn within their seasons."""
+"""`study montecarlo`: years made of runs of days drawn within their seasons."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -51,7 +51,7 @@ class Resampler:
         return [np.flatnonzero(seasons == season) for season in range(len(SEASONS))]
 
     def year(self, run: int) -> Ints:
-        """Positions of 365 days. Each run has its own stream, whoever draws it and when."""
+        """Return the positions of one run's 365 days, which do not depend on who draws them."""
         random = np.random.default_rng([self.seed, run])
         parts = []
         for season, count in _YEAR:
@@ -64,7 +64,7 @@ class Resampler:
 
 @dataclass(frozen=True, eq=False)
 class YearPlanner:
-    """A day with reserves to choose needs the MILP, so it is solved once for each starting charge.
+    """Plans drawn years, solving a day that needs the MILP once for each starting charge.
 
     That charge is the same every day under an end target, and mostly has few values otherwise.
     """
@@ -83,7 +83,7 @@ class YearPlanner:
         return Schedule.checked(year, first_mwh, Dispatch.join(parts))
 
     def _day(self, day: int, soc_mwh: float) -> Dispatch:
-        """Solved from the rounded charge, so that it does not matter which year asks first."""
+        """Return a day's dispatch from the rounded charge, the same whichever year asks first."""
         capacity_mwh = self.problem.battery.capacity_mwh
         key = day, round(soc_mwh / capacity_mwh, 12) * capacity_mwh
         if key not in self.solved:
@@ -135,7 +135,7 @@ def study_montecarlo(bench: Bench, runs: int, seed: int, block_days: int) -> Fin
 
 
 def _percentiles(rows: Sequence[Row], key: str) -> Row:
-    """Each is one of the runs. Payback falls as revenue rises, so its P90 is revenue's P10."""
+    """Return percentiles that are each one run's, so that payback's P90 is revenue's P10."""
     is_payback = key == "payback_years"
     ranked = sorted(rows, key=itemgetter("revenue_eur" if is_payback else key))
     picked = [ranked[round(share * (len(rows) - 1))][key] for share in _PERCENTILES.values()]

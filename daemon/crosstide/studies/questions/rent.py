@@ -54,7 +54,7 @@ def study_rent(
 
 
 def _default_rents(bench: Bench, markets: Sequence[str]) -> list[float]:
-    """Up to about the spread that only one step in fifty exceeds, and past the present rent."""
+    """Return rents up to about the spread that one step in fifty exceeds, and past today's."""
     prices = bench.problem.steps.market_sell_eur_per_mwh
     rows = [bench.config.market_names.index(name) for name in markets]
     spreads = abs(prices[rows] - prices[0])
@@ -65,7 +65,7 @@ def _default_rents(bench: Bench, markets: Sequence[str]) -> list[float]:
 
 
 def _margins(config: Config, untraded: Row) -> dict[str, Margin]:
-    """For each rule, something that is negative once the rule is broken."""
+    """Return for each rule a margin that is negative once the rule is broken."""
     battery, margins = config.battery, dict[str, Margin]()
     investment_eur = battery.investment_eur
     if investment_eur and (years := battery.calendar_life_years):
@@ -131,7 +131,7 @@ def _as_json(limit: Crossing) -> Row:
 
 
 def _binding(limits: Mapping[str, Crossing]) -> tuple[str, Crossing] | None:
-    """The life that runs out at the lower rent."""
+    """Return the life that runs out at the lower rent, with that crossing."""
     order = {"below_range": -np.inf, "above_range": np.inf}
     lives = [(rule, limit) for rule, limit in limits.items() if rule != "gain"]
     return min(lives, key=lambda pair: order.get(pair[1].state, pair[1].at or 0), default=None)

@@ -88,7 +88,7 @@ def _answer(config: Config, links: Sequence[str], rows: Sequence[Row]) -> str:
 
 
 def _enough(rows: Sequence[Row]) -> Row:
-    """The least reservation that earns all there is, since idle MW water its worth down."""
+    """Return the least reservation that earns all there is, as idle MW would dilute its worth."""
     least_eur = max(row["added_eur_per_year"] for row in rows) - _NOTHING_EUR
     return (
         next(row for row in rows if row["added_eur_per_year"] > least_eur)

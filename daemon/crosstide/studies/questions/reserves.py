@@ -30,7 +30,7 @@ from crosstide.trading.reserves.market import LARGE_SHARE
 
 # Few, since each size takes the MILP through the whole period.
 _MOST_STEPS = 5
-# Some block's price beats any trade, so the gain hardly ever stops growing. This much is enough.
+# Some period's price beats any trade, so the gain hardly ever stops growing. This much is enough.
 ENOUGH_SHARE = 0.99
 # A year. It would be shown as 0 EUR.
 _NOTHING_EUR = 0.5
@@ -80,7 +80,7 @@ def _chosen(config: Config, name: str | None) -> str:
 
 
 def _sizes_mw(bench: Bench, name: str, wanted_mw: Sequence[float] | None) -> list[float]:
-    """In whole lots, from zero."""
+    """Return the sizes to try, in whole lots from zero."""
     reserve = bench.config.reserves[name]
     terms, lot = reserve.terms(name), f"one lot of {reserve.lot_mw:g} MW"
     if small_mw := [mw for mw in wanted_mw or () if 0 < mw < terms.lot_mw]:
@@ -100,7 +100,7 @@ def _sizes_mw(bench: Bench, name: str, wanted_mw: Sequence[float] | None) -> lis
 
 
 def _most_mw(problem: Problem, terms: ReserveTerms) -> float:
-    """What the power and the free capacity allow in the step that allows most."""
+    """Return the most of a reserve that the power and the free capacity allow in any step."""
     battery, steps = problem.battery, problem.steps
     limits_mw = np.array([steps.charge_limit_mw, steps.discharge_limit_mw])
     most_mw = limits_mw[terms.sides > 0].min(axis=0)
@@ -131,7 +131,7 @@ def _rows(
 
 
 def _further(name: str, before: Row, row: Row, offered_mw_h: float) -> Row:
-    """The MW between two sizes. What they give up may include the pay of other reserves."""
+    """Return what the MW between two sizes earn and give up, other reserves' pay included."""
     held_mw_h, pay_eur = (
         row["reserves"][name][key] - before["reserves"][name][key]
         for key in ("held_mw_h", "revenue_eur")

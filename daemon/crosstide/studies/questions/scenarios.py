@@ -82,7 +82,7 @@ def _comparison(rows: Mapping[str, Row]) -> Row:
 
 
 def _at_estimated_rent(bench: Bench, home: Row, comparison: Row) -> str:
-    """Where a flat rent flatters a link, adds the likelier gain to `comparison`, and says so."""
+    """Add the gain at the estimated rent to `comparison`, and return a sentence on it."""
     low = underpriced(bench.config, bench.inputs)
     if not low:
         return ""

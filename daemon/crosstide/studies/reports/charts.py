@@ -118,7 +118,7 @@ def _markets_and_links(problem: Problem) -> Iterator[Chart]:
 
 
 def day_by_hour(problem: Problem, per_step: Floats, title: str, caption: str, unit: str) -> HeatMap:
-    """A column a day and a row a quarter-hour of the local clock."""
+    """Return a heat map with a column for each day and a row for each local quarter-hour."""
     steps, first = problem.steps, problem.days[0]
     counts = (steps.end_s - steps.start_s) // SLOT_S
     slots = ranges(steps.clock_s // SLOT_S, counts)

@@ -53,7 +53,7 @@ _STYLE: Any = {
 
 
 def svg(chart: Chart, prefix: str) -> str:
-    """`prefix` keeps the ids of a page's charts apart."""
+    """Return the chart as SVG. `prefix` keeps the ids of a page's charts apart."""
     stream = io.StringIO()
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()

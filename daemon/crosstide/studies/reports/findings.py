@@ -45,7 +45,7 @@ class Lines(Chart):
 
     @property
     def is_empty(self) -> bool:
-        """As is a chart of payback for a battery that never pays back."""
+        """Whether no line has a point, as in the payback chart of a battery that never pays."""
         return bool(np.isnan(np.array(list(self.series.values()), dtype=float)).all())
 
 
@@ -66,7 +66,7 @@ class Histogram(Chart):
 
 @dataclass(frozen=True, kw_only=True)
 class Scatter(Chart):
-    """Drawn with the line on which both are equal."""
+    """A scatter chart, drawn with the line on which both values are equal."""
 
     x: Floats
     y: Floats
@@ -74,7 +74,7 @@ class Scatter(Chart):
 
 @dataclass(frozen=True, kw_only=True)
 class HeatMap(Chart):
-    """Row 0 is at the bottom. Ticks are by position, where cell `i` spans `i` to `i + 1`."""
+    """A heat map with row 0 at the bottom. For ticks, cell `i` spans `i` to `i + 1`."""
 
     values: Floats
     x_ticks: Mapping[float, str]
@@ -103,7 +103,7 @@ class Table:
 
     @property
     def shown_columns(self) -> list[Column]:
-        """Those with something in them."""
+        """The columns that have something in them."""
         return [c for c in self.columns if any(row.get(c.key) is not None for row in self.rows)]
 
     @property
@@ -157,7 +157,7 @@ class Findings:
 
 
 def flattened(row: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Nested values under dotted keys."""
+    """Yield a row's nested values under dotted keys."""
     for key, value in row.items():
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{key}.")

@@ -49,7 +49,7 @@ def render_report(findings: Findings, config: Config, provenance: Row) -> str:
 
 
 def _settings(config: Config) -> Iterator[tuple[str, str]]:
-    """Those that decide a result. Paths and addresses stay out of a page that is passed around."""
+    """Yield the settings that decide a result, without paths and addresses."""
     shown = {"timezone", "battery", "markets", "links", "site", "planning", "economics", "island"}
     tables = config.model_dump(include=shown | {"reserves"}, exclude_unset=True)
     tables["blocking"] = {

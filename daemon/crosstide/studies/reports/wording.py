@@ -41,7 +41,7 @@ def earnings_measure(config: Config) -> Measure:
 
 
 def payback_measures(config: Config) -> list[Measure]:
-    """In years and in cycles, each against its life; none without an investment."""
+    """Return payback in years and in cycles, each against its life; none with no investment."""
     battery, cycles = config.battery, ("cycles_until_payback", "Cycles until payback", "Cycles")
     in_years = PAYBACK._replace(levels={"Calendar life": battery.calendar_life_years})
     in_cycles = Measure(*cycles, {"Cycle life": battery.cycle_life})
@@ -69,7 +69,7 @@ def earns(amount_eur: float) -> str:
 
 
 def number(value: float) -> str:
-    """Three significant digits, and never an exponent."""
+    """Return a number with three significant digits, and never an exponent."""
     return f"{float(f'{value:.3g}'):,.6f}".rstrip("0").rstrip(".")
 
 
@@ -82,7 +82,7 @@ def scenario_label(name: str) -> str:
 
 
 def earnings(config: Config) -> str:
-    """What comparisons are made in: plans maximise revenue less wear."""
+    """Return the name of what comparisons are made in: revenue, or revenue less wear."""
     return "Revenue after wear" if config.battery.wear_cost_eur_per_mwh else "Revenue"
 
 
@@ -116,14 +116,14 @@ def is_nearly_a_year(days: int) -> bool:
 
 
 def unscaled_note(row: Row) -> str:
-    """The paper's payback, where the days are nearly a year."""
+    """Return a sentence on the payback by the paper's method, if the days are nearly a year."""
     if is_nearly_a_year(row["days"]) and row["payback_years"]:
         return f"{row['unscaled_payback_years']:,.2f} if these {row['days']} days count as a year"
     return ""
 
 
 def missing_settings(config: Config) -> list[str]:
-    """The questions of payback that this configuration cannot answer, and what it lacks."""
+    """Return the questions of payback that these settings cannot answer, and what they lack."""
     battery = config.battery
     if battery.investment_eur is None:
         return ["Payback, NPV and IRR need battery.investment_eur."]
@@ -201,7 +201,7 @@ def value_assumptions(config: Config) -> Iterator[str]:
 
 
 def caveats(provenance: Row) -> Iterator[str]:
-    """What a reader must know before trusting any figure."""
+    """Yield what a reader must know before trusting any figure."""
     if provenance["synthetic"]:
         yield "Synthetic data: these prices are made up, and say nothing of any real market."
     if any(warning["code"] == "simulated_price" for warning in provenance["warnings"]):

@@ -58,13 +58,13 @@ class Bids:
 
     @cached_property
     def fixed_mw(self) -> Floats:
-        """(m, n) What is bid at any price."""
+        """The (m, n) volumes that are bid at any price, outside the groups."""
         fixed = with_blocks(Positions.of(self.expected), self.groups, [None] * len(self.groups))
         return fixed.on(self.expected.problem)
 
     @property
     def most_mw(self) -> Floats:
-        """(m, n) The largest position that any choice of blocks gives each market."""
+        """The (m, n) largest position that any choice of block orders gives each market."""
         day, most_mw = self.expected.problem, self.fixed_mw.copy()
         for group in self.groups:
             largest_mw = group.volumes_at(day.steps.start_s).max(axis=0) * group.meter_per_mw
@@ -73,7 +73,7 @@ class Bids:
 
     @property
     def idle_rent_eur(self) -> float:
-        """Capacity is bought before the auction has chosen, and may be paid for unused."""
+        """The rent on capacity that other block orders need and the expected ones leave idle."""
         expected = self.expected
         covered = replace(expected, dispatch=replace(expected.dispatch, market_mw=self.most_mw))
         return float(covered.rent_eur.sum() - expected.rent_eur.sum())
@@ -87,7 +87,9 @@ def make_bids(
     start_soc_mwh: float,
     options: SolverOptions,
 ) -> Bids:
-    """Fixed volumes, or groups where those are allowed and can be expected to earn more."""
+    """Return the day's bids: exclusive groups where allowed and expected to earn more, else fixed
+    volumes.
+    """
     plain = plan_bids(config, horizon, start_soc_mwh, options)
     if not uses_groups(config):
         return Bids(plain)
@@ -136,6 +138,8 @@ def _profit_eur(bids: Bids, revenues_eur: Floats) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Bidder:
+    """Turns one day's best fixed volumes into exclusive groups."""
+
     config: Config
     forecast: Forecast
     prospects: Prospects
@@ -148,7 +152,7 @@ class _Bidder:
         return self.plain.problem
 
     def plan(self) -> Floats:
-        """(m, n) The volumes that groups will move about, in whole lots."""
+        """Return the (m, n) volumes, in whole lots, that the groups will move in their windows."""
         day, plain, soc_mwh = self.day, self.plain, self.plain.start_soc_mwh
         floor_mwh, ceiling_mwh = day.steps.soc_floor_mwh.copy(), day.steps.soc_ceiling_mwh
         if self.config.planning.lookahead_hours:  # the charge that is worth carrying over
@@ -159,7 +163,7 @@ class _Bidder:
         )
         priced = with_option_prices(replace(self.prospects, day=narrower), soc_mwh, self.options)
         planned = plan_bids(self.config, priced, soc_mwh, self.options).dispatch
-        # Lots and windows may stand in the way of a block, and then the plain plan comes first.
+        # Lots and windows may make this plan miss blocked capacity. The plain one then wins.
         worse_mwh = day.outside_band_mwh(planned.soc_mwh) - plain.outside_band_mwh
         low_mwh, high_mwh = self._last_band_mwh
         if self._has_end_target and low_mwh <= planned.soc_mwh[-1] <= high_mwh:
@@ -171,6 +175,9 @@ class _Bidder:
         return plain.dispatch.market_mw if is_worse else planned.market_mw
 
     def with_groups(self, market_mw: Floats) -> Bids:
+        """Return bids in which groups take over parts of these volumes, proved feasible for any
+        result.
+        """
         day, soc_mwh = self.day, self.plain.start_soc_mwh
         path_mwh = day.soc_after_mwh(soc_mwh, market_mw)
         allowed = self._allowed(path_mwh)
@@ -201,7 +208,7 @@ class _Bidder:
         return Bids(replace(Schedule.checked(allowed, soc_mwh, dispatch), problem=day), groups)
 
     def outcomes(self, bids: Bids) -> Floats:
-        """(scenarios,) The revenue, with each group's best block."""
+        """Return the revenue in each price scenario, if each group clears its best block order."""
         day, errors, fixed_mw = self.day, self.prospects.errors, bids.fixed_mw
         volume_mwh = fixed_mw * day.volume_per_mw(fixed_mw > 0) * day.hours
         revenues_eur: Floats = (errors @ volume_mwh[..., None]).sum(axis=(0, 2))
@@ -225,7 +232,9 @@ class _Bidder:
 
     @property
     def _last_band_mwh(self) -> tuple[float, float]:
-        """What blocks ask for at midnight. One of the next day shows only beyond the end target."""
+        """The least and the most charge at midnight that blocked capacity asks for, without the end
+        target.
+        """
         battery, steps, planning = self.day.battery, self.day.steps, self.config.planning
         low_mwh, high_mwh = steps.soc_floor_mwh[-1], steps.soc_ceiling_mwh[-1]
         if low_mwh == planning.least_end_soc_mwh:
@@ -235,7 +244,9 @@ class _Bidder:
         return low_mwh, high_mwh
 
     def _allowed(self, path_mwh: Floats) -> Problem:
-        """No choice may leave the band by more than this path does."""
+        """Return the day with its band widened to hold this path, which is as far as any result may
+        go.
+        """
         steps = self.day.steps
         floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
         if self._has_end_target:  # self-discharge keeps blocks from all ending on it exactly
@@ -248,6 +259,6 @@ class _Bidder:
         )
 
     def _rate(self, market: str) -> float:
-        """Of the market's currency to a euro."""
+        """Return the market's exchange rate, in its currency for each euro."""
         given = self.forecast.inputs.by_name.get(market_key(market, "per_eur"))
         return float(given.series.values[given.series.known][0]) if given else 1.0

@@ -1,4 +1,4 @@
-"""From a plan of fixed volumes to groups of blocks, any choice of which is feasible."""
+"""From a plan of fixed volumes to groups of block orders, any choice of which is feasible."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ _SPARE_EUR = 1e-6
 
 
 class Rules(NamedTuple):
-    """A market's."""
+    """A market's lot size, and the most block orders that one of its groups may have."""
 
     lot_mw: float
     blocks: int
@@ -30,7 +30,7 @@ class Rules(NamedTuple):
 
 @dataclass(eq=False)
 class Slack:
-    """(n,) How far the charge may yet be moved up and down, whatever the groups so far clear."""
+    """How far the charge may still rise and fall in each step, however the groups so far clear."""
 
     up_mwh: Floats
     down_mwh: Floats
@@ -53,7 +53,7 @@ class Part:
 
     @cached_property
     def spread(self) -> Floats:
-        """(products, n) One where the step lies in the product, from its first to its last."""
+        """A (products, n) matrix with 1 where a step lies in the product, over the part's span."""
         products = self.prospects.products[self.market]
         first, last = products[self.owns if self.shares is None else self.shares][[0, -1]]
         return np.asarray(np.arange(first, last + 1)[:, None] == products, np.float64)
@@ -72,14 +72,14 @@ class Part:
 
     @cached_property
     def planned(self) -> Floats:
-        """(products,) In units."""
+        """The planned volume in each product, in units: lots, or MW where there are no lots."""
         own_mw = (self.market_mw[self.market] * self.owns)[self.firsts]
         units = np.maximum(own_mw / self.meter_per_mw / self.unit_mw, 0)
         return np.asarray(units.round() if self.rules.lot_mw else units)
 
     @cached_property
     def most(self) -> Floats:
-        """(products,) In units, beside the other markets' fixed volumes."""
+        """The most units that each product can take, beside the other markets' fixed volumes."""
         day, steps = self.prospects.day, self.prospects.day.steps
         others_mw = abs(self.market_mw)
         others_mw[self.market] = 0
@@ -98,7 +98,7 @@ class Part:
         return np.where(self.owns[self.firsts], most - 1, 1) * (most >= 2)
 
     def merit(self, scenarios: int | None = None) -> Floats:
-        """(scenarios, products) What a unit earns."""
+        """Return the (scenarios, products) earnings of one unit."""
         unit_mwh = self.spread * self.prospects.day.hours * self.sign * self.unit_mw
         return self._forecast_eur + self.prospects.errors[self.market, :scenarios] @ unit_mwh.T
 
@@ -113,7 +113,7 @@ class Part:
 
     @cached_property
     def lifts_mwh(self) -> Floats:
-        """(products, n) What a unit in each product adds to the charge at the end of each step."""
+        """What a unit in each product adds to the charge at each step's end, as (products, n)."""
         day = self.prospects.day
         power_mw = self.spread * self.meter_per_mw * self.unit_mw
         kept = np.cumprod(day.keeps)
@@ -121,14 +121,16 @@ class Part:
         return lifts_mwh
 
     def gain_eur(self, slack: Slack) -> float:
-        """Roughly, over the plan's own placement."""
+        """Return a rough estimate of what a group here would earn over the planned volumes."""
         if not self.planned.any() or np.count_nonzero(self.most) < 2:
             return -np.inf
         merit = self.merit(TRIAL_SCENARIOS)
         return trial_gain(merit, self._placer(slack), self.rules.blocks, self.planned)
 
     def blocks(self, slack: Slack) -> Floats:
-        """(blocks, products) In units. What they may do to the charge is taken from the slack."""
+        """Return the group's (blocks, products) volumes in units, and take the charge they may move
+        off `slack`.
+        """
         blocks = select(self.merit(), self._placer(slack), self.rules.blocks)
         if len(blocks) and self.prospects.day.site and self._is_planned_a_block:
             # Merit takes no account of where a site's fees begin, and the plan does.
@@ -179,7 +181,9 @@ class _Choice(NamedTuple):
 def choose_parts(
     prospects: Prospects, market_mw: Floats, rules: Sequence[Rules], slack: Slack
 ) -> tuple[tuple[Part, ...], ...]:
-    """By window, those that gain most from a group. A window's parts stand or fall together."""
+    """Return, by window, the parts that gain most from a group, within each market's count of
+    groups.
+    """
     # By the number of groups used in each market, the best choice for the windows so far.
     best = {(0,) * len(rules): _Choice()}
     for window in (
@@ -202,7 +206,9 @@ def choose_parts(
 def _layouts(
     prospects: Prospects, market_mw: Floats, rules: Sequence[Rules], window: Window
 ) -> Iterator[tuple[Part, ...]]:
-    """The ways to give a window groups."""
+    """Yield each way to give a window groups: one in a market, two that share it, or one in each of
+    two.
+    """
     inside = np.zeros(market_mw.shape[1], bool)
     # Volumes stay fixed where the connection needs them, and where a trickle goes the other way.
     inside[window.steps] = ~prospects.day.is_forced[window.steps]
@@ -228,7 +234,9 @@ def _layouts(
 
 
 def _halves(whole: Part) -> Iterator[tuple[Part, ...]]:
-    """Two groups that share a window's products offer every pairing of their blocks."""
+    """Yield the part as two groups that share its products, so that their block orders can be
+    paired.
+    """
     products, used = whole.prospects.products[whole.market], np.flatnonzero(whole.planned)
     if used.size < _LEAST_HALVED_PRODUCTS or whole.prospects.groups[whole.market] < 2:
         return
@@ -242,7 +250,7 @@ def _halves(whole: Part) -> Iterator[tuple[Part, ...]]:
 
 
 def _whole_products(prospects: Prospects, market: int, owns: Bools) -> Bools:
-    """Without any product that it has only in part, or that is cut short."""
+    """Return those of these steps that make up whole products of the market."""
     products = prospects.products[market]
     lengths = np.bincount(products)
     whole: Bools = (np.bincount(products, owns) == lengths.max())[products]

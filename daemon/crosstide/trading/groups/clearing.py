@@ -1,4 +1,4 @@
-"""Which block of each group the auction accepted: as it was reported, or as the prices imply."""
+"""Which block order of each group the auction accepted: as reported, or as the prices imply."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Literal
@@ -16,7 +16,7 @@ from crosstide.trading.groups.group import Group
 
 # By group, the block that the exchange accepted, or None.
 Reported = Mapping[str, str | None]
-# Of a surplus for each MWh. Blocks that are nearer than this tie, and the first listed wins.
+# Block orders whose surplus for each MWh is nearer than this tie, and the first listed wins.
 _TIE = 1e-7
 
 
@@ -37,7 +37,9 @@ def clear(
     reported: Reported,
     earlier: Sequence[Award] = (),
 ) -> list[Award]:
-    """In the order of the groups. An `earlier` inference stands where its prices have been lost."""
+    """Return each group's result: as reported, else as the prices imply, else as inferred
+    `earlier`.
+    """
     awards, inferred = [], {each["group"]: each for each in earlier if each["origin"] == "inferred"}
     for group in groups:
         if group.name in reported:
@@ -51,9 +53,9 @@ def clear(
 
 
 def _at_prices(config: Config, group: Group, prices: Inputs) -> Award:
-    """The auction accepts the block with the greatest surplus, if any is in the money.
+    """Return the group's result at these prices: the block order with the greatest surplus, if any.
 
-    It goes by its own prices, in its own currency and before any floor.
+    The auction goes by its own prices, in its own currency and before any floor.
     """
     span_s = int(group.edges_s[0]), int(group.edges_s[-1])
     key = price_keys(config, group.market)[group.side == "sell"]

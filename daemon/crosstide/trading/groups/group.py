@@ -22,7 +22,7 @@ _LOWERED_FROM, _LOWERED_EUR_PER_MWH = date(2026, 5, 29), -600.0
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Blocks of equal energy over one window. The first is the best at the forecast prices."""
+    """Block orders of equal energy over one window. The first is the best at forecast prices."""
 
     name: str
     market: str
@@ -45,13 +45,15 @@ class Group:
         return [f"{self.name}-{number:02}" for number in range(1, len(self.volume_mw) + 1)]
 
     def volumes_at(self, at_s: Ints) -> Floats:
-        """(blocks, instants)"""
+        """Return the (blocks, instants) volume of each block order at the market."""
         # The index is -1 before the window, and one too many after it: both find the padding.
         padded_mw = np.hstack([self.volume_mw, np.zeros((len(self.volume_mw), 1))])
         return padded_mw[:, index_at(self.edges_s, at_s)]
 
     def powers_at(self, at_s: Ints) -> Floats:
-        """(blocks, instants) At the meter, positive when selling."""
+        """Return the (blocks, instants) power of each block order at the meter, positive when
+        selling.
+        """
         return self.volumes_at(at_s) * self.meter_per_mw
 
 
@@ -62,7 +64,7 @@ def uses_groups(config: Config) -> bool:
 def with_blocks(
     expected: Positions, groups: Sequence[Group], blocks: Sequence[int | None]
 ) -> Positions:
-    """With these blocks, or none, in place of each group's first, which `expected` holds."""
+    """Return the positions with these block orders, or none, in place of each group's first."""
     by_market_mw = dict(expected.by_market_mw)
     for group, block in zip(groups, blocks, strict=True):
         if block != 0:
@@ -76,7 +78,7 @@ def with_blocks(
 def price_range(
     config: Config, market: str, day: date, per_eur: float = 1.0
 ) -> tuple[float, float]:
-    """The lowest and the highest price that the auction takes, in the market's currency.
+    """Return the lowest and the highest price that the auction takes, in the market's currency.
 
     A currency that is worth more than the euro keeps the euro's figures, as the pound does.
     """

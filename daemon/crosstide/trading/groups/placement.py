@@ -40,9 +40,10 @@ class Room:
         return not (is_over | is_under).any()
 
     def place(self, merit: Floats) -> Floats:
-        """(blocks, products) Blocks for these rows of prices, higher being better.
+        """Return the best feasible (blocks, products) volumes for these rows of prices, higher
+        being better.
 
-        A row may give several blocks, or none.
+        A row may give several block orders, or none.
         """
         order = np.argsort(-merit, axis=1, kind="stable")
         volumes = self._filled(
@@ -55,7 +56,9 @@ class Room:
         return volumes[fits.all(axis=1) & (abs(so_far[:, -1] - self.total) <= slack)]
 
     def _without_gaps(self, merit: Floats, order: Ints, volumes: Floats) -> Floats:
-        """Each row in its best span, where a product that is passed over still takes one lot."""
+        """Return each row's volumes over its best span, with at least one lot in every product of
+        it.
+        """
         used = volumes > 0
         since, until = (np.maximum.accumulate(used[:, ::way], axis=1)[:, ::way] for way in (1, -1))
         spans = [since & until]
@@ -93,7 +96,7 @@ class Room:
 
 
 def _best_span(gains: Floats) -> Bools:
-    """For each row, which products make the run with the highest sum."""
+    """Return, for each row, which products make the run with the highest sum."""
     sums = np.zeros((len(gains), gains.shape[1] + 1))
     gains.cumsum(axis=1, out=sums[:, 1:])
     after = (sums - np.minimum.accumulate(sums, axis=1)).argmax(axis=1)[:, None]

@@ -14,10 +14,11 @@ _DECIMALS = 9
 def group_of(
     name: str, part: Part, blocks: Floats, price_range: tuple[float, float], per_eur: float
 ) -> Group:
-    """The auction sees only its own prices, so the limits tell it of rents and fees that vary.
+    """Return a part's block orders as a group, best first and each with its limit price.
 
-    The block that bears the least of those has the auction's extreme price, and is sure to be in
-    the money. Each other one asks for as much more as it bears.
+    The auction sees only its own prices, so the limits tell it of rents and fees that vary. The
+    order that bears the least of those gets the auction's extreme price, and is sure to be in the
+    money. Each other one asks for as much more as it bears.
     """
     day, used = part.prospects.day, np.flatnonzero(blocks.any(axis=0))
     steps, products = day.steps, slice(used[0], used[-1] + 1)
@@ -44,7 +45,7 @@ def group_of(
 
 
 def added_eur(day: Problem, others_mw: Floats, market: int, powers_mw: Floats) -> Floats:
-    """(blocks,) What each of these powers in one market adds to the revenue of the others."""
+    """Return what each row of powers in one market adds to the revenue of the other positions."""
     if day.site is None:  # nothing then depends on the others, and all blocks are valued at once
         prices = np.where(powers_mw > 0, day.sell_eur_per_mwh[market], day.buy_eur_per_mwh[market])
         return np.asarray((prices * powers_mw) @ day.hours)

@@ -18,7 +18,7 @@ Place = Callable[[Floats], Floats]
 
 
 def trial_gain(merit: Floats, place: Place, count: int, planned: Floats) -> float:
-    """Roughly what `count` blocks would add to the planned one. It serves to compare windows."""
+    """Return a rough estimate of what `count` block orders would earn over the planned volumes."""
     mean, judges = merit.mean(axis=0), merit[:-_TRIAL_CANDIDATES]
     blocks = _distinct(place(np.vstack([mean, mean + _TAME * (merit[-_TRIAL_CANDIDATES:] - mean)])))
     if not len(blocks):
@@ -27,10 +27,11 @@ def trial_gain(merit: Floats, place: Place, count: int, planned: Floats) -> floa
 
 
 def select(merit: Floats, place: Place, count: int) -> Floats:
-    """(blocks, products) At most `count`, from (scenarios, products) prices.
+    """Return at most `count` block orders that together earn most over these (scenarios, products)
+    prices.
 
-    They are picked greedily. Then, as in k-means, each gives way to the best block for the mean
-    of the scenarios that it wins.
+    They are picked greedily. Then, as in k-means, each gives way to the best block for the mean of
+    the scenarios that it wins.
     """
     mean = merit.mean(axis=0)
     blocks = _distinct(place(np.vstack([mean, merit[-_CANDIDATES:]])))
@@ -55,7 +56,7 @@ def select(merit: Floats, place: Place, count: int) -> Floats:
 
 
 def _greedy(values: Floats, count: int) -> Ints:
-    """Rows of (blocks, scenarios), each the one that adds most to those before it."""
+    """Return `count` rows of (blocks, scenarios) values, each adding the most to those before."""
     gains = (values - values.min(axis=0)).astype(np.float32)
     ones, chosen = np.ones(gains.shape[1], np.float32), np.zeros(count, np.int64)
     for turn in range(count):
@@ -68,6 +69,6 @@ def _greedy(values: Floats, count: int) -> Ints:
 
 
 def _distinct(blocks: Floats) -> Floats:
-    """In the order in which they first come. Irrational weights tell them apart."""
+    """Return the distinct rows in order of first appearance, told apart by irrational weights."""
     keys = blocks @ np.sqrt(np.arange(blocks.shape[1]) + np.pi) / (blocks.max(initial=0) or 1.0)
     return blocks[np.sort(np.unique(keys.round(9), return_index=True)[1])]

@@ -42,7 +42,7 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Prospects:
-    """A day on its forecast, and how its prices may turn out."""
+    """A day at its forecast prices, with scenarios of how far those may be out."""
 
     day: Problem
     # (m, scenarios, n) What each scenario adds to the price at the market.
@@ -61,7 +61,9 @@ class Prospects:
 
     @cached_property
     def trickle_mw(self) -> Floats:
-        """(n,) So little is rounding, or only makes up for self-discharge, and starts no window."""
+        """The power in each step below which a trade only offsets self-discharge, and starts no
+        window.
+        """
         battery, day = self.day.battery, self.day
         lost_mw = battery.capacity_mwh * (1 - day.keeps) / day.hours / battery.meter_to_cells
         trickle_mw: Floats = 1e-6 * battery.capacity_mwh + 1.5 * lost_mw
@@ -71,12 +73,12 @@ class Prospects:
         return self.day.sell_limit_mw if sign > 0 else self.day.buy_limit_mw
 
     def merit(self, sign: int) -> Floats:
-        """(m, some scenarios, n) What a MWh at the meter earns, as its whole product's mean."""
+        """Return what a MWh at the meter earns, as (m, scenarios, n), averaged by product."""
         return self._merits[sign]
 
     @cached_property
     def mean_merits(self) -> dict[int, Floats]:
-        """By sign, (m, n)."""
+        """The (m, n) mean of `merit` over the scenarios, for selling (1) and for buying (-1)."""
         return {sign: merit.mean(axis=1) for sign, merit in self._merits.items()}
 
     @cached_property
@@ -103,7 +105,7 @@ def shifted(day: Problem, eur_per_mwh: Floats) -> Problem:
 def with_option_prices(
     prospects: Prospects, start_soc_mwh: float, options: SolverOptions
 ) -> Problem:
-    """The day in the windows that promise most, at the prices that their groups expect."""
+    """Return the day cut into its most promising windows, at the prices their groups expect."""
     options = replace(options, mip_gap=max(options.mip_gap, _ROUGH_GAP))
     plans = [solve(each, start_soc_mwh, options).market_mw for each in _proposals(prospects.mean)]
     by_windows = {windows_of(prospects, market_mw): market_mw for market_mw in reversed(plans)}
@@ -114,7 +116,9 @@ def with_option_prices(
 
 
 def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
-    """One for each run of charging or discharging. Idle steps go where they are of most use."""
+    """Return a window for each run of charging or discharging. Idle steps join the side that gains
+    most.
+    """
     power_mw = market_mw.sum(axis=0)
     active = np.flatnonzero(abs(power_mw) > prospects.trickle_mw)
     if not active.size:
@@ -149,7 +153,7 @@ def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
 
 
 def _use_eur(prospects: Prospects, window: Window, market_mw: Floats) -> Floats:
-    """(n,) By how much each step is expected to beat the window's marginal price."""
+    """Return by how much each step is expected to beat the window's marginal price."""
     volumes_mw, steps = abs(market_mw[:, window.steps]).sum(axis=1), window.steps
     market = int((volumes_mw * (np.array(prospects.groups) > 0)).argmax())
     limit_mw = prospects.limits_mw(window.sign)[market, steps]
@@ -173,7 +177,9 @@ def _proposals(mean: Problem) -> Iterator[Problem]:
 
 
 def _priced(prospects: Prospects, windows: Sequence[Window], market_mw: Floats) -> Problem:
-    """Each window keeps its direction, and those that gain most from a group get its prices."""
+    """Return the day with each window held to its direction, and the best ones at their groups'
+    prices.
+    """
     day, left = prospects.day, list(prospects.groups)
     offers = [
         (*_premium(prospects, window, market, market_mw), window, market)
@@ -199,7 +205,7 @@ def _priced(prospects: Prospects, windows: Sequence[Window], market_mw: Floats) 
 def _premium(
     prospects: Prospects, window: Window, market: int, market_mw: Floats
 ) -> tuple[float, Floats]:
-    """What a group in this market adds to the window, and to the merit of each of its steps.
+    """Return what a group in this market adds to the window, and to the price of each of its steps.
 
     The step that is k-th best on the forecast stands for whichever turns out k-th best.
     """
@@ -219,7 +225,7 @@ def _premium(
 
 
 def _best_value(merit: Floats, limits_mw: Floats, volume_mw: float) -> float:
-    """Of this volume in its best steps, each in its best market."""
+    """Return what this volume earns when it goes to its best steps, each in its best market."""
     steps = np.arange(merit.shape[1])
     markets = np.where(limits_mw > 0, merit, -np.inf).argmax(axis=0)
     order = np.argsort(-merit[markets, steps])

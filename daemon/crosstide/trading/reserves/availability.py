@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from crosstide.model.arrays import Floats
+from crosstide.model.arrays import Floats, Ints
 from crosstide.model.events import Event
 from crosstide.model.limits import lacking_power_mw
 from crosstide.model.reserves import HeldReserve
@@ -13,34 +13,36 @@ from crosstide.model.schedule import Schedule
 
 
 def paid_as_held(schedule: Schedule, events: Sequence[Event]) -> Schedule:
-    """The schedule, with the part of each award that it cannot hold stated and left unpaid."""
+    """Return the schedule with what it cannot hold of each award stated and left unpaid."""
     problem = schedule.problem
-    if not problem.reserves:
+    if problem.held_mw is None or not problem.reserves:
         return schedule
-    stated = problem.with_reserves(unavailable_mw=_unavailable_mw(schedule, events))
+    lacking_mw = lacking_power_mw(problem, events, schedule.power_mw)
+    lacking = np.vstack(
+        [schedule.lacking_energy_mwh, lacking_mw * (lacking_mw > problem.tolerance_mw)]
+    )
+    names = [each.name for each in problem.reserves]
+    share = unavailable_share(names, events, problem.steps.start_s, lacking)
+    stated = problem.with_reserves(unavailable_mw=share * problem.held_mw)
     unpaid_eur = (problem.reserve_revenue_eur - stated.reserve_revenue_eur).sum(axis=0)
     dispatch = replace(schedule.dispatch, revenue_eur=schedule.dispatch.revenue_eur - unpaid_eur)
     return replace(schedule, problem=stated, dispatch=dispatch)
 
 
-def _unavailable_mw(schedule: Schedule, events: Sequence[Event]) -> Floats:
-    """(r, n) The part of each award that lacks power or energy at some time in the step.
+def unavailable_share(
+    reserves: Sequence[str], events: Sequence[Event], start_s: Ints, lacking: Floats
+) -> Floats:
+    """Return the (r, n) share of each reserve's award that cannot be held in each step.
 
-    Unpaid blocks are served first, and the reserves share what is left in proportion.
+    `lacking` has the (4, n) blocked floor, headroom, charging power and discharging power that is
+    not there. Unpaid blocks are served first, and the reserves share what is left in proportion.
     """
-    problem = schedule.problem
-    names = [each.name for each in problem.reserves]
-    # (r, 4, n) The floor, headroom, charging power and discharging power that each reserve needs.
-    needed = np.zeros((len(names), 4, problem.hours.size))
+    needed = np.zeros((len(reserves), *lacking.shape))
     for award in events:
-        if isinstance(award, HeldReserve) and award.reserve in names:
-            is_inside = award.touches(problem.steps.start_s)
-            needed[names.index(award.reserve)] += award.blocked.amounts[:, None] * is_inside
-    lacking_mw = lacking_power_mw(problem, events, schedule.power_mw)
-    lacking = np.vstack(
-        [schedule.lacking_energy_mwh, lacking_mw * (lacking_mw > problem.tolerance_mw)]
-    )
+        if isinstance(award, HeldReserve) and award.reserve in reserves:
+            amounts = award.blocked.amounts[:, None] * award.covers(start_s)
+            needed[reserves.index(award.reserve)] += amounts
     total = needed.sum(axis=0)
     share = np.divide(lacking, total, np.zeros_like(total), where=total > 0).clip(max=1)
-    unavailable_mw: Floats = (share * (needed > 0)).max(axis=1) * problem.held_mw
-    return unavailable_mw
+    worst: Floats = (share * (needed > 0)).max(axis=1)
+    return worst

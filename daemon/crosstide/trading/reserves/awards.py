@@ -1,4 +1,4 @@
-"""What each ladder was awarded, how that is known, and the blocks that it becomes."""
+"""What each ladder of an offer was awarded, how that is known, and the capacity that it holds."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ from crosstide.model.series import Series
 from crosstide.model.settings import Record, Time
 from crosstide.trading.reserves.ladders import Ladder, awarded_mw
 
-# By reserve, a value for each of its blocks in order of time. None leaves a block as it is.
+# By reserve, a value for each delivery period in order of time. None leaves a period as it is.
 ByBlock = Mapping[str, Sequence[float | None]]
 
 
@@ -37,7 +37,10 @@ def clear(
     now_s: float,
     earlier: Iterable[ReserveAward] = (),
 ) -> list[ReserveAward]:
-    """One for each ladder. `published` has series by dotted key, with nothing made up in them."""
+    """Return an award for each ladder, from its cleared price or from what was known `earlier`.
+
+    `published` has the series by dotted key, with no stand-ins among their values.
+    """
     known = {(each["reserve"], each["start"]): each for each in earlier}
     return [
         _award(each, published, now_s, known.get((each["reserve"], each["start"])))
@@ -52,7 +55,7 @@ def reported(
     volumes_mw: ByBlock,
     prices_eur_per_mw_h: ByBlock,
 ) -> list[ReserveAward]:
-    """An operator's figures as awards. Raises InputError unless they fit the offer's blocks."""
+    """Return an operator's figures as awards. Raise InputError unless they fit the ladders."""
     counts = Counter(each["reserve"] for each in ladders)
     for key, given in (("awarded_mw", volumes_mw), ("price_eur_per_mw_h", prices_eur_per_mw_h)):
         for name, values in given.items():
@@ -78,7 +81,9 @@ def reported(
 
 
 def beyond_the_offer(awards: Iterable[ReserveAward]) -> Iterator[str]:
-    """A trader may have offered more than was proposed. It may also be a slip."""
+    """Yield a warning for each award above what was offered. The trader may have offered more, or
+    slipped.
+    """
     for each in awards:
         if each["awarded_mw"] > each["offered_mw"]:
             yield (
@@ -90,7 +95,7 @@ def beyond_the_offer(awards: Iterable[ReserveAward]) -> Iterator[str]:
 def held(
     battery: Battery, ladders: Sequence[Ladder], awards: Sequence[ReserveAward]
 ) -> list[HeldReserve]:
-    """On the terms of the offer, for the battery as it is now."""
+    """Return the capacity that each award holds back, on the offer's terms and for this battery."""
     blocks = []
     for ladder, award in zip(ladders, awards, strict=True):
         terms = _terms(ladder)
@@ -132,7 +137,12 @@ def _terms(ladder: Ladder) -> ReserveTerms:
 def _award(
     ladder: Ladder, published: Mapping[str, Series], now_s: float, earlier: ReserveAward | None
 ) -> ReserveAward:
-    """An operator's word outranks a price. A source that goes away takes nothing back."""
+    """Return one ladder's award: as reported, else as its cleared price implies, else the whole
+    offer.
+
+    An award that was inferred stays if its price has since gone missing, or once its delivery has
+    begun.
+    """
     price = _cleared_price(ladder, published, now_s)
     if earlier and earlier["origin"] == "reported":
         is_unpriced = earlier["price_eur_per_mw_h"] is None
@@ -152,7 +162,7 @@ def _award(
 
 
 def _cleared_price(ladder: Ladder, published: Mapping[str, Series], now_s: float) -> float | None:
-    """A price that is at hand before its auction has closed is no result."""
+    """Return the price at which a ladder's period cleared; None if unknown, or before its gate."""
     series = published.get(reserve_key(ladder["reserve"]))
     if series is None or now_s < parse_utc_s(ladder["gate_closure"]):
         return None

@@ -1,4 +1,6 @@
-"""A day's offer of reserves: a ladder for each block, priced at the trading that it gives up."""
+"""A day's offer of reserves: a ladder for each delivery period, priced at the trading that it gives
+up.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,9 +27,9 @@ from crosstide.solvers.interface import solve
 from crosstide.solvers.options import SolverOptions
 
 MOST_RUNGS = 5
-# No rung is given away, so a price of zero awards nothing.
+# The least price of a rung, so that a cleared price of zero awards nothing.
 TICK_EUR_PER_MW_H = 0.01
-# Beside this price for reserves, trading at a euro a MWh counts for nothing.
+# A price for reserves so high that it outweighs any trading at a euro a MWh.
 _OVERRIDING_EUR_PER_MW_H = 1e3
 # The most to offer need not be proved to the last euro, and the likely awards are a guess.
 _MOST_GAP, _GUESS_GAP, _GUESS_NODES = 1e-4, 1e-3, 20
@@ -64,14 +66,16 @@ class Offered:
 
 
 def awarded_mw(ladder: Ladder, price_eur_per_mw_h: float | None) -> float:
-    """With no known price, the whole offer."""
+    """Return what a ladder is awarded at this price, or all of it if the price is unknown."""
     cleared = np.inf if price_eur_per_mw_h is None else price_eur_per_mw_h + 1e-9
     rungs = (each for each in ladder["rungs"] if each["price_eur_per_mw_h"] <= cleared)
     return round(sum((each["volume_mw"] for each in rungs), 0.0), 9)
 
 
 def offering_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = ()) -> Problem:
-    """Every block of the first day is open, whatever its price is expected to be."""
+    """Return the problem in which an offer is chosen, with every period of the first day open for
+    sale.
+    """
     problem = build_problem(config, forecast, without_awards(events), chooses_reserves=True)
     horizon = within_horizon(config, forecast.days[0], problem)
     is_first = np.arange(horizon.hours.size) < horizon.offsets[1]
@@ -84,10 +88,12 @@ def offering_horizon(config: Config, forecast: Inputs, events: Sequence[Event] =
 def make_offer(
     config: Config, horizon: Problem, start_soc_mwh: float, options: SolverOptions, is_bidding: bool
 ) -> Offered:
-    """Each ladder is priced with the other blocks at their likely awards.
+    """Return a ladder for each delivery period of each reserve, and the day that is then expected.
 
-    Bids that close before a reserve's result give up the trading for all of its offer, awarded or
-    not. So of such a reserve only the likely award is offered, at any price.
+    Each ladder is priced with the other periods at their likely awards.
+
+    If the bids close before a reserve's result is known, they give up the trading for its whole
+    offer, awarded or not. So of such a reserve only the likely award is offered, at any price.
     """
     trading, day = _Trading(horizon, start_soc_mwh, options), horizon.days[0]
     if (reserves := horizon.steps.reserves) is None:
@@ -129,12 +135,14 @@ def _at_any_price(volume_mw: float) -> list[Rung]:
 
 
 def _levels_mw(terms: ReserveTerms, most_mw: float) -> Floats:
-    """From nothing to the most, in whole lots."""
+    """Return the sizes at which a reserve is tried: from zero to the most, evenly and in whole
+    lots.
+    """
     return np.unique(terms.in_whole_lots(np.linspace(0, most_mw, MOST_RUNGS + 1)).round(9))
 
 
 class _Trading:
-    """The day's trading on the forecast, beside one set of awards or another."""
+    """Plans the day's trading on the forecast, around one set of awards after another."""
 
     def __init__(self, horizon: Problem, start_soc_mwh: float, options: SolverOptions) -> None:
         self.horizon, self.start_soc_mwh, self.options = horizon, start_soc_mwh, options
@@ -143,9 +151,10 @@ class _Trading:
         self.is_cut = False
 
     def most_deliverable_mw(self, price_eur_per_mw_h: Floats) -> Floats:
-        """(r, n) What can be held all at once, by trading at home alone. So can any part of it.
+        """Return the (r, n) reserves that can all be held at once, by trading at home alone.
 
-        Where reserves or blocks compete for the battery, those expected to pay more come first.
+        Any part of them can then be held too. Where reserves or periods compete for the battery,
+        those that are expected to pay more come first.
         """
         weight = np.nan_to_num(price_eur_per_mw_h).clip(min=0) + 1
         buy = np.full_like(self.horizon.steps.market_buy_eur_per_mwh, np.nan)
@@ -156,7 +165,9 @@ class _Trading:
         return self._chosen_mw(problem, replace(self.options, mip_gap=_MOST_GAP))
 
     def _sure_mw(self) -> Floats:
-        """(r, n) Room to charge that comes from forecast generation may never come."""
+        """Return the (r, n) most to offer, leaving out room to charge that only forecast generation
+        gives.
+        """
         horizon, site = self.horizon, self.horizon.site
         assert horizon.steps.reserves is not None
         open_mw = horizon.steps.reserves.open_mw
@@ -167,7 +178,9 @@ class _Trading:
         return np.where(is_down, np.minimum(open_mw, room_mw), open_mw)
 
     def likely_mw(self, price_eur_per_mw_h: Floats, most_mw: Floats) -> Floats:
-        """(r, n) The best choice at the forecast prices. A block with none is taken to sell out."""
+        """Return the (r, n) best reserves at the forecast prices. A period with no forecast sells
+        out.
+        """
         price = np.nan_to_num(price_eur_per_mw_h, nan=_OVERRIDING_EUR_PER_MW_H)
         problem = self.horizon.with_reserves(price_eur_per_mw_h=price, open_mw=most_mw)
         return self._chosen_mw(
@@ -175,6 +188,9 @@ class _Trading:
         )
 
     def rungs(self, likely_mw: Floats, at: tuple[int, slice], levels_mw: Floats) -> list[Rung]:
+        """Return one period's rungs, each priced at the trading that is lost by holding that much
+        more.
+        """
         from scipy.optimize import isotonic_regression  # SciPy would slow every backfill
 
         if levels_mw.size < 2:
@@ -201,7 +217,9 @@ class _Trading:
         return first_day(problem, self.start_soc_mwh, self._solve(problem, self.options))
 
     def _profit_eur(self, reserve_mw: Floats) -> float:
-        """After wear, and without the reserves' own pay."""
+        """Return the best trading profit beside these reserves, after wear and without their own
+        pay.
+        """
         if (key := reserve_mw.tobytes()) not in self._profits_eur:
             problem = holding(self.horizon, reserve_mw)
             best = Schedule(problem, self.start_soc_mwh, self._solve(problem, self.options))
@@ -210,14 +228,14 @@ class _Trading:
         return self._profits_eur[key]
 
     def _chosen_mw(self, problem: Problem, options: SolverOptions) -> Floats:
-        """Checked, since a promise rests on it. Only the MILP can choose."""
+        """Solve for the reserves to hold with the MILP, check the result, and return them."""
         chosen = self._solve(problem, replace(options, name="milp"))
         held_mw = Schedule.checked(problem, self.start_soc_mwh, chosen).problem.held_mw
         assert held_mw is not None
         return held_mw
 
     def _solve(self, problem: Problem, options: SolverOptions) -> Dispatch:
-        """With a share of the time limit, or with all of it if that finds no plan."""
+        """Solve within a share of the time limit, or within all of it if that share finds none."""
         limit_s = max(options.time_limit_s * _TIME_SHARE, min(options.time_limit_s, _LEAST_TIME_S))
         try:
             best = solve(problem, self.start_soc_mwh, replace(options, time_limit_s=limit_s))

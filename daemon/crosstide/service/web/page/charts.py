@@ -28,7 +28,7 @@ class Tick:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """Linear in real time, so a day is 23, 24 or 25 hours wide."""
+    """A day's horizontal axis. It is linear in real time, so it spans 23, 24 or 25 hours."""
 
     start_s: int
     end_s: int
@@ -64,7 +64,7 @@ class ValueAxis:
 
     @classmethod
     def around(cls, values: Iterable[float]) -> Self:
-        """From round number to round number, and always with zero."""
+        """Return an axis that holds these values and zero, and ends on round numbers."""
         known = [0.0, *values]
         low, high = min(known), max(known)
         rough = max(high - low or 100.0, 1.0) / 5
@@ -94,7 +94,7 @@ class Plot:
         return "M" + " ".join(spot for spot, _ in groupby(spots))
 
     def stairs(self, values: Sequence[float | None]) -> str:
-        """Level within each step, and broken where a value is unknown."""
+        """Return an SVG path that is level in each step, and broken where a value is unknown."""
         runs = groupby(self._corners(values), key=lambda point: math.isnan(point[1]))
         return "".join(self.line(run) for is_unknown, run in runs if not is_unknown)
 
@@ -128,7 +128,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Scales:
-    """Shared by the days on a page, so that they can be compared by eye."""
+    """The axes and colours that the days on a page share, so that they can be compared by eye."""
 
     price: ValueAxis
     power: ValueAxis
@@ -139,7 +139,9 @@ class Scales:
 
     @classmethod
     def of(cls, documents: Sequence[Published], battery: Ratings) -> Self:
-        """A bid sheet states no ratings, so it is drawn with the battery's."""
+        """Return scales that fit these documents. `battery` serves for sheets, which state no
+        ratings.
+        """
         names = dict.fromkeys(name for each in documents for name in each.markets)
         ratings = [each.battery if isinstance(each, Plan) else battery for each in documents]
         rated_mw = max((max(r["charge_mw"], r["discharge_mw"]) for r in ratings), default=0) or 1
@@ -209,7 +211,7 @@ def _power_chart(document: Published, plot: Plot, market: int, colour: str) -> C
 
 
 def _reserve_chart(document: Published, plot: Plot) -> Chart:
-    """One on top of another."""
+    """Return the chart of the reserves that are held, stacked on each other."""
     steps = document.steps
     tops_mw = (
         np.vstack([0 * steps.power_mw, np.nan_to_num(steps.reserve_held_mw)])
@@ -238,7 +240,7 @@ def _site_extremes_mw(document: Published) -> list[float]:
 
 
 def _site_limits_mw(document: Published) -> list[Floats]:
-    """Downwards and upwards. A bid sheet states none."""
+    """Return the import limit, as a negative power, and the export limit. A bid sheet has none."""
     if not isinstance(document, Plan):
         return []
     return [-document.envelopes.site_import_limit_mw, document.envelopes.site_export_limit_mw]
@@ -268,7 +270,7 @@ def _site_chart(document: Published, plot: Plot) -> Chart:
 
 
 def _charge_chart(document: Published, battery: Ratings, plot: Plot) -> Chart:
-    """A measurement shows as a jump at the start of the step that took it in."""
+    """Return the chart of the charge. A measurement shows as a jump at the start of a step."""
     steps, battery = document.steps, document.battery if isinstance(document, Plan) else battery
     ends = steps.start_s, steps.starts_mwh(document.start_soc_mwh), steps.end_s, steps.soc_mwh
     points = [(at_s, mwh) for at_s, mwh in np.column_stack(ends).reshape(-1, 2).tolist()]
@@ -286,7 +288,7 @@ def _charge_chart(document: Published, battery: Ratings, plot: Plot) -> Chart:
 
 
 def _blocked_bands(plan: Plan, plot: Plot) -> Iterator[str]:
-    """Blocks may add up to more than the battery has; the bands stop at its edges."""
+    """Yield the SVG paths of the blocked floor and headroom, cut off at the battery's edges."""
     least_mwh, full_mwh = plan.battery["min_soc_mwh"], plan.battery["capacity_mwh"]
     floors = np.minimum(least_mwh + plan.envelopes.blocked_floor_mwh, full_mwh).tolist()
     ceilings = np.maximum(full_mwh - plan.envelopes.blocked_headroom_mwh, least_mwh).tolist()

@@ -19,7 +19,7 @@ def number(value: float | None, decimals: int = 0) -> str:
 
 
 def euros(value: float | None) -> str:
-    """Cents are shown only where they matter."""
+    """Return an amount as text, with cents only if it is under 100."""
     return number(value, 2 if value and abs(value) < 100 else 0)
 
 
@@ -28,11 +28,12 @@ def percent(share: float | None) -> str:
 
 
 def decimals_for(size: float) -> int:
-    """Enough for three figures of something this large."""
+    """Return how many decimals show three figures of a number this large."""
     return min(max(2 - math.floor(math.log10(size)), 1), 6) if size > 0 else 1
 
 
 def sized(size: float) -> Callable[[float | None], str]:
+    """Return a function that writes numbers with the decimals that suit this size."""
     return lambda value: number(value, decimals_for(size))
 
 
@@ -48,18 +49,18 @@ class LocalClock:
         self.zone, self._today = zone, today
 
     def time(self, at: float | str) -> str:
-        """On a day when the clocks change, with the zone's name, since an hour may come twice."""
+        """Return the hour and minute, with the zone's name on a day when the clocks change."""
         local = self.local(at)
         start_s, end_s = day_span_s(local.date(), self.zone)
         return f"{local:%H:%M}" if end_s - start_s == DAY_S else f"{local:%H:%M %Z}"
 
     def exact(self, at: float | str) -> str:
-        """With seconds where there are any, as in a step that was cut short."""
+        """Return the time of day, with seconds if there are any, as in a step that was cut."""
         text, second = self.time(at), self.local(at).second
         return f"{text[:5]}:{second:02d}{text[5:]}" if second else text
 
     def moment(self, at: float | str) -> str:
-        """With as much of the date as is needed to tell it from today."""
+        """Return the time of day, with the date too unless it is today."""
         day = self.local(at).date()
         if day == self._today:
             return self.time(at)
@@ -67,7 +68,7 @@ class LocalClock:
         return f"{day_name(day)}{year} {self.time(at)}"
 
     def within(self, text: str) -> str:
-        """The text, with its UTC times made local."""
+        """Return the text with each of its UTC times written as a local one."""
         return _UTC_TIME.sub(self._replacement, text)
 
     def local(self, at: float | str) -> datetime:
@@ -76,5 +77,5 @@ class LocalClock:
     def _replacement(self, match: re.Match[str]) -> str:
         try:
             return self.moment(match[0])
-        except ValueError:  # a source's words may only look like a time
+        except ValueError:  # a source's message may hold something that only looks like a time
             return match[0]

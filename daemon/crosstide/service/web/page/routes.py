@@ -65,7 +65,7 @@ def page(service: Running, request: Request, day: str = "", revision: str = "") 
 
 @router.post("/sign-in")
 async def sign_in(service: Running) -> Response:
-    """The guard has checked the token, as for any write."""
+    """Give the browser its reading cookie. The guard has checked the token, as for any POST."""
     return _with_cookie(service, Response(status_code=204))
 
 

@@ -14,6 +14,7 @@ from crosstide.documents.offer import ReserveOffer
 from crosstide.documents.plan import Plan, Published, ratings_of
 from crosstide.documents.site import money_items_eur
 from crosstide.documents.steps import StepTable
+from crosstide.live.downtime import is_unconfirmed
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, iso_utc, parse_utc_s
 from crosstide.service.core import Service
 from crosstide.service.setpoint import current_charge_mwh, current_setpoint
@@ -38,14 +39,14 @@ class Alert(NamedTuple):
 
 
 def alerts_of(status: Mapping[str, Any], plans: Sequence[Plan]) -> list[Alert]:
-    """`plans` are today's and tomorrow's."""
+    """Return the banners for the daemon's status and for today's and tomorrow's plans."""
     alerts = (
         _of_daemon(status),
         _of_plans(status),
         _of_shortfalls(plans, status["now"]),
         _of_groups(plans),
     )
-    return [*chain(*alerts), *_of_neighbours(status)]
+    return [*chain(*alerts), *_of_sources_and_channels(status)]
 
 
 def _of_daemon(status: Mapping[str, Any]) -> Iterator[Alert]:
@@ -67,7 +68,7 @@ def _of_plans(status: Mapping[str, Any]) -> Iterator[Alert]:
 
 
 def _of_shortfalls(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
-    """One that has passed stays among its day's warnings, but needs no action."""
+    """Yield an alert for each kind of shortfall in the steps that have not ended."""
     if not plans:
         return
     steps = reduce(StepTable.followed_by, [plan.steps for plan in plans])
@@ -95,6 +96,17 @@ def _of_groups(plans: Sequence[Plan]) -> Iterator[Alert]:
                 yield Alert("warn", f"A group was rejected for {plan.day}", warning["message"])
 
 
+def _of_downtime(service: Service, today: date) -> Iterator[Alert]:
+    """Yield an alert for yesterday and today, if the plan counts on time that had no setpoint."""
+    for day in (today - ONE_DAY, today):
+        plan = service.store.documents.document(day)
+        periods = (plan and plan.no_setpoint) or ()
+        spans_s = [(parse_utc_s(each["start"]), parse_utc_s(each["end"])) for each in periods]
+        if plan and is_unconfirmed(plan, spans_s):
+            messages = (each["message"] for each in plan.warnings if each["code"] == "no_setpoint")
+            yield Alert("warn", f"The daemon was down on {day}", next(messages, ""))
+
+
 def _of_reserves(service: Service, today: date, now_s: float) -> Iterator[Alert]:
     for day in (today, today + ONE_DAY):
         if at_risk_mw := service.days.reserve_at_risk_mw(day, int(now_s)):
@@ -102,7 +114,7 @@ def _of_reserves(service: Service, today: date, now_s: float) -> Iterator[Alert]
             yield Alert("bad", f"Reserves awarded for {day} are at risk", detail)
 
 
-def _of_neighbours(status: Mapping[str, Any]) -> Iterator[Alert]:
+def _of_sources_and_channels(status: Mapping[str, Any]) -> Iterator[Alert]:
     if stopped := [each for each in status["deliveries"] if each["stopped"]]:
         yield _of_queues("bad", "Delivery stopped", stopped)
     if failing := [each for each in status["sources"] if each["failure"]]:
@@ -146,12 +158,12 @@ class DayView:
 
     @property
     def is_superseded(self) -> bool:
-        """By number and not by count, since a restore leaves gaps."""
+        """Whether a later revision of the shown plan exists."""
         return self.plan is not None and self.plan.revision < self.revisions[-1]["revision"]
 
 
 def overview(service: Service, chosen: date | None, revision: int | None) -> dict[str, Any]:
-    """Today and tomorrow, or else the chosen day."""
+    """Return all that the page's template shows: for today and tomorrow, or for the chosen day."""
     now_s, config = service.clock(), service.config
     today = day_of(now_s, config.zone)
     days = (
@@ -175,7 +187,11 @@ def overview(service: Service, chosen: date | None, revision: int | None) -> dic
         "colours": scales.colours,
         "money_items_eur": money_items_eur,
         "status": state,
-        "alerts": [*_of_reserves(service, today, now_s), *alerts_of(state, current)],
+        "alerts": [
+            *_of_reserves(service, today, now_s),
+            *alerts_of(state, current),
+            *_of_downtime(service, today),
+        ],
         "events": _events(state, now_s),
         "now": _now(service, now_s, current),
         **_history(service, min(chosen or today, today)),
@@ -214,7 +230,7 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
 
 
 def _now(service: Service, now_s: float, current: list[Plan]) -> dict[str, Any] | None:
-    """The setpoint, the charge that the plan expects by now, and the next change of direction."""
+    """Return the setpoint, the charge and the next change of direction; None with no plan."""
     setpoint = current_setpoint(service.store, service.config, now_s)
     if setpoint["power_mw"] is None:
         return None
@@ -239,6 +255,7 @@ def _events(state: dict[str, Any], now_s: float) -> list[dict[str, Any]]:
 
 
 def _history(service: Service, before: date) -> dict[str, Any]:
+    """Return the totals and settlements of the last 30 planned days before this one."""
     last = date.fromordinal(max(before.toordinal() - 1, 1))
     rows = service.store.documents.days(last=last, limit=HISTORY_DAYS)
     first = date.fromisoformat(rows[-1]["day"]) if rows else last
