@@ -233,8 +233,10 @@ PRICES = BATTERY + '[markets.A]\nprice = { file = "ct.csv" }\n'
     "axis", ["scale=0.8,1,1.2", "factor=0.8,1,1.2", "scale=8,10,12"], ids=lambda axis: axis
 )
 def test_a_sweep_keeps_the_conversion_of_a_files_unit(desk, axis):
-    found = desk.study("sweep", "--set", f"markets.A.price.1.{axis}", "--workers", 1, toml=PRICES)
-    assert [row["revenue_eur"] for row in found["rows"]] == pytest.approx([160, 200, 240])
+    flags = "--set", f"markets.A.price.1.{axis}", "--workers", 1, "--json"
+    _, out, err = desk.command("study", "sweep", *flags, toml=PRICES)
+    assert [row["revenue_eur"] for row in json.loads(out)["rows"]] == pytest.approx([160, 200, 240])
+    assert ("replaces the conversion" in err) == (axis == "scale=8,10,12")
 
 
 def checked(desk, site, *flags):

@@ -1,6 +1,7 @@
 """`study sweep`: a grid over any numeric settings."""
 
 import contextlib
+import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -151,9 +152,14 @@ def _converting(config: Config) -> tuple[bool, ...]:
 
 def _distance(bench: Bench, config: Config) -> float:
     """Return by how many orders of magnitude its series differ from the configured ones."""
+    logging.disable(logging.WARNING)  # a trial's warnings are about settings that nobody gave
+    try:
+        tried = bench.gather(config, bench.inputs.days)
+    finally:
+        logging.disable(logging.NOTSET)
     sizes = [
         [np.nansum(abs(inputs.series(name).values)) + 1e-30 for name in bench.inputs.by_name]
-        for inputs in (bench.inputs, bench.gather(config, bench.inputs.days))
+        for inputs in (bench.inputs, tried)
     ]
     return float(abs(np.diff(np.log10(sizes), axis=0)).sum())
 
