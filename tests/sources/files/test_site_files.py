@@ -341,9 +341,10 @@ def test_one_blocks_price_covers_only_its_own_hours(export, caplog):
     assert "where leaves out times" in caplog.text
 
 
-def test_blocks_are_known_by_their_labels_under_any_header(write):
+@pytest.mark.parametrize("unit", ["(EUR/MW/h)", "[\uff08EUR/MW\uff09/h]"])
+def test_blocks_are_known_by_their_labels_under_any_header(write, unit):
     each = EXPORTS["regelleistung_afrr_blocks"]
-    path = write(["Tag,Bis,Produkt,Preis (EUR/MW/h),MW", *each.lines[1:]])
+    path = write([f"Tag,Bis,Produkt,Preis {unit},MW", *each.lines[1:]])
     series = {"file": path, "column": "Preis", "where": {"Produkt": "NEG_*"}}
     assert gathered("reserve", series, FIRST, 48).series.values[::16].tolist() == [*wavy(12) + 1]
 

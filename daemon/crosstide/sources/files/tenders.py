@@ -137,12 +137,16 @@ def _country_column(table: Table, zone: str) -> int:
 
 def _names(table: Table) -> list[str]:
     """Return each column's name, with the blocks and their days also known by their cells."""
-    names, first_row = _headed_names(table), [as_text(c[0])[:100] for c in table.columns if c]
-    for name, is_such in ((_BLOCK, lambda text: _HOURS.fullmatch(words(text))), (_DAY, is_dated)):
-        found = [at for at, text in enumerate(first_row) if is_such(text)]
-        if found and name not in names:
-            names[found[0]] = name
+    names = _headed_names(table)
+    for name, is_such in ((_BLOCK, _is_block), (_DAY, is_dated)):
+        for at in range(len(names)):
+            if name not in names and any(map(is_such, table.sample(at)[:20])):
+                names[at] = name
     return names
+
+
+def _is_block(cell: Cell) -> bool:
+    return bool(_HOURS.fullmatch(words(as_text(cell)[:100])))
 
 
 def _headed_names(table: Table) -> list[str]:

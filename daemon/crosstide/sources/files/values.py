@@ -43,6 +43,8 @@ _HUNDREDTHS = {
     **{"öre": ("SEK",), "rp": ("CHF",)},
 }
 _DOLLAR_CODES = {"us": "usd", "a": "aud", "au": "aud", "nz": "nzd", "r": "brl", "s": "sgd"}
+# East Asian keyboards type full-width letters and brackets.
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _IN_MEGA = {"k": 1e-3, "m": 1.0, "g": 1e3}
 _PRICE = re.compile(r"price|preis|prijs|prix|pris|precio|prezzo|tarif|cost|spot|imrp", re.I)
 _POWER = re.compile(r"flow|load|wind|solar|volume|demand|capacity|generation", re.I)
@@ -155,6 +157,7 @@ def given_unit(setting: str) -> Unit:
 
 
 def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
+    text = text.translate(_NARROW)
     lowered = _respelt(text)
     tokens = _TOKEN.findall(lowered)
     currencies = list(filter(None, map(_sign, tokens)))
@@ -193,7 +196,7 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
 
 def _in_watts(text: str) -> Unit | None:
     """Return the unit of a text that names watts or watt-hours with no prefix."""
-    found = list(_WATTS.finditer(unicodedata.normalize("NFKC", text).strip()))
+    found = list(_WATTS.finditer(text.strip()))
     if not found or _SPELT_AMOUNT.search(text.lower()):
         return None
     is_energy = any(each["energy"] for each in found)
@@ -202,6 +205,7 @@ def _in_watts(text: str) -> Unit | None:
 
 def capacity_unit_in(text: str, *, holds_prices: bool = True) -> Unit:
     """For a price of capacity, whose money and size are spelt like those of a price of energy."""
+    text = text.translate(_NARROW)
     held = list(_HELD_POWER.finditer(text))
     if not held:
         unit = unit_in(text, holds_prices=holds_prices)
