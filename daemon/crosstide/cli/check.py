@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     faults = [each["message"] for each in failed]
     faults += [f"{each['name']}: {each['detail']}" for each in channels if not each["ok"]]
     if args.json:
-        warnings = [*gatherer.files.warnings, *doubts]
+        warnings = [*config.warnings(), *gatherer.files.warnings, *doubts]
         report = {"series": findings, "site": sizes, "channels": channels, "warnings": warnings}
         print_json({"ok": not faults, "synthetic": is_synthetic(config), **report})
     else:

@@ -1,7 +1,7 @@
 """Gathered series, with where each value came from."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from datetime import date
 from typing import Any, Literal, Self
 
@@ -192,6 +192,10 @@ class Inputs:
 
     days: tuple[date, ...]
     by_name: Mapping[str, Input]
+    # The site's load, generation and limits on the day after the last, where those are known.
+    following: Mapping[str, Input] = field(default_factory=dict)
+    # By the key of a reserve's price: what its sources say that the country buys. No plan uses it.
+    reserve_demand_mw: Mapping[str, Series] = field(default_factory=dict)
 
     def series(self, name: str) -> Series:
         return self.by_name[name].series

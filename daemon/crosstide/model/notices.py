@@ -29,6 +29,7 @@ Code = Literal[
     "fallback",
     "held",
     "not_running",
+    "no_setpoint",
     "over_capacity",
     "time_limit",
     "stopgap",
@@ -50,6 +51,7 @@ Code = Literal[
     "award_assumed",
     "reserve_at_risk",
     "shallow_market",
+    "prequalification",
 ]
 
 

@@ -28,6 +28,7 @@ from crosstide.trading.bids import bidding_horizon
 from crosstide.trading.commitment import commit
 from crosstide.trading.groups.bidding import Outlook, idle_rent_notices, make_bids
 from crosstide.trading.groups.clearing import Award
+from crosstide.trading.reserves.availability import paid_as_held
 from crosstide.trading.reserves.awards import ReserveAward, assumption_notices, clear, held
 from crosstide.trading.reserves.ladders import Ladder, make_offer, offering_horizon
 from crosstide.trading.settlement import (
@@ -93,7 +94,7 @@ def trade(
             notices += offered.notices
             if on_sheet:
                 head = _head(config, day, config.offer_gate_s(day), soc_mwh, not planned)
-                on_sheet(_timeless(reserve_offer(config, head, early, offered, credits)))
+                on_sheet(_timeless(reserve_offer(config, head, early, offered, credits, inputs)))
         # A reserve whose gate is no earlier than the bids' has no result when they are made.
         so_far = clear(ladders, known, config.gate_closure_s(day) - 1)
         won = clear(ladders, known, np.inf)
@@ -108,8 +109,10 @@ def trade(
         positions, solver = Positions.of(bids.expected), solver_of(bids.expected.dispatch)
         commitment = commit(config, positions, forecast.inputs, solver, groups=bids.groups)
         commitment = commitment.cleared(cleared, {})
-        problem = commitment.problem(commitment.priced(cleared), held(config.battery, ladders, won))
+        awarded = held(config.battery, ladders, won)
+        problem = commitment.problem(commitment.priced(cleared), awarded)
         delivery = plan_day(config, problem, soc_mwh, options, commitment=commitment).schedule
+        delivery = paid_as_held(delivery, awarded)
         if bids.without_groups:
             plain = Positions.of(bids.without_groups)
             gains_eur.append(groups_gain_eur(commitment, Trades.of(delivery), plain))

@@ -23,6 +23,7 @@ from crosstide.sources.files.columns import (
     label_families,
     select,
     set_where,
+    sold_nothing,
     where_warnings,
 )
 from crosstide.sources.files.described import doubts
@@ -38,6 +39,7 @@ from crosstide.sources.files.tenders import (
     follows_clock_in_blocks,
     has_hours_in_labels,
     holds_tenders,
+    tender_demand_mw,
     tender_part,
 )
 from crosstide.sources.files.timeline import Timeline
@@ -93,6 +95,8 @@ class Piece(NamedTuple):
 
 
 def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str]) -> Piece:
+    if wanted.item == "reserve_demand":
+        return Piece(table, tender_demand_mw(table, wanted.spec, wanted.zone), 1)
     is_reserve = wanted.item == "reserve_price"
     if is_reserve and (holds_tenders(table) or has_hours_in_labels(table, timeline)):
         return Piece(table, tender_series(table, wanted, warnings, is_fcr=False), 1)
@@ -176,6 +180,8 @@ def _part_series(
     names_prices = is_price(header) or bool(unit_in(header).currencies)
     holds_prices = wanted.item in PRICED_ITEMS if wanted.item else names_prices
     values, unit = _values_and_unit(table, part, wanted, holds_prices)
+    if wanted.item == "rent":  # where nothing was sold, a price of 0 would pass for a free link
+        values = np.where((values == 0) & sold_nothing(table, part), np.nan, values)
     name = _checked_unit_name(table, part, unit, wanted, holds_prices, warnings)
     if np.isnan(values).all():
         return replace(Series.missing(), unit=name)
