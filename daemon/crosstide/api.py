@@ -4,7 +4,7 @@ import contextlib
 import logging
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any
@@ -75,18 +75,21 @@ def _replayed(gatherer: Gatherer, *period: date | str | None) -> Result:
 def _gatherer(config: ConfigLike) -> Gatherer:
     given: dict[str, tuple[Table, Timeline]] = {}
 
-    def as_file(series: "pd.Series[Any]", settings: Mapping[str, Any], place: str) -> Any:
+    def as_file(
+        series: "pd.Series[Any]", settings: Mapping[str, Any], place: str, is_bare: bool = False
+    ) -> Any:
         if unfit := sorted(set(settings) - _SERIES_KEYS):
             raise InputError(f"{place}: {unfit[0]} describes a file, and not a pandas Series")
         name = f"{GIVEN_PREFIX} {len(given) + 1}>"
-        given[name] = _table(series, place)
-        if "unit" not in settings:
+        table, timeline = _table(series, place)
+        given[name] = replace(table, is_converted=is_bare), timeline
+        if not (is_bare or "unit" in settings):
             _warn_of_name(series, place)
         return {**_zone_of_days(series), **without_pandas(settings, place), "file": name}
 
     def without_pandas(value: Any, place: str) -> Any:
         if isinstance(value, pd.Series):
-            return as_file(value, {}, place)
+            return as_file(value, {}, place, is_bare=True)
         if isinstance(value, Mapping) and isinstance(value.get("file"), pd.Series):
             return as_file(value["file"], {k: v for k, v in value.items() if k != "file"}, place)
         if isinstance(value, Mapping):

@@ -163,6 +163,36 @@ def test_what_only_looks_like_a_unit_leaves_a_warning(load, head, foot, factor):
     assert codes(found) == ["unit_assumed"]
 
 
+@pytest.mark.parametrize(
+    ("head", "said", "advised", "factor"),
+    [
+        ("Billed in kWh\ntime;Demand (kVA)", "kVA, but is read as the site's kWh", "kW", 2e-3),
+        ("Supply;billed in kWh\ntime;kVA", "kVA, but is read as the site's kWh", "kW", 2e-3),
+        ("time;Produced [J]", "J, but is read as the site's MW", "Wh", 8e-6),
+        ("time;Yield (kWh/kWp)", "kWh/kWp, but is read as the site's kWh", None, 8e-3),
+        ("time;Sun (kWh/m²)", "kWh/m², but is read as the site's kWh", None, 8e-3),
+    ],
+)
+def test_another_quantity_is_named_until_it_is_converted(load, head, said, advised, factor):
+    (notice,) = load(head).notices
+    assert notice["code"] == "unit_assumed"
+    assert f"is in {said}:" in notice["message"]
+    found = load(head, factor=2, **{"unit": advised} if advised else {})
+    np.testing.assert_allclose(found.series.values, wavy(96) * factor)
+    assert codes(found) == []
+
+
+def test_a_rating_in_kva_is_no_unit(load):
+    assert codes(load("time;Transformer 400 kVA (kW)")) == []
+
+
+def test_a_meter_that_was_unavailable_loses_no_energy(load):
+    readings = [100 + at for at in range(97)]
+    readings[40], readings[60] = "unavailable", "unknown"
+    found = load("time;state", readings, cumulative=True, unit="kWh")
+    np.testing.assert_allclose(found.series.values, 4e-3)
+
+
 def test_a_status_of_w_is_not_watts(load):
     assert load("Einheit;kWh\n\nZeit;Wert;Status", cell="{};W").series.values[0] == 0.4
     assert codes(load("Zeit;Wert;Status", cell="{};W")) == ["unit_assumed"]

@@ -247,7 +247,7 @@ def _may_be_small(wanted: Wanted) -> bool:
 def _checked_prices(read: doubts.Read, wanted: Wanted) -> list[Notice]:
     """Refuse prices with no unit that may be for a block or for a kWh."""
     spec, header = read.spec, read.table.header(read.column)
-    if read.unit.is_stated:
+    if read.unit.is_stated or read.unit.is_set_aside:
         return []
     if wanted.item == "reserve_price" and spec.converts_unit:
         return _checked_blocks(read)
@@ -284,7 +284,19 @@ def _values_and_unit(
     if spec.unit:
         return values, given_unit(spec.unit)
     parse = capacity_unit_in if wanted.item == "reserve_price" else unit_in
-    return values, column_unit(table, part, beside, holds_prices, parse)
+    unit = column_unit(table, part, beside, holds_prices, parse)
+    if table.is_converted and not _is_own_unit(unit, wanted, holds_prices):
+        return values, Unit(is_set_aside=True)
+    return values, unit
+
+
+def _is_own_unit(unit: Unit, wanted: Wanted, holds_prices: bool) -> bool:
+    """Return whether values in this unit suit the series as they are."""
+    currency = "EUR" if _may_be_small(wanted) else wanted.currency
+    own = f"{currency}/MWh" if holds_prices else "MW"
+    own = _PER_HOUR if wanted.item == "reserve_price" else own
+    is_plain = unit.factor == 1 and not unit.is_energy and unit.per != "MW"
+    return is_plain and unit.name(currency) in ("", own)
 
 
 def _check_unit(place: str, unit: str, wanted: Wanted, warnings: list[str]) -> None:

@@ -46,6 +46,8 @@ class Table:
     is_stacked: bool = False
     # Whether it is a pandas Series, and no file.
     is_in_memory: bool = False
+    # Whether its values are in the series' own unit already, whatever its header says.
+    is_converted: bool = False
     warnings: tuple[str, ...] = ()
     # The filled cells of the rows that are not data, such as titles and footers, by row number.
     notes: Mapping[int, tuple[str, ...]] = field(default_factory=dict)

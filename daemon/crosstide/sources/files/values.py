@@ -85,6 +85,7 @@ _TOKEN = re.compile(r"[$¢£¥\u20a0-\u20c0\u058f\u060b\u09f3\u0e3f\u17db\ufdfc]
 _BLANKS = {
     *("", "-", "--", "---", ".", "..", "?", "n/e", "n/a", "na", "n.a.", "n.a", "nan", "<na>"),
     *("null", "none", "nil", "missing", "n/d", "nd", "n.v.", "k.a.", "\\n"),
+    *("unavailable", "unknown"),
     *("#n/a", "#nv", "#n/b", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"),
 }
 _LARGEST = 1e15
@@ -119,6 +120,8 @@ class Unit(NamedTuple):
     per: str = "MWh"
     # The title that the unit is taken from, if that gives only a quantity such as a rating.
     guessed_from: str = ""
+    # Whether the name of a pandas Series states a unit that is not applied.
+    is_set_aside: bool = False
 
     def name(self, currency: str = "") -> str:
         """The unit after `factor`, in this currency if its sign can stand for that."""

@@ -1,5 +1,6 @@
 """Signs that a column was not read as its owner meant, each with the setting that settles it."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -27,9 +28,17 @@ SET_WITHIN = (
 _BESIDE_AUCTION_CLOCK = {
     *("Europe/Athens", "Europe/Bucharest", "Europe/Sofia", "Europe/Dublin", "Europe/Lisbon"),
     *("Europe/Helsinki", "Europe/Mariehamn", "Europe/Riga", "Europe/Tallinn", "Europe/Vilnius"),
+    *("EET", "WET", "Eire", "Portugal"),
 }
 # A fee per MWh that never reaches this is more likely a fee per kWh.
 _LEAST_FEE_EUR_PER_MWH = 0.5
+# A yield for each square metre or each kW of a plant, which its size turns into the plant's own.
+_PER_SIZE = re.compile(r"(?i)(?<![a-z])[kmg]?wh?(?: ?/ ?| per )(?:m\^?[2²]|㎡|[km]?wp|[km]w)(?!\w)")
+# What meters and simulations give beside active power and energy. After a number it is a rating.
+_OTHER_QUANTITY = re.compile(
+    r"(?i:(?<![a-z\d])(?<!\d )[km]va(?:rh?|h)?(?![a-z]))"
+    r"|(?<=[(\[])(?:VA|(?i:varh?)|[kMG]?J|%|°C)(?=[)\]])"
+)
 
 
 class Read(NamedTuple):
@@ -61,8 +70,13 @@ class Read(NamedTuple):
 def about(read: Read, item: Item | None, site_key: str, default_timezone: str) -> Iterator[Notice]:
     """Yield a warning for each doubt. Raises RowError for values that are plainly a total."""
     yield from _replaced_unit(read)
-    if site_key:
-        yield from _assumed_unit(read, is_fee=site_key.endswith("_eur_per_mwh"))
+    is_fee = site_key.endswith("_eur_per_mwh")
+    if read.unit.is_set_aside:
+        yield _unit_set_aside(read)
+    elif site_key and not is_fee and (notice := _other_quantity(read)):
+        yield notice
+    elif site_key:
+        yield from _assumed_unit(read, is_fee)
     if site_key in ("generation", "load"):
         yield from _running_total(read)
         yield from _times_within_steps(read, default_timezone)
@@ -80,6 +94,36 @@ def _replaced_unit(read: Read) -> Iterator[Notice]:
             "in place of scale"
         )
         yield Notice(code="unit_replaced", message=message)
+
+
+def _unit_set_aside(read: Read) -> Notice:
+    message = (
+        f"{read.place}: the unit in the Series' name is not applied, since pandas keeps a name "
+        'when its values are converted. To convert from that unit, give {"file": series}; if the '
+        "values are converted already, rename the Series"
+    )
+    return Notice(code="unit_assumed", message=message)
+
+
+def _other_quantity(read: Read) -> Notice | None:
+    """Return a warning if the header's unit is not one of a whole site's active power or energy."""
+    spec, unit, header = read.spec, read.unit, read.table.header(read.column)
+    if spec.unit or not spec.converts_unit:
+        return None
+    if found := _PER_SIZE.search(header):
+        if unit.is_stated and "factor" in spec.model_fields_set:
+            return None
+        advice = "set unit to what stands before the slash, and factor to the plant's size"
+    elif found := _OTHER_QUANTITY.search(header):
+        advice = 'set unit, as in "kW" or "kWh", and factor to what turns the values into that'
+    else:
+        return None
+    prefix = {1e-6: "", 1e-3: "k", 1.0: "M", 1e3: "G"}.get(unit.factor, "M")
+    message = (
+        f"{read.place} is in {found[0]}, but is read as the site's {prefix}W{'h' * unit.is_energy}"
+        f": choose another column, or {advice}"
+    )
+    return Notice(code="unit_assumed", message=message)
 
 
 def _assumed_unit(read: Read, is_fee: bool) -> Iterator[Notice]:
