@@ -124,6 +124,8 @@ def test_a_second_file_that_the_first_hides_is_warned_of_and_a_stand_in_is_not(f
     assert code == "unused_values"
     assert "100% of file west.csv is not used" in message
     assert "sum" in message
+    assert warnings("generation", [east, file("twin", [1] * 24)])[0][0] == "unused_values"
+    assert warnings("generation", [east, file("longer", [1] * 30)]) == []
     assert warnings("generation", [file("holed", [1] * 8 + [""] * 8 + [1] * 8), west]) == []
     assert warnings("generation", [east, file("later", [2] * 24, "2024-11-21")]) == []
     assert warnings("generation", [east, west | {"repeat": "yearly"}]) == []

@@ -55,7 +55,7 @@ def unreachable_entries(name: str, specs: Sequence[Spec]) -> Iterator[Notice]:
 def hidden_files(name: str, files: Sequence[ListedFile]) -> Iterator[Notice]:
     """Yield a warning for a file that looks meant to be added to the files before it.
 
-    They have other values for most of its times, and it fills no gap between theirs.
+    They cover all its times, or have other values for most, and it fills no gap between theirs.
     """
     for position, (label, series) in enumerate(files[1:], 1):
         before = Series.missing(series.start_s, series.end_s)
@@ -65,7 +65,8 @@ def hidden_files(name: str, files: Sequence[ListedFile]) -> Iterator[Notice]:
         spanned = before.trimmed()
         fills_gap = (series.window(spanned.start_s, spanned.end_s).known & ~spanned.known).any()
         differs = not np.allclose(series.values[is_hidden], before.values[is_hidden])
-        if differs and not fills_gap and is_hidden.sum() > series.known.sum() / 2:
+        is_unused = (is_hidden == series.known).all()  # two like roofs have the same values
+        if (differs or is_unused) and not fills_gap and is_hidden.sum() > series.known.sum() / 2:
             share = is_hidden.sum() / series.known.sum()
             problem = f"{share:.0%} of {label} is not used, since {_FIRST_WINS}"
             yield _unused(f"{name}: {problem}; to add the files up, write {{ sum = [...] }}")
