@@ -15,7 +15,7 @@ from crosstide.documents.steps import EnvelopeTable, MarketTotals, StepTable
 from crosstide.documents.table import rounded
 from crosstide.forecasting.forecaster import Forecast, method_notices
 from crosstide.forecasting.history import Method
-from crosstide.inputs.report import describe_inputs, input_notices
+from crosstide.inputs.report import describe_inputs, input_notices, reading_notices
 from crosstide.model.calendar import HOUR_S, day_span_s, iso_utc
 from crosstide.model.events import Event
 from crosstide.model.notices import Notice
@@ -127,7 +127,7 @@ def sheet_of(
         **vars(replace(totals, markets=markets)),
         gate_closure=iso_utc(gate_s),
         solver=solver_of(expected.dispatch),
-        warnings=[*doubts, *notices],
+        warnings=[*doubts, *notices, *reading_notices(inputs)],
         inputs=describe_inputs(inputs),
         credits=credits,
         steps=steps,

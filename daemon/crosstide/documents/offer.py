@@ -44,7 +44,7 @@ def reserve_offer(
     """Return the offer as a document. `inputs` give the latest demand known at its gate."""
     expected, gate_s = offered.expected, config.offer_gate_s(head.day)
     notices = [*offered.notices, *size_notices(config, inputs, [head.day - ONE_DAY])]
-    steps = StepTable.of(expected)
+    steps, forecast = StepTable.of(expected), forecast.with_notices(inputs)
     sheet = sheet_of(config, head, gate_s, forecast, expected, steps, credits, (), notices)
     return ReserveOffer(**vars(sheet), kind="offers", ladders=offered.ladders)
 

@@ -66,6 +66,15 @@ class Forecast:
                 if (given.known & (given.values != ours.series.values)).any():
                     known = Input.of(given, Origin("as published"))
                     changes[name] = known.or_else(ours)
+        return Forecast(self.inputs.with_inputs(changes), self.methods).with_notices(published)
+
+    def with_notices(self, read: Inputs) -> "Forecast":
+        """Return the forecast with the warnings about how the series behind it were read."""
+        changes = {
+            name: each.doubted(read.by_name[name].notices)
+            for name, each in self.inputs.by_name.items()
+            if name in read.by_name
+        }
         return Forecast(self.inputs.with_inputs(changes), self.methods)
 
 

@@ -106,7 +106,7 @@ def next_offer(state: DayState, current: OfferRevision | None) -> OfferRevision 
     state = replace(state, events=[e for e in state.events if not isinstance(e, HeldReserve)])
     forecast = Forecaster(config, state.history, day, day).before_reserve_gate(day)
     draft = _Draft(state, current, forecast, is_informed)
-    horizon = offering_horizon(config, draft.forecast.inputs, state.events)
+    horizon = offering_horizon(config, draft.forecast.inputs, state.events, state.is_bidding)
     rules = config.reserves, config.offer_gate_s(day), state.is_bidding
     made_from = draft.made_from(horizon, rules, ())
     if (head := draft.head(made_from)) is None:

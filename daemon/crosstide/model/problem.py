@@ -96,6 +96,8 @@ class Problem:
     # Per day, the most that may be drawn from the cells; infinite with no cycle cap.
     max_drawn_mwh: Floats
     reserves: tuple[ReserveTerms, ...] = ()
+    # Whether any day's steps are shorter than its prices', for the sake of the site's series.
+    is_cut_for_site: bool = False
 
     @property
     def market_names(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date
 from functools import cached_property
 from math import prod
 
@@ -49,14 +50,21 @@ def build_problem(
     markets = tuple(_terms(config, name) for name in config.market_names)
     return Problem(
         battery=battery,
-        markets=tuple(map(builder.in_own_products, markets)) if is_for_bids else markets,
+        markets=builder.bid_terms(markets)[0] if is_for_bids else markets,
         link_names=tuple(config.link_names),
         days=inputs.days,
         offsets=builder.grid.offsets,
         steps=replace(builder.steps(), reserves=builder.reserves(chooses_reserves)),
         max_drawn_mwh=np.full(len(inputs.days), cycles * battery.capacity_mwh),
         reserves=builder.reserve_terms,
+        is_cut_for_site=bool(builder.is_cut.any()),
     )
+
+
+def bid_terms_by_day(config: Config, inputs: Inputs) -> dict[date, tuple[MarketTerms, ...]]:
+    """Return for each day the markets, with the products that its bids keep to."""
+    markets = tuple(_terms(config, name) for name in config.market_names)
+    return dict(zip(inputs.days, _Builder(config, inputs, (), 60).bid_terms(markets), strict=True))
 
 
 def has_home_prices(problem: Problem) -> Bools:
@@ -101,13 +109,24 @@ class _Builder:
         terms |= {a.reserve: ReserveTerms(a.reserve) for a in self.awards if a.reserve not in terms}
         self.reserve_terms = tuple(terms.values())
 
-    def in_own_products(self, market: MarketTerms) -> MarketTerms:
-        """Return the market with products as long as its prices' steps, if the site cuts those."""
-        is_cut = (self.grid.slots_per_step < self.price_grid.slots_per_step).any()
-        if market.product_minutes or not is_cut:
-            return market
-        own = self._grid_of([market.name], self.grid.day_edges_s, 60)
-        return replace(market, product_minutes=15 * int(own.slots_per_step[0]))
+    @property
+    def is_cut(self) -> Bools:
+        """Per day: whether the site's series need shorter steps than the prices do."""
+        return self.grid.slots_per_step < self.price_grid.slots_per_step
+
+    def bid_terms(self, markets: tuple[MarketTerms, ...]) -> list[tuple[MarketTerms, ...]]:
+        """Return each day's markets. On a day that is cut, a product lasts a step of its prices."""
+        if not self.is_cut.any():
+            return [markets] * len(self.inputs.days)
+        grids = [self._grid_of([each.name], self.grid.day_edges_s, 60) for each in markets]
+        own = np.array([grid.slots_per_step for grid in grids])
+        return [
+            tuple(
+                replace(market, product_minutes=market.product_minutes or 15 * slots)
+                for market, slots in zip(markets, day, strict=True)
+            )
+            for day in np.where(self.is_cut, own, self.grid.slots_per_step).T.tolist()
+        ]
 
     def _grid_of(self, markets: Sequence[str], edges_s: Ints, most_minutes: int) -> Grid:
         keys = {key for name in markets for key in price_keys(self.config, name)}

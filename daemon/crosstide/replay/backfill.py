@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import groupby
 from typing import TYPE_CHECKING, Protocol
@@ -20,7 +20,7 @@ from crosstide.model.notices import Notice
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.model.schedule import Schedule
 from crosstide.model.series import MAX_SPAN_YEARS
-from crosstide.planning.build import build_problem, has_home_prices
+from crosstide.planning.build import bid_terms_by_day, build_problem, has_home_prices
 from crosstide.planning.fingerprints import counted_arrays, counted_fields, spelling
 from crosstide.planning.plan import Progress, plan_day, plan_days
 from crosstide.solvers.interface import SolverOptions
@@ -74,25 +74,39 @@ def replay(
     problem = plannable_problem(config, inputs)
     progress(len(inputs.days) - len(problem.days))
     if prices == "published":
-        return _with_foresight(config, inputs, problem, checkpoints, progress)
+        soc_mwh = config.battery.first_soc_mwh
+        return _with_foresight(config, inputs, problem, soc_mwh, checkpoints, progress)
     # Forecasting is imported only where it is used: SciPy would slow every backfill.
     from crosstide.replay.bidding import trade
 
-    realised = as_realised(config, inputs)
-    problem = plannable_problem(config, realised)
-    perfect = _with_foresight(config, realised, problem, checkpoints, lambda days: None).schedule
+    perfect = _perfect_bids(config, as_realised(config, inputs), checkpoints)
     traded = trade(config, inputs, perfect, progress, on_sheet)
     return Replay(config, inputs, traded.settled, settlement=traded, notices=traded.notices)
+
+
+def _perfect_bids(config: Config, realised: Inputs, checkpoints: Checkpoints | None) -> Schedule:
+    """Return the best plan with foresight that keeps to the products of each day's bids."""
+    problem, terms = plannable_problem(config, realised), bid_terms_by_day(config, realised)
+    parts: list[Schedule] = []
+    first, soc_mwh = 0, config.battery.first_soc_mwh
+    for markets, days in groupby(problem.days, key=terms.__getitem__):
+        after = first + len(list(days))
+        run = replace(problem.slice_days(first, after), markets=markets)
+        best = _with_foresight(config, realised, run, soc_mwh, checkpoints, lambda days: None)
+        parts.append(best.schedule)
+        first, soc_mwh = after, best.schedule.end_soc_mwh
+    return Schedule.join(parts)
 
 
 def _with_foresight(
     config: Config,
     inputs: Inputs,
     problem: Problem,
+    soc_mwh: float,
     checkpoints: Checkpoints | None,
     progress: Progress,
 ) -> Replay:
-    soc_mwh, options = config.battery.first_soc_mwh, config.planning.solver_options
+    options = config.planning.solver_options
     if checkpoints and not config.planning.lookahead_hours:
         return Replay(
             config, inputs, *_plan_months(problem, soc_mwh, options, checkpoints, progress)

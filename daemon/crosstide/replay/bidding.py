@@ -104,7 +104,7 @@ def trade(
         bids = make_bids(config, horizon, forecast, errors, soc_mwh, options)
         if on_sheet:
             head = _head(config, day, config.gate_closure_s(day), soc_mwh, not planned)
-            doubts = [*assumption_notices(so_far)]
+            doubts, forecast = [*assumption_notices(so_far)], forecast.with_notices(inputs)
             on_sheet(_timeless(bid_sheet(config, head, forecast, bids, (), credits, doubts)))
         positions, solver = Positions.of(bids.expected), solver_of(bids.expected.dispatch)
         commitment = commit(config, positions, forecast.inputs, solver, groups=bids.groups)

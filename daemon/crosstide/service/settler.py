@@ -99,7 +99,7 @@ class Settler:
         priced = commitment_of(config, sheet).priced(inputs).by_name
         site = {key: each for key, each in priced.items() if role_of(key).table == "site"}
         as_it_was = as_realised(config, inputs.with_inputs(site))
-        realised = build_problem(config, as_it_was, events, chooses_reserves=True)
+        realised = build_problem(config, as_it_was, events, chooses_reserves=True, is_for_bids=True)
         if not has_home_prices(realised).all():
             return None
         # A result may come too late for the plan's steps.
@@ -107,7 +107,7 @@ class Settler:
         awarded = held(config.battery, offer.document.ladders, awards) if offer else []
         choices = [realised]
         if any(each.power_mw for each in awarded):
-            choices.append(build_problem(config, as_it_was, [*events, *awarded]))
+            choices.append(build_problem(config, as_it_was, [*events, *awarded], is_for_bids=True))
         perfect = self._perfect_plan(
             config, choices, [*events, *awarded], plan.document, days.options
         )

@@ -108,7 +108,12 @@ def _milp(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dis
 
 
 def _refuse_if_only_dp(problem: Problem, why: dp.Inexact, options: SolverOptions) -> None:
-    if options.name == "dp":
+    if options.name == "dp" and problem.is_cut_for_site:
+        _warn_once(
+            "the site's series change within the prices' steps, so days are planned in shorter "
+            f'steps; solver "dp" is not exact for some, and the MILP plans those: {why.reason}'
+        )
+    elif options.name == "dp":
         day = problem.days[why.day]
         raise InputError(f'solver "dp" is not exact for {day}: {why.reason}; use "auto" or "milp"')
 

@@ -69,10 +69,15 @@ def awarded_mw(ladder: Ladder, price_eur_per_mw_h: float | None) -> float:
     return round(sum((each["volume_mw"] for each in rungs), 0.0), 9)
 
 
-def offering_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = ()) -> Problem:
-    """Every block of the first day is open, whatever its price is expected to be."""
+def offering_horizon(
+    config: Config, forecast: Inputs, events: Sequence[Event] = (), is_bidding: bool = True
+) -> Problem:
+    """Every block of the first day is open, whatever its price is expected to be.
+
+    If the battery `is_bidding`, the trading beside the reserves keeps to the bids' products.
+    """
     unpaid = [each for each in events if not isinstance(each, HeldReserve)]
-    problem = build_problem(config, forecast, unpaid, chooses_reserves=True)
+    problem = build_problem(config, forecast, unpaid, chooses_reserves=True, is_for_bids=is_bidding)
     horizon = within_horizon(config, forecast.days[0], problem)
     is_first = np.arange(horizon.hours.size) < horizon.offsets[1]
     # With no forecast at home, what a reserve would cost is not known.
