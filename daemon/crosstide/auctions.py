@@ -113,7 +113,9 @@ class Auction(ABC, Generic[Choice]):
         """Return the day's forecast as it can be made before this gate, and its past errors."""
 
     @abstractmethod
-    def horizon(self, config: Config, forecast: Forecast, events: Sequence[Event]) -> Problem:
+    def horizon(
+        self, config: Config, forecast: Forecast, events: Sequence[Event], is_bidding: bool
+    ) -> Problem:
         """Return the problem in which its document is chosen."""
 
     @abstractmethod
@@ -173,8 +175,10 @@ class ReserveAuction(Auction[Offered]):
     ) -> tuple[Forecast, dict[str, Errors]]:
         return forecaster.before_reserve_gate(day), {}
 
-    def horizon(self, config: Config, forecast: Forecast, events: Sequence[Event]) -> Problem:
-        return offering_horizon(config, forecast.inputs, events)
+    def horizon(
+        self, config: Config, forecast: Forecast, events: Sequence[Event], is_bidding: bool
+    ) -> Problem:
+        return offering_horizon(config, forecast.inputs, events, is_bidding)
 
     def choose(self, basis: Basis, options: SolverOptions) -> Offered:
         return make_offer(
@@ -229,7 +233,9 @@ class EnergyAuction(Auction[Bids]):
     ) -> tuple[Forecast, dict[str, Errors]]:
         return forecaster.with_errors(day)
 
-    def horizon(self, config: Config, forecast: Forecast, events: Sequence[Event]) -> Problem:
+    def horizon(
+        self, config: Config, forecast: Forecast, events: Sequence[Event], is_bidding: bool
+    ) -> Problem:
         return bidding_horizon(config, forecast.inputs, events)
 
     def choose(self, basis: Basis, options: SolverOptions) -> Bids:

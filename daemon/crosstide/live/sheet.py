@@ -61,7 +61,7 @@ def next_sheet(
     basis = Basis(
         config=config,
         forecast=chosen.forecast,
-        horizon=auction.horizon(config, chosen.forecast, state.events),
+        horizon=auction.horizon(config, chosen.forecast, state.events, state.bidding.is_on),
         start_soc_mwh=storable_mwh(config.battery, soc_mwh),
         inputs=state.inputs,
         events=state.events,

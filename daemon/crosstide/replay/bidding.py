@@ -118,7 +118,7 @@ class _BackfillDesk:
         basis = Basis(
             config=config,
             forecast=forecast,
-            horizon=auction.horizon(config, forecast, awarded.held),
+            horizon=auction.horizon(config, forecast, awarded.held, is_bidding=True),
             start_soc_mwh=self._soc_mwh,
             inputs=self._inputs,
             errors=errors,
@@ -130,7 +130,8 @@ class _BackfillDesk:
             origin: StartOrigin = "previous_plan" if self.traded else "initial"
             start = self._soc_mwh, origin
             head = Head.following(None, config, day, gate_s, "final", "first", start)
-            sheet = auction.document(basis, choice, head, self._credits)
+            warned = replace(basis, forecast=forecast.with_notices(self._inputs))
+            sheet = auction.document(warned, choice, head, self._credits)
             # With no time of solving, the same backfill always writes the same file.
             self._on_sheet(replace(sheet, solver=sheet.solver | {"solve_s": 0.0}))
 

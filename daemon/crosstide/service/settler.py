@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 
 import numpy as np
 import structlog
@@ -103,7 +104,10 @@ class Settler:
         priced = commitment_of(config, sheet).priced(inputs).by_name
         site = {key: each for key, each in priced.items() if role_of(key).table == "site"}
         as_it_was = as_realised(config, inputs.with_inputs(site))
-        realised = build_problem(config, as_it_was, events, minutes, chooses_reserves=True)
+        problem_of = partial(
+            build_problem, config, as_it_was, step_minutes=minutes, is_for_bids=True
+        )
+        realised = problem_of(events, chooses_reserves=True)
         if not has_home_prices(realised).all():
             return None
         # A result may come too late for the plan's steps.
@@ -111,7 +115,7 @@ class Settler:
         awarded = held(config.battery, offer.document.ladders, awards) if offer else []
         choices = [realised]
         if any(each.power_mw for each in awarded):
-            choices.append(build_problem(config, as_it_was, [*events, *awarded], minutes))
+            choices.append(problem_of([*events, *awarded]))
         perfect = self._perfect_plan(
             config, choices, [*events, *awarded], plan.document, days.options
         )

@@ -72,11 +72,15 @@ def awarded_mw(ladder: Ladder, price_eur_per_mw_h: float | None) -> float:
     return round(sum((each["volume_mw"] for each in rungs), 0.0), 9)
 
 
-def offering_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = ()) -> Problem:
-    """Return the problem in which an offer is chosen, with every period of the first day open for
-    sale.
+def offering_horizon(
+    config: Config, forecast: Inputs, events: Sequence[Event] = (), is_bidding: bool = True
+) -> Problem:
+    """Return the problem in which an offer is chosen, with all of the first day for sale.
+
+    If the battery `is_bidding`, the trading beside the reserves keeps to the bids' products.
     """
-    problem = build_problem(config, forecast, without_awards(events), chooses_reserves=True)
+    unpaid = without_awards(events)
+    problem = build_problem(config, forecast, unpaid, chooses_reserves=True, is_for_bids=is_bidding)
     horizon = within_horizon(config, forecast.days[0], problem)
     is_first = np.arange(horizon.hours.size) < horizon.offsets[1]
     # With no forecast at home, what a reserve would cost is not known.
