@@ -1,6 +1,7 @@
 """`study sweep`: a grid over any numeric settings."""
 
 import contextlib
+import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -53,8 +54,8 @@ class Axis:
 def study_sweep(bench: Bench, axes: Sequence[Axis]) -> Findings:
     config, axes = bench.config, axes or [_power_axis(bench.config)]
     points = _points(axes)
-    factors = [key for axis in axes for key in axis.keys if _means_factor(config, key)]
-    configs = [with_settings(config, _with_factors(config, point, factors)) for point in points]
+    factors = [key for axis in axes for key in axis.keys if _means_factor(bench, key, axis.values)]
+    configs = [with_settings(config, _with_factors(point, factors)) for point in points]
     cases, inputs = _cases(bench, configs)
     results = bench.evaluate(cases, inputs=inputs)
     rows: list[Row] = [point | result for point, result in zip(points, results, strict=True)]
@@ -114,31 +115,32 @@ def _points(axes: Sequence[Axis]) -> list[dict[str, float]]:
     ]
 
 
-def _means_factor(config: Config, key: str) -> bool:
-    """Return whether this is the `scale` of a file whose unit the configuration converts."""
-    spec = _file_of(config, key) if key.endswith(".scale") else None
-    return spec is not None and spec.converts_unit
+def _means_factor(bench: Bench, key: str, values: Sequence[float]) -> bool:
+    """Return whether this is a file's `scale` whose values leave out the conversion of its unit.
+
+    A scale replaces that conversion. So 0.8, 1 and 1.2 on prices in ct/kWh are meant as factors,
+    and 8, 10 and 12 as scales: the reading that stays nearer the configured series is taken.
+    """
+    if not key.endswith(".scale"):
+        return False
+    middle = float(np.median(np.abs(values))) or 1.0
+    as_factor = with_settings(bench.config, _with_factors({key: middle}, [key]))
+    if _converting(as_factor) != _converting(bench.config):
+        return False  # the configuration has a scale of its own, which the sweep replaces
+    try:
+        as_scale = with_settings(bench.config, {key: middle})
+        if _converting(as_scale) == _converting(bench.config):
+            return False  # a provider's scale is a factor already
+        distance = _distance(bench, as_scale)
+    except InputError:  # a scale cannot stand beside this file's unit or offset
+        return True
+    return _distance(bench, as_factor) < distance - 1e-9
 
 
-def _file_of(config: Config, key: str) -> FileSpec | None:
-    """Return the file that this dotted key is a setting of, if there is one."""
-    found: object = config
-    for part in key.split(".")[:-1]:
-        if isinstance(found, list | tuple):
-            found = {str(number): entry for number, entry in enumerate(found, 1)}
-        found = found.get(part) if isinstance(found, Mapping) else getattr(found, part, None)
-    return found if isinstance(found, FileSpec) else None
-
-
-def _with_factors(
-    config: Config, point: Mapping[str, float], factors: Sequence[str]
-) -> dict[str, float | None]:
-    """Return the point's settings, with each of these scales multiplied into its file's factor."""
+def _with_factors(point: Mapping[str, float], factors: Sequence[str]) -> dict[str, float | None]:
     changes: dict[str, float | None] = dict(point)
     for key in factors:
-        spec, factor_key = _file_of(config, key), key.removesuffix("scale") + "factor"
-        factor = point.get(factor_key, spec.factor if spec else 1.0)
-        changes |= {key: None, factor_key: factor * point[key]}
+        changes |= {key: None, key.removesuffix("scale") + "factor": point[key]}
     return changes
 
 
@@ -146,6 +148,20 @@ def _converting(config: Config) -> tuple[bool, ...]:
     """Return for each file whether its unit is converted. `scale = 1` equals no scale otherwise."""
     sources = (spec for need in required_series(config) for spec in need.sources)
     return tuple(spec.converts_unit for spec in sources if isinstance(spec, FileSpec))
+
+
+def _distance(bench: Bench, config: Config) -> float:
+    """Return by how many orders of magnitude its series differ from the configured ones."""
+    logging.disable(logging.WARNING)  # a trial's warnings are about settings that nobody gave
+    try:
+        tried = bench.gather(config, bench.inputs.days)
+    finally:
+        logging.disable(logging.NOTSET)
+    sizes = [
+        [np.nansum(abs(inputs.series(name).values)) + 1e-30 for name in bench.inputs.by_name]
+        for inputs in (bench.inputs, tried)
+    ]
+    return float(abs(np.diff(np.log10(sizes), axis=0)).sum())
 
 
 def _cases(bench: Bench, configs: Sequence[Config]) -> tuple[list[Case], list[Inputs]]:
