@@ -153,7 +153,7 @@ def _seconds(index: pd.DatetimeIndex) -> Ints:
 
 
 def _day(given: date | str, zone: ZoneInfo) -> date:
-    """An instant stands for the local day that it falls in."""
+    """Return the local day that was given. An instant stands for the day that it falls in."""
     with contextlib.suppress(TypeError, ValueError):
         day = given if isinstance(given, date) else date.fromisoformat(given)
         if isinstance(day, datetime) and day.tzinfo:

@@ -44,7 +44,7 @@ class Archive(Protocol):
 
 
 class NoArchive:
-    """For a command that wants everything fresh."""
+    """An archive that keeps nothing, for a command that wants everything fetched afresh."""
 
     def load(self, key: str, start_s: int, end_s: int) -> Mapping[Span, Archived]:
         return {}
@@ -54,7 +54,7 @@ class NoArchive:
 
 
 def query_label(query: Query) -> str:
-    """As in `price BE`, `schedule BE-GB` or `exchange_rate GBP`."""
+    """Return a query's name for logs, such as `price BE` or `schedule BE-GB`."""
     zones = "-".join(filter(None, (query.cable, query.zone, query.to_zone)))
     return f"{query.item} {zones or query.currency}"
 
@@ -73,7 +73,7 @@ class Fetcher:
     refetch_s: float | None = None
     # Whatever was fetched before this instant is fetched again.
     distrust_before_s: float = 0.0
-    # Told the outcome of every call to a provider.
+    # Called with the outcome of every request to a provider.
     observe: Callable[[str, Query, Series | SourceError], None] = _ignore
     _providers: dict[str, Provider] = field(default_factory=dict)
 
@@ -85,7 +85,7 @@ class Fetcher:
     def get(
         self, source: str, query: Query, days: Sequence[date]
     ) -> tuple[Series, SourceError | None]:
-        """All that is known of these days, in order, and the first failure to learn more."""
+        """Return what is known of these days, and the first error met in fetching more."""
         spans = [day_span_s(day, self.zone) for day in days]
         key = ":".join((source, query.item, query.zone, query.to_zone, query.currency))
         key += f":{query.cable}" if query.cable else ""
@@ -117,7 +117,7 @@ class Fetcher:
     def _fetch(
         self, source: str, query: Query, chunk: list[Span], stored: Mapping[Span, Archived]
     ) -> list[Archived]:
-        # Read first: a day that ends, or a clock that leaps, during the request settles nothing.
+        # Read the clock first, so that a day which ends during the request is fetched again.
         asked_s = self.clock()
         try:
             series = self.provider(source).fetch(query, chunk[0][0], chunk[-1][1])
@@ -129,7 +129,7 @@ class Fetcher:
         if (source, query.item) == ("entsoe", "rent"):
             # Release 0.2.0 stored a price of 0 for what is now a gap, and a refetch must clear it.
             stored = {s: a for s, a in stored.items() if a.fetched_s >= self.distrust_before_s}
-        # A source that forgets what it once published does not unpublish it.
+        # Keep the values that the source gave earlier and now leaves out.
         return [
             Archived(day.filled_from(stored[span].series) if span in stored else day, asked_s)
             for span, day in zip(chunk, days, strict=True)
@@ -148,14 +148,14 @@ class Fetcher:
 
 
 def is_settled(query: Query, span: Span, stored: Archived | None) -> bool:
-    """Whether asking again for a day that has ended can add nothing."""
+    """Return whether a day has ended and a further request for it could add nothing."""
     # A day with no exchange rate by its end is a holiday.
     settled_s = span[1] + (0 if query.item == "exchange_rate" else SETTLED_AFTER_S)
     return stored is not None and (stored.fetched_s >= settled_s or bool(stored.series.known.all()))
 
 
 def _runs(spans: Sequence[Span], most_days: int) -> Iterator[list[Span]]:
-    """Group consecutive days."""
+    """Yield runs of consecutive days, each no longer than one request may be."""
     run: list[Span] = []
     for span in spans:
         if run and (len(run) == most_days or run[-1][1] != span[0]):

@@ -21,7 +21,7 @@ RATE_MAX_AGE_DAYS = 12
 
 
 def fixed_series(specs: Iterable[Spec], start_s: int, end_s: int, zone: ZoneInfo) -> Series:
-    """What the windows and numbers of a list give alone. The first that applies wins."""
+    """Return the series that a list's windows and numbers give. The first match wins."""
     series = Series.missing(start_s, end_s)
     for spec in specs:
         if isinstance(spec, WindowSpec):
@@ -37,7 +37,7 @@ def fixed_series(specs: Iterable[Spec], start_s: int, end_s: int, zone: ZoneInfo
 
 
 def leading_rules(specs: Iterable[Spec]) -> list[Spec]:
-    """The windows and numbers that come before any source, and so are no stand-ins."""
+    """Return the windows and numbers before the first source, which are not stand-ins."""
     return list(takewhile(is_fixed, specs))
 
 
@@ -47,7 +47,7 @@ def total(terms: Sequence[Series], spec: SumSpec) -> Series:
 
 
 def adjusted(series: Series, spec: ProviderSpec | SumSpec) -> Series:
-    """Times its scale and its factor, plus its offset."""
+    """Return the series times its scale and its factor, plus its offset."""
     scaled = series.scaled(spec.factor * (spec.scale if isinstance(spec, ProviderSpec) else 1))
     # Adding zero would turn -0.0 into 0.0, which a stored fingerprint tells apart.
     return replace(scaled, values=scaled.values + spec.offset) if spec.offset else scaled
@@ -59,7 +59,7 @@ def without(series: Series, is_dropped: Bools) -> Series:
 
 
 def persistence(series: Series) -> Series:
-    """Each unknown takes the latest known value a whole number of days before, within a week."""
+    """Fill each gap from the same time on the latest earlier day, up to a week back."""
     filled = series
     for days_back in range(1, PERSISTENCE_DAYS + 1):
         filled = filled.filled_from(replace(series, start_s=series.start_s + days_back * DAY_S))
@@ -67,7 +67,7 @@ def persistence(series: Series) -> Series:
 
 
 def rate_publication_days(days: Sequence[date]) -> list[date]:
-    """The days whose published rates can serve these delivery days."""
+    """Return the days whose published exchange rates can serve these delivery days."""
     return days_between(
         days[0] - timedelta(RATE_MAX_AGE_DAYS), days[-1] - timedelta(RATE_DELAY_DAYS)
     )
@@ -78,7 +78,7 @@ def is_daily(series: Series) -> bool:
 
 
 def skips_weekends(daily: Series, zone: ZoneInfo) -> bool:
-    """So do rates by date of publication, and no series by day of delivery."""
+    """Return whether a daily series has no weekends, as rates by date of publication do."""
     daily, noons = daily.trimmed(), slice(DAY_S // 2 // SLOT_S, None, DAY_S // SLOT_S)
     dates = wall_clock_s(daily.times_s[noons], zone).astype("datetime64[s]").astype("datetime64[D]")
     is_known_at_weekends = daily.known[noons][~np.is_busday(dates)]
@@ -86,7 +86,7 @@ def skips_weekends(daily: Series, zone: ZoneInfo) -> bool:
 
 
 def rates_as_known(published: Series, days: Sequence[date], zone: ZoneInfo) -> Series:
-    """For each delivery day, the latest daily rate published before midday on the day before."""
+    """Return for each delivery day the last rate published before midday on its eve."""
     edges_s = day_edges_s(rate_publication_days(days), zone)
     noon_slots = (edges_s[:-1] - edges_s[0] + DAY_S // 2) // SLOT_S
     rates = published.window(int(edges_s[0]), int(edges_s[-1])).values[noon_slots]

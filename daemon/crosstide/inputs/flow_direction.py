@@ -119,6 +119,6 @@ class Screened(Input):
         return super().or_better_from(older.only(keep))
 
     def _is_trusted(self, origin: Origin) -> bool:
-        """What was made up may have been made from the distrusted values."""
+        """Return whether values of this origin are real, and from a source that is trusted."""
         is_sound = origin.kind == "published" and origin.label not in self.distrusted
         return is_sound or origin.kind == "realised"

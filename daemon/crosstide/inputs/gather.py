@@ -1,4 +1,4 @@
-"""Each wanted series, filled from its list of sources in order."""
+"""Gathering each series that a plan needs from its list of sources, in their order."""
 
 import logging
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -62,7 +62,7 @@ _A_COMMON_YEAR_S = 1_735_689_600, 1_767_225_600
 class Gatherer:
     config: Config
     fetcher: Fetcher
-    # Told how reading each file went. With no one to tell, a bad file raises its InputError.
+    # Called with the outcome of reading each file. Without it, a bad file raises its InputError.
     observe_file: Callable[[str, SourceError | None], None] | None = None
     # Series that a caller holds in memory, each standing where a file of that name would.
     given: Mapping[str, Series] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class Gatherer:
         }
 
     def validate(self) -> None:
-        """Refuse a provider that can never answer what it is asked."""
+        """Raise InputError for a provider that can never give the series asked of it."""
         for need in self.needs.values():
             for spec in need.sources:
                 if is_fetched(spec):
@@ -99,7 +99,7 @@ class Gatherer:
         purposes: Collection[Purpose] = PLAN_ONLY,
         history_days: int = 0,
     ) -> Inputs:
-        """The series for these days, each starting `history_days` before them."""
+        """Return the series for these days, each starting `history_days` before them."""
         since = first - timedelta(history_days)
         self._spread_prices.clear()
         wanted = [need for need in self.needs.values() if need.purpose in purposes]
@@ -116,7 +116,7 @@ class Gatherer:
         return Inputs(tuple(days_between(first, last)), by_name, reserve_demand_mw=demand_mw)
 
     def file_span(self) -> tuple[date, date] | None:
-        """The days that the home prices cover, where files alone supply them."""
+        """Return the first and last day of the home prices, if files alone supply them."""
         need = self.needs[price_keys(self.config, self.config.home)[0]]
         if need.uses("island"):
             need = self.needs["island.home_price"]
@@ -179,7 +179,7 @@ class Gatherer:
     def _from_list(
         self, need: RequiredSeries, first: date, last: date, island: IslandRun | None = None
     ) -> Input:
-        """Real sources come first, then interpolation, then whatever stands in for them."""
+        """Return the series from its real sources, then by interpolation, then from stand-ins."""
         zone = self.config.zone
         # The days around are there for the values on both sides of a gap, and to persist from.
         margin = timedelta(fill.PERSISTENCE_DAYS if need.uses("persistence") else 1)
@@ -210,7 +210,7 @@ class Gatherer:
         return result.interpolated(in_window).window(*span)
 
     def query(self, need: RequiredSeries, spec: ProviderSpec) -> Query:
-        """A provider with no schedules is asked for the realised flow."""
+        """Return what to ask a provider. One without schedules is asked for the realised flow."""
         query = replace(need.query_for(spec), cable=spec.cable or "")
         if spec.kind == "wind":
             return replace(query, item="wind")
@@ -221,7 +221,7 @@ class Gatherer:
         return query
 
     def item_of(self, need: RequiredSeries, spec: Spec) -> str | None:
-        """What a file or a real provider gives. None for whatever is worked out or made up."""
+        """Return the kind of data that a file or provider gives; None for a derived source."""
         if isinstance(spec, FileSpec):
             return spec.kind or need.query.item
         if not isinstance(spec, ProviderSpec) or _is_derived(spec) or spec.source == "synthetic":
@@ -231,7 +231,7 @@ class Gatherer:
     def alone(
         self, need: RequiredSeries, spec: FileSpec | ProviderSpec, days: Sequence[date]
     ) -> tuple[str, Series]:
-        """One source's label and values, with nothing standing in."""
+        """Return one source's label and values, with nothing standing in for its gaps."""
         if isinstance(spec, FileSpec):
             return file_label(spec), self.read_file(need, spec)
         series, _ = self.fetcher.get(spec.source, self.query(need, spec), days)
@@ -328,7 +328,7 @@ class Gatherer:
     def _fill_fixed(
         self, result: Input, spec: float | WindowSpec | SumSpec, before: Sequence[Spec]
     ) -> Input:
-        """After nothing but windows it is the ordinary value. After a source it stands in."""
+        """Fill gaps with a number or a window. It counts as a stand-in only after a source."""
         span = result.series.start_s, result.series.end_s
         is_ordinary = all(map(is_fixed, before))
         origin = Origin(_fixed_label(spec), "constant" if is_ordinary else "stand_in")
@@ -359,7 +359,7 @@ class Gatherer:
     def _screened(
         self, result: Input, need: RequiredSeries, source: str, query: Query, series: Series
     ) -> tuple[Input, Series]:
-        """The daemon carries on without negative values where none may be. Others stop."""
+        """Refuse negative values where none may be. The daemon drops them and carries on."""
         offered = series.window(result.series.start_s, result.series.end_s)
         try:
             wanted = fill.without(offered, result.series.known)
@@ -493,7 +493,11 @@ def _kind(need: RequiredSeries, is_physical: bool) -> OriginKind:
 def provider_factory(
     config: Config, clock: Clock, patient: bool, notes: Notes | None = None
 ) -> Callable[[str], Provider]:
-    """A patient provider waits and retries; the daemon's fails at once and is asked again later."""
+    """Return a function that makes a provider by name.
+
+    A `patient` provider waits and retries. The daemon's providers fail at once, and are asked again
+    at a later review.
+    """
 
     def make(name: str) -> Provider:
         if name == "synthetic":
@@ -507,7 +511,7 @@ def provider_factory(
 
 
 def patient_gatherer(config: Config, archive: Archive) -> Gatherer:
-    """For anything but the daemon."""
+    """Return a gatherer that waits and retries, for every command but the daemon."""
     make = provider_factory(config, system_clock, patient=True)
     gatherer = Gatherer(config, Fetcher(make, archive, config.zone, system_clock))
     gatherer.validate()

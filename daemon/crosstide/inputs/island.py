@@ -29,7 +29,7 @@ def island_of(config: Config) -> Island:
 
 
 def island_input_names(config: Config) -> list[str]:
-    """The series that the island's market is cleared from."""
+    """Return the keys of the series that the island's market is cleared from."""
     island = island_of(config)
     names = {
         *_price_names(config),
@@ -53,7 +53,7 @@ def _price_names(config: Config) -> tuple[str, str]:
 
 
 def _markets_by_node(config: Config) -> dict[str, int]:
-    """A market's node is how far along the island's route it lies."""
+    """Return each market's node, which is its place along the island's route."""
     route = config.markets[island_of(config).market].route
     markets = config.markets.items()
     return {name: len(m.route) for name, m in markets if m.route == route[: len(m.route)]}
@@ -107,7 +107,7 @@ class IslandRun:
 
     @cached_property
     def step_minutes(self) -> Ints:
-        """As fine as the finest input, and no coarser than an hour."""
+        """Return each step's length: that of the finest input, and at most an hour."""
         minutes = [each.series.step_minutes for each in self.inputs.values()]
         finest: Ints = np.minimum(np.min(minutes, axis=0), 60)
         return finest

@@ -16,7 +16,10 @@ _HOURS_A_YEAR = 8760
 
 
 class SiteSize(TypedDict):
-    """`yearly_mwh` is the mean power of `days` days over a year; None for a limit."""
+    """The size of one of a site's series.
+
+    `yearly_mwh` is the mean power of `days` days, scaled to a year. It is None for a limit.
+    """
 
     series: str
     peak_mw: float

@@ -127,7 +127,10 @@ _LONGEST_HOLIDAY_SLOTS = 4 * 96 + 4
 
 
 def inspect_sources(gatherer: Gatherer, today: date) -> Iterator[dict[str, Any]]:
-    """`state` is ok, empty, estimate, stand_in, skipped, bad_input or failed."""
+    """Yield what `check` reports of each source.
+
+    Its `state` is ok, empty, estimate, stand_in, skipped, bad_input or failed.
+    """
     days = days_between(today - timedelta(RECENT_DAYS), today + ONE_DAY)
     for need in gatherer.needs.values():
         for listed, spec in _with_own_lists(need):
@@ -202,7 +205,7 @@ def _inspect(
 
 
 def _inspect_spread(gatherer: Gatherer, need: RequiredSeries, days: list[date]) -> dict[str, Any]:
-    """Over the days of the price files, as those are shown whole; else over recent days."""
+    """Return the report on an estimated rent, over the price files' days or recent ones."""
     series = gatherer.resolve(need, *(gatherer.file_span() or (days[0], days[-1]))).series
     if series.is_empty:
         return {"state": "empty", "message": "no earlier day has prices for both markets"}

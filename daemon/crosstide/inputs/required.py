@@ -31,7 +31,7 @@ class Role(NamedTuple):
 
     @property
     def is_cost(self) -> bool:
-        """Whether it decides what a trade earns without being a price."""
+        """Return whether the series is a cost of trading, such as a rent or a fee."""
         return self.is_toll or self.table == "site"
 
     @property
@@ -48,7 +48,7 @@ class Role(NamedTuple):
 
 
 def role_of(name: str) -> Role:
-    """A market's or a link's own name, in the middle, may hold dots."""
+    """Return the role of a dotted key. The market's or link's name in it may hold dots."""
     table = cast(Table, name.partition(".")[0])
     return Role(table, name.rpartition(".")[2])
 
@@ -67,7 +67,7 @@ class RequiredSeries:
 
     @property
     def owner(self) -> str:
-        """The name of its market or its link."""
+        """Return the name of the series' market or link."""
         return self.name.partition(".")[2].rpartition(".")[0]
 
     def query_for(self, spec: ProviderSpec) -> Query:
@@ -82,7 +82,7 @@ class RequiredSeries:
 
     @property
     def sources(self) -> list[Source]:
-        """Its entries, with each sum replaced by the entries of its terms."""
+        """Return the list's entries, with each sum replaced by the entries of its terms."""
         return sources_of(self.specs)
 
 
@@ -99,12 +99,12 @@ def reserve_key(reserve: str) -> str:
 
 
 def price_keys(config: Config, market: str) -> list[str]:
-    """The market's buying and selling price: the same series twice, where it has one price."""
+    """Return the keys of the buying and selling price, which are equal with one price."""
     return [market_key(market, key) for key in config.markets[market].price_keys]
 
 
 def home_keys(config: Config) -> list[str]:
-    """The series without which there is no plan."""
+    """Return the keys of the home prices, without which there is no plan."""
     site = (f"site.{key}" for key in config.site.series if key != "generation")
     return [*valuing_keys(config, config.home), *site]
 
@@ -118,7 +118,7 @@ def cost_keys(config: Config) -> list[str]:
 
 
 def valuing_keys(config: Config, market: str) -> list[str]:
-    """The series that give a market's prices in euros."""
+    """Return the keys of the series that give a market's prices in euros."""
     rate = [market_key(market, "per_eur")] if config.markets[market].per_eur else []
     return [*dict.fromkeys(price_keys(config, market)), *rate]
 
@@ -152,7 +152,7 @@ def _market_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
 
 
 def _toll_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
-    """Like capacity, its price differs by direction."""
+    """Yield a link's rents, whose price differs by direction."""
     market, home, zone = config.markets[name], _zone(config, config.home), _zone(config, name)
     outward = market.rent_eur_per_mwh if isinstance(market.rent_eur_per_mwh, tuple) else ()
     wanted = (
@@ -210,7 +210,7 @@ def _island_needs(config: Config) -> Iterator[RequiredSeries]:
 
 
 def _asked_back(specs: tuple[Spec, ...]) -> tuple[Spec, ...]:
-    """The same sources for the other direction, where a provider is among them."""
+    """Return the same sources for the opposite direction, if one of them is a provider."""
     has_provider = any(isinstance(spec, ProviderSpec) for spec in sources_of(specs))
     return tuple(map(_reversed, specs)) if has_provider else ()
 
@@ -229,7 +229,7 @@ def _zone(config: Config, market: str) -> str:
 
 
 def _link_zones(config: Config, name: str) -> tuple[str, str]:
-    """The zones at its ends: those of markets whose routes stop there, else the route's ends."""
+    """Return the zones at a link's ends, from the markets whose routes use it."""
     zone_at = {market.route: _zone(config, key) for key, market in config.markets.items()}
     route = min((route for route in zone_at if name in route), key=len)
     position, link = route.index(name), config.links[name]

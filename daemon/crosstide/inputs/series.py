@@ -65,12 +65,12 @@ class Input:
         return replace(self, series=series, origins=(*self.origins, origin), origin_index=index)
 
     def interpolated(self, is_apart: Bools | None = None) -> Self:
-        """No line starts or ends at a slot that `is_apart`."""
+        """Return the input with short gaps interpolated, never from a slot that `is_apart`."""
         series = self.series if is_apart is None else without(self.series, is_apart)
         return self.filled_from(series.interpolated(), Origin("interpolation", "interpolated"))
 
     def real_values(self) -> Series:
-        """Without what was interpolated or estimated, or stood in."""
+        """Return the series without the values that were interpolated, estimated or stand-ins."""
         return without(self.series, self._ranks() < 2)
 
     def failed(self, message: str) -> Self:
@@ -81,7 +81,7 @@ class Input:
         return replace(self, notices=(*self.notices, *new))
 
     def window(self, start_s: int, end_s: int) -> Self:
-        """A span that lies within this one."""
+        """Return the part over a span that lies within this input's own."""
         index = self.origin_index[self.series.slots(start_s, end_s)]
         return replace(self, series=self.series.window(start_s, end_s), origin_index=index)
 
@@ -96,7 +96,7 @@ class Input:
         return replace(self, series=series, origin_index=index)
 
     def minutes_by_origin(self) -> dict[Origin | None, int]:
-        """How long each origin supplied the value; None stands for unknown."""
+        """Return the minutes that each origin supplied, with None for the unknown ones."""
         slots = np.bincount(self.origin_index + 1, minlength=len(self.origins) + 1)
         minutes: dict[Origin | None, int] = {}
         for origin, count in zip((None, *self.origins), slots.tolist(), strict=True):
@@ -105,7 +105,7 @@ class Input:
         return minutes
 
     def or_else(self, other: "Input") -> Self:
-        """The other's values where ours are unknown, each with its own origin."""
+        """Return this input with its gaps filled from the other, keeping each value's origin."""
         return self._or_from(other, other.series.known & ~self.series.known)
 
     def only(self, is_kept: Bools) -> Self:
@@ -116,11 +116,14 @@ class Input:
         return self.only(self._ranks() == 2)
 
     def or_better_from(self, older: "Input") -> Self:
-        """Slot by slot, a real value beats a made-up one, which beats none. Else ours stands."""
+        """Return this input, with the older one's values wherever those are of better origin.
+
+        A real value is better than a made-up one, which is better than none.
+        """
         return self._or_from(older, older._ranks() > self._ranks())
 
     def as_it_was_until(self, until_s: int, older: "Input") -> Self:
-        """Before this instant the older value stands, unless ours is a better one."""
+        """Return this input with the older values before this instant, unless ours are better."""
         is_past = self.series.times_s < until_s
         differs = older.series.known & (older.series.values != self.series.values)
         return self._or_from(older, is_past & differs & (older._ranks() >= self._ranks()))
@@ -204,6 +207,6 @@ class Inputs:
         return replace(self, by_name={**self.by_name, **changes})
 
     def within(self, days: tuple[date, ...], start_s: int, end_s: int) -> Self:
-        """Only these days, which run from `start_s` to `end_s`, and no history."""
+        """Return the inputs cut to these days, from `start_s` to `end_s`, with no history."""
         by_name = {name: each.window(start_s, end_s) for name, each in self.by_name.items()}
         return replace(self, days=days, by_name=by_name)

@@ -30,7 +30,7 @@ SPREAD_MAX_AGE_DAYS = 28
 
 
 def spread_keys(config: Config, market: str) -> list[str]:
-    """The series that the estimate is made from."""
+    """Return the keys of the series that the estimate is made from."""
     return [*valuing_keys(config, config.home), *valuing_keys(config, market)]
 
 
@@ -54,7 +54,7 @@ def price_history(
 def estimated_rent(
     config: Config, need: RequiredSeries, history: Mapping[str, Input], days: Sequence[date]
 ) -> tuple[Series, str]:
-    """The estimate from real prices, and a sentence on why it has gaps, if it does."""
+    """Return the rent estimated from real prices, and a sentence on any gaps in it."""
     # The last known exchange rate is a stand-in, and still the best there is.
     prices = {
         key: each.series if key.endswith(".per_eur") else each.real_values()
@@ -69,7 +69,7 @@ def estimated_rent(
 def spread_rent(
     config: Config, need: RequiredSeries, prices: Mapping[str, Series], days: Sequence[date]
 ) -> Series:
-    """Of `spread_rents`, the direction that this series asks for."""
+    """Return the one of the two `spread_rents` that this series asks for."""
     outward, inward = spread_rents(config, need.owner, prices, days)
     return outward if need.role.key == "rent_eur_per_mwh" else inward
 
@@ -77,11 +77,11 @@ def spread_rent(
 def spread_rents(
     config: Config, market: str, prices: Mapping[str, Series], days: Sequence[date]
 ) -> tuple[Series, Series]:
-    """The rent away from the battery and towards it, in EUR/MWh, over consecutive `days`.
+    """Return the rent away from the battery and towards it, in EUR/MWh, over these days.
 
     Each hour gets the mean positive spread after losses in that hour of the local clock, over the
-    last 14 earlier days that have one. It is unknown where there is none. `prices` holds the
-    series of `spread_keys`, over any span.
+    last 14 earlier days that have one. It is unknown where there is none. `prices` holds the series
+    of `spread_keys`, over any span.
     """
     every_day = days_between(days[0] - timedelta(SPREAD_MAX_AGE_DAYS), days[-1])
     edges_s = day_edges_s(every_day, config.zone)
@@ -106,21 +106,24 @@ def spread_rents(
 def _prices_eur(
     config: Config, market: str, prices: Mapping[str, Series], span_s: tuple[int, int]
 ) -> list[Floats]:
-    """For buying and for selling."""
+    """Return the market's buying and selling prices in euros."""
     has_rate = config.markets[market].per_eur
     per_eur = prices[market_key(market, "per_eur")].window(*span_s).values if has_rate else 1.0
     return [prices[key].window(*span_s).values / per_eur for key in price_keys(config, market)]
 
 
 def _by_hour(per_slot: Floats, cells: Ints, day_count: int) -> Floats:
-    """A row for each day and a column for each hour of the clock, which may come twice or never."""
+    """Return the means with a row for each day and a column for each hour of the clock."""
     known = ~np.isnan(per_slot)
     totals = np.bincount(cells[known], per_slot[known], day_count * 24).astype(np.float64)
     return _mean(totals, np.bincount(cells[known], minlength=day_count * 24)).reshape(-1, 24)
 
 
 def _recent_mean(by_hour: Floats) -> Floats:
-    """Summed from the newest day back, so a day's figure is the same in whatever span is asked."""
+    """Return each day's mean over the days before it.
+
+    The sum runs from the newest day back, so that it is the same whatever span is asked for.
+    """
     totals, counts = np.zeros(by_hour.shape), np.zeros(by_hour.shape, np.int64)
     for age in range(1, SPREAD_MAX_AGE_DAYS + 1):
         earlier = by_hour[:-age]

@@ -32,11 +32,11 @@ FAILURES_FORGOTTEN_AFTER_S = 6 * HOUR_S
 
 @dataclass(frozen=True)
 class Waits:
-    """How long a day that has not ended is left alone, outside its usual hours."""
+    """How long to wait before asking again for a day, outside its usual hours of publication."""
 
-    # It is complete, or cannot be out yet.
+    # For a day that is complete, or cannot be published yet.
     idle_s: float
-    # It is overdue, and has not begun; and once it has.
+    # For a day that is overdue: before it begins, and after.
     late_s: float
     begun_s: float
 
@@ -79,7 +79,10 @@ class Setback:
 
 
 def is_on_timetable(config: Config, source: str) -> bool:
-    """Not so a server of the user's own where they want quick reviews: it is asked at each."""
+    """Return whether requests to this source follow the timetable.
+
+    A user's own server is asked at every review, if they have set reviews to be frequent.
+    """
     settings = getattr(config.sources, source, None)
     is_hurried = config.daemon.interval_s < USUAL_INTERVAL_S
     return settings is not None and not (settings.url and is_hurried)
@@ -109,7 +112,7 @@ class TimetabledFetcher(Fetcher):
             return None
         if not is_on_timetable(self.config, cached.source):
             return super()._update(cached, spans)
-        # Apart, so that a faulty old document cannot cost today's prices.
+        # Past days are fetched apart, so that a faulty old document cannot cost today's prices.
         current = [span for span in spans if span[1] > now_s]
         past = [span for span in spans if span[1] <= now_s]
         return self._update_current(cached, current) or self._update_past(cached, past)
@@ -140,7 +143,7 @@ class TimetabledFetcher(Fetcher):
         return self._ask(cached, "past", unsettled, min(due.values()))
 
     def _due(self, cached: Cached, spans: list[Span], failed_s: float = 0.0) -> dict[Span, float]:
-        """Each day whose wait is over, with that wait."""
+        """Return each day whose wait is over, with the length of that wait."""
         now_s, due = self.clock(), {}
         for span in spans:
             day = cached.days.get(span)
@@ -178,7 +181,7 @@ class TimetabledFetcher(Fetcher):
     def _ask(
         self, cached: Cached, part: str, spans: list[Span], wait_s: float
     ) -> SourceError | None:
-        """Fetch the days, unless their last failure is too recent; it is then told again."""
+        """Fetch the days and return any error. Soon after a failure, return that error again."""
         setback = self._setback(cached, part)
         if setback and not setback.is_over and self._age_s(setback) < setback.wait_s(wait_s):
             repeat = setback.repeated()
@@ -201,7 +204,7 @@ class TimetabledFetcher(Fetcher):
         noted: Any = self.notes.get(f"{cached.key}:{part}")
         setback = Setback(**noted) if noted else None
         is_ours = setback and setback.settings == self._settings(cached)
-        # One from the future was left by a clock that has been set back.
+        # A failure dated in the future is ignored, since the clock has been set back.
         return setback if setback and is_ours and self._age_s(setback) >= 0 else None
 
     def _age_s(self, setback: Setback) -> float:
@@ -235,7 +238,7 @@ def _lacking_wait_s(waits: Waits, hours: UsualHours | None, delivery_s: int, at_
 
 
 def _windows(spans: Sequence[Span], most_days: int) -> list[list[Span]]:
-    """Group days that one request can span, with or without others between them."""
+    """Return the days in groups that one request can span, with or without gaps between."""
     windows: list[list[Span]] = []
     for span in spans:
         if not windows or round((span[1] - windows[-1][0][0]) / DAY_S) > most_days:

@@ -11,7 +11,7 @@ MAX_MAGNITUDE = 1e9
 
 
 class NegativeValueError(InputError):
-    """`rest` is the series without the values at fault."""
+    """A series has negative values where none may be. `rest` is the series without them."""
 
     def __init__(self, message: str, rest: Series) -> None:
         super().__init__(message)
@@ -19,7 +19,7 @@ class NegativeValueError(InputError):
 
 
 def is_charge(role: Role) -> bool:
-    """A rent, a levy or a fee."""
+    """Return whether the series is a rent, a levy or a fee."""
     return role.is_toll or (role.table == "site" and role.key.endswith("_fee_eur_per_mwh"))
 
 
@@ -50,7 +50,10 @@ def refuse_absurd_values(need: RequiredSeries, source: str, series: Series) -> N
 
 
 def refuse_negative_values(need: RequiredSeries, source: str, series: Series) -> None:
-    """Generation and load pass, since a meter at rest reads a little either side of zero."""
+    """Raise NegativeValueError for a negative value in a series that may have none.
+
+    Generation and load may be negative, since a meter at rest reads either side of zero.
+    """
     role = need.role
     if not (is_charge(role) or role.is_site_limit or role.table == "reserves"):
         return

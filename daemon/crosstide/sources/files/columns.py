@@ -57,7 +57,7 @@ class Part(NamedTuple):
 
 
 def select(table: Table, spec: FileSpec, zones: Direction | None, item: Item | None) -> list[Part]:
-    """One part, or one for each direction of a flow."""
+    """Return the parts that make up the series: one, or one for each direction of a flow."""
     given = (spec.from_zone, spec.to_zone) if spec.from_zone and spec.to_zone else None
     is_wanted = rows_where(table, spec.where or ())
     if not any(words(column) == "sequence" for column, _ in spec.where or ()):
@@ -92,7 +92,7 @@ def select(table: Table, spec: FileSpec, zones: Direction | None, item: Item | N
 
 
 def _column_or_label(table: Table, wanted: str | int | None, is_wanted: Bools) -> tuple[int, Bools]:
-    """A table with one column of values may name its series in a column of labels."""
+    """Return the column of values and its wanted rows, found by a header or a row's label."""
     try:
         return _choose_column(table, wanted), is_wanted
     except NoTableError:
@@ -174,7 +174,7 @@ def where_warnings(table: Table, where: Labels, days: Ints, times: Ints) -> Iter
 
 
 def _in_suitable_unit(table: Table, wants_prices: bool) -> Bools:
-    """Rows of prices and rows of volumes may take turns, each labelled with its unit."""
+    """Return which rows suit the series, where rows of prices and of volumes take turns."""
     for at in label_columns(table):
         labels, codes = distinct(table.columns[at])
         units = [unit_in(as_text(label)) for label in labels]
@@ -211,7 +211,7 @@ def _has_words(table: Table, column: int) -> bool:
 
 
 def _of_main_auction(table: Table) -> Bools:
-    """ENTSO-E lists other auctions, such as EXAA's, as sequence 2 beside the coupled one."""
+    """Return which rows are of the coupled auction. ENTSO-E lists others as sequence 2."""
     for at, cells in enumerate(table.columns):
         # A row counter of the same name has no repeats.
         if words(table.header(at)) == "sequence" and len(set(cells)) < max(len(cells), 2):
@@ -227,7 +227,10 @@ def _of_main_auction(table: Table) -> Bools:
 
 
 def _column_directions(table: Table, wanted: str | int | None) -> dict[Direction, int]:
-    """Columns headed like 'BZN|BE > BZN|GB [MW]', unless `wanted` leaves a direction several."""
+    """Return the column of each direction, from headers like 'BZN|BE > BZN|GB [MW]'.
+
+    There are none if `wanted` leaves a direction with several columns.
+    """
     offered = list(range(len(table.columns)))
     columns = _matching(table, offered, wanted) if wanted else offered
     matches = [(_ARROW.fullmatch(table.header(at)), at) for at in columns]
@@ -286,7 +289,7 @@ def _of_label(table: Table, label: str, among: Bools) -> Bools | None:
 
 
 def _named(names: set[str], zone: str) -> list[str]:
-    """The names that stand for a zone: 'GB' is 'BZN|GB', or failing that 'BZN|GB(IFA2)'."""
+    """Return the names that stand for a zone: 'GB' is 'BZN|GB', or else 'BZN|GB(IFA2)'."""
 
     def key(name: str) -> str:
         return re.sub(r"\buk\b", "gb", words(name.rpartition("|")[2].upper()))
@@ -328,7 +331,7 @@ def _choose_column(table: Table, wanted: str | int | None) -> int:
 
 
 def set_where(table: Table, column: int, labels: list[str]) -> str:
-    """Advice to choose among a column's labels."""
+    """Return advice on setting `where` to one of a column's labels."""
     header = table.headers[column]
     is_unique = header and table.headers.count(header) == 1
     name = quoted(table.header(column)) if is_unique else column + 1
@@ -352,7 +355,7 @@ def _matching(table: Table, offered: list[int], wanted: str | int) -> list[int]:
 
 
 def _is_beside_the_point(table: Table, column: int) -> bool:
-    """Labels, and the empty intraday column of ENTSO-E's day-ahead export."""
+    """Return whether a column holds labels, or is ENTSO-E's empty intraday column."""
     filled = [cell for cell in table.sample(column) if not is_blank(cell)]
     if not filled:
         return "intraday" in table.header(column).lower()
@@ -360,7 +363,7 @@ def _is_beside_the_point(table: Table, column: int) -> bool:
 
 
 def _only_names_the_zone(table: Table, column: int) -> bool:
-    """ENTSO-E's older exports end their header with the zone, over no cells."""
+    """Return whether a column is empty under a zone's name, as in ENTSO-E's older exports."""
     return bool(re.fullmatch(r"BZN\|\S+", table.header(column))) and not table.sample(column)
 
 
@@ -371,7 +374,7 @@ def _with_numbers(table: Table, offered: list[int]) -> list[int]:
 
 
 def _is_label(table: Table, column: int) -> bool:
-    """Row counters and the like hold numbers, but never the series."""
+    """Return whether a column is a row counter or the like, whose numbers are no series."""
     is_unnamed = not table.headers[column] and any(table.headers)
     return is_unnamed or words(table.header(column)) in _LABEL_HEADERS
 

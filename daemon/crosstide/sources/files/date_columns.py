@@ -103,7 +103,7 @@ def with_english_months(grid: Grid, names: tuple[str, ...], is_short: bool) -> G
 
 
 def _with_unix_times(grid: Grid) -> Grid:
-    """Headed as UTC, they are surer than the local times beside them."""
+    """Return the grid with Unix times spelt out and headed as UTC, to outrank local times."""
     for at, column in enumerate(grid.columns if grid.height > 1 else ()):
         is_unix = (number_as_date(column[1], is_named=False) or "").endswith("Z")
         if is_unix and zone_in(as_text(column[0])[:100]) == "UTC":
@@ -116,14 +116,14 @@ def _year_first(year: Cell, month: Cell, day: Cell) -> str | None:
 
 
 def _fits(grid: Grid, columns: Sequence[int], convert: _Convert, top: int) -> bool:
-    """Whether most of the first rows with digits give a date."""
+    """Return whether most of the first rows with digits give a date."""
     rows = zip(*(grid.columns[at][top : top + HEAD_ROWS] for at in columns), strict=True)
     dates = [convert(*row) for row in rows if re.search(r"\d", as_text(row[0]))]
     return sum(map(bool, dates)) * 2 >= len(dates) > 0
 
 
 def _rewritten(grid: Grid, columns: Sequence[int], convert: _Convert) -> Grid:
-    """Where these columns give a date, it stands in the first and the others are blank."""
+    """Return the grid with these columns' date in the first of them, and the others blank."""
     dates = list(map(cache(convert), *(grid.columns[at] for at in columns)))
     cells = list(grid.columns)
     for at in columns:
@@ -135,7 +135,7 @@ def _rewritten(grid: Grid, columns: Sequence[int], convert: _Convert) -> Grid:
 def _formatted(
     grid: Grid, time_format: str, named: tuple[int, ...], top: int, year: int | None = None
 ) -> Grid:
-    """The format covers the first of the named columns, or as many of them as it needs.
+    """Return the grid with its times read by a format, from as many named columns as it needs.
 
     `year` is for a format that has none.
     """

@@ -56,7 +56,7 @@ _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 
 def parse_days(texts: Sequence[str], order: str | None) -> list[int]:
-    """Days since 1970 for distinct matches of DATE_PATTERN. `order` is 'dmy' or 'mdy' if known."""
+    """Return days since 1970 for distinct matches of DATE_PATTERN, in `order` if known."""
     if order is None:
         order = _likeliest_order(texts) if any(map(_needs_order, texts)) else "dmy"
     days = []
@@ -73,7 +73,7 @@ def parse_days(texts: Sequence[str], order: str | None) -> list[int]:
 
 
 def _refuse_swapped(texts: Sequence[str], days: list[int]) -> None:
-    """A spreadsheet with another date order swaps day and month wherever it can, and only there."""
+    """Refuse dates in which a spreadsheet has swapped day and month wherever it could."""
     if _steps(days) >= len(days) - 2:
         return
     dates = [date.fromordinal(day + _EPOCH) for day in days]
@@ -93,7 +93,7 @@ def _needs_order(text: str) -> bool:
 
 
 def _likeliest_order(texts: Sequence[str]) -> str:
-    """The order that gives the most consecutive days, and then the most real dates."""
+    """Return the order of day and month that gives most consecutive days, then most dates."""
     readings = {order: [_day(text, order) for text in texts] for order in ("dmy", "mdy", "ymd")}
     # With dots the month never comes first, and with dashes seldom; slashes go both ways.
     if all("." in text for text in texts) and None not in readings["dmy"]:
@@ -113,7 +113,7 @@ def _score(days: list[int | None]) -> tuple[int, int]:
 
 
 def _steps(days: Sequence[int]) -> int:
-    """How many days are next to the one listed before them."""
+    """Return how many days are next to the one listed before them."""
     return sum(abs(later - earlier) == 1 for earlier, later in pairwise(days))
 
 
@@ -149,7 +149,7 @@ def _month(text: str) -> int:
 
 
 def number_as_date(cell: Cell, *, is_named: bool) -> str | None:
-    """20240131, a Unix time or a serial day, spelt out.
+    """Return 20240131, a Unix time or a serial day as the text of a date; else None.
 
     Unless its column `is_named` as one of times, only what no price or load looks like counts.
     """
@@ -174,7 +174,7 @@ def parts_as_date(year: Cell, month: Cell, day: Cell) -> str | None:
 
 
 def formatted_date(text: str, time_format: str) -> str | None:
-    """The text in ISO form if it fits a strptime format. A last * stands for anything."""
+    """Return the text in ISO form if it fits a strptime format. A last * matches anything."""
     pattern, is_open = time_format.removesuffix("*"), time_format.endswith("*")
     if pattern.endswith(" %H%M"):
         # A spreadsheet keeps 0030 as 30.
@@ -191,7 +191,7 @@ def formatted_date(text: str, time_format: str) -> str | None:
 
 
 def with_english_month(text: str, names: Sequence[str], is_short: bool) -> str:
-    """`names` are the twelve months as the file spells them."""
+    """Return the text with its month in English. `names` are the file's twelve months."""
     for name, english in zip(names, _ENGLISH.split(), strict=True):
         pattern = rf"(?i)(?<![^\W\d]){re.escape(name)}(?![^\W\d])"
         spelt, count = re.subn(pattern, english[:3] if is_short else english, text)
@@ -209,7 +209,7 @@ def _strptime(text: str, pattern: str, is_open: bool) -> datetime | None:
 
 
 def dates_in(text: str) -> list[str]:
-    """The dates in a title, but for those with a time of day, which tell when it was written."""
+    """Return the dates in a title, except those with a time, which tell when it was written."""
     found = _DATE_IN_TEXT.finditer(text)
     return [date[1] for date in found if not _LATER_THAN_MIDNIGHT.match(text, date.end())]
 
@@ -220,7 +220,7 @@ def dates_in_name(name: str) -> set[str]:
 
 
 def with_year(text: str, title_date: str) -> str | None:
-    """'Thu 13/02' in full, if just one reading of it lies within a month of the title's date."""
+    """Return 'Thu 13/02' in full, if only one reading lies within a month of the title's date."""
     match, near = _YEARLESS.fullmatch(text), _day(title_date, "dmy")
     if not match or near is None:
         return None

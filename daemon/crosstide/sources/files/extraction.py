@@ -86,7 +86,7 @@ class Wanted(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """What one table gives. `sign` is that of its one direction, or 0 if it has both."""
+    """The series that one table gives. `sign` is that of its one direction, or 0 for both."""
 
     table: Table
     series: Series
@@ -117,9 +117,10 @@ def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str
 
 
 def tender_series(table: Table, wanted: Wanted, warnings: list[str], is_fcr: bool = True) -> Series:
-    """A country's reserve prices per MW and hour. This publisher's EUR/MW is for a whole block.
+    """Return a country's reserve prices per MW and hour, from a table of tender results.
 
-    If the table `is_fcr`, a block in only one direction is refused.
+    This publisher's EUR/MW is for a whole delivery period. If the table `is_fcr`, a period in only
+    one direction is refused.
     """
     spec = wanted.spec
     part = tender_part(table, spec, wanted.zone)
@@ -150,7 +151,7 @@ def tender_series(table: Table, wanted: Wanted, warnings: list[str], is_fcr: boo
 
 
 def join(pieces: list[Piece]) -> Series:
-    """Pieces may overlap only where they agree, or where each is one direction of a flow."""
+    """Return the pieces as one series. They may overlap only if equal, or opposite in direction."""
     unit = _one_unit(pieces)
     if {piece.sign for piece in pieces} == {1, -1}:
         out, back = (_joined([p for p in pieces if p.sign == sign], unit) for sign in (1, -1))
@@ -160,7 +161,7 @@ def join(pieces: list[Piece]) -> Series:
 
 
 def _netted(one: Series, other: Series) -> Series:
-    """Each direction carries its sign already."""
+    """Return the net flow of two directions, each of which carries its sign already."""
     return one.plus(other)
 
 
@@ -300,7 +301,7 @@ def _is_own_unit(unit: Unit, wanted: Wanted, holds_prices: bool) -> bool:
 
 
 def _check_unit(place: str, unit: str, wanted: Wanted, warnings: list[str]) -> None:
-    """A scale may be meant to convert, so with one a wrong currency is only a warning."""
+    """Refuse a unit that does not suit the series. With a `scale`, a wrong currency only warns."""
     currency, is_money = wanted.currency, "/" in unit
     problem = f"{place} is in {unit}, but this market's prices are in {currency}/MWh"
     if wanted.item not in (None, "price", "exchange_rate") and is_money:
@@ -328,7 +329,7 @@ def _check_unit_of_charge(place: str, unit: str, spec: FileSpec) -> None:
 
 
 def _checked_unit_of_reserve(place: str, unit: Unit, spec: FileSpec, warnings: list[str]) -> str:
-    """A header's EUR/MW may be for the row, or for a block whose price the rows repeat."""
+    """Return a reserve price's unit. EUR/MW may be for the row, or for a longer period."""
     if not unit.is_stated and unit.name("EUR") in ("", "EUR/MWh"):
         return ""
     is_hourly = unit.per == "MW/h" and unit.name("EUR") in ("", _PER_HOUR)
@@ -350,7 +351,7 @@ def _not_per_hour(place: str, unit: Unit) -> str:
 
 
 def _checked_blocks(read: doubts.Read) -> list[Notice]:
-    """Refuse a file's blocks with no unit. The Python API promises to take them per hour."""
+    """Refuse a file's reserve prices with no unit. The Python API takes them per hour."""
     is_block = ~np.isnan(read.values) & (read.spans.ends_s - read.spans.starts_s > HOUR_S)
     if not is_block.any():
         return []
@@ -363,7 +364,7 @@ def _checked_blocks(read: doubts.Read) -> list[Notice]:
 
 
 def _refuse_unconverted(read: doubts.Read, may_be_per_kwh: bool) -> None:
-    """In `scale = 1.21, offset = 140` it is easily forgotten that the scale must convert too."""
+    """Refuse a `scale` that seems to forget the unit, as in `scale = 1.21, offset = 140`."""
     place, scale, factor = read.place, read.spec.scale, read.unit.factor
     if may_be_per_kwh and not read.unit.is_stated and scale != 1 and _look_per_kwh(read.values):
         factor = 1000
@@ -386,7 +387,7 @@ def _own_timeline(timeline: Timeline, part: Part, warn: Callable[[str, int], Non
 
 
 def _row_codes(table: Table, part: Part) -> Floats:
-    """From 1 up, equal for rows that differ only in their times."""
+    """Return a code from 1 up for each row, equal for rows that differ only in their times."""
     codes: dict[object, int] = {}
     rows = zip(*(table.columns[at] for at in table.other_columns), strict=True)
     return np.array([codes.setdefault(row, len(codes) + 1) for row in rows], float)[part.rows]
@@ -424,7 +425,7 @@ def _refuse_prices_per_kwh(header: str, values: Floats) -> None:
 
 
 def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, index: int) -> str:
-    """For rows that overlap: the other row, and the setting that may tell them apart."""
+    """Return advice for rows that overlap: the other row, and a setting to tell them apart."""
     start_s = spans.starts_s[index]
     twins = np.flatnonzero((spans.starts_s <= start_s) & (spans.ends_s > start_s))
     set_times = "set time_column to the columns that tell the time together"

@@ -50,7 +50,7 @@ class Grid:
 
     @classmethod
     def from_rows(cls, name: str, rows: Iterable[Sequence[Any]], separator: str = "") -> Self:
-        """Transpose a few rows at a time, so that the cells are never held twice."""
+        """Return the grid of these rows, transposed a few at a time to hold no cell twice."""
         columns: list[list[Cell]] = []
         height, remaining = 0, iter(rows)
         while chunk := list(islice(remaining, _CHUNK_ROWS)):
@@ -84,13 +84,13 @@ def as_text(cell: Cell) -> str:
 
 
 def distinct(cells: Sequence[_Item]) -> tuple[list[_Item], Ints]:
-    """The distinct cells in order of appearance, and each cell's place among them."""
+    """Return the distinct cells in order of appearance, and each cell's place among them."""
     places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
     return list(places), np.fromiter(map(places.__getitem__, cells), np.int64, len(cells))
 
 
 def quoted(cell: Cell) -> str:
-    """A cell as a message shows it: short, and with control characters escaped."""
+    """Return a cell as a message shows it: short, and with control characters escaped."""
     text = as_text(cell)
     return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "...")
 
@@ -101,6 +101,6 @@ def listed(names: Sequence[str], most: int = 25) -> str:
 
 
 def words(text: str) -> str:
-    """Lower-case words without accents or punctuation: 'startTime_UTC' gives 'start time utc'."""
+    """Return lower-case words without accents or signs: 'startTime_UTC' is 'start time utc'."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()))

@@ -76,14 +76,14 @@ def find_table(grid: Grid, spec: FileSpec) -> Table:
 
 
 def _head(grid: Grid, header_row: int | None) -> Sequence[int]:
-    """The rows that may be the header."""
+    """Return the rows that may be the header."""
     if header_row is None:
         return range(min(grid.height, HEAD_ROWS))
     return [header_row - 1] if header_row else []
 
 
 def _named_columns(grid: Grid, spec: FileSpec) -> tuple[int, ...]:
-    """The columns of `time_column`, by the first row that names them all."""
+    """Return the columns of `time_column`, by the first row that names them all."""
     wanted, every = spec.time_column or (), list(range(len(grid.columns)))
     rows = [list(map(as_text, grid.row(at))) for at in _head(grid, spec.header_row) if wanted]
     # A title may well hold a column's name among other words.
@@ -105,12 +105,12 @@ def _kind(cell: Cell) -> str | None:
 
 
 def _label(cell: Cell) -> str:
-    """Without a unit in brackets."""
+    """Return a cell's text without any unit in brackets."""
     return re.sub(r" ?[(\[].*", "", as_text(cell)[:100])
 
 
 def _hours_across(grid: Grid, header_row: int | None) -> tuple[int | None, list[list[int]]]:
-    """The row under the header if it is known, and each run of columns that make up a day."""
+    """Return the row under the header, if known, and each run of columns that makes a day."""
     for index in _head(grid, header_row) if len(grid.columns) > 22 else ():
         row = grid.row(index)
         labels = list(map(_label, row))
@@ -138,7 +138,7 @@ def _numbered_in_order(table: Table) -> tuple[Table, list[list[int]]]:
 
 
 def _hours_down(grid: Grid) -> tuple[int, list[bool]] | None:
-    """The column that names a day's steps, and the rows in which it does."""
+    """Return the column that names a day's steps and the rows in which it does, or None."""
     for at, cells in enumerate(grid.columns[:_LABEL_COLUMNS]):
         kinds = Counter(kind for kind in map(_kind, cells[:_DAY_ROWS]) if kind is not None)
         for kind, _ in kinds.most_common(1):
@@ -148,7 +148,7 @@ def _hours_down(grid: Grid) -> tuple[int, list[bool]] | None:
 
 
 def _has_hours(table: Table, runs: list[list[int]]) -> bool:
-    """Then the numbered columns are something else, such as scenarios."""
+    """Return whether another column has the hours, so that the numbered ones are not steps."""
     for at in set(range(len(table.columns))).difference(*runs):
         clocks = (re.search(r"\d\d?:\d\d", as_text(cell)) for cell in table.sample(at))
         is_timed = len({clock[0] for clock in clocks if clock}) > 2
@@ -179,7 +179,7 @@ def _with_hours_down(table: Table, runs: list[list[int]]) -> Table:
 def _stacked(
     table: Table, across: list[int], keys: dict[tuple[str, ...], list[Cell]], *, is_by_row: bool
 ) -> Table:
-    """The columns `across` as one, last, after the others and a column for each of their `keys`."""
+    """Return the table with the columns `across` stacked as its last, after their `keys`."""
     kept = [at for at in range(len(table.columns)) if at not in across]
     shape = table.row_numbers.size, len(across)
     limits.check_shape(table.name, shape[0] * shape[1], len(kept) + len(keys) + 1)
@@ -202,7 +202,7 @@ def _stacked(
 
 
 def _days_across(grid: Grid, spec: FileSpec) -> Table | None:
-    """A table with a column for each day over its hours, or for each step."""
+    """Return the table of a grid that has a column for each day or each step, or None."""
     rows = _head(grid, spec.header_row)
     if not (found := _hours_down(grid)):
         for index in rows:
@@ -230,7 +230,7 @@ def _days_across(grid: Grid, spec: FileSpec) -> Table | None:
 def _dates_across(
     grid: Grid, index: int, time_format: str | None, title_date: str
 ) -> dict[int, str]:
-    """By column. A date over merged cells stands in the first of them."""
+    """Return a row's dates by column. A date over merged cells stands in the first of them."""
     row = [as_text(cell)[:200] for cell in grid.row(index)]
     days: dict[int, str] = {}
     for at, text in enumerate(row):
@@ -257,7 +257,7 @@ def _with_days_down(grid: Grid, index: int, days: dict[int, str], is_data: list[
 def _dated_from_outside(
     grid: Grid, spec: FileSpec, top: int | None, runs: list[list[int]]
 ) -> Table | None:
-    """A table of hours whose day is in a setting, in the file's name or in a row above them."""
+    """Return a table of hours whose day is in a setting, the file's name or a row above."""
     if runs:
         header = grid.row((top or 1) - 1)
         rows = map(grid.row, range(grid.height))
@@ -300,7 +300,7 @@ def _given_day(grid: Grid, day: date | str) -> str:
 
 
 def _days_above(grid: Grid, is_data: list[bool]) -> list[str]:
-    """For each row of data, the one date in the rows between it and the data before."""
+    """Return for each row of data the one date in the rows between it and the data before."""
     days: list[str] = []
     found: set[str] = set()
     for index, holds_data in enumerate(is_data):

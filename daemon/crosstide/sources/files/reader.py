@@ -43,7 +43,7 @@ class FileMissingError(InputError):
 
 
 class FileVersion(NamedTuple):
-    """Differs whenever the file is written or replaced, even by a copy that keeps its date."""
+    """What changes whenever a file is written or replaced, even by a copy that keeps its date."""
 
     path: Path
     size_bytes: int
@@ -51,7 +51,7 @@ class FileVersion(NamedTuple):
 
 
 class _Sheet(NamedTuple):
-    """`doubt` says why its text may not be as it was written."""
+    """One table of a file. `doubt` says why its text may not be as it was written."""
 
     table: Table
     timeline: Timeline
@@ -75,7 +75,7 @@ class _Parsed:
 
 
 class FileReader:
-    """Times that name no zone are in `default_timezone`, unless a spec has its own."""
+    """Reads series from files. Times with no zone are in the spec's, or `default_timezone`."""
 
     def __init__(self, default_timezone: str) -> None:
         self._default_timezone = default_timezone
@@ -130,7 +130,7 @@ class FileReader:
 
     @property
     def warnings(self) -> list[str]:
-        """What was put right, assumed or left out in the files as they now stand."""
+        """Return what was put right, assumed or left out in the files as they now stand."""
         every = *self._parsed.values(), *self._held.values()
         return list(dict.fromkeys(text for each in every for text in each.warnings))
 
@@ -146,7 +146,7 @@ class FileReader:
 
 
 def _tell(parsed: _Parsed, pattern: Path, warnings: list[str]) -> None:
-    """The files of a glob tend to warn alike, so a few stand for all."""
+    """Log the warnings. The files of a glob tend to warn alike, so a few stand for all."""
     warnings = list(dict.fromkeys(warnings))
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"{pattern}: there are {more} more warnings"]
@@ -167,7 +167,7 @@ def _doubting(doubt: str) -> Iterator[None]:
 
 
 def _pieces(sheets: list[_Sheet], wanted: Wanted, warnings: list[str]) -> list[Piece]:
-    """The series from each of one file's tables that has it."""
+    """Return the series from each of one file's tables that has it."""
     pieces, faults = [], []
     for table, timeline, doubt in sheets:
         try:
@@ -176,7 +176,9 @@ def _pieces(sheets: list[_Sheet], wanted: Wanted, warnings: list[str]) -> list[P
         except NoTableError as fault:
             faults.append(fault)
         else:
-            warnings += [*table.warnings, *[f"{table.name}: {doubt}"] * bool(doubt)]
+            warnings += table.warnings
+            if doubt:
+                warnings.append(f"{table.name}: {doubt}")
     if not pieces:
         raise faults[0]
     return pieces
@@ -194,7 +196,7 @@ def _load(
 
 
 def _sheets(path: Path, spec: FileSpec) -> list[_Sheet]:
-    """Sheets and archive members that hold no table, such as notes, are passed over."""
+    """Return a file's tables, passing over sheets and members that hold none, such as notes."""
     sheets, faults, cells = [], [], 0
     for grid in read_grids(str(path), read_bytes(path), spec.encoding):
         cells += len(grid.columns) * grid.height

@@ -58,7 +58,7 @@ _WEST_LABEL = re.compile(rf"{_LEAD}{_time('start')}{_zone('zone', '+-')}", re.I 
 
 
 class Clock(NamedTuple):
-    """Seconds after midnight. `zone` is as written, or empty."""
+    """A time of day in seconds after midnight. `zone` is as written, or empty."""
 
     start_s: int | None
     end_s: int | None = None
@@ -66,7 +66,7 @@ class Clock(NamedTuple):
 
 
 def parse_clock(text: str, *, dash_is_offset: bool = False) -> Clock | None:
-    """None if the text is no time of day. A dash starts either a range's end or an offset."""
+    """Parse a time of day, or return None. A dash starts either a range's end or an offset."""
     if len(text) > _LONGEST:
         return None
     text = " ".join(text.split())
@@ -103,7 +103,7 @@ def parse_period(text: str) -> Period | None:
 
 @lru_cache(4096)
 def label_kind(text: str) -> str | None:
-    """What the labels of one day's steps share: their word, or ':' for times of day."""
+    """Return what the labels of one day's steps share: their word, or ':' for times of day."""
     if period := parse_period(text):
         return period.word
     clock = None if re.fullmatch(r"[-\d.,]*[.,]\d*|\d+", text) else parse_clock(text)
@@ -111,7 +111,7 @@ def label_kind(text: str) -> str | None:
 
 
 def run_through_day(labels: Iterable[str]) -> bool:
-    """Whether labels of one kind name the steps of a whole day, but for a clock change."""
+    """Return whether labels of one kind name all of a day's steps, but for a clock change."""
     different = set(labels)
     numbers = {period.number for period in map(parse_period, different) if period}
     if not numbers:
@@ -121,7 +121,7 @@ def run_through_day(labels: Iterable[str]) -> bool:
 
 
 def numbers_as_clocks(cells: set[Cell], *, is_whole_day: bool) -> dict[Cell, str]:
-    """06:15 for 0.2604, 6.25, 375 or 615, if one way of counting puts all on the day's steps."""
+    """Return numbers such as 0.2604, 6.25, 375 or 615 as 06:15, if one reading fits them all."""
     written = [cell for cell in cells if re.fullmatch(r"\d{1,4}([.,]\d+)?", as_text(cell))]
     numbers = np.array([as_text(cell).replace(",", ".") for cell in written], float)
     # Small whole numbers count periods.
@@ -140,7 +140,7 @@ def numbers_as_clocks(cells: set[Cell], *, is_whole_day: bool) -> dict[Cell, str
 
 
 def _dash_is_offset(texts: list[str]) -> bool:
-    """In '00:00-05:00' the part after the dash barely varies if it is an offset."""
+    """Return whether the part after the dash in '00:00-05:00' is an offset: it barely varies."""
     tails = [match[1] for text in texts if (match := re.search(r"\d ?-(\d[\d:]*)$", text))]
     return 0 < len(set(tails)) <= 2 and (len(tails) > 2 or texts[0].startswith("T"))
 
@@ -161,7 +161,7 @@ def _seconds(fields: dict[str, str | None], name: str) -> int | None:
 
 @dataclass(frozen=True)
 class Stamps:
-    """For each row: its midnight and time of day, and what else its label says.
+    """Each row's midnight and time of day, and what else its label says.
 
     `offset_s` is NaN where the row has no UTC offset, and `length_s` is 0 where it has no end.
     `zone` is one that the cells name, as `zones.zone_in` gives it.
@@ -188,7 +188,7 @@ class Stamps:
         )
 
     def until(self, ends: "Stamps") -> Self:
-        """With lengths, from the stamps of the rows' ends."""
+        """Return the stamps with lengths, taken from the stamps of the rows' ends."""
         shift_s = np.nan_to_num(ends.offset_s - self.offset_s).astype(np.int64)
         return replace(self, length_s=ends.wall_s - self.wall_s - shift_s)
 
@@ -207,7 +207,7 @@ def has_time_of_day(text: str) -> bool:
 
 
 def are_dated(cells: Sequence[Cell]) -> Bools:
-    """Which cells start with a date."""
+    """Return which cells start with a date."""
     shapes, shape = _shapes(list(map(str, cells)))
     return np.array([bool(starts_with_date(text)) for text in shapes], np.bool_)[shape]
 
@@ -230,7 +230,7 @@ def parse_stamps(cells: Sequence[Cell], date_order: str | None) -> Stamps:
 
 
 def parse_clocks(cells: Sequence[Cell]) -> Stamps:
-    """A column of times of day, with no dates."""
+    """Parse a column of times of day, which have no dates."""
     texts, codes = distinct(list(map(str, cells)))
     if "" in texts:
         raise RowError("the time of day is missing", cells.index(""))
@@ -243,7 +243,7 @@ def _shapes(texts: list[str]) -> tuple[list[str], Ints]:
 
 
 def _cut_up(texts: list[str]) -> tuple[list[str], list[str], Bools]:
-    """The dates and rests of all starts, then of all ends if any text has one, and which do."""
+    """Return the date and the rest of each start and then of each end, and which have an end."""
     shapes, shape = _shapes(texts)
     cuts = list(filter(None, map(_cuts, shapes)))
     if len(cuts) < len(shapes):
@@ -261,7 +261,7 @@ def _cut_up(texts: list[str]) -> tuple[list[str], list[str], Bools]:
 
 
 def _cuts(text: str) -> tuple[slice, ...] | None:
-    """Where the date and the text after it lie, then the same for an end with its own date."""
+    """Return where a text's date and its rest lie, and the same for an end with its own date."""
     first = starts_with_date(text)
     if not first or len(text) > _LONGEST:
         return None
@@ -273,7 +273,7 @@ def _cuts(text: str) -> tuple[slice, ...] | None:
 
 
 def _distinct_clocks(texts: list[str], codes: Ints, cells: Sequence[Cell]) -> Stamps:
-    """One entry for each distinct text."""
+    """Return stamps with one entry for each distinct text."""
     parsed, dash_is_offset = [], _dash_is_offset(texts)
     for code, text in enumerate(texts):
         clock = parse_clock(text, dash_is_offset=dash_is_offset)

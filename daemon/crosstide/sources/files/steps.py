@@ -40,14 +40,14 @@ _DAY_ZONES = tuple(map(ZoneInfo, ("UTC", "Europe/London", "Europe/Brussels")))
 
 
 class Intervals(NamedTuple):
-    """Meaningless for rows with no value. A row that starts NEVER is left out."""
+    """Each row's start and end in UTC. A row with no value, or that starts NEVER, has none."""
 
     starts_s: Ints
     ends_s: Ints
 
 
 def place(timeline: Timeline, column: Column, spec: FileSpec, default: str) -> Intervals:
-    """`default` is the configuration's zone."""
+    """Return each row's start and end in UTC. `default` is the configuration's zone."""
     given = spec.timezone
     if spec.stamps == "within":
         timeline = replace(timeline, stamps=_at_starts_of_steps(timeline.stamps))
@@ -93,7 +93,7 @@ def _at_starts_of_steps(stamps: Stamps) -> Stamps:
 
 
 def _refuse_other_clock(stamps: Stamps, name: str, local: ZoneInfo) -> None:
-    """Some publishers keep EST all year, and others write it for whatever the clocks show."""
+    """Refuse a zone's name such as EST where it may mean one offset or the local clock."""
     offset_s = offset_of(name) or 0
     is_own = offset_s - HOUR_S * name.endswith("DT") == standard_offset_s(local)
     shown = _shows_offset(stamps, local, offset_s)
@@ -106,7 +106,7 @@ def _refuse_other_clock(stamps: Stamps, name: str, local: ZoneInfo) -> None:
 
 
 def _warn_of_filler(stamps: Stamps, column: Column, given: ZoneInfo, default: ZoneInfo) -> None:
-    """Local times with filler run on through the spring change, just as UTC does."""
+    """Warn of rows that fill the skipped spring hour, as they may be in UTC instead."""
     if given is default or not np.isnan(stamps.offset_s).all():
         return
     here, there = (changes(stamps.wall_s, z) > 0 for z in (default, given))
@@ -120,7 +120,7 @@ def _warn_of_filler(stamps: Stamps, column: Column, given: ZoneInfo, default: Zo
 
 
 def _shows_offset(stamps: Stamps, zone: tzinfo, offset_s: int) -> Bools:
-    """Whether the zone has this offset at the first time, and at the last."""
+    """Return whether the zone has this offset at the first time, and at the last."""
     wall_s = np.array([stamps.wall_s.min(), stamps.wall_s.max()])
     return np.asarray(wall_s - both_instants_s(wall_s, zone)[0] == offset_s)
 
@@ -156,7 +156,7 @@ def _place_in(
 
 
 def _spacing_s(at_s: Ints, column: Column, direction: int = 1) -> tuple[Ints, Bools]:
-    """The step after each instant, or before it, and which rows have both a time and a value."""
+    """Return the step after or before each instant, and which rows have a time and a value."""
     is_real, lengths_s = at_s != NEVER, np.zeros_like(at_s)
     if is_real.any():
         lengths_s[is_real] = steps_s(direction * at_s[is_real])
@@ -187,7 +187,7 @@ def _refuse_likely_ends(
     at_s, (step_s, last_step_s) = spans.starts_s[rows], (spans.ends_s - spans.starts_s)[rows]
 
     def midnights(*shifts_s: int) -> Bools:
-        """Whether the span opens and closes on one, by the file's clock and by the local one."""
+        """Return whether the span starts and ends at midnight, by the file's and local clock."""
         clocks_s = [wall_s[rows] + shifts_s, wall_clock_s(at_s + shifts_s, local)]
         return np.asarray(np.array(clocks_s) % DAY_S == 0)
 
@@ -221,7 +221,7 @@ def _refuse_likely_ends(
 def _written_lengths_s(
     stamps: Stamps, at_s: Ints, spacing_s: Ints, column: Column, zone: tzinfo
 ) -> Ints:
-    """The lengths that the rows' own ends give, but for an odd one among regular rows."""
+    """Return the lengths that the rows' own ends give, except an odd one among regular rows."""
     if not stamps.length_s.any():
         return spacing_s
     lengths_s = np.where(_has_sound_end(stamps, zone), _rounded_up_s(stamps.length_s), spacing_s)
@@ -248,7 +248,7 @@ def _written_lengths_s(
 def _period_stamps(
     dates: Stamps, periods: Periods, column: Column, minutes: int | None, zone: tzinfo
 ) -> Stamps:
-    """Periods mostly count the time since midnight, but some number the clock's hours.
+    """Return stamps for numbered periods, which count from midnight or follow the clock.
 
     Padding past the end of a day gets no length.
     """
@@ -292,7 +292,7 @@ def _period_stamps(
 
 
 def _autumn_clock_s(midnight_s: int, clock_s: Ints, is_extra: Bools, zone: tzinfo) -> Ints | None:
-    """Each period's time of day, or None if they run to 25 and so count from midnight."""
+    """Return each period's time of day, or None if they run to 25 and so count from midnight."""
     if clock_s.max() >= DAY_S:
         return None
     now, next_hour = (changes(midnight_s + clock_s + s, zone) for s in (0, HOUR_S))
@@ -301,7 +301,7 @@ def _autumn_clock_s(midnight_s: int, clock_s: Ints, is_extra: Bools, zone: tzinf
 
 
 def _spring_clock_s(midnight_s: int, clock_s: Ints, values: Floats, zone: tzinfo) -> Ints | None:
-    """Each period's time of day, or None if it is the last hour that they leave empty."""
+    """Return each period's time of day, or None if it is the last hour that is left empty."""
     now, next_hour = (changes(midnight_s + clock_s + s, zone) for s in (0, HOUR_S))
     has_value = ~np.isnan(values)
     skipped, last = values[has_value & (now > 0)], values[has_value & (clock_s >= DAY_S - HOUR_S)]
@@ -320,7 +320,7 @@ def _skips_with_clock(wall_s: Ints, zone: tzinfo) -> bool:
 
 
 def _period_lengths_s(counts: Ints, periods: Periods, day: Ints) -> Ints:
-    """Each day's period length. Markets move to shorter periods, and never back."""
+    """Return each day's period length. Markets move to shorter periods, and never back."""
     if periods.minutes:
         return np.full(counts.size, 60 * periods.minutes)
     fits = np.maximum.accumulate(counts)[:, None] * _LENGTHS_S <= DAY_S + HOUR_S
@@ -343,7 +343,7 @@ def _period_lengths_s(counts: Ints, periods: Periods, day: Ints) -> Ints:
 
 
 def _daily_dates_s(stamps: Stamps, local: ZoneInfo) -> Ints | None:
-    """Each row's date if the file has a row a day, whatever time of day it is stamped with."""
+    """Return each row's date if the file has one row a day, whatever its time; else None."""
     if ((stamps.length_s > 0) & (stamps.length_s < DAY_S - HOUR_S)).any():
         return None
     if not stamps.clock_s.any():
@@ -362,7 +362,7 @@ def _daily_dates_s(stamps: Stamps, local: ZoneInfo) -> Ints | None:
 
 
 def _has_sound_end(stamps: Stamps, zone: tzinfo) -> Bools:
-    """Around a clock change publishers write ends in every way, so there the spacing decides."""
+    """Return which rows' written ends can be trusted: not those around a clock change."""
     has_end = stamps.length_s > 0
     first_s, second_s = both_instants_s(stamps.wall_s, zone)
     first_end_s, second_end_s = both_instants_s(stamps.wall_s + stamps.length_s * has_end, zone)
@@ -371,12 +371,12 @@ def _has_sound_end(stamps: Stamps, zone: tzinfo) -> Bools:
 
 
 def _rounded_up_s(lengths_s: Ints) -> Ints:
-    """00:00 - 00:59 is a whole hour."""
+    """Return the lengths rounded up, so that 00:00 - 00:59 is a whole hour."""
     return np.where(lengths_s % 300 >= 240, -(-lengths_s // 300) * 300, lengths_s)
 
 
 def steps_s(at_s: Ints) -> Ints:
-    """The step at each instant. The instants may repeat and be in any order."""
+    """Return the step at each instant. The instants may repeat and be in any order."""
     times_s, index = np.unique(at_s, return_inverse=True)
     spaces_s = np.diff(times_s)
     finest_s = int(np.gcd.reduce(spaces_s, initial=0))
@@ -396,7 +396,7 @@ def steps_s(at_s: Ints) -> Ints:
 
 
 def widened_s(starts_s: Ints, lengths_s: Ints) -> Ints:
-    """Lengths for rows with values, where these fill only each hour's or half-hour's first row."""
+    """Return longer lengths where values fill only the first row of each hour or half-hour."""
     times_s, index = np.unique(starts_s, return_inverse=True)
     for step_s in (2 * SLOT_S, HOUR_S):
         is_coarse = _keeps_step(times_s, step_s) & (times_s % step_s == 0)
@@ -405,7 +405,7 @@ def widened_s(starts_s: Ints, lengths_s: Ints) -> Ints:
 
 
 def _keeps_step(times_s: Ints, step_s: int) -> Bools:
-    """Which sorted instants lie in a steady run of this step, gaps allowed, with room for it."""
+    """Return which sorted instants lie in a steady run of this step, which may have gaps."""
     spaces_s = np.diff(times_s)
     run = np.concatenate(([0], np.cumsum(spaces_s % step_s != 0)))
     exact = np.bincount(run[1:][spaces_s == step_s], minlength=run[-1] + 1)

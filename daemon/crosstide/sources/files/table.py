@@ -29,7 +29,7 @@ SUMMARY = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`headers` has each column's header cells from top to bottom; `columns` has only data."""
+    """A table's data by column. `headers` has each column's header cells from top to bottom."""
 
     name: str
     titles: list[str]
@@ -54,7 +54,7 @@ class Table:
 
     @property
     def other_columns(self) -> list[int]:
-        """Those that do not tell the time."""
+        """The columns that do not tell the time."""
         return [at for at in range(len(self.columns)) if at not in self.time_columns]
 
     def place(self, index: int) -> str:
@@ -70,7 +70,7 @@ class Table:
         return f"{self.name}, column {quoted(self.header(column))}"
 
     def sample(self, column: int) -> list[Cell]:
-        """The first filled cells, and others from all the way down."""
+        """Return a column's first filled cells, and others from all the way down."""
         cells = self.columns[column]
         if "" in cells:
             cells = [cell for cell in cells if cell != ""]
@@ -89,7 +89,7 @@ class Table:
 
 
 def has_dates(grid: Grid, top: int, named: Sequence[int]) -> bool:
-    """Whether a column has dates beside most rows of numbers, from row `top` on."""
+    """Return whether a column has dates beside most rows of numbers, from row `top` on."""
     head = range(top, min(grid.height, top + HEAD_ROWS))
     rows = [at for at in head if has_numbers(grid.row(at))]
     columns = [grid.columns[at] for at in named] or grid.columns
@@ -100,7 +100,10 @@ def has_dates(grid: Grid, top: int, named: Sequence[int]) -> bool:
 def dated_table(
     grid: Grid, top: int | None, named: tuple[int, ...], *, is_header_given: bool
 ) -> Table:
-    """The rows with dates. `top` is the row under the header, and `named` the time columns."""
+    """Return the table of the rows with dates.
+
+    `top` is the row under the header, and `named` are the time columns that the settings name.
+    """
     dated = {
         at: list(map(is_dated, grid.columns[at][top or 0 : (top or 0) + HEAD_ROWS]))
         for at in named or range(len(grid.columns))
@@ -127,7 +130,7 @@ def dated_table(
 def cut_table(
     grid: Grid, is_data: list[bool], header_from: int | None, first: int | None = None
 ) -> Table:
-    """These rows under their header, which is found unless it is known to start `header_from`."""
+    """Return these rows as a table, with the header that is found or starts at `header_from`."""
     above = _above(grid, is_data.index(True) if first is None else first)
     header_rows = _header_rows(above, header_from)
     first_number = grid.rows_above + (not grid.holds_records)
@@ -156,7 +159,7 @@ def _notes(grid: Grid, is_data: list[bool]) -> Iterator[tuple[int, tuple[str, ..
 def matching_columns(
     headers: Sequence[tuple[str, ...]], offered: list[int], wanted: str | int
 ) -> list[int]:
-    """Columns by number, or by the strictest test that any passes: a whole name before a part."""
+    """Return the columns with this number or name. A whole name outranks a part of one."""
     if isinstance(wanted, int):
         return [at for at in offered if at == wanted - 1]
     folded, plain = wanted.strip().casefold(), words(wanted).replace(" ", "")
@@ -196,7 +199,7 @@ def is_heading(row: list[Cell]) -> bool:
 
 
 def _body_start(grid: Grid, dated: list[bool]) -> int:
-    """The first row of data. Titles may hold a few dates too."""
+    """Return the first row of data. Titles may hold a few dates too."""
     runs = [list(rows) for is_run, rows in groupby(range(len(dated)), dated.__getitem__) if is_run]
     longest = max(runs, key=len)
 
@@ -212,7 +215,7 @@ def _body_start(grid: Grid, dated: list[bool]) -> int:
 
 
 def _under_header(grid: Grid, top: int) -> int:
-    """Rows of units under a header belong to it."""
+    """Return the first row under the header, counting rows of units as part of the header."""
     rows = map(
         grid.row, range(top, min(top + _MOST_HEADER_ROWS - 1, grid.height - 1) if top else 0)
     )
@@ -222,7 +225,7 @@ def _under_header(grid: Grid, top: int) -> int:
 
 
 def _with_undated_rows(grid: Grid, first: int) -> int:
-    """Rows of numbers just under the header are data with a bad date, not more header."""
+    """Return the first row of data, counting rows of numbers whose date is bad."""
     start = first
     while start > 0 and has_numbers(grid.row(start - 1)):
         start -= 1
@@ -231,7 +234,7 @@ def _with_undated_rows(grid: Grid, first: int) -> int:
 
 
 def _header_rows(above: list[list[str]], header_from: int | None) -> list[list[str]]:
-    """The rows of names and units right above the data, up to a title or an empty row."""
+    """Return the rows of names and units right above the data, up to a title or a blank row."""
     if header_from is not None:
         return above[header_from:]
     rows: list[list[str]] = []
@@ -252,7 +255,7 @@ def _header_rows(above: list[list[str]], header_from: int | None) -> list[list[s
 def _data_rows(
     grid: Grid, first: int, date_column: int, header_from: int | None, *, is_lenient: bool
 ) -> tuple[list[bool], list[int]]:
-    """Which rows are data, and which have numbers but no time. Only `is_lenient` allows those."""
+    """Return which rows are data, and which have numbers but no time, if `is_lenient`."""
     headers = _header_rows(_above(grid, first), header_from)
     has_date = are_dated(grid.columns[date_column][first:])
     is_data: list[bool] = [False] * first + has_date.tolist()
@@ -284,7 +287,7 @@ def _lacks_only_date(row: list[Cell], date_column: int) -> bool:
 
 
 def is_note(date: str, texts: list[str]) -> bool:
-    """A total, or a line such as 'Source: ENTSO-E, 2025'."""
+    """Return whether a row is a total, or a line such as 'Source: ENTSO-E, 2025'."""
     is_remark = bool(re.match(r"[^\W\d]\D+:|©", date))
     return not date[:1].isdigit() and (is_remark or any(map(SUMMARY.match, texts)))
 
@@ -297,7 +300,7 @@ def _is_time_of_day(text: str) -> bool:
 def _refuse_other_header(
     grid: Grid, index: int, date_column: int, headers: list[list[str]]
 ) -> None:
-    """Files joined end to end repeat their header, and the columns must not have moved."""
+    """Refuse a repeated header, as in files joined end to end, whose columns have moved."""
     row = [as_text(cell)[:_LONGEST_HEADER] for cell in grid.row(index)]
     date_names = {header[date_column] for header in headers} - {""}
     if row[date_column] in date_names and row not in headers:
@@ -308,14 +311,14 @@ def _refuse_other_header(
 
 
 def fill_down(dates: list[Cell]) -> None:
-    """A date may stand only on its day's first row, beside a column of times."""
+    """Copy each date down, where it stands only on its day's first row."""
     if "" in dates:
         for index in range(1, len(dates)):
             dates[index] = dates[index] or dates[index - 1]
 
 
 def _refuse_spilt_cells(table: Table) -> None:
-    """An unquoted 12,5 between commas would otherwise be read as 12."""
+    """Refuse a row with extra cells, where an unquoted 12,5 would be read as 12."""
     named = [at for at, header in enumerate(table.headers) if header]
     if table.separator != "," or not named:
         return
@@ -329,7 +332,7 @@ def _refuse_spilt_cells(table: Table) -> None:
 
 
 def first_row_shown(grid: Grid, top: int) -> str:
-    """The first row of numbers from `top` on, as a message shows it."""
+    """Return the first row of numbers from `top` on, as a message shows it."""
     rows = range(top, min(grid.height, top + HEAD_ROWS))
     index = next((at for at in rows if has_numbers(grid.row(at))), None)
     return "its rows" if index is None else grid.shown(index)

@@ -1,7 +1,7 @@
-"""Tables with a row for each block of a reserve.
+"""Tables with a row for each delivery period of a reserve.
 
-regelleistung.net's results name each row's block, and have a price for each country. Those of
-FCR also name the tender, and those of aFRR the direction. Its provider reads the same workbooks.
+regelleistung.net's results name each row's period, and have a price for each country. Those of FCR
+also name the tender, and those of aFRR the direction. Its provider reads the same workbooks.
 """
 
 import re
@@ -58,7 +58,7 @@ def block_column(table: Table) -> int:
 
 
 def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
-    """The country's prices in the first tender. A second one only buys what that left short."""
+    """Return the country's prices in the first tender. A second only buys what was left short."""
     column = spec.column
     if not column and holds_tenders(table):
         column = _country_column(table, spec.from_zone or zone, _PRICE) + 1
@@ -93,7 +93,7 @@ def tender_demand_mw(table: Table, spec: FileSpec, zone: str) -> Series:
 
 
 def block_intervals(table: Table, rows: Ints, date_order: str | None, is_fcr: bool) -> Intervals:
-    """Blocks follow the local clock, so a day's first has three or five hours when that changes."""
+    """Return the periods' spans. They follow the local clock, so one may be 3 or 5 hours long."""
     day_at, block_at = map(_names(table).index, (_DAY, _BLOCK))
     with table.placing_errors(column=day_at):
         days = parse_stamps(table.columns[day_at], date_order).midnight_s // DAY_S
@@ -111,7 +111,7 @@ def follows_clock_in_blocks(timeline: Timeline) -> bool:
 
 
 def as_blocks(spans: Intervals, timeline: Timeline, spec: FileSpec) -> Intervals:
-    """Rows that are mostly some hours apart fill that time, also where a clock change alters it."""
+    """Return the spans with rows some hours apart filling that time, across clock changes too."""
     written_s = timeline.stamps.length_s
     is_end = not written_s.any() and (spec.stamps or timeline.edge) == "end"
     at_s = -spans.ends_s if is_end else spans.starts_s
@@ -167,7 +167,7 @@ def _is_block(cell: Cell) -> bool:
 
 
 def _headed_names(table: Table) -> list[str]:
-    """A title may lie right above a column's own header, and a unit right below it."""
+    """Return each column's own name, without a title right above it or a unit below it."""
     every = range(len(table.columns))
     keys = [{_DAY, _TENDER, _BLOCK}.intersection(map(_name, table.headers[at])) for at in every]
     return [keys[at].pop() if keys[at] else _name(table.header(at)) for at in every]

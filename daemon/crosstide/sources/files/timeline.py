@@ -89,7 +89,7 @@ class Timeline:
 
 
 def read_timeline(table: Table, spec: FileSpec) -> tuple[Table, Timeline]:
-    """The table with its time columns marked, and what they say."""
+    """Return the table with its time columns marked, and the times that they give."""
     if spec.start:  # the rows get their times by being counted, once they have been chosen
         zeros = np.zeros(table.row_numbers.size, np.int64)
         no_offsets = np.full(zeros.size, np.nan)
@@ -137,7 +137,10 @@ def read_timeline(table: Table, spec: FileSpec) -> tuple[Table, Timeline]:
 
 
 def _with_numbers_as_clocks(table: Table, samples: list[list[str]], dated: list[int]) -> Table:
-    """Unless it is named, such a column follows bare dates and runs through a whole day."""
+    """Return the table with a column of numbers that are times of day spelt out.
+
+    Unless it is named, such a column follows bare dates and runs through a whole day.
+    """
     if any(has_time_of_day(text) for at in dated for text in samples[at]):
         return table
     beside = [at + 1 for at in dated if at + 2 < len(samples) and not _is_value(table, at + 1)]
@@ -150,7 +153,7 @@ def _with_numbers_as_clocks(table: Table, samples: list[list[str]], dated: list[
 
 
 def _zone_beside(table: Table, samples: list[list[str]], dated: list[int]) -> str:
-    """From a column of zones or a title. Another column of dates speaks only for itself."""
+    """Return the zone from a column of zones or a title, but not from another date column."""
     for at, texts in enumerate(samples):
         if ZONE_HEADER.search(table.header(at)) and (zone := zone_in(" ".join(texts))):
             return zone
@@ -163,7 +166,7 @@ def _mostly(texts: list[str], test: Callable[[str], object]) -> bool:
 
 
 def _are_clocks(table: Table, column: int, texts: list[str]) -> bool:
-    """'12.30' is a time only under a header that says so, and '12' is a period's number."""
+    """Return whether a column holds times. '12.30' is one only under a header that says so."""
     is_named = _is_time_header(table, column)
 
     def is_clock(text: str) -> bool:
@@ -192,7 +195,7 @@ def _is_end(table: Table, column: int) -> bool:
 
 
 def _rank(table: Table, column: int, texts: list[str], has_start: bool) -> tuple[bool, ...]:
-    """Lowest for the column that best places each row. `has_start` if one is headed as that."""
+    """Return a rank that is lowest for the column that best places each row in time."""
     header = table.header(column)
     is_exact = zone_in(header) == "UTC" or bool(re.search(r"(Z|\+\d\d:?\d\d)$", texts[0]))
     return (
@@ -207,7 +210,7 @@ def _rank(table: Table, column: int, texts: list[str], has_start: bool) -> tuple
 
 
 def _counts_to_24(stamps: Stamps) -> bool:
-    """Days that run from 01:00 to 24:00 name each step by its end."""
+    """Return whether days run from 01:00 to 24:00, and so name each step by its end."""
     clock_s, wall_s = stamps.clock_s, stamps.wall_s
     # Days that run from 24:00 to 23:00 only spell midnight that way.
     opens_at_24 = clock_s[wall_s.argmin()] == DAY_S != clock_s[wall_s.argmax()]
@@ -223,7 +226,7 @@ def _are_periods(table: Table, column: int, texts: list[str]) -> bool:
 
 
 def _counting_column(table: Table, dates: Stamps, dated: list[int], named: list[int]) -> list[int]:
-    """The column whose values show that it counts a day's steps, unless it is `named` already."""
+    """Return the column whose values count a day's steps, unless it is `named` already."""
     days_s, counts = np.unique(dates.midnight_s, return_counts=True)
     rows = np.flatnonzero(dates.midnight_s == days_s[counts.argmax()]).tolist()
     found = []
@@ -279,7 +282,7 @@ def _with_edge(table: Table, timeline: Timeline, column: int) -> Timeline:
 
 
 def _day_opens_s(stamps: Stamps) -> int:
-    """When each date's rows begin, if they always run on through midnight under it; else 0."""
+    """Return the time at which each date's rows begin if they run through midnight; else 0."""
     for order in (slice(None), slice(None, None, -1)):
         clock_s, moves_s = stamps.clock_s[order], np.diff(stamps.wall_s[order], prepend=-1)
         back_s = -moves_s[(clock_s == 0) & (moves_s != 0)]
@@ -292,7 +295,7 @@ def _day_opens_s(stamps: Stamps) -> int:
 
 
 def _with_trading_days(table: Table, stamps: Stamps) -> tuple[Table, Stamps]:
-    """A date may name a day that opens at 06:00, or at 23:00 on the evening before."""
+    """Return the table and stamps for dates whose day opens at 06:00, or at 23:00 on the eve."""
     if not (opens_s := _day_opens_s(stamps)):
         return table, stamps
     is_early = stamps.clock_s < opens_s
@@ -310,7 +313,7 @@ def _with_trading_days(table: Table, stamps: Stamps) -> tuple[Table, Stamps]:
 
 
 def _with_row_zones(table: Table, stamps: Stamps, samples: list[list[str]], start: int) -> Stamps:
-    """Columns of names such as CET and CEST give each start, and perhaps each end, its offset."""
+    """Return the stamps with the offsets that columns of names such as CET and CEST give."""
     columns = [at for at, texts in enumerate(samples) if texts and _names_zones(table, at, texts)]
     columns.sort(key=lambda at: (_is_end(table, at), abs(at - start)))
     offsets = offsets_of({as_text(cell) for at in columns for cell in set(table.columns[at])})
@@ -350,7 +353,7 @@ def _with_periods(table: Table, timeline: Timeline, counts: list[int], spec: Fil
 
 
 def _edge_of_hours(name: str, hours: Stamps, spec: FileSpec) -> Edge | None:
-    """Hours from 0 are starts and hours from 1 are ends, unless something says the opposite."""
+    """Return the edge that hours name: starts from 0 and ends from 1, unless stated otherwise."""
     if hours.clock_s.max() >= DAY_S or spec.period_minutes not in (None, 60):
         return None
     if hours.clock_s.min() > 0:
@@ -377,6 +380,6 @@ def _periods(table: Table, column: int) -> Periods:
 
 
 def _within_hours(hours: Periods, parts: Ints, per_hour: int) -> Periods:
-    """Periods of the day from an hour and its part, which counts from 0."""
+    """Return the periods of the day from each hour and its part, which counts from 0."""
     numbers = (hours.numbers - min(int(hours.numbers.min()), 1)) * per_hour + parts + 1
     return hours._replace(numbers=numbers, minutes=60 // per_hour)

@@ -120,7 +120,7 @@ def _notes(table: Table) -> Iterator[str]:
 
 
 def _title_applies(header: str, stated: Unit, own: Unit) -> bool:
-    """A title's unit is not that of every column: a price list may carry a flow or a rate."""
+    """Return whether a title's unit is this column's. A price list may also carry a flow."""
     if own.currencies and not set(own.currencies) & set(stated.currencies):
         return False
     if stated.is_power:
@@ -131,7 +131,7 @@ def _title_applies(header: str, stated: Unit, own: Unit) -> bool:
 
 
 def _unit_cells(table: Table, part: Part, holds_prices: bool, parse: Callable[..., Unit]) -> str:
-    """From the columns headed as units, or else the one label that is a unit."""
+    """Return the unit in the columns headed as units, or else in the one label that is a unit."""
     every = range(len(table.columns))
     columns = [at for at in every if words(table.header(at)) in _UNIT_HEADERS]
     if not columns:
@@ -161,5 +161,5 @@ def _holds_units(table: Table, column: int, values: int, holds_prices: bool) -> 
 
 
 def _has_labelled_rows(table: Table) -> bool:
-    """Then a label may say what a header says elsewhere, as in 'Spot price (EUR/MWh)'."""
+    """Return whether rows have labels, which may state a unit as in 'Spot price (EUR/MWh)'."""
     return table.is_stacked or table.row_word == "record"

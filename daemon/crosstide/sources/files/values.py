@@ -106,7 +106,7 @@ _WITHOUT_GROUPS = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".
 
 
 class Unit(NamedTuple):
-    """`factor` gives MW, or a price per MWh in one of `currencies`.
+    """A column's unit. Its `factor` gives MW, or a price per MWh in one of `currencies`.
 
     Energy a step becomes power once divided by its hours. A price of capacity is `per` "MW/h", or
     per "MW" for a time that the unit does not give.
@@ -124,14 +124,14 @@ class Unit(NamedTuple):
     is_set_aside: bool = False
 
     def name(self, currency: str = "") -> str:
-        """The unit after `factor`, in this currency if its sign can stand for that."""
+        """Return the unit's name after `factor`, in this currency if its sign allows."""
         if not self.currencies:
             return "MW" if self.is_power else ""
         return f"{currency if currency in self.currencies else self.currencies[0]}/{self.per}"
 
 
 def is_unit(text: str) -> bool:
-    """Whether the text beside a number is a unit and nothing else."""
+    """Return whether the text beside a number is a unit and nothing else."""
     known = {*_CURRENCIES, *_SHORT_NAMES, *_HUNDREDTHS, "per", "w", "wh"}
     tokens = _TOKEN.findall(text.lower())
     return bool(tokens) and all(t in known or _sign(t) or _AMOUNT.fullmatch(t) for t in tokens)
@@ -146,14 +146,14 @@ def is_power(header: str) -> bool:
 
 
 def unknown_unit(header: str) -> str:
-    """Money over an amount in brackets, for a header in which no currency was found."""
+    """Return what looks like money over an amount in a header that has no known currency."""
     match = re.search(r"[(\[] ?(([^\W\d]{1,12})\.? ?/ ?[^\W\d]{1,12})", header)
     is_named = match and not is_price(match[2]) and match[2].lower() != "currency"
     return match[1] if match and is_named else ""
 
 
 def given_unit(setting: str) -> Unit:
-    """The `unit` setting, which may name any currency."""
+    """Parse the `unit` setting, which may name any currency."""
     if "/" not in setting:
         return unit_in(setting)
     return capacity_unit_in(f"EUR{setting[3:]}")._replace(currencies=(setting[:3],))
@@ -207,7 +207,7 @@ def _in_watts(text: str) -> Unit | None:
 
 
 def capacity_unit_in(text: str, *, holds_prices: bool = True) -> Unit:
-    """For a price of capacity, whose money and size are spelt like those of a price of energy."""
+    """Return the unit of a price of capacity, which is spelt much like a price of energy."""
     text = text.translate(_NARROW)
     held = list(_HELD_POWER.finditer(text))
     if not held:
@@ -221,7 +221,7 @@ def capacity_unit_in(text: str, *, holds_prices: bool = True) -> Unit:
 
 
 def _respelt(text: str) -> str:
-    """In lower case, with words set apart and energy as kWh, MWh or GWh."""
+    """Return the text in lower case, with words set apart and energy as kWh, MWh or GWh."""
     # A prefix may stand apart, as in '(K Wh)'.
     text = re.sub(r"(?<![^\W_])([kK]|(?<=[(\[])[MG]) (?=W[hH]?(?![^\W_]))", r"\1", text)
     lowered = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
@@ -239,13 +239,13 @@ def _abbreviated(amount: re.Match[str]) -> str:
 
 
 def _sign(token: str) -> tuple[str, ...]:
-    """A currency sign that is not known here still says that the money is no other."""
+    """Return the currencies that a sign may stand for. An unknown sign matches no other money."""
     is_sign = len(token) == 1 and unicodedata.category(token) == "Sc" and token not in _HUNDREDTHS
     return _CURRENCIES.get(token, (token,) if is_sign else ())
 
 
 def _common(claims: list[tuple[str, ...]]) -> tuple[str, ...]:
-    """What all stand for, as AUD in 'AUD $'."""
+    """Return the currencies that all the claims allow, as AUD in 'AUD $'."""
     return tuple(code for code in next(iter(claims), ()) if all(code in other for other in claims))
 
 
@@ -271,7 +271,7 @@ def parse_numbers(
     separator: str,
     are_prices: bool,
 ) -> tuple[Floats, str]:
-    """The values, NaN where blank, and the text beside them, if any.
+    """Return the values, with NaN where blank, and any text beside them.
 
     The table's other cells and its separator may settle a decimal mark that these leave open.
     """
@@ -296,7 +296,7 @@ def parse_numbers(
 
 
 def _spelt_out(text: str, mark: str, unit: str) -> tuple[float, str]:
-    """The value and the column's unit, given the unit seen so far."""
+    """Return a cell's value and the column's unit, given the unit seen so far."""
     if is_blank(text):
         return np.nan, unit
     parts = _parts(text)
@@ -334,7 +334,7 @@ def _with_marks(cells: Iterable[Cell]) -> Iterator[_Parts]:
 
 
 def _shown_mark(cells: Iterable[Cell]) -> str | None:
-    """The mark of the first number that can be read only one way."""
+    """Return the decimal mark of the first number that can be read only one way."""
     for number in _with_marks(cells):
         marks = [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(number.digits)]
         if len(marks) == 1:
@@ -347,7 +347,7 @@ def _shown_mark(cells: Iterable[Cell]) -> str | None:
 def _implied_mark(
     cells: Sequence[Cell], others: Iterable[Cell], separator: str, are_prices: bool
 ) -> str:
-    """The mark for a column whose only marks come before three digits, as in 1.234."""
+    """Return the decimal mark for a column whose only marks precede three digits, as in 1.234."""
     different = dict.fromkeys(cells)
     marked = [cell for cell in different if any(_with_marks([cell]))]
     if not marked:

@@ -47,7 +47,7 @@ _LONGEST_SLIP_S = 6 * HOUR_S
 
 
 def offset_of(label: str) -> int | None:
-    """Seconds ahead of UTC for a label such as 'Z', '+01:00' or 'GMT+2'."""
+    """Return the seconds ahead of UTC for a label such as 'Z', '+01:00' or 'GMT+2'."""
     if label.upper() in _ABBREVIATIONS:
         return _ABBREVIATIONS[label.upper()] * HOUR_S
     match = _OFFSET.fullmatch(label.upper())
@@ -62,7 +62,7 @@ def is_zone_name(label: str) -> bool:
 
 
 def offsets_of(labels: set[str]) -> dict[str, int | None]:
-    """Where rows tell CEST from CET, each of the two names is an exact offset too."""
+    """Return each label's offset. Where rows tell CEST from CET, those are exact offsets too."""
     hours = {"CST": -6} if "CDT" in labels else {}
     for winter, summer, winter_hours in _REGIONS.values():
         if summer in labels:
@@ -71,7 +71,7 @@ def offsets_of(labels: set[str]) -> dict[str, int | None]:
 
 
 def zone_in(text: str) -> str:
-    """The zone that a header names: an IANA name, an offset such as 'GMT+1', or nothing."""
+    """Return the zone that a header names: an IANA name, an offset such as 'GMT+1', or nothing."""
     if (match := _IANA.search(text)) and is_timezone(match[0]):
         return match[0]
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).upper()
@@ -88,13 +88,13 @@ def zone_in(text: str) -> str:
 
 
 def abbreviation_in(text: str) -> str:
-    """A name such as EST or AEST, which a header may mean exactly or as the local clock."""
+    """Return a name such as EST in the text, which may mean one offset or the local clock."""
     names = re.findall(r"(?<![A-Za-z])[A-Z]{3,4}(?![A-Za-z])", text)
     return next((name for name in names if offset_of(name)), "")
 
 
 def zone_in_titles(titles: list[str]) -> str:
-    """A zone stated for the rows or for their period. A lone time is that of the export."""
+    """Return a zone that titles state for the rows, ignoring that of the time of export."""
     for title in titles:
         times = len(re.findall(r"(?<![+\d:-])\d\d?:\d\d", title))
         is_statement = times == 2 and _PERIOD.search(title) if times else _STATEMENT.search(title)
@@ -116,7 +116,7 @@ class ClockChangeError(RowError):
 
 
 class Column(NamedTuple):
-    """The values to place. `row_codes` gives numbers that are equal for rows that are."""
+    """The values to place in time. `row_codes` gives equal numbers for equal rows."""
 
     values: Floats
     row_codes: Callable[[], Floats]
@@ -135,7 +135,7 @@ class FileZone(NamedTuple):
 
 
 def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
-    """Each clock reading by the offset before a change, and by the one after.
+    """Return each clock reading in UTC by the offset before a change, and by the one after.
 
     The first is earlier for a reading that comes twice, and later for one that is skipped.
     """
@@ -155,12 +155,12 @@ def both_instants_s(wall_s: Ints, zone: tzinfo) -> tuple[Ints, Ints]:
 
 
 def changes(wall_s: Ints, zone: tzinfo) -> Ints:
-    """1 for each clock reading that is skipped, -1 for one that comes twice, and otherwise 0."""
+    """Return 1 for each clock reading that is skipped, -1 for one that comes twice, else 0."""
     return np.asarray(np.sign(np.subtract(*both_instants_s(wall_s, zone))))
 
 
 def to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZone) -> Ints:
-    """NEVER for a row in the skipped hour that is empty or only fills it."""
+    """Return the rows' times in UTC, with NEVER for an empty or filler row in the skipped hour."""
     values, zone = column.values, taken.zone
     is_local = np.isnan(offset_s)
     exact_s = wall_s - np.nan_to_num(offset_s).astype(np.int64)
@@ -188,7 +188,7 @@ def to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZone) ->
 def _check_skipped(
     wall_s: Ints, is_skipped: Bools, repeated: Ints, column: Column, taken: FileZone
 ) -> None:
-    """Values in the skipped hour are filler only if something shows the times to be local."""
+    """Refuse values in the skipped hour, unless something shows them to be local filler."""
     if not is_skipped.any():
         return
     row = int(is_skipped.argmax())
@@ -204,7 +204,7 @@ def _check_skipped(
 
 
 def are_filler(wall_s: Ints, is_skipped: Bools, column: Column) -> bool:
-    """Whether the skipped hours hold only zeros or copies of their neighbours, as others do not."""
+    """Return whether only the skipped hours hold zeros or copies of their neighbours."""
     are_copies = partial(_are_copies, wall_s, is_skipped)
     return are_copies(column.values) or are_copies(column.row_codes())
 
@@ -230,13 +230,13 @@ def _are_copies(wall_s: Ints, is_skipped: Bools, values: Floats) -> bool:
 
 
 def standard_offset_s(zone: tzinfo) -> float:
-    """The offset without summer time, in either hemisphere."""
+    """Return the zone's offset without summer time, in either hemisphere."""
     clocks = (datetime(2025, month, 15, tzinfo=zone) for month in (1, 7))
     return min(clock.replace(tzinfo=UTC).timestamp() - clock.timestamp() for clock in clocks)
 
 
 def _which_zone(taken: FileZone, if_local: str) -> str:
-    """Each choice moves every value, so none is offered without its condition."""
+    """Return advice on the zone to set, with the condition under which each choice is right."""
     hours = standard_offset_s(taken.zone) / HOUR_S
     choices = [f'timezone = "{taken.zone}" if they are local and {if_local}']
     if taken.basis != "stated":
@@ -247,7 +247,7 @@ def _which_zone(taken: FileZone, if_local: str) -> str:
 
 
 def without_slips(wall_s: Ints, offset_s: Floats) -> Floats:
-    """Some exports have a few rows with a stray offset, which makes them collide with others.
+    """Return the offsets with stray ones put right, which would make rows collide.
 
     A slip is an offset that changes and changes back within hours while the clock ticks evenly.
     Rows with no offset (NaN) neither slip nor show that others do.
@@ -265,7 +265,7 @@ def without_slips(wall_s: Ints, offset_s: Floats) -> Floats:
 
 
 def ends_to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZone) -> Ints:
-    """The end at a clock change is written by the clock before it, or by the clock after it."""
+    """Return the rows' ends in UTC. One at a clock change may be written by either clock."""
     now, just_before = (changes(wall_s - s, taken.zone) * np.isnan(offset_s) for s in (0, 1))
     opens, closes = (now != 0) & (just_before == 0), (now == 0) & (just_before != 0)
     is_by_old_clock = np.zeros(wall_s.size, np.bool_)
@@ -280,7 +280,7 @@ def ends_to_utc_s(wall_s: Ints, offset_s: Floats, column: Column, taken: FileZon
 
 
 def _counted_from_midnight(day: int, wall_s: Ints) -> Ints | None:
-    """A 25-hour day's rows in time order, if they run to 23:00 and then 0:00, as Elexys has it."""
+    """Return a 25-hour day's rows in time order, if they end 23:00, 0:00 as Elexys has it."""
     rows = np.flatnonzero(wall_s // DAY_S == day)
     if rows.size % 25:
         return None
@@ -289,7 +289,7 @@ def _counted_from_midnight(day: int, wall_s: Ints) -> Ints | None:
 
 
 def _second_pass(rows: Ints, wall_s: Ints, values: Floats) -> list[int]:
-    """Which rows of a repeated hour belong to its second pass, going by their order."""
+    """Return which rows of a repeated hour belong to its second pass, going by their order."""
     around = wall_s[max(rows[0] - 8, 0) : rows[-1] + 9]
     moves = np.sign(np.diff(around))
     if moves.sum() < 0:
@@ -321,7 +321,7 @@ def _is_ordered(wall_s: Ints) -> bool:
 
 
 def _refuse_single_pass(rows: Ints, wall_s: Ints, first_s: Ints, zone: tzinfo) -> None:
-    """Rows that run straight through the change are what a file in UTC looks like."""
+    """Refuse rows that run straight through the autumn change, as those of a UTC file do."""
     after_s = wall_s - wall_s[rows].max()
     runs_on = ((after_s > 0) & (after_s <= HOUR_S)).any()
     offsets_s = (wall_s - first_s)[np.argsort(wall_s)]

@@ -92,7 +92,7 @@ def study_sweep(bench: Bench, axes: Sequence[Axis]) -> Findings:
 
 
 def _power_axis(config: Config) -> Axis:
-    """Around the present rating, leaving out what the configured blocks do not fit."""
+    """Return powers around the present rating, without those too small for the blocked power."""
     keys, battery = ("battery.charge_mw", "battery.discharge_mw"), config.battery
     values = []
     for factor in _DEFAULT_POWER_FACTORS:
@@ -165,7 +165,7 @@ def _distance(bench: Bench, config: Config) -> float:
 
 
 def _cases(bench: Bench, configs: Sequence[Config]) -> tuple[list[Case], list[Inputs]]:
-    """Some settings are series, or shape one. Those points have their inputs gathered anew."""
+    """Return the cases and their inputs, which are gathered anew if a setting shapes a series."""
 
     def sources(config: Config) -> object:
         needs = tuple(required_series(config))
@@ -202,7 +202,7 @@ def _columns(axes: Sequence[Axis], configs: Sequence[Config]) -> list[Column]:
 
 
 def _charts(axes: Sequence[Axis], rows: Sequence[Row], best: int) -> Iterator[Chart]:
-    """Over the first two axes, with any others at their best."""
+    """Yield charts over the first two axes, with any others at their best."""
     shape = [len(axis.values) for axis in axes]
     others = math.prod(shape[2:])
     caption = "The other settings are at their best values." if axes[2:] else ""

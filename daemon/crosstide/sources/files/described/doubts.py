@@ -58,7 +58,7 @@ class Read(NamedTuple):
 
     @property
     def lengths_s(self) -> Ints:
-        """The length of each row that has a value."""
+        """The length in seconds of each row that has a value."""
         return np.asarray((self.spans.ends_s - self.spans.starts_s)[~np.isnan(self.values)])
 
     @property

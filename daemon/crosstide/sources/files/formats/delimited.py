@@ -32,7 +32,7 @@ _MARKED_ENCODINGS = (
 
 
 def decode(name: str, data: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and a doubt if it looks garbled. What the bytes show outranks `encoding`.
+    """Return the text, and a doubt if it looks garbled. What the bytes show outranks `encoding`.
 
     Code pages agree on digits, so a wrong guess between them can only garble words.
     """
@@ -48,7 +48,7 @@ def decode(name: str, data: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _is_utf8(data: bytes) -> bool:
-    """Text in a code page is hardly ever valid UTF-8, unless it is all ASCII."""
+    """Return whether the bytes are UTF-8, which non-ASCII text in a code page hardly ever is."""
     try:
         return len(data.decode()) < len(data)
     except UnicodeDecodeError:
@@ -100,14 +100,14 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _is_spaced(sample: str) -> bool:
-    """Whether only spaces part the cells, as in a report printed in columns."""
+    """Return whether only spaces part the cells, as in a report printed in columns."""
     lines = [line for line in sample.splitlines()[:_SAMPLE_ROWS] if line.strip()]
     is_spaced = [bool(_SPACED_ROW.fullmatch(line[:1000].strip())) for line in lines]
     return sum(is_spaced) > len(lines) / 2
 
 
 def _with_tabs(text: str) -> str:
-    """Words that do not match the cells in number stay one cell, so that none shifts a column."""
+    """Return spaced text with tabs. Words that do not match the cells in number stay one cell."""
     rows = [line.split() for line in text.splitlines()]
     ((width, _),) = Counter(map(len, filter(None, rows))).most_common(1)
     return "".join(("\t" if len(row) == width else " ").join(row) + "\n" for row in rows)
@@ -119,7 +119,7 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _fit(sample: str, separator: str) -> tuple[int, int]:
-    """How many rows this separator splits with a date set apart, and how many it splits alike."""
+    """Return how many rows this separator splits with a date apart, and how many alike."""
     reader = csv.reader(_lines(sample), delimiter=separator, skipinitialspace=True)
     rows = [row for row in islice(reader, _SAMPLE_ROWS) if len(row) > 1]
     dated = sum(any(is_stamp(cell.strip()) for cell in row) for row in rows)
@@ -127,7 +127,7 @@ def _fit(sample: str, separator: str) -> tuple[int, int]:
 
 
 def _whole_rows(name: str, text: str, separator: str) -> Iterator[list[str]]:
-    """The rows, refusing what an open quote swallowed or a broken download left."""
+    """Yield the rows. Refuse any that an open quote swallowed or a broken download cut."""
     reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
     line, width = 0, 0
     row: list[str] = []

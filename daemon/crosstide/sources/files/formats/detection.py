@@ -55,7 +55,7 @@ _CELL_ROW = re.compile(rb"""\sr=["'][A-Za-z]{0,7}(\d{1,12})""")
 def read_grids(
     name: str, data: bytes, encoding: str | None, *, is_member: bool = False
 ) -> Iterator[Grid]:
-    """Every sheet in the file, or in the files that it packs."""
+    """Yield every sheet in the file, or in the files that it packs."""
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         yield from _zipped(name, data, encoding, is_member)
     elif data.startswith(b"\x1f\x8b") and not is_member:
@@ -85,7 +85,7 @@ def _text_grids(name: str, text: str) -> list[Grid]:
 
 
 def _split_again(grid: Grid) -> Grid:
-    """A spreadsheet that expects another separator keeps each whole line in one cell."""
+    """Split cells that each hold a whole line, as a spreadsheet with another separator saves."""
     if len(grid.columns) != 1:
         return grid
     return read_delimited(grid.name, "".join(f"{as_text(cell)}\n" for cell in grid.columns[0]))
@@ -134,13 +134,13 @@ def _opened_zip(name: str, data: bytes) -> Iterator[zipfile.ZipFile]:
 
 
 def _unpacked(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
-    """Reads no more than the declared size, so a member that lies fails its checksum."""
+    """Return a member's bytes up to its declared size, so that one that lies fails its checksum."""
     with archive.open(member) as stream:
         return stream.read(member.file_size + 1)
 
 
 def _table_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """Beside CSV files or workbooks, XML and JSON only describe them."""
+    """Return the members that hold tables. XML and JSON beside CSV files only describe them."""
     paths = {member: PurePosixPath(member.filename.lower()) for member in archive.infolist()}
     suffixes = {
         m: path.suffix for m, path in paths.items() if not path.name.startswith((".", "~$"))
@@ -175,7 +175,7 @@ def _sheets(name: str, data: bytes) -> Iterator[_Sheet]:
 
 
 def _sheets_read_apart(name: str, data: bytes) -> list[_Sheet]:
-    """These formats cannot be measured before they are loaded, so a bounded process loads them."""
+    """Return sheets loaded by a process with a memory limit, as their size is unknown before."""
     if "EncryptedPackage".encode("utf-16-le") in data:
         raise InputError(f"{name} is protected by a password: save it without one")
     most = limits.MAX_WORKBOOK_BYTES, limits.MAX_CELLS
@@ -199,7 +199,7 @@ def _sheets_read_apart(name: str, data: bytes) -> list[_Sheet]:
 
 
 def _check_sheet_sizes(name: str, archive: zipfile.ZipFile) -> None:
-    """Sheets are loaded as full rectangles, so one far-off cell could take all memory."""
+    """Refuse sheets that are too large. One far-off cell could otherwise take all memory."""
     for member in archive.infolist():
         xml = _unpacked(archive, member)
         if b"sheetData" in xml and _FAR_CELL.search(xml):
@@ -263,7 +263,7 @@ def _column_number(letters: bytes) -> int:
 
 @contextmanager
 def _refusing(name: str, problem: str) -> Iterator[None]:
-    """Libraries fail in many ways, and a Rust panic is not even an Exception."""
+    """Turn any failure of a library, even a Rust panic, into an InputError about this file."""
     try:
         yield
     except InputError:

@@ -63,7 +63,7 @@ def read_markup(name: str, text: str) -> list[Grid]:
 
 
 def _xml_root(name: str, text: str) -> Element:
-    """Neither entities nor namespaces are expanded, as either can make a small file huge."""
+    """Parse XML without expanding entities or namespaces, which can make a small file huge."""
 
     def refuse(*_: object) -> None:
         raise InputError(f"{name} has a DOCTYPE, whose entities have no size limit: remove it")
@@ -86,7 +86,7 @@ def _xml_root(name: str, text: str) -> Element:
 
 
 def _as_json(element: Element, repeated: set[str]) -> dict[str, Any]:
-    """A tag that repeats anywhere is a list everywhere, so that a lone record is not lost."""
+    """Return an element as a dict. A tag that repeats anywhere is a list everywhere."""
     node: dict[str, Any] = {}
     for child in element:
         tag, is_leaf = child.tag, not (len(child) or child.keys())
@@ -106,7 +106,7 @@ def _as_json(element: Element, repeated: set[str]) -> dict[str, Any]:
 
 
 def _record_grids(name: str, document: Any, kind: str) -> list[Grid]:
-    """A grid for each kind of record, but for short lists such as links and daily averages."""
+    """Return a grid for each kind of record, except short lists such as links and averages."""
     kinds: dict[frozenset[str], list[tuple[list[_Record], _Record]]] = defaultdict(list)
     for records, around in _lists(document, "", {}):
         kinds[frozenset(records[0])].append((records, around))
@@ -119,7 +119,7 @@ def _record_grids(name: str, document: Any, kind: str) -> list[Grid]:
 
 
 def _lists(node: Any, key: str, around: _Record) -> Iterator[tuple[list[_Record], _Record]]:
-    """Each list of records within a node, with the texts around it, such as a zone or a unit."""
+    """Yield each list of records within a node, with the texts around it, such as a unit."""
     if isinstance(node, dict) and node and all(map(_is_time, node)):
         node = [{"time": time, key or "value": value} for time, value in node.items()]
     if isinstance(node, list):
@@ -143,7 +143,7 @@ def _lists(node: Any, key: str, around: _Record) -> Iterator[tuple[list[_Record]
 
 
 def _zipped(node: dict[str, Any]) -> list[_Record]:
-    """Records from arrays side by side, or from rows beside the names of their columns."""
+    """Return records from arrays side by side, or from rows beside their columns' names."""
     # pandas writes an array as an object with the row numbers for keys.
     node = {k: list(v.values()) if isinstance(v, dict) and "0" in v else v for k, v in node.items()}
     arrays = {key: value for key, value in node.items() if isinstance(value, list) and value}
@@ -165,7 +165,7 @@ def _numbered(row: list[Any]) -> dict[str, Any]:
 
 
 def _fields(record: dict[str, Any], prefix: str) -> _Record:
-    """Nested names are joined by dots."""
+    """Return a record flattened, with nested names joined by dots."""
     fields: _Record = {}
     for key, value in record.items():
         if isinstance(value, str):
@@ -201,7 +201,7 @@ def _as_grid(name: str, lists: list[tuple[list[_Record], _Record]]) -> Grid:
 
 
 def _market_document(name: str, root: Element) -> Grid:
-    """A record for each step, with whatever tells the document's series apart."""
+    """Return ENTSO-E's document as a grid, with a row for each step and its series' labels."""
     every = [series for series in root.findall("TimeSeries") if series.find("*/Point") is not None]
     if not every:
         reason = " ".join(element.text or "" for element in root.iter("text"))
@@ -239,7 +239,7 @@ def _period_records(series: Element, period: Element) -> tuple[list[_Record], _R
 
 
 def _labels(header: dict[str, str], value_tag: str) -> _Record:
-    """Under the names that ENTSO-E's CSV exports use, where there is one."""
+    """Return a series' labels, under the names of ENTSO-E's CSV exports where they have one."""
     labels: _Record = {
         name: words.get(header[tag], header[tag])
         for tag, (name, words) in _CODES.items()
@@ -308,7 +308,7 @@ class _WebTables(HTMLParser):
 
 
 def _web_tables(name: str, text: str) -> list[Grid]:
-    """Some exports named .xls are web pages."""
+    """Return the tables of a web page, which is what some exports named .xls are."""
     page = _WebTables(name)
     try:
         page.feed(text)
