@@ -1,5 +1,8 @@
 import csv
 import json
+import os
+import subprocess
+import sys
 
 import pytest
 
@@ -24,6 +27,13 @@ def refusal(capsys, *arguments):
     captured = capsys.readouterr()
     assert "Traceback" not in captured.err
     return status, captured.err
+
+
+def run_with_packages(folder, *arguments):
+    path = os.pathsep.join([str(folder), *sys.path])
+    command = [sys.executable, "-m", "crosstide", *arguments]
+    environment = os.environ | {"PYTHONPATH": path}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
 
 
 def test_plan_prints_a_day_and_stores_nothing(capsys, tmp_path):
@@ -123,6 +133,28 @@ def test_check_shows_what_it_understood(capsys, tmp_path):
     assert (found["gaps"], found["missing_hours"]) == (1, 2)
     assert main(["check"]) == 0
     assert "1, 2 h in all, from 2026-03-10T09:00:00Z" in capsys.readouterr().out
+
+
+def test_check_fails_if_cvxpy_has_lost_its_files(capsys, tmp_path):
+    assert run_json(capsys, "check")["solver"] == {"ok": True, "detail": None}
+    # Removing cvxpy-base leaves cvxpy's folder behind, with nothing in it.
+    (tmp_path / "broken/cvxpy").mkdir(parents=True)
+    (tmp_path / "broken/cvxpy/__init__.py").touch()
+    done = run_with_packages(tmp_path / "broken", "check", "--json")
+    assert done.returncode == 1
+    assert not json.loads(done.stdout)["solver"]["ok"]
+    assert "the solver cannot run" in done.stderr
+    assert "pip install cvxpy" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_check_warns_of_cvxpy_base_beside_cvxpy(capsys, tmp_path, monkeypatch):
+    (record := tmp_path / "packages/cvxpy_base-1.7.0.dist-info").mkdir(parents=True)
+    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: cvxpy-base\nVersion: 1.7.0\n")
+    monkeypatch.syspath_prepend(record.parent)
+    report = run_json(capsys, "check")
+    assert report["ok"]
+    assert any("cvxpy-base is installed" in text for text in report["warnings"])
 
 
 def test_a_backup_restores_by_copying_it_back(capsys, tmp_path):

@@ -1,11 +1,15 @@
 """A wall clock that jumps."""
 
+import importlib
 import threading
 import time
-from datetime import timedelta
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
+from apscheduler.events import EVENT_JOB_EXECUTED
 
+from crosstide.config.loader import with_settings
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.events import Outage
 from crosstide.service.control import declare, report_charge, withdraw
@@ -119,6 +123,32 @@ def test_reviews_go_on_when_the_wall_clock_steps_back(start, clock, tmp_path, mo
     daemon.run()
     giving_up.cancel()
     assert ticks[:5] == [None] * 5
+
+
+def test_a_job_reviews_at_each_gate_long_before_the_interval(start, tmp_path, monkeypatch):
+    # The solver is loaded first, or a slow start could pass the gate.
+    importlib.import_module("crosstide.solvers.milp.solver")
+    # Jobs go by the machine's clock, so the gate is a moment from now.
+    gate = (datetime.now(ZoneInfo("Europe/Brussels")) + timedelta(seconds=4)).time()
+    changes = {"bidding.enabled": True, "markets.BE.gate_closure": gate.replace(microsecond=0)}
+    config = site_config(tmp_path, minutes=60, daemon={"interval_s": 600, "listen": "127.0.0.1:0"})
+    service = start(with_settings(config, changes))
+    daemon, done = Daemon(service, lambda: service.config), []
+
+    def note(event):
+        done.append((event.job_id, {job.name for job in daemon.scheduler.get_jobs()}))
+        if event.job_id != "interval":
+            daemon._signals.put(0)
+
+    daemon.scheduler.add_listener(note, EVENT_JOB_EXECUTED)
+    monkeypatch.setattr(service, "tick", lambda: None)
+    monkeypatch.setattr("sys.setswitchinterval", lambda _: None)
+    giving_up = threading.Timer(60, daemon._signals.put, [0])
+    giving_up.start()
+    daemon.run()
+    giving_up.cancel()
+    assert "gate of bids for BE" in [name for name, _ in done]
+    assert done[0][1] == {"interval", "midnight", "hold_at", "gate of bids for BE"}
 
 
 def test_steps_that_come_again_keep_to_the_limits_of_now(service, clock, tmp_path):

@@ -1,4 +1,5 @@
 import contextlib
+import json
 import sqlite3
 from dataclasses import replace
 
@@ -32,6 +33,17 @@ def test_a_migration_backs_up_first_and_keeps_the_data(path):
     with Database(path, newer) as database:
         assert database.value("SELECT count(*) FROM measurements WHERE meter IS NULL") == 2000
     assert measurements(path.with_name(f"{LIVE_FILE}.v{len(LIVE.migrations)}.backup")) == 2000
+
+
+def test_an_outage_that_only_bids_need_is_still_known_as_one_after_version_3(tmp_path):
+    with Database(tmp_path / LIVE_FILE, replace(LIVE, migrations=LIVE.migrations[:3])) as old:
+        for link in ("nemo", "removed"):
+            terms = json.dumps({"link": link, "available_mw": 0})
+            old.execute("INSERT INTO events VALUES (NULL, 'outage', 0, NULL, NULL, ?, '')", terms)
+        old.execute("""INSERT INTO counters VALUES ('outages of bids', '{"id": "2"}', 1)""")
+    with LiveStore(tmp_path) as store:
+        assert [each.link for each in store.operations.events_after(1)] == ["nemo", "removed"]
+        assert [each.link for each in store.operations.open_link_outages(1)] == ["nemo"]
 
 
 def test_a_failed_migration_changes_nothing(path):

@@ -1,9 +1,16 @@
 import re
+from datetime import date
 
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tests.support.studies import BATTERY, HOME, LIFE, TWO_MARKETS
+from crosstide.config.loader import load_config
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.gather import patient_gatherer
+from crosstide.planning.build import build_problem
+from crosstide.planning.plan import plan_days
+from crosstide.studies.reports.charts import by_month
+from tests.support.studies import BATTERY, HOME, LIFE, TWO_MARKETS, write_market
 from tests.support.tools import require_tool
 
 # Markup, a formula for matplotlib, a reference inside SVG, and a glyph that its fonts lack.
@@ -15,6 +22,18 @@ def report(desk, *arguments, toml=TWO_MARKETS):
     status, _, err = desk.command(*arguments, "--report", path, toml=toml)
     assert status == 0, err
     return path
+
+
+def test_each_month_has_its_own_days_revenue_and_cycles(desk):
+    write_market(desk.folder, days=35)
+    (desk.folder / "home.toml").write_text(BATTERY + HOME)
+    config = load_config(desk.folder / "home.toml")
+    first, last = date(2030, 1, 20), date(2030, 2, 4)
+    problem = build_problem(config, patient_gatherer(config, NoArchive()).gather(first, last))
+    months = by_month(plan_days(problem, 0.0, config.planning.solver_options))
+    assert [str(each) for each in months.index] == ["2030-01", "2030-02"]
+    assert months["Revenue"].tolist() == pytest.approx([12 * 20, 4 * 20])
+    assert months["Cycles"].tolist() == pytest.approx([12, 4])
 
 
 def test_in_a_browser_it_stands_alone_and_names_stay_text(desk):

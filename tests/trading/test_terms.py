@@ -6,8 +6,8 @@ import shutil
 import numpy as np
 import pytest
 
+from crosstide import auctions
 from crosstide.config.loader import with_settings
-from crosstide.live import sheet as sheets
 from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
 from crosstide.service import control
@@ -80,9 +80,9 @@ def test_a_sheet_follows_new_settings_before_any_fetch(open_desk):
 
 
 def test_the_reply_says_when_the_gate_closed_during_the_solve(open_desk, monkeypatch):
-    desk, solve = open_desk(), sheets.make_bids
+    desk, solve = open_desk(), auctions.make_bids
     desk.tick(TODAY, "10:49")
-    monkeypatch.setattr(sheets, "make_bids", lambda *how: desk.clock.advance(61) or solve(*how))
+    monkeypatch.setattr(auctions, "make_bids", lambda *how: desk.clock.advance(61) or solve(*how))
     reply = control.declare(desk.service, FULL_OUTAGE, "", "test")
     assert "the gate closed before it could be revised" in reply["replan_error"]
 

@@ -125,7 +125,8 @@ def _print_sizes(config: "Config", sizes: "list[SiteSize]") -> None:
             text += f" ({_amount(size['peak_mw'] / rating_mw)} times the battery's)"
         if size["yearly_mwh"] is not None:
             text += f", {_amount(size['yearly_mwh'])} MWh a year"
-            text += f" at the rate of its {_amount(size['days'])} days" * (size["days"] < 360)
+            if size["days"] < 360:
+                text += f" at the rate of its {_amount(size['days'])} days"
         print_paragraph(text, f"  {size['series']}: ")
 
 
@@ -134,7 +135,7 @@ def _amount(value: float) -> str:
 
 
 def _headline(finding: Mapping[str, Any]) -> str:
-    source = "in a sum: " * ("in_sum" in finding) + str(finding["source"])
+    source = ("in a sum: " if "in_sum" in finding else "") + str(finding["source"])
     if "message" in finding:
         return f"{source}: {finding['state'].replace('_', ' ')}: {finding['message']}"
     if windows := finding.get("windows"):

@@ -90,7 +90,8 @@ def with_settings(config: Config, changes: Mapping[str, Any]) -> Config:
             table.pop(last, None)
         except (AttributeError, KeyError, TypeError, ValueError):
             is_list = isinstance(table, list | tuple)
-            hint = "; in a list or a series, give the entry's number, as in price.1.scale" * is_list
+            advice = "; in a list or a series, give the entry's number, as in price.1.scale"
+            hint = advice if is_list else ""
             raise InputError(f"{key}: there is no such setting{hint}") from None
         if value is not None:
             table[last] = value

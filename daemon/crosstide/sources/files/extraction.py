@@ -430,7 +430,7 @@ def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, inde
     twins = np.flatnonzero((spans.starts_s <= start_s) & (spans.ends_s > start_s))
     set_times = "set time_column to the columns that tell the time together"
     if twins.size < 2 or index not in twins:
-        return f"; if other columns tell the time, {set_times}" * (len(table.time_columns) > 1)
+        return f"; if other columns tell the time, {set_times}" if table.time_columns[1:] else ""
     rows = part.rows[twins].tolist()
     numbers = table.row_numbers[rows].tolist()
     other = f" ({table.place(part.rows[twins[twins != index][0]])})"

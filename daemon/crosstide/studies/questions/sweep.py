@@ -196,7 +196,7 @@ def _answer(axes: Sequence[Axis], rows: Sequence[Row], best: Row, has_npv: bool)
 
 
 def _columns(axes: Sequence[Axis], configs: Sequence[Config]) -> list[Column]:
-    swept = (Column(a.keys[0], a.keys[0] + " etc." * (len(a.keys) > 1), ",.12g") for a in axes)
+    swept = (Column(a.keys[0], a.keys[0] + (" etc." if a.keys[1:] else ""), ",.12g") for a in axes)
     life = wording.CYCLES_COLUMN, wording.PAYBACK_COLUMN
     return [*swept, *wording.revenue_columns(*configs), *life, *wording.VALUE_COLUMNS]
 

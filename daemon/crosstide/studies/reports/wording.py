@@ -98,7 +98,7 @@ def revenue_columns(*configs: Config) -> list[Column]:
             Column("trading_revenue_eur", "Trading EUR"),
             Column("reserve_revenue_eur", "Reserves EUR"),
         ]
-    return [*columns, *[Column("wear_cost_eur", "Wear EUR")] * has_wear]
+    return [*columns, Column("wear_cost_eur", "Wear EUR")] if has_wear else columns
 
 
 def added_text(config: Config, added: Row) -> str:
@@ -154,7 +154,7 @@ def common_assumptions(config: Config, days: int) -> Iterator[str]:
         )
     kept_mwh = max(config.battery.min_soc_mwh, config.planning.least_end_soc_mwh or 0)
     if days < NEARLY_A_YEAR_DAYS and (free_mwh := config.battery.first_soc_mwh - kept_mwh) > 0:
-        amount = "up to " * bool(config.reserves) + number(free_mwh)
+        amount = ("up to " if config.reserves else "") + number(free_mwh)
         yield (
             f"The battery may sell {amount} MWh of its starting charge, which it did not "
             "pay for. Scaling a short period to a year multiplies that gain. To leave it out, set "
