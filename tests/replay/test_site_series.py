@@ -91,6 +91,27 @@ def test_a_pandas_series_is_planned_as_the_same_rows_in_a_file(tmp_path_factory,
     assert said == file_said
     if steps is not None:
         pd.testing.assert_frame_equal(steps, file_steps)
+    if not keys:  # by itself it is never converted, and says so wherever that matters
+        bare_steps, bare_said = outcome(role, zone, named, *days)
+        if "unit_assumed" not in bare_said:
+            assert bare_said == file_said
+            assert bare_steps is None or bare_steps.equals(file_steps)
+
+
+@pytest.mark.parametrize("name", ["PV (kW)", "PV (W)", "PV (MWh)", "PV (MW)"])
+def test_a_bare_series_is_in_mw_whatever_its_name_says(name):
+    sun = series([500] * 96, minutes=15, name=name) / 1000
+    result = crosstide.backfill(config(site={"generation": sun}))
+    assert set(result.steps.site_generation_mw) == {0.5}
+    assert list(codes(result.summary)) == ["unit_assumed"] * (name != "PV (MW)")
+
+
+@pytest.mark.parametrize("name", ["ct/kWh", "GBP/MWh", "load (MW)", "EUR/MWh"])
+def test_bare_prices_are_in_the_markets_unit_whatever_their_name_says(name):
+    price = series([20] * 12 + [100] * 12, name=name)
+    result = crosstide.backfill(config(price))
+    assert result.revenue_eur == crosstide.backfill(config()).revenue_eur
+    assert list(codes(result.summary)) == ["unit_assumed"] * (name != "EUR/MWh")
 
 
 def test_octobers_blocks_from_pandas_keep_their_hours():
@@ -103,11 +124,11 @@ def test_octobers_blocks_from_pandas_keep_their_hours():
     assert "unit_assumed" in codes(summary)
 
 
-def test_a_series_name_gives_its_unit_aloud_and_a_setting_outranks_it(caplog):
+def test_a_series_in_a_files_place_is_converted_by_its_name_or_a_setting(caplog):
     def peak_mw(load):
         return crosstide.backfill(config(site={"load": load})).steps.site_load_mw.max()
 
-    assert peak_mw(series([500] * 24, name="load (kW)")) == 0.5
+    assert peak_mw({"file": series([500] * 24, name="load (kW)")}) == 0.5
     assert "site.load: the unit is taken from the Series' name" in caplog.text
     assert peak_mw({"file": series([0.5] * 24, name="load (kW)"), "unit": "MW"}) == 0.5
     with pytest.raises(crosstide.InputError, match=r"site\.load: column describes a file"):

@@ -78,7 +78,7 @@ class AgainstBids(Record):
     """Only where the sheet has exclusive groups: the block that each cleared."""
 
 
-class Period(Record):
+class TimeSpan(Record):
     start: Time
     end: Time
 
@@ -212,7 +212,7 @@ class Plan(Published):
     """Only with bidding on."""
     reserve_awards: Sequence[ReserveAward] | None = after("bids", default=None)
     """Only for a day that has an offer of reserves."""
-    no_setpoint: Sequence[Period] | None = after("reserve_awards", default=None)
+    no_setpoint: Sequence[TimeSpan] | None = after("reserve_awards", default=None)
     """Only after downtime: when no setpoint was published while the plan was live."""
 
     @property

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from crosstide.documents.plan import Period, Plan, block_shortfall_mwh
+from crosstide.documents.plan import Plan, TimeSpan, block_shortfall_mwh
 from crosstide.documents.revision import PlanRevision, Revision
 from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.documents.table import all_rounded
@@ -92,11 +92,11 @@ def _revision(state: DayState, plan: Plan, downtime_s: Sequence[Span]) -> PlanRe
     return Revision(restated(state, plan), state.current.made_from)
 
 
-def _periods(plan: Plan, downtime_s: Sequence[Span]) -> list[Period] | None:
+def _periods(plan: Plan, downtime_s: Sequence[Span]) -> list[TimeSpan] | None:
     """Return the parts of this downtime that lie within the plan's day, as a plan lists them."""
     first_s, last_s = plan.steps.start_s[0], plan.steps.end_s[-1]
     within_s = ((max(start_s, first_s), min(end_s, last_s)) for start_s, end_s in downtime_s)
-    return [Period(start=iso_utc(a), end=iso_utc(b)) for a, b in within_s if a < b] or None
+    return [TimeSpan(start=iso_utc(a), end=iso_utc(b)) for a, b in within_s if a < b] or None
 
 
 def _notices(plan: Plan, downtime_s: Sequence[Span]) -> Iterator[Notice]:

@@ -14,7 +14,7 @@ import pytest
 from crosstide.config.daemon import Daemon
 from crosstide.config.sources import SourceSettings
 from crosstide.model.series import Series
-from crosstide.sources.client import back_off_s
+from crosstide.sources.client import FIRST_BACK_OFF_S
 from crosstide.sources.provider import Query, SourceError
 from crosstide.sources.transport import MAX_REPLY_BYTES
 from tests.support.standin import Answer, StandIn
@@ -137,7 +137,7 @@ def test_back_off_doubles_to_a_quarter_hour_and_success_resets_it(entsoe, clock)
 
 
 def test_one_timeout_and_its_back_off_end_before_the_daemons_next_review():
-    assert SourceSettings().timeout_s + back_off_s(1) < Daemon().interval_s
+    assert SourceSettings().timeout_s + FIRST_BACK_OFF_S < Daemon().interval_s
 
 
 @pytest.mark.parametrize(
