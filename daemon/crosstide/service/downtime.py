@@ -94,7 +94,7 @@ def record_rest(
             store.settlements.reopen(day)
         # A correction in a step still to come is a measurement, which says more than the replay.
         steps = state.current.document.steps
-        is_measured = abs(steps.corrections_mwh[steps.start_s >= now_s]).any()
+        is_measured = bool(steps.corrections_mwh[steps.start_s >= now_s].any())
     if start_mwh is not None and not is_measured:
         _plan_on_from(store, revisions[-1], now_s)
     commits.add(revisions)
