@@ -118,9 +118,7 @@ def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
 
 
 def _is_as_stated(state: DayState, plan: Plan) -> bool:
-    """Return whether the plan still gives the right status, sources, awards and cause of a
-    fallback.
-    """
+    """Return whether the plan's status, sources, awards and cause of a fallback still hold."""
     if state.fallback_because and fallback_notice(state.fallback_because) not in plan.warnings:
         return False
     stated, actual = (

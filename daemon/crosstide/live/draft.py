@@ -116,9 +116,7 @@ def restated(state: DayState, plan: Plan) -> Plan:
 
 
 def _steps(rest_of_day: RestOfDay, schedule: Schedule) -> StepTable:
-    """Return the schedule as published steps. The first shows any jump in the charge as a
-    correction.
-    """
+    """Return the schedule as published steps, with any jump in the charge as a correction."""
     steps, kept = StepTable.of(schedule), rest_of_day.elapsed
     corrections_mwh = np.zeros(len(steps))
     before_mwh = kept.steps.soc_mwh[-1] if kept else rest_of_day.day_start[0]

@@ -114,9 +114,7 @@ class Outcome:
 
     @cached_property
     def misses_block(self) -> Bools:
-        """For each quarter-hour, whether the charge misses a block by more than it would at full
-        power.
-        """
+        """For each quarter-hour, whether a block is missed by more than full power would."""
         problem, battery, steps = self.problem, self.problem.battery, self.problem.steps
         is_low = (self.soc_mwh < steps.soc_floor_mwh) & (steps.soc_floor_mwh > battery.min_soc_mwh)
         is_high = (self.soc_mwh > steps.soc_ceiling_mwh) & (

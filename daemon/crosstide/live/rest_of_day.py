@@ -25,9 +25,7 @@ class Elapsed:
 
     @classmethod
     def of(cls, plan: Plan, until_s: int, cuts: bool = False) -> Self:
-        """Return the plan's steps that begin before `until_s`. With `cuts`, the last one ends
-        there.
-        """
+        """Return the steps that begin before `until_s`. With `cuts`, the last one ends there."""
         steps = plan.steps.take(slice(np.searchsorted(plan.steps.start_s, until_s)))
         is_cut = cuts and until_s < steps.end_s[-1]
         return cls(plan, steps.cut_at(until_s, plan.start_soc_mwh) if is_cut else steps)
@@ -48,9 +46,7 @@ class Elapsed:
         return max(float(self.steps.soc_mwh[-1] + waiting_mwh), 0.0)
 
     def moved_mwh(self, battery: Battery) -> Floats:
-        """Return what the battery's power added to the charge in each step, leaving out
-        self-discharge.
-        """
+        """Return what the battery's power added to the charge in each step."""
         steps, start_mwh = self.steps, self.plan.start_soc_mwh
         lost_mwh = steps.starts_mwh(start_mwh) * (1 - battery.kept_share(steps.hours))
         return steps.moved_mwh(start_mwh) + lost_mwh
@@ -130,9 +126,7 @@ class RestOfDay:
 
     @cached_property
     def carried_soc_mwh(self) -> float:
-        """The charge when the steps still to plan begin, from the kept steps and any new
-        measurement.
-        """
+        """The charge when the steps to plan begin, from the kept steps and any new report."""
         state, previous = self.state, self.state.previous
         if self.elapsed is None:
             return self.day_start[0]

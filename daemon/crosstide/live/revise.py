@@ -125,8 +125,7 @@ def _has_cleared(state: DayState) -> bool:
 
 
 def _without_waiting(state: DayState, first: PlanRevision) -> PlanRevision:
-    """Return a day's first plan, made to start at this second if that serves a block or a bid
-    better.
+    """Return a day's first plan, starting at this second if a block or a bid gains by that.
 
     A first plan otherwise stays idle until the next step begins.
     """
@@ -201,9 +200,7 @@ def _edges_s(missing: Outcome) -> Ints:
 
 
 def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
-    """Return the rest of the day with steps split at these instants, and the home position free
-    there.
-    """
+    """Return the rest of the day with the home position free to change at these instants."""
     state = rest_of_day.state
     day, fine = state.whole_day, state.in_quarters.steps
     edges_s = np.unique(edges_s[edges_s % SLOT_S == 0])
@@ -227,9 +224,7 @@ def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
 
 
 def _solve_as(rest_of_day: RestOfDay, problem: Problem) -> Outcome:
-    """Solve this problem for the rest of the day: deliver its bids if it has any, or else trade
-    freely.
-    """
+    """Solve this problem: deliver the day's bids if it has any, or else trade freely."""
     state, commitment = rest_of_day.state, rest_of_day.state.bids_to_deliver
     looks_ahead = state.config.planning.lookahead_hours and not state.fallback_because
     history = merged(known_in(state.inputs), state.history) if looks_ahead else None

@@ -213,9 +213,7 @@ def _slack_mwh(outcome: Outcome) -> float:
 
 
 def _is_flawless(outcome: Outcome) -> bool:
-    """Return whether an outcome meets the connection's limits, every block, the target and the
-    bids.
-    """
+    """Return whether an outcome meets the site's limits, all blocks, the target and the bids."""
     return max(_flaws_mwh(outcome)) <= _slack_mwh(outcome)
 
 

@@ -143,9 +143,7 @@ def _site_moves_mwh(problem: Problem) -> tuple[Floats, Floats]:
 
 
 def _safe_band_mwh(problem: Problem, soc_mwh: float) -> tuple[Floats, Floats]:
-    """Return the lowest and highest charge at each step's end from which later blocks can still be
-    met.
-    """
+    """Return the range of charge at each step's end from which later blocks can be met."""
     quotes, keeps = Quotes.of(problem), problem.keeps
     floor_mwh, ceiling_mwh = quotes.reach_mwh(problem, soc_mwh)
     for step in range(floor_mwh.size - 1, 0, -1):

@@ -17,8 +17,7 @@ SMALL_SHARE, SMALL_WAIT_S = 0.5, 300
 def endangers_block(
     config: Config, report: Measurement, plans: Sequence[Plan], last_taken_s: float, now_s: int
 ) -> bool:
-    """Return whether following these plans from the reported charge would leave a block or award
-    short.
+    """Return whether these plans, from the reported charge, leave a block or an award short.
 
     The plans are those of consecutive days, from the day of the report on. `last_taken_s` is when
     the last charge that was taken had been measured.

@@ -56,9 +56,7 @@ class BidReplay:
     outlooks: Sequence[Outlook] = ()
 
     def profits_eur(self) -> Floats:
-        """Return the (2, days) profits that the capture rate compares: the bids', and that of
-        foresight.
-        """
+        """Return the (2, days) profits of the bids and of foresight, for the capture rate."""
         captured_eur, possible_eur = (
             each.problem.sum_by_day(each.dispatch.revenue_eur - each.wear_cost_eur)
             for each in (self.settled, self.perfect)

@@ -269,8 +269,9 @@ def _has_same_series(one: Config, other: Config) -> bool:
 
 
 def _refuse_other_history(config: Config, store: LiveStore) -> None:
-    """Raise InputError if new plans would differ from the stored ones in time zone or in being
-    real.
+    """Raise InputError if new plans would mix with stored ones of another zone or kind.
+
+    The kinds are real and synthetic.
     """
     last = store.documents.last_before(date.max)
     if last is None:

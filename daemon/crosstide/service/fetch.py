@@ -89,9 +89,7 @@ class HistoryFetcher:
         return merged(known, self._before(today))
 
     def _before(self, today: date) -> History:
-        """Return the history before today. It is fetched anew each day, after a failure, and when
-        stale.
-        """
+        """Return the history before today, fetched anew daily, after a failure and when stale."""
         now_s = self._gatherer.fetcher.clock()
         is_fresh = 0 <= now_s - self._fetched_s < self._config.daemon.refetch_s
         if today != self._past_of or self._failures or not is_fresh:
@@ -119,9 +117,7 @@ _NO_NETWORK_HINT = "with no network, `crosstide demo` (or `make demo`) runs on a
 
 
 class Intake:
-    """Fetches today's and tomorrow's series under one configuration, and records each source's
-    health.
-    """
+    """Fetches today's and tomorrow's series, and records each source's health."""
 
     def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
         self.config, self._health, self._clock = config, store.health, clock
@@ -187,9 +183,7 @@ class Intake:
         self._record("file", name, failure)
 
     def _record(self, source: str, series: str, failure: SourceError | None) -> None:
-        """Note that a source has answered or has failed. A missing key is logged once, and is no
-        failure.
-        """
+        """Note a source's answer or failure. A missing key is logged once, and is no failure."""
         key = source, series
         if failure is None:
             self._answered_s[key] = self._clock()

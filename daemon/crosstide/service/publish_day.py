@@ -24,9 +24,7 @@ from crosstide.solvers.options import SolverName
 def preview(
     days: Days, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
 ) -> Plan:
-    """Return a plan for the whole day, as it would be made before the day starts. Nothing is
-    stored.
-    """
+    """Return a plan for the whole day, as if it had not begun. Nothing is stored."""
     now_s = int(gatherer.fetcher.clock())
     gatherer, inputs = _gathered(days, gatherer, day, now_s)
     state = days.load_day_with(inputs, now_s, is_fresh=True)
@@ -100,9 +98,7 @@ def _gathered(days: Days, gatherer: Gatherer, day: date, now_s: int) -> tuple[Ga
 
 
 def _is_built_on(service: Service, day: date) -> bool:
-    """Return whether a later day has begun on a live plan, so that this day's end can no longer
-    move.
-    """
+    """Return whether a later day has begun on a live plan, which fixes this day's end charge."""
     documents, today = service.store.documents, day_of(service.clock(), service.config.zone)
     later = (date.fromisoformat(row["day"]) for row in documents.days(day + ONE_DAY, today))
     return any(_was_live(service, each) for each in later)
@@ -116,9 +112,7 @@ def _was_live(service: Service, day: date) -> bool:
 
 
 def _revise(state: DayState, gatherer: Gatherer) -> PlanRevision | None:
-    """Return the day's next revision, or raise an error that names the missing series and the
-    cause.
-    """
+    """Return the day's next revision, or raise an error that says which series is missing."""
     if not lacks_home_prices(state):
         return revise(state)
     config, by_name = state.config, state.inputs.by_name

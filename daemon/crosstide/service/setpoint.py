@@ -66,9 +66,7 @@ def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint
 
 
 def current_charge_mwh(store: LiveStore, config: Config, now_s: float) -> float | None:
-    """Return the charge at this instant by today's plan and the last measurement; None with no
-    plan.
-    """
+    """Return the charge now, by today's plan and the last measurement; None with no plan."""
     plan, measurement = running_plan(store, config, now_s)
     return charge_mwh(plan, measurement, now_s) if plan else None
 

@@ -153,8 +153,7 @@ class Settler:
         plan: Plan,
         options: SolverOptions,
     ) -> Schedule:
-        """Return the best plan with foresight for any of these problems, from the real plan's
-        start.
+        """Return the best plan with foresight for any of these problems, from the real start.
 
         The first chooses its reserves freely. Any second holds the real awards, which an outage
         leaves paid in part, where a free choice could sell only whole blocks.
@@ -204,9 +203,7 @@ def _as_bid(config: Config, sheet: SheetRevision, commitment: Commitment, inputs
 
 
 def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s: int) -> Inputs:
-    """Return the series to settle on: the plan's, those that came too late for it, and realised
-    flows.
-    """
+    """Return the series to settle on: the plan's, any that came later, and realised flows."""
     span_s, stored = day_span_s(day, config.zone), plan.made_from.inputs
     by_name = {}
     for need in required_series(config):

@@ -29,9 +29,7 @@ class ClockError(CrosstideError):
 
 @dataclass(frozen=True)
 class _Leap:
-    """A jump of the clock ahead. It was taken for time that had passed, but the clock may yet jump
-    back.
-    """
+    """A jump of the clock ahead, which was taken for time passing and may yet be undone."""
 
     from_s: float
     to_s: float
@@ -62,16 +60,12 @@ class Timekeeper:
         self._leap: _Leap | None = None
 
     def now_s(self) -> float:
-        """Return the wall clock's time, or while that is wrong, an estimate from its last good
-        reading.
-        """
+        """Return the wall clock's time, or an estimate of the true time while that is wrong."""
         now_s = self._clock()
         return (self._reckoned_s() or now_s) if self.why_wrong(now_s) else now_s
 
     def read(self) -> bool:
-        """Read the wall clock and act on any jump, unless it is wrong. Return whether it stepped
-        back.
-        """
+        """Read the clock and act on a jump, unless it is wrong. Return whether it went back."""
         now_s = self._clock()
         if self._undoes_leap(now_s):
             self.trust(now_s)
@@ -88,15 +82,11 @@ class Timekeeper:
                 )
 
     def leap_s(self, now_s: float) -> float:
-        """Return how far this reading is ahead of the expected time. It is negative if it is
-        behind.
-        """
+        """Return how far this reading is ahead of the expected time; negative if behind."""
         return now_s - (self._reckoned_s() or self._store.documents.last_created_s() or now_s)
 
     def why_ahead(self, now_s: float) -> str:
-        """Return a message if the clock has leapt too far ahead to be believed; else an empty
-        string.
-        """
+        """Return a message if the clock has leapt too far ahead to be believed, or else ""."""
         leap_s = self.leap_s(now_s)
         if leap_s <= (MOST_DOWNTIME_S if self._steady_s is None else MOST_PAUSE_S):
             return ""
@@ -112,17 +102,13 @@ class Timekeeper:
         return why_behind(self._store, now_s) or self.why_ahead(now_s)
 
     def _reckoned_s(self) -> float | None:
-        """Return the last believed time, plus what the monotonic clock has counted since in this
-        run.
-        """
+        """Return the last believed time, plus what the monotonic clock has counted since."""
         if self._believed_s is None or self._steady_s is None:
             return self._believed_s
         return self._believed_s + time.monotonic() - self._steady_s
 
     def _undoes_leap(self, now_s: float) -> bool:
-        """Return whether the clock has come back from its last leap to the time that it should
-        show.
-        """
+        """Return whether the clock has come back from its last leap to the true time."""
         if (leap := self._leap) is None:
             return False
         off_s = abs(now_s - leap.from_s - (time.monotonic() - leap.steady_s))
@@ -172,8 +158,7 @@ class Timekeeper:
             store.health.note("clock", now_s)
 
     def _step_back(self, from_s: int, to_s: int, undone: _Leap | None) -> None:
-        """Adjust the store to a clock that has gone back, keeping the charge and the events in
-        force.
+        """Adjust the store to a clock that went back, keeping the charge and the open events.
 
         If the step undoes a leap, the charge returns to what it was before that leap.
         """
@@ -203,8 +188,7 @@ class Timekeeper:
 
 
 def why_behind(store: LiveStore, now_s: float) -> str:
-    """Return a message if the clock is before 2001, or over a day before the last final plan was
-    made.
+    """Return a message if the clock is before 2001, or a day before the last final plan.
 
     A final plan had its day's real prices, which shows that time had come that far. Otherwise this
     returns an empty string.

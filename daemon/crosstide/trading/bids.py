@@ -26,9 +26,7 @@ def bidding_horizon(config: Config, forecast: Inputs, events: Sequence[Event] = 
 def plan_bids(
     config: Config, horizon: Problem, start_soc_mwh: float, options: SolverOptions
 ) -> Schedule:
-    """Return the best fixed volumes for the horizon's first day, in whole lots, at the forecast
-    prices.
-    """
+    """Return the best fixed volumes for the horizon's first day, in whole lots."""
     dispatch = solve(horizon, start_soc_mwh, options)
     best = first_day(horizon, start_soc_mwh, dispatch)
     lots_mw = [config.markets[name].lot_mw for name in config.market_names]

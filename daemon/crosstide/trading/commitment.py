@@ -51,9 +51,7 @@ class Commitment:
         return replace(self, positions=positions, awards=awards)
 
     def priced(self, cleared: Inputs) -> Inputs:
-        """Return these inputs with the bids' forecast standing in for any price or cost that is
-        missing.
-        """
+        """Return these inputs, with the bids' forecast standing in for missing prices and costs."""
         prices = (key for name in self.config.markets for key in valuing_keys(self.config, name))
         changes = {
             key: cleared.by_name[key].filled_from(self.forecast.series(key), _STAND_IN)
@@ -65,17 +63,13 @@ class Commitment:
     def problem(
         self, priced: Inputs, events: Sequence[Event] = (), step_minutes: int = 60
     ) -> Problem:
-        """Return the problem in which the positions are delivered. It has no products and no end
-        target.
-        """
+        """Return the problem of delivering the positions, with no products and no end target."""
         minutes = min(int(np.diff(self.positions.start_s).min()) // 60, step_minutes)
         problem = build_problem(without_end_target(self.config), priced, events, minutes)
         return with_room_for(problem.without_products(), self.positions.on(problem), events)
 
     def in_full(self, problem: Problem, start_soc_mwh: float) -> Schedule | None:
-        """Return the schedule that delivers the positions exactly, or None if that breaks a limit
-        or block.
-        """
+        """Return the schedule that delivers exactly, or None if it breaks a limit or a block."""
         exact = dispatch_of(problem, start_soc_mwh, self.positions.on(problem), self.solver)
         try:
             schedule = Schedule.checked(problem, start_soc_mwh, exact)
@@ -102,9 +96,7 @@ def commit(
     revision: int = 0,
     groups: Sequence[Group] = (),
 ) -> Commitment:
-    """Return these bids as binding positions. Fixed volumes are bid at any price, so all of them
-    clear.
-    """
+    """Return these bids as binding positions. Fixed volumes have no limit price, so all clear."""
     return Commitment(for_delivery(config, terms), bids, forecast, solver, revision, groups)
 
 

@@ -82,8 +82,7 @@ def settle(bids: Trades, delivered: Trades, perfect: Schedule) -> Figures:
 
 
 def groups_gain_eur(commitment: Commitment, delivered: Trades, fixed: Positions) -> float:
-    """Return how much more a day's exclusive groups earned than fixed volumes would have, after
-    wear.
+    """Return what a day's exclusive groups earned beyond fixed volumes, after wear.
 
     Both are valued at the cleared prices and as if delivered in full, since an outage would have
     struck either. Energy that a rejected group leaves in the battery, or lacking from it, counts at
@@ -176,9 +175,7 @@ def as_realised(config: Config, inputs: Inputs) -> Inputs:
 
 
 def curtailed_mwh(problem: Problem, positions: Positions) -> float | None:
-    """Return the energy of these positions for which the links have no room; None if no flow is
-    known.
-    """
+    """Return the energy of these positions that the links have no room for; None if unknown."""
     if problem.link_names and np.isnan(problem.steps.link_flow_mw).all():
         return None
     problem = problem.split_at(positions.start_s)

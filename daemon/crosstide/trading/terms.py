@@ -27,8 +27,7 @@ def terms_of(config: Config) -> Terms:
 
 
 def for_delivery(config: Config, terms: Terms | None) -> Config:
-    """Return the configuration for delivering a sheet: its own markets and links, and today's
-    battery.
+    """Return the configuration for delivering a sheet: its markets and links, today's battery.
 
     The site, the blocks and the reserves are today's too.
     """
@@ -41,9 +40,7 @@ def for_delivery(config: Config, terms: Terms | None) -> Config:
 
 
 def for_settlement(config: Config, terms: Terms | None) -> Config:
-    """Return the configuration as it was at the sheet's gate, but with today's sources of its
-    series.
-    """
+    """Return the configuration as it was at the sheet's gate, with today's sources of series."""
     if terms is None or terms == terms_of(config):
         return config
     blocking = [_with_windows(block) for block in terms.get("blocking", ())]
@@ -67,9 +64,7 @@ def _market(then: Market, now: Market | None) -> Market:
 
 
 def _is_fetched(*tolls: Specs | float | None) -> bool:
-    """Return whether each of these tolls comes from a file or a provider, and not from a fixed
-    value.
-    """
+    """Return whether each of these tolls comes from a file or a provider, and is not fixed."""
     return all(isinstance(each, tuple) and not leading_rules(each) for each in tolls)
 
 
@@ -78,8 +73,6 @@ def _link(then: Link, now: Link | None) -> Link:
 
 
 def _with_windows(block: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a stored block's settings with their lists turned back into the pairs that parsing
-    gives.
-    """
+    """Return a stored block's settings with their lists turned back into pairs."""
     pairs = {key: list(map(tuple, block[key])) for key in ("hours", "dates") if block.get(key)}
     return {**block, **pairs}

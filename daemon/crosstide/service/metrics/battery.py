@@ -49,9 +49,7 @@ def reported(store: LiveStore, now_s: float) -> Iterator[Reading]:
 
 
 def money_item(key: str) -> tuple[str, int]:
-    """Return the label for a key of a plan's `money`, and the sign with which it adds to the
-    revenue.
-    """
+    """Return the label for a key of a plan's `money`, and its sign in the revenue."""
     return key.removesuffix("_eur"), -1 if key in COSTS else 1
 
 

@@ -47,8 +47,7 @@ def bids(config: Config, store: LiveStore, label: str, day: date) -> Iterator[Re
 
 
 def reserves(days: Days, label: str, day: date, now_s: int) -> Iterator[Reading]:
-    """Yield whether the day has an offer, its gate, and how much of its awards is assumed or at
-    risk.
+    """Yield whether the day has an offer, its gate, and the awards assumed or at risk.
 
     The awards are shown even after their reserve has left the configuration, since they still bind.
     """
@@ -93,9 +92,7 @@ def _totals(label: str, plan: Plan) -> Iterator[Reading]:
 
 
 def _shortfalls(label: str, plan: Plan, now_s: float) -> Iterator[Reading]:
-    """Yield the plan's largest shortfalls among the steps that have not ended, so that alerts
-    clear.
-    """
+    """Yield the largest shortfalls of the steps that have not ended, so that alerts clear."""
     steps, limits, is_coming = plan.steps, plan.envelopes, plan.steps.end_s > now_s
     worst_mwh = float(plan.block_shortfall_mwh[is_coming].max(initial=0))
     yield Metric.PLAN_BLOCK_SHORTFALL_MWH, (label,), worst_mwh

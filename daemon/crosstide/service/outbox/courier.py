@@ -61,9 +61,7 @@ class Lane:
         return self._gone_in_load == self._loads
 
     def use(self, publisher: Publisher | None) -> None:
-        """Switch to this publisher, or go idle with None. Either ends a pause, and a stop after a
-        410.
-        """
+        """Switch to this publisher, or go idle with None. This ends a pause or a 410's stop."""
         if publisher != self._wanted:
             self._wanted = publisher
         self._loads += 1
@@ -104,9 +102,7 @@ class Lane:
         return True
 
     def _send_next(self, is_resident: bool) -> bool:
-        """Refresh the channel's live state and send its oldest document. Return whether there was
-        one.
-        """
+        """Refresh the live state and send the oldest document. Return whether there was one."""
         self._attempted_in_load = self._loads
         publisher = self._take_over()
         if publisher is None:
@@ -145,9 +141,7 @@ class Lane:
         self.last_error, self._pause_s = None, 0.0
 
     def _failed(self, error: Exception) -> None:
-        """Log and count a failed attempt, and double the pause. A 410 stops the channel until a
-        reload.
-        """
+        """Log and count a failure, and double the pause. A 410 stops sending until a reload."""
         if self._is_stopping.is_set():  # the store may be closed by now
             return
         is_ours = isinstance(error, CrosstideError)
@@ -287,9 +281,7 @@ class Courier:
             lane.start()
 
     def wake(self) -> None:
-        """Tell the lanes that the outbox has something new. Before `start`, only the files are
-        written.
-        """
+        """Tell the lanes that the outbox has more. Before `start`, only files are written."""
         for lane in self._lanes.values():
             lane.wake()
         if not self._is_started:

@@ -245,9 +245,7 @@ class MqttPublisher(Publisher):
 
     @classmethod
     def of(cls, settings: Mqtt, config: Config, store: LiveStore, clock: Clock) -> Self:
-        """Return a publisher for these settings. Raise InputError if its password or files are
-        unusable.
-        """
+        """Return a publisher. Raise InputError if its password or its files are unusable."""
         broker_tls(settings)
         return cls(settings, broker_password(settings), config.zone, config, store, clock)
 
@@ -255,8 +253,7 @@ class MqttPublisher(Publisher):
         self._publish(kind, compact_json(document))
 
     def refresh(self, is_resident: bool) -> None:
-        """Connect if need be, and publish the setpoint, the status and the plans where they have
-        changed.
+        """Connect if need be, and publish the setpoint, status and plans that have changed.
 
         The setpoint goes first, so that the status never says `online` beside an old one.
         """

@@ -36,9 +36,7 @@ class Publisher:
     changes_s = math.inf
 
     def send(self, kind: Kind, document: Wire) -> None:
-        """Send a document, and return only once the receiver has it. Raise DeliveryError if it has
-        not.
-        """
+        """Send a document, and return once the receiver has it, or else raise DeliveryError."""
         raise NotImplementedError
 
     def refresh(self, is_resident: bool) -> None:
@@ -48,9 +46,7 @@ class Publisher:
         """
 
     def has_urgent_change(self) -> bool:
-        """Return whether the live state has changed since the last `refresh`, so that a pause must
-        end.
-        """
+        """Return whether the live state has changed since `refresh`, which must end a pause."""
         return False
 
     def close(self) -> None:

@@ -45,9 +45,7 @@ class WebhookPublisher(Publisher):
 
     @classmethod
     def of(cls, settings: Webhook, clock: Clock) -> Self:
-        """Return a publisher for these settings. Raise InputError if its URL, secret or CA is
-        unusable.
-        """
+        """Return a publisher. Raise InputError if its URL, secret or CA is unusable."""
         publisher = cls(settings, settings.url or _secret_url(settings), _keys(settings), clock)
         publisher._tls()
         return publisher
@@ -96,9 +94,7 @@ def signature(key: bytes, delivery_id: str, sent_s: int, body: bytes) -> str:
 
 
 def _refusal(status: int, retry_after_s: float | None) -> DeliveryError:
-    """Return the error for a reply that is no success. The reply's body is left out, as it may echo
-    the URL.
-    """
+    """Return the error for a reply that is no success, without its body, which may echo the URL."""
     message = f"the receiver answered {status} {http.client.responses.get(status, '')}".strip()
     if status == http.client.GONE:
         return GoneError(f"{message}; nothing more is sent to it until a reload")
@@ -119,9 +115,7 @@ def _secret_url(settings: Webhook) -> str:
 
 
 def _keys(settings: Webhook) -> list[bytes]:
-    """Return the keys that sign each request. Several secrets, separated by spaces, allow a
-    rotation.
-    """
+    """Return the signing keys. Several secrets, separated by spaces, allow a rotation."""
     place, variable = _place(settings), f"{settings.variable_prefix}_SECRET"
     secret = read_secret(variable, settings.secret_file)
     if secret is None:

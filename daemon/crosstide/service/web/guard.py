@@ -77,8 +77,7 @@ def refusal(service: Service, hosts: Hosts, request: Request) -> Response | None
 
 
 def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
-    """Return a refusal for an unknown host name, unless the request has the token or needs it
-    anyway.
+    """Return a refusal for an unknown host name, unless the request has or needs the token.
 
     Another website has neither the token nor our cookie, so either proves enough.
     """
@@ -135,9 +134,7 @@ def _bears(request: Request, token: str) -> bool:
 
 
 def _same(given: str, expected: str) -> bool:
-    """Return whether two texts are equal, in a time that gives away neither their content nor
-    length.
-    """
+    """Return whether two texts are equal, in a time that gives away nothing about them."""
     one, other = (hashlib.sha256(text.encode()).digest() for text in (given, expected))
     return hmac.compare_digest(one, other)
 

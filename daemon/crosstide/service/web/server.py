@@ -28,9 +28,7 @@ stored, audited and replanned before it is answered. A body holds at most {MAX_B
 
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """Return the OpenAPI document, with the replies' models and the token, which FastAPI cannot
-        see.
-        """
+        """Return the OpenAPI document, with the replies and the token that FastAPI cannot see."""
         if self.openapi_schema:
             return self.openapi_schema
         document = super().openapi()

@@ -22,9 +22,7 @@ STALLED = "the planner is stalled: no review has ended for far too long"
 
 
 def why_unready(service: Service) -> str | None:
-    """Return why the daemon is not ready, or None if it is. Raise StoreError if the store is
-    unreadable.
-    """
+    """Return why the daemon is not ready, or None. Raise StoreError for an unreadable store."""
     if why := service.timekeeper.why_wrong(service.clock()):
         return why
     day = today(service)

@@ -87,9 +87,7 @@ def make_bids(
     start_soc_mwh: float,
     options: SolverOptions,
 ) -> Bids:
-    """Return the day's bids: exclusive groups where allowed and expected to earn more, else fixed
-    volumes.
-    """
+    """Return the day's bids: exclusive groups where allowed and better, else fixed volumes."""
     plain = plan_bids(config, horizon, start_soc_mwh, options)
     if not uses_groups(config):
         return Bids(plain)
@@ -175,9 +173,7 @@ class _Bidder:
         return plain.dispatch.market_mw if is_worse else planned.market_mw
 
     def with_groups(self, market_mw: Floats) -> Bids:
-        """Return bids in which groups take over parts of these volumes, proved feasible for any
-        result.
-        """
+        """Return bids in which groups take over some of these volumes, feasible in any result."""
         day, soc_mwh = self.day, self.plain.start_soc_mwh
         path_mwh = day.soc_after_mwh(soc_mwh, market_mw)
         allowed = self._allowed(path_mwh)
@@ -232,9 +228,7 @@ class _Bidder:
 
     @property
     def _last_band_mwh(self) -> tuple[float, float]:
-        """The least and the most charge at midnight that blocked capacity asks for, without the end
-        target.
-        """
+        """The range of charge at midnight that blocked capacity asks for, with no end target."""
         battery, steps, planning = self.day.battery, self.day.steps, self.config.planning
         low_mwh, high_mwh = steps.soc_floor_mwh[-1], steps.soc_ceiling_mwh[-1]
         if low_mwh == planning.least_end_soc_mwh:
@@ -244,9 +238,7 @@ class _Bidder:
         return low_mwh, high_mwh
 
     def _allowed(self, path_mwh: Floats) -> Problem:
-        """Return the day with its band widened to hold this path, which is as far as any result may
-        go.
-        """
+        """Return the day with its band widened to this path, which no result may pass."""
         steps = self.day.steps
         floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
         if self._has_end_target:  # self-discharge keeps blocks from all ending on it exactly

@@ -128,9 +128,7 @@ class Part:
         return trial_gain(merit, self._placer(slack), self.rules.blocks, self.planned)
 
     def blocks(self, slack: Slack) -> Floats:
-        """Return the group's (blocks, products) volumes in units, and take the charge they may move
-        off `slack`.
-        """
+        """Return the (block orders, products) volumes in units, and reduce `slack` by them."""
         blocks = select(self.merit(), self._placer(slack), self.rules.blocks)
         if len(blocks) and self.prospects.day.site and self._is_planned_a_block:
             # Merit takes no account of where a site's fees begin, and the plan does.
@@ -181,9 +179,7 @@ class _Choice(NamedTuple):
 def choose_parts(
     prospects: Prospects, market_mw: Floats, rules: Sequence[Rules], slack: Slack
 ) -> tuple[tuple[Part, ...], ...]:
-    """Return, by window, the parts that gain most from a group, within each market's count of
-    groups.
-    """
+    """Return by window the parts that gain most from a group, within each market's count."""
     # By the number of groups used in each market, the best choice for the windows so far.
     best = {(0,) * len(rules): _Choice()}
     for window in (
@@ -206,9 +202,7 @@ def choose_parts(
 def _layouts(
     prospects: Prospects, market_mw: Floats, rules: Sequence[Rules], window: Window
 ) -> Iterator[tuple[Part, ...]]:
-    """Yield each way to give a window groups: one in a market, two that share it, or one in each of
-    two.
-    """
+    """Yield each way to give a window groups: one, two in one market, or one in each of two."""
     inside = np.zeros(market_mw.shape[1], bool)
     # Volumes stay fixed where the connection needs them, and where a trickle goes the other way.
     inside[window.steps] = ~prospects.day.is_forced[window.steps]
@@ -234,9 +228,7 @@ def _layouts(
 
 
 def _halves(whole: Part) -> Iterator[tuple[Part, ...]]:
-    """Yield the part as two groups that share its products, so that their block orders can be
-    paired.
-    """
+    """Yield the part as two groups on alternate products, whose block orders can be paired."""
     products, used = whole.prospects.products[whole.market], np.flatnonzero(whole.planned)
     if used.size < _LEAST_HALVED_PRODUCTS or whole.prospects.groups[whole.market] < 2:
         return

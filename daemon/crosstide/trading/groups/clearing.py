@@ -37,9 +37,7 @@ def clear(
     reported: Reported,
     earlier: Sequence[Award] = (),
 ) -> list[Award]:
-    """Return each group's result: as reported, else as the prices imply, else as inferred
-    `earlier`.
-    """
+    """Return each group's result: as reported, else by the prices, else as inferred `earlier`."""
     awards, inferred = [], {each["group"]: each for each in earlier if each["origin"] == "inferred"}
     for group in groups:
         if group.name in reported:

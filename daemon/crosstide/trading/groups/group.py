@@ -51,9 +51,7 @@ class Group:
         return padded_mw[:, index_at(self.edges_s, at_s)]
 
     def powers_at(self, at_s: Ints) -> Floats:
-        """Return the (blocks, instants) power of each block order at the meter, positive when
-        selling.
-        """
+        """Return the (block orders, instants) powers at the meter, positive when selling."""
         return self.volumes_at(at_s) * self.meter_per_mw
 
 

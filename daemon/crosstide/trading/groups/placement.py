@@ -40,8 +40,7 @@ class Room:
         return not (is_over | is_under).any()
 
     def place(self, merit: Floats) -> Floats:
-        """Return the best feasible (blocks, products) volumes for these rows of prices, higher
-        being better.
+        """Return the best feasible volumes by product for each row of prices; higher is better.
 
         A row may give several block orders, or none.
         """
@@ -56,9 +55,7 @@ class Room:
         return volumes[fits.all(axis=1) & (abs(so_far[:, -1] - self.total) <= slack)]
 
     def _without_gaps(self, merit: Floats, order: Ints, volumes: Floats) -> Floats:
-        """Return each row's volumes over its best span, with at least one lot in every product of
-        it.
-        """
+        """Return each row's volumes over its best span, with a lot or more in every product."""
         used = volumes > 0
         since, until = (np.maximum.accumulate(used[:, ::way], axis=1)[:, ::way] for way in (1, -1))
         spans = [since & until]

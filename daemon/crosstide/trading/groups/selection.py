@@ -27,8 +27,7 @@ def trial_gain(merit: Floats, place: Place, count: int, planned: Floats) -> floa
 
 
 def select(merit: Floats, place: Place, count: int) -> Floats:
-    """Return at most `count` block orders that together earn most over these (scenarios, products)
-    prices.
+    """Return at most `count` block orders that together earn most over these price scenarios.
 
     They are picked greedily. Then, as in k-means, each gives way to the best block for the mean of
     the scenarios that it wins.

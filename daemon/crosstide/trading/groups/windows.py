@@ -61,9 +61,7 @@ class Prospects:
 
     @cached_property
     def trickle_mw(self) -> Floats:
-        """The power in each step below which a trade only offsets self-discharge, and starts no
-        window.
-        """
+        """The power below which a trade only offsets self-discharge, and so starts no window."""
         battery, day = self.day.battery, self.day
         lost_mw = battery.capacity_mwh * (1 - day.keeps) / day.hours / battery.meter_to_cells
         trickle_mw: Floats = 1e-6 * battery.capacity_mwh + 1.5 * lost_mw
@@ -116,9 +114,7 @@ def with_option_prices(
 
 
 def windows_of(prospects: Prospects, market_mw: Floats) -> tuple[Window, ...]:
-    """Return a window for each run of charging or discharging. Idle steps join the side that gains
-    most.
-    """
+    """Return a window for each run of charging or discharging, with the idle steps it gains by."""
     power_mw = market_mw.sum(axis=0)
     active = np.flatnonzero(abs(power_mw) > prospects.trickle_mw)
     if not active.size:
@@ -177,9 +173,7 @@ def _proposals(mean: Problem) -> Iterator[Problem]:
 
 
 def _priced(prospects: Prospects, windows: Sequence[Window], market_mw: Floats) -> Problem:
-    """Return the day with each window held to its direction, and the best ones at their groups'
-    prices.
-    """
+    """Return the day with each window held to its direction, the best at their groups' prices."""
     day, left = prospects.day, list(prospects.groups)
     offers = [
         (*_premium(prospects, window, market, market_mw), window, market)

@@ -81,9 +81,7 @@ def reported(
 
 
 def beyond_the_offer(awards: Iterable[ReserveAward]) -> Iterator[str]:
-    """Yield a warning for each award above what was offered. The trader may have offered more, or
-    slipped.
-    """
+    """Yield a warning for each award above what was offered, which may be a slip."""
     for each in awards:
         if each["awarded_mw"] > each["offered_mw"]:
             yield (
@@ -137,8 +135,7 @@ def _terms(ladder: Ladder) -> ReserveTerms:
 def _award(
     ladder: Ladder, published: Mapping[str, Series], now_s: float, earlier: ReserveAward | None
 ) -> ReserveAward:
-    """Return one ladder's award: as reported, else as its cleared price implies, else the whole
-    offer.
+    """Return one ladder's award: as reported, else by its cleared price, else the whole offer.
 
     An award that was inferred stays if its price has since gone missing, or once its delivery has
     begun.

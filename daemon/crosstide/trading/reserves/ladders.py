@@ -1,6 +1,4 @@
-"""A day's offer of reserves: a ladder for each delivery period, priced at the trading that it gives
-up.
-"""
+"""A day's offer of reserves: a ladder for each period, priced at the trading that it gives up."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -139,9 +137,7 @@ def _at_any_price(volume_mw: float) -> list[Rung]:
 
 
 def _levels_mw(terms: ReserveTerms, most_mw: float) -> Floats:
-    """Return the sizes at which a reserve is tried: from zero to the most, evenly and in whole
-    lots.
-    """
+    """Return the sizes at which a reserve is tried: evenly from zero to the most, in lots."""
     return np.unique(terms.in_whole_lots(np.linspace(0, most_mw, MOST_RUNGS + 1)).round(9))
 
 
@@ -169,9 +165,7 @@ class _Trading:
         return self._chosen_mw(problem, replace(self.options, mip_gap=_MOST_GAP))
 
     def _sure_mw(self) -> Floats:
-        """Return the (r, n) most to offer, leaving out room to charge that only forecast generation
-        gives.
-        """
+        """Return the (r, n) most to offer, without counting on forecast generation for room."""
         horizon, site = self.horizon, self.horizon.site
         assert horizon.steps.reserves is not None
         open_mw = horizon.steps.reserves.open_mw
@@ -182,9 +176,7 @@ class _Trading:
         return np.where(is_down, np.minimum(open_mw, room_mw), open_mw)
 
     def likely_mw(self, price_eur_per_mw_h: Floats, most_mw: Floats) -> Floats:
-        """Return the (r, n) best reserves at the forecast prices. A period with no forecast sells
-        out.
-        """
+        """Return the (r, n) best reserves at forecast prices. A period with none sells out."""
         price = np.nan_to_num(price_eur_per_mw_h, nan=_OVERRIDING_EUR_PER_MW_H)
         problem = self.horizon.with_reserves(price_eur_per_mw_h=price, open_mw=most_mw)
         return self._chosen_mw(
@@ -192,9 +184,7 @@ class _Trading:
         )
 
     def rungs(self, likely_mw: Floats, at: tuple[int, slice], levels_mw: Floats) -> list[Rung]:
-        """Return one period's rungs, each priced at the trading that is lost by holding that much
-        more.
-        """
+        """Return one period's rungs, each priced at the trading lost by holding that much more."""
         from scipy.optimize import isotonic_regression  # SciPy would slow every backfill
 
         if levels_mw.size < 2:
@@ -221,9 +211,7 @@ class _Trading:
         return first_day(problem, self.start_soc_mwh, self._solve(problem, self.options))
 
     def _profit_eur(self, reserve_mw: Floats) -> float:
-        """Return the best trading profit beside these reserves, after wear and without their own
-        pay.
-        """
+        """Return the best trading profit beside these reserves, after wear, without their pay."""
         if (key := reserve_mw.tobytes()) not in self._profits_eur:
             problem = holding(self.horizon, reserve_mw)
             best = Schedule(problem, self.start_soc_mwh, self._solve(problem, self.options))

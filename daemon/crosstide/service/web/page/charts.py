@@ -139,9 +139,7 @@ class Scales:
 
     @classmethod
     def of(cls, documents: Sequence[Published], battery: Ratings) -> Self:
-        """Return scales that fit these documents. `battery` serves for sheets, which state no
-        ratings.
-        """
+        """Return scales that fit these documents. Sheets state no ratings, so need `battery`."""
         names = dict.fromkeys(name for each in documents for name in each.markets)
         ratings = [each.battery if isinstance(each, Plan) else battery for each in documents]
         rated_mw = max((max(r["charge_mw"], r["discharge_mw"]) for r in ratings), default=0) or 1
