@@ -45,7 +45,7 @@ def _register_outage(actions: Commands) -> None:
     declare = add_remote(actions, "declare", "declare an outage or a derating, and replan", run)
     declare.add_argument("--link", metavar="NAME", help="default: the battery")
     declare.add_argument(
-        "--available-mw", type=amount, metavar="MW", help="the power that remains (default: none)"
+        "--available-mw", type=amount, metavar="MW", help="the power that remains (default: 0)"
     )
     _add_window(declare)
     _add_ending(actions, "withdraw", "end an outage now, and replan", "outages")

@@ -35,14 +35,14 @@ def add_command(commands: Commands, name: str, summary: str, run: Run) -> argpar
         type=Path,
         metavar="FILE",
         default=os.environ.get("CROSSTIDE_CONFIG") or "crosstide.toml",
-        help="the configuration (default, but for demo: $CROSSTIDE_CONFIG, or crosstide.toml)",
+        help="the configuration (default: $CROSSTIDE_CONFIG, or crosstide.toml; not in demo)",
     )
     common.add_argument(
         "--data-dir",
         type=_folder,
         metavar="DIR",
         default=os.environ.get("CROSSTIDE_DATA_DIR") or "crosstide-data",
-        help="for stores and plans (default, but for demo: $CROSSTIDE_DATA_DIR, or crosstide-data)",
+        help="for all data (default: $CROSSTIDE_DATA_DIR, or crosstide-data; not in demo)",
     )
     common.add_argument("--json", action="store_true", help="print one JSON document")
     common.add_argument(

@@ -31,7 +31,7 @@ class Role(NamedTuple):
 
     @property
     def is_cost(self) -> bool:
-        """Return whether the series is a cost of trading, such as a rent or a fee."""
+        """Whether the series is a toll or one of the site's, which both bear on a trade's worth."""
         return self.is_toll or self.table == "site"
 
     @property
@@ -104,7 +104,7 @@ def price_keys(config: Config, market: str) -> list[str]:
 
 
 def home_keys(config: Config) -> list[str]:
-    """Return the keys of the home prices, without which there is no plan."""
+    """Return the keys without which there is no plan: home prices, and most site series."""
     site = (f"site.{key}" for key in config.site.series if key != "generation")
     return [*valuing_keys(config, config.home), *site]
 
@@ -152,7 +152,7 @@ def _market_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
 
 
 def _toll_needs(config: Config, name: str) -> Iterator[RequiredSeries]:
-    """Yield a link's rents, whose price differs by direction."""
+    """Yield a market's rent in each direction, and its import levy."""
     market, home, zone = config.markets[name], _zone(config, config.home), _zone(config, name)
     outward = market.rent_eur_per_mwh if isinstance(market.rent_eur_per_mwh, tuple) else ()
     wanted = (

@@ -151,7 +151,7 @@ class Input:
     def derived(cls, series: Series, terms: Sequence["Input"], label: str) -> Self:
         """Return a series that was worked out from others of the same span.
 
-        In each slot it is as made up as the most made up of them, and it keeps their credits.
+        Each slot takes the poorest origin among the terms, and their credits are kept.
         """
         result = cls.missing(series.start_s, series.end_s)
         credit = "; ".join(sorted({o.credit for t in terms for o in t.origins if o.credit}))

@@ -135,7 +135,7 @@ class TimetabledFetcher(Fetcher):
         due = self._due(cached, unsettled)
         if not due:
             return None
-        # The current days find out when a failing provider is back.
+        # While the current days fail, past ones are not asked for.
         setback = self._setback(cached, "current")
         recent_s = 2 * self._longest_retry_s(cached)
         if setback and not setback.is_over and self._age_s(setback) < recent_s:
@@ -169,7 +169,7 @@ class TimetabledFetcher(Fetcher):
         lacking_s = (
             day.series.times_s[~day.series.known][[0, -1]] if day else (span[0], span[1] - 1)
         )
-        # By the last request too, or the end of the usual hours would go unwatched.
+        # Judge at the time of the last request too, so that one more follows the usual hours.
         moments_s = now_s, max(day.fetched_s if day else 0.0, failed_s)
         wait_s = min(
             _lacking_wait_s(waits, hours, int(delivery_s), at_s)

@@ -14,7 +14,7 @@ from crosstide.model.notices import Notice
 from crosstide.model.series import Series
 
 _FIRST_WINS = "in a list, the first entry that has a value wins"
-# Every month has every weekday in any one year. No window by dates reaches this one.
+# A year beyond any dated window, in which to compare the undated ones.
 _FAR_DAY = date(2300, 1, 1)
 # A meter at rest reads a little below zero, which is far less than this share of its energy.
 _MOST_NEGATIVE_SHARE = 0.05

@@ -108,7 +108,7 @@ def _with_final_series(stated: Site, final: Site) -> Site:
 
 
 def _has_same_site(config: Config, plan: PlanRevision) -> bool:
-    """Return whether the plan's last revision had the site's series configured as at the gate."""
+    """Return whether the plan used the site's series as `config`, the gate's, has them."""
     at_gate, made_from = series_fingerprints(config), plan.made_from
     return all(
         name in made_from.inputs and at_gate.get(name, "") == (made_from.series or {}).get(name)

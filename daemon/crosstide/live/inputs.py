@@ -97,7 +97,10 @@ def _site_series_before_fetch(
 def _following(
     config: Config, day: date, made_from: PlanMadeFrom, fetched: Inputs | None
 ) -> dict[str, Input]:
-    """Return the site's load, generation and limits on the next day, as fetched or last known."""
+    """Return the site's load, generation and limits on the next day, slot by slot.
+
+    Each is as fetched, or else as the plan had it if it is still configured alike, or else unknown.
+    """
     span_s, following = day_span_s(day + ONE_DAY, config.zone), {}
     for name, wanted in series_fingerprints(config).items():
         if not role_of(name).is_site_power:

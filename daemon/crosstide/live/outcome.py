@@ -37,7 +37,7 @@ class Outcome:
 
     @cached_property
     def market_mw(self) -> Floats:
-        """The (m, n) power in each market: that of the kept running step, then the schedule's."""
+        """The (markets, quarter-hours) power from now on: the kept step's, then the schedule's."""
         elapsed, problem = self.rest_of_day.elapsed, self.problem
         parts = [elapsed.steps.positions] if elapsed else []
         parts += [Positions.of(self.schedule)] if self.schedule else []

@@ -39,7 +39,7 @@ def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> P
     if state.is_over:
         return fallback(state, "crosstide was not running")
     if state.current is None and not state.has_fetched:
-        return None  # nothing has been asked for yet, so nothing is known to be missing
+        return None  # nothing has been fetched yet, so nothing is known to be missing
     if state.bidding.is_on and state.bidding.commitment is None:
         is_waiting = state.bidding.is_open and state.current is None
         return None if is_waiting else fallback(state, "the gate closed without bids")

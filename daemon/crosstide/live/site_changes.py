@@ -55,7 +55,7 @@ def is_released_by_site(state: DayState) -> bool:
 
 
 def _has_new_site_values(state: DayState) -> bool:
-    """Return whether a load, generation or limit from now on differs from the plan's."""
+    """Return whether a load, generation or limit is new from this quarter-hour's start on."""
     assert state.current is not None
     from_s = state.now_s - state.now_s % SLOT_S
     return _differ(state.inputs.by_name, state.current.made_from.inputs, from_s)
@@ -96,7 +96,8 @@ def _misses_end_band(state: DayState) -> bool:
 def _more_beyond_mw(state: DayState, until_s: int) -> Floats:
     """Return how much further than it states the plan would pass the connection's limits.
 
-    The limits are net of blocked power. There is a value for each step from now until `until_s`.
+    The limits are net of blocked power. There is a value for each step from now until `until_s`,
+    which is negative where there is room. With no plan or no site there is a single zero.
     """
     if state.current is None or state.whole_day.site is None:
         return np.zeros(1)
@@ -115,7 +116,7 @@ def _more_beyond_mw(state: DayState, until_s: int) -> Floats:
 
 
 def _in_quarters(state: DayState, until_s: int) -> Problem:
-    """Return the day from now until this instant, in quarter-hours if it has blocked power."""
+    """Return the day from now to this instant, in quarter-hours if a site has blocked power."""
     day = state.whole_day
     if day.site is not None and day.site.blocked_mw is not None:  # a block may begin within a step
         fine = state.in_quarters.steps

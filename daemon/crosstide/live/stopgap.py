@@ -66,7 +66,8 @@ def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
 def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
     """Return the largest award of the day's coming steps that cannot be delivered in full.
 
-    A day that has no plan yet is judged by one that stays idle except to meet its blocks.
+    It is zero while the offer is open, and once the day is over. A day that has no plan yet is
+    judged by one that stays idle except to meet its blocks.
     """
     if state.offering.is_open or state.is_over or not state.offering.awards:
         return 0.0
@@ -88,7 +89,10 @@ def _is_put_right(state: DayState) -> bool:
 
 
 def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -> Outcome:
-    """Return the safe outcome nearest to the wanted positions, idle until `idle_until_s`."""
+    """Return the wanted positions, clipped step by step to the limits and the band.
+
+    Steps that end by `idle_until_s` want no position at all.
+    """
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
     problem, soc_mwh = rest_of_day.problem.without_products(), rest_of_day.start_soc_mwh

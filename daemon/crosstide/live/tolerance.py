@@ -19,8 +19,8 @@ def endangers_block(
 ) -> bool:
     """Return whether these plans, from the reported charge, leave a block or an award short.
 
-    The plans are those of consecutive days, from the day of the report on. `last_taken_s` is when
-    the last charge that was taken had been measured.
+    The plans are those of consecutive days, from the day of the report on. `last_taken_s` is the
+    time of the last measurement that plans used.
     """
     allowed_mwh = RELATIVE_TOLERANCE * config.battery.capacity_mwh
     if 0 <= now_s - last_taken_s < SMALL_WAIT_S:

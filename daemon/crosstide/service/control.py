@@ -286,5 +286,5 @@ def _until_bids_end(outage: Outage, until_s: Mapping[str, int], links: Sequence[
     """
     link = outage.link or ""
     if link not in until_s or outage.start_s >= until_s[link]:
-        raise InputError(f"link: there is no link {link!r} (links: {', '.join(links)})")
+        raise InputError(f"link: there is no link {link!r} (links: {', '.join(links) or 'none'})")
     return replace(outage, end_s=min(outage.end_s or until_s[link], until_s[link]))

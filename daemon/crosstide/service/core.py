@@ -140,7 +140,10 @@ class Service:
         return "The store cannot be read"
 
     def reconfigure(self, config: Config) -> None:
-        """Switch to a new configuration. If that raises InputError, the old one stays in force."""
+        """Switch to a new configuration, and stop any running solve. The caller asks for a review.
+
+        If this raises InputError, the old configuration stays in force.
+        """
         api_token = _api_token(config)
         intake = Intake(config, self.store, self.clock)
         with self.commits.lock:

@@ -36,7 +36,7 @@ _RECHECK_S = 0.1
 # If a tick that is due has not ended after this long, a review runs without waiting for its fetch.
 _FETCH_PATIENCE_S = 0.3
 _LEAST_JUMP_S = 2.0
-# How often the clock is read. A jump of the clock keeps the charge as it was at the last reading.
+# How often the clock is read. After a step back, plans go on from the last reading's charge.
 _READING_S = 1.0
 # A job that is late still runs, once. One thread runs the tick, and the other takes the jobs that
 # fall due meanwhile.

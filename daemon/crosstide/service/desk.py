@@ -64,7 +64,7 @@ class LiveDesk:
         Raises SupersededError if a request stops one of its solves.
         """
         self._asked_s, self._plans, self._failures = asked_s, None, []
-        self._plan_from_last_report()
+        self._plan_days()
         trade_day(self)
         plans, self._plans = self._current_plans(), None
         findings = Findings([*plans.failures, *self._failures])
@@ -112,11 +112,11 @@ class LiveDesk:
             self._plans = self._planner.plan_days()
         return self._plans
 
-    def _plan_from_last_report(self) -> None:
-        """Plan the days, and take the last reported charge after all if a block now needs it.
+    def _plan_days(self) -> None:
+        """Plan the days, and again from the last reported charge if a block now needs that.
 
         A report within the tolerance was left aside when it came. Only the plans can tell whether a
-        block that was called since would be short by it. If so, the days are planned again.
+        block that was called since would be short by it.
         """
         now_s, operations = self._current_plans().now_s, self._store.operations
         with self._commits.lock:

@@ -3,8 +3,9 @@
 Plans are solved without the lock, so a request can come while a solve runs. The solved plans are
 then out of date, and are not stored:
 
-1. An outage, a block or a reload also stops the solve, and `Reviews` starts the review again.
-2. After any other request, or if the setpoint has moved on, the days are solved a second time.
+1. Most requests also stop the solve: they set `Commits.is_superseded`, which the solver polls
+   through its options. It raises SupersededError, and `Reviews` starts the review again.
+2. After a reported charge, or if the setpoint has moved on, the days are solved a second time.
 3. If that solve is overtaken too, its plans are adapted to the new state without a solver.
 
 Meanwhile another thread calls `safeguard`, so that the setpoint never waits for a solve.
@@ -86,7 +87,9 @@ class Planner:
     def plan_days(self) -> Attempt:
         """Solve and store whatever revisions are due, for any missed days, today and tomorrow.
 
-        Raises SupersededError if a request stops a solve, and ClockError if the clock is wrong.
+        If a request or the clock overtakes the solve, it solves again, and then adapts that result
+        without a solver. Returns the last attempt. Raises SupersededError if a request stops a
+        solve, and ClockError if the clock is wrong.
         """
         attempt = self._solve_days(lead_s=0, gives_up=True)
         if not self._store_if_current(attempt):

@@ -1,4 +1,4 @@
-"""Running reviews one at a time, on a thread of their own, so that no request waits for a solve.
+"""Running reviews one at a time, on a thread of their own, so that requests are stored at once.
 
 All who ask while one review runs share the next. Whenever reviews take longer than `PATIENCE_S`,
 a second thread makes the setpoint safe without a solver.

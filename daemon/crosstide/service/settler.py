@@ -156,7 +156,7 @@ class Settler:
         """Return the best plan with foresight for any of these problems, from the real start.
 
         The first chooses its reserves freely. Any second holds the real awards, which an outage
-        leaves paid in part, where a free choice could sell only whole blocks.
+        leaves paid in part, where a free choice could sell only whole periods.
         """
         choices = [_ending_like(config, each, plan) for each in choices]
         first, soc_mwh = choices[0], storable_mwh(config.battery, plan.start_soc_mwh)

@@ -88,7 +88,7 @@ class Metric(Enum):
     BIDS_DEADLINE_TIMESTAMP_SECONDS = "The earliest gate closure for the day.", _DAY
     OFFER_AVAILABLE = "1 if the day has an offer of reserves.", _DAY
     OFFER_DEADLINE_TIMESTAMP_SECONDS = "When the day's offer of reserves becomes binding.", _DAY
-    RESERVE_ASSUMED_MW = "The most that a binding offer holds in a block with no result.", _DAY
+    RESERVE_ASSUMED_MW = "The most that a binding offer holds in a period with no result.", _DAY
     RESERVE_AT_RISK_MW = "The most awarded in a step yet to end that cannot deliver it.", _DAY
 
     # Over days that were bid for and have ended.

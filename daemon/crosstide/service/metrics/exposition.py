@@ -114,6 +114,7 @@ class _StoreCollector(Collector):
         self._service = service
 
     def collect(self) -> Iterator[Family]:
+        """Yield a family for each metric that has a known value, in the catalogue's order."""
         known = defaultdict(list)
         for metric, labels, value in _readings(self._service):
             if value is not None:
@@ -128,6 +129,7 @@ class _StoreCollector(Collector):
 
 
 def _readings(service: Service) -> Iterator[Reading]:
+    """Yield every metric's labels and value, as the store and the process have them now."""
     config, store, now_s = service.config, service.store, service.clock()
     today = day_of(now_s, config.zone)
     days = {"today": today, "tomorrow": today + ONE_DAY}

@@ -58,6 +58,7 @@ def write_openmetrics(path: Path, replay: Replay, now_s: float) -> None:
 
 
 def _lines(track: Track, target: Mapping[str, str], until_s: float) -> str:
+    """Return one track's samples up to this instant as OpenMetrics lines, without unknowns."""
     labels = {**target, **dict(zip(track.metric.labels, track.labels, strict=True))}
     pairs = ",".join(f'{key}="{_escaped(value)}"' for key, value in labels.items())
     series = f"{track.metric.public_name}{{{pairs}}}"
@@ -150,6 +151,7 @@ def _settlements(settled: Schedule, settlement: BidReplay) -> Iterator[Column]:
 
 
 def _daily_errors(settlement: BidReplay) -> dict[str, Floats]:
+    """Return each market's mean absolute forecast error on each day."""
     forecast, cleared = settlement.expected.problem, settlement.perfect.problem
     by_day = [
         forecast_errors(forecast.slice_days(day, day + 1), cleared.slice_days(day, day + 1))

@@ -104,6 +104,7 @@ def _shortfalls(label: str, plan: Plan, now_s: float) -> Iterator[Reading]:
 
 
 def _inputs(label: str, plan: Plan) -> Iterator[Reading]:
+    """Yield each input's state, its missing time, and the time that each source supplied."""
     for name, each in plan.inputs.items():
         for state in INPUT_STATES:
             yield Metric.INPUT_STATE, (label, name, state), each["state"] == state

@@ -211,7 +211,7 @@ class Delivery(Record):
 
 
 class ParkedDelivery(Record):
-    """A channel that is no longer configured. Put back in time, it has lost nothing."""
+    """A channel that is no longer configured. Nothing is lost if it is back by `kept_until`."""
 
     channel: str
     pending: int
@@ -281,7 +281,10 @@ class Courier:
             lane.start()
 
     def wake(self) -> None:
-        """Tell the lanes that the outbox has more. Before `start`, only files are written."""
+        """Tell the lanes that the outbox has more, and drop removed channels' expired queues.
+
+        Before `start`, only the files are written.
+        """
         for lane in self._lanes.values():
             lane.wake()
         if not self._is_started:
@@ -325,11 +328,12 @@ def publishers_of(
 
 
 def probe_channels(config: Config) -> list[dict[str, Any]]:
-    """Try each channel for `crosstide check`, and return its `name`, `ok` and `detail`.
+    """Connect to the broker, and validate each webhook's settings without contacting it.
 
-    Raises InputError where the daemon would refuse to start.
+    Returns a `name`, `ok` and `detail` for each, for `crosstide check`. Raises InputError where the
+    daemon would refuse to start.
     """
-    webhooks = list(_probe_webhooks(config))
+    webhooks = list(_validate_webhooks(config))
     return [_probe_broker(config.mqtt), *webhooks] if config.mqtt else webhooks
 
 
@@ -344,7 +348,8 @@ def _probe_broker(settings: Mqtt) -> dict[str, Any]:
     return {"name": "mqtt", "ok": True, "detail": "the broker accepted the connection"}
 
 
-def _probe_webhooks(config: Config) -> Iterator[dict[str, Any]]:
+def _validate_webhooks(config: Config) -> Iterator[dict[str, Any]]:
+    """Yield a finding for each webhook. Raise InputError if its settings are unusable."""
     for webhook in config.webhooks:
         WebhookPublisher.of(webhook, system_clock)
         detail = "its settings and secret are usable; the receiver was not contacted"

@@ -116,6 +116,7 @@ class Connection:
             open_socket.close()
 
     def _connect(self) -> None:
+        """Connect and wait for the broker's verdict. Raise DeliveryError if it fails."""
         try:
             self._client.connect(*self._settings.address, keepalive=KEEPALIVE_S)
         except OSError as error:
@@ -151,6 +152,7 @@ class Connection:
         raise DeliveryError(f"{self._name} {fault}")
 
     def _await_loss(self) -> None:
+        """Wait briefly for the client's thread to report that the connection is gone."""
         with contextlib.suppress(queue.Empty):
             while self._answers.get(timeout=0.25):
                 pass
@@ -205,10 +207,12 @@ def _client(settings: Mqtt, answers: queue.SimpleQueue[Any]) -> paho.Client:
 
 
 def _send_at_once(open_socket: Any) -> None:
+    """Turn off Nagle's algorithm, so that a small message is not held back."""
     open_socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _shut(open_socket: Any) -> None:
+    """Shut a socket down, which ends whatever another thread is waiting for on it."""
     if isinstance(open_socket, socket.socket):
         with contextlib.suppress(OSError):
             socket.socket.shutdown(open_socket, socket.SHUT_RDWR)
@@ -275,6 +279,7 @@ class MqttPublisher(Publisher):
             return False
 
     def close(self) -> None:
+        """Publish `offline` if the daemon was shown as online, and disconnect."""
         connection, self._connection = self._connection, None
         if connection and connection.is_alive and self._is_online:
             with contextlib.suppress(DeliveryError):
@@ -284,6 +289,7 @@ class MqttPublisher(Publisher):
         self._is_online, self._shown, self._setpoint = False, {}, None
 
     def _connect(self, is_resident: bool) -> None:
+        """Replace the connection. A resident daemon leaves `offline` as its last will."""
         if self._connection and self._connection.is_open:
             hint = "if this repeats, another client may have the same client_id"
             log.warning("the connection to the broker was lost", hint=hint)

@@ -51,6 +51,7 @@ class WebhookPublisher(Publisher):
         return publisher
 
     def send(self, kind: Kind, document: Wire) -> None:
+        """POST the document with its signature. Raise DeliveryError unless the answer is 2xx."""
         event = {"type": f"{kind}.published", "timestamp": document["created_at"], "data": document}
         body = compact_json(event)
         # The digest tells two batteries' documents apart at a receiver that they share.
@@ -157,4 +158,5 @@ def _decoded(secret: str) -> bytes:
 
 
 def _place(settings: Webhook) -> str:
+    """Return the webhook's key in the configuration, as messages name it."""
     return f"webhooks.{settings.name}"

@@ -23,14 +23,14 @@ router = APIRouter(prefix="/bids/{day}", tags=["bids"])
 
 class ResultReport(Body):
     accepted: Annotated[dict[Name, Name | None], Field(min_length=1, max_length=200)]
-    """By group, the accepted block, or null for none. A group that is left out stays as it is."""
+    """By group, the accepted block order, or null. A group that is left out stays as it is."""
     revision: Annotated[int, Field(strict=True, ge=1, le=LARGEST_ID)] | None = None
     """Of the sheet that was submitted. The report is refused if another one is binding."""
 
 
 @router.get("/blocks.csv", response_class=CsvResponse, responses=answers(None, 404, 422))
 def get_blocks_csv(service: Running, day: Day) -> Response:
-    """Every fixed volume, and every period of every block."""
+    """Every fixed volume, and every period of every block order."""
     wire = find(service, "bids", day)
     return CsvResponse(blocks_csv(BidSheet.from_json(wire)), headers=attachment("blocks", wire))
 
@@ -49,7 +49,7 @@ def get_nord_pool_orders(
 
 @router.get("/result", responses=answers(schemas.AuctionResult, 404, 422))
 def get_result(service: Running, day: Day) -> Response:
-    """The block that each exclusive group cleared, and how that is known."""
+    """The block order that each exclusive group cleared, and how that is known."""
     wire = find(service, "bids", day)
     if (awards := awards_of(service, day)) is None:
         raise HTTPException(404, f"there is no result for {day} yet: its gate is still open")
@@ -58,7 +58,7 @@ def get_result(service: Running, day: Day) -> Response:
 
 @router.post("/result", responses=answers(schemas.ResultReported, 403, 404, 413, 422))
 async def report_result(service: Running, day: Day, body: ResultReport, actor: Actor) -> Response:
-    """Replaces what was inferred from the prices, or reported before, and replans."""
+    """Stores each group's accepted block order in place of any earlier result, and replans."""
     return json_reply(
         await written(
             lambda: control.report_result(service, day, body.accepted, body.revision, actor)

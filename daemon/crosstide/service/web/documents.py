@@ -130,7 +130,7 @@ def _add_routes(kind: Kind, folder: str, model: type, title: str) -> None:
     # The CSV routes come first, or their suffix would be taken for part of the parameter.
     @get(".csv", "get {} csv", None)
     def latest_csv(service: Running, day: Day) -> Response:
-        """The steps of the day's latest revision; of an offer, its rungs."""
+        """The latest revision as CSV: a row for each step, or for each rung of an offer."""
         return _csv_reply(kind, find(service, kind, day))
 
     @get("", "get {}", model)
@@ -147,7 +147,7 @@ def _add_routes(kind: Kind, folder: str, model: type, title: str) -> None:
 
     @get("/revisions/{revision}.csv", "get {} revision csv", None)
     def one_csv(service: Running, day: Day, revision: Id) -> Response:
-        """The steps of one revision; of an offer, its rungs."""
+        """One revision as CSV: a row for each step, or for each rung of an offer."""
         return _csv_reply(kind, find(service, kind, day, revision))
 
     @get("/revisions/{revision}", "get {} revision", model)

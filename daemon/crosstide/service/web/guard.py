@@ -49,6 +49,7 @@ class Hosts:
 
 
 def _split(header: str) -> tuple[str, str]:
+    """Return the host's name and the port in a Host header."""
     name, colon, port = header.rpartition(":")
     if not colon or header.endswith("]"):
         name, port = header, ""
@@ -174,6 +175,7 @@ class Guard:
                 await failure(503, f"the daemon is stopping{doubt}")(scope, receive, sender)
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Refuse the request, or read its body within the limits and pass it on to the app."""
         request = Request(scope, receive)
         outcome = refusal(self._service, self._hosts, request) or await _read_body(request)
         if isinstance(outcome, Response):

@@ -23,7 +23,7 @@ ByBlock = Annotated[
 
 class AwardReport(Body):
     awarded_mw: ByBlock
-    """By reserve, the award of each block in order of time. Null leaves a block as it is."""
+    """By reserve, the award of each delivery period in order of time. Null leaves one as it is."""
     price_eur_per_mw_h: ByBlock = Field(default_factory=dict)
     """The cleared prices, in the same way. By default, those of the reserve's `price`."""
     revision: Annotated[int, Field(strict=True, ge=1, le=LARGEST_ID)] | None = None
@@ -32,7 +32,7 @@ class AwardReport(Body):
 
 @router.get("/awards", responses=answers(schemas.ReserveAwards, 404, 422))
 def get_awards(service: Running, day: Day) -> Response:
-    """What each block holds, and how that is known."""
+    """What each delivery period holds, and how that is known."""
     days, now_s = service.days, int(service.clock())
     with service.store.snapshot():
         offer, state = find(service, "offers", day), days.offer_of(day, now_s)
@@ -48,6 +48,6 @@ def get_awards(service: Running, day: Day) -> Response:
 
 @router.post("/awards", responses=answers(schemas.AwardsReported, 403, 404, 413, 422))
 async def report_awards(service: Running, day: Day, body: AwardReport, actor: Actor) -> Response:
-    """Replaces what was inferred from the prices, or reported before, and replans."""
+    """Stores the awards in place of what was inferred or reported before, and replans."""
     given = body.awarded_mw, body.price_eur_per_mw_h, body.revision
     return json_reply(await written(lambda: control.report_awards(service, day, *given, actor)))

@@ -27,6 +27,7 @@ _JOINERS = "\N{ZERO WIDTH NON-JOINER}\N{ZERO WIDTH JOINER}"
 
 
 def _instant(value: Any) -> datetime:
+    """Parse a time in ISO 8601, which must have an offset and a plausible year."""
     try:
         at = datetime.fromisoformat(value)
     except (TypeError, ValueError):
@@ -105,7 +106,7 @@ async def report_charge(service: Running, body: ChargeReport, actor: Actor) -> R
 
 @router.get("/outages", responses=answers(schemas.OutageList))
 def list_outages(service: Running) -> Response:
-    """Those in force or still to come."""
+    """Lists the outages that are in force or still to come."""
     return json_reply({"outages": open_events(service, "outage")})
 
 
@@ -113,7 +114,7 @@ def list_outages(service: Running) -> Response:
     "/outages", status_code=201, responses=answers(schemas.OutageChanged, 403, 413, 422, status=201)
 )
 async def declare_outage(service: Running, body: OutageDeclaration, actor: Actor) -> Response:
-    """An outage or a derating, of the battery or of a link. Where they overlap, the least holds."""
+    """Declares an outage or a derating. Where they overlap, the lowest `available_mw` applies."""
     if body.link is None:
         _refuse_beyond_battery(service, {"available_mw": body.available_mw})
     outage = partial(Outage, link=body.link, available_mw=body.available_mw)
@@ -180,6 +181,7 @@ async def written(write: Callable[[], dict[str, Any]]) -> dict[str, Any]:
 def _declare(
     service: Service, make: Callable[..., Event], body: Window, actor: str
 ) -> dict[str, Any]:
+    """Declare the event that `make` builds for the body's window, which starts now by default."""
     event = make(start_s=_seconds(body.start) or service.read_clock(), end_s=_seconds(body.end))
     return control.declare(service, event, body.note, actor)
 

@@ -62,13 +62,13 @@ class Block(Event):
 
 class Replanned(Reply):
     revisions: list[RevisionName]
-    """Those that the write led to. A plan that it leaves unchanged gets none."""
+    """The plans published between the write and its reply, stopgaps included."""
     replan_error: str | None
     """Why a plan or a sheet could not be revised. The write stands, and reviews keep trying."""
     bid_revisions: list[RevisionName]
-    """The bid sheets that it led to."""
+    """The bid sheets published in that time."""
     offer_revisions: list[RevisionName] = []
-    """The offers of reserves that it led to, if any."""
+    """The offers of reserves published in that time, if any."""
     warnings: list[str]
     """What it bears on and cannot change, such as bids that are binding."""
 
@@ -117,7 +117,7 @@ class AwardsReported(Replanned):
     day: Day
     revision: int
     awards: list[ReserveAward]
-    """Of the blocks that were reported."""
+    """Of the delivery periods that were reported."""
 
 
 class OutageList(Reply):
@@ -156,9 +156,9 @@ class Status(Reply):
     writes_enabled: bool
     started_at: Time
     last_review_at: Time | None
-    """When a review last finished without an error."""
+    """When a scheduled review last finished without an error."""
     review_error: str | None
-    """Why the last review failed, if it did."""
+    """Why the last scheduled review failed, if it did."""
     reload_error: str | None
     """Why the last new configuration was refused, if it was."""
     restored_at: Time | None

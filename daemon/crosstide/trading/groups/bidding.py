@@ -33,7 +33,7 @@ _SHARES, _STRAYING = (0.1, 0.9), 1.5
 
 
 class Outlook(Record):
-    """Over the price scenarios, with the auction accepting each group's best block."""
+    """Over the price scenarios, with the auction accepting each group's best block order."""
 
     mean_revenue_eur: float
     low_revenue_eur: float
@@ -43,7 +43,7 @@ class Outlook(Record):
     mean_gain_eur: float
     """Over fixed volumes alone, after wear."""
     idle_rent_eur: float
-    """On link capacity that other blocks need and the first leave idle. It is in no revenue."""
+    """On link capacity that only other block orders need. It is in no revenue."""
 
 
 @dataclass(frozen=True, eq=False)

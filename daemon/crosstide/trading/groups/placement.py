@@ -14,7 +14,7 @@ from crosstide.model.arrays import Bools, Floats, Ints
 _DUST = 1e-9
 # Where a product holds this many lots, one of them matters little.
 SMALL_LOTS = 40
-# In deviations of a row's prices: how far below the margin a product still counts for its span.
+# How many standard deviations below the marginal price a product may be and still join the span.
 _EASES = (0.01, 0.4)
 
 

@@ -7,7 +7,7 @@ from crosstide.model.problem import Problem
 from crosstide.trading.groups.blocks import Part
 from crosstide.trading.groups.group import Group
 
-# As many as a sheet has, so that what is proved is what is bid.
+# Volumes are rounded as on the sheet, so that what is proved is what is bid.
 _DECIMALS = 9
 
 

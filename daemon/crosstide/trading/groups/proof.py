@@ -1,8 +1,9 @@
-"""The independent proof that a day is feasible whichever block each group clears.
+"""The independent proof that a day is feasible whichever block order each group clears.
 
-No choice is listed. Each step has one direction whatever clears, so power, link use and charge
-are all sums of one term for each group. Each is therefore at its extreme where every term is, and
-that extreme is reached by some choice. Like the check of a plan, this reads only raw fields.
+The combinations are not tried one by one. Each step has one direction whatever clears, so power,
+link use and charge are all sums of one term for each group. Each is therefore at its extreme where
+every term is, and that extreme is reached by some choice. Like the check of a plan, this reads only
+raw fields.
 """
 
 from collections.abc import Iterator, Sequence

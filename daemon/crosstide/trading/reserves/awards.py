@@ -81,7 +81,7 @@ def reported(
 
 
 def beyond_the_offer(awards: Iterable[ReserveAward]) -> Iterator[str]:
-    """Yield a warning for each award above what was offered, which may be a slip."""
+    """Yield a warning for each award above what was offered, which may be mistyped."""
     for each in awards:
         if each["awarded_mw"] > each["offered_mw"]:
             yield (

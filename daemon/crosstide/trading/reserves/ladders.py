@@ -27,7 +27,7 @@ from crosstide.solvers.options import SolverOptions
 MOST_RUNGS = 5
 # The least price of a rung, so that a cleared price of zero awards nothing.
 TICK_EUR_PER_MW_H = 0.01
-# A price for reserves so high that it outweighs any trading at a euro a MWh.
+# A price for reserves so high that it outweighs the token energy prices that go with it.
 _OVERRIDING_EUR_PER_MW_H = 1e3
 # The most to offer need not be proved to the last euro, and the likely awards are a guess.
 _MOST_GAP, _GUESS_GAP, _GUESS_NODES = 1e-4, 1e-3, 20
@@ -39,7 +39,7 @@ class Rung(Record):
     volume_mw: float
     """On top of the rungs before it."""
     price_eur_per_mw_h: float
-    """It is awarded if the block clears at this price or above."""
+    """It is awarded if its period clears at this price or above."""
 
 
 class Ladder(Record):
@@ -176,7 +176,7 @@ class _Trading:
         return np.where(is_down, np.minimum(open_mw, room_mw), open_mw)
 
     def likely_mw(self, price_eur_per_mw_h: Floats, most_mw: Floats) -> Floats:
-        """Return the (r, n) best reserves at forecast prices. A period with none sells out."""
+        """Return the (r, n) best reserves at forecast prices. With no price, it takes all."""
         price = np.nan_to_num(price_eur_per_mw_h, nan=_OVERRIDING_EUR_PER_MW_H)
         problem = self.horizon.with_reserves(price_eur_per_mw_h=price, open_mw=most_mw)
         return self._chosen_mw(

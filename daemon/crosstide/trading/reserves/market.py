@@ -42,7 +42,7 @@ def size_notices(config: Config, inputs: Inputs, days: Sequence[date]) -> Iterat
 def _demand(
     config: Config, inputs: Inputs, need: RequiredSeries, days: Sequence[date]
 ) -> tuple[float, str] | None:
-    """Return the demand in MW and words for whose it is, or None for a reserve other than FCR."""
+    """Return the demand in MW and words for whose it is, or None if none is known."""
     sources = (spec for spec in need.specs if isinstance(spec, FileSpec | ProviderSpec))
     zones = (spec.from_zone or getattr(spec, "zone", None) for spec in sources)
     zone = next(filter(None, zones), need.query.zone)

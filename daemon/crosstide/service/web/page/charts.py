@@ -102,6 +102,7 @@ class Plot:
         return self.line([*self._corners(highs), *reversed(self._corners(lows))]) + "Z"
 
     def _corners(self, values: Sequence[float | None]) -> list[Point]:
+        """Return the corners of a line that is level in each step, with NaN where it is unknown."""
         corners: list[Point] = []
         for value, run in groupby(zip(self.spans, values, strict=True), key=lambda pair: pair[1]):
             spans, level = [span for span, _ in run], math.nan if value is None else value
@@ -165,6 +166,7 @@ class Scales:
 
 
 def draw(document: Published, battery: Ratings, time: TimeAxis, scales: Scales) -> Iterator[Chart]:
+    """Yield a document's charts: prices, each market's power, reserves, the site and the charge."""
     steps = document.steps
     spans = list(zip(steps.start_s.tolist(), steps.end_s.tolist(), strict=True))
     yield _price_chart(document, Plot(time, scales.price, spans), scales.colours)

@@ -75,6 +75,7 @@ class LocalClock:
         return datetime.fromtimestamp(parse_utc_s(at) if isinstance(at, str) else at, self.zone)
 
     def _replacement(self, match: re.Match[str]) -> str:
+        """Return a UTC time that was found in a message as local time, if it really is one."""
         try:
             return self.moment(match[0])
         except ValueError:  # a source's message may hold something that only looks like a time

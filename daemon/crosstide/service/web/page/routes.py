@@ -94,6 +94,7 @@ def _overview(service: Service, day: str, revision: str) -> str:
 
 
 def _trouble(status: int, detail: str) -> Response:
+    """Return a page that shows this error, with this status."""
     return HTMLResponse(_render("trouble.html", code=status, detail=redact(detail)), status)
 
 

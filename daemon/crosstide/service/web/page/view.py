@@ -41,15 +41,15 @@ class Alert(NamedTuple):
 def alerts_of(status: Mapping[str, Any], plans: Sequence[Plan]) -> list[Alert]:
     """Return the banners for the daemon's status and for today's and tomorrow's plans."""
     alerts = (
-        _of_daemon(status),
-        _of_plans(status),
+        _daemon_alerts(status),
+        _plan_alerts(status),
         _of_shortfalls(plans, status["now"]),
-        _of_groups(plans),
+        _group_alerts(plans),
     )
-    return [*chain(*alerts), *_of_sources_and_channels(status)]
+    return [*chain(*alerts), *_source_and_channel_alerts(status)]
 
 
-def _of_daemon(status: Mapping[str, Any]) -> Iterator[Alert]:
+def _daemon_alerts(status: Mapping[str, Any]) -> Iterator[Alert]:
     if status["stalled"]:
         yield Alert("bad", "Plans may be out of date", STALLED)
     if status["restored_at"]:
@@ -58,7 +58,7 @@ def _of_daemon(status: Mapping[str, Any]) -> Iterator[Alert]:
         yield Alert("bad", "The last review failed", status["review_error"])
 
 
-def _of_plans(status: Mapping[str, Any]) -> Iterator[Alert]:
+def _plan_alerts(status: Mapping[str, Any]) -> Iterator[Alert]:
     if status["today"] is None:
         yield Alert("bad", "No plan for today", "the battery has no setpoint")
     days = [day for day in ("today", "tomorrow") if (status[day] or {}).get("status") == "fallback"]
@@ -89,7 +89,7 @@ def _of_shortfalls(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
         yield Alert("bad", "The plan passes the connection's limit", detail)
 
 
-def _of_groups(plans: Sequence[Plan]) -> Iterator[Alert]:
+def _group_alerts(plans: Sequence[Plan]) -> Iterator[Alert]:
     for plan in plans:
         for warning in plan.warnings:
             if warning["code"] == "group_rejected":
@@ -107,16 +107,16 @@ def _of_downtime(service: Service, today: date) -> Iterator[Alert]:
             yield Alert("warn", f"The daemon was down on {day}", next(messages, ""))
 
 
-def _of_reserves(service: Service, today: date, now_s: float) -> Iterator[Alert]:
+def _reserve_alerts(service: Service, today: date, now_s: float) -> Iterator[Alert]:
     for day in (today, today + ONE_DAY):
         if at_risk_mw := service.days.reserve_at_risk_mw(day, int(now_s)):
             detail = f"{at_risk_mw:g} MW cannot be delivered in full; tell the system operator"
             yield Alert("bad", f"Reserves awarded for {day} are at risk", detail)
 
 
-def _of_sources_and_channels(status: Mapping[str, Any]) -> Iterator[Alert]:
+def _source_and_channel_alerts(status: Mapping[str, Any]) -> Iterator[Alert]:
     if stopped := [each for each in status["deliveries"] if each["stopped"]]:
-        yield _of_queues("bad", "Delivery stopped", stopped)
+        yield _queue_alert("bad", "Delivery stopped", stopped)
     if failing := [each for each in status["sources"] if each["failure"]]:
         names = ", ".join(dict.fromkeys(each["source"] for each in failing))
         more = f" (and {len(failing) - 1} more series)" if failing[1:] else ""
@@ -124,12 +124,12 @@ def _of_sources_and_channels(status: Mapping[str, Any]) -> Iterator[Alert]:
     if stuck := [
         each for each in status["deliveries"] if each["last_error"] and not each["stopped"]
     ]:
-        yield _of_queues("warn", "Delivery failing", stuck)
+        yield _queue_alert("warn", "Delivery failing", stuck)
     if status["reload_error"]:
         yield Alert("warn", "The new configuration was refused", status["reload_error"])
 
 
-def _of_queues(level: Level, title: str, queues: Sequence[Mapping[str, Any]]) -> Alert:
+def _queue_alert(level: Level, title: str, queues: Sequence[Mapping[str, Any]]) -> Alert:
     names = ", ".join(each["channel"] for each in queues)
     waiting = sum(each["pending"] for each in queues)
     return Alert(level, f"{title}: {names}", f"{queues[0]['last_error']} ({waiting} waiting)")
@@ -188,7 +188,7 @@ def overview(service: Service, chosen: date | None, revision: int | None) -> dic
         "money_items_eur": money_items_eur,
         "status": state,
         "alerts": [
-            *_of_reserves(service, today, now_s),
+            *_reserve_alerts(service, today, now_s),
             *alerts_of(state, current),
             *_of_downtime(service, today),
         ],
