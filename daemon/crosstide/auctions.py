@@ -5,22 +5,23 @@ backfill both go through `trade_day` and through these classes, so they trade by
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, time
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import BidSheet, Sheet, bid_sheet
+from crosstide.documents.bid_sheet import BidSheet, Sheet, Submitted, bid_sheet
 from crosstide.documents.offer import ReserveOffer, reserve_offer
 from crosstide.documents.plan import Head, Kind, declared_events
 from crosstide.documents.revision import GatedRevision, SheetMadeFrom
+from crosstide.documents.standing import Reports, Standing
 from crosstide.forecasting.forecaster import Forecast
 from crosstide.forecasting.history import History
 from crosstide.forecasting.scenarios import ErrorForecaster, Errors
 from crosstide.inputs.series import Inputs
 from crosstide.model.battery import Battery
-from crosstide.model.calendar import parse_utc_s
+from crosstide.model.calendar import ONE_DAY, instant_s, iso_utc, parse_utc_s
 from crosstide.model.events import Event
 from crosstide.model.limits import blocked_unavailable_mw
 from crosstide.model.positions import Positions
@@ -28,8 +29,8 @@ from crosstide.model.problem import Problem
 from crosstide.model.reserves import HeldReserve, without_awards
 from crosstide.model.schedule import Schedule
 from crosstide.solvers.options import SolverOptions
-from crosstide.trading.bids import bidding_horizon
-from crosstide.trading.commitment import Commitment
+from crosstide.trading.bids import around, bidding_horizon, undelivered_notices
+from crosstide.trading.commitment import Commitment, Sold
 from crosstide.trading.groups.bidding import Bids, make_bids
 from crosstide.trading.groups.clearing import Award, Reported
 from crosstide.trading.groups.group import price_range
@@ -39,6 +40,21 @@ from crosstide.trading.reserves.ladders import Ladder, Offered, make_offer, offe
 
 # What an auction's solve gives, before it is written as a document.
 Choice = TypeVar("Choice")
+# The orders and groups of a sheet, or the ladders of an offer, by the document's keys.
+Entries = Mapping[str, Sequence[Any]]
+# The keys of an entry that only inform the trader.
+_NOT_SENT = ("forecast_eur_per_mwh", "forecast_eur_per_mw_h", "gate_closure")
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """What is already bound while other gates are open. Without separate gates there is nothing."""
+
+    # Of this auction: whose orders count for each name that is bound, and those orders.
+    sold: Mapping[str, Sold] = field(default_factory=dict)
+    entries: Entries = field(default_factory=dict)
+    # What was sold in the markets that are bound, which either auction must work around.
+    bids: Commitment | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,19 +73,34 @@ class Basis:
     errors: Mapping[str, Errors] = field(default_factory=dict)
     reserve_awards: Sequence[ReserveAward] = ()
     is_bidding: bool = True
+    bound: Bound = Bound()
+    # For each name that has a submission: the revision that was submitted, or None if none was.
+    submitted: Mapping[str, Sheet | None] = field(default_factory=dict)
 
     @property
     def day(self) -> date:
         return self.forecast.inputs.days[0]
 
+    @property
+    def problem(self) -> Problem:
+        """The horizon, with the positions of any markets that are bound."""
+        if self.bound.bids is None:
+            return self.horizon
+        return around(self.horizon, self.bound.bids, self.forecast.inputs, self.events)
+
 
 class Auction(ABC, Generic[Choice]):
-    """One kind of auction, held on the day before delivery."""
+    """One kind of auction, held on the day before delivery, for several markets or reserves."""
 
     # The kind of its document, and what messages call that document and making it.
     kind: ClassVar[Kind]
     noun: ClassVar[str]
     activity: ClassVar[str]
+    # The table of the configuration that names its markets or reserves.
+    table: ClassVar[str]
+    # The keys of its document that hold entries, and the key that names each entry's owner.
+    entry_keys: ClassVar[tuple[str, ...]]
+    owner_key: ClassVar[str]
     # What a message says when the configuration does not take part in it.
     why_disabled: ClassVar[str]
     # Whether plans and later auctions must leave room for its document before its gate has closed.
@@ -84,25 +115,120 @@ class Auction(ABC, Generic[Choice]):
         """Return the local time of the gate of each of its markets or reserves, by name."""
 
     @abstractmethod
-    def configured_gate_s(self, config: Config, day: date) -> int:
-        """Return when the configuration has the whole document for this day become binding."""
+    def first_gate_s(self, config: Config, day: date) -> int:
+        """Return when the configuration has the first part of this day's document bind."""
+
+    @abstractmethod
+    def names_in(self, document: Sheet) -> list[str]:
+        """Return the markets or the reserves that a document is for."""
+
+    def gates_s(
+        self, config: Config, day: date, published: GatedRevision | None = None
+    ) -> dict[str, int]:
+        """Return when each market or reserve binds. New settings cannot delay a published gate."""
+        first_s, is_separate = self.first_gate_s(config, day), config.bidding.separate_gates
+        gates_s = {
+            name: instant_s(day - ONE_DAY, at, config.zone) if is_separate else first_s
+            for name, at in self.gate_times(config).items()
+        }
+        if published is None:
+            return gates_s
+        document, last_s = published.document, max(gates_s.values(), default=first_s)
+        stated = document.gates or {}
+        return {
+            name: min(
+                gates_s.get(name, last_s), parse_utc_s(stated.get(name, document.gate_closure))
+            )
+            for name in (*gates_s, *self.names_in(document))
+        }
 
     def gate_s(self, config: Config, day: date, published: GatedRevision | None = None) -> int:
-        """Return when the day's document binds. New settings cannot delay a published gate."""
-        gate_s = self.configured_gate_s(config, day)
-        return min(gate_s, parse_utc_s(published.document.gate_closure)) if published else gate_s
+        """Return when the last part of the day's document binds."""
+        gates_s = self.gates_s(config, day, published).values()
+        return max(gates_s, default=self.first_gate_s(config, day))
 
-    def is_open(
-        self, config: Config, day: date, published: GatedRevision | None, now_s: float
-    ) -> bool:
-        """Return whether the day's document may still change.
+    def standing(
+        self,
+        config: Config,
+        day: date,
+        read: Callable[[int | None], GatedRevision | None],
+        reports: Reports,
+        now_s: float,
+    ) -> Standing:
+        """Return how the day stands. `read` gives one of its revisions, or for None the latest.
 
-        Once it is marked as binding, neither new settings nor a step of the clock open it again.
+        What is marked as bound stays so, whatever new settings or a step of the clock say.
         """
-        is_binding = published is not None and published.made_from.is_binding
-        return now_s < self.gate_s(config, day, published) and not is_binding
+        latest = read(None)
+        gates_s, document = self.gates_s(config, day, latest), latest.document if latest else None
+        bound = {name for name, gate_s in gates_s.items() if now_s >= gate_s}
+        is_open = now_s < self.gate_s(config, day, latest)
+        if latest:
+            bound |= {*(latest.document.bound or ()), *latest.made_from.bound_since}
+            is_open &= not latest.made_from.is_binding and self.can_work_around(config, bound)
+        submitted = reports.submitted.get(self.kind, {})
+        volumes = reports.volumes if self.kind == "bids" else {}
+        sold, sources = dict[str, Sold](), dict[str, GatedRevision]()
+        for name in dict.fromkeys(
+            [*(self.names_in(document) if document else ()), *submitted, *volumes]
+        ):
+            sold[name] = _sold(name, document, submitted, name in volumes)
+            source = read(submitted[name]) if submitted.get(name) else latest
+            # Room is kept for an offer that can still be confirmed.
+            is_awaited = sold[name]["origin"] == "unconfirmed" and is_open and name not in bound
+            if source and (sold[name]["revision"] or is_awaited):
+                sources[name] = source
+        bound |= {*volumes} if is_open else {*gates_s, *sold}
+        return Standing(
+            self.kind, day, latest, reports, is_open, frozenset(bound), gates_s, sold, sources
+        )
 
-    def limiting_events(self, events: Sequence[Event]) -> list[Event]:
+    def can_work_around(self, config: Config, bound: Collection[str]) -> bool:
+        """Return whether a document can still be revised beside these names that are bound."""
+        return True
+
+    def entries(self, document: Sheet | None, names: Collection[str]) -> Entries:
+        """Return a document's entries for these markets or reserves."""
+        return {
+            key: [
+                each for each in getattr(document, key, None) or () if each[self.owner_key] in names
+            ]
+            for key in self.entry_keys
+        }
+
+    def bound_in(self, standing: Standing, bids: Commitment | None) -> Bound:
+        """Return what the day's next revision must keep, and work around."""
+        entries: dict[str, list[Any]] = {key: [] for key in self.entry_keys}
+        for source, names in standing.by_source():
+            for key, found in self.entries(source.document, standing.bound & {*names}).items():
+                entries[key] += found
+        nothing = Sold(revision=None, origin="assumed")
+        sold = {name: standing.sold.get(name, nothing) for name in sorted(standing.bound)}
+        return Bound(sold, entries, bids)
+
+    def differs(self, one: Sheet | None, other: Sheet | None, name: str) -> bool:
+        """Return whether two documents would send the exchange different orders for this name."""
+
+        def sent(document: Sheet | None) -> list[object]:
+            entries = (each for found in self.entries(document, [name]).values() for each in found)
+            return [
+                {key: value for key, value in each.items() if key not in _NOT_SENT}
+                for each in entries
+                if each.get("rungs", True)
+            ]
+
+        return sent(one) != sent(other)
+
+    def differing(self, standing: Standing) -> list[str]:
+        """Return the open names whose submitted orders differ from the latest revision's."""
+        latest = standing.latest.document if standing.latest else None
+        return [
+            name
+            for name, submitted in standing.submitted_documents.items()
+            if name not in standing.bound and self.differs(latest, submitted, name)
+        ]
+
+    def limiting_events(self, events: Sequence[Event], bound: Collection[str]) -> list[Event]:
         """Return those of the day's events that its document must work around."""
         return list(events)
 
@@ -114,7 +240,12 @@ class Auction(ABC, Generic[Choice]):
 
     @abstractmethod
     def horizon(
-        self, config: Config, forecast: Forecast, events: Sequence[Event], is_bidding: bool
+        self,
+        config: Config,
+        forecast: Forecast,
+        events: Sequence[Event],
+        is_bidding: bool,
+        bound: Collection[str],
     ) -> Problem:
         """Return the problem in which its document is chosen."""
 
@@ -123,12 +254,39 @@ class Auction(ABC, Generic[Choice]):
         """Solve for what to send to the auction."""
 
     @abstractmethod
-    def document(self, basis: Basis, choice: Choice, head: Head, credits: Sequence[str]) -> Sheet:
-        """Return that choice as the document that is published."""
+    def draft(self, basis: Basis, choice: Choice, head: Head, credits: Sequence[str]) -> Sheet:
+        """Return that choice as a document, with the entries of the names that are bound."""
 
-    @abstractmethod
+    def document(self, basis: Basis, choice: Choice, head: Head, credits: Sequence[str]) -> Sheet:
+        """Return the document that is published, with its gates and what was submitted."""
+        config, sheet = basis.config, self.draft(basis, choice, head, credits)
+        gates = {name: iso_utc(at_s) for name, at_s in self.gates_s(config, basis.day).items()}
+        submitted = {
+            name: Submitted(
+                revision=each.revision if each else None, differs=self.differs(sheet, each, name)
+            )
+            for name, each in basis.submitted.items()
+        }
+        return replace(
+            sheet,
+            events=declared_events(basis.events),
+            gate_closure=iso_utc(self.gate_s(config, basis.day)),
+            gates=gates if config.bidding.separate_gates else None,
+            bound=basis.bound.sold or None,
+            submitted=submitted or None,
+            requires_submission=config.bidding.require_submission or None,
+        )
+
     def deciding_settings(self, basis: Basis) -> tuple[object, ...]:
         """Return the settings that decide the document, beyond the battery and the markets."""
+        # These came after a release, and count only where they are set.
+        bidding = basis.config.bidding
+        gates_s = self.gates_s(basis.config, basis.day) if bidding.separate_gates else None
+        return *self.own_settings(basis), *filter(None, (gates_s, bidding.require_submission))
+
+    @abstractmethod
+    def own_settings(self, basis: Basis) -> tuple[object, ...]:
+        """Return those of the deciding settings that only this auction has."""
 
     def deciding_inputs(self, basis: Basis) -> list[object]:
         """Return the inputs that decide the document, beyond its horizon and the past errors."""
@@ -140,7 +298,21 @@ class Auction(ABC, Generic[Choice]):
 
     def is_configured(self, config: Config, document: Sheet) -> bool:
         """Return whether the configuration still has all that this document trades in."""
-        return document.markets.keys() <= config.markets.keys()
+        has_names = {*self.names_in(document)} <= self.gate_times(config).keys()
+        return has_names and document.markets.keys() <= config.markets.keys()
+
+
+def _sold(
+    name: str, latest: Sheet | None, submitted: Mapping[str, int | None], has_volumes: bool
+) -> Sold:
+    """Return whose orders count for one name: as an operator said, or else by the latest sheet."""
+    if has_volumes or name in submitted or latest is None:
+        return Sold(revision=submitted.get(name), origin="reported" if has_volumes else "submitted")
+    if latest.bound and name in latest.bound:
+        return latest.bound[name]
+    if latest.requires_submission:
+        return Sold(revision=None, origin="unconfirmed")
+    return Sold(revision=latest.revision, origin="assumed")
 
 
 class Awarded(NamedTuple):
@@ -154,6 +326,7 @@ class ReserveAuction(Auction[Offered]):
     """The auctions of paid reserves, which are sent an offer of ladders."""
 
     kind, noun, activity = "offers", "offer of reserves", "offering"
+    table, entry_keys, owner_key = "reserves", ("ladders",), "reserve"
     why_disabled = "no reserves are configured"
     is_held_while_open = True
 
@@ -163,12 +336,16 @@ class ReserveAuction(Auction[Offered]):
     def gate_times(self, config: Config) -> dict[str, time]:
         return {name: each.gate_closure for name, each in config.reserves.items()}
 
-    def configured_gate_s(self, config: Config, day: date) -> int:
+    def first_gate_s(self, config: Config, day: date) -> int:
         return config.offer_gate_s(day)
 
-    def limiting_events(self, events: Sequence[Event]) -> list[Event]:
-        """Leave out the offer's own awards, which would otherwise make it revise itself."""
-        return without_awards(events)
+    def names_in(self, document: Sheet) -> list[str]:
+        assert isinstance(document, ReserveOffer)
+        return [*dict.fromkeys(each["reserve"] for each in document.ladders)]
+
+    def limiting_events(self, events: Sequence[Event], bound: Collection[str]) -> list[Event]:
+        """Leave out the open reserves' awards, which would make the offer revise itself."""
+        return without_awards(events, except_of=bound)
 
     def forecast(
         self, forecaster: ErrorForecaster, day: date
@@ -176,28 +353,43 @@ class ReserveAuction(Auction[Offered]):
         return forecaster.before_reserve_gate(day), {}
 
     def horizon(
-        self, config: Config, forecast: Forecast, events: Sequence[Event], is_bidding: bool
+        self,
+        config: Config,
+        forecast: Forecast,
+        events: Sequence[Event],
+        is_bidding: bool,
+        bound: Collection[str],
     ) -> Problem:
-        return offering_horizon(config, forecast.inputs, events, is_bidding)
+        return offering_horizon(config, forecast.inputs, events, is_bidding, bound)
 
     def choose(self, basis: Basis, options: SolverOptions) -> Offered:
-        return make_offer(
-            basis.config, basis.horizon, basis.start_soc_mwh, options, basis.is_bidding
+        config, bound = basis.config, basis.bound
+        offered = make_offer(
+            config, basis.problem, basis.start_soc_mwh, options, basis.is_bidding, bound.sold
         )
+        return replace(offered, ladders=[*bound.entries.get("ladders", ()), *offered.ladders])
 
-    def document(
+    def draft(
         self, basis: Basis, choice: Offered, head: Head, credits: Sequence[str]
     ) -> ReserveOffer:
-        offer = reserve_offer(basis.config, head, basis.forecast, choice, credits, basis.inputs)
-        return replace(offer, events=declared_events(basis.events))
+        return reserve_offer(basis.config, head, basis.forecast, choice, credits, basis.inputs)
 
-    def deciding_settings(self, basis: Basis) -> tuple[object, ...]:
+    def own_settings(self, basis: Basis) -> tuple[object, ...]:
         return basis.config.reserves, basis.config.offer_gate_s(basis.day), basis.is_bidding
 
-    def is_configured(self, config: Config, document: Sheet) -> bool:
-        assert isinstance(document, ReserveOffer)
-        has_reserves = all(each["reserve"] in config.reserves for each in document.ladders)
-        return has_reserves and super().is_configured(config, document)
+    def bound_in(self, standing: Standing, bids: Commitment | None) -> Bound:
+        ladders = [each for each in self.ladders(standing) if each["reserve"] in standing.bound]
+        return replace(super().bound_in(standing, bids), entries={"ladders": ladders})
+
+    def ladders(self, standing: Standing) -> list[Ladder]:
+        """Return the ladders that count. A reserve that was not submitted has no rungs in them."""
+        ladders = []
+        for name in standing.sold:
+            source = standing.sources.get(name)
+            shown = source or standing.latest
+            for each in self.entries(shown.document if shown else None, [name])["ladders"]:
+                ladders.append(each if source else each | {"rungs": []})
+        return ladders
 
     def clear(
         self,
@@ -216,6 +408,7 @@ class EnergyAuction(Auction[Bids]):
     """The day-ahead auctions of energy, which are sent a sheet of bids."""
 
     kind, noun, activity = "bids", "bid sheet", "bidding"
+    table, entry_keys, owner_key = "markets", ("orders", "groups"), "market"
     why_disabled = "bidding is off"
     is_held_while_open = False
 
@@ -225,8 +418,15 @@ class EnergyAuction(Auction[Bids]):
     def gate_times(self, config: Config) -> dict[str, time]:
         return {name: each.gate_closure for name, each in config.markets.items()}
 
-    def configured_gate_s(self, config: Config, day: date) -> int:
+    def first_gate_s(self, config: Config, day: date) -> int:
         return config.gate_closure_s(day)
+
+    def names_in(self, document: Sheet) -> list[str]:
+        return [*document.markets]
+
+    def can_work_around(self, config: Config, bound: Collection[str]) -> bool:
+        """Return whether all bound markets are still configured, so a problem can hold them."""
+        return {*bound} <= config.markets.keys()
 
     def forecast(
         self, forecaster: ErrorForecaster, day: date
@@ -234,21 +434,36 @@ class EnergyAuction(Auction[Bids]):
         return forecaster.with_errors(day)
 
     def horizon(
-        self, config: Config, forecast: Forecast, events: Sequence[Event], is_bidding: bool
+        self,
+        config: Config,
+        forecast: Forecast,
+        events: Sequence[Event],
+        is_bidding: bool,
+        bound: Collection[str],
     ) -> Problem:
         return bidding_horizon(config, forecast.inputs, events)
 
     def choose(self, basis: Basis, options: SolverOptions) -> Bids:
-        return make_bids(
-            basis.config, basis.horizon, basis.forecast, basis.errors, basis.start_soc_mwh, options
+        taken = [each["name"] for each in basis.bound.entries.get("groups", ())]
+        known = basis.forecast, basis.errors, basis.start_soc_mwh
+        return make_bids(basis.config, basis.problem, *known, options, taken)
+
+    def draft(self, basis: Basis, choice: Bids, head: Head, credits: Sequence[str]) -> BidSheet:
+        doubts, bound = [*assumption_notices(basis.reserve_awards)], basis.bound
+        sheet = bid_sheet(basis.config, head, basis.forecast, choice, basis.events, credits, doubts)
+        if not bound.sold:
+            return sheet
+        # The steps have what can be delivered of the bound markets, and the orders what was bid.
+        own = self.entries(sheet, sheet.markets.keys() - bound.sold.keys())
+        groups = [*own["groups"], *bound.entries["groups"]]
+        return replace(
+            sheet,
+            orders=[*own["orders"], *bound.entries["orders"]],
+            groups=groups or sheet.groups,
+            warnings=[*sheet.warnings, *undelivered_notices(choice.expected)],
         )
 
-    def document(self, basis: Basis, choice: Bids, head: Head, credits: Sequence[str]) -> BidSheet:
-        doubts = [*assumption_notices(basis.reserve_awards)]
-        sheet = bid_sheet(basis.config, head, basis.forecast, choice, basis.events, credits, doubts)
-        return replace(sheet, events=declared_events(basis.events))
-
-    def deciding_settings(self, basis: Basis) -> tuple[object, ...]:
+    def own_settings(self, basis: Basis) -> tuple[object, ...]:
         config, day = basis.config, basis.day
         groups = (
             (name, each.exclusive_groups, each.blocks_per_group, price_range(config, name, day))
@@ -256,7 +471,10 @@ class EnergyAuction(Auction[Bids]):
             if each.exclusive_groups
         )
         lots_mw = [market.lot_mw for market in config.markets.values()]
-        return lots_mw, config.gate_closure_s(day), *groups
+        capacities = {
+            name: m.link_capacity for name, m in config.markets.items() if m.link_capacity
+        }
+        return lots_mw, config.gate_closure_s(day), *groups, *filter(None, [capacities])
 
     def deciding_inputs(self, basis: Basis) -> list[object]:
         """Return what changes the sheet's warnings without changing its horizon.
@@ -294,6 +512,9 @@ AUCTIONS: dict[Kind, Auction[Any]] = {each.kind: each for each in (RESERVES, ENE
 class Desk(Protocol):
     """Whatever carries out the stages of a trading day: the daemon, or a backfill."""
 
+    def rounds(self) -> Iterable[object]:
+        """Yield once for each time at which the documents are looked at."""
+
     def take_part(self, auction: Auction[Any]) -> None:
         """Make the auction's document, around the results of the auctions before it."""
 
@@ -306,7 +527,8 @@ class Desk(Protocol):
 
 def trade_day(desk: Desk) -> None:
     """Go through a trading day in its order: offer, bid, deliver, settle."""
-    for auction in AUCTIONS.values():
-        desk.take_part(auction)
+    for _ in desk.rounds():
+        for auction in AUCTIONS.values():
+            desk.take_part(auction)
     desk.deliver()
     desk.settle()

@@ -32,6 +32,8 @@ class Market(Settings):
     rent_eur_per_mwh: NumberOrSpecs = 0.0
     import_rent_eur_per_mwh: Specs | None = None
     import_levy_eur_per_mwh: Specs | None = None
+    # With neither, bids keep to the room that is forecast, and are delivered whatever the flow.
+    link_capacity: Literal["bought", "spare"] | None = None
     product_minutes: Literal[15, 30, 60] | None = None
     # The bidding zone that providers are asked for; by default the market's name.
     zone: str | None = None
@@ -64,6 +66,8 @@ class Market(Settings):
     def _route_is_sound(self) -> Self:
         if len(set(self.route)) < len(self.route):
             raise ValueError("route names a link twice")
+        if self.link_capacity and not self.route:
+            raise ValueError("link_capacity needs a route")
         for key in TOLLS:
             if (value := getattr(self, key)) and not self.route:
                 raise ValueError(f"{key} needs a route")

@@ -39,6 +39,10 @@ class Planning(Settings):
 
 class Bidding(Settings):
     enabled: Annotated[bool, Field(strict=True)] = False
+    # Whether a sheet or an offer that nobody has confirmed goes undelivered.
+    require_submission: Annotated[bool, Field(strict=True)] = False
+    # Whether each market and each reserve binds at its own gate, and not all at the first.
+    separate_gates: Annotated[bool, Field(strict=True)] = False
 
 
 Share = Annotated[float, Field(strict=True, ge=0, lt=1)]

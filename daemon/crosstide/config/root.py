@@ -74,14 +74,22 @@ class Config(Settings):
         used = {link for market in self.markets.values() for link in market.route}
         return [name for name in self.links if name in used]
 
+    def links_with(self, link_capacity: str) -> list[str]:
+        """Return the links whose markets have this `link_capacity`."""
+        markets = (each for each in self.markets.values() if each.link_capacity == link_capacity)
+        used = {link for market in markets for link in market.route}
+        return [name for name in self.link_names if name in used]
+
     def gate_closure_s(self, day: date) -> int:
         """Return when the first of the energy auctions for this delivery day closes."""
         earliest = min(market.gate_closure for market in self.markets.values())
         return instant_s(day - ONE_DAY, earliest, self.zone)
 
     def offer_gate_s(self, day: date) -> int:
-        """Return when the offer of reserves becomes binding, which is never after the bids."""
-        gates_s = (self.reserve_gate_s(name, day) for name in self.reserves)
+        """Return when the first reserve binds. Without separate gates, no market binds earlier."""
+        gates_s = [self.reserve_gate_s(name, day) for name in self.reserves]
+        if gates_s and self.bidding.separate_gates:
+            return min(gates_s)
         return min([self.gate_closure_s(day), *gates_s])
 
     def reserve_gate_s(self, name: str, day: date) -> int:
@@ -133,6 +141,10 @@ class Config(Settings):
                 if link not in self.links:
                     known = ", ".join(self.links) or "none"
                     yield f"markets.{name}.route: there is no link {link!r} (links: {known})"
+        for link in self.link_names:
+            users = {name: each for name, each in self.markets.items() if link in each.route}
+            if len({each.link_capacity for each in users.values()}) > 1:
+                yield f"markets: {' and '.join(users)} share {link}, so give them one link_capacity"
 
     def _reserve_faults(self) -> Iterator[str]:
         for name in self.reserves:

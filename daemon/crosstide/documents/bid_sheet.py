@@ -22,6 +22,7 @@ from crosstide.model.notices import Notice
 from crosstide.model.positions import solver_of
 from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record, Time
+from crosstide.trading.commitment import Sold
 from crosstide.trading.groups.bidding import Bids, Outlook, idle_rent_notices
 
 
@@ -49,6 +50,13 @@ class LinkNeed(Record):
     export_mw: float
 
 
+class Submitted(Record):
+    revision: int | None
+    """Null: nothing was submitted."""
+    differs: bool
+    """Whether this revision's orders differ from the submitted ones."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sheet(Published):
     """What is sent to an auction: it is made on a forecast, and binds once its gate has closed."""
@@ -57,6 +65,14 @@ class Sheet(Published):
     """Expected, at forecast prices."""
     markets: Mapping[str, BidMarket]
     gate_closure: Time = after("created_at")
+    gates: Mapping[str, Time] | None = after("gate_closure", default=None)
+    """Only with separate gates: that of each market or reserve. `gate_closure` is the last."""
+    bound: Mapping[str, Sold] | None = after("gates", default=None)
+    """Those whose gate had closed. Their orders are repeated here, and cannot be submitted."""
+    submitted: Mapping[str, Submitted] | None = after("bound", default=None)
+    """Only after a submission."""
+    requires_submission: bool | None = after("submitted", default=None)
+    """Only if true: orders that nobody confirms are not delivered."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

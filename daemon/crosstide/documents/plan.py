@@ -21,6 +21,7 @@ from crosstide.model.notices import Notice
 from crosstide.model.positions import Solver
 from crosstide.model.problem import RELATIVE_TOLERANCE
 from crosstide.model.settings import PUBLISHED, Day, Record, Time
+from crosstide.trading.commitment import Sold
 from crosstide.trading.groups.clearing import Award
 from crosstide.trading.reserves.awards import ReserveAward
 
@@ -76,6 +77,11 @@ class AgainstBids(Record):
     ]
     groups: NotRequired[list[Award]]
     """Only where the sheet has exclusive groups: the block that each cleared."""
+
+
+class WhatWasSold(Record):
+    markets: NotRequired[dict[str, Sold]]
+    reserves: NotRequired[dict[str, Sold]]
 
 
 class TimeSpan(Record):
@@ -214,6 +220,8 @@ class Plan(Published):
     """Only for a day that has an offer of reserves."""
     no_setpoint: Sequence[TimeSpan] | None = after("reserve_awards", default=None)
     """Only after downtime: when no setpoint was published while the plan was live."""
+    sold: WhatWasSold | None = after("no_setpoint", default=None)
+    """Only after a gate: whose orders the plan delivers, and whether it was told or has assumed."""
 
     @property
     def block_shortfall_mwh(self) -> Floats:

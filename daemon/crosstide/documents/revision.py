@@ -9,7 +9,6 @@ import numpy as np
 
 from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import BidSheet, Sheet
-from crosstide.documents.groups import read_groups
 from crosstide.documents.offer import ReserveOffer
 from crosstide.documents.plan import Plan, Published
 from crosstide.forecasting.forecaster import Forecast
@@ -17,10 +16,8 @@ from crosstide.inputs.required import market_key, valuing_keys
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.model.arrays import index_at
 from crosstide.model.calendar import SLOT_S
-from crosstide.model.positions import Positions, Solver
 from crosstide.model.series import Series
-from crosstide.trading.commitment import Commitment, commit
-from crosstide.trading.terms import Terms, for_delivery
+from crosstide.trading.terms import Terms
 
 _PUBLISHED = Origin("the prices that were published", "stand_in")
 
@@ -68,6 +65,8 @@ class PlanMadeFrom(MadeFrom):
     forced: Sequence[Sequence[int]] = ()
     is_stopgap: bool = False
     is_restored: bool = False
+    # A fingerprint of what was sold, if operators' reports make it other than the last sheet.
+    sale: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,6 +83,10 @@ class SheetMadeFrom(MadeFrom):
     market_mw: Mapping[str, Sequence[float]] = field(default_factory=dict)
     terms: Terms | None = None
     is_binding: bool = False
+    # With separate gates: the names that have bound since it was made, and for each market that had
+    # bound before, a fingerprint of what it was made around.
+    bound_since: Sequence[str] = ()
+    around: Mapping[str, str] = field(default_factory=dict)
     # Only with exclusive groups: each market's past errors, and the bids without any groups.
     errors: Mapping[str, Mapping[str, str | float]] = field(default_factory=dict)
     plain_mw: Mapping[str, Sequence[float]] = field(default_factory=dict)
@@ -112,21 +115,6 @@ def forecast_of(sheet: GatedRevision) -> Forecast:
     days = tuple(map(date.fromisoformat, sheet.made_from.days))
     methods = {name: market["forecast"] for name, market in sheet.document.markets.items()}
     return Forecast(Inputs(days, sheet.made_from.forecast), methods)
-
-
-def commitment_of(config: Config, sheet: SheetRevision) -> Commitment:
-    bids, made_from = sheet.document, sheet.made_from
-    by_market_mw = {name: np.array(mw) for name, mw in made_from.market_mw.items()}
-    solver = Solver(name=bids.solver["name"], solve_s=0.0, gap=bids.solver["gap"])
-    positions, forecast = Positions(bids.steps.start_s, by_market_mw), forecast_of(sheet).inputs
-    groups = read_groups(for_delivery(config, made_from.terms), bids.groups) if bids.groups else ()
-    return commit(config, positions, forecast, solver, made_from.terms, bids.revision, groups)
-
-
-def plain_positions_of(sheet: SheetRevision) -> Positions | None:
-    """Return what the sheet would have bid without exclusive groups, if that is known."""
-    by_market_mw = {name: np.array(mw) for name, mw in sheet.made_from.plain_mw.items()}
-    return Positions(sheet.document.steps.start_s, by_market_mw) if by_market_mw else None
 
 
 def prices_in(document: Published, config: Config, rates: Mapping[str, Input]) -> dict[str, Input]:

@@ -88,11 +88,11 @@ def site_column(
 
 
 def toll_column(of: Callable[[Schedule], Floats], meaning: str) -> Any:
-    """Declare a column that only a schedule with levies, fees or changing rents has."""
+    """Declare a column that only a schedule with levies, fees, or changing or idle rents has."""
 
     def read(schedule: Schedule) -> Floats | None:
         steps = schedule.problem.steps
-        return of(schedule).sum(axis=0) if steps.tolls or steps.site else None
+        return of(schedule).sum(axis=0) if steps.tolls or steps.site or steps.bought else None
 
     return column(read, meaning, is_sum=True, is_optional=True)
 

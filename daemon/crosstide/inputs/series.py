@@ -73,6 +73,11 @@ class Input:
         """Return the series without the values that were interpolated, estimated or stand-ins."""
         return without(self.series, self._ranks() < 2)
 
+    def without_stand_ins(self) -> Series:
+        """Return the series without the values that only stood in for missing ones."""
+        is_stand_in = [origin.kind == "stand_in" for origin in self.origins]
+        return without(self.series, np.array([*is_stand_in, False])[self.origin_index])
+
     def failed(self, message: str) -> Self:
         return replace(self, failures=(*self.failures, message))
 

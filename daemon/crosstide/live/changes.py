@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from crosstide.documents.plan import Plan, Reason, StartOrigin
+from crosstide.documents.plan import Plan, Reason, StartOrigin, WhatWasSold
 from crosstide.documents.revision import PlanMadeFrom
 from crosstide.live.charge import same_charge
 from crosstide.live.inputs import series_fingerprints
@@ -72,9 +72,11 @@ def has_new_charge(rest_of_day: RestOfDay) -> bool:
 def has_new_steps(state: DayState, from_s: int) -> bool:
     """Return whether a price or a limit differs from the plan's in a step that ends after `from_s`.
 
-    A different result of an exclusive group counts for every step, since it changes the charge
-    until midnight.
+    Other orders, or a different result of an exclusive group, count for every step, since they
+    change the charge until midnight.
     """
+    if state.current and state.current.made_from.sale != state.sale_fingerprint:
+        return True
     if [each["block"] for each in state.bidding.group_awards] != [
         each["block"] for each in state.stated_group_awards
     ]:
@@ -114,6 +116,7 @@ def made_from(state: DayState, plan: Plan) -> PlanMadeFrom:
         steps=_step_fingerprints(day, state.open_events) | state.lookahead_fingerprints,
         measurement_id=state.measurement.id if state.measurement else 0,
         forced=_forced_spans_s(state, plan),
+        sale=state.sale_fingerprint,
     )
 
 
@@ -127,7 +130,16 @@ def _is_as_stated(state: DayState, plan: Plan) -> bool:
     )
     has_awards = [*state.bidding.group_awards] == [*state.stated_group_awards]
     has_awards &= [*state.offering.awards] == [*(plan.reserve_awards or ())]
-    return stated == actual and plan.status == state.status and has_awards
+    is_as_told = _told(plan.sold) == _told(state.sold)
+    return stated == actual and plan.status == state.status and has_awards and is_as_told
+
+
+def _told(sold: WhatWasSold | None) -> list[object]:
+    """Return all that is not assumed. A plan of an earlier release states nothing, and assumed."""
+    tables = (sold.get("markets", {}), sold.get("reserves", {})) if sold else ({}, {})
+    return [
+        {n: each for n, each in table.items() if each["origin"] != "assumed"} for table in tables
+    ]
 
 
 def _step_fingerprints(problem: Problem, events: Sequence[Event]) -> dict[str, str]:

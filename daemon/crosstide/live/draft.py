@@ -10,6 +10,7 @@ from crosstide.documents.plan import (
     Head,
     Plan,
     Reason,
+    WhatWasSold,
     declared_events,
     ratings_of,
     reserve_at_risk_mw,
@@ -64,12 +65,12 @@ def draft(
         envelopes = kept.plan.envelopes.take(slice(len(kept.steps))).followed_by(envelopes)
     warnings = [*_notices(rest_of_day, schedule), *notices, *shortfall_notices(steps, envelopes)]
     ratings = ratings_of(config.battery)
-    warnings += _reserve_notices(state)
+    warnings += [*_reserve_notices(state), *_submission_notices(state)]
     at_risk_mw = reserve_at_risk_mw(steps, envelopes, ratings, start[0], sides_of(state.events))
     warnings += risk_notices(steps, at_risk_mw)
     steps, bids = _against_bids(state, steps) if state.bidding.is_on else (steps, None)
     if bids:
-        warnings += [] if bids["revision"] else [_NO_BIDS]
+        warnings += [] if state.bidding.commitment else [_NO_BIDS]
         warnings += award_notices(state.bidding.group_awards)
         warnings += deviation_notices(bids["deviation_mwh"])
     created_s = state.now_s - state.lead_s
@@ -87,6 +88,7 @@ def draft(
         bids=bids,
         reserve_awards=state.offering.awards or None,
         no_setpoint=kept.plan.no_setpoint if kept else None,
+        sold=state.sold,
     )
 
 
@@ -131,11 +133,15 @@ def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, Against
     committed = commitment.positions if commitment else Positions(steps.start_s, {})
     off_mwh, net_mwh = deviation_mwh(state.config.battery, steps.positions, steps.end_s, committed)
     net_mw = all_rounded(net_mwh * HOUR_S / (steps.end_s - steps.start_s))
-    if state.bidding.group_awards:
-        # A group's result may come late. Ended steps stay as published, so only the total shows it.
+    if state.bidding.group_awards or (
+        state.bidding.standing and state.bidding.standing.reports.number
+    ):
+        # A result may come late. Ended steps stay as published, so only the total shows it.
         is_past = (steps.end_s <= state.now_s) & ~np.isnan(steps.deviation_mw)
         net_mw = np.where(is_past, steps.deviation_mw, net_mw)
-    bids = AgainstBids(revision=commitment.revision if commitment else None, deviation_mwh=off_mwh)
+    bids = AgainstBids(
+        revision=(commitment.revision or None) if commitment else None, deviation_mwh=off_mwh
+    )
     if state.bidding.group_awards:
         bids["groups"] = [*state.bidding.group_awards]
     return replace(steps, deviation_mw=net_mw), bids
@@ -168,6 +174,19 @@ def _reserve_notices(state: DayState) -> Iterator[Notice]:
     has_chance = state.offering.is_open or state.preview.chooses_reserves
     if state.config.reserves and not (state.offering.awards or has_chance):
         yield _NO_OFFER
+
+
+def _submission_notices(state: DayState) -> Iterator[Notice]:
+    """Yield a warning for the markets and reserves whose orders were not submitted or confirmed."""
+    sold = state.sold or WhatWasSold()
+    both = [*sold.get("markets", {}).items(), *sold.get("reserves", {}).items()]
+    for origin, cause in (
+        ("submitted", "nothing was submitted for {}"),
+        ("unconfirmed", "nobody confirmed a submission for {}"),
+    ):
+        if names := [name for name, each in both if each == {"revision": None, "origin": origin}]:
+            message = cause.format(", ".join(names)) + ", so the plan delivers no orders there"
+            yield Notice(code="not_submitted", message=message)
 
 
 def _notices_of_the_past(rest_of_day: RestOfDay) -> Iterator[Notice]:

@@ -20,6 +20,7 @@ from crosstide.live.state import DayState
 from crosstide.model.arrays import Ints, index_at
 from crosstide.model.calendar import ONE_DAY, SLOT_S, instant_s
 from crosstide.model.limits import blocked_unavailable_mw
+from crosstide.model.positions import Positions
 from crosstide.model.problem import Problem, Steps
 from crosstide.planning.build import build_problem
 from crosstide.planning.plan import plan_day
@@ -238,8 +239,10 @@ def _solve_as(rest_of_day: RestOfDay, problem: Problem) -> Outcome:
         events=state.events,
     )
     if commitment:
-        cut_mwh = curtailed_mwh(
-            build_problem(state.config, state.priced_inputs), commitment.positions
-        )
+        # What finds no spare room is not delivered, and so is deviation instead.
+        spare = [name for name, m in state.config.markets.items() if m.link_capacity == "spare"]
+        positions = commitment.positions
+        positions = positions.with_markets_of(Positions(positions.start_s, {}), spare)
+        cut_mwh = curtailed_mwh(build_problem(state.config, state.priced_inputs), positions)
         notices = list(curtailment_notices(cut_mwh))
     return Outcome(rest_of_day, schedule, tuple(notices))

@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args
 
+import numpy as np
+
 from crosstide.auctions import Auction, Basis
 from crosstide.config.root import Config
 from crosstide.documents.plan import Head, Reason, StartOrigin
@@ -18,7 +20,9 @@ from crosstide.live.changes import reason_for
 from crosstide.live.charge import day_start, same_charge, storable_mwh
 from crosstide.live.inputs import series_fingerprints
 from crosstide.live.state import DayState
+from crosstide.model.positions import Positions, Solver
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
+from crosstide.trading.commitment import Commitment, Sold, commit
 from crosstide.trading.groups.group import uses_groups
 from crosstide.trading.terms import for_settlement, terms_of
 
@@ -53,7 +57,8 @@ def next_sheet(
     has_fresh_data = auction.is_enabled(config) and state.has_fetched
     if current is None and not has_fresh_data:
         return None
-    state = replace(state, events=auction.limiting_events(state.events))
+    standing = state.standing(auction.kind)
+    state = replace(state, events=auction.limiting_events(state.events, standing.bound))
     fresh, fresh_errors = auction.forecast(ErrorForecaster(config, state.history, day, day), day)
     chosen = _choose_forecast(state, fresh, current, has_fresh_data)
     errors = _choose_errors(config, fresh_errors, current, chosen.kept_markets)
@@ -61,13 +66,17 @@ def next_sheet(
     basis = Basis(
         config=config,
         forecast=chosen.forecast,
-        horizon=auction.horizon(config, chosen.forecast, state.events, state.bidding.is_on),
+        horizon=auction.horizon(
+            config, chosen.forecast, state.events, state.bidding.is_on, standing.bound
+        ),
         start_soc_mwh=storable_mwh(config.battery, soc_mwh),
         inputs=state.inputs,
         events=state.events,
         errors={name: Errors.from_json(each) for name, each in errors.items()},
         reserve_awards=state.offering.awards,
         is_bidding=state.bidding.is_on,
+        bound=auction.bound_in(standing, _bound_bids(state)),
+        submitted=standing.submitted_documents,
     )
     made_from = _made_from(auction, basis, state, chosen.series, errors)
     reason = _reason_to_revise(current, made_from, basis, origin) if current else "first"
@@ -88,7 +97,7 @@ def _made_from(
     errors: Mapping[str, Mapping[str, str | float]],
 ) -> SheetMadeFrom:
     """Return the record of what a revision is made from, by which the next one is found due."""
-    config, forecast, horizon = basis.config, basis.forecast, basis.horizon
+    config, forecast, horizon, bids = basis.config, basis.forecast, basis.horizon, basis.bound.bids
     arrays = (each.tobytes() for each in counted_arrays(horizon).values())
     others = *sorted(errors.items()), *auction.deciding_inputs(basis)
     return SheetMadeFrom(
@@ -98,9 +107,46 @@ def _made_from(
         forecast=forecast.inputs.by_name,
         inputs=fingerprint(forecast.methods, *arrays, *others),
         event=state.events_fingerprint,
-        terms=terms_of(config),
+        terms=state.standing(auction.kind).with_terms(terms_of(config), basis.bound.sold),
         errors=errors,
+        around={name: _sale_fingerprint(bids, name) for name in bids.sold} if bids else {},
     )
+
+
+def _bound_bids(state: DayState) -> Commitment | None:
+    """Return what the bound markets have sold. Those that closed before any sheet sold nothing."""
+    standing, sold = state.standing("bids"), state.bidding.so_far
+    if not (state.bidding.is_on and standing.bound):
+        return None
+    if sold is None:
+        nothing = Positions(np.array([state.span_s[0]]), {})
+        sold = commit(state.config, nothing, state.inputs, Solver(name="none", solve_s=0, gap=0))
+    unsold = dict.fromkeys(sorted(standing.bound), Sold(revision=None, origin="assumed"))
+    return replace(sold, sold=unsold | {**sold.sold})
+
+
+def _sale_fingerprint(bids: Commitment, market: str) -> str:
+    """Return a fingerprint of a bound market's position, and of which of its groups are unknown."""
+    own = {each.name for each in bids.groups if each.market == market}
+    assumed = [a["group"] for a in bids.awards if a["group"] in own and a["origin"] == "assumed"]
+    return fingerprint(bids.positions.at(bids.positions.start_s, [market]).tolist(), assumed)
+
+
+def _has_other_sale(current: GatedRevision, made_from: SheetMadeFrom, basis: Basis) -> bool:
+    """Return whether a bound market has sold anything other than the current revision expects."""
+    bids, before, steps = basis.bound.bids, current.made_from, current.document.steps
+    for name, sale in made_from.around.items():
+        assert bids is not None
+        if name in before.around or name not in before.market_mw:
+            if before.around.get(name) != sale:
+                return True
+            continue
+        # The market was still open when this was made, so its own orders may be the ones that bind.
+        own = Positions(steps.start_s, {name: np.array(before.market_mw[name])})
+        at_s = np.union1d(steps.start_s, bids.positions.start_s)
+        if not np.allclose(own.at(at_s, [name]), bids.positions.at(at_s, [name])):
+            return True
+    return False
 
 
 def _reason_to_revise(
@@ -110,11 +156,12 @@ def _reason_to_revise(
     before, battery = current.made_from, basis.config.battery
     has_new_settings = before.settings != made_from.settings
     has_moved = not same_charge(battery, current.document.start_soc_mwh, basis.start_soc_mwh)
+    has_other_sale = _has_other_sale(current, made_from, basis)
     return reason_for(
         origin if has_moved and not has_new_settings else None,
         has_new_settings,
-        before.inputs != made_from.inputs,
-        before.event != made_from.event,
+        before.inputs != made_from.inputs or has_other_sale,
+        before.event != made_from.event or has_other_sale,
     )
 
 

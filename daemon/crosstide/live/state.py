@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Self
 
 from crosstide.config.root import Config
-from crosstide.documents.plan import Kind, Status
+from crosstide.documents.plan import Kind, Status, WhatWasSold
 from crosstide.documents.revision import PlanRevision
+from crosstide.documents.standing import Standing
 from crosstide.forecasting.history import History
 from crosstide.inputs.fill import leading_rules
 from crosstide.inputs.report import InputReport, describe_inputs
@@ -40,6 +41,9 @@ class Bidding:
     is_open: bool = False
     # The binding bids, once the gate has closed on a sheet.
     commitment: Commitment | None = None
+    # What the markets whose gate has closed have sold, even while others are open.
+    so_far: Commitment | None = None
+    standing: Standing | None = None
 
     @property
     def group_awards(self) -> Sequence[Award]:
@@ -56,6 +60,12 @@ class Offering:
     # An award for each ladder of its offer, and the capacity that each award holds.
     awards: Sequence[ReserveAward] = ()
     held: Sequence[HeldReserve] = ()
+    standing: Standing | None = None
+
+    @property
+    def bound(self) -> frozenset[str]:
+        """The reserves whose gate has closed."""
+        return self.standing.bound if self.standing else frozenset()
 
 
 @dataclass(frozen=True)
@@ -107,6 +117,12 @@ class DayState:
     def as_fallback(self, because: str) -> Self:
         """Return this state for a fallback plan, which holds the charge and states this cause."""
         return replace(self, fallback_because=because)
+
+    def standing(self, kind: Kind) -> Standing:
+        """Return how the day stands in the auction whose documents are of this kind."""
+        standing = {"bids": self.bidding.standing, "offers": self.offering.standing}[kind]
+        assert standing is not None
+        return standing
 
     def is_gate_open(self, kind: Kind) -> bool:
         """Return whether the day's bid sheet, or its offer of reserves, may still change."""
@@ -243,7 +259,29 @@ class DayState:
         """A fingerprint of the events, and of the groups' results that operators have reported."""
         awards = self.bidding.group_awards
         reported = (tuple(each.values()) for each in awards if each["origin"] == "reported")
-        return fingerprint(*self.events, *reported)
+        return fingerprint(*self.events, *reported, *filter(None, [self.sale_fingerprint]))
+
+    @cached_property
+    def sale_fingerprint(self) -> str:
+        """A fingerprint of what was sold; empty while all of it is the latest sheet's orders."""
+        commitment, standing = self.bidding.commitment, self.bidding.standing
+        if commitment is None or standing is None:
+            return ""
+        whole, latest = standing.whole_sheet, standing.latest
+        if whole and latest and whole.document.revision == latest.document.revision:
+            return ""
+        numbers = {name: each.document.revision for name, each in standing.sources.items()}
+        return fingerprint(sorted(numbers.items()), sorted(standing.reports.volumes.items()))
+
+    @property
+    def sold(self) -> WhatWasSold | None:
+        """Whose orders count in each market and for each reserve that is bound, if any is."""
+        commitment, offers, sold = self.bidding.commitment, self.offering.standing, WhatWasSold()
+        if commitment:
+            sold["markets"] = {**commitment.sold}
+        if offers and offers.binding:
+            sold["reserves"] = offers.binding
+        return sold or None
 
     @property
     def stated_group_awards(self) -> Sequence[Award]:

@@ -66,10 +66,10 @@ def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
 def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
     """Return the largest award of the day's coming steps that cannot be delivered in full.
 
-    It is zero while the offer is open, and once the day is over. A day that has no plan yet is
+    It is zero until a reserve is bound, and once the day is over. A day that has no plan yet is
     judged by one that stays idle except to meet its blocks.
     """
-    if state.offering.is_open or state.is_over or not state.offering.awards:
+    if not state.offering.bound or state.is_over or not state.offering.awards:
         return 0.0
     if plan is None:
         unpriced = state.as_fallback("it has no prices yet")

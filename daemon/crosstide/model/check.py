@@ -181,6 +181,13 @@ class _Audit:
             if index == 0 and self.steps.site:
                 prices = np.where(closed, 0, buy), np.where(closed, 0, sell)
                 earned_eur = self._added_to_site_eur(self.steps.site, *prices)
+            if bought := self.steps.bought:
+                out_mw = np.maximum(bought.export_mw[index] - np.maximum(power_mw, 0), 0)
+                in_mw = np.maximum(bought.import_mw[index] - np.maximum(-power_mw, 0), 0)
+                idle_eur = np.nan_to_num(rent + outward) * out_mw * efficiency * self.hours
+                idle_eur += np.nan_to_num(rent + inward) * in_mw / efficiency * self.hours
+                revenue_eur -= idle_eur
+                turnover_eur += idle_eur
             revenue_eur += earned_eur
             turnover_eur += abs(earned_eur)
         error_eur = abs(revenue_eur - self.dispatch.revenue_eur)

@@ -39,6 +39,7 @@ Code = Literal[
     "no_forecast",
     "late_forecast",
     "no_bids",
+    "not_submitted",
     "deviation",
     "curtailed",
     "unpriced",

@@ -1,6 +1,6 @@
 """Power by market over time, apart from any one grid of steps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -34,6 +34,23 @@ class Positions:
     def of(cls, schedule: Schedule) -> Self:
         by_market_mw = zip(schedule.problem.market_names, schedule.dispatch.market_mw, strict=True)
         return cls(schedule.problem.steps.start_s, dict(by_market_mw))
+
+    def with_markets_of(self, other: "Positions", markets: Collection[str]) -> "Positions":
+        """Return these positions with the other's in those markets, in steps that suit both."""
+        start_s = np.union1d(self.start_s, other.start_s)
+        return Positions(
+            start_s,
+            {
+                name: (other if name in markets else self).at(start_s, [name])[0]
+                for name in {**self.by_market_mw, **dict.fromkeys(markets)}
+            },
+        )
+
+    def mean_on(self, problem: Problem) -> Floats:
+        """Return the (m, n) mean positions in a problem's steps, which may be longer than ours."""
+        finer = problem.split_at(self.start_s)
+        firsts = np.searchsorted(finer.steps.start_s, problem.steps.start_s)
+        return np.add.reduceat(self.on(finer) * finer.hours, firsts, axis=1) / problem.hours
 
     def at(self, at_s: Ints, markets: Sequence[str]) -> Floats:
         """Return the positions at these instants, as (markets, instants)."""

@@ -48,6 +48,14 @@ class Tolls(Columns):
 
 
 @dataclass(frozen=True, eq=False)
+class BoughtCapacity(Columns):
+    """The (m, n) capacity on each market's route whose rent is due, used or idle."""
+
+    import_mw: Floats
+    export_mw: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Steps(Columns):
     """Everything that varies from step to step."""
 
@@ -81,6 +89,11 @@ class Steps(Columns):
     # For reports only: the site of a fallback, whose `site` is no more than a limit.
     unpriced_site: Site | None = None
     reserves: Reserves | None = None
+    # Only once bids are made, and only if some market's link capacity is bought.
+    bought: BoughtCapacity | None = None
+    # (m, n) The positions of markets whose gate has closed, and NaN for the others. Such a market
+    # trades no more than its position, and as much of it as the battery can.
+    bound_mw: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +111,8 @@ class Problem:
     reserves: tuple[ReserveTerms, ...] = ()
     # Whether any day's steps are shorter than its prices', for the sake of the site's series.
     is_cut_for_site: bool = False
+    # The links whose capacity is bought, so that their flows take no room from the battery.
+    bought_links: tuple[int, ...] = ()
 
     @property
     def market_names(self) -> tuple[str, ...]:
@@ -192,12 +207,12 @@ class Problem:
     @cached_property
     def buy_limit_mw(self) -> Floats:
         """(m, n) The charging side of each market's operating envelope."""
-        return self._envelope(self.steps.charge_limit_mw, self.steps.import_room_mw)
+        return self._envelope(self.steps.charge_limit_mw, self.steps.import_room_mw, sign=-1)
 
     @cached_property
     def sell_limit_mw(self) -> Floats:
         """(m, n) The discharging side of each market's operating envelope."""
-        return self._envelope(self.steps.discharge_limit_mw, self.steps.export_room_mw)
+        return self._envelope(self.steps.discharge_limit_mw, self.steps.export_room_mw, sign=1)
 
     @cached_property
     def link_users(self) -> Bools:
@@ -252,7 +267,34 @@ class Problem:
         earned = np.where(market_mw > 0, self.sell_eur_per_mwh, self.buy_eur_per_mwh) * market_mw
         if (flows := self.site_flows(market_mw)) and self.flows_without_battery:
             earned[0] = flows.cash_eur_per_h - self.flows_without_battery.cash_eur_per_h
-        return earned
+        return earned if self.steps.bought is None else earned - self.idle_rent_eur_per_h(market_mw)
+
+    def idle_rent_eur_per_h(self, market_mw: Floats) -> Floats:
+        """Return the (m, n) rent on bought capacity that these powers leave unused."""
+        if (bought := self.steps.bought) is None:
+            return 0 * market_mw
+        outward, inward, _ = map(np.nan_to_num, self.tolls)
+        out_mw = (bought.export_mw - market_mw.clip(min=0)).clip(min=0) * self._efficiency
+        in_mw = (bought.import_mw + market_mw.clip(max=0)).clip(min=0) / self._efficiency
+        rent_eur_per_h: Floats = outward * out_mw + inward * in_mw
+        return rent_eur_per_h
+
+    def with_capacity_for(self, *needs_mw: Floats) -> Self:
+        """Return the problem with link capacity bought for any of these (m, n) positions.
+
+        That is only for the markets whose capacity is bought.
+        """
+        if not self.bought_links:
+            return self
+        had = self.steps.bought
+        had_mw = [-had.import_mw, had.export_mw] if had else [0 * self.buy_limit_mw]
+        needed_mw = np.array([*had_mw, *needs_mw]) * self.buys_capacity[:, None]
+        return self.with_steps(bought=BoughtCapacity(0 - needed_mw.min(0), needed_mw.max(0)))
+
+    @property
+    def buys_capacity(self) -> Bools:
+        """(m,) Whether the capacity on each market's route is bought."""
+        return np.asarray(self.link_users[list(self.bought_links)].any(axis=0))
 
     def site_flows(self, market_mw: Floats) -> Flows | None:
         prices = self.buy_eur_per_mwh[0], self.sell_eur_per_mwh[0]
@@ -411,10 +453,13 @@ class Problem:
     def _efficiency(self) -> Floats:
         return np.array([[market.efficiency] for market in self.markets])
 
-    def _envelope(self, battery_mw: Floats, room_mw: Floats) -> Floats:
+    def _envelope(self, battery_mw: Floats, room_mw: Floats, sign: int) -> Floats:
         """Return each market's limit: the battery's, or the least room of its route's links."""
         limits = [np.vstack([battery_mw, room_mw[list(m.links)]]).min(0) for m in self.markets]
-        return np.where(self.is_open, limits, 0.0)
+        limits_mw = np.where(self.is_open, limits, 0.0)
+        if (bound_mw := self.steps.bound_mw) is None:
+            return limits_mw
+        return np.asarray(np.fmin(limits_mw, (sign * bound_mw).clip(min=0)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """Paid reserves: blocked capacity that is paid for, and whose size is chosen."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
@@ -75,9 +75,9 @@ class HeldReserve(EmergencyBlock):
     price_eur_per_mw_h: float | None
 
 
-def without_awards(events: Iterable[Event]) -> list[Event]:
-    """Return the outages and the unpaid blocks among these events."""
-    return [each for each in events if not isinstance(each, HeldReserve)]
+def without_awards(events: Iterable[Event], except_of: Collection[str] = ()) -> list[Event]:
+    """Return the outages and the unpaid blocks among these events, and those reserves' awards."""
+    return [e for e in events if not isinstance(e, HeldReserve) or e.reserve in except_of]
 
 
 def sides_of(events: Iterable[Event]) -> dict[str, Floats]:

@@ -82,7 +82,7 @@ class Schedule:
     @property
     def market_revenue_eur(self) -> Floats:
         """(m, n) Each market's revenue. The home one includes all changes at the site."""
-        revenue_eur = self.income_eur - self.cost_eur
+        revenue_eur = self.income_eur - self.cost_eur - self.idle_rent_eur
         if self.problem.site:
             others_eur = revenue_eur[1:].sum(axis=0) + self.problem.reserve_revenue_eur.sum(axis=0)
             revenue_eur[0] = self.dispatch.revenue_eur - others_eur
@@ -94,7 +94,12 @@ class Schedule:
         problem, (outward, inward, _) = self.problem, self.problem.tolls
         is_selling = self.dispatch.market_mw > 0
         far_mwh = (self.bought_mwh + self.sold_mwh) * problem.volume_per_mw(is_selling)
-        return np.nan_to_num(np.where(is_selling, outward, inward)) * far_mwh
+        return np.nan_to_num(np.where(is_selling, outward, inward)) * far_mwh + self.idle_rent_eur
+
+    @cached_property
+    def idle_rent_eur(self) -> Floats:
+        """(m, n) The part of the rent that is for capacity which was bought and is not used."""
+        return self.problem.idle_rent_eur_per_h(self.dispatch.market_mw) * self.problem.hours
 
     @property
     def levy_eur(self) -> Floats:

@@ -58,6 +58,7 @@ def build_problem(
         max_drawn_mwh=np.full(len(inputs.days), cycles * battery.capacity_mwh),
         reserves=builder.reserve_terms,
         is_cut_for_site=bool(builder.is_cut.any()),
+        bought_links=tuple(map(config.link_names.index, config.links_with("bought"))),
     )
 
 
@@ -261,9 +262,11 @@ class _Builder:
         if link_key(name, "import_capacity_mw") in self.inputs.by_name:
             import_mw = self._per_step(link_key(name, "import_capacity_mw"))
         available_mw = self.limits.available_mw(name)
+        # Whoever buys capacity takes it from the others, so their flow leaves all of it.
+        others_mw = np.zeros_like(flow_mw) if name in self.config.links_with("bought") else flow_mw
         return [
-            link_room_mw(-flow_mw, import_mw, link.reserved_mw, available_mw),
-            link_room_mw(flow_mw, export_mw, link.reserved_mw, available_mw),
+            link_room_mw(-others_mw, import_mw, link.reserved_mw, available_mw),
+            link_room_mw(others_mw, export_mw, link.reserved_mw, available_mw),
             flow_mw,
             np.minimum(export_mw, available_mw),
         ]

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from crosstide.auctions import ENERGY, RESERVES, Auction, Awarded, Basis, trade_day
+from crosstide.auctions import AUCTIONS, ENERGY, RESERVES, Auction, Awarded, Basis, Bound, trade_day
 from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import Sheet
-from crosstide.documents.plan import Head, Kind, StartOrigin
+from crosstide.documents.plan import Head, Kind, Reason, StartOrigin
 from crosstide.forecasting.forecaster import method_notices
 from crosstide.forecasting.history import Method, known_in
 from crosstide.forecasting.scenarios import ErrorForecaster
@@ -25,7 +25,7 @@ from crosstide.model.positions import Positions, solver_of
 from crosstide.model.problem import Problem
 from crosstide.model.schedule import Schedule
 from crosstide.planning.plan import Progress, plan_day
-from crosstide.trading.commitment import Commitment, commit
+from crosstide.trading.commitment import Commitment, Sold, commit
 from crosstide.trading.groups.bidding import Bids, Outlook, idle_rent_notices
 from crosstide.trading.groups.clearing import Award
 from crosstide.trading.reserves.availability import paid_as_held
@@ -95,52 +95,110 @@ class _BackfillDesk:
         self._forecaster = ErrorForecaster(config, self._known, days[0], days[-1])
         self._credits = credits_of(inputs) if on_sheet else []
         self._soc_mwh = config.battery.first_soc_mwh
-        # The day that is being traded; and for each auction, what it knew and what it chose.
-        self._day, self._entries = days[0], dict[Kind, tuple[Basis, Any]]()
+        # The day that is being traded, and the gate that is about to close.
+        self._day, self._gate_s = days[0], 0
+        # For each auction: what it last knew and chose, and the document that says so.
+        self._entries, self._sheets = dict[Kind, tuple[Basis, Any]](), dict[Kind, Sheet]()
+        # What the latest bids and those that were bound before them would sell, before clearing.
+        self._sold: Commitment | None = None
         self.traded: list[_TradedDay] = []
 
     def begin(self, day: date) -> None:
         """Turn to this day, which starts from the charge that the last one ended with."""
-        self._day, self._entries = day, {}
+        self._day, self._entries, self._sheets, self._sold = day, {}, {}, None
+
+    def rounds(self) -> Iterator[object]:
+        """Yield just before each of the day's gates, in order of time."""
+        config, day = self._config, self._day
+        gates_s = (each.gates_s(config, day).values() for each in AUCTIONS.values())
+        for self._gate_s in sorted({gate_s for each in gates_s for gate_s in each}):
+            yield self._gate_s
 
     def take_part(self, auction: Auction[Any]) -> None:
-        """Choose the day's offer or bids from what was known just before the auction's gate."""
-        config, day = self._config, self._day
+        """Choose the day's offer or bids from what was known just before one of its gates.
+
+        At a later gate they are chosen again only if a result has come since.
+        """
+        config, day, now_s = self._config, self._day, self._gate_s - 1
+        gates_s, last = auction.gates_s(config, day), self._entries.get(auction.kind)
         # A backfill on forecasts always bids, even if the daemon is not set to.
         if auction is not ENERGY and not auction.is_enabled(config):
             return
-        gate_s = auction.gate_s(config, day)
+        if self._gate_s not in gates_s.values() and (last or not auction.is_held_while_open):
+            return
         # A reserve whose own gate is no earlier than this one has no result yet.
-        awarded = self._awarded(gate_s - 1)
+        awarded, bound = self._awarded(now_s), self._bound(auction, now_s)
+        if last and not self._has_news(auction, last[0], awarded, bound):
+            return
         forecast, errors = auction.forecast(self._forecaster, day)
+        events = auction.limiting_events(awarded.held, bound.sold)
         basis = Basis(
             config=config,
             forecast=forecast,
-            horizon=auction.horizon(config, forecast, awarded.held, is_bidding=True),
+            horizon=auction.horizon(config, forecast, events, is_bidding=True, bound=bound.sold),
             start_soc_mwh=self._soc_mwh,
             inputs=self._inputs,
             errors=errors,
             reserve_awards=awarded.awards,
+            bound=bound,
         )
         choice = auction.choose(basis, self._options)
         self._entries[auction.kind] = basis, choice
-        if self._on_sheet:
+        if auction is ENERGY:
+            positions, solver = Positions.of(choice.expected), solver_of(choice.expected.dispatch)
+            new = commit(config, positions, forecast.inputs, solver, groups=choice.groups)
+            self._sold = new.with_markets_of(self._sold, bound.sold) if self._sold else new
+        if self._on_sheet or config.bidding.separate_gates:
             origin: StartOrigin = "previous_plan" if self.traded else "initial"
-            start = self._soc_mwh, origin
-            head = Head.following(None, config, day, gate_s, "final", "first", start)
+            before, start = self._sheets.get(auction.kind), (self._soc_mwh, origin)
+            reason: Reason = "event" if before else "first"
+            made_s = min(self._gate_s, auction.gate_s(config, day))
+            head = Head.following(before, config, day, made_s, "final", reason, start)
             warned = replace(basis, forecast=forecast.with_notices(self._inputs))
-            sheet = auction.document(warned, choice, head, self._credits)
-            # With no time of solving, the same backfill always writes the same file.
-            self._on_sheet(replace(sheet, solver=sheet.solver | {"solve_s": 0.0}))
+            self._sheets[auction.kind] = auction.document(warned, choice, head, self._credits)
+
+    def _bound(self, auction: Auction[Any], now_s: int) -> Bound:
+        """Return what has bound by this instant. The results of closed gates are taken as known."""
+        config, day, sheet = self._config, self._day, self._sheets.get(auction.kind)
+
+        def closed(of: Auction[Any]) -> dict[str, Sold]:
+            last = self._sheets.get(of.kind)
+            sold = Sold(revision=last.revision if last else None, origin="assumed")
+            names = (name for name, at_s in of.gates_s(config, day).items() if at_s <= now_s)
+            return {name: ((last and last.bound) or {}).get(name, sold) for name in names}
+
+        markets, bids = closed(ENERGY), None
+        if self._sold and markets:
+            groups = [each for each in self._sold.groups if each.market in markets]
+            bids = ENERGY.clear(replace(self._sold, groups=groups, sold=markets), self._cleared, {})
+        own = closed(auction)
+        return Bound(own, auction.entries(sheet, own), bids)
+
+    def _has_news(self, auction: Auction[Any], last: Basis, awarded: Awarded, bound: Bound) -> bool:
+        """Return whether anything has cleared since the auction's last choice that bears on it."""
+        if auction is not ENERGY:
+            return True
+        has_groups = bound.bids is not None and bool(bound.bids.groups)
+        return has_groups or [*last.reserve_awards] != [*awarded.awards]
+
+    @property
+    def _cleared(self) -> Inputs:
+        """The day's series as they were published."""
+        return self._inputs.within((self._day,), *day_span_s(self._day, self._config.zone))
 
     def deliver(self) -> None:
         """Clear the day's auctions at the published prices, and deliver what they sold."""
-        config, day, awarded = self._config, self._day, self._awarded(np.inf)
+        assert self._sold is not None
+        config, cleared, awarded = self._config, self._cleared, self._awarded(np.inf)
         basis, bids = self._entries[ENERGY.kind]
-        cleared = self._inputs.within((day,), *day_span_s(day, config.zone))
-        positions, solver = Positions.of(bids.expected), solver_of(bids.expected.dispatch)
-        binding = commit(config, positions, basis.forecast.inputs, solver, groups=bids.groups)
-        commitment = ENERGY.clear(binding, cleared, {})
+        if self._on_sheet:
+            for sheet in self._sheets.values():
+                # With no time of solving, the same backfill always writes the same file.
+                self._on_sheet(replace(sheet, solver=sheet.solver | {"solve_s": 0.0}))
+        # Days are joined later, so each one's problem must have the same arrays.
+        day = bids.expected.problem.with_steps(bound_mw=None)
+        bids = replace(bids, expected=replace(bids.expected, problem=day))
+        commitment = ENERGY.clear(self._sold, cleared, {})
         problem = commitment.problem(commitment.priced(cleared), awarded.held)
         planned = plan_day(config, problem, self._soc_mwh, self._options, commitment=commitment)
         delivery = paid_as_held(planned.schedule, awarded.held)

@@ -1,6 +1,6 @@
 """What an operator can tell the daemon. Each request is stored and audited, and then replans."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -9,10 +9,19 @@ from typing import Any, get_args
 import structlog
 
 from crosstide.auctions import ENERGY, RESERVES, Auction
+from crosstide.documents.bid_sheet import BidSheet, Sheet
 from crosstide.documents.plan import Kind, Published, RevisionName
-from crosstide.documents.revision import GatedRevision, SheetRevision
+from crosstide.documents.standing import Standing, Volume, commitment_of
 from crosstide.errors import CrosstideError, InputError, SupersededError
 from crosstide.live.charge import Measurement, charge_mwh
+from crosstide.live.reports import (
+    names_submitted,
+    require_blocks,
+    require_bound,
+    require_recent,
+    volumes_by_market,
+    with_submission,
+)
 from crosstide.model.calendar import HOUR_S, day_of, iso_utc
 from crosstide.model.events import Event, EventKind, Outage
 from crosstide.service.core import Service
@@ -20,8 +29,10 @@ from crosstide.service.desk import Findings
 from crosstide.service.downtime import record_rest, spans_at_rest
 from crosstide.service.reviews import Review
 from crosstide.service.setpoint import running_plan
+from crosstide.store.restore import copy_reports
 from crosstide.trading.groups.clearing import Reported
 from crosstide.trading.reserves.awards import ByBlock, beyond_the_offer, reported
+from crosstide.trading.terms import terms_of
 
 MOST_MEASUREMENT_AGE_S = 6 * HOUR_S
 # Another machine's clock may run a little ahead of ours.
@@ -48,6 +59,8 @@ class Request:
     supersedes: bool = True
     # Documents that it has published itself, before the review.
     documents: list[Published] = field(default_factory=list)
+    # What the operator should know beyond what the review finds.
+    warnings: list[str] = field(default_factory=list)
     review: Review | None = None
 
     def reply(self) -> dict[str, Any]:
@@ -71,7 +84,7 @@ class Request:
             "replan_error": "; ".join(findings.failures) or None,
             "bid_revisions": names["bids"],
             **({"offer_revisions": names["offers"]} if names["offers"] else {}),
-            "warnings": findings.warnings,
+            "warnings": [*self.warnings, *findings.warnings],
         }
 
 
@@ -158,26 +171,77 @@ def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> di
     return request.reply()
 
 
-def report_result(
-    service: Service, day: date, accepted: Reported, revision: int | None, actor: str
+def report_submission(
+    service: Service,
+    auction: Auction[Any],
+    day: date,
+    revision: int | None,
+    names: Sequence[str] | None,
+    actor: str,
 ) -> dict[str, Any]:
-    """Store the exchange's result for some or all of a day's exclusive groups, and replan.
+    """Store which revision went to the exchange, or that none did, and replan.
 
-    It replaces what was inferred from the prices, or reported before.
+    It is for these markets or reserves, or by default for all that the revision was in time for.
     """
-    store = service.store
-    with taking_request(service, actor, "report_result") as request:
-        sheet = store.documents.sheet(day)
-        if sheet is None:
+    with _taking_report(service, day, actor, "report_submission") as request:
+        standing = service.days.standing(auction, day, request.now_s)
+        document = _revision_of(service, auction, standing, revision)
+        names = names_submitted(auction, standing, document, names)
+        _submit(service, auction, standing, revision, names, request.now_s)
+        request.detail = {"day": str(day), "revision": revision, auction.table: names}
+        awards = service.days.offer_of(day, request.now_s).awards
+        told = {each["reserve"] for each in awards if each["origin"] == "reported"}
+        outranked = {*names} & (standing.reports.volumes.keys() if auction is ENERGY else told)
+        request.warnings += [f"the reported result for {n} still counts" for n in sorted(outranked)]
+    return request.reply()
+
+
+def report_result(
+    service: Service,
+    day: date,
+    accepted: Reported,
+    revision: int | None,
+    actor: str,
+    volumes: Sequence[tuple[str, Volume]] = (),
+) -> dict[str, Any]:
+    """Store the exchange's result for exclusive groups, or the volumes that cleared, and replan.
+
+    It replaces what was inferred from the prices, or reported before. A `revision` also says that
+    this revision was submitted. Each of the `volumes` comes with its market.
+    """
+    store, days = service.store, service.days
+    with _taking_report(service, day, actor, "report_result") as request:
+        now_s, state = request.now_s, days.load_day(day, request.now_s, None)
+        bids = state.standing("bids")
+        if not state.bidding.is_on or (bids.latest is None and (accepted or revision)):
             raise _no_document(ENERGY, day)
-        _refuse_other_blocks(sheet, accepted, revision)
-        if ENERGY.is_open(service.config, day, sheet, request.now_s):
-            gate = sheet.document.gate_closure
-            raise InputError(f"the bids for {day} can still change: their gate closes at {gate}")
-        if (settled := store.settlements.get(day)) and settled["status"] == "final":
-            raise InputError(f"{day} is over, and its settlement is final")
+        if not bids.bound:
+            require_bound(ENERGY, bids, [*bids.gates_s])
+        if revision:
+            document = _revision_of(service, ENERGY, bids, revision)
+            assert isinstance(document, BidSheet)
+            named = {each["market"] for each in document.groups or () if each["name"] in accepted}
+            named |= {market for market, _ in volumes}
+            _submit_with_result(service, ENERGY, bids, document, named, now_s)
+            bids = days.standing(ENERGY, day, now_s)
+        sold = commitment_of(days.config, replace(bids, bound=frozenset(bids.sold)))
+        groups = sold.groups if sold else ()
+        require_blocks(day, groups, accepted)
+        by_market = volumes_by_market(sold.config if sold else days.config, day, volumes)
+        require_bound(ENERGY, bids, [*by_market, *(g.market for g in groups if g.name in accepted)])
         store.operations.add_results(day, accepted)
-        request.detail = _bind(service, sheet) | {"accepted": dict(accepted)}
+        if by_market:
+            reports, terms = bids.reports, None if bids.latest else terms_of(days.config)
+            all_volumes = {**reports.volumes, **by_market}
+            store.reports.put(
+                day, replace(reports, volumes=all_volumes, terms=reports.terms or terms)
+            )
+        days.mark_bound(bids)
+        number = revision or (sold.revision if sold else None) or None
+        request.detail = {"day": str(day), "revision": number, "accepted": dict(accepted)}
+        request.detail |= {"volumes": by_market} if by_market else {}
+        if accepted and not revision:
+            request.warnings += _assumption_warnings(ENERGY, bids)
     return request.reply()
 
 
@@ -191,43 +255,117 @@ def report_awards(
 ) -> dict[str, Any]:
     """Store the real awards of some or all of a day's reserves, and replan.
 
-    They replace what was inferred from the prices, or reported before.
+    They replace what was inferred from the prices, or reported before. A `revision` also says that
+    this revision was submitted.
     """
+    days = service.days
+    with _taking_report(service, day, actor, "report_awards") as request:
+        now_s, offers = request.now_s, days.standing(RESERVES, day, request.now_s)
+        if document := _revision_of(service, RESERVES, offers, revision):
+            _submit_with_result(service, RESERVES, offers, document, awarded_mw, now_s)
+            offers = days.standing(RESERVES, day, now_s)
+        known, ladders = days.offer_of(day, now_s).awards, RESERVES.ladders(offers)
+        awards = reported(service.config.battery, ladders, known, awarded_mw, prices_eur_per_mw_h)
+        require_bound(RESERVES, offers, awarded_mw)
+        service.store.operations.add_reserve_awards(day, awards)
+        days.mark_bound(offers)
+        assert offers.base is not None
+        number = revision or offers.base.document.revision
+        request.detail = {"day": str(day), "revision": number, "awards": awards}
+        request.warnings += beyond_the_offer(awards)
+    return request.reply()
+
+
+@contextmanager
+def _taking_report(service: Service, day: date, actor: str, action: str) -> Iterator[Request]:
+    """Take a request about what a day has sold, settle the day again, and copy its reports."""
     store = service.store
-    with taking_request(service, actor, "report_awards") as request:
-        offer = store.documents.offer(day)
-        if offer is None:
-            raise _no_document(RESERVES, day)
-        document, known = offer.document, service.days.offer_of(day, request.now_s)
-        if revision not in (None, document.revision):
-            raise InputError(f"revision: the offer for {day} is at revision {document.revision}")
-        awards = reported(
-            service.config.battery, document.ladders, known.awards, awarded_mw, prices_eur_per_mw_h
-        )
-        if known.is_open:
-            gate = document.gate_closure
-            raise InputError(f"the offer for {day} can still change: its gate closes at {gate}")
-        settled = store.settlements.get(day)
-        is_over = day < day_of(request.now_s, service.config.zone)
-        if is_over and not (settled and settled["status"] == "provisional"):
-            raise InputError(f"{day} is over, and its figures are final")
-        store.operations.add_reserve_awards(day, awards)
-        request.detail = _bind(service, offer) | {"awards": awards}
-    reply = request.reply()
-    return reply | {"warnings": [*beyond_the_offer(awards), *reply["warnings"]]}
+    with service.commits.lock:
+        with taking_request(service, actor, action) as request:
+            require_recent(service.config, day, request.now_s)
+            yield request
+            store.reports.add(day, store.reports.get(day))
+            store.settlements.reopen(day)
+            is_past = day < day_of(request.now_s, service.config.zone)
+            if is_past and not (store.settlements.get(day) or service.config.bidding.enabled):
+                request.warnings.append(f"{day} has no settlement, and its plan keeps its figures")
+        try:
+            copy_reports(store)
+        except CrosstideError as error:  # the report stands, and each tick tries again
+            request.warnings.append(f"a restore would lose this report: {error}")
 
 
 def _no_document(auction: Auction[Any], day: date) -> UnknownEventError:
     return UnknownEventError(f"there is no {auction.noun} for {day}")
 
 
-def _bind(service: Service, sheet: GatedRevision) -> dict[str, Any]:
-    """Mark a sheet or an offer that has a result as binding, and return its day and revision.
+def _revision_of(
+    service: Service, auction: Auction[Any], standing: Standing, revision: int | None
+) -> Sheet | None:
+    """Return this revision of the day's document, or None for None. Raise if there is no such."""
+    if standing.latest is None:
+        raise _no_document(auction, standing.day)
+    if revision is None:
+        return None
+    if found := service.store.documents.gated(auction.kind, standing.day, revision):
+        return found.document
+    raise InputError(
+        f"revision: the {auction.noun} for {standing.day} has no revision {revision}, and is at "
+        f"revision {standing.latest.document.revision}"
+    )
 
-    No later reload or step of the clock can then open its gate again.
+
+def _submit(
+    service: Service,
+    auction: Auction[Any],
+    standing: Standing,
+    revision: int | None,
+    names: Sequence[str],
+    now_s: int,
+) -> None:
+    """Store a submission, and drop the results reported of the groups that it replaces."""
+
+    def groups_of(bids: Standing) -> set[tuple[str, str, int | None]]:
+        sold = commitment_of(service.config, bids)
+        groups = sold.groups if sold else ()
+        return {(each.name, each.market, bids.sold[each.market]["revision"]) for each in groups}
+
+    store, day = service.store, standing.day
+    store.reports.put(day, with_submission(standing, revision, names))
+    if auction is ENERGY:
+        gone = groups_of(standing) - groups_of(service.days.standing(ENERGY, day, now_s))
+        store.operations.drop_results(day, [name for name, *_ in gone])
+
+
+def _submit_with_result(
+    service: Service,
+    auction: Auction[Any],
+    standing: Standing,
+    document: Sheet,
+    named: Collection[str],
+    now_s: int,
+) -> None:
+    """Store that this revision was submitted, as a result that names it implies.
+
+    That holds for the names in the result, and for all other bound ones that have no submission.
     """
-    service.store.documents.remake(sheet.document, replace(sheet.made_from, is_binding=True))
-    return {"day": str(sheet.document.day), "revision": sheet.document.revision}
+    in_time = names_submitted(auction, standing, document, None)
+    unsaid = standing.bound - standing.submitted.keys()
+    names = [name for name in in_time if name in named or name in unsaid]
+    _submit(service, auction, standing, document.revision, names, now_s)
+
+
+def _assumption_warnings(auction: Auction[Any], standing: Standing) -> list[str]:
+    """Return a warning if a result is taken to be for the last of several revisions."""
+    assumed = [
+        each["revision"] or 0 for each in standing.binding.values() if each["origin"] == "assumed"
+    ]
+    if (number := max(assumed, default=0)) < 2:
+        return []
+    return [
+        f"no submission is known, so this is taken to be for revision {number} of the "
+        f"{auction.noun}; if you submitted another, report it again with its revision"
+    ]
 
 
 def _checked_report(service: Service, soc_mwh: float, at_s: int | None, now_s: int) -> Measurement:
@@ -259,24 +397,6 @@ def _is_within_tolerance(service: Service, report: Measurement, now_s: int) -> b
         return False
     is_near = abs(charge_mwh(plan, earlier, report.at_s) - report.soc_mwh) <= tolerance_mwh
     return is_near and not service.days.endangers_block(report, now_s)
-
-
-def _refuse_other_blocks(sheet: SheetRevision, accepted: Reported, revision: int | None) -> None:
-    """Raise InputError unless a result is for this revision, and names its groups and blocks."""
-    bids = sheet.document
-    if revision not in (None, bids.revision):
-        raise InputError(f"revision: the sheet for {bids.day} is at revision {bids.revision}")
-    groups = {
-        each["name"]: [block["name"] for block in each["blocks"]] for each in bids.groups or ()
-    }
-    if not groups:
-        raise InputError(f"the sheet for {bids.day} has no exclusive groups")
-    for name, block in accepted.items():
-        if name not in groups:
-            raise InputError(f"accepted: there is no group {name!r} (groups: {', '.join(groups)})")
-        if block is not None and block not in groups[name]:
-            blocks = f"{groups[name][0]} to {groups[name][-1]}"
-            raise InputError(f"accepted: {name} has no block {block!r} (blocks: {blocks})")
 
 
 def _until_bids_end(outage: Outage, until_s: Mapping[str, int], links: Sequence[str]) -> Outage:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import structlog
 
+from crosstide.auctions import ENERGY, RESERVES
 from crosstide.clock import Clock, system_clock
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan, Wire
@@ -17,7 +18,7 @@ from crosstide.inputs.series import Inputs
 from crosstide.model.calendar import ONE_DAY, day_of, midnight_s
 from crosstide.secrets import read_secret, redact
 from crosstide.service.commits import Commits
-from crosstide.service.days import Days, unsettled_sheets
+from crosstide.service.days import Days, unsettled_days
 from crosstide.service.desk import LiveDesk
 from crosstide.service.downtime import state_downtime
 from crosstide.service.fetch import Intake, fetch_for_binding
@@ -28,7 +29,7 @@ from crosstide.service.reviews import Reviews
 from crosstide.service.setpoint import current_charge_mwh, valid_until_s
 from crosstide.service.timekeeper import MOST_DOWNTIME_S, ClockError, Timekeeper
 from crosstide.store.live import LiveStore, exclusive
-from crosstide.store.restore import take_back_published
+from crosstide.store.restore import copy_reports, take_back_published
 
 API_TOKEN_VARIABLE = "CROSSTIDE_API_TOKEN"
 # Enough for every source to hang until its timeout in one tick.
@@ -81,6 +82,8 @@ class Service:
         try:
             self._fetch()
             plans = self.review()
+            with self.commits.lock:
+                copy_reports(self.store)
         except Exception as error:
             is_ours = isinstance(error, CrosstideError)
             if not self.commits.is_closed:
@@ -118,8 +121,10 @@ class Service:
         return {
             link: midnight_s(day + ONE_DAY, zone)
             for day in (today, today + ONE_DAY)
-            if (sheet := self.store.documents.sheet(day))
-            for link in sheet.document.links
+            for bids in [self.days.standing(ENERGY, day, now_s)]
+            for sheet in (bids.latest, *bids.sources.values())
+            if sheet
+            for link in sheet.document.steps.links
         }
 
     @property
@@ -162,12 +167,13 @@ class Service:
 
     def _fetch(self) -> None:
         """Fetch all the series that reviews need, and hand them to the next review."""
-        intake, documents = self.intake, self.store.documents
+        intake, days = self.intake, self.days
         self._require_sound_clock(intake)
         fetched = intake.fetch()
-        sheets = unsettled_sheets(self.store, fetched.days[0])
-        offers = {day: each for day in (*sheets, *fetched.days) if (each := documents.offer(day))}
-        for_binding = fetch_for_binding(intake.gatherer, sheets, offers)
+        unsettled, now_s = unsettled_days(self.store, fetched.days[0]), self.clock()
+        bids = {day: days.standing(ENERGY, day, now_s) for day in unsettled}
+        offers = {day: days.standing(RESERVES, day, now_s) for day in (*bids, *fetched.days)}
+        for_binding = fetch_for_binding(intake.gatherer, bids, offers)
         with self.commits.lock:
             # After a reload during the fetch these may be the wrong series, so they are dropped.
             if intake.config is self.days.config:

@@ -1,13 +1,16 @@
 """Reading a day's state from the store, and recording how its auctions stand."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
-from crosstide.auctions import AUCTIONS, ENERGY, RESERVES
+from crosstide.auctions import ENERGY, RESERVES, Auction
 from crosstide.config.root import Config
-from crosstide.documents.revision import GatedRevision, PlanRevision, SheetRevision, commitment_of
+from crosstide.documents.revision import PlanRevision
+from crosstide.documents.standing import Standing, commitment_of
 from crosstide.errors import InputError
 from crosstide.forecasting.history import History, known_in
 from crosstide.inputs.required import is_synthetic, role_of
@@ -64,20 +67,21 @@ class Days:
     def load_day(self, day: date, now_s: int, previous: PlanRevision | None) -> DayState:
         """Return the day's state at this instant, for a plan that follows on from `previous`."""
         start_s, end_s = day_span_s(day, self.config.zone)
-        current, sheet = self.store.documents.plan(day), self.store.documents.sheet(day)
-        is_bidding = self._is_bidding(day, current, sheet)
-        is_open = is_bidding and ENERGY.is_open(self.config, day, sheet, now_s)
-        config, fetched, commitment = self.config, self.fetched, None
-        if is_bidding and sheet and not is_open:
-            commitment = commitment_of(config, sheet)
-            config = commitment.config
+        current, bids = self.store.documents.plan(day), self.standing(ENERGY, day, now_s)
+        is_bidding = self._is_bidding(day, current, bids)
+        config, fetched = self.config, self.fetched
+        sold = commitment_of(config, bids) if is_bidding else None
+        if sold and not bids.is_open:
+            config = sold.config
             if not _has_same_series(config, self.config):
                 fetched = self._fetched_for_binding(day)
         inputs = choose_inputs(config, day, now_s, current, fetched)
+        sold = sold and self.cleared(sold, inputs, current)
+        is_open = is_bidding and bids.is_open
         offering, following = self.offer_of(day, now_s), self.offer_of(day + ONE_DAY, now_s)
-        # Today's plan prepares for tomorrow's awards only once that offer binds. Until then it is
-        # the offer that follows the plan.
-        awarded = [*offering.held, *(() if following.is_open else following.held)]
+        # Today's plan prepares for tomorrow's awards once they bind. Until then it is the offer
+        # that follows the plan.
+        awarded = [*offering.held, *(h for h in following.held if h.reserve in following.bound)]
         return DayState(
             config=config,
             options=self.options,
@@ -89,7 +93,7 @@ class Days:
             events=[*self.store.operations.events_after(start_s), *awarded],
             measurement=self._measurement(end_s, previous, current),
             history=self.history,
-            bidding=Bidding(is_bidding, is_open, self._cleared(commitment, inputs, current)),
+            bidding=Bidding(is_bidding, is_open, None if is_open else sold, sold, bids),
             offering=offering,
         )
 
@@ -104,12 +108,11 @@ class Days:
         state = days.load_day(day, now_s, documents.last_before(day))
         if is_fresh or state.is_over:
             inputs, bidding = choose_inputs(state.config, day, now_s, None, fetched), state.bidding
-            if bidding.group_awards and (sheet := documents.sheet(day)):
-                reported, binding = (
-                    self.store.operations.results(day),
-                    commitment_of(self.config, sheet),
-                )
-                cleared = ENERGY.clear(binding, inputs, reported, bidding.group_awards)
+            if bidding.group_awards and (
+                sold := commitment_of(self.config, state.standing("bids"))
+            ):
+                reported = self.store.operations.results(day)
+                cleared = ENERGY.clear(sold, inputs, reported, bidding.group_awards)
                 bidding = replace(bidding, commitment=cleared)
             state = replace(
                 state, inputs=inputs, bidding=bidding, preview=Preview(is_whole_day=True)
@@ -119,24 +122,54 @@ class Days:
             state = replace(state, current=None, measurement=at_start)
         return state
 
+    def as_before_gate(self, state: DayState, auction: Auction[Any], gate_s: int) -> DayState:
+        """Return the state as it stood in this auction just before its last gate closed."""
+        standing = state.standing(auction.kind)
+        earlier = frozenset(name for name, at_s in standing.gates_s.items() if at_s < gate_s)
+        standing = replace(standing, bound=earlier)
+        if auction is RESERVES:
+            return replace(state, offering=replace(state.offering, standing=standing))
+        sold = commitment_of(self.config, standing)
+        so_far = sold and self.cleared(sold, state.inputs, state.current)
+        return replace(state, bidding=replace(state.bidding, so_far=so_far, standing=standing))
+
     def config_of(self, day: date, now_s: int) -> Config:
         """Return the configuration for a day: with its bids' own terms, if those are binding."""
         return self.load_day(day, now_s, None).config
 
+    def standing(self, auction: Auction[Any], day: date, now_s: float) -> Standing:
+        """Return which of the day's gates in this auction have closed, and whose orders count."""
+        read, config = partial(self.store.documents.gated, auction.kind, day), self.config
+        standing = auction.standing(config, day, read, self.store.reports.get(day), now_s)
+        if auction is RESERVES and standing.is_open and not config.bidding.separate_gates:
+            # Bids that bind leave no room for a new offer, whatever the settings or clock do.
+            bids = self.standing(ENERGY, day, now_s)
+            if bids.latest and not bids.is_open:
+                return auction.standing(config, day, read, standing.reports, math.inf)
+        return standing
+
     def offer_of(self, day: date, now_s: int) -> Offering:
         """Return whether the day's offer of reserves may still change, and what it was awarded."""
-        offer = self.store.documents.offer(day)
-        is_open = RESERVES.is_open(self.config, day, offer, now_s)
-        if is_open and (sheet := self.store.documents.sheet(day)):
-            # Bids that bind leave no room for a new offer, whatever the settings or clock do.
-            is_open = ENERGY.is_open(self.config, day, sheet, now_s)
-        if offer is None:
-            return Offering(is_open)
-        ladders, earlier = offer.document.ladders, self.store.operations.reserve_awards(day)
+        offers = self.standing(RESERVES, day, now_s)
+        if offers.latest is None:
+            return Offering(offers.is_open, standing=offers)
+        ladders, earlier = RESERVES.ladders(offers), self.store.operations.reserve_awards(day)
         prices = self._reserve_prices(day)
-        return Offering(
-            is_open, *RESERVES.clear(self.config.battery, ladders, prices, now_s, earlier)
-        )
+        awarded = RESERVES.clear(self.config.battery, ladders, prices, now_s, earlier)
+        return Offering(offers.is_open, *awarded, offers)
+
+    def cleared(self, sold: Commitment, inputs: Inputs, plan: PlanRevision | None) -> Commitment:
+        """Return what was sold, with the results of any exclusive groups."""
+        if not sold.groups:
+            return sold
+        # What the plan inferred holds only for the groups of the revisions that it delivered.
+        stated = (plan.document.sold or {}).get("markets", sold.sold) if plan else {}
+        is_same = {name: each["revision"] for name, each in stated.items()} == {
+            name: each["revision"] for name, each in sold.sold.items()
+        }
+        has_sheet = plan and plan.document.bids and plan.document.bids["revision"] == sold.revision
+        earlier = plan.document.awards if plan and is_same and has_sheet else ()
+        return ENERGY.clear(sold, inputs, self.store.operations.results(inputs.days[0]), earlier)
 
     def reserve_at_risk_mw(self, day: date, now_s: int) -> float:
         """Return the largest award of the day's coming steps that cannot be delivered in full."""
@@ -157,24 +190,29 @@ class Days:
         return endangers_block(self.config, report, [*plans], taken.at_s if taken else 0, now_s)
 
     def record_closed_gates(self, now_s: int) -> None:
-        """Mark each bid sheet and offer whose gate has closed as binding, so that it stays so.
+        """Mark the closed gates of the recent bid sheets and offers, so that they stay closed."""
+        today = day_of(now_s, self.config.zone)
+        for day in unsettled_days(self.store, today):
+            self.mark_bound(self.standing(ENERGY, day, now_s))
+        for day in (today, today + ONE_DAY):
+            self.mark_bound(self.standing(RESERVES, day, now_s))
 
-        One that was stored without its terms, by an old release or a restore, gets the present
-        ones.
+    def mark_bound(self, standing: Standing) -> None:
+        """Store with the latest revision which of its gates have closed.
+
+        One that was stored without its terms, by an old release or a restore, gets today's.
         """
-        config, documents = self.config, self.store.documents
-        today = day_of(now_s, config.zone)
-        offers = (documents.offer(day) for day in (today, today + ONE_DAY))
-        sheets: list[GatedRevision] = [*unsettled_sheets(self.store, today).values()]
-        for sheet in (*sheets, *filter(None, offers)):
-            document, made_from = sheet.document, sheet.made_from
-            if made_from.terms is None and document.markets.keys() <= config.markets.keys():
-                made_from = replace(made_from, terms=terms_of(config))
-            is_open = AUCTIONS[document.KIND].is_open(config, document.day, sheet, now_s)
-            if not (made_from.is_binding or is_open):
-                made_from = replace(made_from, is_binding=True)
-            if made_from is not sheet.made_from:
-                documents.remake(document, made_from)
+        if (latest := standing.latest) is None:
+            return
+        config, made_from = self.config, latest.made_from
+        if made_from.terms is None and latest.document.markets.keys() <= config.markets.keys():
+            made_from = replace(made_from, terms=terms_of(config))
+        if not (made_from.is_binding or standing.is_open):
+            made_from = replace(made_from, is_binding=True)
+        if standing.is_open and standing.bound != {*made_from.bound_since}:
+            made_from = replace(made_from, bound_since=sorted(standing.bound))
+        if made_from is not latest.made_from:
+            self.store.documents.remake(latest.document, made_from)
 
     def record_awards(self, now_s: int) -> None:
         """Store each award that cleared prices show, to outlast a restart or a failed source."""
@@ -184,17 +222,6 @@ class Days:
             stored = operations.reserve_awards(day) if known else []
             if any(award not in stored for award in known):
                 operations.add_reserve_awards(day, known)
-
-    def _cleared(
-        self, commitment: Commitment | None, inputs: Inputs, current: PlanRevision | None
-    ) -> Commitment | None:
-        """Return the binding bids with the results of their exclusive groups, if they have any."""
-        if not (commitment and commitment.groups):
-            return commitment
-        reported = self.store.operations.results(inputs.days[0])
-        return ENERGY.clear(
-            commitment, inputs, reported, current.document.awards if current else ()
-        )
 
     def _reserve_prices(self, day: date) -> History:
         """Return the day's published reserve prices, from the fetch or else from history."""
@@ -222,9 +249,7 @@ class Days:
             }
         )
 
-    def _is_bidding(
-        self, day: date, plan: PlanRevision | None, sheet: SheetRevision | None
-    ) -> bool:
+    def _is_bidding(self, day: date, plan: PlanRevision | None, bids: Standing) -> bool:
         """Return whether the day is traded by bids: bidding is on, or it or the next has a sheet.
 
         A sheet may have been submitted, so switching bidding off undoes neither its day nor the day
@@ -232,7 +257,7 @@ class Days:
         """
         if plan is not None and plan.document.bids is None:
             return False
-        if self.config.bidding.enabled or sheet:
+        if self.config.bidding.enabled or bids.latest or bids.reports.volumes:
             return True
         return bool(plan and self.store.documents.revisions(day + ONE_DAY, "bids"))
 
@@ -255,13 +280,13 @@ class Days:
         return replace(taken, at_s=midnight_s(day, zone), soc_mwh=soc_mwh) if steps else taken
 
 
-def unsettled_sheets(store: LiveStore, today: date) -> dict[date, SheetRevision]:
-    """Return, by day, the bid sheets whose settlement is still to come or provisional."""
+def unsettled_days(store: LiveStore, today: date) -> list[date]:
+    """Return the days with a sheet or reported volumes whose settlement is not final yet."""
     first = today - timedelta(SETTLING_DAYS)
     final = {row["day"] for row in store.settlements.days(first) if row["status"] == "final"}
-    recent = {*store.documents.days_with_bids(first), *store.settlements.provisional_days()}
-    open_days = (day for day in sorted(recent) if str(day) not in final)
-    return {day: sheet for day in open_days if (sheet := store.documents.sheet(day))}
+    sold = {*store.documents.days_with_bids(first), *store.reports.days_with_volumes(first)}
+    recent = sorted({*sold, *store.settlements.provisional_days()})
+    return [day for day in recent if str(day) not in final]
 
 
 def _has_same_series(one: Config, other: Config) -> bool:

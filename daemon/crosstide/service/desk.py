@@ -1,13 +1,13 @@
 """What a review does: the stages of the trading day, each only if something is new."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
 import structlog
 
-from crosstide.auctions import Auction, trade_day
+from crosstide.auctions import AUCTIONS, Auction, trade_day
 from crosstide.clock import Clock
 from crosstide.documents.plan import Kind, Plan
 from crosstide.documents.revision import GatedRevision
@@ -72,7 +72,13 @@ class LiveDesk:
             latest = revision or state.current
             plan = latest.document if latest else None
             findings.warnings += [*_bid_warnings(state, plan), *_award_warnings(state, plan)]
+        if plans.last:
+            findings.warnings += self._open_warnings(plans.last.day, plans.now_s)
         return findings
+
+    def rounds(self) -> Iterable[object]:
+        """Yield once, since every gate has a review of its own."""
+        return [None]
 
     def take_part(self, auction: Auction[Any]) -> None:
         """Revise tomorrow's document for this auction, if its gate is open and anything is new."""
@@ -89,11 +95,14 @@ class LiveDesk:
             # The gate closed after the review was asked for. If a revision was due, publishing it
             # fails, which tells the operator that the request came too late for it.
             state = replace(
-                state, config=config, inputs=Inputs((state.day,), {}), has_fetched=False
+                self._days().as_before_gate(state, auction, gate_s),
+                config=config,
+                inputs=Inputs((state.day,), {}),
+                has_fetched=False,
             )
         try:
             if revision := next_sheet(auction, state, current):
-                self._publish(auction, revision, current)
+                self._publish(auction, revision)
                 self._plans = None if auction.is_held_while_open else plans
         except PlanError as error:
             self._note_failure(auction, state.day, error)
@@ -126,17 +135,32 @@ class LiveDesk:
                 self._commits.note_request(supersedes=False)
                 self._plans = None
 
-    def _publish(
-        self, auction: Auction[Any], revision: GatedRevision, current: GatedRevision | None
-    ) -> None:
-        """Store the revision, unless a request has superseded it or its gate has closed."""
+    def _publish(self, auction: Auction[Any], revision: GatedRevision) -> None:
+        """Store the revision, unless a request has superseded it or a gate has closed meanwhile."""
         with self._commits.lock:
             if self._commits.is_superseded:
                 raise SupersededError(f"a request came while the {auction.noun} was solved")
-            day = revision.document.day
-            if not auction.is_open(self._days().config, day, current, self._clock()):
+            standing = self._days().standing(auction, revision.document.day, self._clock())
+            if not standing.is_open:
                 raise PlanError("the gate closed before it could be revised")
+            if standing.bound - {*(revision.document.bound or ())}:
+                raise SupersededError(f"a gate closed while the {auction.noun} was solved")
             self._commits.add([revision])
+
+    def _open_warnings(self, day: date, now_s: int) -> Iterator[str]:
+        """Yield what the day's open documents warn of: orders to change, and positions at risk."""
+        for auction in AUCTIONS.values():
+            standing = self._days().standing(auction, day, now_s)
+            if not (standing.is_open and standing.latest):
+                continue
+            latest = standing.latest.document
+            if names := [name for name in auction.differing(standing) if standing.submitted[name]]:
+                yield (
+                    f"revision {latest.revision} of the {auction.noun} for {day} differs from what "
+                    f"was submitted for {', '.join(names)}; change those orders before their gate"
+                )
+            if any(each["code"] == "deviation" for each in latest.warnings):
+                yield f"some bids for {day} are binding, and can no longer be delivered in full"
 
     def _note_failure(self, auction: Auction[Any], day: date, error: PlanError) -> None:
         """Log a document that could not be made. Unless it only lacks a forecast, count it too."""

@@ -8,7 +8,7 @@ import structlog
 
 from crosstide.clock import Clock
 from crosstide.config.root import Config
-from crosstide.documents.revision import OfferRevision, SheetRevision
+from crosstide.documents.standing import Standing
 from crosstide.forecasting.history import HISTORY_DAYS, History, known_in, merged
 from crosstide.inputs.cache import CLOCK_SLACK_S, query_label
 from crosstide.inputs.gather import Gatherer, provider_factory
@@ -29,31 +29,29 @@ SETTLING_DAYS = 14
 log = structlog.get_logger()
 
 
-def binding_config(
-    config: Config, sheet: SheetRevision | None, offer: OfferRevision | None
-) -> Config:
-    """Return the configuration with the terms that a day's bid sheet and offer were made on.
+def binding_config(config: Config, bids: Standing | None, offers: Standing) -> Config:
+    """Return the configuration with the terms that a day's bids and offers were made on.
 
-    The reserves come from the offer, since its gate closed before the sheet's.
+    The reserves come from the offer, since that has its own gate.
     """
-    then = for_settlement(config, sheet.made_from.terms) if sheet else config
-    if offer is None:
+    then = for_settlement(config, bids.terms) if bids else config
+    if offers.latest is None:
         return then
-    reserves = for_settlement(config, offer.made_from.terms).reserves
-    return then.model_copy(update={"reserves": reserves})
+    return then.model_copy(update={"reserves": for_settlement(config, offers.terms).reserves})
 
 
 def fetch_for_binding(
-    gatherer: Gatherer, sheets: Mapping[date, SheetRevision], offers: Mapping[date, OfferRevision]
+    gatherer: Gatherer, bids: Mapping[date, Standing], offers: Mapping[date, Standing]
 ) -> dict[date, Inputs]:
-    """Fetch, by day, the series that these sheets and offers need and the usual fetch lacks.
+    """Fetch, by day, the series that these bids and offers need and the usual fetch lacks.
 
-    It lacks them after a reload that has changed those series or has switched bidding off.
+    It lacks them after a reload that has changed those series or has switched bidding off. `offers`
+    has every day that `bids` has.
     """
     binding, config = {}, gatherer.config
-    for day in sorted({*sheets, *offers}):
-        then = binding_config(config, sheets.get(day), offers.get(day))
-        is_unsettled = day in sheets and not config.bidding.enabled
+    for day in sorted(offers):
+        then = binding_config(config, bids.get(day), offers[day])
+        is_unsettled = day in bids and not config.bidding.enabled
         if is_unsettled or _settling_needs(then) != _settling_needs(config):
             binding[day] = gatherer.quiet(then).gather(day, day, ("plan", "settlement"))
     return binding

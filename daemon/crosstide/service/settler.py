@@ -4,19 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import structlog
 
-from crosstide.auctions import ENERGY
+from crosstide.auctions import ENERGY, RESERVES
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
-from crosstide.documents.revision import (
-    PlanRevision,
-    SheetRevision,
-    commitment_of,
-    plain_positions_of,
-)
+from crosstide.documents.revision import PlanRevision
+from crosstide.documents.standing import Standing, commitment_of, plain_positions_of
 from crosstide.documents.table import rounded
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import History, known_in
@@ -33,7 +30,7 @@ from crosstide.model.series import Series
 from crosstide.planning.build import build_problem, has_home_prices
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
 from crosstide.planning.plan import plan_days
-from crosstide.service.days import Days, unsettled_sheets
+from crosstide.service.days import Days, unsettled_days
 from crosstide.service.fetch import SETTLING_DAYS, binding_config
 from crosstide.solvers.options import SolverOptions
 from crosstide.store.live import LiveStore
@@ -58,33 +55,58 @@ class Settler:
 
     def review(self, days: Days, now_s: int) -> None:
         """Settle again each day that is not final yet, and store the settlements that changed."""
-        sheets = unsettled_sheets(self.store, day_of(now_s, days.config.zone))
-        self._perfect = {day: kept for day, kept in self._perfect.items() if day in sheets}
-        for day, sheet in sheets.items():
-            old = self.store.settlements.get(day)
+        unsettled = unsettled_days(self.store, day_of(now_s, days.config.zone))
+        self._perfect = {day: kept for day, kept in self._perfect.items() if day in unsettled}
+        for day in unsettled:
+            old, reports = self.store.settlements.get(day), self.store.reports.get(day)
             try:
-                new = self._settle(days, day, sheet, old, now_s)
+                new = self._settle(days, day, old, now_s)
             except PlanError as error:
                 log.error("settlement failed", day=str(day), error=str(error))
                 continue
-            if new and new != old:
-                self.store.settlements.save(new)
+            with self.store.transaction():
+                # After a report that came meanwhile, the next review settles the day again.
+                if new and self.store.reports.get(day).number == reports.number:
+                    self._save(day, new, old, now_s)
+
+    def _save(self, day: date, new: Settlement, old: Settlement | None, now_s: int) -> None:
+        """Store a settlement that has changed. Changing a final one is an audited revision."""
+        if old and "revision" in old:
+            new["revision"] = old["revision"]
+        if new["status"] == "final" and (before := self.store.settlements.final_before(day)):
+            was, is_now = dict[str, Any](before), dict[str, Any](new)
+            changes = {
+                key: {"before": was.get(key), "after": is_now.get(key)}
+                for key in was | is_now
+                if _has_changed(was.get(key), is_now.get(key))
+            }
+            if changes:
+                new["revision"] = before.get("revision", 1) + 1
+                detail = {"day": str(day), "revision": new["revision"], "changes": changes}
+                self.store.operations.record(now_s, "crosstide", "revise_settlement", detail)
+            else:
+                new = before
+        if new != old:
+            self.store.settlements.save(new)
 
     def _settle(
-        self, days: Days, day: date, sheet: SheetRevision, old: Settlement | None, now_s: int
+        self, days: Days, day: date, old: Settlement | None, now_s: int
     ) -> Settlement | None:
         """Return the day's settlement, on the terms that its bids were made with.
 
         Returns None if the day has no plan that delivers bids or no home prices yet, or if the
         stored figures must stay.
         """
-        config = binding_config(days.config, sheet, self.store.documents.offer(day))
-        plan = self.store.documents.plan(day)
-        if not (plan and plan.document.bids):
+        plan, bids = self.store.documents.plan(day), days.standing(ENERGY, day, now_s)
+        if not (plan and plan.document.bids) or bids.is_open:
+            return None
+        offering = days.offer_of(day, now_s)
+        config = binding_config(days.config, bids, days.standing(RESERVES, day, now_s))
+        if (sold := commitment_of(config, bids)) is None:
             return None
         start_s, end_s = day_span_s(day, config.zone)
         last_wait_s = end_s + (SETTLING_DAYS - 1) * DAY_S
-        if not sheet.document.markets.keys() <= config.markets.keys():
+        if bids.base and not bids.base.document.markets.keys() <= config.markets.keys():
             # The sheet's terms were never stored and its markets are gone, so the figures stay.
             return {**old, "status": "final"} if old and now_s >= end_s else None
         binding = days.for_binding.get(day)
@@ -96,12 +118,11 @@ class Settler:
             return {**old, "status": "final"} if days.fetched else None
         events = self.store.operations.events_as_planned(start_s)
         # A plan may use quarter-hours to get around an event, so foresight may too.
-        has_split = any(each.start_s < end_s for each in events) and len(plan.document.steps) > len(
-            sheet.document.steps
-        )
+        has_more_steps = len(plan.document.steps) > sold.positions.start_s.size
+        has_split = has_more_steps and any(each.start_s < end_s for each in events)
         minutes = 15 if has_split else 60
         # A site's series that never came must not keep the day from being settled.
-        priced = commitment_of(config, sheet).priced(inputs).by_name
+        priced = sold.priced(inputs).by_name
         site = {key: each for key, each in priced.items() if role_of(key).table == "site"}
         as_it_was = as_realised(config, inputs.with_inputs(site))
         problem_of = partial(
@@ -111,19 +132,19 @@ class Settler:
         if not has_home_prices(realised).all():
             return None
         # A result may come too late for the plan's steps.
-        offer, awards = self.store.documents.offer(day), days.offer_of(day, now_s).awards
-        awarded = held(config.battery, offer.document.ladders, awards) if offer else []
+        awards = offering.awards
+        ladders = RESERVES.ladders(offering.standing) if offering.standing else []
+        awarded = held(config.battery, ladders, awards)
         choices = [realised]
         if any(each.power_mw for each in awarded):
             choices.append(problem_of([*events, *awarded]))
         perfect = self._perfect_plan(
             config, choices, [*events, *awarded], plan.document, days.options
         )
-        reported = self.store.operations.results(day)
-        commitment = ENERGY.clear(
-            commitment_of(config, sheet), inputs, reported, plan.document.awards
-        )
+        commitment = days.cleared(sold, inputs, plan)
         cleared = build_problem(config, commitment.priced(inputs))
+        if cleared.bought_links:
+            cleared = commitment.with_capacity(cleared.split_at(commitment.positions.start_s))
         steps, pay_eur = plan.document.steps, reserve_pay_eur(plan.document, awarded)
         earned_eur = traded_eur(config, plan, cleared) + pay_eur
         delivered = Trades(
@@ -132,18 +153,17 @@ class Settler:
             float(earned_eur.sum()),
             plan.document.wear_cost_eur,
         )
-        figures = settle(_as_bid(config, sheet, commitment, inputs), delivered, perfect)
+        figures = settle(_as_bid(config, bids, sold, commitment, inputs), delivered, perfect)
         if awards:
             figures["reserve_revenue_eur"] = float(pay_eur.sum())
-        if plain := plain_positions_of(sheet):
+        if plain := plain_positions_of(bids):
             figures["groups_gain_eur"] = groups_gain_eur(commitment, delivered, plain)
         if (hours := hours_within(steps, self.store.downtime.between(start_s, end_s))).any():
             figures["no_setpoint_minutes"] = rounded(hours.sum() * 60)
             figures["unconfirmed_revenue_eur"] = rounded((earned_eur * hours / steps.hours).sum())
         is_over = now_s >= (end_s if is_whole else last_wait_s)
-        return Settlement(
-            day=day.isoformat(), status="final" if is_over else "provisional", **figures
-        )
+        head = {"day": day.isoformat(), "status": "final" if is_over else "provisional"}
+        return cast(Settlement, {**head, **figures})
 
     def _perfect_plan(
         self,
@@ -192,13 +212,38 @@ def _profit_eur(schedule: Schedule) -> float:
     return round(float(schedule.dispatch.revenue_eur.sum() - schedule.wear_cost_eur.sum()), 2)
 
 
-def _as_bid(config: Config, sheet: SheetRevision, commitment: Commitment, inputs: Inputs) -> Trades:
-    """Return the binding positions with the forecast and the revenue that they were bid on."""
+def _has_changed(before: object, after: object) -> bool:
+    """Return whether a figure differs by more than a solver's rounding."""
+    if isinstance(before, float) and isinstance(after, float):
+        return not np.isclose(before, after, rtol=1e-9, atol=1e-6)
+    return before != after
+
+
+def _as_bid(
+    config: Config, bids: Standing, sold: Commitment, cleared: Commitment, inputs: Inputs
+) -> Trades:
+    """Return the cleared positions, with the forecast and the revenue that they were bid on.
+
+    Unless one sheet has all the orders, they are valued anew, at the cleared prices where nothing
+    was forecast.
+    """
     # A sheet that was taken back after a restore may have no forecast.
     unknown = dict.fromkeys(inputs.by_name, Input.missing(*day_span_s(inputs.days[0], config.zone)))
-    forecast = build_problem(config, inputs.with_inputs({**unknown, **commitment.forecast.by_name}))
+    known = inputs.with_inputs({**unknown, **sold.forecast.by_name})
+    forecast = build_problem(config, known)
+    if (sheet := bids.whole_sheet) and not sheet.document.bound:
+        expected = sheet.document.revenue_eur, sheet.document.wear_cost_eur
+        return Trades(cleared.positions, forecast, *expected)
+    filled = {
+        key: known.by_name[key].over(*day_span_s(inputs.days[0], config.zone)).or_else(each)
+        for key, each in inputs.by_name.items()
+    }
+    priced = build_problem(config, inputs.with_inputs(filled)).split_at(sold.positions.start_s)
+    priced, market_mw = sold.with_capacity(priced), sold.positions.on(priced)
+    traded = float(priced.revenue_eur(market_mw).sum())
+    pay_eur = (bids.base.document.reserve_revenue_eur if bids.base else None) or 0.0
     return Trades(
-        commitment.positions, forecast, sheet.document.revenue_eur, sheet.document.wear_cost_eur
+        cleared.positions, forecast, traded + pay_eur, traded - priced.profit_eur(market_mw)
     )
 
 

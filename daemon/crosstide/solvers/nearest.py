@@ -60,6 +60,7 @@ def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
         market_buy_eur_per_mwh=buy[rows] * scale - reward + closed,
         market_sell_eur_per_mwh=sell[rows] * scale + reward + closed,
         tolls=None,
+        bought=None,
         site=site,
         import_room_mw=np.vstack([steps.import_room_mw, no_room_mw, (-committed_mw).clip(min=0)]),
         export_room_mw=np.vstack([steps.export_room_mw, no_room_mw, committed_mw.clip(min=0)]),

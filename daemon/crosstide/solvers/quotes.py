@@ -12,6 +12,9 @@ from crosstide.solvers.band import narrow_to_reach
 # Charged on every MWh into or out of the cells, to choose between equally good plans: the least
 # throughput wins, then the market listed first. It is never part of a reported figure.
 TIE_BREAK_EUR_PER_MWH = 1e-5
+# Delivering a bound position earns this many times the dearest price on top of its own, so that it
+# outranks all trading. That is never part of a reported figure either.
+_BOUND_WEIGHT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,15 @@ class Quotes:
         wear = battery.wear_cost_eur_per_mwh
         stored, drawn = stored_mwh_per_mw(problem), drawn_mwh_per_mw(problem)
         store_mwh, draw_mwh = problem.buy_limit_mw * stored, problem.sell_limit_mw * drawn
+        store_eur = problem.buy_eur_per_mwh / battery.meter_to_cells + tie_break
+        draw_eur = problem.sell_eur_per_mwh * battery.cells_to_meter - (wear + tie_break)
+        if steps.bound_mw is not None:
+            reward_eur = _BOUND_WEIGHT * _dearest_eur_per_mwh(problem, store_eur, draw_eur)
+            store_eur -= reward_eur * (steps.bound_mw < 0)
+            draw_eur += reward_eur * (steps.bound_mw > 0)
         return cls(
-            store_eur_per_mwh=problem.buy_eur_per_mwh / battery.meter_to_cells + tie_break,
-            draw_eur_per_mwh=problem.sell_eur_per_mwh * battery.cells_to_meter - (wear + tie_break),
+            store_eur_per_mwh=store_eur,
+            draw_eur_per_mwh=draw_eur,
             store_mwh=store_mwh,
             draw_mwh=draw_mwh,
             most_stored_mwh=np.minimum(steps.charge_limit_mw * stored, store_mwh.sum(axis=0)),
@@ -64,6 +73,13 @@ def stored_mwh_per_mw(problem: Problem) -> Floats:
 def drawn_mwh_per_mw(problem: Problem) -> Floats:
     """Return what a MW at the meter takes from the cells in each step (equation 2)."""
     return problem.hours / problem.battery.cells_to_meter
+
+
+def _dearest_eur_per_mwh(problem: Problem, *prices: Floats) -> float:
+    """Return the largest of these prices in size, plus the largest fees of any site."""
+    site = problem.site
+    fees = (site.import_fee_eur_per_mwh + site.export_fee_eur_per_mwh).max() if site else 0.0
+    return float(max(1.0, *(abs(each).max() for each in prices)) + fees)
 
 
 def _tie_break_eur_per_mwh(markets: int) -> Floats:

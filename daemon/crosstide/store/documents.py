@@ -100,8 +100,8 @@ class Documents:
     def offer(self, day: date) -> OfferRevision | None:
         return cast(OfferRevision | None, self.gated("offers", day))
 
-    def gated(self, kind: Kind, day: date) -> GatedRevision | None:
-        return cast(GatedRevision | None, self._read(kind, day, None))
+    def gated(self, kind: Kind, day: date, revision: int | None = None) -> GatedRevision | None:
+        return cast(GatedRevision | None, self._read(kind, day, revision))
 
     def last_before(self, day: date) -> PlanRevision | None:
         """Return the plan of the latest earlier day that has one."""
@@ -196,7 +196,7 @@ class Documents:
 
 
 # A review reads the same few days many times over.
-@lru_cache(maxsize=10)
+@lru_cache(maxsize=16)
 def _revision(kind: Kind, body: bytes, basis: bytes, path: Path) -> Revision[Published, MadeFrom]:
     document, made_from = TYPES[kind]
     return Revision(

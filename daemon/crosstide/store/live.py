@@ -15,6 +15,7 @@ from crosstide.store.downtime import Downtime
 from crosstide.store.health import Health
 from crosstide.store.operations import Operations
 from crosstide.store.outbox import Outbox
+from crosstide.store.reports import DayReports
 from crosstide.store.schema import LIVE
 from crosstide.store.settlements import Settlements
 
@@ -28,6 +29,7 @@ class LiveStore(Database):
         self.archive = InputArchive(self)
         self.documents = Documents(self)
         self.operations = Operations(self)
+        self.reports = DayReports(self)
         self.outbox = Outbox(self)
         self.downtime = Downtime(self)
         self.health = Health(self)
@@ -55,7 +57,7 @@ def _refuse_if_lost(data_dir: Path) -> None:
         raise StoreError(
             f"{path}: the store is missing or empty, though documents have been published beside "
             "it, so outages and blocks may be lost. Restore a backup; or, to start afresh, move "
-            "the folders plans, bids and offers away"
+            "the folders plans, bids, offers and reports away"
         )
 
 

@@ -152,6 +152,11 @@ class Operations:
             for name, block in reported.items():
                 self._database.execute(sql, day.isoformat(), name, block)
 
+    def drop_results(self, day: date, groups: Iterable[str]) -> None:
+        for name in groups:
+            sql = "DELETE FROM group_results WHERE day = ? AND name = ?"
+            self._database.execute(sql, day.isoformat(), name)
+
     def results(self, day: date) -> dict[str, str | None]:
         sql = "SELECT name, block FROM group_results WHERE day = ?"
         return {row["name"]: row["block"] for row in self._database.execute(sql, day.isoformat())}

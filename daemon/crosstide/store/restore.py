@@ -8,6 +8,9 @@ import json
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from datetime import date
 from pathlib import Path
 
 import structlog
@@ -17,17 +20,21 @@ from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import Sheet
 from crosstide.documents.plan import Kind, Plan, Published
 from crosstide.documents.revision import MadeFrom, PlanMadeFrom, Revision, SheetMadeFrom, prices_in
+from crosstide.documents.standing import Reports
 from crosstide.errors import StoreError
 from crosstide.inputs.series import Input
 from crosstide.live.inputs import series_fingerprints
 from crosstide.model.calendar import ONE_DAY, parse_utc_s
+from crosstide.output import compact_json, write_atomically
 from crosstide.store.documents import FOLDERS, TYPES
 from crosstide.store.live import LiveStore, published_files
+from crosstide.store.reports import REPORTS_FOLDER
 
 log = structlog.get_logger()
 
 # A document's number comes before anything long, so years of files need not be read whole.
 _HEAD_BYTES = 512
+_NUMBER = re.compile(rb'"number": ?(\d{1,15})')
 _REVISION = re.compile(rb'"revision": ?(\d{1,15})')
 
 
@@ -37,21 +44,93 @@ def take_back_published(store: LiveStore, config: Config, now_s: float) -> None:
     Raises StoreError if one of them cannot be read.
     """
     ahead = [(kind, path) for kind in FOLDERS for path in _ahead_of(store, kind)]
-    if ahead or store.health.noted("restored") == 0:
+    copies = [*_reports_ahead_of(store)]
+    if ahead or copies or store.health.noted("restored") == 0:
         with store.transaction():
             for kind, path in ahead:
                 _take_back(store, config, kind, path)
+            for path in copies:
+                _take_back_reports(store, path)
             # Nobody knows for how long the daemon ran on after the backup.
             if (backup_s := store.health.noted("clock") or now_s) < now_s:
                 store.downtime.add_possible(int(backup_s), int(now_s))
             store.health.note("restored", now_s)
         log.warning(
             "the store was restored from a backup; declare again what no document showed",
-            taken_back=[f"{FOLDERS[kind]}/{path.name}" for kind, path in ahead],
+            taken_back=[
+                f"{each.parent.name}/{each.name}" for each in (*(p for _, p in ahead), *copies)
+            ],
         )
 
 
+def copy_reports(store: LiveStore) -> None:
+    """Write each day's new reports to its file, with the revisions that were submitted.
+
+    No published document need show them, and a later revision replaces a submitted one's file.
+    """
+    folder = store.path.parent / REPORTS_FOLDER
+    for day in store.reports.uncopied_days():
+        reports = store.reports.get(day)
+        numbers = {
+            (kind, n) for kind, each in reports.submitted.items() for n in each.values() if n
+        }
+        found = (store.documents.gated(kind, day, number) for kind, number in sorted(numbers))
+        copy = {
+            "number": reports.number,
+            "reports": asdict(reports),
+            "results": store.operations.results(day),
+            "awards": store.operations.reserve_awards(day),
+            "revisions": [
+                {"document": each.document.to_json(), "made_from": each.made_from.to_json()}
+                for each in found
+                if each
+            ],
+        }
+        try:
+            folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise StoreError(f"{folder}: cannot make the folder: {error.strerror}") from None
+        write_atomically(folder / f"{day}.json", compact_json(copy).decode())
+        store.reports.mark_copied(day)
+
+
+def _reports_ahead_of(store: LiveStore) -> Iterator[Path]:
+    """Yield each file of reports that is newer than the store's reports of its day."""
+    for path in sorted((store.path.parent / REPORTS_FOLDER).glob("????-??-??.json")):
+        with suppress(OSError, ValueError), path.open("rb") as stream:
+            found = _NUMBER.search(stream.read(_HEAD_BYTES))
+            if found and int(found[1]) > store.reports.get(date.fromisoformat(path.stem)).number:
+                yield path
+
+
+def _take_back_reports(store: LiveStore, path: Path) -> None:
+    """Store the reports in this file, and any submitted revision that the store lacks."""
+    day, documents, operations = date.fromisoformat(path.stem), store.documents, store.operations
+    try:
+        copy = json.loads(path.read_bytes())
+        for each in copy["revisions"]:
+            document_type, made_from_type = TYPES[each["document"]["kind"]]
+            document = document_type.from_json(each["document"])
+            made_from = made_from_type.from_json(each["made_from"])
+            stored = documents.gated(document.KIND, day, document.revision)
+            if stored is None:
+                documents.add(Revision(document, made_from), channels=())
+            elif not stored.made_from.settings:  # it was taken back without what it was made from
+                documents.remake(document, made_from)
+        store.reports.put(day, Reports(**copy["reports"]))
+        operations.drop_results(day, operations.results(day))
+        operations.add_results(day, copy["results"])
+        operations.add_reserve_awards(day, copy["awards"])
+        store.settlements.reopen(day)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        raise StoreError(
+            f"{path}: this is newer than the store, but is not a whole file of reports; put back "
+            "the file as it was written, or move it away"
+        ) from None
+
+
 def _ahead_of(store: LiveStore, kind: Kind) -> Iterator[Path]:
+    """Yield each published file of this kind whose revision the store lacks."""
     sql = "SELECT day, max(revision) FROM documents WHERE kind = ? GROUP BY day"
     stored = {row[0]: row[1] for row in store.execute(sql, kind)}
     for path in published_files(store.path.parent, kind):

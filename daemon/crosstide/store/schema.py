@@ -182,6 +182,17 @@ DELETE FROM counters WHERE name = 'outages of bids';
 -- Both are null for a day without downtime.
 ALTER TABLE settlements ADD COLUMN no_setpoint_minutes REAL;
 ALTER TABLE settlements ADD COLUMN unconfirmed_revenue_eur REAL;
+-- It is null until a report has changed a final settlement, and then counts from 2.
+ALTER TABLE settlements ADD COLUMN revision INTEGER;
+-- The figures that were final, while the day is being settled again.
+ALTER TABLE settlements ADD COLUMN was_final TEXT;
+-- What operators have said of each day's orders, as JSON.
+CREATE TABLE reports (
+    day TEXT PRIMARY KEY,
+    body TEXT NOT NULL,
+    has_volumes INTEGER NOT NULL,
+    is_copied INTEGER NOT NULL  -- to the file from which a restore takes it back
+) WITHOUT ROWID;
 """
 
 _LIVE = [_INPUTS_1 + _LIVE_1, _LIVE_2, _LIVE_3, _LIVE_4]

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from datetime import date
-from typing import Any, Literal, cast
+from typing import Any, Literal, NotRequired, cast
 
 from crosstide.model.settings import Day, Record
 from crosstide.store.database import Database
@@ -27,7 +27,8 @@ class _OfDay(Record):
 
 
 class Settlement(_OfDay, Figures):
-    pass
+    revision: NotRequired[int]
+    """Only once a report has changed a final settlement. The first such revision is 2."""
 
 
 class SettledDays(Figures):
@@ -39,18 +40,32 @@ class Settlements:
         self._database = database
 
     def save(self, settlement: Settlement) -> None:
-        columns = "day", "status", *_SUMS
+        """Store a day's settlement. Until it is final, any figures that were final are kept too."""
+        columns, day = ("day", "status", "revision", *_SUMS), settlement["day"]
+        before = self._was_final(day) if settlement["status"] != "final" else None
         self._database.execute(
-            f"INSERT OR REPLACE INTO settlements ({', '.join(columns)}, {_ERRORS})"
-            f" VALUES (?{', ?' * len(columns)})",
+            f"INSERT OR REPLACE INTO settlements ({', '.join(columns)}, {_ERRORS}, was_final)"
+            f" VALUES (?, ?{', ?' * len(columns)})",
             *(settlement.get(column) for column in columns),
-            json.dumps(settlement["forecast_mae_eur_per_mwh"], allow_nan=False),
+            *(json.dumps(settlement["forecast_mae_eur_per_mwh"], allow_nan=False), before),
         )
 
     def reopen(self, day: date) -> None:
         """Have the day settled again, even if its settlement was final."""
-        sql = "UPDATE settlements SET status = 'provisional' WHERE day = ?"
-        self._database.execute(sql, day.isoformat())
+        if (old := self.get(day)) and old["status"] == "final":
+            sql = "UPDATE settlements SET status = 'provisional', was_final = ? WHERE day = ?"
+            self._database.execute(sql, json.dumps(old), day.isoformat())
+
+    def final_before(self, day: date) -> Settlement | None:
+        """Return the settlement that was final before the day was reopened, if it was."""
+        stored = self._was_final(day.isoformat())
+        return cast(Settlement, json.loads(stored)) if stored else None
+
+    def _was_final(self, day: str) -> str | None:
+        stored: str | None = self._database.value(
+            "SELECT was_final FROM settlements WHERE day = ?", day
+        )
+        return stored
 
     def get(self, day: date) -> Settlement | None:
         return next(iter(self.days(day, day)), None)
@@ -91,7 +106,8 @@ class Settlements:
 
 
 def _figures(row: Mapping[str, Any], errors: dict[str, float | None]) -> Figures:
-    given = {key: each for key, each in row.items() if each is not None or key not in _OPTIONAL}
+    absent = {key for key in (*_OPTIONAL, "revision") if row.get(key) is None} | {"was_final"}
+    given = {key: each for key, each in row.items() if key not in absent}
     figures = cast(Figures, {**given, _ERRORS: errors})
     figures["capture_rate"] = capture_rate_of(figures)
     return figures

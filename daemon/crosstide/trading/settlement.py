@@ -90,7 +90,8 @@ def groups_gain_eur(commitment: Commitment, delivered: Trades, fixed: Positions)
     """
     cleared = delivered.prices.split_at(fixed.start_s)
     ours_mw, fixed_mw = commitment.positions.on(cleared), fixed.on(cleared)
-    gain_eur = cleared.profit_eur(ours_mw) - cleared.profit_eur(fixed_mw)
+    # Fixed volumes would have needed no more link capacity than they used.
+    gain_eur = cleared.profit_eur(ours_mw) - cleared.with_steps(bought=None).profit_eur(fixed_mw)
     if all(award["block"] for award in commitment.awards):
         return gain_eur
     ours_mwh, fixed_mwh = (cleared.soc_after_mwh(0.0, each)[-1] for each in (ours_mw, fixed_mw))
@@ -194,8 +195,9 @@ def curtailed_margin_eur(problem: Problem, positions: Positions) -> Floats:
 
 
 def _curtailed_mw(problem: Problem, market_mw: Floats) -> Floats:
-    is_unknown = np.isnan(problem.steps.link_flow_mw + problem.steps.link_capacity_mw)
-    return market_mw - problem.within_links_mw(market_mw, is_unknown)
+    is_free = np.isnan(problem.steps.link_flow_mw + problem.steps.link_capacity_mw)
+    is_free[list(problem.bought_links)] = True
+    return market_mw - problem.within_links_mw(market_mw, is_free)
 
 
 def _mid_prices(problem: Problem, at_s: Ints) -> Floats:

@@ -26,6 +26,24 @@ def terms_of(config: Config) -> Terms:
     return Terms(config.model_dump(mode="json", include=_TABLES, exclude_unset=True))
 
 
+def with_terms_of(terms: Terms | None, older: Terms | None, table: str, name: str) -> Terms | None:
+    """Return the terms with one market, and its links, or one reserve as older terms had it.
+
+    They stay as they are if the two make no valid configuration, as after a change of home market.
+    """
+    if not (terms and older and name in older.get(table, {})) or terms == older:
+        return terms
+    entry = older[table][name]
+    links = terms.get("links", {}) | {link: older["links"][link] for link in entry.get("route", ())}
+    merged = Terms({**terms, table: terms.get(table, {}) | {name: entry}})
+    merged |= {"links": links} if links else {}
+    try:
+        _parsed(merged)
+    except ValueError:
+        return terms
+    return merged
+
+
 def for_delivery(config: Config, terms: Terms | None) -> Config:
     """Return the configuration for delivering a sheet: its markets and links, today's battery.
 
@@ -43,8 +61,7 @@ def for_settlement(config: Config, terms: Terms | None) -> Config:
     """Return the configuration as it was at the sheet's gate, with today's sources of series."""
     if terms is None or terms == terms_of(config):
         return config
-    blocking = [_with_windows(block) for block in terms.get("blocking", ())]
-    then = Config.model_validate({**terms, "blocking": blocking})
+    then = _parsed(terms)
     markets = {name: _market(each, config.markets.get(name)) for name, each in then.markets.items()}
     links = {name: _link(each, config.links.get(name)) for name, each in then.links.items()}
     reserves = {
@@ -54,6 +71,11 @@ def for_settlement(config: Config, terms: Terms | None) -> Config:
     tables = {name: getattr(then, name) for name in _TABLES}
     changed = {"markets": markets, "links": links, "reserves": reserves}
     return config.model_copy(update=tables | changed)
+
+
+def _parsed(terms: Terms) -> Config:
+    blocking = [_with_windows(block) for block in terms.get("blocking", ())]
+    return Config.model_validate({**terms, "blocking": blocking})
 
 
 def _market(then: Market, now: Market | None) -> Market:

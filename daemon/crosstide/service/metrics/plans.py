@@ -58,7 +58,7 @@ def reserves(days: Days, label: str, day: date, now_s: int) -> Iterator[Reading]
         yield Metric.OFFER_DEADLINE_TIMESTAMP_SECONDS, (label,), config.offer_gate_s(day)
     if has_offer:
         offer = days.offer_of(day, now_s)
-        awards = () if offer.is_open else offer.awards
+        awards = (each for each in offer.awards if each["reserve"] in offer.bound)
         coming = (each for each in awards if parse_utc_s(each["end"]) > now_s)
         assumed_mw = [each["awarded_mw"] for each in coming if each["origin"] == "assumed"]
         yield Metric.RESERVE_ASSUMED_MW, (label,), max(assumed_mw, default=0.0)

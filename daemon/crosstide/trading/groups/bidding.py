@@ -1,8 +1,9 @@
 """A day's bids as exclusive groups, around the fixed volumes that are left."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -21,8 +22,13 @@ from crosstide.model.settings import Record
 from crosstide.solvers.options import SolverOptions
 from crosstide.trading.bids import plan_bids
 from crosstide.trading.groups.blocks import Rules, Slack, choose_parts
-from crosstide.trading.groups.group import Group, price_range, uses_groups, with_blocks
-from crosstide.trading.groups.pricing import added_eur, group_of
+from crosstide.trading.groups.group import Group, price_range, uses_groups, with_blocks, with_widest
+from crosstide.trading.groups.pricing import (
+    added_eur,
+    group_of,
+    sunk_rent_eur,
+    worth_their_capacity,
+)
 from crosstide.trading.groups.proof import prove
 from crosstide.trading.groups.windows import Prospects, with_option_prices
 
@@ -43,7 +49,7 @@ class Outlook(Record):
     mean_gain_eur: float
     """Over fixed volumes alone, after wear."""
     idle_rent_eur: float
-    """On link capacity that only other block orders need. It is in no revenue."""
+    """On link capacity that only other block orders need. It is 0 with a `link_capacity`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,18 +71,24 @@ class Bids:
     @property
     def most_mw(self) -> Floats:
         """The (m, n) largest position that any choice of block orders gives each market."""
-        day, most_mw = self.expected.problem, self.fixed_mw.copy()
-        for group in self.groups:
-            largest_mw = group.volumes_at(day.steps.start_s).max(axis=0) * group.meter_per_mw
-            most_mw[day.market_names.index(group.market)] += largest_mw
-        return most_mw
+        return with_widest(Positions.of(self.expected), self.groups).on(self.expected.problem)
 
     @property
-    def idle_rent_eur(self) -> float:
-        """The rent on capacity that other block orders need and the expected ones leave idle."""
+    def idle_rent_eur(self) -> Floats:
+        """The (m,) rent on capacity that other block orders need and the expected ones do not."""
         expected = self.expected
         covered = replace(expected, dispatch=replace(expected.dispatch, market_mw=self.most_mw))
-        return float(covered.rent_eur.sum() - expected.rent_eur.sum())
+        return np.asarray((covered.rent_eur - expected.rent_eur).sum(axis=1))
+
+    def with_capacity(self) -> "Bids":
+        """Return the bids with the link capacity for any result counted, where that is bought."""
+        expected = self.expected
+        day = expected.problem.with_capacity_for(self.most_mw)
+        if day is expected.problem:
+            return self
+        revenue_eur = day.revenue_eur(expected.dispatch.market_mw)
+        dispatch = replace(expected.dispatch, revenue_eur=revenue_eur)
+        return replace(self, expected=replace(expected, problem=day, dispatch=dispatch))
 
 
 def make_bids(
@@ -86,19 +98,25 @@ def make_bids(
     errors: Mapping[str, Errors],
     start_soc_mwh: float,
     options: SolverOptions,
+    taken_names: Collection[str] = (),
 ) -> Bids:
-    """Return the day's bids: exclusive groups where allowed and better, else fixed volumes."""
+    """Return the day's bids: exclusive groups where allowed and better, else fixed volumes.
+
+    No group gets one of the `taken_names`, which are those of groups that are already bound.
+    """
     plain = plan_bids(config, horizon, start_soc_mwh, options)
     if not uses_groups(config):
-        return Bids(plain)
+        return Bids(plain).with_capacity()
     own = [name for name, method in forecast.methods.items() if method == "own"]
     markets = [config.markets[name] for name in config.market_names]
+    bound_mw = horizon.steps.bound_mw
+    is_open = np.ones(len(markets), bool) if bound_mw is None else np.isnan(bound_mw[:, 0])
     prospects = Prospects(
         plain.problem,
         scenarios(plain.problem, errors, config.zone, own),
-        [market.exclusive_groups for market in markets],
+        (is_open * [market.exclusive_groups for market in markets]).tolist(),
     )
-    bidder = _Bidder(config, forecast, prospects, plain, options)
+    bidder = _Bidder(config, forecast, prospects, plain, options, taken_names)
     try:
         with one_thread():
             best = bidder.with_groups(bidder.plan())
@@ -111,21 +129,23 @@ def make_bids(
     mean_eur = float(best_eur.mean())
     range_eur = mean_eur + _STRAYING * (np.quantile(best_eur, _SHARES) - mean_eur)
     low_eur, high_eur = range_eur.round(2).tolist()
+    is_uncounted = [market.link_capacity is None for market in markets]
     outlook = Outlook(
         mean_revenue_eur=round(mean_eur, 2),
         low_revenue_eur=low_eur,
         high_revenue_eur=high_eur,
         mean_gain_eur=round(gain_eur, 2),
-        idle_rent_eur=round(best.idle_rent_eur, 2) + 0.0,
+        idle_rent_eur=round(float(best.idle_rent_eur @ is_uncounted), 2) + 0.0,
     )
-    return replace(best, without_groups=plain, outlook=outlook)
+    return replace(best, without_groups=plain, outlook=outlook).with_capacity()
 
 
 def idle_rent_notices(outlooks: Sequence[Outlook]) -> Iterator[Notice]:
     if rent_eur := sum(each["idle_rent_eur"] for each in outlooks):
         message = (
             "groups abroad need link capacity for blocks that will not clear; if unused capacity "
-            f"is paid for, about {rent_eur:,.2f} EUR come off the revenue and the groups' gain"
+            f"is paid for, about {rent_eur:,.2f} EUR come off the revenue and the groups' gain; "
+            "set the market's link_capacity"
         )
         yield Notice(code="idle_capacity", message=message)
 
@@ -144,6 +164,7 @@ class _Bidder:
     # The best fixed volumes.
     plain: Schedule
     options: SolverOptions
+    taken_names: Collection[str]
 
     @property
     def day(self) -> Problem:
@@ -170,6 +191,9 @@ class _Bidder:
             worse_mwh[-1] -= lot_mw * day.hours[-1]
         lacking_mw = day.lacking_room_mw(planned.market_mw.sum(axis=0)) - plain.lacking_room_mw
         is_worse = worse_mwh.max() > day.tolerance_mwh or lacking_mw.max() > day.tolerance_mw
+        if day.steps.bound_mw is not None:
+            lost_mw = (abs(plain.dispatch.market_mw) - abs(planned.market_mw)) @ day.hours
+            is_worse |= lost_mw[~np.isnan(day.steps.bound_mw[:, 0])].sum() > day.tolerance_mwh
         return plain.dispatch.market_mw if is_worse else planned.market_mw
 
     def with_groups(self, market_mw: Floats) -> Bids:
@@ -190,10 +214,13 @@ class _Bidder:
                     market = day.market_names[part.market]
                     rate = self._rate(market)
                     prices = price_range(self.config, market, day.days[0], rate)
-                    group = group_of(f"G{len(groups) + 1}", part, blocks, prices, rate)
-                    # One block is no choice, and as a fixed volume it cannot be rejected.
-                    (groups if len(blocks) > 1 else lone).append(group)
+                    group = group_of(self._free_name(groups), part, blocks, prices, rate)
                     expected_mw[part.market] *= ~part.owns
+                    if day.buys_capacity[part.market]:
+                        errors = self.prospects.errors[part.market]
+                        group = worth_their_capacity(group, day, expected_mw, errors)
+                    # One block is no choice, and as a fixed volume it cannot be rejected.
+                    (groups if len(group.volume_mw) > 1 else lone).append(group)
         for group in lone:
             expected_mw[day.market_names.index(group.market)] += group.powers_at(steps.start_s)[0]
         fixed_mw = expected_mw.copy()
@@ -211,10 +238,19 @@ class _Bidder:
         revenues_eur += day.revenue_eur(fixed_mw).sum()
         for group in bids.groups:
             market, start_s = day.market_names.index(group.market), day.steps.start_s
-            gains_eur = added_eur(day, fixed_mw, market, group.powers_at(start_s))
+            powers_mw = group.powers_at(start_s)
+            covered_mw = group.sign * abs(powers_mw).max(axis=0, keepdims=True)
+            gains_eur = added_eur(day, fixed_mw, market, powers_mw)
+            gains_eur += sunk_rent_eur(day, market, powers_mw)
+            gains_eur -= sunk_rent_eur(day, market, covered_mw)
             volume_mwh = group.sign * group.volumes_at(start_s) * day.hours
             revenues_eur += (gains_eur + errors[market] @ volume_mwh.T).max(axis=1)
         return revenues_eur
+
+    def _free_name(self, groups: Sequence[Group]) -> str:
+        """Return the first of G1, G2 and so on that neither these nor the bound groups have."""
+        taken = {*self.taken_names, *(each.name for each in groups)}
+        return next(name for number in count(1) if (name := f"G{number}") not in taken)
 
     @property
     def _margin_mwh(self) -> float:

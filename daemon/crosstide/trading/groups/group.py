@@ -73,6 +73,15 @@ def with_blocks(
     return Positions(expected.start_s, by_market_mw)
 
 
+def with_widest(expected: Positions, groups: Sequence[Group]) -> Positions:
+    """Return the largest positions that any choice of block orders gives each market."""
+    by_market_mw = dict(with_blocks(expected, groups, [None] * len(groups)).by_market_mw)
+    for group in groups:
+        largest_mw = group.volumes_at(expected.start_s).max(axis=0) * group.meter_per_mw
+        by_market_mw[group.market] = by_market_mw[group.market] + largest_mw
+    return Positions(expected.start_s, by_market_mw)
+
+
 def price_range(
     config: Config, market: str, day: date, per_eur: float = 1.0
 ) -> tuple[float, float]:

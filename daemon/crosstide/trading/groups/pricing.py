@@ -1,5 +1,7 @@
 """Putting a group's blocks in order, and giving each its limit price."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from crosstide.model.arrays import Floats
@@ -26,6 +28,7 @@ def group_of(
     others_mw = part.market_mw.copy()
     others_mw[part.market] *= ~part.owns
     worth_eur = added_eur(day, others_mw, part.market, volume_mw @ spread * part.meter_per_mw)
+    worth_eur += sunk_rent_eur(day, part.market, volume_mw @ spread * part.meter_per_mw)
     prices = steps.market_sell_eur_per_mwh if part.sign > 0 else steps.market_buy_eur_per_mwh
     volume_mwh = volume_mw @ spread * day.hours
     borne_eur = part.sign * volume_mwh @ np.nan_to_num(prices[part.market]) - worth_eur
@@ -42,6 +45,44 @@ def group_of(
         limit_prices=limits[order].round(2) + 0.0,
         meter_per_mw=part.meter_per_mw,
     )
+
+
+def sunk_rent_eur(day: Problem, market: int, powers_mw: Floats) -> Floats:
+    """Return the rent on each row of powers in one market, if that market's capacity is bought.
+
+    Such rent is paid before the auction, so it makes no block order better than another.
+    """
+    outward, inward, _ = (np.nan_to_num(each[market]) for each in day.tolls)
+    efficiency = day.markets[market].efficiency
+    rent_eur_per_h = np.where(powers_mw > 0, outward * efficiency, -inward / efficiency) * powers_mw
+    return np.asarray(rent_eur_per_h @ day.hours * day.buys_capacity[market])
+
+
+def worth_their_capacity(group: Group, day: Problem, fixed_mw: Floats, errors: Floats) -> Group:
+    """Return the group with only the block orders that gain more than their link capacity costs.
+
+    Orders are added to the first one, the most gainful at a time, and the best such set is kept.
+    `errors` are the market's (scenarios, n) price errors.
+    """
+    market, start_s = day.market_names.index(group.market), day.steps.start_s
+    powers_mw = group.powers_at(start_s)
+    earned_eur = added_eur(day, fixed_mw, market, powers_mw) + sunk_rent_eur(day, market, powers_mw)
+    earned_eur = earned_eur + errors @ (group.sign * group.volumes_at(start_s) * day.hours).T
+    order, worth_eur = [0], []
+    while True:
+        best_eur = np.maximum(earned_eur, earned_eur[:, order].max(axis=1, keepdims=True))
+        covered_mw = group.sign * np.maximum(abs(powers_mw), abs(powers_mw[order]).max(axis=0))
+        with_each_eur = best_eur.mean(axis=0) - sunk_rent_eur(day, market, covered_mw)
+        worth_eur.append(with_each_eur[0])
+        if len(order) == len(powers_mw):
+            break
+        with_each_eur[order] = -np.inf
+        order.append(int(with_each_eur.argmax()))
+    kept = sorted(order[: int(np.argmax(worth_eur)) + 1])
+    # The order that was sure to be in the money may be gone, so the next takes its price.
+    limits, sure = group.limit_prices[kept], np.min if group.side == "sell" else np.max
+    limits = (limits + sure(group.limit_prices) - sure(limits)).round(2)
+    return replace(group, volume_mw=group.volume_mw[kept], limit_prices=limits)
 
 
 def added_eur(day: Problem, others_mw: Floats, market: int, powers_mw: Floats) -> Floats:

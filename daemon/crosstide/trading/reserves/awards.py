@@ -141,12 +141,14 @@ def _award(
     begun.
     """
     price = _cleared_price(ladder, published, now_s)
+    if earlier:  # a submission may have put another revision's ladder in the place of this one
+        earlier = earlier | {"offered_mw": awarded_mw(ladder, None)}
     if earlier and earlier["origin"] == "reported":
         is_unpriced = earlier["price_eur_per_mw_h"] is None
         return earlier | {"price_eur_per_mw_h": price} if is_unpriced else earlier
     has_begun = now_s >= parse_utc_s(ladder["start"])
     if earlier and earlier["origin"] == "inferred" and (price is None or has_begun):
-        return earlier
+        return earlier | {"awarded_mw": awarded_mw(ladder, earlier["price_eur_per_mw_h"])}
     return ReserveAward(
         reserve=ladder["reserve"],
         start=ladder["start"],

@@ -1,6 +1,6 @@
 """A day's offer of reserves: a ladder for each period, priced at the trading that it gives up."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -71,28 +71,40 @@ def awarded_mw(ladder: Ladder, price_eur_per_mw_h: float | None) -> float:
 
 
 def offering_horizon(
-    config: Config, forecast: Inputs, events: Sequence[Event] = (), is_bidding: bool = True
+    config: Config,
+    forecast: Inputs,
+    events: Sequence[Event] = (),
+    is_bidding: bool = True,
+    bound: Collection[str] = (),
 ) -> Problem:
     """Return the problem in which an offer is chosen, with all of the first day for sale.
 
-    If the battery `is_bidding`, the trading beside the reserves keeps to the bids' products.
+    If the battery `is_bidding`, the trading beside the reserves keeps to the bids' products. The
+    reserves that are `bound` are not for sale, and only their awards are held.
     """
-    unpaid = without_awards(events)
-    problem = build_problem(config, forecast, unpaid, chooses_reserves=True, is_for_bids=is_bidding)
+    events = without_awards(events, except_of=bound)
+    problem = build_problem(config, forecast, events, chooses_reserves=True, is_for_bids=is_bidding)
     horizon = within_horizon(config, forecast.days[0], problem)
     is_first = np.arange(horizon.hours.size) < horizon.offsets[1]
     # With no forecast at home, what a reserve would cost is not known.
     is_open = is_first & horizon.is_open[0, is_first].all()
-    most_mw = [each.max_mw for each in config.reserves.values()]
+    names = (each.name for each in horizon.reserves)
+    most_mw = [0.0 if name in bound else config.reserves[name].max_mw for name in names]
     return horizon.with_reserves(open_mw=np.outer(most_mw, is_open))
 
 
 def make_offer(
-    config: Config, horizon: Problem, start_soc_mwh: float, options: SolverOptions, is_bidding: bool
+    config: Config,
+    horizon: Problem,
+    start_soc_mwh: float,
+    options: SolverOptions,
+    is_bidding: bool,
+    bound: Collection[str] = (),
 ) -> Offered:
     """Return a ladder for each delivery period of each reserve, and the day that is then expected.
 
-    Each ladder is priced with the other periods at their likely awards.
+    Each ladder is priced with the other periods at their likely awards. The reserves that are
+    `bound` get none.
 
     If the bids close before a reserve's result is known, they give up the trading for its whole
     offer, awarded or not. So of such a reserve only the likely award is offered, at any price.
@@ -102,8 +114,10 @@ def make_offer(
         return Offered([], trading.schedule(None))
     most_mw = trading.most_deliverable_mw(reserves.price_eur_per_mw_h)
     likely_mw = trading.likely_mw(reserves.price_eur_per_mw_h, most_mw)
-    ladders, expected_mw, steps = list[Ladder](), 0 * most_mw, horizon.steps
+    ladders, expected_mw, steps = list[Ladder](), reserves.held_mw.copy(), horizon.steps
     for index, terms in enumerate(horizon.reserves):
+        if terms.name in bound:
+            continue
         gate_s = config.reserve_gate_s(terms.name, day)
         is_late = is_bidding and gate_s >= config.gate_closure_s(day)
         firsts = horizon.slice_days(0, 1).reserve_blocks(index).tolist()
@@ -159,6 +173,8 @@ class _Trading:
         weight = np.nan_to_num(price_eur_per_mw_h).clip(min=0) + 1
         buy = np.full_like(self.horizon.steps.market_buy_eur_per_mwh, np.nan)
         buy[0] = 1.0
+        if (bound_mw := self.horizon.steps.bound_mw) is not None:
+            buy[~np.isnan(bound_mw)] = 1.0
         at_home = self.horizon.with_steps(market_buy_eur_per_mwh=buy, market_sell_eur_per_mwh=-buy)
         price = weight / weight.mean() * _OVERRIDING_EUR_PER_MW_H
         problem = at_home.with_reserves(price_eur_per_mw_h=price, open_mw=self._sure_mw())
@@ -178,7 +194,9 @@ class _Trading:
     def likely_mw(self, price_eur_per_mw_h: Floats, most_mw: Floats) -> Floats:
         """Return the (r, n) best reserves at forecast prices. With no price, it takes all."""
         price = np.nan_to_num(price_eur_per_mw_h, nan=_OVERRIDING_EUR_PER_MW_H)
-        problem = self.horizon.with_reserves(price_eur_per_mw_h=price, open_mw=most_mw)
+        assert self.horizon.held_mw is not None
+        open_mw = most_mw - self.horizon.held_mw
+        problem = self.horizon.with_reserves(price_eur_per_mw_h=price, open_mw=open_mw)
         return self._chosen_mw(
             problem, replace(self.options, mip_gap=_GUESS_GAP, most_nodes=_GUESS_NODES)
         )

@@ -1,0 +1,102 @@
+"""Checking what an operator says was submitted or has cleared, against the day's documents."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from datetime import date
+from typing import Any
+
+from crosstide.auctions import Auction
+from crosstide.config.root import Config
+from crosstide.documents.bid_sheet import Sheet
+from crosstide.documents.standing import Reports, Standing, Volume
+from crosstide.errors import InputError
+from crosstide.model.calendar import DAY_S, SLOT_S, day_span_s, iso_utc, parse_utc_s
+from crosstide.trading.groups.clearing import Reported
+from crosstide.trading.groups.group import Group
+
+# For how long after a delivery day its reports are taken.
+REPORTING_DAYS = 13
+# More than the battery can deliver may really have been sold, but not this many times as much.
+_MOST_TIMES_RATING = 10
+
+
+def require_recent(config: Config, day: date, now_s: int) -> None:
+    """Raise InputError if the day is too long past for any report."""
+    if now_s >= day_span_s(day, config.zone)[1] + REPORTING_DAYS * DAY_S:
+        raise InputError(f"{day} is over, and reports are taken for only {REPORTING_DAYS} days")
+
+
+def require_bound(auction: Auction[Any], standing: Standing, names: Collection[str]) -> None:
+    """Raise InputError if the gate of any of these markets or reserves is still open."""
+    if still_open := [name for name in names if name not in standing.bound]:
+        name, gates_s = still_open[0], standing.gates_s
+        whose = f"the gate of {name}" if len({*gates_s.values()}) > 1 else "its gate"
+        raise InputError(
+            f"the {auction.noun} for {standing.day} can still change: {whose} closes at "
+            f"{iso_utc(gates_s.get(name, max(gates_s.values())))}"
+        )
+
+
+def names_submitted(
+    auction: Auction[Any], standing: Standing, document: Sheet | None, names: Sequence[str] | None
+) -> list[str]:
+    """Return the markets or reserves that a submission of this revision, or of none, is for.
+
+    By default they are all whose gate was still open when the revision was made.
+    """
+    key, known = auction.table, auction.names_in(document) if document else [*standing.sold]
+    too_late = (document.bound if document else None) or {}
+    for name in names or ():
+        if name not in known:
+            raise InputError(f"{key}: there is no {name!r} ({key}: {', '.join(known) or 'none'})")
+        if document and name in too_late:
+            raise InputError(
+                f"revision: {document.revision} was made after the gate of {name} had closed"
+            )
+    return [*(names or (name for name in known if name not in too_late))]
+
+
+def with_submission(standing: Standing, revision: int | None, names: Sequence[str]) -> Reports:
+    """Return the day's reports with this revision, or none, as submitted for these names."""
+    reports, submitted = standing.reports, {**standing.submitted, **dict.fromkeys(names, revision)}
+    return replace(reports, submitted={**reports.submitted, standing.kind: submitted})
+
+
+def require_blocks(day: date, groups: Sequence[Group], accepted: Reported) -> None:
+    """Raise InputError unless a result names only these groups, and their own block orders."""
+    by_name = {each.name: each.block_names for each in groups}
+    if accepted and not by_name:
+        raise InputError(f"the orders that count for {day} have no exclusive groups")
+    for name, block in accepted.items():
+        if name not in by_name:
+            raise InputError(f"accepted: there is no group {name!r} (groups: {', '.join(by_name)})")
+        if block is not None and block not in by_name[name]:
+            blocks = f"{by_name[name][0]} to {by_name[name][-1]}"
+            raise InputError(f"accepted: {name} has no block {block!r} (blocks: {blocks})")
+
+
+def volumes_by_market(
+    config: Config, day: date, rows: Sequence[tuple[str, Volume]]
+) -> Mapping[str, list[Volume]]:
+    """Return reported volumes by market. Raise InputError for the first row that is wrong."""
+    first_s, last_s = day_span_s(day, config.zone)
+    rated_mw = max(config.battery.charge_mw, config.battery.discharge_mw)
+    by_market: dict[str, list[Volume]] = {}
+    for number, (market, volume) in enumerate(rows, start=1):
+        place = f"volumes[{number}]"
+        start_s, end_s = parse_utc_s(volume["start"]), parse_utc_s(volume["end"])
+        if market not in config.markets:
+            known = ", ".join(config.markets)
+            raise InputError(f"{place}.market: there is no {market!r} (markets: {known})")
+        if not first_s <= start_s < end_s <= last_s:
+            span = f"{iso_utc(first_s)} to {iso_utc(last_s)}"
+            raise InputError(f"{place}: give a start before the end, both within {day} ({span})")
+        if start_s % SLOT_S or end_s % SLOT_S:
+            raise InputError(f"{place}: the start and the end must lie on quarter-hours")
+        if abs(volume["volume_mw"]) > _MOST_TIMES_RATING * rated_mw:
+            raise InputError(
+                f"{place}.volume_mw: {volume['volume_mw']:g} is far beyond the battery's "
+                f"{rated_mw:g} MW; is it in kW?"
+            )
+        by_market.setdefault(market, []).append(volume)
+    return by_market
