@@ -35,6 +35,23 @@ groups:
           summary: "There is no bid sheet for {{ $labels.day }} around its gate closure."
           runbook: docs/how-to/runbook.md#crosstidenobids
 
+      - alert: CrosstideNotSubmitted
+        expr: |
+          crosstide_submission_missing == 1
+          and crosstide_gate_timestamp_seconds - time() < 3600
+          and crosstide_gate_timestamp_seconds - time() > -600
+        labels: { severity: critical }
+        annotations:
+          summary: "Nothing is submitted for {{ $labels.name }} {{ $labels.day }}, and its gate is near."
+          runbook: docs/how-to/runbook.md#crosstidenotsubmitted
+
+      - alert: CrosstideSubmissionDiffers
+        expr: crosstide_submission_differs == 1 and crosstide_gate_timestamp_seconds - time() < 1800
+        labels: { severity: warning }
+        annotations:
+          summary: "The orders for {{ $labels.name }} {{ $labels.day }} have changed since they were submitted."
+          runbook: docs/how-to/runbook.md#crosstidesubmissiondiffers
+
       - alert: CrosstideBlockNotMet
         expr: crosstide_plan_block_shortfall_mwh > 0 or crosstide_plan_block_shortfall_mw > 0
         labels: { severity: critical }

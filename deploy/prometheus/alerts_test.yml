@@ -109,6 +109,38 @@ tests:
               runbook: docs/how-to/runbook.md#crosstidenooffer
       - { alertname: CrosstideNoOffer, eval_time: 85m }
 
+  - name: orders that nobody has confirmed are told an hour before their gate
+    interval: 1m
+    input_series:
+      - { series: 'crosstide_submission_missing{day="tomorrow", kind="bids", name="GB"}', values: 1x200 }
+      - { series: 'crosstide_gate_timestamp_seconds{day="tomorrow", kind="bids", name="GB"}', values: 7200x200 }
+    alert_rule_test:
+      - { alertname: CrosstideNotSubmitted, eval_time: 59m }
+      - alertname: CrosstideNotSubmitted
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: { severity: critical, day: tomorrow, kind: bids, name: GB }
+            exp_annotations:
+              summary: Nothing is submitted for GB tomorrow, and its gate is near.
+              runbook: docs/how-to/runbook.md#crosstidenotsubmitted
+      - { alertname: CrosstideNotSubmitted, eval_time: 131m }
+
+  - name: orders that have changed are told in the last half hour
+    interval: 1m
+    input_series:
+      - { series: 'crosstide_submission_differs{day="tomorrow", kind="bids", name="BE"}', values: 1x100 0x20 }
+      - { series: 'crosstide_gate_timestamp_seconds{day="tomorrow", kind="bids", name="BE"}', values: 7200x120 }
+    alert_rule_test:
+      - { alertname: CrosstideSubmissionDiffers, eval_time: 89m }
+      - alertname: CrosstideSubmissionDiffers
+        eval_time: 91m
+        exp_alerts:
+          - exp_labels: { severity: warning, day: tomorrow, kind: bids, name: BE }
+            exp_annotations:
+              summary: The orders for BE tomorrow have changed since they were submitted.
+              runbook: docs/how-to/runbook.md#crosstidesubmissiondiffers
+      - { alertname: CrosstideSubmissionDiffers, eval_time: 105m }
+
   - name: an award at risk is told at once
     interval: 1m
     input_series:

@@ -2,9 +2,13 @@
 
 from datetime import timedelta
 
+from crosstide.auctions import ENERGY
 from crosstide.config.loader import with_settings
+from crosstide.inputs.cache import NoArchive
+from crosstide.inputs.gather import patient_gatherer
 from crosstide.model.calendar import iso_utc
 from crosstide.model.events import Outage
+from crosstide.replay.backfill import gather_history, replay
 from crosstide.service import control
 from crosstide.service.core import open_service
 from crosstide.service.setpoint import current_setpoint
@@ -34,7 +38,9 @@ def write_days(path, *days):
 class Trader:
     """It has bid for today, on the day before. With `fcr`, 8 MW are awarded in every block."""
 
-    def __init__(self, folder, stack, fcr=False, battery=(), known_days=DAYS, **tables):
+    def __init__(
+        self, folder, stack, fcr=False, battery=(), known_days=DAYS, until="13:00", **tables
+    ):
         self.folder, self.stack, self.clock = folder, stack, DrivenClock(f"{YESTERDAY} 06:00")
         price = write_days(folder / "be.csv", *[PRICES] * known_days)
         forecast = write_days(folder / "forecast.csv", *[PRICES] * DAYS)
@@ -45,7 +51,7 @@ class Trader:
             given["reserves"] = {"FCR": {"price": pay, "max_mw": 8, "lot_mw": 8}}
         self.config = make_config(BATTERY | dict(battery), **given | tables)
         self.restart()
-        for time in ("06:00", "09:00", "13:00"):
+        for time in sorted({"06:00", min("09:00", until), until}):
             self.tick(time, YESTERDAY)
 
     def restart(self):
@@ -88,6 +94,14 @@ class Trader:
     def report(self, soc_mwh):
         return control.report_charge(self.service, soc_mwh, None, "test")
 
+    def submit(self, revision, *names, day=TODAY, auction=ENERGY):
+        return control.report_submission(
+            self.service, auction, day, revision, names or None, "test"
+        )
+
+    def sheet(self, day=TODAY, revision=None, kind="bids"):
+        return self.store.documents.get(day, revision, kind)
+
     def plan(self, day=TODAY):
         plan = self.store.documents.get(day)
         audit(plan)
@@ -102,3 +116,31 @@ class Trader:
 
     def settlement(self, day=TODAY):
         return self.store.settlements.get(day)
+
+
+# Dearer than Belgium from 17:00 to 19:00, and cheaper from 01:00 to 03:00.
+GB_PRICES = [60, 10, 12, 60, 60, 60, 90, 130, 150, 110, 80, 70, 60, 60, 60, 70, 90, 330, 320, 150]
+GB_PRICES += [150, 120, 90, 70]
+RENT_EUR_PER_MWH = 5
+
+
+def abroad(folder, home=(), flow=0, prices=GB_PRICES, **market):
+    """The tables for Belgium, and for Britain over a lossless link of 30 MW that closes at 10:50."""
+    be, gb = (
+        write_days(folder / f"{n}.csv", *[p] * DAYS) for n, p in (("b", PRICES), ("g", prices))
+    )
+    forecast = write_days(folder / "gb_forecast.csv", *[GB_PRICES] * DAYS)
+    terms = {"route": ["nemo"], "rent_eur_per_mwh": RENT_EUR_PER_MWH, "gate_closure": "10:50"}
+    return {
+        "markets": {
+            "BE": {"price": be, "price_forecast": be, **dict(home)},
+            "GB": {"price": gb, "price_forecast": forecast, **terms, **market},
+        },
+        "links": {"nemo": {"capacity_mw": 30, "flow": flow}},
+    }
+
+
+def replayed(config, first, last, on_sheet=None):
+    """A backfill on forecasts."""
+    inputs = gather_history(patient_gatherer(config, NoArchive()), first, last, "forecast")
+    return replay(config, inputs, prices="forecast", on_sheet=on_sheet).settlement

@@ -198,7 +198,14 @@ def _change(detail: Reply) -> str:
         return f"Charge of {detail['soc_mwh']:g} MWh, measured at {detail['measured_at']}"
     if "accepted" in detail:
         blocks = (block or f"none of {group}" for group, block in detail["accepted"].items())
-        return f"Accepted for {detail['day']}: {', '.join(blocks)}"
+        volumes = (f"{len(rows)} volume(s) in {m}" for m, rows in detail.get("volumes", {}).items())
+        return f"Accepted for {detail['day']}: {', '.join((*blocks, *volumes))}"
+    if names := detail.get("markets") or detail.get("reserves"):
+        what = f"revision {detail['revision']}" if detail["revision"] else "nothing"
+        return f"Submitted for {detail['day']}: {what} in {', '.join(names)}"
+    if "changes" in detail:
+        changed = ", ".join(detail["changes"])
+        return f"Revision {detail['revision']} of the settlement of {detail['day']}: {changed}"
     if "awards" in detail:
         held = (
             f"{a['awarded_mw']:g} MW of {a['reserve']} from {a['start']}" for a in detail["awards"]

@@ -1,4 +1,4 @@
-"""Checking what an operator says was submitted or has cleared, against the day's documents."""
+"""What an operator says was submitted or has cleared: checking it, and showing how it stands."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +11,8 @@ from crosstide.documents.bid_sheet import Sheet
 from crosstide.documents.standing import Reports, Standing, Volume
 from crosstide.errors import InputError
 from crosstide.model.calendar import DAY_S, SLOT_S, day_span_s, iso_utc, parse_utc_s
+from crosstide.model.settings import Time
+from crosstide.trading.commitment import Sold
 from crosstide.trading.groups.clearing import Reported
 from crosstide.trading.groups.group import Group
 
@@ -18,6 +20,38 @@ from crosstide.trading.groups.group import Group
 REPORTING_DAYS = 13
 # More than the battery can deliver may really have been sold, but not this many times as much.
 _MOST_TIMES_RATING = 10
+
+
+class Gate(Sold):
+    """One market or reserve on one day. While it is open, `revision` is what would count."""
+
+    name: str
+    gate_closure: Time
+    is_binding: bool
+    has_orders: bool
+    """Whether the latest revision has any for it."""
+    differs: bool
+    """Whether it is open, and the latest revision's orders differ from the submitted ones."""
+
+
+def gates_of(auction: Auction[Any], standing: Standing) -> list[Gate]:
+    """Return how each market or reserve of the day's latest document stands."""
+    latest, differing = (
+        standing.latest.document if standing.latest else None,
+        auction.differing(standing),
+    )
+    return [
+        Gate(
+            name=name,
+            gate_closure=iso_utc(standing.gates_s[name]),
+            is_binding=name in standing.bound,
+            **sold,
+            has_orders=auction.differs(latest, None, name),
+            differs=name in differing,
+        )
+        for name, sold in standing.sold.items()
+        if name in standing.gates_s
+    ]
 
 
 def require_recent(config: Config, day: date, now_s: int) -> None:

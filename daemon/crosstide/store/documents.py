@@ -97,8 +97,8 @@ class Documents:
     def sheet(self, day: date) -> SheetRevision | None:
         return cast(SheetRevision | None, self.gated("bids", day))
 
-    def offer(self, day: date) -> OfferRevision | None:
-        return cast(OfferRevision | None, self.gated("offers", day))
+    def offer(self, day: date, revision: int | None = None) -> OfferRevision | None:
+        return cast(OfferRevision | None, self.gated("offers", day, revision))
 
     def gated(self, kind: Kind, day: date, revision: int | None = None) -> GatedRevision | None:
         return cast(GatedRevision | None, self._read(kind, day, revision))

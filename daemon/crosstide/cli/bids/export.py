@@ -2,8 +2,9 @@
 
 import argparse
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from crosstide.cli.options import Commands, add_command, configured, day
@@ -37,7 +38,7 @@ def register(actions: Commands) -> None:
         "--format",
         choices=("nordpool", "csv"),
         default="nordpool",
-        help="Nord Pool's Auction API bodies (the default), or a flat table of blocks",
+        help="Nord Pool's Auction API bodies (the default), or a flat table of orders",
     )
     parser.add_argument(
         "--listing", type=Path, metavar="FILE", help="a saved auction listing, for the ids"
@@ -49,29 +50,62 @@ def register(actions: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from crosstide.documents.export.blocks import blocks_csv
+    from crosstide.documents.export.blocks import blocks_csv, resubmission_warnings
     from crosstide.documents.export.nordpool import nordpool_orders
 
-    if args.format == "csv" and (args.listing or args.market or args.json):
-        raise InputError("--listing, --market and --json go with --format nordpool")
-    sheet = _read_sheet(args.sheet or _published(args))
+    if args.format == "csv" and (args.listing or args.json):
+        raise InputError("--listing and --json go with --format nordpool")
+    path = args.sheet or _published(args)
+    sheet = _sheet_of(path, _read_json(path))
+    submitted = {} if args.sheet else _submitted(args.data_dir, sheet)
     if args.format == "csv":
+        table = blocks_csv(sheet, args.market)
+        _warn(resubmission_warnings(sheet, args.market, submitted))
         if args.out:
-            _write(args.out, {f"{_stem(sheet)}-blocks.csv": blocks_csv(sheet)})
+            _write(args.out, {f"{_stem(sheet)}-blocks.csv": table})
         else:
-            sys.stdout.write(blocks_csv(sheet))
+            sys.stdout.write(table)
         return
-    orders = nordpool_orders(configured(args), sheet, args.listing, args.market)
-    for warning in orders["warnings"]:
-        print(f"crosstide: warning: {warning}", file=sys.stderr)
+    orders = nordpool_orders(configured(args), sheet, args.listing, args.market, submitted)
+    _warn(orders["warnings"])
     if args.out:
         _write(args.out, _files(sheet, orders), is_quiet=args.json)
         ours = {*args.out.glob(f"{sheet.day}-r{sheet.revision}-*")}
-        if others := sorted({*args.out.glob(f"{sheet.day}-r*.json")} - ours):
-            warning = f"{others[0]} is of another revision; do not submit both"
-            print(f"crosstide: warning: {warning}", file=sys.stderr)
+        others = sorted({*args.out.glob(f"{sheet.day}-r*.json")} - ours)
+        if others and not submitted:
+            _warn([f"{others[0]} is of another revision; do not submit both"])
     if args.json or not args.out:
         print_json(orders)
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"crosstide: warning: {warning}", file=sys.stderr)
+
+
+def _submitted(data_dir: Path, sheet: "BidSheet") -> dict[str, "BidSheet | None"]:
+    """Return, by market, the sheet that was submitted for this day, as the daemon's file has it."""
+    from crosstide.store.reports import REPORTS_FOLDER
+
+    path = data_dir / REPORTS_FOLDER / f"{sheet.day}.json"
+    if not path.exists():
+        return {}
+    copy = _read_json(path)
+    try:
+        wires = (each["document"] for each in copy["revisions"])
+        sheets = {
+            each["revision"]: _sheet_of(path, each) for each in wires if each["kind"] == "bids"
+        }
+        numbers = copy["reports"]["submitted"].get("bids", {})
+        return {market: sheets[number] if number else None for market, number in numbers.items()}
+    except (LookupError, TypeError, AttributeError):
+        raise InputError(f"{path}: this is not a whole file of reports") from None
+
+
+def _read_json(path: Path) -> Any:
+    from crosstide.documents.export.auctions import read_json
+
+    return read_json(path)
 
 
 def _published(args: argparse.Namespace) -> Path:
@@ -86,14 +120,13 @@ def _published(args: argparse.Namespace) -> Path:
     return path
 
 
-def _read_sheet(path: Path) -> "BidSheet":
+def _sheet_of(path: Path, wire: object) -> "BidSheet":
+    """Return the sheet that was read from this file. Raise InputError unless it is a whole one."""
     from pydantic import TypeAdapter
 
     from crosstide.documents.bid_sheet import BidSheet, Order
-    from crosstide.documents.export.auctions import read_json
     from crosstide.documents.groups import ExclusiveGroup, require_sound
 
-    wire = read_json(path)
     try:
         if not isinstance(wire, dict):
             raise TypeError
@@ -118,9 +151,11 @@ def _stem(sheet: "BidSheet") -> str:
 def _files(sheet: "BidSheet", orders: "NordPoolOrders") -> dict[str, str]:
     """Return each request's body by a file name that says where it goes, with names escaped."""
     files = {}
-    for each in orders["requests"]:
-        route = each["path"].rpartition("/")[2]
-        parts = each["market"], route, *([each["name"]] if route == "blockorders" else [])
+    entries: list[Any] = [*orders["requests"], *orders.get("changes", ())]
+    for each in entries:
+        route = each["path"].split("/")[3]
+        parts = [each["market"], route, *([each["name"]] if route == "blockorders" else [])]
+        parts += [each["action"]] if "action" in each else []
         files[f"{_stem(sheet)}-{quote('-'.join(parts), safe='')}.json"] = json_text(each["body"])
     return files
 
@@ -133,4 +168,4 @@ def _write(folder: Path, files: dict[str, str], is_quiet: bool = False) -> None:
     for name, text in files.items():
         write_atomically(folder / name, text)
     if not is_quiet:
-        print("\n".join(str(folder / name) for name in files) or "The sheet has no orders.")
+        print("\n".join(str(folder / name) for name in files) or "There is nothing to send.")

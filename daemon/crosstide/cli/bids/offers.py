@@ -11,8 +11,8 @@ from crosstide.cli.terminal import print_notes, print_paragraph, print_table
 
 
 def register(actions: Commands) -> None:
-    show = add_remote(actions, "show", "show each block's ladder", _show)
-    awards = add_remote(actions, "awards", "show what each block was awarded", _awards)
+    show = add_remote(actions, "show", "show each delivery period's ladder", _show)
+    awards = add_remote(actions, "awards", "show what each delivery period was awarded", _awards)
     report = add_remote(actions, "report", "report the real awards, and replan", _report)
     for parser in (show, awards, report):
         parser.add_argument("day", type=named_day, metavar="DAY", help=DAY_HELP)
@@ -23,17 +23,17 @@ def register(actions: Commands) -> None:
         nargs="+",
         type=_amount_or_dash,
         metavar="MW",
-        help="one for each block, in order of time; - leaves a block as it is",
+        help="one for each delivery period, in order of time; - leaves one as it is",
     )
     report.add_argument(
         "--price-eur-per-mw-h",
         nargs="+",
         type=_amount_or_dash,
         metavar="EUR",
-        help="the cleared prices, per hour and not per block (default: from the reserve's price)",
+        help="the cleared prices, per hour and not per period (default: from the reserve's price)",
     )
     report.add_argument(
-        "--revision", type=int, metavar="N", help="of the offer that was submitted, as a check"
+        "--revision", type=int, metavar="N", help="also says that this revision was submitted"
     )
 
 

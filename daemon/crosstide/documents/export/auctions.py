@@ -1,6 +1,7 @@
 """The auction that a market's orders go to: from a saved listing, or from the configuration."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
@@ -36,6 +37,8 @@ class Auction:
     contracts: Sequence[Contract]
     # The lowest and the highest.
     prices: tuple[float, float]
+    # The portfolio's least and most volume in the area, positive to buy, where a listing has them.
+    volume_limits_mw: tuple[float, float] = (-math.inf, math.inf)
 
 
 def read_json(path: Path) -> object:
@@ -95,6 +98,8 @@ class _Currency(_Listed):
 
 class _Area(_Listed):
     code: str
+    curve_min_volume_limit: float | None = None
+    curve_max_volume_limit: float | None = None
 
 
 class _Portfolio(_Listed):
@@ -116,6 +121,15 @@ class _Auction(_Listed):
                 for each in [entry] if isinstance(entry, _Contract) else entry.contracts:
                     span = each.delivery_start, each.delivery_end
                     yield Contract(each.id, *(int(at.timestamp()) for at in span))
+
+    def volume_limits_mw(self, portfolio: str, area: str) -> tuple[float, float]:
+        """Return a portfolio's limits in an area. One that is not listed is infinite."""
+        listed = (p.areas or () for p in self.portfolios or () if p.name == portfolio)
+        found = next(
+            (each for areas in listed for each in areas if each.code == area), _Area(code=area)
+        )
+        least_mw, most_mw = found.curve_min_volume_limit, found.curve_max_volume_limit
+        return -math.inf if least_mw is None else least_mw, math.inf if most_mw is None else most_mw
 
     def portfolios_in(self, area: str) -> list[_Portfolio]:
         listed = self.portfolios or ()
@@ -196,7 +210,9 @@ class _Wanted(NamedTuple):
             if each.currency_code == self.currency:
                 prices = each.min_price, each.max_price
         contracts = list(auction.contracts_in(self.area))
-        return Auction(auction.id, self._portfolio(path, auction), self.area, contracts, prices)
+        portfolio = self._portfolio(path, auction)
+        limits_mw = auction.volume_limits_mw(portfolio, self.area)
+        return Auction(auction.id, portfolio, self.area, contracts, prices, limits_mw)
 
     def _is_served_by(self, auction: _Auction, span_s: tuple[int, int]) -> bool:
         contracts = list(auction.contracts_in(self.area))

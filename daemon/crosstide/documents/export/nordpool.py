@@ -5,11 +5,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, NotRequired
 
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import BidSheet, Order
+from crosstide.documents.bid_sheet import BidSheet, Order, Sheet
 from crosstide.documents.export.auctions import Auction, auction_for
+from crosstide.documents.export.blocks import chosen_markets
 from crosstide.documents.groups import ExclusiveGroup, Period
 from crosstide.errors import InputError
 from crosstide.model.calendar import SLOT_S, iso_utc, parse_utc_s
@@ -67,55 +68,128 @@ class ExchangeRequest(Record):
     body: CurveOrder | BlockOrders
 
 
+class CurvePatch(Record):
+    comment: str
+    curves: list[Curve]
+
+
+class BlockPatch(Record):
+    comment: str
+    blocks: list[ExchangeBlock]
+
+
+class ExchangeChange(Record):
+    name: str
+    market: str
+    action: Literal["change", "cancel"]
+    path: str
+    """Where to PATCH the body, with the id that the exchange gave the order for `{orderId}`."""
+    body: CurvePatch | BlockPatch
+
+
 class NordPoolOrders(Record):
     day: Day
     revision: int
     synthetic: bool
     requests: list[ExchangeRequest]
-    """For each market, a curve order of its fixed volumes, and a block order for each group."""
+    """New orders: for each market a curve order of its fixed volumes, and one for each group."""
+    changes: NotRequired[list[ExchangeChange]]
+    """Only after a submission: what to do to the submitted orders. Any others stay as they are."""
     warnings: list[str]
 
 
 def nordpool_orders(
-    config: Config, sheet: BidSheet, listing: Path | None = None, markets: Sequence[str] = ()
+    config: Config,
+    sheet: BidSheet,
+    listing: Path | None = None,
+    markets: Sequence[str] = (),
+    submitted: Mapping[str, Sheet | None] | None = None,
 ) -> NordPoolOrders:
-    """Return the orders of these markets, or of all. Raise InputError if ids do not fit."""
-    if unknown := [name for name in markets if name not in sheet.markets]:
-        raise InputError(f"market: the sheet has no {unknown[0]!r} ({', '.join(sheet.markets)})")
-    requests, warnings = list[ExchangeRequest](), list[str]()
-    for market in markets or sheet.markets:
-        orders = [each for each in sheet.orders if each["market"] == market]
-        groups = [each for each in sheet.groups or () if each["market"] == market]
-        blocks = [block for group in groups for block in group["blocks"]]
-        periods = [*orders, *(period for block in blocks for period in block["periods"])]
-        if not periods:
+    """Return the orders of these markets, or of all. Raise InputError if ids do not fit.
+
+    A POST always places a further order. So in a market where a sheet was `submitted`, only new
+    orders are given as requests, and the others as changes.
+    """
+    submitted = submitted or {}
+    requests, changes, warnings = list[ExchangeRequest](), list[ExchangeChange](), list[str]()
+    for market in chosen_markets(sheet, markets) or dict.fromkeys([*sheet.markets, *submitted]):
+        if market in (sheet.bound or ()):
+            warnings.append(f"the gate of {market} has closed, so its orders are left out")
             continue
-        if market not in config.markets:
-            raise InputError(f"markets.{market}: the sheet has orders for it, so configure it")
-        currency = groups[0]["currency"] if groups else config.markets[market].currency
-        auction = auction_for(config, market, currency, sheet.day, listing)
-        requests += _Writer(sheet, market, auction).requests(orders, groups)
-        lowest, highest = auction.prices
-        if _sure_prices(groups) - {lowest, highest}:
-            warnings.append(
-                f"orders.{market}: the auction takes {lowest:g} to {highest:g}, so a group may be "
-                "out of the money; set min_price and max_price to those"
-            )
-        lots = (each["volume_mw"] / LOT_MW for each in periods)
-        if any(abs(each - round(each)) > 1e-6 for each in lots):
-            warnings.append(
-                f"markets.{market}: Nord Pool takes only multiples of {LOT_MW} MW, and rounding "
-                f"these volumes could make the day infeasible; set lot_mw = {LOT_MW}"
-            )
+        new = {each["name"]: each for each in _requests(config, sheet, market, listing, warnings)}
+        before = submitted.get(market)
+        for old in (
+            _requests(config, before, market, listing, []) if isinstance(before, BidSheet) else ()
+        ):
+            changes += _changes(sheet, old, new.pop(old["name"], None))
+        requests += new.values()
+    if sheet.revision > 1 and any(each["market"] not in submitted for each in requests):
+        warnings.append(
+            "these are new orders. If you submitted an earlier revision, they would be placed "
+            "beside it: say so with `crosstide bids submitted`, and export again"
+        )
     if sheet.synthetic:
         warnings.append("these orders were made on synthetic data; do not submit them")
-    return NordPoolOrders(
+    orders = NordPoolOrders(
         day=str(sheet.day),
         revision=sheet.revision,
         synthetic=sheet.synthetic,
         requests=requests,
         warnings=warnings,
     )
+    return orders | {"changes": changes} if any(submitted.values()) else orders
+
+
+def _requests(
+    config: Config, sheet: BidSheet, market: str, listing: Path | None, warnings: list[str]
+) -> list[ExchangeRequest]:
+    """Return all of a market's orders as requests, and add any doubts about them to `warnings`."""
+    orders = [each for each in sheet.orders if each["market"] == market]
+    groups = [each for each in sheet.groups or () if each["market"] == market]
+    blocks = [block for group in groups for block in group["blocks"]]
+    periods = [*orders, *(period for block in blocks for period in block["periods"])]
+    if not periods:
+        return []
+    if market not in config.markets:
+        raise InputError(f"markets.{market}: the sheet has orders for it, so configure it")
+    currency = groups[0]["currency"] if groups else config.markets[market].currency
+    auction = auction_for(config, market, currency, sheet.day, listing)
+    requests = [*_Writer(sheet, market, auction).requests(orders, groups)]
+    lowest, highest = auction.prices
+    if _sure_prices(groups) - {lowest, highest}:
+        warnings.append(
+            f"orders.{market}: the auction takes {lowest:g} to {highest:g}, so a group may be "
+            "out of the money; set min_price and max_price to those"
+        )
+    lots = (each["volume_mw"] / LOT_MW for each in periods)
+    if any(abs(each - round(each)) > 1e-6 for each in lots):
+        warnings.append(
+            f"markets.{market}: Nord Pool takes only multiples of {LOT_MW} MW, and rounding "
+            f"these volumes could make the day infeasible; set lot_mw = {LOT_MW}"
+        )
+    return requests
+
+
+def _changes(
+    sheet: BidSheet, old: ExchangeRequest, new: ExchangeRequest | None
+) -> Iterator[ExchangeChange]:
+    """Yield the change that turns a submitted order into the new one, unless they are the same."""
+    key = "curves" if "curves" in old["body"] else "blocks"
+    wanted: Any = new["body"].get(key) if new else []
+    if wanted != old["body"].get(key):
+        body: Any = {"comment": _comment(sheet), key: wanted}  # an empty list cancels the order
+        yield ExchangeChange(
+            name=old["name"],
+            market=old["market"],
+            action="change" if new else "cancel",
+            path=old["path"] + "/{orderId}",
+            body=body,
+        )
+
+
+def _comment(sheet: BidSheet) -> str:
+    label = ", synthetic data" if sheet.synthetic else ""
+    return f"crosstide {sheet.day} revision {sheet.revision}{label}"
 
 
 def _sure_prices(groups: Sequence[ExclusiveGroup]) -> set[float]:
@@ -138,12 +212,11 @@ def _bought_mw(period: Period | Order, side: Side) -> dict[int, float]:
 class _Writer:
     def __init__(self, sheet: BidSheet, market: str, auction: Auction) -> None:
         self.market, self.auction = market, auction
-        label = ", synthetic data" if sheet.synthetic else ""
         self.head = _Body(
             auctionId=auction.id,
             portfolio=auction.portfolio,
             areaCode=auction.area,
-            comment=f"crosstide {sheet.day} revision {sheet.revision}{label}",
+            comment=_comment(sheet),
         )
         # By length, then by start.
         self.ids: dict[int, dict[int, str]] = defaultdict(dict)
@@ -204,6 +277,15 @@ class _Writer:
         self, bought_mw: Mapping[int, float], product_s: int
     ) -> list[tuple[str, float]]:
         """Return the volumes by contract, in the product's own length or else the nearest."""
+        least_mw, most_mw = self.auction.volume_limits_mw
+        for at_s, power_mw in bought_mw.items():
+            if not least_mw <= power_mw <= most_mw:
+                raise InputError(
+                    f"orders.{self.market}: portfolio {self.auction.portfolio!r} may trade "
+                    f"{least_mw:g} to {most_mw:g} MW in {self.auction.area}, where positive buys, "
+                    f"but the sheet has {power_mw:g} from {iso_utc(at_s)}; ask the exchange to "
+                    "raise the limit"
+                )
         for length_s in sorted(
             self.ids, key=lambda each: (each > product_s, abs(each - product_s))
         ):

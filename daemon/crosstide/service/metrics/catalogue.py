@@ -7,6 +7,7 @@ PREFIX = "crosstide_"
 # The days, up to yesterday, that settlements are added over. None is all of them.
 WINDOW_DAYS = {"1d": 1, "30d": 30, "all": None}
 _DAY, _MARKET, _LINK = ("day",), ("market",), ("link",)
+_GATE = "day", "kind", "name"
 _CHANNEL, _WINDOW, _RESERVE = ("channel",), ("window",), ("reserve",)
 
 
@@ -88,6 +89,10 @@ class Metric(Enum):
     BIDS_DEADLINE_TIMESTAMP_SECONDS = "The earliest gate closure for the day.", _DAY
     OFFER_AVAILABLE = "1 if the day has an offer of reserves.", _DAY
     OFFER_DEADLINE_TIMESTAMP_SECONDS = "When the day's offer of reserves becomes binding.", _DAY
+    GATE_TIMESTAMP_SECONDS = "When the market or the reserve binds.", _GATE
+    SUBMISSION_REPORTED = "1 if an operator has said what was submitted, or what cleared.", _GATE
+    SUBMISSION_MISSING = "1 if its orders need a confirmation, and have none.", _GATE
+    SUBMISSION_DIFFERS = "1 if the open orders differ from those that were submitted.", _GATE
     RESERVE_ASSUMED_MW = "The most that a binding offer holds in a period with no result.", _DAY
     RESERVE_AT_RISK_MW = "The most awarded in a step yet to end that cannot deliver it.", _DAY
 

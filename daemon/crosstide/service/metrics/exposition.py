@@ -143,6 +143,7 @@ def _readings(service: Service) -> Iterator[Reading]:
         yield from plans.of_day(config, label, day, latest[label], now_s)
         yield from plans.bids(config, store, label, day)
         yield from plans.reserves(service.days, label, day, int(now_s))
+        yield from plans.gates(service.days, label, day, int(now_s))
     yield from plans.counts(store)
     yield from sources(service.intake.gatherer, store)
     yield from deliveries(service)

@@ -7,10 +7,12 @@ from typing import get_args
 
 import numpy as np
 
+from crosstide.auctions import AUCTIONS
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan, Status
 from crosstide.documents.table import rounded
 from crosstide.inputs.report import INPUT_STATES
+from crosstide.live.reports import gates_of
 from crosstide.model.calendar import ONE_DAY, instant_s, parse_utc_s
 from crosstide.service.days import Days
 from crosstide.service.metrics.battery import money_item
@@ -63,6 +65,17 @@ def reserves(days: Days, label: str, day: date, now_s: int) -> Iterator[Reading]
         assumed_mw = [each["awarded_mw"] for each in coming if each["origin"] == "assumed"]
         yield Metric.RESERVE_ASSUMED_MW, (label,), max(assumed_mw, default=0.0)
         yield Metric.RESERVE_AT_RISK_MW, (label,), days.reserve_at_risk_mw(day, now_s)
+
+
+def gates(days: Days, label: str, day: date, now_s: int) -> Iterator[Reading]:
+    """Yield each gate of the day's sheet and offer, and what is known of its submission."""
+    for auction in AUCTIONS.values():
+        for gate in gates_of(auction, days.standing(auction, day, now_s)):
+            labels, origin = (label, auction.kind, gate["name"]), gate["origin"]
+            yield Metric.GATE_TIMESTAMP_SECONDS, labels, parse_utc_s(gate["gate_closure"])
+            yield Metric.SUBMISSION_REPORTED, labels, origin in ("submitted", "reported")
+            yield Metric.SUBMISSION_MISSING, labels, origin == "unconfirmed" and gate["has_orders"]
+            yield Metric.SUBMISSION_DIFFERS, labels, gate["differs"] and bool(gate["revision"])
 
 
 def counts(store: LiveStore) -> Iterator[Reading]:

@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import hmac
 import ipaddress
+import re
 import socket
 
 import structlog
@@ -70,6 +71,8 @@ _PROBES = ("/healthz", "/readyz")
 # The page answers for itself, since it has to ask for the token.
 _OPEN_PATHS = ("/", *_PROBES)
 _OPEN_FOLDER = "/static/"
+# One shift.
+OPERATOR_KEY_S = 12 * 3600
 
 
 def refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
@@ -83,7 +86,7 @@ def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response 
     Another website has neither the token nor our cookie, so either proves enough.
     """
     settings, token = service.config.daemon, service.api_token
-    has_token = token is not None and _bears(request, token)
+    has_token = token is not None and bears(request, token)
     if has_token or settings.protect_reads or request.scope["path"] in _PROBES:
         return None
     return hosts.refusal(request, settings)
@@ -98,7 +101,7 @@ def _token_refusal(service: Service, request: Request) -> Response | None:
     elif token is None:
         advice = f"start the daemon with {API_TOKEN_VARIABLE} or daemon.token_file set"
         return failure(403, f"writes are off; to turn them on, {advice}")
-    elif _bears(request, token):
+    elif bears(request, token) or _bears_operator_key(request, token, service.clock()):
         return None
     if "authorization" in request.headers:
         return failure(401, "the bearer token is wrong", CHALLENGE)
@@ -113,7 +116,7 @@ def may_read(service: Service, request: Request) -> bool:
     if token is None:
         return False
     name, value = reading_cookie(token)
-    return _bears(request, token) or _same(request.cookies.get(name, ""), value)
+    return bears(request, token) or _same(request.cookies.get(name, ""), value)
 
 
 def reading_cookie(token: str) -> tuple[str, str]:
@@ -125,7 +128,21 @@ def reading_cookie(token: str) -> tuple[str, str]:
     return f"crosstide_{digest[:8]}", digest[8:]
 
 
-def _bears(request: Request, token: str) -> bool:
+def operator_key(token: str, issued_s: int) -> str:
+    """Return a key that stands for the token in writes, for `OPERATOR_KEY_S` from its issue."""
+    digest = hmac.new(token.encode(), b"crosstide writes %d" % issued_s, hashlib.sha256)
+    return f"{issued_s}.{digest.hexdigest()}"
+
+
+def _bears_operator_key(request: Request, token: str, now_s: float) -> bool:
+    """Return whether the request's bearer token is an operator's key that has not expired."""
+    found = re.search(r" (\d{1,12})\.", request.headers.get("authorization", ""), re.ASCII)
+    if found is None or not 0 <= now_s - int(found[1]) < OPERATOR_KEY_S:
+        return False
+    return bears(request, operator_key(token, int(found[1])))
+
+
+def bears(request: Request, token: str) -> bool:
     """Return whether the request has this bearer token."""
     scheme, _, given = request.headers.get("authorization", "").partition(" ")
     given = given.strip(" \t")
@@ -141,6 +158,8 @@ def _same(given: str, expected: str) -> bool:
 
 
 MAX_BODY_BYTES = 16_384
+# A result may list a whole day's volumes in several markets.
+MAX_RESULT_BYTES = 1_048_576
 BODY_TIMEOUT_S = 10.0
 _LINGER_S = 0.8
 _HEADERS = {
@@ -205,15 +224,17 @@ class _Sender:
 
 async def _read_body(request: Request) -> bytes | Response:
     """Return the request's body, or a refusal if it is too large or too slow."""
-    too_large = f"a body may hold at most {MAX_BODY_BYTES:,} bytes"
-    if int(request.headers.get("content-length", 0)) > MAX_BODY_BYTES:
+    is_result = request.method == "POST" and request.scope["path"].endswith("/result")
+    most_bytes = MAX_RESULT_BYTES if is_result else MAX_BODY_BYTES
+    too_large = f"a body may hold at most {most_bytes:,} bytes"
+    if int(request.headers.get("content-length", 0)) > most_bytes:
         return failure(413, too_large)
     body = b""
     try:
         async with asyncio.timeout(BODY_TIMEOUT_S):
             async for chunk in request.stream():
                 body += chunk
-                if len(body) > MAX_BODY_BYTES:
+                if len(body) > most_bytes:
                     return failure(413, too_large)
     except TimeoutError:
         return failure(408, f"the body did not arrive within {BODY_TIMEOUT_S:g} s")

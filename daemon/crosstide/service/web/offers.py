@@ -11,7 +11,7 @@ from crosstide.service.web import schemas
 from crosstide.service.web.documents import find
 from crosstide.service.web.operations import Body, Name, written
 from crosstide.service.web.replies import answers, json_reply
-from crosstide.service.web.wiring import LARGEST_ID, Actor, Day, Running
+from crosstide.service.web.wiring import Actor, Day, RevisionNumber, Running
 
 router = APIRouter(prefix="/offers/{day}", tags=["offers"])
 
@@ -26,8 +26,8 @@ class AwardReport(Body):
     """By reserve, the award of each delivery period in order of time. Null leaves one as it is."""
     price_eur_per_mw_h: ByBlock = Field(default_factory=dict)
     """The cleared prices, in the same way. By default, those of the reserve's `price`."""
-    revision: Annotated[int, Field(strict=True, ge=1, le=LARGEST_ID)] | None = None
-    """Of the offer that was submitted. The report is refused if another one is binding."""
+    revision: RevisionNumber | None = None
+    """Also says that this revision of the offer was submitted."""
 
 
 @router.get("/awards", responses=answers(schemas.ReserveAwards, 404, 422))
@@ -36,9 +36,11 @@ def get_awards(service: Running, day: Day) -> Response:
     days, now_s = service.days, int(service.clock())
     with service.store.snapshot():
         offer, state = find(service, "offers", day), days.offer_of(day, now_s)
+        base = state.standing.base if state.standing else None
         return json_reply(
             {
                 **{key: offer.get(key) for key in _OF_OFFER},
+                "revision": base.document.revision if base else offer["revision"],
                 "is_binding": not state.is_open,
                 "at_risk_mw": days.reserve_at_risk_mw(day, now_s),
                 "awards": state.awards,

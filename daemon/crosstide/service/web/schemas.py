@@ -5,6 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from crosstide.documents.plan import DayTotals, RevisionName
+from crosstide.documents.standing import Volume
+from crosstide.live.reports import Gate
 from crosstide.model.settings import PUBLISHED, Day, Time
 from crosstide.service.outbox.courier import Delivery, ParkedDelivery
 from crosstide.store.documents import RevisionSummary
@@ -88,15 +90,34 @@ class BlockChanged(Replanned, Block):
 
 class AuctionResult(Reply):
     day: Day
-    revision: int
-    """Of the binding sheet."""
+    revision: int | None
+    """Of the binding sheet. Null: no sheet's orders count."""
     groups: list[Award]
+    volumes: dict[str, list[Volume]] = {}
+    """By market, those that were reported, if any were."""
+
+
+class Submissions(Reply):
+    day: Day
+    revision: int
+    """The latest."""
+    gates: list[Gate]
+
+
+class SubmissionReported(Replanned):
+    day: Day
+    revision: int | None
+    markets: list[str] = []
+    """Of bids: those that it is for."""
+    reserves: list[str] = []
+    """Of an offer: those that it is for."""
 
 
 class ResultReported(Replanned):
     day: Day
-    revision: int
+    revision: int | None
     accepted: dict[str, str | None]
+    volumes: dict[str, list[Volume]] = {}
 
 
 class ReserveAwards(Reply):

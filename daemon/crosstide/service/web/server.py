@@ -12,7 +12,7 @@ from crosstide import __version__
 from crosstide.config.daemon import split_address
 from crosstide.errors import CrosstideError, InputError
 from crosstide.service.core import Service
-from crosstide.service.web import bids, documents, offers, operations, status
+from crosstide.service.web import bids, documents, offers, operations, status, submissions
 from crosstide.service.web.guard import MAX_BODY_BYTES, Guard, Hosts
 from crosstide.service.web.page import routes as page
 from crosstide.service.web.replies import answers, explain_failures, reply_schemas
@@ -54,7 +54,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in (documents, bids, offers, operations, status):
+    for module in (documents, bids, offers, submissions, operations, status):
         app.include_router(module.router, prefix="/api/v1", responses=answers(None, 401, 421, 503))
     app.include_router(status.probes)
     app.include_router(page.router)

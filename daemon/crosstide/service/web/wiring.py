@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from urllib.parse import unquote
 
 from fastapi import Depends, Header, Path, Query, Request
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from crosstide.errors import InputError
 from crosstide.model.calendar import ONE_DAY, day_of
@@ -69,4 +69,5 @@ Day = Annotated[date, Depends(_day)]
 CalendarDay = Annotated[date, BeforeValidator(_calendar_day)]
 Actor = Annotated[str, Depends(_actor)]
 Id = Annotated[int, Path(ge=1, le=LARGEST_ID)]
+RevisionNumber = Annotated[int, Field(strict=True, ge=1, le=LARGEST_ID)]
 Limit = Annotated[int, Query(ge=1, le=1000, description="The most entries in one reply.")]

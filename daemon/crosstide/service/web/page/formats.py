@@ -37,6 +37,12 @@ def sized(size: float) -> Callable[[float | None], str]:
     return lambda value: number(value, decimals_for(size))
 
 
+def duration(seconds: float) -> str:
+    """Return the time that is left, in whole hours and minutes, rounded down."""
+    hours, minutes = divmod(max(int(seconds), 0) // 60, 60)
+    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
+
+
 def day_name(day: date | str) -> str:
     day = date.fromisoformat(str(day))
     return f"{day:%a} {day.day} {day:%b}"

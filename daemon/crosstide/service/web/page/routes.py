@@ -1,4 +1,4 @@
-"""The page, its assets, and signing in to read it."""
+"""The page, its assets, and signing in to read it or to write from it."""
 
 import hashlib
 import re
@@ -17,10 +17,15 @@ from crosstide.service.core import Service
 from crosstide.service.web import guard, phrases
 from crosstide.service.web.page import formats
 from crosstide.service.web.page.view import overview
-from crosstide.service.web.replies import status_of
+from crosstide.service.web.replies import json_reply, status_of
 from crosstide.service.web.wiring import Running, parse_day, today
 
-_MEDIA_TYPES = {"page.css": "text/css", "page.js": "text/javascript", "icon.svg": "image/svg+xml"}
+_MEDIA_TYPES = {
+    "page.css": "text/css",
+    "page.js": "text/javascript",
+    "desk.js": "text/javascript",
+    "icon.svg": "image/svg+xml",
+}
 _ASSETS = {name: (files(__package__) / "static" / name).read_bytes() for name in _MEDIA_TYPES}
 # An open page reloads when this changes, so that an upgrade reaches the wall.
 _ASSETS_DIGEST = hashlib.sha256(b"".join(_ASSETS.values())).hexdigest()[:12]
@@ -40,6 +45,7 @@ _templates.filters.update(
     euros=formats.euros,
     percent=formats.percent,
     day_name=formats.day_name,
+    duration=formats.duration,
     direction=phrases.direction,
     event_phrase=phrases.event_phrase,
 )
@@ -69,6 +75,14 @@ async def sign_in(service: Running) -> Response:
     return _with_cookie(service, Response(status_code=204))
 
 
+@router.post("/operator")
+async def sign_in_to_write(service: Running, request: Request) -> Response:
+    """Give the page a key for writing, so that it need not keep the token itself."""
+    if not (service.api_token and guard.bears(request, service.api_token)):
+        raise HTTPException(401, "only the token itself can sign in", guard.CHALLENGE)
+    return json_reply({"key": guard.operator_key(service.api_token, int(service.clock()))})
+
+
 @router.get("/static/{name}")
 async def asset(name: str) -> Response:
     if name not in _ASSETS:
@@ -87,6 +101,7 @@ def _overview(service: Service, day: str, revision: str) -> str:
         now_s=service.clock(),
         clock=formats.LocalClock(config.zone, today(service)),
         battery=battery,
+        links=config.link_names,
         synthetic=is_synthetic(config),
         mw=formats.sized(max(battery.charge_mw, battery.discharge_mw)),
         mwh=formats.sized(battery.capacity_mwh),

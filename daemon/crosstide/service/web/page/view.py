@@ -1,7 +1,7 @@
 """Gathering what the page shows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import reduce
 from itertools import chain
@@ -9,25 +9,29 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from crosstide.auctions import ENERGY, RESERVES
 from crosstide.documents.bid_sheet import BidSheet
 from crosstide.documents.offer import ReserveOffer
 from crosstide.documents.plan import Plan, Published, ratings_of
 from crosstide.documents.site import money_items_eur
+from crosstide.documents.standing import Standing
 from crosstide.documents.steps import StepTable
 from crosstide.live.downtime import is_unconfirmed
-from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, iso_utc, parse_utc_s
+from crosstide.model.calendar import HOUR_S, ONE_DAY, day_of, day_span_s, iso_utc, parse_utc_s
 from crosstide.service.core import Service
 from crosstide.service.setpoint import current_charge_mwh, current_setpoint
 from crosstide.service.web import status
 from crosstide.service.web.bids import awards_of
 from crosstide.service.web.documents import find, why_none
 from crosstide.service.web.page.charts import Scales, TimeAxis, draw
+from crosstide.service.web.page.desk import DeskRow, desk_rows
 from crosstide.service.web.page.groups import GroupView, group_views
 from crosstide.service.web.phrases import direction
 from crosstide.service.web.status import RESTORED, STALLED
 from crosstide.store.documents import RevisionSummary
 from crosstide.store.settlements import Settlement
 from crosstide.trading.reserves.awards import ReserveAward
+from crosstide.trading.reserves.ladders import Ladder
 
 Level = Literal["bad", "warn"]
 
@@ -43,7 +47,7 @@ def alerts_of(status: Mapping[str, Any], plans: Sequence[Plan]) -> list[Alert]:
     alerts = (
         _daemon_alerts(status),
         _plan_alerts(status),
-        _of_shortfalls(plans, status["now"]),
+        _shortfall_alerts(plans, status["now"]),
         _group_alerts(plans),
     )
     return [*chain(*alerts), *_source_and_channel_alerts(status)]
@@ -67,7 +71,7 @@ def _plan_alerts(status: Mapping[str, Any]) -> Iterator[Alert]:
         yield Alert("bad", title, "the battery trades only to honour its blocks")
 
 
-def _of_shortfalls(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
+def _shortfall_alerts(plans: Sequence[Plan], now: str) -> Iterator[Alert]:
     """Yield an alert for each kind of shortfall in the steps that have not ended."""
     if not plans:
         return
@@ -96,7 +100,7 @@ def _group_alerts(plans: Sequence[Plan]) -> Iterator[Alert]:
                 yield Alert("warn", f"A group was rejected for {plan.day}", warning["message"])
 
 
-def _of_downtime(service: Service, today: date) -> Iterator[Alert]:
+def _downtime_alerts(service: Service, today: date) -> Iterator[Alert]:
     """Yield an alert for yesterday and today, if the plan counts on time that had no setpoint."""
     for day in (today - ONE_DAY, today):
         plan = service.store.documents.document(day)
@@ -153,7 +157,8 @@ class DayView:
     time: TimeAxis | None
     groups: list[GroupView]
     offer: ReserveOffer | None
-    # One for each of the offer's ladders.
+    # The ladders that count, and an award for each.
+    ladders: Sequence[Ladder]
     reserve_awards: Sequence[ReserveAward]
 
     @property
@@ -178,8 +183,10 @@ def overview(service: Service, chosen: date | None, revision: int | None) -> dic
     current = [
         plan for day in (today, today + ONE_DAY) if (plan := service.store.documents.document(day))
     ]
+    desk = desk_rows(service, [view.day for view in days], now_s)
     return {
         "chosen": chosen,
+        "desk": desk,
         "days": days,
         "charts": {
             v.day: list(draw(v.drawn, ratings, v.time, scales)) for v in days if v.drawn and v.time
@@ -189,8 +196,9 @@ def overview(service: Service, chosen: date | None, revision: int | None) -> dic
         "status": state,
         "alerts": [
             *_reserve_alerts(service, today, now_s),
+            *_submission_alerts(desk),
             *alerts_of(state, current),
-            *_of_downtime(service, today),
+            *_downtime_alerts(service, today),
         ],
         "events": _events(state, now_s),
         "now": _now(service, now_s, current),
@@ -202,13 +210,14 @@ def overview(service: Service, chosen: date | None, revision: int | None) -> dic
 
 def _day_view(service: Service, day: date, today: date, revision: int | None = None) -> DayView:
     store, config = service.store, service.config
-    plan, sheet = store.documents.document(day, revision), store.documents.sheet(day)
+    plan, now_s = store.documents.document(day, revision), int(service.clock())
     if revision and plan is None:
         find(service, "plan", day, revision)  # which says why there is none
-    bids = sheet.document if sheet else None
-    offer = store.documents.offer(day)
+    bids = _shown_sheet(service.days.standing(ENERGY, day, now_s))
+    offers = service.days.standing(RESERVES, day, now_s)
+    offer = store.documents.offer(day, offers.base.document.revision) if offers.base else None
     drawn = plan or bids or (offer.document if offer else None)
-    held = service.days.offer_of(day, int(service.clock())).awards if offer else ()
+    held = service.days.offer_of(day, now_s).awards if offer else ()
     time = TimeAxis(*day_span_s(day, config.zone), config.zone) if drawn else None
     # An older revision shows what it knew.
     stated = plan.awards if revision and plan else ()
@@ -225,8 +234,34 @@ def _day_view(service: Service, day: date, today: date, revision: int | None = N
         time=time,
         groups=group_views(bids, awards or (), time) if bids and time else [],
         offer=offer.document if offer else None,
+        ladders=RESERVES.ladders(offers),
         reserve_awards=held,
     )
+
+
+def _shown_sheet(bids: Standing) -> BidSheet | None:
+    """Return the latest sheet while it is open, and afterwards one with the orders that count."""
+    shown = bids.latest if bids.is_open else bids.base
+    if shown is None:
+        return None
+    sheet = shown.document
+    assert isinstance(sheet, BidSheet)
+    if bids.is_open:
+        return sheet
+    entries = ENERGY.bound_in(bids, None).entries
+    groups = [each for each in entries["groups"] if each["market"] not in bids.reports.volumes]
+    return replace(sheet, orders=entries["orders"], groups=groups or None)
+
+
+def _submission_alerts(desk: Sequence[DeskRow]) -> Iterator[Alert]:
+    """Yield an alert for each gate within the hour whose orders are unconfirmed or out of date."""
+    for row in (each for each in desk if not each.gate["is_binding"] and each.left_s < HOUR_S):
+        gate = row.gate
+        closes = f"its gate closes at {gate['gate_closure']}"
+        if gate["origin"] == "unconfirmed" and gate["has_orders"]:
+            yield Alert("bad", f"Nothing is submitted for {gate['name']}", closes)
+        elif gate["differs"] and gate["revision"]:
+            yield Alert("warn", f"The orders for {gate['name']} have changed", closes)
 
 
 def _now(service: Service, now_s: float, current: list[Plan]) -> dict[str, Any] | None:

@@ -22,12 +22,24 @@ function patch(old, fresh) {
   for (const { name, value } of fresh.attributes) {
     if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   }
-  const [olds, freshes] = [[...old.childNodes], [...fresh.childNodes]];
-  freshes.forEach((node, n) => (olds[n] ? patch(olds[n], node) : old.append(node)));
-  olds.slice(freshes.length).forEach((node) => node.remove());
+  const freshes = [...fresh.childNodes];
+  freshes.forEach((node, n) => {
+    // What has an id keeps its own node when its place changes, and so keeps what was typed in it.
+    const same = node.id && [...old.children].find((each) => each.id === node.id);
+    const here = old.childNodes[n];
+    if (same && same !== here) old.insertBefore(same, here);
+    if (same || (here && !here.id)) patch(same || here, node);
+    else old.insertBefore(node, here ?? null);
+  });
+  [...old.childNodes].slice(freshes.length).forEach((node) => node.remove());
 }
 
 async function refresh() {
+  await redraw();
+  setTimeout(refresh, REFRESH_MS);
+}
+
+async function redraw() {
   try {
     const reply = await fetch(location.href, { signal: AbortSignal.timeout(TIMEOUT_MS) });
     const fresh = new DOMParser().parseFromString(await reply.text(), "text/html");
@@ -41,7 +53,6 @@ async function refresh() {
   } catch {
     showLost(true);
   }
-  setTimeout(refresh, REFRESH_MS);
 }
 
 function showLost(isLost) {
@@ -84,9 +95,11 @@ function placeBeside(element, { x, y }) {
   element.style.top = `${Math.max(Math.min(y + 16, clientHeight - height - 4), 4)}px`;
 }
 
+// A header holds bytes, so a token goes as its UTF-8.
+const asHeader = (text) => String.fromCharCode(...new TextEncoder().encode(text));
+
 async function signIn(form) {
-  // A header holds bytes, so the token goes as its UTF-8.
-  const token = String.fromCharCode(...new TextEncoder().encode(byId("token").value.trim()));
+  const token = asHeader(byId("token").value.trim());
   const options = { method: "POST", headers: { Authorization: `Bearer ${token}` } };
   const reply = await fetch("sign-in", options).catch(() => null);
   if (reply?.ok) return location.reload();
