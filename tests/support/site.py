@@ -64,7 +64,7 @@ def setpoint(service):
     return current_setpoint(service.store, service.config, service.clock())
 
 
-def metric(service, name, **labels):
+def metric(service, name, /, **labels):
     pairs = ",".join(f'{key}="{value}"' for key, value in sorted(labels.items()))
     name += re.escape(f"{{{pairs}}}") if labels else ""
     found = re.search(rf"^crosstide_{name} (\S+)$", render(service).decode(), re.MULTILINE)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from crosstide.service.core import Service, open_service
 from crosstide.service.web.server import HttpServer
 from tests.support.driven import SYNTHETIC, DrivenClock, make_config
+from tests.support.site import BATTERY
+from tests.support.trader import DAYS, abroad, write_days
 
 TOKEN = "s3cret-for-tests"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
@@ -84,3 +86,17 @@ def serving(data_dir, config=None, at=f"{TODAY} 14:20", token=TOKEN):
         HttpServer(service, "127.0.0.1:0") as server,
     ):
         yield Site(service, clock, server.url)
+
+
+def trading_config(folder):
+    """FCR, groups at home and Britain, each with its own gate. Tomorrow's prices are known."""
+    tables = abroad(folder, {"exclusive_groups": 4, "lot_mw": 0.1}, link_capacity="bought")
+    price = write_days(folder / "fcr.csv", *[[100] * 24] * DAYS)
+    ids = {"portfolio": "P", "auction_id": "A-{day}", "contract_id": "C-{number2}"}
+    return make_config(
+        BATTERY,
+        bidding={"enabled": True, "separate_gates": True, "require_submission": True},
+        reserves={"FCR": {"price": price, "max_mw": 8}},
+        orders={"BE": ids | {"contract_minutes": 60}},
+        **tables,
+    )

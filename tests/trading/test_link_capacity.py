@@ -1,12 +1,14 @@
 """Link capacity is either bought, and then all paid for, or only what the flow leaves."""
 
+from datetime import timedelta
+
 import numpy as np
 import pytest
 
 from crosstide.errors import InputError
 from tests.support.desk import column
 from tests.support.driven import make_config
-from tests.support.plans import codes
+from tests.support.plans import codes, write_series
 from tests.support.site import BATTERY, TODAY
 from tests.support.trader import (
     GB_PRICES,
@@ -16,42 +18,45 @@ from tests.support.trader import (
     YESTERDAY,
     abroad,
     replayed,
-    write_days,
 )
 
 EMPTY, FULL = [0] * 24, [30] * 24
 
 
+def write_flows(folder, *days):
+    """From yesterday on, after a week in which the link was empty."""
+    flows_mw = EMPTY * 7 + [value for day in days for value in day]
+    return write_series(folder / "flow.csv", YESTERDAY - timedelta(7), flows_mw)
+
+
 def then_full(trader):
     """The link was empty at the gate, and now turns out full towards Britain."""
-    write_days(trader.folder / "flow.csv", EMPTY, FULL, FULL)
+    write_flows(trader.folder, EMPTY, FULL, FULL)
     trader.tick("15:00", YESTERDAY)
     return trader.plan()
 
 
-@pytest.mark.parametrize(("kind", "sent_mwh"), [(None, 60), ("bought", 60), ("spare", 0)])
+@pytest.mark.parametrize(("kind", "sent_mwh"), [(None, 90), ("bought", 90), ("spare", 0)])
 def test_only_spare_capacity_is_closed_by_the_flow(open_trader, tmp_path, kind, sent_mwh):
-    flow = write_days(tmp_path / "flow.csv", EMPTY, EMPTY)
+    flow = write_flows(tmp_path, EMPTY, EMPTY)
     trader = open_trader(**abroad(tmp_path, flow=flow, **({"link_capacity": kind} if kind else {})))
-    assert column(trader.sheet(), "GB_mw").clip(min=0).sum() == pytest.approx(60)
+    assert column(trader.sheet(), "GB_mw").clip(min=0).sum() == pytest.approx(90)
     plan = then_full(trader)
     assert column(plan, "GB_mw").clip(min=0).sum() == pytest.approx(sent_mwh)
     assert ("curtailed" in codes(plan)) == (kind is None)
-    assert (plan["bids"]["deviation_mwh"] >= 60) == (kind == "spare")
+    assert (plan["bids"]["deviation_mwh"] >= 90) == (kind == "spare")
     trader.tick("00:10", TOMORROW)
-    assert trader.settlement()["curtailed_mwh"] == pytest.approx(60 * (kind is None))
+    assert trader.settlement()["curtailed_mwh"] == pytest.approx(90 * (kind is None))
     if kind:
         assert trader.settlement()["capture_rate"] <= 1 + 1e-9
 
 
 def test_a_stand_in_for_the_flow_closes_nothing(open_trader, tmp_path):
-    tables = abroad(tmp_path, link_capacity="spare")
-    flow = write_days(tmp_path / "flow.csv", EMPTY, EMPTY)
-    tables["links"]["nemo"]["flow"] = [flow, 30]
-    trader = open_trader(until="10:55", **tables)
-    write_days(tmp_path / "flow.csv", EMPTY)
-    trader.down_until("13:00", YESTERDAY)
-    assert trader.plan()["bids"]["deviation_mwh"] == 0
+    flow = [write_flows(tmp_path, EMPTY), 30]
+    trader = open_trader(**abroad(tmp_path, flow=flow, link_capacity="spare"))
+    assert trader.plan()["inputs"]["links.nemo.flow"]["state"] == "stand_in"
+    assert trader.step("17:00")["GB_mw"] == pytest.approx(30)
+    assert then_full(trader)["bids"]["deviation_mwh"] >= 90
 
 
 def test_bought_capacity_is_paid_for_when_the_battery_is_out(open_trader, tmp_path):
@@ -101,7 +106,7 @@ def test_a_dear_rent_leaves_fewer_block_orders_and_never_an_expected_loss(tmp_pa
 
 
 def test_a_backfill_on_spare_capacity_never_passes_the_envelope(tmp_path):
-    flow = write_days(tmp_path / "flow.csv", EMPTY, EMPTY, FULL)
+    flow = write_flows(tmp_path, EMPTY, EMPTY, FULL)
     config = make_config(BATTERY, **abroad(tmp_path, flow=flow, link_capacity="spare"))
     traded = replayed(config, TOMORROW, TOMORROW)
     assert traded.expected.dispatch.market_mw[1].max() == pytest.approx(30)

@@ -1,10 +1,15 @@
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from crosstide.config.loader import with_settings
 from crosstide.service.web.server import HttpServer
 from tests.support.driven import SYNTHETIC
 from tests.support.tools import require_tool
-from tests.support.web import TODAY, TOMORROW, hourly_config, serving
+from tests.support.web import TODAY, TOKEN, TOMORROW, hourly_config, serving, trading_config
 
 WALL, PHONE = {"width": 1920, "height": 1080}, {"width": 390, "height": 844}
 MARKUP = '<img src=x onerror="alert(1)">'
@@ -152,3 +157,111 @@ def test_a_protected_page_asks_for_the_token_once(page, tmp_path):
             page.get_by_role("button", name="Sign in").click()
             expect(page.locator("#page")).to_contain_text(answer)
         assert page.goto(f"{site.url}/api/v1/status").status == 200
+
+
+@pytest.fixture
+def desk(tmp_path):
+    with serving(tmp_path / "data", trading_config(tmp_path), f"{TODAY} 07:15") as site:
+        site.tick_at(f"{TODAY} 07:15")
+        yield site
+
+
+def sign_in_to_write(page, token=TOKEN):
+    page.fill("#operator-token", token)
+    page.click("#operator button")
+
+
+def test_a_traders_whole_day(page, desk):
+    def row(kind, name):
+        return page.locator(f"#gate-{TOMORROW}-{kind}-{name}")
+
+    def at(time):
+        desk.tick_at(f"{TODAY} {time}")
+        refresh(page)
+        expect(page.locator("#clock")).to_have_text(time)
+
+    def confirm(kind, name, number):
+        row(kind, name).get_by_role("button", name="Submitted").click()
+        expect(row(kind, name)).to_contain_text(f"revision {number} submitted")
+
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.goto(desk.url)
+    expect(page.locator("#gates")).to_contain_text("FCR in 45 min")
+    expect(page.locator(".alerts")).to_contain_text("Nothing is submitted for FCR")
+    expect(row("offers", "FCR").get_by_role("button", name="Submitted")).to_be_hidden()
+    sign_in_to_write(page, "wrong")
+    expect(page.locator("#said")).to_have_text("That is not the token.")
+    sign_in_to_write(page)
+    confirm("offers", "FCR", 1)
+    expect(page.locator(".alerts")).not_to_contain_text("Nothing is submitted")
+
+    # The revision that was downloaded is confirmed, although another comes meanwhile.
+    at("10:30")
+    downloaded = desk.get("/api/v1/bids/tomorrow").json["revision"]
+    with page.expect_download() as download:
+        row("bids", "BE").get_by_role("link", name="CSV").click()
+    assert f"{TOMORROW},{downloaded}," in download.value.path().read_text()
+    confirm("bids", "GB", downloaded)
+    page.fill("#outage-note", "inverter 2")
+    cheaper = with_settings(desk.service.config, {"battery.wear_cost_eur_per_mwh": 150})
+    desk.service.reconfigure(cheaper)
+    at("11:10")
+    expect(row("bids", "GB")).to_contain_text("closed")
+    confirm("bids", "BE", downloaded)
+    expect(row("bids", "BE")).to_contain_text("differs")
+
+    # A time is on the battery's clock, though this browser is in Tokyo. The note has survived.
+    page.fill("#outage-start", f"{TOMORROW}T19:00")
+    page.fill("#outage-end", f"{TOMORROW}T20:00")
+    page.get_by_role("button", name="Declare").click()
+    expect(page.locator("#events")).to_contain_text("inverter 2")
+    (outage,) = desk.get("/api/v1/outages").json["outages"]
+    assert (outage["start"], outage["available_mw"]) == (f"{TOMORROW}T18:00:00Z", 0)
+    expect(page.locator("#said")).to_contain_text("change those orders before their gate")
+    page.get_by_role("button", name="Withdraw").click()
+    expect(page.locator("#events")).to_contain_text("None is declared")
+    page.get_by_role("button", name="Call").click()
+    expect(page.locator("#said")).to_contain_text("Refused: give floor_mwh")
+    page.fill("#call-block [name=floor_mwh]", "2")
+    page.get_by_role("button", name="Call").click()
+    page.get_by_role("button", name="Release").click()
+    expect(page.locator("#events")).to_contain_text("None is declared")
+
+    at("13:00")
+    expect(page.locator("#gates")).to_have_count(0)
+    plan = desk.get("/api/v1/plans/tomorrow").json
+    submitted = {"revision": downloaded, "origin": "submitted"}
+    assert plan["sold"]["markets"] == {"BE": submitted, "GB": submitted}
+    assert plan["bids"]["deviation_mwh"] == 0
+    row("bids", "GB").get_by_role("button", name="None").click()
+    expect(row("bids", "GB")).to_contain_text("none submitted")
+    assert {each["actor"] for each in desk.get("/api/v1/audit").json["entries"]} == {
+        "page@127.0.0.1"
+    }
+    page.set_viewport_size(PHONE)
+    assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+    page.click("#sign-out")
+    expect(page.get_by_role("button", name="Declare")).to_be_hidden()
+
+
+def test_a_form_from_another_origin_is_refused_while_an_operator_is_signed_in(page, desk, tmp_path):
+    # As plain text, this field and its value make a body of valid JSON.
+    field = """<input name='{"note": "' value='"}'>"""
+    form = (
+        f'<form method=post enctype=text/plain action="{desk.url}/api/v1/outages">{field}<button>'
+    )
+    (tmp_path / "other.html").write_text(form)
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    page.goto(desk.url)
+    sign_in_to_write(page)
+    expect(page.locator("#sign-out")).to_be_visible()
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as other:
+        threading.Thread(target=other.serve_forever, daemon=True).start()
+        page.goto(f"http://127.0.0.1:{other.server_port}/other.html")
+        with page.expect_response("**/outages") as reply:
+            page.click("button")
+        other.shutdown()
+    assert reply.value.status == 401
+    assert desk.get("/api/v1/outages").json == {"outages": []}
+    page.goto(desk.url)
+    expect(page.locator("#sign-out")).to_be_visible()
