@@ -1,7 +1,6 @@
-"""Random sequences of events through the real daemon, under its nine rules (tests/life).
+"""Random sequences of events through the real daemon, under its rules (tests/life).
 
 python benchmarks/sequences.py --count 10000 --processes 2
-python benchmarks/sequences.py --first 100000    # from this seed on, with paid reserves
 python benchmarks/sequences.py --replay 4711     # one seed, cut down to what makes it fail
 """
 
@@ -24,7 +23,16 @@ from harness import print_table, verdict
 
 from crosstide.solvers.milp import highs
 from tests.life.judge import BrokenRuleError
-from tests.life.sequences import HAPPENINGS, SEEDS_PER_OPENING, Player, scratch_folder
+from tests.life.sequences import (
+    HAPPENINGS,
+    SEEDS_PER_OPENING,
+    Player,
+    features_of,
+    scratch_folder,
+)
+
+# Rule 11 is about submissions and trades, which no sequence reports.
+RULES = {*range(1, 11), 12}
 
 # The daemon keeps few compiled formulations, but sequences meet every length of day.
 highs._compiled = lru_cache(maxsize=800)(highs.Formulation)
@@ -103,11 +111,13 @@ def main() -> int:
             failed, done = failed + failures, done + SEEDS_PER_OPENING
             if done % 500 == 0:
                 print(f"{done:,} sequences, {failed:,} failed", file=sys.stderr, flush=True)
+    features = Counter(name for seed in seeds for name in features_of(seed // SEEDS_PER_OPENING))
+    print_table([(name, f"{n:,}") for name, n in features.most_common()], ("Drawn", "Sequences"))
     rows = [(f"{r}. {c}", f"{n:,}", f"{sequences[r, c]:,}") for (r, c), n in sorted(checks.items())]
     print_table(rows, ("Rule, and the case that was checked", "Times", "Sequences"))
     print(f"{len(seeds):,} sequences, {failed:,} failed, {cpu_s / len(seeds):.2f} CPU s each")
     rules = {rule for rule, _ in checks}
-    return verdict({"no rule was broken": not failed, "all nine were tried": len(rules) == 9})
+    return verdict({"no rule was broken": not failed, "every rule was tried": rules == RULES})
 
 
 if __name__ == "__main__":

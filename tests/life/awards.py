@@ -4,11 +4,13 @@ It shares no code with the daemon's own clearing.
 """
 
 from dataclasses import dataclass, field
+from itertools import compress
 from statistics import fmean
 from typing import NamedTuple
 
 from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock
+from tests.life.limits import Amounts
 from tests.life.world import HOME, HOUR_S, ONE_DAY, RESERVES, at_hour_s, parse_s
 
 
@@ -35,24 +37,34 @@ class Award(NamedTuple):
         )
         return cls(ladder["reserve"], *span_s, *terms, *result)
 
-    @property
-    def pay_eur(self):
-        return self.power_mw * (self.price_eur_per_mw_h or 0) * (self.end_s - self.start_s) / HOUR_S
-
     def as_block(self, settings):
-        blocked = blocked_by(settings, self, self.power_mw)
+        blocked = Blocked(**amounts_of(settings, self, self.power_mw)._asdict())
         return EmergencyBlock(start_s=self.start_s, end_s=self.end_s, blocked=blocked)
 
 
-def blocked_by(settings, terms, power_mw):
+def amounts_of(settings, terms, power_mw):
+    """What this much of a reserve holds back."""
     up_mw, down_mw = (power_mw * (terms.direction != other) for other in ("down", "up"))
     hours = terms.sustain_minutes / 60
-    return Blocked(
+    return Amounts(
         floor_mwh=up_mw * hours / settings.efficiency,
         headroom_mwh=down_mw * hours * settings.efficiency,
         charge_mw=down_mw,
         discharge_mw=up_mw,
     )
+
+
+def pro_rata_mw(settings, awards, spare):
+    """By reserve, how much of its award fits into what is spare. They share each amount pro rata."""
+    wanted = {each.reserve: amounts_of(settings, each, each.power_mw) for each in awards}
+    totals = map(sum, zip(*wanted.values(), strict=True))
+    shares = [
+        max(left, 0) / total if total else 1 for left, total in zip(spare, totals, strict=False)
+    ]
+    return {
+        each.reserve: each.power_mw * min([1, *compress(shares, wanted[each.reserve])])
+        for each in awards
+    }
 
 
 @dataclass

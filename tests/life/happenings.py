@@ -5,6 +5,7 @@ Each takes a life and a source of chance, and may call the daemon more than once
 
 from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock, Outage
+from tests.life.connection import Site
 from tests.life.world import (
     ABROAD,
     DAY_S,
@@ -16,7 +17,6 @@ from tests.life.world import (
     RESERVES,
     Reserve,
     at_hour_s,
-    gate_s,
     local,
 )
 
@@ -27,7 +27,7 @@ LONGEST_WAIT_S = 5 * HOUR_S
 def pass_time(life, rng):
     """A little, or to just either side of a step's edge, the gate, the auction or midnight."""
     now_s, tomorrow = life.now_s, life.today + ONE_DAY
-    marks_s = [gate_s(tomorrow), at_hour_s(life.today, 13), at_hour_s(tomorrow)] * 2
+    marks_s = [life.gate_s(tomorrow), at_hour_s(life.today, 13), at_hour_s(tomorrow)] * 2
     marks_s += [now_s + step_s - now_s % step_s for step_s in (QUARTER_S, HOUR_S)]
     marks_s += [at_s for e in life.open_events.values() for at_s in (e.start_s, e.end_s) if at_s]
     if life.markets.has_reserves:
@@ -46,11 +46,54 @@ def tick(life, rng):
 
 
 def sleep(life, rng):
-    """The daemon is down, or does not get to tick, while the battery follows its last plans."""
+    """The daemon is down, or does not get to tick, and the controller follows its last plans."""
     life.wait(rng.choice([2 * HOUR_S, 2 * HOUR_S, 7 * HOUR_S, 7 * HOUR_S, DAY_S + 600]))
     if rng.random() < 0.5:
         life.restart()
     _go_on(life, rng)
+
+
+def downtime(life, rng):
+    """The daemon is down, and the controller rests. The operator then says so, in some way."""
+    if life.last_call_s != life.now_s:
+        life.tick()
+    to_midnight_s = at_hour_s(life.today + ONE_DAY) - life.now_s
+    rest = life.go_down(rng.choice([1500, 2 * HOUR_S, 6 * HOUR_S, to_midnight_s + 5000]))
+    life.tick()
+    if rest is None:
+        return
+    life.wait(rng.choice([0, 0, 40, 400]))
+    way = rng.choice(["outage", "outage", "outage", "longer outage", "both", "charge"])
+    if way in ("both", "charge"):
+        life.report(life.rested_mwh(rest))
+    if way != "charge" and not life.drift:
+        life.declare_rest(rest, life.now_s + 1800 if way == "longer outage" else rest.end_s)
+
+
+def false_rest(life, rng):
+    """An outage is declared for the last hour, though the controller had its setpoint then."""
+    life.tick()
+    if not any(end_s > life.now_s - HOUR_S for _, end_s in life.judge.gaps):
+        life.declare_in_vain(life.now_s - HOUR_S, life.now_s - rng.choice([0, 600]))
+
+
+def late_day(life, rng):
+    """A day is delivered on its forecast, and its home prices come only once it is over."""
+    feed, sheets = life.markets.series[HOME], life.judge.published["bids"]
+    days = [day for day in (life.today, life.today + ONE_DAY) if day in sheets]
+    days = [day for day in days if feed.at(at_hour_s(day)) is None]
+    if not days:
+        life.tick()
+        return
+    life.note(f"the home prices of {days[0]} will come only after that day")
+    feed.is_late = True
+    if days[0] not in life.judge.published["plan"]:
+        life.wait(max(at_hour_s(days[0]) - 600 - life.now_s, 0))
+        life.tick()
+    life.wait(at_hour_s(days[0] + ONE_DAY) + rng.choice([5, HOUR_S]) - life.now_s)
+    for each in life.markets.feeds.values():
+        each.is_late = False
+    life.tick()
 
 
 def report(life, rng):
@@ -77,6 +120,29 @@ def meter(life, rng):
         life.report(min(max(soc_mwh, 0), life.settings.capacity_mwh))
 
 
+def drift(life, rng):
+    """A report within the tolerance, with a block called before or after it that is only just met."""
+    settings, sign = life.settings, rng.choice([-1, -1, 1])
+    order = rng.choice(["no block", "block first", "block after"])
+
+    def call_tight_block():
+        start_s = life.now_s + rng.choice([0, 0, HOUR_S - life.now_s % HOUR_S])
+        above_mwh = max(life.battery.soc_mwh - settings.min_soc_mwh, 10.0)
+        free_mwh = max(settings.capacity_mwh - life.battery.soc_mwh, 10.0)
+        held = Blocked(floor_mwh=above_mwh) if sign < 0 else Blocked(headroom_mwh=free_mwh)
+        life.declare(EmergencyBlock(start_s=start_s, end_s=start_s + 2 * HOUR_S, blocked=held))
+
+    if order == "block first":
+        call_tight_block()
+    off_mwh = sign * settings.tolerance_mwh * rng.choice([0.03, 0.5, 0.97, 0.97])
+    life.report(min(max(life.battery.soc_mwh + off_mwh, 0), settings.capacity_mwh))
+    life.wait(rng.choice([0, 20, 320]))
+    if order == "block after":
+        call_tight_block()
+    elif life.drift:
+        life.tick()
+
+
 def outage(life, rng):
     link = rng.choice([None, None, LINK]) if ABROAD in life.settings.markets else None
     event = Outage(**_window(life, rng), link=link, available_mw=rng.choice([0, 0, 20]))
@@ -96,6 +162,55 @@ def block(life, rng):
     _declare(life, rng, EmergencyBlock(**_window(life, rng), blocked=Blocked(**held)))
 
 
+def block_tomorrow(life, rng):
+    """Much is blocked on the next day, early or late, and today has to end within reach of it."""
+    start_s = at_hour_s(life.today + ONE_DAY, rng.choice([0, 1, 2, 3, 7, 20, 20]))
+    share = life.settings.capacity_mwh / 100
+    held = rng.choice([{"floor_mwh": 80 * share}] * 2 + [{"headroom_mwh": 75 * share}])
+    life.declare(EmergencyBlock(start_s=start_s, end_s=start_s + HOUR_S, blocked=Blocked(**held)))
+
+
+def outage_before_block(life, rng):
+    """A block opens just as an outage ends, so its energy must be bought or sold well before."""
+    start_s = life.now_s - life.now_s % HOUR_S + rng.choice([3, 4, 6]) * HOUR_S
+    end_s = start_s + rng.choice([2, 5]) * HOUR_S
+    life.declare(Outage(start_s=start_s, end_s=end_s))
+    if rng.random() < 0.7:
+        held = Blocked(floor_mwh=rng.choice([0.4, 0.7]) * life.settings.capacity_mwh)
+        life.declare(EmergencyBlock(start_s=end_s, end_s=end_s + HOUR_S, blocked=held))
+
+
+def site_news(life, rng):
+    """A late load arrives, or the load or the generation is corrected for some hours."""
+    if (feed := life.markets.series["load"]).is_late:
+        life.note("the late load arrives")
+        feed.is_late = False
+    else:
+        name = rng.choice(["load", "load", "load", "generation"])
+        feed, site = life.markets.series[name], life.settings.site
+        limit_mw = site.import_mw if name == "load" else site.export_mw
+        value_mw = rng.choice([0.0, limit_mw - 4, limit_mw - 4, limit_mw + 6])
+        from_s = life.now_s - life.now_s % HOUR_S + rng.choice([0, 0, 0, 1, 3, 12]) * HOUR_S
+        first, hours = (from_s - feed.start_s) // HOUR_S, rng.choice([1, 2, 4])
+        life.note(f"the {name} is {value_mw} MW for {hours} h from {local(from_s):%F %T}")
+        feed.values[first : first + hours] = [value_mw] * hours
+        life.markets.write()
+    life.tick()
+
+
+def some_site(rng):
+    return Site(
+        import_mw=rng.choice([30.0, 30.0, 60.0]),
+        export_mw=rng.choice([30.0, 60.0, 60.0]),
+        tight_hours=rng.choice([(), (18,), (18,), (0, 1), (12, 13)]),
+        tight_import_mw=rng.choice([0.0, 0.0, 12.0]),
+        tight_export_mw=rng.choice([60.0, 60.0, 10.0]),
+        import_fee_eur_per_mwh=rng.choice([0.0, 12.0, 12.0]),
+        export_fee_eur_per_mwh=rng.choice([0.0, 2.0]),
+        is_curtailable=rng.random() < 0.75,
+    )
+
+
 def withdraw(life, rng):
     if life.open_events:
         life.withdraw(rng.choice(list(life.open_events)))
@@ -106,7 +221,7 @@ def withdraw(life, rng):
 def report_result(life, rng):
     """Any block, or none, for some of a binding sheet's groups."""
     sheets = life.judge.published["bids"]
-    days = [day for day in (life.today, life.today + ONE_DAY) if gate_s(day) <= life.now_s]
+    days = [day for day in (life.today, life.today + ONE_DAY) if life.gate_s(day) <= life.now_s]
     days = [day for day in days if day in sheets and sheets[day].document.get("groups")]
     if not days:
         life.tick()
@@ -238,7 +353,7 @@ def step_back(life, rng):
         life.tick()
     first_s = at_hour_s(min(life.judge.published["plan"]))
     most_s = life.now_s - max(first_s, life.judge.latest_s - 23 * HOUR_S)
-    since_gate_s = life.now_s - gate_s(life.today + ONE_DAY)
+    since_gate_s = life.now_s - life.gate_s(life.today + ONE_DAY)
     seconds = rng.choice([5, 90, 1500, 2 * HOUR_S, 2 * HOUR_S, 20 * HOUR_S, since_gate_s + 300])
     if life.markets.has_reserves and rng.random() < 0.5:
         seconds = life.now_s - life.settings.offer_gate_s(life.today + ONE_DAY) + 300
@@ -264,12 +379,16 @@ def leap(life, rng):
 
 WEIGHTS = {
     tick: 2,
-    sleep: 0.7,
+    sleep: 0.5,
+    downtime: 2.5,
+    false_rest: 0.2,
     report: 4,
     misreport: 2,
     meter: 1.5,
     outage: 3,
     block: 5,
+    block_tomorrow: 2,
+    outage_before_block: 2,
     withdraw: 2,
     correct: 3,
     reload: 5,
@@ -288,14 +407,20 @@ def choose(rng, weights):
 
 def happen(life, rng, weights=WEIGHTS):
     pass_time(life, rng)
+    settings, more = life.settings, {}
     if life.judge.published["bids"]:
         # Reloads are what tries a promise.
-        weights = {**weights, reload: 2 * weights[reload]}
-    if life.settings.exclusive_groups:
-        weights = {**weights, report_result: 14}
+        more |= {reload: 2 * weights[reload], late_day: 2}
+    if settings.exclusive_groups:
+        more[report_result] = 8
     if life.markets.has_reserves:
-        weights = {**weights, report_awards: 8, correct_results: 5, reload_reserves: 7}
-    choose(rng, weights)(life, rng)
+        more |= {report_awards: 6, correct_results: 3, reload_reserves: 4}
+    if settings.site:
+        more[site_news] = 9
+    if settings.tolerance_mwh:
+        more[drift] = 5
+    # A weight that was given as 0 stays so.
+    choose(rng, weights | {key: n for key, n in more.items() if weights.get(key) != 0})(life, rng)
 
 
 def _go_on(life, rng):
@@ -310,7 +435,7 @@ def _go_on(life, rng):
 
 
 def _is_before_gate(life):
-    return life.now_s < gate_s(life.today + ONE_DAY)
+    return life.now_s < life.gate_s(life.today + ONE_DAY)
 
 
 def _window(life, rng):
@@ -359,10 +484,16 @@ def _changes(life, rng):
         other("cell_efficiency", 0.96, 0.9),
         other("max_cycles", None, 1.0, 50.0),
         other("standing_floor_mwh", 0.0, 50.0),
+        other("lookahead_hours", 0, 6),
     ]
+    if settings.site:
+        choices += [
+            {"site": some_site(rng)._replace(is_curtailable=settings.site.is_curtailable)}
+        ] * 3
     if has_abroad:
         choices += [
             other("rent_eur_per_mwh", 0.0, 5.0, 30.0),
+            other("levy_eur_per_mwh", 0.0, 15.0),
             other("link_efficiency", 0.975, 0.85),
         ]
     if not (settings.is_bidding or life.judge.published["bids"]):

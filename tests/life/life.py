@@ -4,14 +4,16 @@ import contextlib
 import shutil
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from crosstide.errors import CrosstideError, InputError, StoreError
 from crosstide.model.events import Outage
 from crosstide.service import control
 from crosstide.service.core import open_service
-from crosstide.service.setpoint import current_setpoint
-from tests.life.judge import CLOSE_MWH, Cause, Judge, require
-from tests.life.oracle import touches
+from crosstide.service.setpoint import current_charge_mwh, current_setpoint
+from tests.life.connection import STAND_IN_LOAD_MW
+from tests.life.judge import CLOSE_MWH, Cause, Judge, require, when
+from tests.life.limits import Conditions, touches
 from tests.life.rules import check_after_failure, check_all
 from tests.life.world import (
     ABROAD,
@@ -29,8 +31,27 @@ ACTOR = "life"
 STORE_FILES = ("crosstide.db", "crosstide.db-wal", "crosstide.db-shm")
 
 
+class Drift(NamedTuple):
+    """A report within the tolerance that the daemon has not taken, carried on to the present."""
+
+    reported_s: int
+    soc_mwh: float
+
+
+class Rest(NamedTuple):
+    """A span in which the controller had no setpoint, and so let the battery rest."""
+
+    start_s: int
+    end_s: int
+
+
 @dataclass
 class Life:
+    """`battery` does what the plans say, since the daemon can know no better until it is told.
+
+    Where the real battery differs, `drift` or a `Rest` says how.
+    """
+
     folder: Path
     markets: Markets
     settings: Settings
@@ -44,7 +65,12 @@ class Life:
     results_at_backup: dict = field(default_factory=dict)
     judge: Judge = field(default_factory=Judge)
     log: list[str] = field(default_factory=list)
-    # When the daemon last ticked or took a write.
+    drift: Drift | None = None
+    drift_at_backup: Drift | None = None
+    backup_s: int = 0
+    # When a charge was last measured and taken.
+    measured_s: int = 0
+    # When the daemon last read its clock, for a tick, a review or a write.
     last_call_s: int | None = None
 
     def __post_init__(self):
@@ -59,6 +85,15 @@ class Life:
     def open_events(self):
         return {key: e for key, e in self.events.items() if touches(e, self.now_s, float("inf"))}
 
+    def gate_s(self, day):
+        sheet = self.judge.published["bids"].get(day)
+        return min(self.settings.gate_s(day), sheet.gate_s if sheet else float("inf"))
+
+    def site_powers_mw(self, at_s):
+        """The load and the generation to plan on: as published, or else what stands in."""
+        load_mw, generation_mw = (self.markets.at(name, at_s) for name in ("load", "generation"))
+        return STAND_IN_LOAD_MW if load_mw is None else load_mw, generation_mw or 0.0
+
     def note(self, text):
         self.log.append(f"{local(self.now_s):%F %T}  {self.battery.soc_mwh:7.3f} MWh  {text}")
 
@@ -72,11 +107,62 @@ class Life:
             setpoint, before_mwh = self.setpoint(), self.battery.soc_mwh
             until = setpoint["valid_until"]
             to_s = min(parse_s(until) if until else at_hour_s(self.today + ONE_DAY), end_s)
-            self.battery.run(settings, setpoint["power_mw"] or 0.0, self.now_s, to_s)
+            power_mw, seconds = setpoint["power_mw"] or 0.0, to_s - self.now_s
+            spare = self._spare(power_mw, to_s) if until and self.markets.has_reserves else None
+            self.battery.run(settings, power_mw, self.now_s, to_s, spare)
+            self.drift, self.drift_at_backup = (
+                each
+                and each._replace(soc_mwh=settings.guarded_mwh(each.soc_mwh, power_mw, seconds))
+                for each in (self.drift, self.drift_at_backup)
+            )
             self.now_s, soc_mwh = to_s, self.battery.soc_mwh
             is_inside = soc_mwh >= min(settings.min_soc_mwh, before_mwh) - CLOSE_MWH
             is_inside &= soc_mwh <= settings.capacity_mwh + CLOSE_MWH
             require(is_inside, 1, f"obeying {setpoint} took the charge to {soc_mwh}")
+
+    def go_down(self, seconds):
+        """The daemon is down for this long. Returns the span in which the controller rested, if any."""
+        until = self.setpoint()["valid_until"]
+        self.note(f"the daemon is down for {seconds} s, with a setpoint that holds until {until}")
+        rest_s = parse_s(until) if until else self.now_s
+        self.wait(seconds)
+        self.restart()
+        return Rest(rest_s, self.now_s) if rest_s < self.now_s else None
+
+    def rested_mwh(self, rest):
+        """The real charge, if the battery rested in this span and has obeyed ever since."""
+        soc_mwh = self.battery.soc_mwh - self.battery.stored_mwh(rest.start_s, self.now_s)
+        for part in (each.part(rest.end_s, self.now_s) for each in self.battery.record):
+            if part:
+                soc_mwh = part.settings.guarded_mwh(
+                    soc_mwh, part.power_mw, part.end_s - part.start_s
+                )
+        return min(max(soc_mwh, 0.0), self.settings.capacity_mwh)
+
+    def declare_rest(self, rest, end_s):
+        """Declare a full outage from the start of a rest until `end_s`, which may be yet to come."""
+        event = Outage(start_s=rest.start_s, end_s=end_s)
+        past = Rest(rest.start_s, min(end_s, self.now_s))
+        self.note(
+            f"declare an outage from {when(rest.start_s)} until {when(end_s)}, after the fact"
+        )
+        if self.measured_s < past.end_s:
+            self.battery.soc_mwh, self.drift = self.rested_mwh(past), None
+        self.battery.rest(*past)
+        reply = control.declare(self.service, event, "", ACTOR)
+        self.events[reply["kind"], reply["id"]] = event
+        self._answered(reply, Cause("rest", past))
+
+    def declare_in_vain(self, start_s, end_s):
+        """An outage for a past span in which there was a setpoint must be refused."""
+        self.note(f"declare an outage from {when(start_s)} until {when(end_s)}, in vain")
+        self.last_call_s = self.now_s
+        try:
+            control.declare(self.service, Outage(start_s=start_s, end_s=end_s), "", ACTOR)
+        except InputError:
+            self.judge.count(12, "a past outage was refused for time that had its setpoint")
+        else:
+            require(False, 2, "an outage rewrote time in which there was a setpoint")
 
     def tick(self):
         self.markets.publish(self.now_s)
@@ -95,14 +181,17 @@ class Life:
     def review(self):
         self.note("review, while the fetch is slow")
         self.service.review()
+        self.last_call_s = self.now_s
         self._judged()
 
     def report(self, soc_mwh):
-        """The battery takes on that charge, since the daemon can know no better."""
-        is_noise = abs(soc_mwh - self.battery.soc_mwh) < self.settings.tolerance_mwh
+        """A charge beyond the tolerance becomes the battery's. One within it is a drift."""
+        tolerance_mwh = self.settings.tolerance_mwh
+        is_noise = abs(soc_mwh - self.battery.soc_mwh) < tolerance_mwh
         self.note(f"report {soc_mwh:.4f} MWh" + ", within the tolerance" * is_noise)
+        self.drift = Drift(self.now_s, soc_mwh) if is_noise else None
         if not is_noise:
-            self.battery.soc_mwh = soc_mwh
+            self.battery.soc_mwh, self.measured_s = soc_mwh, self.now_s
         reply = control.report_charge(self.service, soc_mwh, None, ACTOR)
         self._answered(reply, Cause("noise", soc_mwh) if is_noise else Cause("report"))
 
@@ -134,7 +223,7 @@ class Life:
         """Before the gate, that it is refused is checked too."""
         self.note(f"report awards of {volumes_mw} MW at {prices} for {name} on {day}")
         given, offer = ({name: volumes_mw}, {name: prices}), self.judge.published["offers"][day]
-        is_closed = self.judge.is_offer_closed(self, day)
+        is_closed, self.last_call_s = self.judge.is_offer_closed(self, day), self.now_s
         try:
             reply = control.report_awards(self.service, day, *given, offer.revision, ACTOR)
         except InputError as error:
@@ -146,7 +235,14 @@ class Life:
         self.judge.ledger.report(offer, name, volumes_mw, prices)
         self._answered(reply, Cause("award"))
 
-    def start(self):
+    def start(self, marks_gap=True):
+        """The time since the setpoint of the last call ran out must be marked as a gap."""
+        if marks_gap and self.last_call_s:
+            plan = self.judge.published["plan"].get(local(self.last_call_s).date())
+            gap_s = plan.at(self.last_call_s).end_s if plan else self.last_call_s
+            gap_s = max([gap_s, *(end_s for _, end_s in self.judge.gaps if end_s <= self.now_s)])
+            if gap_s < self.now_s:
+                self.judge.note_gap(gap_s, self.now_s)
         config = self.settings.config(self.markets)
         self.service = self._open.enter_context(open_service(config, self.data_dir, self._clock))
         self.judge.forget_fetch()
@@ -186,6 +282,8 @@ class Life:
             if touches(event, was_s, was_s + 1):
                 self.events[key] = replace(event, start_s=min(event.start_s, self.now_s))
         self.battery.forget_from(self.now_s)
+        self.judge.doubt_gaps_after(self.now_s)
+        self.drift, self.drift_at_backup, self.measured_s = None, None, self.now_s
         self.judge.causes.append(Cause("step back"))
 
     def restore(self):
@@ -208,13 +306,17 @@ class Life:
         self.judge.ledger.restore(offers, newer, self.settings)
         if self._is_refused(self.settings):
             self.settings = replace(self.settings, markets=(*self.settings.markets, ABROAD))
-        self.start()
+        self.drift = self.drift_at_backup if self.measured_s < self.backup_s else None
+        self.judge.doubt_gaps_after(self.backup_s)
+        self.start(marks_gap=False)
+        self.last_call_s = None
         self.judge.causes.append(Cause("restore"))
 
     def back_up(self):
         self.note("back up")
         self.service.store.backup(self.backup_path)
         self.events_at_backup, self.results_at_backup = dict(self.events), dict(self.results)
+        self.drift_at_backup, self.backup_s = self.drift, self.now_s
         self.judge.ledger.back_up(self.judge.published["offers"])
         self.judge.backed_up = {
             d: each.revision for d, each in self.judge.published["plan"].items()
@@ -241,7 +343,7 @@ class Life:
         days, was_s, self.now_s = self.service.store.documents.days(), self.now_s, to_s
         if restarts:
             self.stop()
-            self.start()
+            self.start(marks_gap=False)
         self.service.tick()
         require(self.service.last_error, 9, "a tick on a wrong clock gave no error")
         if reports:
@@ -252,6 +354,32 @@ class Life:
         require(self.setpoint()["power_mw"] is None, 9, "a wrong clock has a setpoint")
         self.judge.count(9, "a wrong clock recorded nothing")
         self.now_s = was_s
+
+    def _spare(self, power_mw, end_s):
+        """What unpaid blocks leave for reserves, if the battery runs at this power until then."""
+        site, soc_mwh = self.settings.site, self.battery.soc_mwh
+
+        def connection_at(at_s):
+            return site and site.connection(local(at_s).hour, *self.site_powers_mw(at_s))
+
+        conditions = Conditions(self.settings, list(self.events.values()), connection_at)
+        charges_mwh = soc_mwh, soc_mwh + self.settings.stored_mwh(power_mw, end_s - self.now_s)
+        return conditions.limits(self.now_s, end_s).spare(self.settings, power_mw, charges_mwh)
+
+    def _follow_drift(self):
+        """If the daemon has taken a report within the tolerance, that is the battery's charge now."""
+        if not self.drift:
+            return
+        told_mwh = current_charge_mwh(self.service.store, self.service.config, self.now_s)
+        real_mwh = min(self.drift.soc_mwh, self.settings.capacity_mwh)
+        if (
+            told_mwh is None
+            or abs(told_mwh - self.battery.soc_mwh) <= abs(told_mwh - real_mwh) + 1e-5
+        ):
+            return
+        self.note(f"the daemon has taken the report of {when(self.drift.reported_s)}")
+        self.battery.soc_mwh, self.measured_s, self.drift = real_mwh, self.now_s, None
+        self.judge.causes += [Cause("report"), Cause("heeded")]
 
     def _clock(self):
         return self.now_s
@@ -284,13 +412,16 @@ class Life:
 
     def _answered(self, reply, cause):
         self.last_call_s, error = self.now_s, reply["replan_error"]
+        self._follow_drift()
         if error and self.settings.time_limit_s < 1:
             check_after_failure(self.judge.look_at(self, [cause]))
             return
         require(error is None, 4, f"replanning failed: {error}")
         # A report within the tolerance starts no review, so what came before waits for the next.
-        if not (cause.kind == "noise" and self.judge.causes):
+        is_reviewed = cause.kind != "noise" or Cause("heeded") in self.judge.causes
+        if is_reviewed or not self.judge.causes:
             self._judged(cause, reply=reply)
 
     def _judged(self, *causes, reply=None):
+        self._follow_drift()
         check_all(self.judge.look_at(self, causes, reply))

@@ -6,14 +6,12 @@ than one is at fault, however roughly the search was done.
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import highspy
 import numpy as np
 
-from crosstide.model.events import Outage
-from tests.life.world import HOUR_S, STANDING_HOURS, local
+from tests.life.world import HOME, HOUR_S, WEAR_EUR_PER_MWH, local
 
 # Published powers are rounded, so a plan that is pinned to them needs this much room.
 SLACK_MWH = 1e-5
@@ -31,78 +29,6 @@ _OPTIONS = {
 }
 
 
-class Limits(NamedTuple):
-    charge_mw: float
-    discharge_mw: float
-    link_mw: float
-    held_floor_mwh: float
-    held_headroom_mwh: float
-
-    @property
-    def held_mwh(self):
-        return self.held_floor_mwh, self.held_headroom_mwh
-
-
-def touches(event, start_s, end_s):
-    return event.start_s < end_s and (event.end_s is None or start_s < event.end_s)
-
-
-def limits_of(settings, events, start_s, end_s):
-    """Under all that touches a span, which lies within one hour."""
-    touching = [event for event in events if touches(event, start_s, end_s)]
-    outages = [event for event in touching if isinstance(event, Outage)]
-    held = [event.blocked for event in touching if not isinstance(event, Outage)]
-    battery_mw = min((each.available_mw for each in outages if not each.link), default=math.inf)
-    is_standing = settings.standing_floor_mwh and local(start_s).hour in STANDING_HOURS
-    return Limits(
-        max(min(settings.charge_mw, battery_mw) - sum(each.charge_mw for each in held), 0),
-        max(min(settings.discharge_mw, battery_mw) - sum(each.discharge_mw for each in held), 0),
-        min((each.available_mw for each in outages if each.link), default=math.inf),
-        sum(each.floor_mwh for each in held) + (settings.standing_floor_mwh if is_standing else 0),
-        sum(each.headroom_mwh for each in held),
-    )
-
-
-def band_mwh(settings, *limits):
-    """The floor and the ceiling under all these limits. A floor outranks headroom."""
-    floor_mwh = settings.min_soc_mwh + max(each.held_floor_mwh for each in limits)
-    floor_mwh = min(floor_mwh, settings.capacity_mwh)
-    ceiling_mwh = settings.capacity_mwh - max(each.held_headroom_mwh for each in limits)
-    return floor_mwh, max(ceiling_mwh, floor_mwh)
-
-
-class Cell(NamedTuple):
-    """A step of the oracle's own. The band is for its end."""
-
-    start_s: int
-    end_s: int
-    limits: Limits
-    floor_mwh: float
-    ceiling_mwh: float
-
-    @property
-    def hours(self):
-        return (self.end_s - self.start_s) / HOUR_S
-
-    def shortfall_mwh(self, soc_mwh):
-        return max(self.floor_mwh - soc_mwh, soc_mwh - self.ceiling_mwh, 0.0)
-
-
-def cells_of(settings, events, start_s, end_s, step_s, splits_s=()):
-    """A window holds at both ends of every whole step that it touches."""
-    first_s = start_s - start_s % step_s
-    whole = {
-        at_s: limits_of(settings, events, at_s, at_s + step_s)
-        for at_s in range(first_s, end_s + step_s, step_s)
-    }
-    edges_s = sorted(s for s in {start_s, *whole, *splits_s} if start_s <= s <= end_s)
-    cells = []
-    for from_s, to_s in pairwise(edges_s):
-        limits, following = (whole[at_s - at_s % step_s] for at_s in (from_s, to_s))
-        cells.append(Cell(from_s, to_s, limits, *band_mwh(settings, limits, following)))
-    return cells
-
-
 @dataclass(frozen=True)
 class Start:
     soc_mwh: float
@@ -110,7 +36,53 @@ class Start:
     drawn_mwh: float = 0.0
 
 
-class Offer(NamedTuple):
+class Flaws(NamedTuple):
+    """What a plan fails to do in one cell, in MWh and with the gravest first."""
+
+    # Energy that passes the connection's limit.
+    excess: float = 0.0
+    # How far the charge ends outside its band.
+    shortfall: float = 0.0
+    # Room that blocked power lacks at the connection, times the hours.
+    lacking_room: float = 0.0
+
+
+ANY_FLAWS = Flaws(math.inf, math.inf, math.inf)
+# Weights under which a graver flaw is never traded for a lesser one.
+IN_ORDER = Flaws(1e6, 1e3, 1.0)
+
+
+def least_flaws(settings, cells, start, weights, at_most=None, is_hourly=False):
+    """Each cell's flaws, with the least weighted sum and nowhere above `at_most`.
+
+    Returns None if there is no such plan. With `is_hourly`, the power is flat within each hour.
+    The home market takes any volume, so no other market matters here.
+    """
+    programme, efficiency = _Programme(), settings.efficiency
+    buys = [programme.variable(0, cell.limits.charge_mw) for cell in cells]
+    sells = [programme.variable(0, cell.limits.discharge_mw) for cell in cells]
+    stored = [{buy: cell.hours * efficiency} for buy, cell in zip(buys, cells, strict=True)]
+    drawn = [{sell: cell.hours / efficiency} for sell, cell in zip(sells, cells, strict=True)]
+    charges, flaws = _charges(programme, settings, cells, start, stored, drawn), []
+    for index, (cell, charge) in enumerate(zip(cells, charges, strict=True)):
+        most = zip(at_most[index] if at_most else ANY_FLAWS, weights, strict=True)
+        flaw = Flaws(*(programme.variable(0, mwh + SLACK_MWH, weight) for mwh, weight in most))
+        flaws.append(flaw)
+        programme.require(cell.floor_mwh, {charge: 1, flaw.shortfall: 1}, math.inf)
+        programme.require(-math.inf, {charge: 1, flaw.shortfall: -1}, cell.ceiling_mwh)
+        needs = (flaw.excess, cell.limits.forced_mw), (flaw.lacking_room, cell.limits.for_room_mw)
+        for lacking, needed_mw in needs:
+            if needed_mw:
+                trade = sells[index] if needed_mw > 0 else buys[index]
+                terms = {trade: cell.hours, lacking: 1}
+                programme.require(abs(needed_mw) * cell.hours, terms, math.inf)
+        for trades in (buys, sells) if is_hourly and index and cell.start_s % HOUR_S else ():
+            programme.require(0, {trades[index]: 1, trades[index - 1]: -1}, 0)
+    answer = programme.solve()
+    return answer and [Flaws(*(answer.values[index] for index in flaw)) for flaw in flaws]
+
+
+class Quote(NamedTuple):
     """One market in one cell, at the meter."""
 
     buy_eur_per_mwh: float = 0.0
@@ -122,60 +94,94 @@ class Offer(NamedTuple):
         return power_mw * hours * (self.sell_eur_per_mwh if power_mw > 0 else self.buy_eur_per_mwh)
 
 
-def least_shortfalls_mwh(settings, cells, start, at_most_mwh=None):
-    """By cell, with the least sum, and nowhere above `at_most_mwh`. None if there is no such plan.
+class Trading:
+    """Every plan that keeps to all the bands and limits. Its methods find the best of them.
 
-    The home market takes any volume, so no other matters here.
+    `quotes` has a list by market. `kept_mw` pins a market's power by (market, cell's index), and
+    `flows_mw` has the least and the most flow of each cell at a site.
     """
-    programme, stored, drawn = _Programme(), [], []
-    for cell in cells:
-        most_stored_mwh = cell.limits.charge_mw * cell.hours * settings.efficiency
-        most_drawn_mwh = cell.limits.discharge_mw * cell.hours / settings.efficiency
-        stored.append({programme.variable(0, most_stored_mwh): 1.0})
-        drawn.append({programme.variable(0, most_drawn_mwh): 1.0})
-    charges, shortfalls = _charges(programme, settings, cells, start, stored, drawn), []
-    for index, (cell, charge) in enumerate(zip(cells, charges, strict=True)):
-        most_mwh = at_most_mwh[index] + SLACK_MWH if at_most_mwh else math.inf
-        shortfalls.append(programme.variable(0, most_mwh, cost=1))
-        programme.require(cell.floor_mwh, {charge: 1, shortfalls[-1]: 1}, math.inf)
-        programme.require(-math.inf, {charge: 1, shortfalls[-1]: -1}, cell.ceiling_mwh)
-    answer = programme.solve()
-    return answer and [answer.values[index] for index in shortfalls]
 
+    def __init__(self, settings, cells, start, quotes, products, kept_mw, flows_mw):
+        self._programme = programme = _Programme()
+        self._settings, self._cells, efficiency = settings, cells, settings.efficiency
+        # By variable, what a unit of it earns; and by market and cell, the purchase and the sale.
+        self._earned_eur, self._trades, self._site_eur = {}, {}, 0.0
+        stored, drawn = [], []
+        for index, cell in enumerate(cells):
+            trades = [
+                self._add_trade(market, index, by_cell[index], market in products, kept_mw)
+                for market, by_cell in quotes.items()
+            ]
+            buys, sells = zip(*trades, strict=True)
+            is_charging = programme.variable(0, 1, is_whole=True)
+            most_in_mw, most_out_mw = cell.limits.charge_mw, cell.limits.discharge_mw
+            programme.require(-math.inf, {**dict.fromkeys(buys, 1), is_charging: -most_in_mw}, 0)
+            programme.require(0, {**dict.fromkeys(sells, 1), is_charging: most_out_mw}, most_out_mw)
+            stored.append(dict.fromkeys(buys, cell.hours * efficiency))
+            drawn.append(dict.fromkeys(sells, cell.hours / efficiency))
+            if cell.limits.connection:
+                power = dict.fromkeys(sells, 1) | dict.fromkeys(buys, -1)
+                self._add_site(cell, power, quotes[HOME][index].sell_eur_per_mwh, flows_mw[index])
+        charges = _charges(programme, settings, cells, start, stored, drawn)
+        for cell, charge in zip(cells, charges, strict=True):
+            programme.require(cell.floor_mwh - SLACK_MWH, {charge: 1}, cell.ceiling_mwh + SLACK_MWH)
 
-def most_earned_eur(settings, cells, start, offers, products=(), kept_mw=(), wear_eur_per_mwh=0):
-    """Less wear, and within every band. None if no plan keeps to them.
+    def most_earned_eur(self):
+        """The highest profit after wear, with the site's own cash. None if there is no plan."""
+        costs = {variable: -eur for variable, eur in self._earned_eur.items()}
+        answer = self._programme.solve(self._settings.mip_gap, costs)
+        return answer and self._site_eur - answer.cost
 
-    `offers` has a list by market, and `kept_mw` pins a market's power by (market, cell's index).
-    """
-    programme, efficiency, kept_mw = _Programme(), settings.efficiency, dict(kept_mw)
-    stored, drawn, before = [], [], {}
-    for index, cell in enumerate(cells):
-        buys, sells, hours = [], [], cell.hours
-        for market, by_cell in offers.items():
-            offer, gain = by_cell[index], by_cell[index].sell_eur_per_mwh
-            buy = programme.variable(0, offer.buy_limit_mw, offer.buy_eur_per_mwh * hours)
-            gain -= wear_eur_per_mwh / efficiency
-            sell = programme.variable(0, offer.sell_limit_mw, -gain * hours)
-            if (pinned_mw := kept_mw.get((market, index))) is not None:
-                programme.require(pinned_mw - 1e-7, {sell: 1, buy: -1}, pinned_mw + 1e-7)
-            elif market in products and index and cell.start_s % HOUR_S:
-                for one, other in zip((buy, sell), before[market], strict=True):
-                    programme.require(0, {one: 1, other: -1}, 0)
-            before[market] = buy, sell
-            buys.append(buy)
-            sells.append(sell)
-        is_charging = programme.variable(0, 1, is_whole=True)
-        most_in_mw, most_out_mw = cell.limits.charge_mw, cell.limits.discharge_mw
-        programme.require(-math.inf, {**dict.fromkeys(buys, 1), is_charging: -most_in_mw}, 0)
-        programme.require(0, {**dict.fromkeys(sells, 1), is_charging: most_out_mw}, most_out_mw)
-        stored.append(dict.fromkeys(buys, hours * efficiency))
-        drawn.append(dict.fromkeys(sells, hours / efficiency))
-    charges = _charges(programme, settings, cells, start, stored, drawn)
-    for cell, charge in zip(cells, charges, strict=True):
-        programme.require(cell.floor_mwh - SLACK_MWH, {charge: 1}, cell.ceiling_mwh + SLACK_MWH)
-    answer = programme.solve(settings.mip_gap)
-    return answer and -answer.cost
+    def deliver(self, bids_mw, most_unbid_mwh=math.inf, most_dropped_mwh=math.inf):
+        """Measure each plan against these positions, by (market, cell's index), and limit both.
+
+        Only the home market takes a trade that was not bid.
+        """
+        programme, self._unbid, self._dropped = self._programme, {}, {}
+        for (market, index), (buy, sell) in self._trades.items():
+            hours, bid_mw = self._cells[index].hours, bids_mw[market, index]
+            for trade, wanted_mw in ((buy, max(-bid_mw, 0)), (sell, max(bid_mw, 0))):
+                unbid = programme.variable(0, math.inf if market == HOME else 0)
+                dropped = programme.variable(0, wanted_mw)
+                programme.require(wanted_mw, {trade: 1, unbid: -1, dropped: 1}, wanted_mw)
+                self._unbid[unbid] = self._dropped[dropped] = hours
+        programme.require(0, self._unbid, most_unbid_mwh + SLACK_MWH)
+        programme.require(0, self._dropped, most_dropped_mwh + SLACK_MWH)
+        return self
+
+    def least_unbid_mwh(self):
+        answer = self._programme.solve(costs=self._unbid)
+        return answer and answer.cost
+
+    def least_deviation_mwh(self):
+        answer = self._programme.solve(costs=self._unbid | self._dropped)
+        return answer and answer.cost
+
+    def _add_trade(self, market, index, quote, has_products, kept_mw):
+        programme, cell = self._programme, self._cells[index]
+        buy, sell = (programme.variable(0, mw) for mw in (quote.buy_limit_mw, quote.sell_limit_mw))
+        wear_eur_per_mwh = WEAR_EUR_PER_MWH / self._settings.efficiency
+        self._earned_eur[buy] = -quote.buy_eur_per_mwh * cell.hours
+        self._earned_eur[sell] = (quote.sell_eur_per_mwh - wear_eur_per_mwh) * cell.hours
+        if (pinned_mw := kept_mw.get((market, index))) is not None:
+            programme.require(pinned_mw - 1e-6, {sell: 1, buy: -1}, pinned_mw + 1e-6)
+        elif has_products and index and cell.start_s % HOUR_S:
+            for one, other in zip((buy, sell), self._trades[market, index - 1], strict=True):
+                programme.require(0, {one: 1, other: -1}, 0)
+        self._trades[market, index] = buy, sell
+        return buy, sell
+
+    def _add_site(self, cell, power, price_eur_per_mwh, range_mw):
+        programme, site = self._programme, cell.limits.connection
+        used = programme.variable(site.must_run_mw, site.generation_mw)
+        imported, exported = programme.variable(0, math.inf), programme.variable(0, math.inf)
+        programme.require(site.load_mw, {**power, used: 1, imported: 1, exported: -1}, site.load_mw)
+        flow = {exported: 1, imported: -1}
+        programme.require(range_mw[0] - SLACK_MWH, flow, range_mw[1] + SLACK_MWH)
+        self._earned_eur[used] = price_eur_per_mwh * cell.hours
+        self._earned_eur[imported] = -site.import_fee_eur_per_mwh * cell.hours
+        self._earned_eur[exported] = -site.export_fee_eur_per_mwh * cell.hours
+        self._site_eur -= price_eur_per_mwh * site.load_mw * cell.hours
 
 
 def _charges(programme, settings, cells, start, stored, drawn):
@@ -210,11 +216,14 @@ class _Programme:
     def require(self, low, terms, high):
         self._rows.append((low, terms, high))
 
-    def solve(self, gap=0.0):
+    def solve(self, gap=0.0, costs=None):
+        """The cheapest answer, or None. `costs`, by variable, replace those that were given."""
         highs = highspy.Highs()
         for name, value in {**_OPTIONS, "mip_rel_gap": max(gap, 1e-5)}.items():
             highs.setOptionValue(name, value)
         low, high, cost, is_whole = np.array(self._columns, dtype=float).T.copy()
+        if costs:
+            cost = np.array([costs.get(index, 0.0) for index in range(low.size)])
         every = np.arange(low.size, dtype=np.int32)
         highs.addVars(low.size, low, high)
         highs.changeColsCost(low.size, every, cost)

@@ -1,7 +1,7 @@
 """Plans, sheets and offers as a receiver reads them from the data directory."""
 
 import json
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from datetime import date
 from typing import NamedTuple
 
@@ -22,10 +22,32 @@ class Step(NamedTuple):
     def market_mw(self, market):
         return self.row.get(f"{market}_mw") or 0.0
 
+    @property
+    def hours(self):
+        return (self.end_s - self.start_s) / HOUR_S
+
+    @property
+    def asked_mw(self):
+        """The generation that the site is to use."""
+        return self.row.get("site_generation_mw") or 0.0
+
+    @property
+    def site_powers_mw(self):
+        """The load and the possible generation that the step was planned on, or None."""
+        if self.row.get("site_load_mw") is None:
+            return None
+        return self.row["site_load_mw"], self.asked_mw + self.row["site_curtailed_mw"]
+
+    def awarded_mw(self, reserve):
+        return self.row.get(f"{reserve}_reserve_mw") or 0.0
+
+    def held_mw(self, reserve):
+        """The award, less the part that the step says it cannot hold."""
+        return self.awarded_mw(reserve) - (self.row.get(f"{reserve}_reserve_unavailable_mw") or 0.0)
+
     def pay_eur(self, reserve):
         price = self.row.get(f"{reserve}_reserve_price_eur_per_mw_h") or 0.0
-        held_mw = self.row.get(f"{reserve}_reserve_mw") or 0.0
-        return held_mw * price * (self.end_s - self.start_s) / HOUR_S
+        return self.held_mw(reserve) * price * self.hours
 
     def seconds_in(self, start_s, end_s):
         return max(min(self.end_s, end_s) - max(self.start_s, start_s), 0)
@@ -37,7 +59,7 @@ class Published:
     def __init__(self, document, text=b""):
         self.document, self.text = document, text
         self.day, self.revision = date.fromisoformat(document["day"]), document["revision"]
-        rows = document["steps"]
+        self.kind, rows = document.get("kind", "plan"), document["steps"]
         self.steps = [Step(parse_s(row["start"]), parse_s(row["end"]), row) for row in rows]
         self.start_s, self.end_s = self.steps[0].start_s, self.steps[-1].end_s
         self.edges_s = [step.start_s for step in self.steps]
@@ -47,7 +69,7 @@ class Published:
         return self
 
     def __str__(self):
-        return f"the {self.document.get('kind', 'plan')} of {self.day}, revision {self.revision}"
+        return f"the {self.kind} of {self.day}, revision {self.revision}"
 
     @property
     def gate_s(self):
@@ -56,6 +78,14 @@ class Published:
     def at(self, at_s):
         return self.steps[bisect_right(self.edges_s, at_s) - 1]
 
+    def envelope_at(self, at_s):
+        return self.document["envelopes"][bisect_right(self.edges_s, at_s) - 1]
+
+    def within(self, start_s, end_s):
+        """The steps that overlap this span."""
+        first = max(bisect_right(self.edges_s, start_s) - 1, 0)
+        return self.steps[first : bisect_left(self.edges_s, end_s)] if start_s < self.end_s else []
+
     def after(self, at_s):
         return [step for step in self.steps if step.end_s > at_s]
 
@@ -63,9 +93,9 @@ class Published:
         """Net, at the meter."""
         return sum(step.power_mw * step.seconds_in(0, until_s) / HOUR_S for step in self.steps)
 
-    def earned_eur(self, key, until_s):
-        """A column's sum, with the elapsed share of the running step."""
-        shares = ((s, s.seconds_in(0, until_s) / (s.end_s - s.start_s)) for s in self.steps)
+    def earned_eur(self, key, start_s, end_s):
+        """A column's sum over this span, with its share of a step that lies partly inside."""
+        shares = ((s, s.seconds_in(start_s, end_s) / (s.end_s - s.start_s)) for s in self.steps)
         return sum((step.row.get(key) or 0.0) * share for step, share in shares)
 
 

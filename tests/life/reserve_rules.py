@@ -3,13 +3,14 @@
 import csv
 import math
 import re
-from itertools import pairwise
+from itertools import pairwise, product
 
 from crosstide.model.events import Outage
 from crosstide.service.metrics.exposition import render
-from tests.life.awards import Award, stated_awards
-from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, require
-from tests.life.oracle import Start, cells_of, least_shortfalls_mwh, limits_of, touches
+from tests.life.awards import Award, amounts_of, pro_rata_mw, stated_awards
+from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, require, when
+from tests.life.limits import Conditions, touches
+from tests.life.oracle import ANY_FLAWS, Flaws, Start, least_flaws
 from tests.life.world import HOUR_S, QUARTER_S, RESERVES, at_hour_s, day_span_s, local
 
 
@@ -20,6 +21,7 @@ def check_reserves(moment):
         require(not moment.is_offer_closed(offer.day), rule, f"{offer} came after its gate")
         _has_its_rungs_in_its_csv(moment, offer)
     _all_hold_what_was_awarded(moment)
+    _holds_what_can_be_had(moment)
     _pay_adds_up(moment)
     # A report within the tolerance starts no review.
     if moment.live_plans and not moment.follows("noise"):
@@ -49,12 +51,13 @@ def _an_offer_follows(moment):
         return
     for ladder in offer.document["ladders"]:
         _is_a_ladder(next(r for r in settings.reserves if r.name == ladder["reserve"]), ladder)
-    can_deliver = _can_deliver(moment, offer.day, offered, QUARTER_S, heeds_other_blocks=False)
+    site_at = moment.conditions_of(offer).connection_at
+    can_deliver = _can_deliver(moment, offer.day, offered, site_at)
     require(can_deliver, 4, f"{offer} cannot be delivered in full from {start}: {offered}")
     if offered == most:
         moment.count(4, "an offer followed, with " + ("all it may" if most else "no reserves left"))
         return
-    is_timid = _can_deliver(moment, offer.day, most, HOUR_S) and moment.judge.has_fetched
+    is_timid = moment.judge.has_fetched and _is_easily_delivered(moment, offer.day, most, site_at)
     require(not is_timid, 4, f"{offer} has {offered}, though the most could be delivered")
     moment.count(4, "an offer followed, and shrank to what can be delivered")
 
@@ -77,46 +80,67 @@ def _is_a_ladder(reserve, ladder):
     require(is_sound, 4, f"{ladder} is no ladder for {reserve}")
 
 
-def _can_deliver(moment, day, awards, step_s, heeds_other_blocks=True):
+def _can_deliver(moment, day, awards, site_at):
     """Whether any plan for that day, from the charge that today leaves, holds these awards."""
-    settings, (start_s, end_s) = moment.settings, day_span_s(day)
-    blocks = [each.as_block(settings) for each in awards if each.power_mw]
-    events, start = [*moment.life.events.values(), *blocks], moment.start_of(day)
-    cells = cells_of(settings, events, start_s, end_s + 6 * HOUR_S * heeds_other_blocks, step_s)
-    most_mwh = []
+    conditions, blocks = _holding(moment, awards, site_at)
+    cells, at_most = conditions.cells(*day_span_s(day), QUARTER_S), []
     for cell in cells:
         is_held = any(touches(each, cell.start_s, cell.end_s) for each in blocks)
-        if is_held and _lacks_room(settings, events, cell.start_s, cell.end_s):
-            return False
         is_due = is_held or any(each.start_s == cell.end_s for each in blocks)
-        if is_due and cell.ceiling_mwh > settings.capacity_mwh - cell.limits.held_headroom_mwh:
+        at_most.append(Flaws(math.inf, CLOSE_MWH if is_due else math.inf, math.inf))
+    return _has_plan(moment, conditions, blocks, cells, at_most)
+
+
+def _is_easily_delivered(moment, day, awards, site_at):
+    """Whether hourly steps hold these awards and all other blocks, with no help from the site.
+
+    The battery never has to make room, and counts on no generation for room to charge.
+    """
+
+    def without_sun(at_s):
+        site = site_at(at_s)
+        return site and site._replace(import_mw=site.import_mw - site.generation_mw)
+
+    (start_s, end_s), (conditions, blocks) = day_span_s(day), _holding(moment, awards, without_sun)
+    later_s = (48 if moment.settings.site else 6) * HOUR_S
+    cells = conditions.cells(start_s, end_s + later_s, HOUR_S)
+    if any(cell.limits.needed_mw(*cell.limits.held[:2]) for cell in cells):
+        return False
+    return _has_plan(moment, conditions, blocks, cells, [Flaws()] * len(cells))
+
+
+def _holding(moment, awards, site_at):
+    blocks = [each.as_block(moment.settings) for each in awards if each.power_mw]
+    return Conditions(moment.settings, [*moment.life.events.values(), *blocks], site_at), blocks
+
+
+def _has_plan(moment, conditions, blocks, cells, at_most):
+    settings, start = moment.settings, moment.start_of(local(cells[0].start_s).date())
+    for cell, most in zip(cells, at_most, strict=True):
+        is_held = any(touches(each, cell.start_s, cell.end_s) for each in blocks)
+        if is_held and _lacks_rating(settings, cell.limits):
             return False
-        most_mwh.append(
-            CLOSE_MWH * (not heeds_other_blocks) if is_due or heeds_other_blocks else math.inf
-        )
-    is_due = any(each.start_s == start_s for each in blocks)
+        most_mwh = settings.capacity_mwh - cell.limits.held.headroom_mwh
+        if most.shortfall < ANY_FLAWS.shortfall and cell.ceiling_mwh > most_mwh:
+            return False
+    is_due = any(each.start_s == cells[0].start_s for each in blocks)
     if is_due and _lacking_mwh(settings, cells[0].limits, start.soc_mwh) > CLOSE_MWH:
         return False
-    return least_shortfalls_mwh(settings, cells, Start(start.soc_mwh), most_mwh) is not None
+    weights = Flaws(shortfall=1)
+    return least_flaws(settings, cells, Start(start.soc_mwh), weights, at_most) is not None
 
 
-def _lacks_room(settings, events, start_s, end_s):
-    """Whether the battery has less power or capacity than all the blocks of this span take."""
-    touching = [event for event in events if touches(event, start_s, end_s)]
-    held = [event.blocked for event in touching if not isinstance(event, Outage)]
-    left_mw = [e.available_mw for e in touching if isinstance(e, Outage) and not e.link]
-    held_mwh = sum(limits_of(settings, events, start_s, end_s).held_mwh)
-    return held_mwh > settings.capacity_mwh - settings.min_soc_mwh + CLOSE_MWH or any(
-        sum(getattr(each, key) for each in held)
-        > min([getattr(settings, key), *left_mw]) + CLOSE_MW
-        for key in ("charge_mw", "discharge_mw")
-    )
+def _lacks_rating(settings, limits):
+    """Whether all that is blocked takes more power or capacity than the battery has."""
+    if sum(limits.held_mwh) > settings.capacity_mwh - settings.min_soc_mwh + CLOSE_MWH:
+        return True
+    return any(a > b + CLOSE_MW for a, b in zip(limits.held[:2], limits.ratings_mw, strict=True))
 
 
 def _lacking_mwh(settings, limits, soc_mwh):
     above_mwh = max(soc_mwh - settings.min_soc_mwh, 0)
     free_mwh = max(settings.capacity_mwh - soc_mwh, 0)
-    return max(limits.held_floor_mwh - above_mwh, limits.held_headroom_mwh - free_mwh)
+    return max(limits.held.floor_mwh - above_mwh, limits.held.headroom_mwh - free_mwh)
 
 
 # Rules 5 and 7
@@ -132,38 +156,25 @@ def _has_its_rungs_in_its_csv(moment, offer):
     require(found == wanted, 7, f"{offer} differs between its JSON and its CSV")
 
 
-def _awards_at(moment, day, at_s):
-    awards = moment.awards.get(day, ())
-    return {each.reserve: each for each in awards if each.start_s <= at_s < each.end_s}
-
-
 def _held_mw(amounts_mw):
     return {name: power_mw for name, power_mw in amounts_mw.items() if power_mw}
 
 
 def _all_hold_what_was_awarded(moment):
-    next_hour_s = moment.now_s + -moment.now_s % HOUR_S
     for published in filter(None, (*moment.live_plans, moment.open_sheet)):
         for step in published.after(moment.now_s):
-            awards = _awards_at(moment, published.day, step.start_s)
+            awards = moment.awards_at(published.day, step.start_s)
             found = _held_mw({name: step.row.get(f"{name}_reserve_mw") for name in RESERVES})
             wanted = _held_mw({name: each.power_mw for name, each in awards.items()})
             where = f"{published}, at {local(step.start_s):%T},"
             require(found == wanted, 5, f"{where} holds {found}, and not {awards}")
             # A running step or product keeps the price that it began with.
-            for name in wanted if step.start_s >= next_hour_s else ():
+            for name in wanted if step.start_s >= moment.next_hour_s else ():
                 price = step.row[f"{name}_reserve_price_eur_per_mw_h"]
                 is_right = _is_same_price(price, awards[name].price_eur_per_mw_h)
                 require(is_right, 5, f"{where} is paid {price} for {awards[name]}")
     for plan in moment.live_plans:
         _states_its_awards(moment, plan)
-    if moment.today in moment.plans:
-        setpoint, awards = moment.life.setpoint(), _awards_at(moment, moment.today, moment.now_s)
-        wanted = _held_mw({name: each.power_mw for name, each in awards.items()})
-        found = _held_mw(setpoint.get("reserves_mw", {}))
-        require(found == wanted, 7, f"{setpoint} does not hold {awards}")
-        if wanted:
-            moment.count(7, "the setpoint held an award")
     if moment.open_sheet and any(each.power_mw for each in moment.awards.get(moment.tomorrow, ())):
         moment.count(4, "a sheet held what was offered or awarded")
 
@@ -191,8 +202,9 @@ def _pay_adds_up(moment):
         total_eur = 0.0
         for name in RESERVES:
             key = f"{name}_reserve_revenue_eur"
-            was, now = (each.earned_eur(key, moment.now_s) for each in (old or new, new))
-            require(abs(was - now) <= CLOSE_EUR, 5, f"{new} turns {was} of {key} earned into {now}")
+            for span_s in moment.fixed_spans_s:
+                was, now = (each.earned_eur(key, *span_s) for each in (old or new, new))
+                require(abs(was - now) <= CLOSE_EUR, 5, f"{new} turns {was} of {key} into {now}")
             if old and was:
                 moment.count(5, "a revision kept the pay that was earned")
             found = new.document.get("reserves", {}).get(name, {}).get("revenue_eur", 0)
@@ -201,6 +213,80 @@ def _pay_adds_up(moment):
             total_eur += wanted
         found = new.document.get("reserve_revenue_eur", 0)
         require(abs(found - total_eur) <= CLOSE_EUR, 7, f"{new} pays {found}, not {total_eur}")
+
+
+# Rules 10 and 12
+
+
+def _holds_what_can_be_had(moment):
+    """Each coming step holds no more of an award than there is room for, and no less."""
+    if plan := moment.plans.get(moment.today):
+        step, found = plan.at(moment.now_s), moment.setpoint.get("reserves_mw", {})
+        is_same = all(abs(found.get(name, 0) - step.held_mw(name)) <= CLOSE_MW for name in RESERVES)
+        require(is_same, 10, f"{moment.setpoint} does not ask for what is held in {step.row}")
+        for name in filter(step.awarded_mw, RESERVES):
+            is_whole = step.held_mw(name) == step.awarded_mw(name)
+            moment.count(
+                10, "the setpoint held " + ("an award" if is_whole else "what was left of one")
+            )
+    for plan in moment.live_plans if moment.has_news else ():
+        for step, charges_mwh in moment.charges_by_step(plan):
+            fault = _reserve_fault(moment, plan, step, charges_mwh)
+            rule = 10 if step.start_s <= moment.now_s else 12
+            require(not fault, rule, f"{plan}, in the step from {when(step.start_s)}, {fault}")
+    for old, new in moment.changed("plan"):
+        idle = () if old or moment.follows("restore") else new.within(0, moment.now_s)
+        for step, name in product(idle, RESERVES):
+            is_unpaid = step.end_s > moment.now_s or abs(step.held_mw(name)) <= CLOSE_MW
+            require(is_unpaid, 12, f"{new} holds a reserve before it was made: {step.row}")
+
+
+def misstates_reserves(moment, plan):
+    """Whether this plan's running step is wrong about what it can hold, as things stand now."""
+    step, soc_mwh = plan.at(moment.now_s), moment.life.battery.soc_mwh
+    end_mwh = soc_mwh + moment.settings.stored_mwh(step.power_mw, step.end_s - moment.now_s)
+    awards = moment.awards_at(plan.day, moment.now_s).values()
+    if not any(each.power_mw for each in awards):
+        return False
+    # The daemon may judge by the whole hour.
+    spare = (
+        _unpaid(moment)
+        .limits_of_hour(moment.now_s)
+        .spare(moment.settings, step.power_mw, (soc_mwh, end_mwh), step.asked_mw)
+    )
+    held_mw = pro_rata_mw(moment.settings, awards, spare)
+    return any(
+        min(held_mw[each.reserve], step.held_mw(each.reserve)) < each.power_mw - 1e-6
+        for each in awards
+    )
+
+
+def _unpaid(moment, *more):
+    events = [*moment.life.events.values(), *more]
+    return Conditions(moment.settings, events, moment.conditions.connection_at)
+
+
+def _reserve_fault(moment, plan, step, charges_mwh):
+    settings, awards = moment.settings, moment.awards_at(plan.day, step.start_s).values()
+    if not any(each.power_mw for each in awards):
+        return None
+    state = settings, step.power_mw, charges_mwh, step.asked_mw
+    held = [amounts_of(settings, each, step.held_mw(each.reserve)) for each in awards]
+    totals = [sum(each) for each in zip(*held, strict=True)]
+    for limits in moment.limits_within(plan, step, _unpaid(moment)):
+        spare = limits.spare(*state)
+        if any(total > max(left, 0) + CLOSE_MWH for total, left in zip(totals, spare, strict=True)):
+            return f"holds {totals} where there is only {spare}: {step.row}"
+    if step.start_s < moment.now_s or all(step.held_mw(a.reserve) == a.power_mw for a in awards):
+        return None
+    # A step may count all that touches its hour, and the time before the day's first plan.
+    idle = Outage(start_s=0, end_s=moment.judge.first_planned[plan.day][0])
+    spare = _unpaid(moment, idle).limits_of_hour(step.start_s).spare(*state)
+    for name, least_mw in pro_rata_mw(settings, awards, spare).items():
+        if step.held_mw(name) < least_mw - 10 * CLOSE_MW:
+            return f"could hold {least_mw:.3f} MW of {name}: {step.row}"
+    moment.count_once(12, "a step stated the part of an award that it could not hold")
+    return None
 
 
 # Rule 3
@@ -224,9 +310,9 @@ def _risks_are_stated(moment):
             is_stated = not told["the metric"] or "reserve_at_risk" in plan.codes
             require(is_stated, 3, f"{plan} does not warn of the risk that the metric shows")
         else:
-            awards = moment.awards[day]
-            is_at_risk = not _can_deliver(moment, day, awards, QUARTER_S, heeds_other_blocks=False)
-            is_safe = not is_at_risk and _can_deliver(moment, day, awards, HOUR_S)
+            terms = moment, day, moment.awards[day], moment.conditions.connection_at
+            is_at_risk = not _can_deliver(*terms)
+            is_safe = not is_at_risk and moment.judge.has_fetched and _is_easily_delivered(*terms)
         require(told["the metric"] or not is_at_risk, 3, f"an award for {day} fails unannounced")
         require(not (told["the metric"] and is_safe), 3, f"{day} can deliver, and yet: {told}")
         if is_at_risk or is_safe:
@@ -240,35 +326,17 @@ def _risks_are_stated(moment):
 
 
 def _is_lacking(moment, plan):
-    """Whether the obeying battery ever lacks what an award needs, in the events' exact windows."""
-    from_s = max(moment.now_s, plan.start_s)
-    edges_s = {from_s, plan.end_s, *range(plan.start_s, plan.end_s, QUARTER_S)}
-    spans_s = pairwise(sorted(each for each in edges_s if each >= from_s))
-    return any(_lacks_in(moment, plan.day, span_s, span_s, CLOSE_MWH) for span_s in spans_s)
+    """Whether a coming step says that it cannot hold all of an award. That it is right is rule 12."""
+    steps = product(plan.after(moment.now_s), RESERVES)
+    return any(step.held_mw(name) < step.awarded_mw(name) - 10 * CLOSE_MW for step, name in steps)
 
 
 def _may_be_lacking(moment, plan):
-    """The daemon may judge by whole hours, and by what has passed of the running one."""
-    if plan.start_s < moment.now_s:
-        running = [s for s in plan.after(moment.now_s) if s.start_s < moment.now_s + HOUR_S]
-        if any(step.row["shortfall_mwh"] for step in running):
-            return True
-    from_s = max(moment.now_s - moment.now_s % HOUR_S, plan.start_s)
-    hours_s = pairwise(range(from_s, plan.end_s + 1, HOUR_S))
+    """Whether a coming step with an award states any lack of power or charge, however small."""
     return any(
-        _lacks_in(moment, plan.day, hour_s, range(hour_s[0], hour_s[1] + 1, QUARTER_S), 1e-5)
-        for hour_s in hours_s
+        step.held_mw(name) < step.awarded_mw(name)
+        or step.row["shortfall_mwh"]
+        or plan.envelope_at(step.start_s)["blocked_unavailable_mw"]
+        for step, name in product(plan.after(moment.now_s), RESERVES)
+        if step.awarded_mw(name)
     )
-
-
-def award_lacks_room(moment, start_s, end_s):
-    is_held = any(each.power_mw for each in _awards_at(moment, moment.today, start_s).values())
-    return is_held and _lacks_room(moment.settings, moment.events, start_s, end_s)
-
-
-def _lacks_in(moment, day, span_s, instants_s, slack_mwh):
-    if not any(each.power_mw for each in _awards_at(moment, day, span_s[0]).values()):
-        return False
-    settings, limits = moment.settings, limits_of(moment.settings, moment.events, *span_s)
-    lacking_mwh = (_lacking_mwh(settings, limits, moment.soc_mwh(at_s)) for at_s in instants_s)
-    return _lacks_room(settings, moment.events, *span_s) or max(lacking_mwh) > slack_mwh

@@ -1,26 +1,33 @@
-"""The nine rules of the live daemon, as they must hold after every call to it.
+"""The rules of the live daemon, as they must hold after every call to it.
 
-Refusals and wrong clocks are judged where they happen, in `life.py`.
+Sites, reserves, the tolerance and money have modules of their own. Refusals and wrong clocks are
+judged where they happen, in `life.py`.
 """
 
 import csv
 import random
 import re
 from collections import Counter
-from datetime import date
-from itertools import pairwise
+from itertools import pairwise, product
 
 from crosstide.model.events import Outage
 from crosstide.service.metrics.exposition import render
 from crosstide.service.web.page.view import overview
-from tests.life.comparison import RestOfDay, RestOfDelivery, Shortfalls, link_room_mw
-from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, Cause, require
-from tests.life.oracle import cells_of, limits_of, touches
+from tests.life.comparison import Outlook, RestOfDay, RestOfDelivery, lacking_mw, link_room_mw
+from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, Cause, require, when
+from tests.life.limits import touches
+from tests.life.money_rules import (
+    check_settlements,
+    downtime_is_marked,
+    is_valued_on_its_terms,
+    market_terms,
+)
 from tests.life.published import FOLDERS, Published, with_blocks
-from tests.life.reserve_rules import award_lacks_room, check_reserves
+from tests.life.reserve_rules import check_reserves, misstates_reserves
+from tests.life.site_rules import check_site, connection_fault, the_connection_is_kept
+from tests.life.tolerance import check_tolerance
 from tests.life.world import (
     ABROAD,
-    GATE_HOUR,
     HOME,
     HOUR_S,
     ONE_DAY,
@@ -33,7 +40,7 @@ from tests.life.world import (
 
 # The page and the metrics cost as much as a solve, so they are read after a share of the calls.
 SCREENED_SHARE, SCREENED_SHARE_OF_REPORTS = 0.08, 0.35
-_MAY_EASE = ("withdrawal", "reload", "restore", "step back", "award")
+_MAY_EASE = ("withdrawal", "reload", "restore", "step back", "award", "site", "rest")
 
 
 def check_all(moment):
@@ -44,9 +51,13 @@ def check_all(moment):
     if moment.markets.has_reserves:
         check_reserves(moment)
     safety_comes_first(moment)
+    if moment.settings.site:
+        check_site(moment)
     there_is_one_truth(moment)
     a_sheet_follows(moment)
     a_promise_keeps_its_terms(moment)
+    downtime_is_marked(moment)
+    check_tolerance(moment)
     blocks_are_met(moment)
     only_the_past_is_fixed(moment)
 
@@ -67,17 +78,17 @@ def _remember_terms_and_prices(moment):
     if moment.open_sheet:
         moment.judge.terms[moment.tomorrow] = moment.settings
     if moment.follows("tick"):
-        for day in (moment.today, moment.tomorrow):
-            known = (m for m in moment.settings.markets if _has_cleared(moment, day, m))
+        for day in {moment.today, moment.tomorrow, *moment.sheets}:
+            markets = moment.settings.markets if day >= moment.today else (HOME, ABROAD)
+            known = (m for m in markets if _has_cleared(moment, day, m))
             moment.judge.seen_prices |= {(day, market) for market in known}
 
 
 def _has_cleared(moment, day, market):
-    return moment.markets.price_eur_per_mwh(market, at_hour_s(day)) is not None
-
-
-def _when(at_s):
-    return f"{local(at_s):%F %T}"
+    """Whether the day's prices are out, and for a market abroad its rents too."""
+    at_s, terms = at_hour_s(day), moment.terms_of(day)
+    has_rents = market == HOME or None not in terms.rents_eur_per_mwh(moment.markets, at_s)
+    return has_rents and moment.markets.price_eur_per_mwh(market, at_s) is not None
 
 
 # Rule 1
@@ -103,7 +114,7 @@ def _keeps_to_hard_limits(moment, published, rule):
     settings, start = moment.settings, moment.start_of(published.day)
     soc_mwh, drawn_mwh = start.soc_mwh, start.drawn_mwh
     for step in published.after(moment.now_s):
-        where = f"{published}, in the step from {_when(step.start_s)},"
+        where = f"{published}, in the step from {when(step.start_s)},"
         fault = _broken_limit(moment, published, step)
         require(not fault, rule, f"{where} {fault}")
         moved_mwh = settings.stored_mwh(step.power_mw, step.seconds_in(moment.now_s, step.end_s))
@@ -116,20 +127,18 @@ def _keeps_to_hard_limits(moment, published, rule):
 
 
 def _broken_limit(moment, published, step):
-    """Within the events' exact windows, so that no rounding of them can excuse it."""
+    """Which hard limit the rest of the step breaks, or None."""
     from_s, terms = max(step.start_s, moment.now_s), moment.terms_of(published.day)
     abroad_mw = step.market_mw(ABROAD)
     if abs(abroad_mw) > CLOSE_MW and ABROAD not in terms.markets:
         return f"trades {abroad_mw} MW in a market that was taken out"
-    opening_s = [e.start_s for e in moment.events if from_s < e.start_s < step.end_s]
-    for at_s in (from_s, *opening_s):
-        limits = limits_of(moment.settings, moment.events, at_s, at_s + 1)
+    for limits in moment.limits_within(published, step):
         if not -limits.charge_mw - CLOSE_MW <= step.power_mw <= limits.discharge_mw + CLOSE_MW:
             return f"runs at {step.power_mw} MW under {limits}"
         # Bids hold their capacity on the link, and only an outage takes it.
         room_mw = limits.link_mw, limits.link_mw
         if abroad_mw and published.day not in moment.sheets:
-            room_mw = link_room_mw(moment, terms, at_s, limits.link_mw)
+            room_mw = link_room_mw(moment, terms, from_s, limits.link_mw)
         if not -room_mw[0] - CLOSE_MW <= abroad_mw <= room_mw[1] + CLOSE_MW:
             return f"puts {abroad_mw} MW on a link with room for {room_mw}"
     return None
@@ -157,6 +166,9 @@ def only_the_past_is_fixed(moment):
 
 
 def _keeps_the_past(moment, old, new):
+    if rests := [each for each in moment.rests if touches(each, old.start_s, old.end_s)]:
+        _rewrites_only_the_rest(moment, old, new, *rests)
+        return
     ended = [step for step in old.steps if step.end_s <= moment.now_s]
     require(new.steps[: len(ended)] == ended, 2, f"{new} changed steps that had ended")
     if old.start_s < moment.now_s < old.end_s:
@@ -164,6 +176,21 @@ def _keeps_the_past(moment, old, new):
         is_same = was.start_s == now.start_s and _same_powers(was, now)
         require(is_same, 2, f"{new} rewrote what had run: {was.row} became {now.row}")
         moment.count(2, "a revision kept the past")
+
+
+def _rewrites_only_the_rest(moment, old, new, rest):
+    """The span that the battery is said to have rested in is idle and unpaid, and no other is."""
+    for at_s in sorted({*old.edges_s, *new.edges_s, *rest}):
+        if not old.start_s <= at_s < min(old.end_s, moment.now_s):
+            continue
+        was, now = old.at(at_s), new.at(at_s)
+        if rest.start_s <= at_s < rest.end_s:
+            is_idle = not any(map(now.market_mw, (HOME, ABROAD))) and not now.row["wear_cost_eur"]
+            is_idle &= all(abs(now.held_mw(name)) <= CLOSE_MW for name in RESERVES)
+            require(is_idle, 12, f"{new} still counts {now.row}, though the battery rested")
+        else:
+            require(_same_powers(was, now), 2, f"{new} turns {was.row} into {now.row}")
+    moment.count(12, "a past outage made its steps idle, and left the others")
 
 
 def _same_powers(one, other, markets=(HOME, ABROAD)):
@@ -199,10 +226,9 @@ def _cuts_only_with_cause(moment, old, new):
     elif not is_kept and not _may_cut_for_gain(moment, was):
         rest = _rest_of(moment, new, old)
         is_in_band = rest and not rest.cells[0].shortfall_mwh(rest.start.soc_mwh)
-        # A step whose award has lost its power is ended too, so that its rest can say so.
-        is_in_band = is_in_band and not award_lacks_room(moment, now_s, was.end_s)
-        carrying_on = rest.best(keeping=old) if is_in_band else None
-        is_needless = carrying_on is not None and (not is_bid or carrying_on > rest.worth - 1e-4)
+        # A step that misstates the site or a reserve is ended too, so that its rest can be right.
+        is_wrong = misstates_reserves(moment, old) or connection_fault(moment, old, was)
+        is_needless = is_in_band and not is_wrong and rest.could_keep(old)
         require(not is_needless, 2, f"{new} cut a step that could have gone on: {was.row}")
         moment.count(2, "a cut was needed")
 
@@ -262,7 +288,7 @@ def _keeps_products_flat(moment, plan):
     for one, following in pairwise(plan.after(moment.now_s)):
         if following.start_s % HOUR_S and one.start_s >= moment.now_s + -moment.now_s % HOUR_S:
             is_flat = _same_powers(one, following, names)
-            require(is_flat, 2, f"{plan} splits a product at {_when(following.start_s)}")
+            require(is_flat, 2, f"{plan} splits a product at {when(following.start_s)}")
 
 
 def _rest_of(moment, plan, old=None):
@@ -276,25 +302,47 @@ def _is_as_good_as_a_fresh_solve(moment, plan):
     # A plan that was taken back knows no flows until the next fetch, and says so.
     if rest is None or {"restored", "input_missing"} <= set(plan.codes):
         return
-    is_bid, is_free = isinstance(rest, RestOfDelivery), _must_be_free(moment, plan)
-    if is_bid and rest.worth > -CLOSE_MWH:
-        moment.count(2, "bids were delivered in full")
-        return
     # Outside a block, getting back sooner comes before profit.
     cell, soc_mwh = rest.cells[0], rest.start.soc_mwh
-    is_free &= not (cell.shortfall_mwh(soc_mwh) and cell.floor_mwh > moment.settings.min_soc_mwh)
-    best = rest.best(keeping=None if is_free else plan)
-    if best is None:
+    is_short = cell.shortfall_mwh(soc_mwh) and cell.floor_mwh > moment.settings.min_soc_mwh
+    is_free = _must_be_free(moment, plan) and not is_short
+    if isinstance(rest, RestOfDelivery):
+        _delivers_as_nearly_as_it_can(moment, rest, is_free)
         return
-    what = "deviates from its bids by" if is_bid else "earns"
+    best_eur = rest.most_earned_eur(keeping=None if is_free else plan)
+    if best_eur is None:
+        return
     how = "cutting the running step" if is_free else "keeping the running step"
-    message = f"{plan} {what} {abs(rest.worth):.3f} from now; a fresh solve {how}, {abs(best):.3f}"
-    require(rest.worth >= best - rest.allowance(best), 2, message)
-    moment.count(
-        2, "a deviation was the least" if is_bid else "a plan earned what a fresh one does"
-    )
-    if is_free and not is_bid and plan.day == moment.today:
+    message = f"{plan} earns {rest.profit_eur:.3f} from now; a fresh solve {how}, {best_eur:.3f}"
+    require(rest.profit_eur >= best_eur - rest.allowance_eur(best_eur), 2, message)
+    moment.count(2, "a plan earned what a fresh one does")
+    if is_free and plan.day == moment.today:
         moment.count(2, "a forced step was freed when its cause was undone")
+    if rest.keeps_charge_for_later:
+        moment.count(3, "a day kept no more for the next than that needs")
+
+
+def _delivers_as_nearly_as_it_can(moment, rest, is_free):
+    """First the least unbid energy, then the least that is dropped, and then the least cost."""
+    plan = rest.published
+    if rest.deviation_mwh <= CLOSE_MWH:
+        moment.count(2, "bids were delivered in full")
+        return
+    slack_mwh = 0.01 + 2 * moment.settings.mip_gap * rest.deviation_mwh
+    if rest.unbid_mwh > CLOSE_MWH and (least_mwh := rest.least_unbid_mwh(plan)) is not None:
+        message = f"{plan} trades {rest.unbid_mwh:.3f} MWh unbid, where {least_mwh:.3f} would do"
+        require(rest.unbid_mwh <= 1.001 * least_mwh + slack_mwh, 3, message)
+    if (least_mwh := rest.least_deviation_mwh(None if is_free else plan)) is not None:
+        # The least valuable volume goes first, even where a little more of it must.
+        message = f"{plan} deviates by {rest.deviation_mwh:.3f} MWh from now, not {least_mwh:.3f}"
+        require(rest.deviation_mwh <= 1.021 * least_mwh + slack_mwh, 3, message)
+        moment.count(3, "a deviation was the least")
+    if (best_eur := rest.most_earned_eur(plan)) is not None:
+        message = f"{plan} earns {rest.profit_eur:.2f}; with the same deviation, {best_eur:.2f}"
+        require(rest.profit_eur >= best_eur - rest.allowance_eur(best_eur), 3, message)
+        moment.count(
+            3, "a deviation was the cheapest" + ", with unbid trades" * (rest.unbid_mwh > 1)
+        )
 
 
 # Rule 3
@@ -305,20 +353,21 @@ def blocks_are_met(moment):
     quarter_s = moment.now_s - moment.now_s % QUARTER_S
     # What has just run out may or may not still hold for the rest of its quarter-hour.
     has_run_out = any(quarter_s < (event.end_s or 0) <= moment.now_s for event in moment.events)
-    is_as_before = not (moment.follows(*OWN_STATE) or moment.changed("plan"))
-    if has_run_out or is_as_before or not moment.live_plans:
+    if has_run_out or not (moment.has_news and moment.live_plans):
         return
-    shortfalls = Shortfalls(moment)
+    outlook = Outlook(moment)
+    if moment.settings.site:
+        the_connection_is_kept(moment, outlook)
     mode = "bids" if moment.binding_sheet(moment.today) else "no bids"
     mode += " and a cycle cap" * (moment.settings.max_cycles is not None)
-    if max(shortfalls.planned_mwh) <= CLOSE_MWH:
-        if shortfalls.has_blocks:
+    if max(each.shortfall for each in outlook.flaws) <= CLOSE_MWH:
+        if outlook.has_blocks:
             moment.count(3, f"blocks were met, with {mode}")
         return
-    for miss in shortfalls.misses():
+    for miss in outlook.misses():
         if miss.is_judged and miss.planned_mwh > CLOSE_MWH:
             at_s = miss.cell.end_s
-            short = f"with {mode}, the battery is {miss.planned_mwh:.3f} MWh short at {_when(at_s)}"
+            short = f"with {mode}, the battery is {miss.planned_mwh:.3f} MWh short at {when(at_s)}"
             is_least = miss.planned_mwh <= miss.least_mwh + 4 * CLOSE_MWH
             require(is_least, 3, f"{short}, where {miss.least_mwh:.3f} is possible")
             for plan in (each for each in moment.live_plans if each.start_s < at_s <= each.end_s):
@@ -345,7 +394,7 @@ def a_sheet_follows(moment):
     )
     require(is_current, 4, f"{sheet} is for {markets}, and not {settings.markets}")
     _keeps_to_hard_limits(moment, sheet, rule=4)
-    _is_valued_on_its_terms(moment, sheet, sheet.steps, rule=4)
+    is_valued_on_its_terms(moment, sheet, sheet.steps, rule=4)
     if moment.follows("tick"):
         _is_on_the_configured_forecast(moment, sheet)
     if moment.before["bids"].get(sheet.day) is not sheet or moment.follows(*OWN_STATE):
@@ -383,7 +432,10 @@ def _any_choice_is_safe(moment, sheet):
         for step, planned in zip(chosen.steps, sheet.steps, strict=True):
             soc_mwh += moment.settings.stored_mwh(step.power_mw, step.end_s - step.start_s)
             span_s = step.start_s, step.end_s
-            (cell,) = cells_of(moment.settings, moment.events, *span_s, step.end_s - step.start_s)
+            (cell,) = moment.conditions_of(sheet).cells(*span_s, step.end_s - step.start_s)
+            for needed_mw in (cell.limits.forced_mw, cell.limits.for_room_mw):
+                found_mw, most_mw = (lacking_mw(needed_mw, s.power_mw) for s in (step, planned))
+                require(found_mw <= most_mw + CLOSE_MW, 4, f"{accepted} overrun {planned.row}")
             most_mwh = sheet.document["shortfall_mwh"] + CLOSE_MWH
             require(cell.shortfall_mwh(soc_mwh) <= most_mwh, 3, f"{accepted} miss {planned.row}")
         is_same = abs(soc_mwh - sheet.document["end_soc_mwh"]) <= CLOSE_MWH
@@ -395,18 +447,19 @@ def _is_the_best_on_its_forecast(moment, sheet):
     if sheet.document.get("groups"):
         _any_choice_is_safe(moment, sheet)
         return
-    if "flow" in moment.markets.feeds:
-        return  # its room on the link is the daemon's own forecast
     rest = RestOfDay(moment, sheet)
-    best = rest.best()
-    if best is None:
+    # Lots are rounded one by one, and a flow or a rent that is not out is the daemon's own forecast.
+    rents = moment.settings.rents_eur_per_mwh(moment.markets, sheet.start_s)
+    if moment.settings.lot_mw or "flow" in moment.markets.feeds or None in rents:
         return
-    is_best = rest.worth >= best - rest.allowance(best)
-    require(is_best, 4, f"{sheet} expects {rest.worth:.2f} EUR, and a fresh solve {best:.2f}")
-    span_s = sheet.start_s, sheet.end_s
-    for cell in cells_of(moment.settings, moment.events, *span_s, rest.step_s):
+    if (best_eur := rest.most_earned_eur()) is None:
+        return
+    is_best = rest.profit_eur >= best_eur - rest.allowance_eur(best_eur)
+    require(is_best, 4, f"{sheet} expects {rest.profit_eur:.2f} EUR; a fresh solve, {best_eur:.2f}")
+    has_room = not any(c.limits.forced_mw for c in rest.cells)  # the connection outranks a block
+    for cell in rest.conditions.cells(sheet.start_s, sheet.end_s, rest.step_s) if has_room else ():
         short_mwh = cell.shortfall_mwh(sheet.at(cell.end_s - 1).row["soc_mwh"])
-        require(short_mwh <= CLOSE_MWH, 3, f"{sheet} is {short_mwh} short at {_when(cell.end_s)}")
+        require(short_mwh <= CLOSE_MWH, 3, f"{sheet} is {short_mwh} short at {when(cell.end_s)}")
 
 
 # Rule 5
@@ -417,8 +470,9 @@ def a_promise_keeps_its_terms(moment):
         rule = 9 if moment.now_s < moment.judge.latest_s else 5
         require(not moment.is_closed(sheet.day), rule, f"{sheet} came after its gate")
     for old, new in moment.changed("plan"):
-        for key in ("revenue_eur", "wear_cost_eur", f"{ABROAD}_revenue_eur") if old else ():
-            was, now = (each.earned_eur(key, moment.now_s) for each in (old, new))
+        keys = ("revenue_eur", "wear_cost_eur", f"{ABROAD}_revenue_eur") if old else ()
+        for key, span_s in product(keys, moment.fixed_spans_s):
+            was, now = (each.earned_eur(key, *span_s) for each in (old, new))
             require(abs(was - now) <= CLOSE_EUR, 5, f"{new} turns {was} of {key} earned into {now}")
     for plan in moment.live_plans:
         sheet = moment.binding_sheet(plan.day)
@@ -428,7 +482,7 @@ def a_promise_keeps_its_terms(moment):
             _is_on_the_right_terms(moment, plan)
         if sheet and sheet.document.get("groups"):
             _has_the_right_blocks(moment, plan, sheet)
-    _settlements_keep_their_terms(moment)
+    check_settlements(moment)
 
 
 def _has_the_right_blocks(moment, plan, sheet):
@@ -463,11 +517,10 @@ def _surplus(moment, group, block):
 
 def _is_on_the_right_terms(moment, plan):
     """From the next hour on, since a running step or product keeps what it began with."""
-    next_hour_s = moment.now_s + -moment.now_s % HOUR_S
-    steps = [step for step in plan.steps if step.start_s >= next_hour_s]
+    steps = [step for step in plan.steps if step.start_s >= moment.next_hour_s]
     sheet, terms = moment.binding_sheet(plan.day), moment.terms_of(plan.day)
-    _is_valued_on_its_terms(moment, plan, steps, rule=5 if sheet else 2)
-    if sheet and _market_terms(terms) != _market_terms(moment.settings):
+    is_valued_on_its_terms(moment, plan, steps, rule=5 if sheet else 2)
+    if sheet and market_terms(terms) != market_terms(moment.settings):
         moment.count(5, "a bid day kept terms that the configuration has dropped")
     if not moment.follows("tick"):
         return
@@ -476,70 +529,8 @@ def _is_on_the_right_terms(moment, plan):
             wanted = moment.markets.price_eur_per_mwh(market, step.start_s)
             found = step.row.get(f"{market}_price_eur_per_mwh")
             is_right = found is not None and abs(found - wanted) < 1e-4
-            where = f"{market} at {_when(step.start_s)}"
+            where = f"{market} at {when(step.start_s)}"
             require(is_right, 5 if sheet else 2, f"{plan} has {found} for {where}, not {wanted}")
-
-
-def _market_terms(settings):
-    return set(settings.markets), settings.rent_eur_per_mwh, settings.link_efficiency
-
-
-def _is_valued_on_its_terms(moment, published, steps, rule):
-    terms = moment.terms_of(published.day)
-    for step in steps:
-        prices = {m: step.row.get(f"{m}_price_eur_per_mwh") for m in (HOME, ABROAD)}
-        wanted, found = _value_eur(terms, step, prices), step.row["revenue_eur"]
-        wanted += sum(map(step.pay_eur, RESERVES))
-        if abs(wanted - found) > CLOSE_EUR:
-            require(False, rule, f"{published} values {step.row} at {found}, and not {wanted}")
-
-
-def _value_eur(terms, step, prices):
-    total_eur = 0.0
-    for market, price in prices.items():
-        if power_mw := step.market_mw(market):
-            at_meter = terms.at_meter_eur_per_mwh(market, price)[power_mw > 0]
-            total_eur += at_meter * power_mw * (step.end_s - step.start_s) / HOUR_S
-    return total_eur
-
-
-def _settlements_keep_their_terms(moment):
-    judge, before = moment.judge, moment.judge.settlements
-    judge.settlements = {date.fromisoformat(r["day"]): r for r in moment.store.settlements.days()}
-    for day, sheet in moment.sheets.items():
-        plan, old, new = moment.plans.get(day), before.get(day), judge.settlements.get(day)
-        has_prices = all((day, m) in judge.seen_prices for m in sheet.document["markets"])
-        if old and old["status"] == "final" and (new == old or not moment.follows("restore")):
-            require(new == old, 5, f"a final settlement changed from {old} to {new}")
-        elif plan and has_prices and moment.follows("tick"):
-            require(new, 5, f"{day} has its prices, and no settlement")
-            _is_settled_on_its_terms(moment, plan, sheet, new)
-        elif has_prices and old and new != old and moment.follows("reload"):
-            _is_settled_on_its_terms(moment, plan, sheet, new)
-
-
-def _is_settled_on_its_terms(moment, plan, sheet, new):
-    terms, awards = moment.terms_of(plan.day), moment.awards.get(plan.day, ())
-    wanted_eur = sum(each.pay_eur for each in awards)
-    is_paid = abs(new.get("reserve_revenue_eur", 0) - wanted_eur) <= CLOSE_EUR
-    require(is_paid, 5, f"the awards of {plan.day} are worth {wanted_eur}: {new}")
-    if wanted_eur:
-        moment.count(5, "a settlement paid the awards")
-    for step in plan.steps:
-        prices = {m: moment.markets.price_eur_per_mwh(m, step.start_s) for m in terms.markets}
-        wanted_eur += _value_eur(terms, step, prices)
-    is_right = abs(new["settled_revenue_eur"] - wanted_eur) <= CLOSE_EUR
-    is_right &= abs(new["expected_revenue_eur"] - sheet.document["revenue_eur"]) <= CLOSE_EUR
-    require(is_right, 5, f"what {plan} delivers is worth {wanted_eur} on its terms: {new}")
-    has_other_terms = _market_terms(terms) != _market_terms(moment.settings)
-    moment.count(5, "a settlement was right" + ", on terms since dropped" * has_other_terms)
-    names = {each.reserve for each in awards} | {each.name for each in terms.reserves}
-    has_results = all(moment.markets.at(name, plan.start_s) is not None for name in names)
-    if plan.end_s <= moment.now_s and moment.follows("tick") and has_results:
-        require(new["status"] == "final", 5, f"{plan.day} is over, and still {new['status']}")
-        moment.count(
-            5, "a day was settled" + ", with bidding off" * (not moment.settings.is_bidding)
-        )
 
 
 # Rule 6
@@ -563,11 +554,10 @@ def there_is_one_truth(moment):
     if moment.follows("noise") and not moment.follows(*OWN_STATE):
         reasons = [new.document["reason"] for kind in FOLDERS for _, new in moment.changed(kind)]
         require("measurement" not in reasons, 7, "a report within the tolerance made a revision")
-        moment.count(7, "a report within the tolerance changed nothing")
     for kind in ("plan", "bids"):
         for _, each in moment.changed(kind):
             _is_the_same_everywhere(moment, kind, each)
-    setpoint, plan = moment.life.setpoint(), moment.plans.get(moment.today)
+    setpoint, plan = moment.setpoint, moment.plans.get(moment.today)
     if plan is None:
         require(setpoint["power_mw"] is None, 7, f"there is no plan, but {setpoint}")
         return
@@ -697,5 +687,7 @@ def the_clock_may_jump(moment):
     require(not days or days[-1] <= last_day, 9, f"there is a plan for {days and days[-1]}")
     if moment.follows("step back"):
         moment.count(9, "a step back was followed")
-        if moment.binding_sheet(moment.tomorrow) and local(moment.now_s).hour < GATE_HOUR:
+        if moment.binding_sheet(moment.tomorrow) and moment.now_s < moment.life.gate_s(
+            moment.tomorrow
+        ):
             moment.count(9, "a closed gate stayed closed")

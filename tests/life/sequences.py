@@ -9,7 +9,6 @@ import random
 import shutil
 import tempfile
 from collections import Counter
-from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from unittest import mock
@@ -38,27 +37,54 @@ FIRST_DAYS = (date(2026, 3, 28), date(2026, 10, 24), date(2026, 6, 9), date(2026
 DAYS = 9
 # Where the opening ends, in hours after the first midnight. Bids are first delivered on day two.
 HOURS = (6.9, 7.3, 8.6, 11.2, 12.7, 15.9, 16.02, 16.02, 17.4, 18.1, 19.8, 22.9, 23.7)
-BIDDING_HOURS = (10.5, 11.8, 11.9, 11.99, 12.6, 23.8, 31.3, 35.9, 40.02, 40.02, 41.4, 42.1, 47.7)
-# From this seed on, the site sells reserves. They are first offered at 06:00, and held on day two.
-FIRST_WITH_RESERVES = 100_000
+BIDDING_HOURS = (
+    10.5,
+    11.8,
+    11.9,
+    11.99,
+    12.6,
+    23.8,
+    25.2,
+    31.3,
+    33.1,
+    35.9,
+    40.02,
+    41.4,
+    42.1,
+    47.7,
+)
+# Reserves are first offered at 06:00, and held on day two.
 RESERVE_HOURS = (
     6.5,
     7.9,
-    7.9,
     7.99,
-    8.3,
     9.2,
     11.9,
     13.5,
     23.7,
     23.95,
     24.2,
+    27.5,
     31.9,
-    31.99,
+    33.1,
+    37.3,
     39.9,
     47.8,
 )
-_OPENING_WEIGHTS = {**happenings.WEIGHTS, happenings.sleep: 0, happenings.correct: 0}
+# The chance of each feature. Every fourth opening has them all.
+FEATURES = {
+    "a site": 0.55,
+    "a priced link": 0.3,
+    "bids": 0.3,
+    "exclusive groups": 0.12,
+    "reserves": 0.4,
+    "look-ahead": 0.2,
+    "a tolerance": 0.5,
+}
+ALL_FEATURES = "all of these together"
+_OPENING_WEIGHTS = happenings.WEIGHTS | dict.fromkeys(
+    (happenings.sleep, happenings.downtime, happenings.correct), 0
+)
 _MEMORY = Path("/dev/shm")
 
 
@@ -74,16 +100,13 @@ def patience(seconds):
     return mock.patch.object(reviews, "PATIENCE_S", seconds)
 
 
-def has_bidding(opening):
-    return opening % 10 in (2, 5, 8) or has_groups(opening)
-
-
-def has_groups(opening):
-    return opening % 10 == 7
-
-
-def has_reserves(opening):
-    return opening >= FIRST_WITH_RESERVES // SEEDS_PER_OPENING
+def features_of(opening):
+    """The names, among `FEATURES`, of what this opening starts with."""
+    if opening % 4 == 3:
+        return {*FEATURES, ALL_FEATURES}
+    rng = random.Random(f"features {opening}")
+    features = {name for name, chance in FEATURES.items() if rng.random() < chance}
+    return features | ({"bids"} if "exclusive groups" in features else set())
 
 
 class Player:
@@ -121,9 +144,7 @@ class Player:
         else:
             self._number, rng = None, random.Random(f"opening {number}")
             self._folder.mkdir()
-            life, until_s = _new_life(self._folder, rng, has_bidding(number), has_reserves(number))
-            if has_groups(number):
-                life.settings = replace(life.settings, exclusive_groups=rng.choice([2, 5]))
+            life, until_s = _new_life(self._folder, rng, features_of(number))
             self.log = life.log
             with self._running(life), patience(3600):
                 _open(life, rng, until_s)
@@ -143,40 +164,82 @@ class Player:
             self.counts += life.judge.counts
 
 
-def _new_life(folder, rng, is_bidding, sells_reserves):
-    """Also gives the time at which its opening ends."""
-    first_day = rng.choice(FIRST_DAYS)
-    has_quarters, has_abroad = rng.random() < (0.1 if is_bidding else 0.2), rng.random() < 0.6
-    products = (
-        [(ABROAD,), (ABROAD,), (HOME, ABROAD), (HOME,), ()] if has_quarters else [(ABROAD,), ()]
+def _new_life(folder, rng, features):
+    """Draw a world with these features. Returns its life, and the time at which its opening ends."""
+    first_day, is_bidding, sells_reserves = (
+        rng.choice(FIRST_DAYS),
+        "bids" in features,
+        "reserves" in features,
     )
-    settings = Settings(
-        max_cycles=rng.choice([None, None, None, 1.0, 1.5, 50.0]),
-        markets=(HOME, ABROAD) if has_abroad else (HOME,),
-        hourly_products=rng.choice(products),
-        link_mw=rng.choice([30.0, 1000.0]),
-        standing_floor_mwh=rng.choice([0.0, 0.0, 0.0, 50.0]),
-        is_bidding=is_bidding,
-        forecast=rng.choice(["good", "good", "wrong"]) if is_bidding else None,
-        tolerance_mwh=rng.choice([0.0, 0.5]),
-    )
+    # Quarter-hours cost several times as much, so they come with few other features.
+    has_quarters = rng.random() < (0.3 if len(features) < 3 else 0.04)
+    settings = _some_settings(rng, features, has_quarters)
     step_s = QUARTER_S if has_quarters else HOUR_S
     markets = _synthetic_markets(folder, rng, first_day, step_s, is_bidding or sells_reserves)
+    markets.series |= _other_series(rng, at_hour_s(first_day), features)
     hours = rng.choice(RESERVE_HOURS if sells_reserves else BIDDING_HOURS if is_bidding else HOURS)
     until_s = at_hour_s(first_day) + int(hours * HOUR_S)
-    start_s = at_hour_s(first_day, 10) if is_bidding else until_s - 5 * HOUR_S
-    if sells_reserves:
-        start_s, forecast = at_hour_s(first_day, 6), settings.forecast or "good"
-        reserves = happenings.some_reserves(rng) if rng.random() < 0.9 else ()
-        settings = replace(settings, reserves=reserves, forecast=forecast)
-        for name in RESERVES:
-            # A price that is out at 07:00 is no result until the gate.
-            prices, due_hour = happenings.reserve_prices(rng, DAYS * 24), rng.choice([7, 8, 9, 9])
-            markets.series[name] = Feed(at_hour_s(first_day), HOUR_S, prices, due_hour)
+    start_s = until_s - 5 * HOUR_S
+    if is_bidding or sells_reserves:
+        start_s = at_hour_s(first_day, 6 if sells_reserves else 10)
     markets.publish(start_s)
     life = Life(folder, markets, settings, start_s)
     life.note(f"{settings}, in steps of {markets.step_s // 60} minutes")
     return life, until_s
+
+
+def _some_settings(rng, features, has_quarters):
+    is_priced = "a priced link" in features
+    has_abroad, has_forecast = (
+        is_priced or rng.random() < 0.4,
+        bool({"bids", "reserves"} & features),
+    )
+    products = [(ABROAD,), (), *([(ABROAD,), (HOME, ABROAD), (HOME,)] if has_quarters else [])]
+    return Settings(
+        max_cycles=rng.choice([None, None, None, None, 1.0, 1.5, 50.0]),
+        markets=(HOME, ABROAD) if has_abroad else (HOME,),
+        hourly_products=rng.choice(products),
+        rent_eur_per_mwh=None if is_priced else 5.0,
+        levy_eur_per_mwh=rng.choice([0.0, 15.0]) if is_priced else 0.0,
+        link_mw=rng.choice([30.0, 1000.0]),
+        standing_floor_mwh=rng.choice([0.0, 0.0, 0.0, 50.0]),
+        is_bidding="bids" in features,
+        forecast=rng.choice(["good", "good", "good", "wrong"]) if has_forecast else None,
+        exclusive_groups=rng.choice([2, 2, 5]) if "exclusive groups" in features else 0,
+        markets_with_groups=rng.choice([(HOME,), (HOME, ABROAD)]),
+        site=happenings.some_site(rng) if "a site" in features else None,
+        lookahead_hours=rng.choice([6, 6, 24]) if "look-ahead" in features else 0,
+        reserves=happenings.some_reserves(rng) if "reserves" in features else (),
+        tolerance_mwh=rng.choice([0.5, 2.0, 2.0]) if "a tolerance" in features else 0.0,
+    )
+
+
+def _other_series(rng, start_s, features):
+    """Made up, by the hour: the prices of reserves and of the link, and the site's series."""
+    hours, series = range(DAYS * 24), {}
+
+    def feed(values, due_hour):
+        return Feed(start_s, HOUR_S, [round(value, 2) for value in values], due_hour)
+
+    for name in RESERVES if "reserves" in features else ():
+        # A price that is out at 07:00 is no result until the gate.
+        series[name] = feed(happenings.reserve_prices(rng, len(hours)), rng.choice([7, 8, 9, 9]))
+    due_hour = rng.choice([0, 0, 10])
+    for name in ("import_rent", "export_rent") if "a priced link" in features else ():
+        series[name] = feed((max(rng.uniform(-8, 16), 0) for _ in hours), due_hour)
+    if "a site" in features:
+        base_mw, peak_mw, sun_mw = (
+            rng.choice([0, 2, 8]),
+            rng.choice([0, 10, 24]),
+            rng.choice([0, 20, 45]),
+        )
+        loads_mw = (
+            base_mw * rng.uniform(0.8, 1.2) + peak_mw * (h % 24 in (8, 19, 20)) for h in hours
+        )
+        series["load"] = feed(loads_mw, rng.choice([0, 0, 9, 15]))
+        shares = (max(1 - abs(h % 24 - 13) / 5, 0) * rng.uniform(0.6, 1) for h in hours)
+        series["generation"] = feed((sun_mw * share for share in shares), 0)
+    return series
 
 
 def _synthetic_markets(folder, rng, first_day, home_step_s, has_forecasts):
@@ -215,6 +278,11 @@ def _open(life, rng, until_s):
     """Tick now and then until that time, with a backup and a happening or two on the way."""
     life.tick()
     life.back_up()
+    # A day may be delivered before its load, or even its home prices, are known.
+    for name, chance in (("load", 0.25), (HOME, 0.15 * life.settings.is_bidding)):
+        if name in life.markets.series and rng.random() < chance:
+            life.note(f"the next values of {name} will be late")
+            life.markets.series[name].is_late = True
     if life.markets.has_reserves:
         _pass_the_gates(life, rng, until_s)
     elif until_s - life.now_s > 20 * HOUR_S:

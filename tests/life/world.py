@@ -11,33 +11,32 @@ from pathlib import Path
 from typing import NamedTuple
 
 from crosstide.config.loader import parse_config
+from tests.life.connection import Site
 from tests.support.driven import BRUSSELS
 
 QUARTER_S, HOUR_S, DAY_S = 900, 3600, 86_400
 ONE_DAY = timedelta(1)
 HOME, ABROAD, LINK = "BE", "GB", "nemo"
 RESERVES = ("FCR", "aFRR")
-GATE_HOUR = 12
+GATE = time(12)
 # The local hours of the standing block.
 STANDING_HOURS = (17, 18)
 INVERTER_EFFICIENCY = 0.98
 WEAR_EUR_PER_MWH = 8.0
 
 
+@lru_cache(maxsize=4096)
 def local(at_s):
     return datetime.fromtimestamp(at_s, BRUSSELS)
 
 
+@lru_cache(maxsize=4096)
 def at_hour_s(day, hour=0):
     return int(datetime.combine(day, time(hour), BRUSSELS).timestamp())
 
 
 def day_span_s(day):
     return at_hour_s(day), at_hour_s(day + ONE_DAY)
-
-
-def gate_s(day):
-    return at_hour_s(day - ONE_DAY, GATE_HOUR)
 
 
 @lru_cache(maxsize=4096)
@@ -74,19 +73,29 @@ class Settings:
     max_cycles: float | None = None
     markets: tuple[str, ...] = (HOME, ABROAD)
     hourly_products: tuple[str, ...] = (ABROAD,)
-    rent_eur_per_mwh: float = 5.0
+    # None where the link's capacity has a price by hour and direction, among the world's series.
+    rent_eur_per_mwh: float | None = 5.0
+    levy_eur_per_mwh: float = 0.0
     link_efficiency: float = 0.975
     link_mw: float = 1000.0
     standing_floor_mwh: float = 0.0
     is_bidding: bool = False
     # Which of the market's own forecasts is the `price_forecast`, if any.
     forecast: str | None = None
-    # In each market.
     exclusive_groups: int = 0
+    blocks_per_group: int = 6
+    markets_with_groups: tuple[str, ...] = (HOME, ABROAD)
+    lot_mw: float = 0.0
+    gate_abroad: time = GATE
+    site: Site | None = None
+    lookahead_hours: int = 0
     reserves: tuple[Reserve, ...] = ()
     tolerance_mwh: float = 0.0
     mip_gap: float = 1e-9
     time_limit_s: float = 60.0
+
+    def __deepcopy__(self, _):
+        return self
 
     @property
     def efficiency(self):
@@ -97,21 +106,43 @@ class Settings:
     def most_drawn_mwh(self):
         return math.inf if self.max_cycles is None else self.max_cycles * self.capacity_mwh
 
+    def gate_s(self, day):
+        """When the day's bids become binding, which is at the earliest of the markets' gates."""
+        gate = min(GATE, self.gate_abroad) if ABROAD in self.markets else GATE
+        return int(datetime.combine(day - ONE_DAY, gate, BRUSSELS).timestamp())
+
     def offer_gate_s(self, day):
-        return at_hour_s(day - ONE_DAY, min([GATE_HOUR, *(r.gate_hour for r in self.reserves)]))
+        gates_s = (at_hour_s(day - ONE_DAY, each.gate_hour) for each in self.reserves)
+        return min([self.gate_s(day), *gates_s])
 
     def stored_mwh(self, power_mw, seconds):
         to_cells = self.efficiency if power_mw < 0 else 1 / self.efficiency
         return -power_mw * to_cells * seconds / HOUR_S
 
-    def at_meter_eur_per_mwh(self, market, price_eur_per_mwh):
+    def guarded_mwh(self, soc_mwh, power_mw, seconds):
+        """The charge after this time, in a battery that stops when it is full or at its minimum."""
+        least_mwh, most_mwh = min(self.min_soc_mwh, soc_mwh), max(self.capacity_mwh, soc_mwh)
+        return min(max(soc_mwh + self.stored_mwh(power_mw, seconds), least_mwh), most_mwh)
+
+    def rents_eur_per_mwh(self, markets, at_s):
+        """The rent to import and to export. Each is None until it is published."""
+        if self.rent_eur_per_mwh is None:
+            return markets.at("import_rent", at_s), markets.at("export_rent", at_s)
+        return self.rent_eur_per_mwh, self.rent_eur_per_mwh
+
+    def at_meter_eur_per_mwh(self, market, price_eur_per_mwh, rents_eur_per_mwh):
         """What buying costs, and what selling earns."""
         if market == HOME:
             return price_eur_per_mwh, price_eur_per_mwh
-        rent, kept = self.rent_eur_per_mwh, self.link_efficiency
-        return (price_eur_per_mwh + rent) / kept, (price_eur_per_mwh - rent) * kept
+        (inward, outward), kept = rents_eur_per_mwh, self.link_efficiency
+        cost = (price_eur_per_mwh + inward) / kept + self.levy_eur_per_mwh
+        return cost, (price_eur_per_mwh - outward) * kept
 
     def config(self, markets):
+        return parse_config(self.tables(markets))
+
+    def tables(self, markets):
+        """The configuration, as its TOML file would hold it."""
         battery = {
             "capacity_mwh": self.capacity_mwh,
             "min_soc_mwh": self.min_soc_mwh,
@@ -129,32 +160,41 @@ class Settings:
             "efficiency": self.link_efficiency,
             "flow": markets.spec("flow"),
         }
+        if "realised_flow" in markets.series:
+            link["realised_flow"] = markets.spec("realised_flow")
         standing = {"floor_mwh": self.standing_floor_mwh, "hours": list(STANDING_HOURS)}
-        return parse_config(
-            {
-                "timezone": BRUSSELS.key,
-                "battery": battery,
-                "markets": {name: self._market(name, markets) for name in self.markets},
-                "links": {LINK: link} if ABROAD in self.markets else {},
-                "blocking": [standing] if self.standing_floor_mwh else [],
-                "reserves": {each.name: each.table(markets) for each in self.reserves},
-                "planning": {"mip_gap": self.mip_gap, "time_limit_s": self.time_limit_s},
-                "bidding": {"enabled": self.is_bidding},
-                "daemon": {"soc_tolerance_mwh": self.tolerance_mwh},
-            }
-        )
+        planning = ("mip_gap", "time_limit_s", "lookahead_hours")
+        return {
+            "timezone": BRUSSELS.key,
+            "battery": battery,
+            "markets": {name: self._market(name, markets) for name in self.markets},
+            "links": {LINK: link} if ABROAD in self.markets else {},
+            "site": self.site.table(markets) if self.site else {},
+            "blocking": [standing] if self.standing_floor_mwh else [],
+            "reserves": {each.name: each.table(markets) for each in self.reserves},
+            "planning": {key: getattr(self, key) for key in planning},
+            "bidding": {"enabled": self.is_bidding},
+            "daemon": {"soc_tolerance_mwh": self.tolerance_mwh},
+        }
 
     def _market(self, name, markets):
-        table = {"price": markets.spec(name)}
+        table = {"price": markets.spec(name), "lot_mw": self.lot_mw}
         if name in self.hourly_products:
             table["product_minutes"] = 60
-        if self.exclusive_groups:
-            table |= {"exclusive_groups": self.exclusive_groups, "blocks_per_group": 6}
+        if self.exclusive_groups and name in self.markets_with_groups:
+            table["exclusive_groups"] = self.exclusive_groups
+            table["blocks_per_group"] = self.blocks_per_group
         if self.forecast:
             table["price_forecast"] = markets.spec(f"{name}_{self.forecast}")
         if name == ABROAD:
             table |= {"currency": "GBP", "per_eur": markets.spec("per_eur"), "route": [LINK]}
+            table["gate_closure"] = f"{self.gate_abroad:%H:%M}"
             table["rent_eur_per_mwh"] = self.rent_eur_per_mwh
+            if self.rent_eur_per_mwh is None:
+                table["rent_eur_per_mwh"] = markets.spec("export_rent")
+                table["import_rent_eur_per_mwh"] = markets.spec("import_rent")
+            if self.levy_eur_per_mwh:
+                table["import_levy_eur_per_mwh"] = self.levy_eur_per_mwh
         return table
 
 
@@ -183,7 +223,7 @@ class Feed:
 
 @dataclass
 class Markets:
-    """Prices by market or reserve, `flow`, `per_eur`, and forecasts such as `BE_good`."""
+    """Prices by market or reserve, forecasts such as `BE_good`, and the link's and site's series."""
 
     path: Path
     series: dict[str, Feed | float]
@@ -238,6 +278,14 @@ class Metered(NamedTuple):
     end_s: int
     power_mw: float
     stored_mw: float
+    # What was left for reserves; None where there was no setpoint, or the battery rested.
+    spare: tuple | None = None
+    settings: Settings | None = None
+
+    def part(self, start_s, end_s):
+        """What lies within this span, or None."""
+        start_s, end_s = max(self.start_s, start_s), min(self.end_s, end_s)
+        return self._replace(start_s=start_s, end_s=end_s) if start_s < end_s else None
 
 
 @dataclass
@@ -247,9 +295,24 @@ class Battery:
     soc_mwh: float = 50.0
     record: list[Metered] = field(default_factory=list)
 
-    def run(self, settings, power_mw, start_s, end_s):
+    def run(self, settings, power_mw, start_s, end_s, spare=None):
+        stored_mw = settings.stored_mwh(power_mw, HOUR_S)
         self.soc_mwh += settings.stored_mwh(power_mw, end_s - start_s)
-        self.record.append(Metered(start_s, end_s, power_mw, settings.stored_mwh(power_mw, HOUR_S)))
+        self.record.append(Metered(start_s, end_s, power_mw, stored_mw, spare, settings))
+
+    def stored_mwh(self, start_s, end_s):
+        """What the record has put into the cells in this span."""
+        parts = (each.part(start_s, end_s) for each in self.record)
+        return sum(each.stored_mw * (each.end_s - each.start_s) / HOUR_S for each in parts if each)
+
+    def rest(self, start_s, end_s):
+        """Rewrite the record as idle in this span."""
+        parts = []
+        for each in self.record:
+            inside = each.part(start_s, end_s)
+            idle = inside and inside._replace(power_mw=0.0, stored_mw=0.0, spare=None)
+            parts += [each.part(0, start_s), idle, each.part(end_s, math.inf)]
+        self.record = [each for each in parts if each]
 
     def forget_from(self, at_s):
         """After a step back, those times on the clock are to come again."""
