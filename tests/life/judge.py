@@ -1,11 +1,14 @@
 """What the rules remember, and the moment that they are shown."""
 
 import math
+import random
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+from crosstide.service.metrics.exposition import render
 from tests.life.awards import Ledger
 from tests.life.limits import Conditions
 from tests.life.oracle import Start
@@ -49,7 +52,7 @@ class Judge:
     has_fetched: bool = False
     # By kind and day, as they were last published.
     published: dict = field(default_factory=lambda: {kind: {} for kind in FOLDERS})
-    # By day, the revision of its plan that the backup holds.
+    # As `published`, when the backup was made.
     backed_up: dict = field(default_factory=dict)
     was_restored: bool = False
     settlements: dict = field(default_factory=dict)
@@ -102,6 +105,10 @@ class Judge:
         if any(cause.kind in ("reload", "restore", "step back", "result") for cause in causes):
             self.disturbed_days |= self.bound_days
         return Moment(life, causes, before, reply)
+
+    def is_newer_than_backup(self, published):
+        old = self.backed_up[published.kind].get(published.day)
+        return old is None or old.revision != published.revision
 
     def note_gap(self, start_s, end_s):
         self.gaps.append((start_s, end_s))
@@ -193,6 +200,15 @@ class Moment:
     @cached_property
     def setpoint(self):
         return self.life.setpoint()
+
+    @cached_property
+    def metrics(self):
+        text = render(self.life.service).decode()
+        return {k: float(v) for k, v in re.findall(r"^crosstide_(\S+) (\S+)$", text, re.MULTILINE)}
+
+    def is_sampled(self, share):
+        """True for this share of all moments, and always for the same ones."""
+        return random.Random(f"{self.now_s} {self.life.battery.soc_mwh:.2f}").random() < share
 
     @property
     def rests(self):

@@ -1,6 +1,7 @@
 """The real service and store in a simulated world. Every call to the daemon is judged."""
 
 import contextlib
+import math
 import shutil
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -83,11 +84,11 @@ class Life:
 
     @property
     def open_events(self):
-        return {key: e for key, e in self.events.items() if touches(e, self.now_s, float("inf"))}
+        return {key: e for key, e in self.events.items() if touches(e, self.now_s, math.inf)}
 
     def gate_s(self, day):
         sheet = self.judge.published["bids"].get(day)
-        return min(self.settings.gate_s(day), sheet.gate_s if sheet else float("inf"))
+        return min(self.settings.gate_s(day), sheet.gate_s if sheet else math.inf)
 
     def site_powers_mw(self, at_s):
         """The load and the generation to plan on: as published, or else what stands in."""
@@ -245,6 +246,7 @@ class Life:
                 self.judge.note_gap(gap_s, self.now_s)
         config = self.settings.config(self.markets)
         self.service = self._open.enter_context(open_service(config, self.data_dir, self._clock))
+        self.service.read_clock()  # as `crosstide serve` does at once
         self.judge.forget_fetch()
 
     def stop(self):
@@ -287,22 +289,22 @@ class Life:
         self.judge.causes.append(Cause("step back"))
 
     def restore(self):
-        """As docs/reference/daemon.md has it. What was declared since the backup is lost."""
+        """As docs/reference/daemon.md has it. What no published document shows is lost."""
         self.note("restore the backup")
         self.stop()
         for name in STORE_FILES:
             (self.data_dir / name).unlink(missing_ok=True)
         shutil.copyfile(self.backup_path, self.data_dir / STORE_FILES[0])
-        self.events = dict(self.events_at_backup)
+        self.events = self._events_after_restore()
         # A result outlives a restore if a plan has stated it.
         self.results = self.results_at_backup | {
             (day, award["group"]): award["block"]
             for day, plan in self.judge.published["plan"].items()
             for award in plan.document.get("bids", {}).get("groups", ())
-            if award["origin"] == "reported" and self.judge.backed_up.get(day) != plan.revision
+            if award["origin"] == "reported" and self.judge.is_newer_than_backup(plan)
         }
         plans, offers = (self.judge.published[kind] for kind in ("plan", "offers"))
-        newer = [p for day, p in plans.items() if self.judge.backed_up.get(day) != p.revision]
+        newer = list(filter(self.judge.is_newer_than_backup, plans.values()))
         self.judge.ledger.restore(offers, newer, self.settings)
         if self._is_refused(self.settings):
             self.settings = replace(self.settings, markets=(*self.settings.markets, ABROAD))
@@ -318,9 +320,7 @@ class Life:
         self.events_at_backup, self.results_at_backup = dict(self.events), dict(self.results)
         self.drift_at_backup, self.backup_s = self.drift, self.now_s
         self.judge.ledger.back_up(self.judge.published["offers"])
-        self.judge.backed_up = {
-            d: each.revision for d, each in self.judge.published["plan"].items()
-        }
+        self.judge.backed_up = self.judge.published
 
     def lose_store(self, leaves_empty_file):
         """The start must be refused. Then the store is found again."""
@@ -354,6 +354,17 @@ class Life:
         require(self.setpoint()["power_mw"] is None, 9, "a wrong clock has a setpoint")
         self.judge.count(9, "a wrong clock recorded nothing")
         self.now_s = was_s
+
+    def _events_after_restore(self):
+        """Those of the backup and of newer documents, less any that a document shows as withdrawn."""
+        published = (each for by_day in self.judge.published.values() for each in by_day.values())
+        events, withdrawn = dict(self.events_at_backup), set()
+        for document in filter(self.judge.is_newer_than_backup, published):
+            for key, listed in document.events.items():
+                events.setdefault(key, listed)
+                if key not in self.events and (listed.end_s or math.inf) <= self.judge.latest_s:
+                    withdrawn.add(key)
+        return {key: event for key, event in events.items() if key not in withdrawn}
 
     def _spare(self, power_mw, end_s):
         """What unpaid blocks leave for reserves, if the battery runs at this power until then."""

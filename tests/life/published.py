@@ -5,6 +5,9 @@ from bisect import bisect_left, bisect_right
 from datetime import date
 from typing import NamedTuple
 
+from crosstide.model.blocking import Blocked
+from crosstide.model.events import EmergencyBlock, Outage
+from tests.life.limits import Amounts
 from tests.life.world import HOME, HOUR_S, parse_s
 
 FOLDERS = {"plan": "plans", "bids": "bids", "offers": "offers"}
@@ -75,6 +78,11 @@ class Published:
     def gate_s(self):
         return parse_s(self.document["gate_closure"])
 
+    @property
+    def events(self):
+        """The outages and blocks that it lists, by kind and id."""
+        return {(e["kind"], e["id"]): _event(e) for e in self.document.get("events") or ()}
+
     def at(self, at_s):
         return self.steps[bisect_right(self.edges_s, at_s) - 1]
 
@@ -97,6 +105,13 @@ class Published:
         """A column's sum over this span, with its share of a step that lies partly inside."""
         shares = ((s, s.seconds_in(start_s, end_s) / (s.end_s - s.start_s)) for s in self.steps)
         return sum((step.row.get(key) or 0.0) * share for step, share in shares)
+
+
+def _event(listed):
+    window = {"start_s": parse_s(listed["start"]), "end_s": listed["end"] and parse_s(listed["end"])}
+    if listed["kind"] == "outage":
+        return Outage(**window, link=listed["link"], available_mw=listed["available_mw"])
+    return EmergencyBlock(**window, blocked=Blocked(**{k: listed[k] for k in Amounts._fields}))
 
 
 def with_blocks(sheet, terms, accepted):

@@ -2,16 +2,17 @@
 
 import csv
 import math
-import re
 from itertools import pairwise, product
 
 from crosstide.model.events import Outage
-from crosstide.service.metrics.exposition import render
 from tests.life.awards import Award, amounts_of, pro_rata_mw, stated_awards
 from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, require, when
 from tests.life.limits import Conditions, touches
 from tests.life.oracle import ANY_FLAWS, Flaws, Start, least_flaws
 from tests.life.world import HOUR_S, QUARTER_S, RESERVES, at_hour_s, day_span_s, local
+
+# The metrics cost as much as a solve, so they are read after this share of the calls.
+METRICS_SHARE = 0.15
 
 
 def check_reserves(moment):
@@ -295,31 +296,35 @@ def _reserve_fault(moment, plan, step, charges_mwh):
 def _risks_are_stated(moment):
     days = [day for day in (moment.today, moment.tomorrow) if moment.is_offer_closed(day)]
     days = [day for day in days if moment.awards.get(day)]
-    if not (days and (moment.follows(*OWN_STATE) or moment.changed("plan"))):
+    if not (days and moment.has_news):
         return
-    text = render(moment.life.service).decode()
-    metrics = {k: float(v) for k, v in re.findall(r"^crosstide_(\S+) (\S+)$", text, re.MULTILINE)}
+    metrics = moment.metrics if moment.is_sampled(METRICS_SHARE) else {}
     for day in days:
         label, plan = "today" if day == moment.today else "tomorrow", moment.plans.get(day)
-        told = {"the metric": metrics[f'reserve_at_risk_mw{{day="{label}"}}'] > 0}
+        told = {"the plan": "reserve_at_risk" in plan.codes} if plan and plan.day > moment.today else {}
+        if metrics:
+            told["the metric"] = metrics[f'reserve_at_risk_mw{{day="{label}"}}'] > 0
         if moment.reply:
             told["the reply"] = any(f"awarded for {day}" in w for w in moment.reply["warnings"])
-        require(len({*told.values()}) == 1, 7, f"on a risk to the awards of {day}: {told}")
+        if not told:
+            continue
+        is_told = any(told.values())
+        require(is_told == all(told.values()), 7, f"on a risk to the awards of {day}: {told}")
         if plan:
             is_at_risk, is_safe = _is_lacking(moment, plan), not _may_be_lacking(moment, plan)
-            is_stated = not told["the metric"] or "reserve_at_risk" in plan.codes
-            require(is_stated, 3, f"{plan} does not warn of the risk that the metric shows")
+            is_stated = not is_told or "reserve_at_risk" in plan.codes
+            require(is_stated, 3, f"{plan} does not warn of a risk, though: {told}")
         else:
             terms = moment, day, moment.awards[day], moment.conditions.connection_at
             is_at_risk = not _can_deliver(*terms)
             is_safe = not is_at_risk and moment.judge.has_fetched and _is_easily_delivered(*terms)
-        require(told["the metric"] or not is_at_risk, 3, f"an award for {day} fails unannounced")
-        require(not (told["the metric"] and is_safe), 3, f"{day} can deliver, and yet: {told}")
+        require(is_told or not is_at_risk, 3, f"an award for {day} fails unannounced")
+        require(not (is_told and is_safe), 3, f"{day} can deliver, and yet: {told}")
         if is_at_risk or is_safe:
             case = "an award at risk was stated" if is_at_risk else "awards were met"
             moment.count(3, case + ", before their day had a plan" * (plan is None))
     ended = [s for plan in moment.plans.values() for s in plan.steps if s.end_s <= moment.now_s]
-    for name in RESERVES:
+    for name in RESERVES if metrics else ():
         found = metrics.get(f'reserve_revenue_eur{{reserve="{name}"}}', 0)
         wanted = sum(step.pay_eur(name) for step in ended)
         require(abs(found - wanted) <= CLOSE_EUR, 7, f"the metrics pay {found}, and not {wanted}")

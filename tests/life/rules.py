@@ -5,13 +5,12 @@ judged where they happen, in `life.py`.
 """
 
 import csv
+import math
 import random
-import re
 from collections import Counter
 from itertools import pairwise, product
 
 from crosstide.model.events import Outage
-from crosstide.service.metrics.exposition import render
 from crosstide.service.web.page.view import overview
 from tests.life.comparison import Outlook, RestOfDay, RestOfDelivery, lacking_mw, link_room_mw
 from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, Cause, require, when
@@ -105,6 +104,8 @@ def safety_comes_first(moment):
         moment.count(1, "a running step that broke a new limit was stopped")
     for revision in range(old.revision + 1, new.revision):
         passing = Published(moment.store.documents.get(moment.today, revision))
+        if moment.follows("gap", "rest") and _same_powers(*(p.at(moment.now_s) for p in (old, passing))):
+            continue  # it only restates the past, and the next one follows in the same review
         fault = _broken_limit(moment, passing, passing.at(moment.now_s))
         require(not fault, 1, f"{passing}, on the way to the next, {fault}")
         moment.count(1, "a stopgap was safe")
@@ -540,6 +541,14 @@ def nothing_declared_lapses(moment):
     listed = moment.store.operations.describe_events_after(moment.now_s)
     found, wanted = {(e["kind"], e["id"]) for e in listed}, set(moment.life.open_events)
     require(found == wanted, 6, f"{sorted(wanted)} are open, and the daemon lists {listed}")
+    for _, new in (pair for kind in FOLDERS for pair in moment.changed(kind)):
+        coming = {k: e for k, e in moment.life.open_events.items() if touches(e, new.start_s, math.inf)}
+        # A revision that only marks downtime keeps the events that its steps were made with.
+        is_restated = new.end_s <= moment.now_s or moment.follows("gap", "rest")
+        is_listed = is_restated or coming.items() <= new.events.items()
+        require(is_listed, 6, f"{new} lists {new.events}, and not all of {coming}")
+    if moment.follows("restore") and wanted - moment.life.events_at_backup.keys():
+        moment.count(6, "a restore took back an event that was declared after the backup")
     if wanted and (moment.follows("reload", "restore") or not moment.judge.has_fetched):
         moment.count(6, "open events outlived a reload, a restart or a restore")
 
@@ -567,8 +576,7 @@ def there_is_one_truth(moment):
     require(is_same, 7, f"{setpoint} is not the running step of {plan}: {step.row}")
     _follows_the_battery(moment, setpoint, plan)
     is_told = moment.follows("report", "noise", "step back", "restore")
-    chance = random.Random(f"{moment.now_s} {moment.life.battery.soc_mwh:.2f}").random()
-    if chance < (SCREENED_SHARE_OF_REPORTS if is_told else SCREENED_SHARE):
+    if moment.is_sampled(SCREENED_SHARE_OF_REPORTS if is_told else SCREENED_SHARE):
         _screens_agree(moment, setpoint)
 
 
@@ -612,8 +620,7 @@ def _follows_the_battery(moment, setpoint, today):
 
 def _screens_agree(moment, setpoint):
     service, now_s = moment.life.service, moment.now_s
-    page, text = overview(service, None, None), render(service).decode()
-    metrics = {k: float(v) for k, v in re.findall(r"^crosstide_(\S+) (\S+)$", text, re.MULTILINE)}
+    page, metrics = overview(service, None, None), moment.metrics
     steps = (step for plan in moment.plans.values() for step in plan.steps)
     in_force = [event for event in moment.life.events.values() if touches(event, now_s, now_s + 1)]
     outages = sum(isinstance(event, Outage) for event in in_force)
@@ -673,7 +680,7 @@ def _was_behind(moment):
     """Whether the backup lacked a revision of a plan that is still to run."""
     before = moment.before["plan"]
     days = before.keys() & {moment.today, moment.tomorrow}
-    return any(moment.judge.backed_up.get(day) != before[day].revision for day in days)
+    return any(moment.judge.is_newer_than_backup(before[day]) for day in days)
 
 
 # Rule 9

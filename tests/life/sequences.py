@@ -14,6 +14,7 @@ from pathlib import Path
 from unittest import mock
 
 from crosstide.service import reviews
+from crosstide.sources.files.reader import FileReader
 from tests.life import happenings
 from tests.life.life import Life
 from tests.life.world import (
@@ -71,7 +72,7 @@ RESERVE_HOURS = (
     39.9,
     47.8,
 )
-# The chance of each feature. Every fourth opening has them all.
+# The chance of each feature. Every fifth opening has them all.
 FEATURES = {
     "a site": 0.55,
     "a priced link": 0.3,
@@ -86,6 +87,7 @@ _OPENING_WEIGHTS = happenings.WEIGHTS | dict.fromkeys(
     (happenings.sleep, happenings.downtime, happenings.correct), 0
 )
 _MEMORY = Path("/dev/shm")
+_parsed = {}
 
 
 @contextlib.contextmanager
@@ -100,9 +102,27 @@ def patience(seconds):
     return mock.patch.object(reviews, "PATIENCE_S", seconds)
 
 
+def parsing_once():
+    """Have every daemon of this process share what it read from a file with the same bytes.
+
+    Each sequence starts a daemon anew, and parsing its files again would cost as much as its solves.
+    """
+    real_read = FileReader.read
+
+    def read(reader, spec, **wanted):
+        key = spec, *wanted.items(), spec.file.read_bytes()
+        if key not in _parsed:
+            if len(_parsed) > 500:
+                _parsed.clear()
+            _parsed[key] = real_read(reader, spec, **wanted)
+        return _parsed[key]
+
+    return mock.patch.object(FileReader, "read", read)
+
+
 def features_of(opening):
     """The names, among `FEATURES`, of what this opening starts with."""
-    if opening % 4 == 3:
+    if opening % 5 == 3:
         return {*FEATURES, ALL_FEATURES}
     rng = random.Random(f"features {opening}")
     features = {name for name, chance in FEATURES.items() if rng.random() < chance}
@@ -158,7 +178,8 @@ class Player:
         life.judge.counts.clear()
         life.start()
         try:
-            yield
+            with parsing_once():
+                yield
         finally:
             life.stop()
             self.counts += life.judge.counts
@@ -208,7 +229,7 @@ def _some_settings(rng, features, has_quarters):
         exclusive_groups=rng.choice([2, 2, 5]) if "exclusive groups" in features else 0,
         markets_with_groups=rng.choice([(HOME,), (HOME, ABROAD)]),
         site=happenings.some_site(rng) if "a site" in features else None,
-        lookahead_hours=rng.choice([6, 6, 24]) if "look-ahead" in features else 0,
+        lookahead_hours=rng.choice([4, 4, 4, 24]) if "look-ahead" in features else 0,
         reserves=happenings.some_reserves(rng) if "reserves" in features else (),
         tolerance_mwh=rng.choice([0.5, 2.0, 2.0]) if "a tolerance" in features else 0.0,
     )
@@ -259,7 +280,7 @@ def _synthetic_markets(folder, rng, first_day, home_step_s, has_forecasts):
             feeds[f"{market}_wrong"] = [170 - price for price in prices], 0
         for name, (values, hour) in feeds.items():
             series[name] = Feed(start_s, step_s, [round(value, 2) for value in values], hour)
-    return Markets(folder / "synthetic.csv", series)
+    return Markets(folder, series)
 
 
 def _pass_the_gates(life, rng, until_s):

@@ -4,7 +4,7 @@ Nothing here shares code with the planner. Times are Unix seconds.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from pathlib import Path
@@ -42,6 +42,11 @@ def day_span_s(day):
 @lru_cache(maxsize=4096)
 def parse_s(text):
     return int(datetime.fromisoformat(text).timestamp())
+
+
+@lru_cache(maxsize=8192)
+def _iso(at_s):
+    return datetime.fromtimestamp(at_s, UTC).isoformat()
 
 
 class Reserve(NamedTuple):
@@ -210,6 +215,9 @@ class Feed:
     is_late: bool = False
     known_until_s: int = 0
 
+    def __deepcopy__(self, _):
+        return replace(self, values=list(self.values))
+
     def at(self, at_s):
         """None until it is published."""
         is_known = self.start_s <= at_s < self.known_until_s
@@ -225,8 +233,10 @@ class Feed:
 class Markets:
     """Prices by market or reserve, forecasts such as `BE_good`, and the link's and site's series."""
 
-    path: Path
+    folder: Path
     series: dict[str, Feed | float]
+    # By name, the values that its file holds.
+    _written: dict = field(default_factory=dict)
 
     @property
     def step_s(self):
@@ -241,7 +251,9 @@ class Markets:
         return RESERVES[0] in self.series
 
     def spec(self, name):
-        return {"file": str(self.path), "column": name} if name in self.feeds else self.series[name]
+        if isinstance(self.series[name], Feed):
+            return {"file": str(self.folder / f"{name}.csv"), "column": name}
+        return self.series[name]
 
     def at(self, name, at_s):
         series = self.series[name]
@@ -262,15 +274,17 @@ class Markets:
             self.write()
 
     def write(self):
-        feeds, lines = self.feeds.values(), [",".join(["time", *self.feeds])]
-        end_s = max(feed.known_until_s for feed in feeds)
-        for at_s in range(self.series[HOME].start_s, end_s, self.step_s):
-            cells = ("" if (value := feed.at(at_s)) is None else str(value) for feed in feeds)
-            lines.append(",".join([datetime.fromtimestamp(at_s, UTC).isoformat(), *cells]))
-        # A new file, since a quick rewrite may keep both the size and the time of the old.
-        partial = self.path.with_suffix(".partial")
-        partial.write_text("\n".join(lines) + "\n")
-        partial.replace(self.path)
+        """Give each series whose published values have changed a new file."""
+        for name, feed in self.feeds.items():
+            values = feed.values[: (feed.known_until_s - feed.start_s) // feed.step_s]
+            if values != self._written.get(name):
+                times_s = range(feed.start_s, feed.known_until_s, feed.step_s)
+                rows = (f"{_iso(at_s)},{value}\n" for at_s, value in zip(times_s, values, strict=True))
+                # A new file, since a quick rewrite may keep both the size and the time of the old.
+                partial = self.folder / "partial"
+                partial.write_text(f"time,{name}\n" + "".join(rows))
+                partial.replace(self.folder / f"{name}.csv")
+                self._written[name] = values
 
 
 class Metered(NamedTuple):
