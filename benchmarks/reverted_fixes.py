@@ -1,16 +1,17 @@
 """Whether the stateful test (tests/life) finds known faults, once their fixes are taken out.
 
-    python benchmarks/reverted_fixes.py [--count 600] [--only WORD]
+    python benchmarks/reverted_fixes.py [--only WORD]
+    python benchmarks/reverted_fixes.py --search 2000    # new seeds for those that now miss
 
-Each fix is taken out by patching one function while the sequences run. A seed counts only if it
-passes with the fix back in.
+Each fix is taken out by patching one function, after the sequence's opening. A fault counts as
+found if its seed then breaks a rule, and breaks none with the fix in place.
 """
 
 import argparse
 import sys
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import count, islice
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -19,31 +20,38 @@ from sequences import failure_of, quieten
 
 from crosstide.documents.revision import forecast_of
 from crosstide.errors import PlanError
-from crosstide.live import revise, running_step, sheet
+from crosstide.live import delivery, draft, revise, running_step, sheet
 from crosstide.live.rest_of_day import Elapsed, RestOfDay
+from crosstide.model.arrays import index_at
 from crosstide.model.positions import dispatch_of
 from crosstide.model.schedule import Schedule
+from crosstide.model.site import Site
+from crosstide.planning import build
 from crosstide.service import bidder, control, core, fetch
 from crosstide.service.days import Days
 from crosstide.service.metrics import battery
 from crosstide.service.planner import Planner
 from crosstide.service.settler import Settler
 from crosstide.service.timekeeper import Timekeeper
+from crosstide.solvers import nearest
 from crosstide.store import live
 from crosstide.store.operations import Operations
 from crosstide.trading import commitment
 from crosstide.trading.reserves import ladders
 from tests.life.judge import BrokenRuleError
-from tests.life.sequences import (
-    FIRST_WITH_RESERVES,
-    SEEDS_PER_OPENING,
-    Player,
-    has_bidding,
-    scratch_folder,
-)
+from tests.life.sequences import SEEDS_PER_OPENING, Player, features_of, scratch_folder
 
-# Other openings tell more than further seeds of the same one.
-SEEDS_OF_EACH_OPENING = 6
+
+class Fault(NamedTuple):
+    """A fault that was mended, and how to put it back."""
+
+    name: str
+    # A sequence that finds it.
+    seed: int
+    # The owner, the name and the stand-in of the function that keeps it away.
+    target: tuple
+    # The features without which no sequence can find it.
+    needs: tuple[str, ...] = ()
 
 
 def cut_only_at_a_limit(state, solve):
@@ -104,125 +112,239 @@ def charge_without_reports(plan, _, at_s):
     return np.interp(at_s, span_s, (first_mwh, steps.soc_mwh[index]))
 
 
-REAL_ELAPSED, REAL_NEXT_SHEET = RestOfDay.elapsed.func, bidder.next_sheet
-REAL_SETTLE, REAL_PROMISE = Settler.review, fetch.promised_config
-REAL_SETTLE_DAY, REAL_FORECAST = Settler._settle, sheet._better_forecast
-
-# Each fault, and the owner, name and stand-in of the function that keeps it away.
-FAULTS = {
-    "The running step goes on although it causes a later shortfall": (
-        revise,
-        "least_cut",
-        cut_only_at_a_limit,
-    ),
-    "A running product in one market also fixes the other markets": (
-        RestOfDay,
-        "elapsed",
-        property(locked_by_products),
-    ),
-    "A step that a wrong report forced stays after the report is corrected": (
-        running_step,
-        "was_forced",
-        lambda _: False,
-    ),
-    "Hourly steps miss a block that shorter steps would meet": (
-        revise,
-        "_solve",
-        solve_in_own_steps,
-    ),
-    "The metrics do not show a reported charge": (battery, "charge_mwh", charge_without_reports),
-    "The tolerance for a reported charge is ignored": (
-        control,
-        "_is_within_tolerance",
-        lambda *_: False,
-    ),
-    "A failed solve leaves the setpoint unsafe": (Planner, "safeguard", lambda _: None),
-    "A reload drops a link that has an open outage": (
-        core.Service,
-        "_refuse_orphans",
-        lambda *_: None,
-    ),
-    "A restore uses a revision number again": (core, "take_back_published", lambda *_: None),
-    "An empty store is taken for a new one": (live, "_refuse_if_lost", lambda _: None),
-    "The daemon does not follow a clock that is set back": (
-        Operations,
-        "follow_clock_back",
-        lambda *_: None,
-    ),
-    "Days are recorded while the clock is wrong": (Timekeeper, "why_wrong", lambda *_: ""),
-}
-# These are tried only on the openings that bid.
-BIDDING_FAULTS = {
-    "A cycle cap lets bids run through a block": (
-        commitment.Commitment,
-        "in_full",
-        in_full_if_checked,
-    ),
-    "A price_forecast is still used after it was taken out": (
-        sheet,
-        "_better_forecast",
-        own_forecast_for_ever,
-    ),
-    "A sheet waits for a slow fetch": (bidder, "next_sheet", sheet_only_after_a_fetch),
-    "A reload changes the terms of a day whose gate has closed": (
-        commitment,
-        "for_delivery",
-        lambda config, _: config,
-    ),
-    "A reload changes a settlement": (Settler, "_settle", settle_as_configured),
-    "Switching bidding off leaves settlements open": (Settler, "review", settle_only_with_bidding),
-}
-# And these only on the openings that sell reserves.
-RESERVE_FAULTS = {
-    "A reload stops an offer's result": (
-        fetch,
-        "promised_config",
-        lambda config, bids, _: REAL_PROMISE(config, bids, None),
-    ),
-    "A new award waits for the next step": (running_step, "_has_other_reserves", lambda *_: False),
-    "A restart forgets an award": (Days, "keep_awards", lambda *_: None),
-    "An offer is more than can be delivered": (
-        ladders._Trading,
-        "most_deliverable_mw",
-        lambda self, _: self.horizon.steps.reserves.open_mw,
-    ),
-}
+def as_tight_as_today(config, inputs, day_edges_s):
+    room_mw = REAL_ROOM_AHEAD(config, replace(inputs, following={}), day_edges_s)
+    return np.broadcast_to(room_mw.min(axis=-1, keepdims=True).clip(min=0), room_mw.shape)
 
 
-def first_failure(target: tuple, seeds: Iterable[int]) -> tuple[int, int, str] | None:
-    """The seed, how many were tried, and what broke."""
-    with scratch_folder() as faulty_folder, scratch_folder() as sound_folder:
-        faulty, sound = Player(faulty_folder), Player(sound_folder)
-        for tried, seed in enumerate(seeds, start=1):
-            with patch.object(*target):
-                error = failure_of(faulty, seed)
-            if isinstance(error, BrokenRuleError) and failure_of(sound, seed) is None:
-                return seed, tried, str(error)
+def held_only_as_when_idle(site):
+    return np.minimum(REAL_HELD(site), site.room_mw.clip(min=0))
+
+
+def unbid_at_one_price(problem, committed_mw):
+    """The second market takes the trades that nobody bid."""
+    near = REAL_NEAREST(problem, committed_mw)
+    buy, sell = near.steps.market_buy_eur_per_mwh.copy(), near.steps.market_sell_eur_per_mwh.copy()
+    buy[1], sell[1] = np.nanmean(buy[1]), np.nanmean(sell[1])
+    return near.with_steps(market_buy_eur_per_mwh=buy, market_sell_eur_per_mwh=sell)
+
+
+def foresight_without_awards(self, config, choices, *rest):
+    return REAL_PERFECT(self, config, choices[:1], *rest)
+
+
+def site_as_planned(config, plan, cleared, _):
+    steps = plan.document.steps
+    at = index_at(steps.start_s, cleared.steps.start_s)
+    return (steps.site_effect_eur(config.home) / steps.hours)[at] * cleared.hours
+
+
+def nothing(*_):
     return None
 
 
-def seeds_for(fault: str) -> Iterator[int]:
-    for opening in count(FIRST_WITH_RESERVES // SEEDS_PER_OPENING * (fault in RESERVE_FAULTS)):
-        if fault not in BIDDING_FAULTS or has_bidding(opening):
-            first = opening * SEEDS_PER_OPENING
-            yield from range(first, first + SEEDS_OF_EACH_OPENING)
+REAL_ELAPSED, REAL_NEXT_SHEET = RestOfDay.elapsed.func, bidder.next_sheet
+REAL_SETTLE, REAL_PROMISE = Settler.review, fetch.promised_config
+REAL_SETTLE_DAY, REAL_FORECAST = Settler._settle, sheet._better_forecast
+REAL_ROOM_AHEAD, REAL_HELD = build.room_ahead_mw, Site.held_mw.func
+REAL_NEAREST, REAL_PERFECT = nearest._nearest_problem, Settler._perfect_plan
+
+FAULTS = [
+    Fault(
+        "The running step goes on although it causes a later shortfall",
+        0,
+        (revise, "least_cut", cut_only_at_a_limit),
+    ),
+    Fault(
+        "A running product in one market also fixes the other markets",
+        0,
+        (RestOfDay, "elapsed", property(locked_by_products)),
+    ),
+    Fault(
+        "A step that a wrong report forced stays after the report is corrected",
+        0,
+        (running_step, "was_forced", nothing),
+    ),
+    Fault(
+        "Hourly steps miss a block that shorter steps would meet",
+        0,
+        (revise, "_solve", solve_in_own_steps),
+    ),
+    Fault(
+        "The metrics do not show a reported charge",
+        0,
+        (battery, "charge_mwh", charge_without_reports),
+    ),
+    Fault(
+        "The tolerance for a reported charge is ignored",
+        0,
+        (control, "_is_within_tolerance", nothing),
+        ("a tolerance",),
+    ),
+    Fault("A failed solve leaves the setpoint unsafe", 0, (Planner, "safeguard", nothing)),
+    Fault(
+        "A reload drops a link that has an open outage",
+        0,
+        (core.Service, "_refuse_orphans", nothing),
+    ),
+    Fault("A restore uses a revision number again", 0, (core, "take_back_published", nothing)),
+    Fault("An empty store is taken for a new one", 0, (live, "_refuse_if_lost", nothing)),
+    Fault(
+        "The daemon does not follow a clock that is set back",
+        0,
+        (Operations, "follow_clock_back", nothing),
+    ),
+    Fault(
+        "Days are recorded while the clock is wrong", 0, (Timekeeper, "why_wrong", lambda *_: "")
+    ),
+    Fault(
+        "A cycle cap lets bids run through a block",
+        0,
+        (commitment.Commitment, "in_full", in_full_if_checked),
+        ("bids",),
+    ),
+    Fault(
+        "A `price_forecast` is still used after it was taken out",
+        0,
+        (sheet, "_better_forecast", own_forecast_for_ever),
+        ("bids",),
+    ),
+    Fault(
+        "A sheet waits for a slow fetch",
+        0,
+        (bidder, "next_sheet", sheet_only_after_a_fetch),
+        ("bids",),
+    ),
+    Fault(
+        "A reload changes the terms of a day whose gate has closed",
+        0,
+        (commitment, "for_delivery", lambda config, _: config),
+        ("bids",),
+    ),
+    Fault(
+        "A reload changes a settlement", 0, (Settler, "_settle", settle_as_configured), ("bids",)
+    ),
+    Fault(
+        "Switching bidding off leaves settlements open",
+        0,
+        (Settler, "review", settle_only_with_bidding),
+        ("bids",),
+    ),
+    Fault(
+        "A reload stops an offer's result from being fetched",
+        0,
+        (fetch, "promised_config", lambda config, bids, _: REAL_PROMISE(config, bids, None)),
+        ("reserves",),
+    ),
+    Fault(
+        "A new award waits for the next step",
+        0,
+        (running_step, "_has_other_reserves", nothing),
+        ("reserves",),
+    ),
+    Fault("A restart forgets an award", 0, (Days, "keep_awards", nothing), ("reserves",)),
+    Fault(
+        "An offer is more than can be delivered",
+        0,
+        (
+            ladders._Trading,
+            "most_deliverable_mw",
+            lambda self, _: self.horizon.steps.reserves.open_mw,
+        ),
+        ("reserves",),
+    ),
+    Fault(
+        "Today's tightest step is taken to hold for the next two days",
+        0,
+        (build, "room_ahead_mw", as_tight_as_today),
+        ("a site",),
+    ),
+    Fault(
+        "The battery makes no room at the connection for an award",
+        0,
+        (Site, "held_mw", property(held_only_as_when_idle)),
+        ("a site", "reserves"),
+    ),
+    Fault(
+        "A report within the tolerance leaves a block or an award short",
+        0,
+        (Days, "endangers_block", nothing),
+        ("a tolerance",),
+    ),
+    Fault(
+        "Unbid trades are made whatever the hour's price",
+        0,
+        (nearest, "_nearest_problem", unbid_at_one_price),
+        ("bids",),
+    ),
+    Fault(
+        "A reserve is paid for time in which it cannot be held",
+        0,
+        (draft, "paid_as_held", lambda schedule, _: schedule),
+        ("reserves",),
+    ),
+    Fault(
+        "An outage pushes the capture rate above 1",
+        0,
+        (Settler, "_perfect_plan", foresight_without_awards),
+        ("bids", "reserves"),
+    ),
+    Fault(
+        "A site is settled at the forecast when its prices come late",
+        0,
+        (delivery, "_site_effect_eur", site_as_planned),
+        ("a site", "bids"),
+    ),
+    Fault(
+        "Nothing marks the time in which the daemon was down", 0, (Timekeeper, "_was_down", nothing)
+    ),
+    Fault(
+        "An outage for past downtime leaves its money booked",
+        0,
+        (control, "record_rest", lambda *_: []),
+    ),
+    Fault(
+        "A restore loses an event that a published plan lists",
+        0,
+        (Operations, "take_back_event", nothing),
+    ),
+]
+
+
+def broken_rule(player: Player, fault: Fault, seed: int) -> BrokenRuleError | None:
+    """What the seed breaks with the fault put back, if it breaks nothing without it."""
+    player.open(seed)
+    with patch.object(*fault.target):
+        error = failure_of(player, seed)
+    is_found = isinstance(error, BrokenRuleError) and failure_of(player, seed) is None
+    return error if is_found else None
+
+
+def seeds_for(fault: Fault, most: int) -> list[int]:
+    """Its own seed, and then this many others that have the features it needs."""
+    others = (seed for seed in count() if {*fault.needs} <= features_of(seed // SEEDS_PER_OPENING))
+    return [fault.seed, *islice(others, most)]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=600, help="the most sequences for a fault")
     parser.add_argument("--only", default="", metavar="WORD", help="the faults with this word")
+    parser.add_argument("--search", type=int, default=0, metavar="N", help="other seeds to try")
     options = parser.parse_args()
     quieten()
-    rows = []
-    for fault, target in (FAULTS | BIDDING_FAULTS | RESERVE_FAULTS).items():
-        if options.only in fault:
-            found = first_failure(target, islice(seeds_for(fault), options.count))
-            seed, tried, why = found or ("none", options.count, "")
-            print(f"{fault}: seed {seed}, {why}"[:250], file=sys.stderr, flush=True)
-            rows.append((fault, seed, tried, why.partition(":")[0]))
-    print_table(rows, ("Fault put back", "First seed", "Sequences tried", "Broke"))
-    return verdict({"every fault was caught": bool(rows) and all(r[1] != "none" for r in rows)})
+    faults, found = [each for each in FAULTS if options.only in each.name], {}
+    with scratch_folder() as folder:
+        player = Player(folder)
+        # In the order of their seeds, so that neighbours share an opening.
+        for fault in sorted(faults, key=lambda each: each.seed):
+            for seed in seeds_for(fault, options.search):
+                if error := broken_rule(player, fault, seed):
+                    print(f"{fault.name}: seed {seed}, {error}"[:250], file=sys.stderr, flush=True)
+                    found[fault.name] = seed, error.rule
+                    break
+    rows = [(each.name, *found.get(each.name, ("none", ""))) for each in faults]
+    print_table(rows, ("Fault", "Seed", "Rule broken"))
+    return verdict({"every fault was found": len(found) == len(faults) > 0})
 
 
 if __name__ == "__main__":

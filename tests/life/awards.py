@@ -55,7 +55,7 @@ def amounts_of(settings, terms, power_mw):
 
 
 def pro_rata_mw(settings, awards, spare):
-    """By reserve, how much of its award fits into what is spare. They share each amount pro rata."""
+    """By reserve, how much of its award fits into what is spare, which they share pro rata."""
     wanted = {each.reserve: amounts_of(settings, each, each.power_mw) for each in awards}
     totals = map(sum, zip(*wanted.values(), strict=True))
     shares = [

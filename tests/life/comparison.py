@@ -19,7 +19,7 @@ from tests.life.oracle import (
 )
 from tests.life.world import ABROAD, DAY_S, HOME, HOUR_S, QUARTER_S, WEAR_EUR_PER_MWH
 
-# How far past the last plan a block is looked for. With no site, any charge is reached in this time.
+# How far past the last plan a block is looked for. With no site, any charge is reached by then.
 REACH_S = 6 * HOUR_S
 
 
@@ -167,7 +167,7 @@ class RestOfDay:
     def _with_end_target(self, cell):
         """End where the most reserve could be offered again, or as near to that as the plan does.
 
-        What a look-ahead leaves at midnight rests on the daemon's forecast, so ours leaves the same.
+        What a look-ahead leaves at midnight rests on the daemon's forecast, so ours leaves as much.
         """
         settings, end_mwh = self.settings, self.published.document["end_soc_mwh"]
         if settings.lookahead_hours:
@@ -263,7 +263,7 @@ class Miss(NamedTuple):
 
 
 class Outlook:
-    """The obeying battery's flaws in each quarter-hour, to the end of its plans and a while after."""
+    """The obeying battery's flaws by quarter-hour, to the end of its plans and a while after."""
 
     def __init__(self, moment):
         self.moment, self.settings, self.conditions = moment, moment.settings, moment.conditions
@@ -297,7 +297,7 @@ class Outlook:
         return sum(each.excess for each in least)
 
     def least_total_mwh(self, kind):
-        """Of one kind of flaw, among the plans in hourly steps that are nowhere worse in any kind."""
+        """The least of one kind of flaw, among hourly plans that are nowhere worse in any kind."""
         edges_s = [cell.end_s for cell in self.cells]
         cells = self.conditions.cells(self.moment.now_s, edges_s[-1], HOUR_S, edges_s)
         start, weights = self.moment.start_of(self.moment.today), Flaws(**{kind: 1})

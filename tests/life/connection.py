@@ -1,4 +1,4 @@
-"""A site and its grid connection, from docs/explanation/site.md. It shares no code with the daemon."""
+"""A site and its connection, from docs/explanation/site.md. It shares no code with the daemon."""
 
 from typing import NamedTuple
 

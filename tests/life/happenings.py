@@ -121,7 +121,7 @@ def meter(life, rng):
 
 
 def drift(life, rng):
-    """A report within the tolerance, with a block called before or after it that is only just met."""
+    """A report within the tolerance, before or after the call of a block that is barely met."""
     settings, sign = life.settings, rng.choice([-1, -1, 1])
     order = rng.choice(["no block", "block first", "block after"])
 

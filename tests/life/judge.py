@@ -269,7 +269,7 @@ class Moment:
         return [conditions.limits(at_s, at_s + 1) for at_s in (from_s, *opening_s)]
 
     def ready_bands_mwh(self, published):
-        """The bands at midnight that later blocks and limits justify, by each sound guess at the site.
+        """The bands at midnight that later blocks and limits justify, by each guess at the site.
 
         Values that are not known repeat the day's own, by the clock or by the hours since midnight.
         """
@@ -287,7 +287,7 @@ class Moment:
         return [each.ready_band_mwh(published.end_s) for each in later]
 
     def site_known_until_s(self, start_s, end_s):
-        """The end of this span, or else the first hour in it whose load the daemon does not know."""
+        """The end of this span, or else its first hour whose load the daemon does not know."""
         if not self.settings.site:
             return end_s
         known = self.judge.site_values if self.judge.has_fetched else {}
@@ -335,7 +335,7 @@ class Moment:
         return self.life.battery.soc_mwh + sum(moved)
 
     def charges_by_step(self, plan):
-        """Yield each coming step, with the obeying battery's charge at its start, or now, and end."""
+        """Yield each coming step, with the obeying battery's charge at both ends of its rest."""
         soc_mwh = self.start_of(plan.day).soc_mwh
         for step in plan.after(self.now_s):
             seconds = step.seconds_in(self.now_s, step.end_s)

@@ -122,7 +122,7 @@ class Life:
             require(is_inside, 1, f"obeying {setpoint} took the charge to {soc_mwh}")
 
     def go_down(self, seconds):
-        """The daemon is down for this long. Returns the span in which the controller rested, if any."""
+        """The daemon is down for this long. Returns any span in which the controller rested."""
         until = self.setpoint()["valid_until"]
         self.note(f"the daemon is down for {seconds} s, with a setpoint that holds until {until}")
         rest_s = parse_s(until) if until else self.now_s
@@ -141,7 +141,7 @@ class Life:
         return min(max(soc_mwh, 0.0), self.settings.capacity_mwh)
 
     def declare_rest(self, rest, end_s):
-        """Declare a full outage from the start of a rest until `end_s`, which may be yet to come."""
+        """Declare a full outage from the start of a rest until `end_s`, which may lie ahead."""
         event = Outage(start_s=rest.start_s, end_s=end_s)
         past = Rest(rest.start_s, min(end_s, self.now_s))
         self.note(
@@ -356,7 +356,7 @@ class Life:
         self.now_s = was_s
 
     def _events_after_restore(self):
-        """Those of the backup and of newer documents, less any that a document shows as withdrawn."""
+        """The events of the backup and of newer documents, less any that these show withdrawn."""
         published = (each for by_day in self.judge.published.values() for each in by_day.values())
         events, withdrawn = dict(self.events_at_backup), set()
         for document in filter(self.judge.is_newer_than_backup, published):
@@ -378,7 +378,7 @@ class Life:
         return conditions.limits(self.now_s, end_s).spare(self.settings, power_mw, charges_mwh)
 
     def _follow_drift(self):
-        """If the daemon has taken a report within the tolerance, that is the battery's charge now."""
+        """If the daemon has taken a report within the tolerance, make it the battery's charge."""
         if not self.drift:
             return
         told_mwh = current_charge_mwh(self.service.store, self.service.config, self.now_s)

@@ -108,7 +108,10 @@ class Published:
 
 
 def _event(listed):
-    window = {"start_s": parse_s(listed["start"]), "end_s": listed["end"] and parse_s(listed["end"])}
+    window = {
+        "start_s": parse_s(listed["start"]),
+        "end_s": listed["end"] and parse_s(listed["end"]),
+    }
     if listed["kind"] == "outage":
         return Outage(**window, link=listed["link"], available_mw=listed["available_mw"])
     return EmergencyBlock(**window, blocked=Blocked(**{k: listed[k] for k in Amounts._fields}))

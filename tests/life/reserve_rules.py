@@ -54,6 +54,13 @@ def _an_offer_follows(moment):
         _is_a_ladder(next(r for r in settings.reserves if r.name == ladder["reserve"]), ladder)
     site_at = moment.conditions_of(offer).connection_at
     can_deliver = _can_deliver(moment, offer.day, offered, site_at)
+    conditions, _ = _holding(moment, offered, site_at)
+    for award in (each for each in offered if each.power_mw and settings.site):
+        needs = amounts_of(settings, award, award.power_mw)
+        for limits in map(conditions.limits_of_hour, range(award.start_s, award.end_s, HOUR_S)):
+            sides = zip(needs[:2], limits.held[:2], limits.connection.room_mw, strict=True)
+            has_room = all(held <= room + CLOSE_MW for is_used, held, room in sides if is_used)
+            require(has_room, 4, f"{offer} counts on making room for {award} at {limits}")
     require(can_deliver, 4, f"{offer} cannot be delivered in full from {start}: {offered}")
     if offered == most:
         moment.count(4, "an offer followed, with " + ("all it may" if most else "no reserves left"))
@@ -301,7 +308,11 @@ def _risks_are_stated(moment):
     metrics = moment.metrics if moment.is_sampled(METRICS_SHARE) else {}
     for day in days:
         label, plan = "today" if day == moment.today else "tomorrow", moment.plans.get(day)
-        told = {"the plan": "reserve_at_risk" in plan.codes} if plan and plan.day > moment.today else {}
+        told = (
+            {"the plan": "reserve_at_risk" in plan.codes}
+            if plan and plan.day > moment.today
+            else {}
+        )
         if metrics:
             told["the metric"] = metrics[f'reserve_at_risk_mw{{day="{label}"}}'] > 0
         if moment.reply:
@@ -331,7 +342,7 @@ def _risks_are_stated(moment):
 
 
 def _is_lacking(moment, plan):
-    """Whether a coming step says that it cannot hold all of an award. That it is right is rule 12."""
+    """Whether a coming step says that it cannot hold all of an award, which rule 12 checks."""
     steps = product(plan.after(moment.now_s), RESERVES)
     return any(step.held_mw(name) < step.awarded_mw(name) - 10 * CLOSE_MW for step, name in steps)
 

@@ -104,7 +104,9 @@ def safety_comes_first(moment):
         moment.count(1, "a running step that broke a new limit was stopped")
     for revision in range(old.revision + 1, new.revision):
         passing = Published(moment.store.documents.get(moment.today, revision))
-        if moment.follows("gap", "rest") and _same_powers(*(p.at(moment.now_s) for p in (old, passing))):
+        if moment.follows("gap", "rest") and _same_powers(
+            *(p.at(moment.now_s) for p in (old, passing))
+        ):
             continue  # it only restates the past, and the next one follows in the same review
         fault = _broken_limit(moment, passing, passing.at(moment.now_s))
         require(not fault, 1, f"{passing}, on the way to the next, {fault}")
@@ -449,7 +451,7 @@ def _is_the_best_on_its_forecast(moment, sheet):
         _any_choice_is_safe(moment, sheet)
         return
     rest = RestOfDay(moment, sheet)
-    # Lots are rounded one by one, and a flow or a rent that is not out is the daemon's own forecast.
+    # Lots are rounded one by one, and a flow or rent that is not out is the daemon's own forecast.
     rents = moment.settings.rents_eur_per_mwh(moment.markets, sheet.start_s)
     if moment.settings.lot_mw or "flow" in moment.markets.feeds or None in rents:
         return
@@ -542,7 +544,9 @@ def nothing_declared_lapses(moment):
     found, wanted = {(e["kind"], e["id"]) for e in listed}, set(moment.life.open_events)
     require(found == wanted, 6, f"{sorted(wanted)} are open, and the daemon lists {listed}")
     for _, new in (pair for kind in FOLDERS for pair in moment.changed(kind)):
-        coming = {k: e for k, e in moment.life.open_events.items() if touches(e, new.start_s, math.inf)}
+        coming = {
+            k: e for k, e in moment.life.open_events.items() if touches(e, new.start_s, math.inf)
+        }
         # A revision that only marks downtime keeps the events that its steps were made with.
         is_restated = new.end_s <= moment.now_s or moment.follows("gap", "rest")
         is_listed = is_restated or coming.items() <= new.events.items()

@@ -14,9 +14,9 @@ from pathlib import Path
 from unittest import mock
 
 from crosstide.service import reviews
-from crosstide.sources.files.reader import FileReader
 from tests.life import happenings
 from tests.life.life import Life
+from tests.life.shortcuts import sharing_work
 from tests.life.world import (
     ABROAD,
     HOME,
@@ -87,7 +87,6 @@ _OPENING_WEIGHTS = happenings.WEIGHTS | dict.fromkeys(
     (happenings.sleep, happenings.downtime, happenings.correct), 0
 )
 _MEMORY = Path("/dev/shm")
-_parsed = {}
 
 
 @contextlib.contextmanager
@@ -100,24 +99,6 @@ def scratch_folder():
 def patience(seconds):
     """How long the daemon lets a solve run before it publishes a stopgap."""
     return mock.patch.object(reviews, "PATIENCE_S", seconds)
-
-
-def parsing_once():
-    """Have every daemon of this process share what it read from a file with the same bytes.
-
-    Each sequence starts a daemon anew, and parsing its files again would cost as much as its solves.
-    """
-    real_read = FileReader.read
-
-    def read(reader, spec, **wanted):
-        key = spec, *wanted.items(), spec.file.read_bytes()
-        if key not in _parsed:
-            if len(_parsed) > 500:
-                _parsed.clear()
-            _parsed[key] = real_read(reader, spec, **wanted)
-        return _parsed[key]
-
-    return mock.patch.object(FileReader, "read", read)
 
 
 def features_of(opening):
@@ -141,7 +122,7 @@ class Player:
     def play(self, seed, leaving_out=()):
         """A failure's notes hold the seed and all that happened."""
         try:
-            life = self._opened(seed // SEEDS_PER_OPENING)
+            life = self._opened(seed)
             rng, self.log = random.Random(f"sequence {seed}"), life.log
             is_hasty = rng.random() < 0.05
             life.note(f"seed {seed}" + ", with a stopgap before every solve" * is_hasty)
@@ -157,20 +138,26 @@ class Player:
             error.add_note("\n".join([*self.log, replay]))
             raise
 
-    def _opened(self, number):
-        shutil.rmtree(self._folder, ignore_errors=True)
+    def open(self, seed):
+        """Play the seed's opening and keep a copy of it, unless that is the one already kept."""
+        number = seed // SEEDS_PER_OPENING
         if number == self._number:
-            shutil.copytree(self._saved, self._folder)
-        else:
-            self._number, rng = None, random.Random(f"opening {number}")
-            self._folder.mkdir()
-            life, until_s = _new_life(self._folder, rng, features_of(number))
-            self.log = life.log
-            with self._running(life), patience(3600):
-                _open(life, rng, until_s)
-            shutil.rmtree(self._saved, ignore_errors=True)
-            shutil.copytree(self._folder, self._saved)
-            self._opening, self._number = life, number
+            return
+        self._number, rng = None, random.Random(f"opening {number}")
+        for folder in (self._folder, self._saved):
+            shutil.rmtree(folder, ignore_errors=True)
+        self._folder.mkdir()
+        life, until_s = _new_life(self._folder, rng, features_of(number))
+        self.log = life.log
+        with self._running(life), patience(3600):
+            _open(life, rng, until_s)
+        shutil.copytree(self._folder, self._saved)
+        self._opening, self._number = life, number
+
+    def _opened(self, seed):
+        self.open(seed)
+        shutil.rmtree(self._folder)
+        shutil.copytree(self._saved, self._folder)
         return copy.deepcopy(self._opening)
 
     @contextlib.contextmanager
@@ -178,7 +165,7 @@ class Player:
         life.judge.counts.clear()
         life.start()
         try:
-            with parsing_once():
+            with sharing_work():
                 yield
         finally:
             life.stop()
@@ -186,7 +173,7 @@ class Player:
 
 
 def _new_life(folder, rng, features):
-    """Draw a world with these features. Returns its life, and the time at which its opening ends."""
+    """Draw a world with these features. Returns its life, and the time when its opening ends."""
     first_day, is_bidding, sells_reserves = (
         rng.choice(FIRST_DAYS),
         "bids" in features,

@@ -24,7 +24,7 @@ def check_site(moment):
 
 
 def connection_fault(moment, plan, step):
-    """How the step passes a limit or takes blocked power's room, unstated or needlessly; or None."""
+    """How the step passes a limit or takes blocked power's room without saying so; or None."""
     envelope = plan.envelope_at(step.start_s)
     for limits in moment.limits_within(plan, step):
         if not (site := limits.connection):

@@ -158,6 +158,7 @@ class Settings:
             "discharge_efficiency": self.cell_efficiency,
             "inverter_efficiency": INVERTER_EFFICIENCY,
             "wear_cost_eur_per_mwh": WEAR_EUR_PER_MWH,
+            "investment_eur": 25_000_000,
             "max_cycles_per_day": self.max_cycles,
         }
         link = {
@@ -231,7 +232,7 @@ class Feed:
 
 @dataclass
 class Markets:
-    """Prices by market or reserve, forecasts such as `BE_good`, and the link's and site's series."""
+    """Prices by market or reserve, forecasts such as `BE_good`, and the link's and site's data."""
 
     folder: Path
     series: dict[str, Feed | float]
@@ -279,7 +280,9 @@ class Markets:
             values = feed.values[: (feed.known_until_s - feed.start_s) // feed.step_s]
             if values != self._written.get(name):
                 times_s = range(feed.start_s, feed.known_until_s, feed.step_s)
-                rows = (f"{_iso(at_s)},{value}\n" for at_s, value in zip(times_s, values, strict=True))
+                rows = (
+                    f"{_iso(at_s)},{value}\n" for at_s, value in zip(times_s, values, strict=True)
+                )
                 # A new file, since a quick rewrite may keep both the size and the time of the old.
                 partial = self.folder / "partial"
                 partial.write_text(f"time,{name}\n" + "".join(rows))
