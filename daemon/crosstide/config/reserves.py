@@ -5,9 +5,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from crosstide.config.series import ProviderSpec, Specs, has_negative_number
+from crosstide.config.series import Specs, has_negative_number, uses_source
 from crosstide.model.reserves import Direction, ReserveTerms
 from crosstide.model.settings import ClockTime, NonNegative, Settings
+
+# Germany's prequalification asks a battery for 1.25 times its FCR in power.
+MOST_FCR_SHARE_OF_RATING = 0.8
 
 
 class Reserve(Settings):
@@ -24,9 +27,14 @@ class Reserve(Settings):
     def _is_sound(self) -> Self:
         if has_negative_number(self.price):
             raise ValueError("price must not be negative")
-        if any(isinstance(s, ProviderSpec) and s.source == "persistence" for s in self.price):
+        if uses_source(self.price, "persistence"):
             raise ValueError("persistence cannot give prices: old prices would pass for new")
         return self
+
+    def is_fcr(self, name: str) -> bool:
+        """Return whether this reserve is FCR, by its name or by its provider."""
+        sources = {spec.source for spec in self.price if isinstance(spec, ProviderSpec)}
+        return "fcr" in name.lower() or "regelleistung" in sources
 
     def terms(self, name: str) -> ReserveTerms:
         return ReserveTerms(name, self.direction, self.sustain_minutes, self.lot_mw)

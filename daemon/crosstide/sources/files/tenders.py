@@ -1,7 +1,7 @@
 """Tables with a row for each block of a reserve.
 
-regelleistung.net's FCR results name each row's block and tender, and have a price for each
-country. Its provider reads the same workbooks.
+regelleistung.net's results name each row's block, and have a price for each country. Those of
+FCR also name the tender, and those of aFRR the direction. Its provider reads the same workbooks.
 """
 
 import re
@@ -13,6 +13,7 @@ import numpy as np
 from crosstide.config.series import FileSpec
 from crosstide.model.arrays import Ints
 from crosstide.model.calendar import DAY_S, HOUR_S
+from crosstide.model.series import IntervalError, Series
 from crosstide.sources.fcr import COUNTRY_BY_ZONE
 from crosstide.sources.files.columns import Part, select
 from crosstide.sources.files.grid import (
@@ -25,8 +26,8 @@ from crosstide.sources.files.grid import (
     words,
 )
 from crosstide.sources.files.stamps import parse_stamps
-from crosstide.sources.files.steps import Intervals
-from crosstide.sources.files.table import Table
+from crosstide.sources.files.steps import LEAST_LONG_STEPS, Intervals
+from crosstide.sources.files.table import Table, is_dated
 from crosstide.sources.files.timeline import Timeline
 from crosstide.sources.files.values import parse_numbers
 from crosstide.sources.files.zones import NEVER
@@ -34,8 +35,8 @@ from crosstide.sources.provider import zone_name
 from crosstide.sources.publication import AUCTION_ZONE
 
 _DAY, _TENDER, _BLOCK = "datefrom", "tendernumber", "productname"
-_PRICE = "settlementcapacityprice"
-_HOURS = re.compile(r"negpos ([01]\d|2[0-3]) ([01]\d|2[0-4])")
+_PRICE, _DEMAND = "settlementcapacityprice", "demand"
+_HOURS = re.compile(r"(?:negpos|pos|neg) ([01]\d|2[0-3]) ([01]\d|2[0-4])")
 
 
 class NoCountryError(NoTableError):
@@ -43,12 +44,24 @@ class NoCountryError(NoTableError):
 
 
 def holds_tenders(table: Table) -> bool:
-    return {_DAY, _BLOCK} <= set(_names(table))
+    return {_DAY, _BLOCK} <= set(_headed_names(table))
+
+
+def has_hours_in_labels(table: Table, timeline: Timeline) -> bool:
+    """Return whether the rows have only dates, and labels such as POS_00_04 tell their hours."""
+    has_only_dates = timeline.periods is None and not timeline.stamps.clock_s.any()
+    return has_only_dates and {_DAY, _BLOCK} <= set(_names(table))
+
+
+def block_column(table: Table) -> int:
+    return _names(table).index(_BLOCK)
 
 
 def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
     """The country's prices in the first tender. A second one only buys what that left short."""
-    column = spec.column or _country_column(table, spec.from_zone or zone) + 1
+    column = spec.column
+    if not column and holds_tenders(table):
+        column = _country_column(table, spec.from_zone or zone, _PRICE) + 1
     part, *_ = select(
         table, spec.model_copy(update={"column": column, "from_zone": None}), None, None
     )
@@ -61,14 +74,40 @@ def tender_part(table: Table, spec: FileSpec, zone: str) -> Part:
     return part._replace(rows=part.rows[np.nan_to_num(tenders[part.rows]) <= 1])
 
 
-def block_intervals(table: Table, rows: Ints, date_order: str | None) -> Intervals:
+def tender_demand_mw(table: Table, spec: FileSpec, zone: str) -> Series:
+    """Return what the country buys in each block's first tender, or raise an InputError."""
+    if not holds_tenders(table):
+        raise NoTableError(f"{table.name} holds no FCR results")
+    column = _country_column(table, spec.from_zone or zone, _DEMAND)
+    rows = tender_part(table, spec.model_copy(update={"column": column + 1}), zone).rows
+    with table.placing_errors(column=column):
+        demand_mw, _ = parse_numbers(
+            table.columns[column], spec.decimal, (), table.separator, False
+        )
+    spans = block_intervals(table, rows, spec.date_order, is_fcr=True)
+    with table.placing_errors(rows):
+        try:
+            return Series.from_intervals(*spans, demand_mw[rows], "MW")
+        except IntervalError as fault:
+            raise RowError(str(fault), fault.index) from None
+
+
+def block_intervals(table: Table, rows: Ints, date_order: str | None, is_fcr: bool) -> Intervals:
     """Blocks follow the local clock, so a day's first has three or five hours when that changes."""
     day_at, block_at = map(_names(table).index, (_DAY, _BLOCK))
     with table.placing_errors(column=day_at):
         days = parse_stamps(table.columns[day_at], date_order).midnight_s // DAY_S
     with table.placing_errors(column=block_at):
-        edges_s = [_block_s(int(days[row]), table.columns[block_at][row], row) for row in rows]
+        labels = table.columns[block_at]
+        edges_s = [_block_s(int(days[row]), labels[row], row, is_fcr) for row in rows]
     return Intervals(*np.array(edges_s, np.int64).reshape(-1, 2).T)
+
+
+def follows_clock_in_blocks(timeline: Timeline) -> bool:
+    """Return whether the rows are some hours apart by the local clock, as those of blocks are."""
+    spaces_s = np.diff(np.unique(timeline.stamps.wall_s))
+    block_s = int(np.gcd.reduce(spaces_s, initial=0))
+    return HOUR_S < block_s < DAY_S and (spaces_s == block_s).sum() >= LEAST_LONG_STEPS
 
 
 def as_blocks(spans: Intervals, timeline: Timeline, spec: FileSpec) -> Intervals:
@@ -89,21 +128,20 @@ def as_blocks(spans: Intervals, timeline: Timeline, spec: FileSpec) -> Intervals
     return Intervals(starts_s, starts_s + lengths_s)
 
 
-def _block_s(day_number: int, label: Cell, row: int) -> list[int]:
+def _block_s(day_number: int, label: Cell, row: int, is_fcr: bool) -> list[int]:
     hours = _HOURS.fullmatch(words(as_text(label)))
-    if not hours or hours[1] >= hours[2]:
-        raise RowError(f"{quoted(label)} is not a block of FCR, such as NEGPOS_00_04", row)
+    if not hours or hours[1] >= hours[2] or (is_fcr and not hours[0].startswith("negpos")):
+        kind = "a block of FCR, such as NEGPOS_00_04" if is_fcr else "a block, such as POS_00_04"
+        raise RowError(f"{quoted(label)} is not {kind}", row)
     day = date(1970, 1, 1) + timedelta(day_number)
     midnight = datetime(day.year, day.month, day.day, tzinfo=AUCTION_ZONE)
     return [int((midnight + timedelta(hours=int(hour))).timestamp()) for hour in hours.groups()]
 
 
-def _country_column(table: Table, zone: str) -> int:
+def _country_column(table: Table, zone: str, kind: str) -> int:
     country = COUNTRY_BY_ZONE.get(zone_name(zone))
     wanted = [_name(name) for name in (country.code, country.name)] if country else []
-    owners = {
-        at: name.partition(_PRICE)[0] for at, name in enumerate(_names(table)) if _PRICE in name
-    }
+    owners = {at: name.partition(kind)[0] for at, name in enumerate(_names(table)) if kind in name}
     found = [at for at, owner in owners.items() if owner in (*wanted, _name(zone))]
     if len(found) != 1:
         headers = [table.header(at) for at in found or owners or table.other_columns]
@@ -115,6 +153,16 @@ def _country_column(table: Table, zone: str) -> int:
 
 
 def _names(table: Table) -> list[str]:
+    """Return each column's name, with the blocks and their days also known by their cells."""
+    names, first_row = _headed_names(table), [as_text(c[0])[:100] for c in table.columns if c]
+    for name, is_such in ((_BLOCK, lambda text: _HOURS.fullmatch(words(text))), (_DAY, is_dated)):
+        found = [at for at, text in enumerate(first_row) if is_such(text)]
+        if found and name not in names:
+            names[found[0]] = name
+    return names
+
+
+def _headed_names(table: Table) -> list[str]:
     """A title may lie right above a column's own header, and a unit right below it."""
     every = range(len(table.columns))
     keys = [{_DAY, _TENDER, _BLOCK}.intersection(map(_name, table.headers[at])) for at in every]
