@@ -74,10 +74,10 @@ class Site(NamedTuple):
         def by_window(hours, inside, outside):
             return [{"value": inside, "hours": list(hours)}, outside] if hours else outside
 
-        fee = self.import_fee_eur_per_mwh
+        fee, unit = self.import_fee_eur_per_mwh, {"unit": "MW"}
         return {
-            "load": [markets.spec("load"), STAND_IN_LOAD_MW],
-            "generation": markets.spec("generation"),
+            "load": [markets.spec("load") | unit, STAND_IN_LOAD_MW],
+            "generation": markets.spec("generation") | unit,
             "curtailable": self.is_curtailable,
             "import_limit_mw": by_window(self.tight_hours, self.tight_import_mw, self.import_mw),
             "export_limit_mw": by_window(self.tight_hours, self.tight_export_mw, self.export_mw),

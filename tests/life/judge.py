@@ -138,7 +138,8 @@ class Judge:
         self.bound_offers |= {day for day in offers if self.is_offer_closed(life, day)}
         if Cause("tick") in causes:
             self.ledger.fetch(life.markets, life.today)
-        unsettled = {day for day, each in self.settlements.items() if each["status"] != "final"}
+        final = {day for day, each in self.settlements.items() if each["status"] == "final"}
+        unsettled = self.published["bids"].keys() - final
         for day in self.bound_offers & {life.today, life.today + ONE_DAY, *unsettled}:
             self.ledger.infer(offers[day], life.now_s, life.settings)
         before = self.binding_awards
@@ -275,7 +276,7 @@ class Moment:
         """
         if not self.settings.site:
             return [self.conditions.ready_band_mwh(published.end_s)]
-        if not self.judge.has_fetched:
+        if not (self.judge.has_fetched and self.has_site_of(self.tomorrow)):
             return [(math.inf, -math.inf)]  # it may have older values for the next day, or none
         day_s, start_s = published.end_s - published.start_s, published.start_s
         guesses = (
@@ -285,6 +286,10 @@ class Moment:
         sites = (partial(self._connection, source=published, repeating=each) for each in guesses)
         later = (Conditions(self.settings, self.events, each) for each in sites)
         return [each.ready_band_mwh(published.end_s) for each in later]
+
+    def has_site_of(self, day):
+        """Whether the daemon has asked for the day's load yet. A request does not wait for it."""
+        return ("load", at_hour_s(day)) in self.judge.site_values
 
     def site_known_until_s(self, start_s, end_s):
         """The end of this span, or else its first hour whose load the daemon does not know."""
@@ -314,6 +319,8 @@ class Moment:
         if source and source.start_s <= at_s < source.end_s:
             is_own_guess = self.judge.is_site_stale or not (is_known or source.kind == "plan")
             powers_mw = source.at(at_s + HOUR_S - 1).site_powers_mw if is_own_guess else None
+        if not (powers_mw or self.has_site_of(local(at_s).date())):
+            powers_mw = 0.0, 0.0
         powers_mw = powers_mw or self.life.site_powers_mw(at_s)
         return self.settings.site.connection(clock.hour, *powers_mw)
 

@@ -69,6 +69,8 @@ class Life:
     drift: Drift | None = None
     drift_at_backup: Drift | None = None
     backup_s: int = 0
+    # The rests that were declared as outages afterwards.
+    rests: list[Rest] = field(default_factory=list)
     # When a charge was last measured and taken.
     measured_s: int = 0
     # When the daemon last read its clock, for a tick, a review or a write.
@@ -150,6 +152,7 @@ class Life:
         if self.measured_s < past.end_s:
             self.battery.soc_mwh, self.drift = self.rested_mwh(past), None
         self.battery.rest(*past)
+        self.rests.append(past)
         reply = control.declare(self.service, event, "", ACTOR)
         self.events[reply["kind"], reply["id"]] = event
         self._answered(reply, Cause("rest", past))

@@ -119,7 +119,10 @@ def _value_range_eur(moment, terms, step):
     """
     prices = {m: moment.markets.price_eur_per_mwh(m, step.start_s) for m in terms.markets}
     traded_eur = _traded_eur(moment, terms, step, prices)
-    if not terms.site:
+    # A battery that rested had no setpoint for the generation either, so it added nothing.
+    if not terms.site or any(
+        rest.start_s <= step.start_s < rest.end_s for rest in moment.life.rests
+    ):
         return traded_eur, traded_eur
     hour_s, life = step.start_s - step.start_s % HOUR_S, moment.life
     sites = {

@@ -9,7 +9,7 @@ def check_site(moment):
         is_new = any(
             published is new for kind in ("plan", "bids") for _, new in moment.changed(kind)
         )
-        if is_new or moment.follows(*OWN_STATE):
+        if (is_new or moment.follows(*OWN_STATE)) and moment.has_site_of(published.day):
             _is_planned_on_the_site(moment, published)
     for plan in moment.live_plans if moment.has_news else ():
         for step in plan.after(moment.now_s):
