@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from crosstide.service.metrics.exposition import render
 from tests.life.awards import Ledger
+from tests.life.connection import STAND_IN_LOAD_MW
 from tests.life.limits import Conditions
 from tests.life.oracle import Start
 from tests.life.published import FOLDERS, read_published, with_blocks
@@ -71,6 +72,8 @@ class Judge:
     seen_prices: set = field(default_factory=set)
     # The site's load and generation as the daemon last fetched them, by name and hour.
     site_values: dict = field(default_factory=dict)
+    # Those of them that plans were made on, which are all that a new start knows until it fetches.
+    planned_site_values: dict = field(default_factory=dict)
     # From a restore until the next fetch, the daemon may have older values than those.
     is_site_stale: bool = False
     # The hours whose load or generation was corrected, or may have been lost, once they had begun.
@@ -102,6 +105,10 @@ class Judge:
             self.first_planned.setdefault(day, (life.now_s, life.settings))
         self._follow_awards(life, causes)
         self._follow_site(life, causes)
+        for day, plan in self.published["plan"].items() if self.has_fetched else ():
+            if plan is not before["plan"].get(day):
+                values = self.site_values.items()
+                self.planned_site_values |= {k: v for k, v in values if local(k[1]).date() == day}
         if any(cause.kind in ("reload", "restore", "step back", "result") for cause in causes):
             self.disturbed_days |= self.bound_days
         return Moment(life, causes, before, reply)
@@ -314,14 +321,18 @@ class Moment:
         clock, at_s = local(hour_s), hour_s
         if clock.date() > self.tomorrow:
             at_s = repeating(hour_s) if repeating else at_hour_s(self.tomorrow, clock.hour)
-        source, powers_mw = source or self.plans.get(local(at_s).date()), None
-        is_known = self.judge.site_values.get(("load", at_s)) is not None
-        if source and source.start_s <= at_s < source.end_s:
-            is_own_guess = self.judge.is_site_stale or not (is_known or source.kind == "plan")
-            powers_mw = source.at(at_s + HOUR_S - 1).site_powers_mw if is_own_guess else None
-        if not (powers_mw or self.has_site_of(local(at_s).date())):
-            powers_mw = 0.0, 0.0
-        powers_mw = powers_mw or self.life.site_powers_mw(at_s)
+        judge, source = self.judge, source or self.plans.get(local(at_s).date())
+        is_stated = source is not None and source.start_s <= at_s < source.end_s
+        is_stored = is_stated and source.kind == "plan" and not judge.has_fetched
+        values = judge.planned_site_values if is_stored else judge.site_values
+        load_mw = values.get(("load", at_s), 0.0)
+        powers_mw = (
+            STAND_IN_LOAD_MW if load_mw is None else load_mw,
+            values.get(("generation", at_s), 0.0),
+        )
+        is_forecast = is_stated and source.kind != "plan" and values.get(("load", at_s)) is None
+        if is_forecast or (is_stated and judge.is_site_stale):
+            powers_mw = source.at(at_s + HOUR_S - 1).site_powers_mw or (0.0, 0.0)
         return self.settings.site.connection(clock.hour, *powers_mw)
 
     def terms_of(self, day):

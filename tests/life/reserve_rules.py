@@ -125,8 +125,8 @@ def _holding(moment, awards, site_at):
 def _has_plan(moment, conditions, blocks, cells, at_most):
     settings, start = moment.settings, moment.start_of(local(cells[0].start_s).date())
     for cell, most in zip(cells, at_most, strict=True):
-        is_held = any(touches(each, cell.start_s, cell.end_s) for each in blocks)
-        if is_held and _lacks_rating(settings, cell.limits):
+        held = (each.blocked for each in blocks if touches(each, cell.start_s, cell.end_s))
+        if any(_lacks_rating(settings, cell.limits, each) for each in held):
             return False
         most_mwh = settings.capacity_mwh - cell.limits.held.headroom_mwh
         if most.shortfall < ANY_FLAWS.shortfall and cell.ceiling_mwh > most_mwh:
@@ -138,11 +138,12 @@ def _has_plan(moment, conditions, blocks, cells, at_most):
     return least_flaws(settings, cells, Start(start.soc_mwh), weights, at_most) is not None
 
 
-def _lacks_rating(settings, limits):
-    """Whether all that is blocked takes more power or capacity than the battery has."""
+def _lacks_rating(settings, limits, award):
+    """Whether the blocks take more capacity, or power in the award's way, than there is."""
     if sum(limits.held_mwh) > settings.capacity_mwh - settings.min_soc_mwh + CLOSE_MWH:
         return True
-    return any(a > b + CLOSE_MW for a, b in zip(limits.held[:2], limits.ratings_mw, strict=True))
+    sides = zip((award.charge_mw, award.discharge_mw), limits.held, limits.ratings_mw, strict=False)
+    return any(is_used and held_mw > rating_mw + CLOSE_MW for is_used, held_mw, rating_mw in sides)
 
 
 def _lacking_mwh(settings, limits, soc_mwh):

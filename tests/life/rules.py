@@ -302,8 +302,12 @@ def _rest_of(moment, plan, old=None):
 
 def _is_as_good_as_a_fresh_solve(moment, plan):
     rest = _rest_of(moment, plan)
-    # A plan that was taken back knows no flows until the next fetch, and says so.
-    if rest is None or {"restored", "input_missing"} <= set(plan.codes):
+    # Until the next fetch, a restored plan knows no flows and a reloaded one no new levy.
+    is_waiting = "restored" in plan.codes or not moment.judge.has_fetched
+    if rest is None or (is_waiting and "input_missing" in plan.codes):
+        return
+    if "time_limit" in plan.codes:
+        moment.count(2, "a plan said that its solve had met the time limit")
         return
     # Outside a block, getting back sooner comes before profit.
     cell, soc_mwh = rest.cells[0], rest.start.soc_mwh

@@ -82,6 +82,8 @@ FEATURES = {
     "look-ahead": 0.2,
     "a tolerance": 0.5,
 }
+# A rare day in quarter-hours would take the whole of the default minute.
+TIME_LIMIT_S = 8.0
 ALL_FEATURES = "all of these together"
 _OPENING_WEIGHTS = happenings.WEIGHTS | dict.fromkeys(
     (happenings.sleep, happenings.downtime, happenings.correct), 0
@@ -219,6 +221,7 @@ def _some_settings(rng, features, has_quarters):
         lookahead_hours=rng.choice([4, 4, 4, 24]) if "look-ahead" in features else 0,
         reserves=happenings.some_reserves(rng) if "reserves" in features else (),
         tolerance_mwh=rng.choice([0.5, 2.0, 2.0]) if "a tolerance" in features else 0.0,
+        time_limit_s=TIME_LIMIT_S,
     )
 
 

@@ -9,7 +9,8 @@ def check_site(moment):
         is_new = any(
             published is new for kind in ("plan", "bids") for _, new in moment.changed(kind)
         )
-        if (is_new or moment.follows(*OWN_STATE)) and moment.has_site_of(published.day):
+        is_known = moment.has_site_of(published.day) and not moment.judge.is_site_stale
+        if is_known and (is_new or moment.follows(*OWN_STATE)):
             _is_planned_on_the_site(moment, published)
     for plan in moment.live_plans if moment.has_news else ():
         for step in plan.after(moment.now_s):
