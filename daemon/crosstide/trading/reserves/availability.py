@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from crosstide.model.arrays import Floats
+from crosstide.model.calendar import SLOT_S
 from crosstide.model.events import Event
 from crosstide.model.limits import lacking_power_mw
 from crosstide.model.reserves import HeldReserve
@@ -32,9 +33,10 @@ def _unavailable_mw(schedule: Schedule, events: Sequence[Event]) -> Floats:
     names = [each.name for each in problem.reserves]
     # (r, 4, n) The floor, headroom, charging power and discharging power that each reserve needs.
     needed = np.zeros((len(names), 4, problem.hours.size))
+    start_s = problem.steps.start_s
     for award in events:
         if isinstance(award, HeldReserve) and award.reserve in names:
-            is_inside = award.touches(problem.steps.start_s)
+            is_inside = award.touches(start_s - start_s % SLOT_S)
             needed[names.index(award.reserve)] += award.blocked.amounts[:, None] * is_inside
     lacking_mw = lacking_power_mw(problem, events, schedule.power_mw)
     lacking = np.vstack(
