@@ -1,5 +1,10 @@
 """Faults that the random sequences of tests/life found, each in its plainest form."""
 
+from crosstide.service.setpoint import current_setpoint
+from tests.support.driven import make_config
+from tests.support.site import BATTERY, TODAY
+from tests.support.trader import write_days
+
 NO_BIDS = {"bidding": {"enabled": False}}
 
 
@@ -8,3 +13,14 @@ def test_a_step_just_before_an_award_ends_counts_only_that_award(open_trader):
     trader.tick("07:54")
     trader.report(100)
     assert trader.setpoint()["reserves_mw"] == {"FCR": 0}
+
+
+def test_a_first_plan_keeps_the_connections_limit_at_once(start, clock, tmp_path):
+    price = write_days(tmp_path / "be.csv", *[[50] * 24] * 3)
+    clock.set(f"{TODAY} 13:06")
+    site = {"load": [{"value": 34, "hours": [13]}, 0], "import_limit_mw": 30}
+
+    config = make_config(BATTERY, markets={"BE": {"price": price}}, links={}, site=site)
+    service = start(config)
+    service.tick()
+    assert current_setpoint(service.store, config, clock())["site_mw"] >= -30 - 1e-6

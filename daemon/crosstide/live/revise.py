@@ -76,7 +76,8 @@ def revise(state: DayState) -> PlanRevision | None:
     has_idled = state.idle_until_s and not state.is_over
     if not (revision and has_idled):
         return revision
-    flaws_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh, outcome.deviation_mwh
+    blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
+    flaws_mwh = outcome.excess_mwh, *blocks_mwh, outcome.deviation_mwh
     return _without_waiting(state, revision) if any(flaws_mwh) else revision
 
 
@@ -112,7 +113,7 @@ def _has_cleared(state: DayState) -> bool:
 
 
 def _without_waiting(state: DayState, first: PlanRevision) -> PlanRevision:
-    """A first plan starts with the next step, unless a block or a bid cannot wait for that."""
+    """A first plan starts with the next step, unless a limit, a block or a bid cannot wait."""
     outcome = least_cut(replace(state, current=first), _solve)
     sooner = revision_of(outcome, "first") if outcome.rest_of_day.cut != "nothing" else None
     return sooner.numbered(first.document.revision) if sooner else first
