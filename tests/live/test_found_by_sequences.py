@@ -1,9 +1,13 @@
 """Faults that the random sequences of tests/life found, each in its plainest form."""
 
+import pytest
+
+from crosstide.model.blocking import Blocked
+from crosstide.model.events import EmergencyBlock
 from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import make_config
-from tests.support.site import BATTERY, TODAY
-from tests.support.trader import write_days
+from tests.support.site import BATTERY, TODAY, metric
+from tests.support.trader import at, write_days
 
 NO_BIDS = {"bidding": {"enabled": False}}
 
@@ -24,3 +28,16 @@ def test_a_first_plan_keeps_the_connections_limit_at_once(start, clock, tmp_path
     service = start(config)
     service.tick()
     assert current_setpoint(service.store, config, clock())["site_mw"] >= -30 - 1e-6
+
+
+def test_a_report_within_the_tolerance_counts_for_a_block_in_the_running_step(open_trader):
+    trader = open_trader(daemon={"soc_tolerance_mwh": 2}, **NO_BIDS)
+    trader.tick("12:20")
+    soc_mwh = metric(trader.service, "soc_mwh")
+    assert trader.setpoint()["power_mw"] < 0
+    held = Blocked(floor_mwh=soc_mwh - 5)
+    trader.declare(EmergencyBlock(start_s=at("12:20"), end_s=at("13:00"), blocked=held))
+    assert trader.setpoint()["valid_from"].endswith(":00:00Z")
+    assert trader.report(soc_mwh + 1)["revisions"] == []
+    trader.report(soc_mwh - 1)
+    assert metric(trader.service, "soc_mwh") == pytest.approx(soc_mwh - 1)

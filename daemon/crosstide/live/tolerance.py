@@ -1,17 +1,45 @@
 """When a reported charge counts although it is within `daemon.soc_tolerance_mwh` of the plan."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
 from crosstide.live.charge import Measurement, carried_path_mwh
+from crosstide.live.state import DayState
+from crosstide.model.arrays import index_at
 from crosstide.model.problem import RELATIVE_TOLERANCE
 
 # A meter may report every few seconds, and a reserve moves the charge all the time. So a shortfall
 # below this share of the tolerance waits until this long after the last charge that was taken.
 SMALL_SHARE, SMALL_WAIT_S = 0.05, 300
+
+
+def with_running_blocks(plan: Plan, state: DayState) -> Plan:
+    """The plan, with the rest of its running step in quarter-hours and under the present blocks.
+
+    A block that the running step can meet does not end it, so its envelope may lack the block.
+    """
+    until_s = int(plan.steps.end_s[plan.steps.ended_by(state.now_s)])
+    running = state.in_quarters.between(state.now_s, until_s).steps
+    steps = plan.steps.split_at(running.start_s, plan.start_soc_mwh)
+    envelopes = plan.envelopes.take(index_at(plan.steps.start_s, steps.start_s))
+    is_running = np.isin(steps.start_s, running.start_s)
+    floor_mwh, headroom_mwh = (
+        envelopes.blocked_floor_mwh.copy(),
+        envelopes.blocked_headroom_mwh.copy(),
+    )
+    floor_mwh[is_running] = running.blocked_floor_mwh
+    headroom_mwh[is_running] = running.blocked_headroom_mwh
+    envelopes = replace(
+        envelopes,
+        start_s=steps.start_s,
+        blocked_floor_mwh=floor_mwh,
+        blocked_headroom_mwh=headroom_mwh,
+    )
+    return replace(plan, steps=steps, envelopes=envelopes)
 
 
 def endangers_block(

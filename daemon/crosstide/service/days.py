@@ -14,7 +14,7 @@ from crosstide.live.charge import Measurement, carried_mwh, is_new_to
 from crosstide.live.sheet import is_open
 from crosstide.live.state import DayState, choose_inputs, series_fingerprints
 from crosstide.live.stopgap import reserve_at_risk_mw
-from crosstide.live.tolerance import endangers_block
+from crosstide.live.tolerance import endangers_block, with_running_blocks
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, midnight_s
 from crosstide.model.reserves import HeldReserve
 from crosstide.solvers.interface import SolverOptions
@@ -105,9 +105,11 @@ class Days:
         first, today = day_of(report.at_s, zone), day_of(now_s, zone)
         if first < today - ONE_DAY:
             return False  # too old to say more of the charge than the plans do
-        plans = filter(None, map(documents.document, days_between(first, today + ONE_DAY)))
+        plans = [*filter(None, map(documents.document, days_between(first, today + ONE_DAY)))]
+        state = self.load_day(today, now_s, None)
+        plans = [with_running_blocks(each, state) if each.day == today else each for each in plans]
         taken = self.store.operations.measurement_before(now_s + 1)
-        return endangers_block(self.config, report, [*plans], taken.at_s if taken else 0, now_s)
+        return endangers_block(self.config, report, plans, taken.at_s if taken else 0, now_s)
 
     def keep_awards(self, now_s: int) -> None:
         """So that a restart, or a source that fails, does not make a known result unknown."""
