@@ -7,7 +7,7 @@ from crosstide.model.events import EmergencyBlock
 from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import make_config
 from tests.support.site import BATTERY, TODAY, metric
-from tests.support.trader import at, write_days
+from tests.support.trader import TOMORROW, YESTERDAY, at, write_days
 
 NO_BIDS = {"bidding": {"enabled": False}}
 
@@ -41,3 +41,17 @@ def test_a_report_within_the_tolerance_counts_for_a_block_in_the_running_step(op
     assert trader.report(soc_mwh + 1)["revisions"] == []
     trader.report(soc_mwh - 1)
     assert metric(trader.service, "soc_mwh") == pytest.approx(soc_mwh - 1)
+
+
+def test_a_start_does_not_settle_on_a_stand_in_before_it_has_fetched(open_trader, tmp_path):
+    load = [write_days(tmp_path / "load.csv", [0] * 24), 0]
+    trader = open_trader(site={"load": load, "import_fee_eur_per_mwh": 10})
+    trader.tick("23:00", YESTERDAY)
+    on_stand_in = trader.settlement()
+    write_days(tmp_path / "load.csv", [0] * 24, [20] * 48)
+    trader.clock.set(f"{TOMORROW} 00:10")
+    trader.restart()
+    trader.service.review()
+    trader.tick("00:11", TOMORROW)
+    assert trader.settlement()["status"] == "final"
+    assert trader.settlement()["settled_revenue_eur"] > on_stand_in["settled_revenue_eur"] + 100

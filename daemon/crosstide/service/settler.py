@@ -87,6 +87,8 @@ class Settler:
         if not sheet.document.markets.keys() <= config.markets.keys():
             # Its terms were never stored, and are gone: the figures stay as they were.
             return {**old, "status": "final"} if old and now_s >= end_s else None
+        if days.fetched is None and plan.document.status == "provisional":
+            return None  # the real values may have replaced its stand-ins, and are not at hand yet
         promised = days.promised.get(day)
         known = known_in(promised) if promised else days.history
         inputs = _inputs(config, day, plan, known, now_s)
