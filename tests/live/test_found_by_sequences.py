@@ -55,3 +55,13 @@ def test_a_start_does_not_settle_on_a_stand_in_before_it_has_fetched(open_trader
     trader.tick("00:11", TOMORROW)
     assert trader.settlement()["status"] == "final"
     assert trader.settlement()["settled_revenue_eur"] > on_stand_in["settled_revenue_eur"] + 100
+
+
+def test_today_makes_no_room_with_the_charge_that_tomorrows_floor_needs(open_trader):
+    trader = open_trader(site={"import_limit_mw": 30}, **NO_BIDS)
+    trader.tick("16:00")
+    floor = {"start_s": at("00:00", TOMORROW), "end_s": at("01:00", TOMORROW)}
+    trader.declare(EmergencyBlock(**floor, blocked=Blocked(floor_mwh=20)))
+    power = {"start_s": at("16:00"), "end_s": at("00:00", TOMORROW)}
+    trader.declare(EmergencyBlock(**power, blocked=Blocked(charge_mw=40)))
+    assert trader.plan()["end_soc_mwh"] == pytest.approx(25)

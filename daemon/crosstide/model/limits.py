@@ -1,7 +1,7 @@
 """The battery's power limits and wanted band of charge, from blocks, outages and targets."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
@@ -33,6 +33,8 @@ class Limits:
     room_mw: Floats | None = None
     # (2, days, FORESIGHT_SLOTS) The same, as far as it is foreseen, after each day's end.
     room_ahead_mw: Floats | None = None
+    # Whether a day ends with the charge to make room at the connection for the next day's blocks.
+    saves_for_room: bool = True
 
     @cached_property
     def blocked(self) -> Floats:
@@ -81,6 +83,16 @@ class Limits:
         movable_mwh = cells_mw[..., None] * (slots // width * width * SLOT_S / HOUR_S)
         floor_mwh, headroom_mwh = held_mwh + (unpaid[:2] - movable_mwh).max(axis=2)
         return np.array([battery.min_soc_mwh + floor_mwh, battery.capacity_mwh - headroom_mwh])
+
+    def needed_later_mwh(self) -> Floats:
+        """(2, n) The floor and headroom that a day's last step keeps for later blocks and limits.
+
+        It leaves out the charge that would only make room for blocked power, which ranks lower.
+        """
+        limits = replace(self, saves_for_room=False) if self._blocked_slots[2:].any() else self
+        needed_mwh = np.zeros((2, self.grid.edges_s.size - 1))
+        needed_mwh[:, self.grid.offsets[1:] - 1] = np.maximum(*limits._blocked_at_midnights_mwh())
+        return needed_mwh
 
     def band_mwh(
         self, least_end_mwh: Floats | float | None, most_end_mwh: Floats | float | None
@@ -195,7 +207,10 @@ class Limits:
         battery, power_mw = self.battery, self._power_mw[:, ahead]
         if self.room_ahead_mw is not None:
             blocked_mw = self._blocked_slots[2:, ahead] * battery.limit_scales[..., None, None]
-            room_mw = self.room_ahead_mw[:, days].reshape(power_mw.shape) - blocked_mw
+            whole_mw = self.room_ahead_mw[:, days].reshape(power_mw.shape)
+            room_mw = whole_mw - blocked_mw
+            if not self.saves_for_room:
+                room_mw = np.maximum(room_mw, whole_mw.clip(max=0))
             # Only tomorrow counts: the day after mostly repeats it, and would double a guess.
             is_tomorrow = ahead - ahead[:, :1, :1] < DAY_S // SLOT_S
             power_mw = room_mw.clip(-power_mw[::-1] * is_tomorrow, power_mw)

@@ -81,6 +81,9 @@ class Steps(Columns):
     # For reports only: the site of a fallback, whose `site` is no more than a limit.
     unpriced_site: Site | None = None
     reserves: Reserves | None = None
+    # (2, n) Only at a site: the part of a day's last floor and headroom that later blocks and
+    # limits need. It outranks room for blocked power, which an end target does not.
+    needed_later_mwh: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,11 +271,16 @@ class Problem:
 
     @property
     def blocked_band_mwh(self) -> tuple[Floats, Floats]:
-        """The band, with each day's last step asking only for what is blocked during that step."""
+        """The band, with each day's last step asking only for what blocks and limits need."""
         steps, battery, last = self.steps, self.battery, self.offsets[1:] - 1
         floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
-        lowest_mwh = battery.min_soc_mwh + steps.blocked_floor_mwh[last]
-        highest_mwh = battery.capacity_mwh - steps.blocked_headroom_mwh[last]
+        held_mwh = np.array([steps.blocked_floor_mwh[last], steps.blocked_headroom_mwh[last]])
+        if steps.needed_later_mwh is not None:
+            held_mwh = np.maximum(held_mwh, steps.needed_later_mwh[:, last])
+        lowest_mwh, highest_mwh = (
+            battery.min_soc_mwh + held_mwh[0],
+            battery.capacity_mwh - held_mwh[1],
+        )
         floor_mwh[last] = np.minimum(floor_mwh[last], lowest_mwh)
         ceiling_mwh[last] = np.maximum(ceiling_mwh[last], highest_mwh)
         return floor_mwh, ceiling_mwh

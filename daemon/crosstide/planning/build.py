@@ -145,6 +145,7 @@ class _Builder:
             blocked_discharge_mw=blocked[3],
             tolls=self._tolls(),
             site=self.site,
+            needed_later_mwh=self.limits.needed_later_mwh() if self.site else None,
         )
 
     def reserves(self, is_choosing: bool) -> Reserves | None:

@@ -98,6 +98,7 @@ def counted_fields(value: Any, without: Collection[str] = ()) -> dict[str, Any]:
 def counted_arrays(problem: Problem) -> dict[str, Floats | Ints]:
     """The released arrays first. A later one must be None unless a setting asks for it."""
     arrays = dict(problem.steps.arrays())
+    arrays.pop("needed_later_mwh", None)  # it is a part of the band, and released stores lack it
     return {name: arrays[name] for name in (*_RELEASED_STEPS.split(), *arrays)}
 
 
