@@ -65,3 +65,18 @@ def test_today_makes_no_room_with_the_charge_that_tomorrows_floor_needs(open_tra
     power = {"start_s": at("16:00"), "end_s": at("00:00", TOMORROW)}
     trader.declare(EmergencyBlock(**power, blocked=Blocked(charge_mw=40)))
     assert trader.plan()["end_soc_mwh"] == pytest.approx(25)
+
+
+def test_a_late_load_is_settled_though_a_limit_was_reloaded(open_trader, tmp_path):
+    load = [write_days(tmp_path / "load.csv", [0] * 24), 0]
+    trader = open_trader(site={"load": load, "import_fee_eur_per_mwh": 10, "export_limit_mw": 800})
+    trader.tick("14:00")
+    trader.reload({"site.export_limit_mw": 900})
+    trader.tick("15:00")
+    trader.report(60)
+    trader.tick("23:30")
+    write_days(tmp_path / "load.csv", [0] * 24, [50] * 48)
+    trader.tick("00:10", TOMORROW)
+    plan = trader.plan()
+    saved_eur = trader.settlement()["settled_revenue_eur"] - plan["revenue_eur"]
+    assert saved_eur == pytest.approx(10 * plan["discharged_mwh"])

@@ -10,10 +10,18 @@ from crosstide.documents.plan import Plan
 from crosstide.documents.revision import PlanRevision
 from crosstide.inputs.required import role_of
 from crosstide.live.state import series_fingerprints
-from crosstide.model.arrays import Floats, index_at
+from crosstide.model.arrays import Bools, Floats, index_at
 from crosstide.model.problem import Problem
 from crosstide.model.reserves import HeldReserve
 from crosstide.model.site import Site
+
+# The site's series that a late value may replace, with their fields in `Site`.
+_FIELDS = {
+    "site.load": "load_mw",
+    "site.generation": "generation_mw",
+    "site.import_fee_eur_per_mwh": "import_fee_eur_per_mwh",
+    "site.export_fee_eur_per_mwh": "export_fee_eur_per_mwh",
+}
 
 
 def traded_eur(config: Config, plan: PlanRevision, cleared: Problem) -> Floats:
@@ -71,8 +79,8 @@ def _site_effect_eur(
 ) -> Floats:
     """(n,) What the site adds to the worth of the battery's trades at home, or takes from it.
 
-    If the site's settings changed after the gate, each step keeps the amount that it states, unless
-    that was worked out on a price that has since been replaced.
+    Each step keeps the amount that it states, unless that was worked out on a price, a load, a
+    generation or a fee that has since been replaced.
     """
     steps = plan.document.steps
     at = index_at(steps.start_s, cleared.steps.start_s)
@@ -82,8 +90,9 @@ def _site_effect_eur(
     buy, sell, home_mw = cleared.buy_eur_per_mwh[0], cleared.sell_eur_per_mwh[0], market_mw[0]
     price, site = np.where(home_mw < 0, buy, sell), _site_as_stated(config, plan, cleared)
     is_stale = ~np.isclose(steps.price_eur_per_mwh[steps.markets.index(config.home), at], price)
-    if cleared.site and _has_same_site(config, plan):
-        site, is_stale = _with_final_series(site, cleared.site), np.True_
+    if cleared.site:
+        site, has_changed = _with_final_series(config, plan, site, cleared.site)
+        is_stale |= has_changed
     # Generation that the plan did not hold back is used as it came.
     asked_mw = np.where(steps.site_curtailed_mw[at] > 0, steps.site_generation_mw[at], np.inf)
     used_mw = asked_mw.clip(site.must_run_mw, site.generation_mw)
@@ -96,25 +105,24 @@ def _site_effect_eur(
     )
 
 
-def _with_final_series(stated: Site, final: Site) -> Site:
-    """The site with its final load, generation and fees, and the limits that it was planned for."""
-    return replace(
-        final,
-        must_run_mw=np.where(stated.must_run_mw < stated.generation_mw, 0.0, final.must_run_mw),
-        auxiliary_mw=stated.auxiliary_mw,
-        import_limit_mw=stated.import_limit_mw,
-        export_limit_mw=stated.export_limit_mw,
-    )
+def _with_final_series(
+    config: Config, plan: PlanRevision, stated: Site, final: Site
+) -> tuple[Site, Bools]:
+    """The site with its final load, generation and fees, and the steps in which these are new.
 
-
-def _has_same_site(config: Config, plan: PlanRevision) -> bool:
-    """Whether the plan's last revision had the site's series configured as at the gate."""
+    A series that was configured otherwise after the gate stays as the plan had it.
+    """
     at_gate, made_from = series_fingerprints(config), plan.made_from
-    return all(
-        name in made_from.inputs and at_gate.get(name, "") == (made_from.series or {}).get(name)
-        for name in {*at_gate, *made_from.inputs}
-        if role_of(name).table == "site"
-    )
+    changes, has_changed = {}, np.zeros_like(stated.is_known)
+    for name, field in _FIELDS.items():
+        if at_gate.get(name) == (made_from.series or {}).get(name):
+            changes[field] = np.where(final.is_known, getattr(final, field), getattr(stated, field))
+            # A plan that was read back after a restore does not say what its fees were.
+            if name in made_from.inputs or role_of(name).is_site_power:
+                has_changed |= ~np.isclose(changes[field], getattr(stated, field))
+    site = replace(stated, **changes)
+    is_curtailable = config.site.curtailable | (stated.must_run_mw < stated.generation_mw)
+    return replace(site, must_run_mw=site.generation_mw * ~is_curtailable), has_changed
 
 
 def _site_as_stated(config: Config, plan: PlanRevision, cleared: Problem) -> Site:
