@@ -3,7 +3,7 @@
     python benchmarks/reverted_fixes.py [--only WORD]
     python benchmarks/reverted_fixes.py --search 2000    # new seeds for those that now miss
 
-Each fix is taken out by patching one function, after the sequence's opening. A fault counts as
+Each fix is taken out by patching one function while a sequence runs. A fault counts as
 found if its seed then breaks a rule, and breaks none with the fix in place.
 """
 
@@ -52,6 +52,8 @@ class Fault(NamedTuple):
     target: tuple
     # The features without which no sequence can find it.
     needs: tuple[str, ...] = ()
+    # Whether it does its harm in the opening, which is otherwise played with the fix in place.
+    is_early: bool = False
 
 
 def cut_only_at_a_limit(state, solve):
@@ -242,7 +244,7 @@ FAULTS = [
         (running_step, "_has_other_reserves", nothing),
         ("reserves",),
     ),
-    Fault("A restart forgets an award", 0, (Days, "keep_awards", nothing), ("reserves",)),
+    Fault("A restart forgets an award", 0, (Days, "keep_awards", nothing), ("reserves",), is_early=True),
     Fault(
         "An offer is more than can be delivered",
         0,
@@ -313,9 +315,14 @@ FAULTS = [
 
 def broken_rule(player: Player, fault: Fault, seed: int) -> BrokenRuleError | None:
     """What the seed breaks with the fault put back, if it breaks nothing without it."""
-    player.open(seed)
+    if fault.is_early:
+        player.forget_opening()
+    else:
+        player.open(seed)
     with patch.object(*fault.target):
         error = failure_of(player, seed)
+    if fault.is_early:
+        player.forget_opening()
     is_found = isinstance(error, BrokenRuleError) and failure_of(player, seed) is None
     return error if is_found else None
 

@@ -288,6 +288,11 @@ def reload_reserves(life, rng):
     reserves = () if life.settings.reserves and rng.random() < 0.5 else some_reserves(rng)
     life.reload({"reserves": reserves}, by_restart=rng.random() < 0.25)
     _go_on(life, rng)
+    if not reserves:
+        # A result must still be fetched, though its reserve is no longer configured.
+        life.markets.series[RESERVES[0]].is_late = False
+        life.wait(max(at_hour_s(life.today, 9) - life.now_s, 0))
+        life.tick()
 
 
 def correct(life, rng):

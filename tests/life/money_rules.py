@@ -77,7 +77,7 @@ def check_settlements(moment):
         elif plan and has_prices and moment.follows("tick"):
             require(new, 5, f"{day} has its prices, and no settlement")
             _is_settled_on_its_terms(moment, plan, sheet, new)
-        elif has_prices and old and new != old and moment.follows("reload"):
+        elif has_prices and old and new != old and not judge.is_site_stale:
             _is_settled_on_its_terms(moment, plan, sheet, new)
 
 
@@ -205,7 +205,9 @@ def _is_no_better_than_foresight(moment, plan, settlement):
     ready_mwh = moment.conditions.ready_band_mwh(plan.end_s)
     floor_mwh += max(ready_mwh[0] - terms.min_soc_mwh, 0)
     ceiling_mwh -= max(terms.capacity_mwh - ready_mwh[1], 0)
-    if is_comparable and floor_mwh - 1e-4 <= plan.document["end_soc_mwh"] <= ceiling_mwh + 1e-4:
+    # Foresight must reach the end target, unless the plan had to leave its bids.
+    is_ready = floor_mwh - 1e-4 <= plan.document["end_soc_mwh"] <= ceiling_mwh + 1e-4
+    if is_comparable and (is_ready or "deviation" in plan.codes):
         is_within = rate <= 1.001 + 2 * terms.mip_gap
         require(is_within, 12, f"{plan} earns more than perfect foresight: {settlement}")
         moment.count(

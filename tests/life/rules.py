@@ -154,6 +154,9 @@ def only_the_past_is_fixed(moment):
     for old, new in moment.changed("plan"):
         if old:
             _keeps_the_past(moment, old, new)
+    for rest, plan in product(moment.rests, moment.before["plan"].values()):
+        is_due = touches(rest, plan.start_s, plan.end_s)
+        require(not is_due or moment.plans[plan.day] is not plan, 12, f"{plan} ignores {rest}")
     if moment.follows("tick"):
         _has_the_plans_that_are_due(moment)
     for plan in moment.live_plans:

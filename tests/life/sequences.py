@@ -156,6 +156,9 @@ class Player:
         shutil.copytree(self._folder, self._saved)
         self._opening, self._number = life, number
 
+    def forget_opening(self):
+        self._number = None
+
     def _opened(self, seed):
         self.open(seed)
         shutil.rmtree(self._folder)
