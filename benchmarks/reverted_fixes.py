@@ -154,100 +154,106 @@ REAL_NEAREST, REAL_PERFECT = nearest._nearest_problem, Settler._perfect_plan
 FAULTS = [
     Fault(
         "The running step goes on although it causes a later shortfall",
-        0,
+        920,
         (revise, "least_cut", cut_only_at_a_limit),
     ),
     Fault(
         "A running product in one market also fixes the other markets",
-        0,
+        643,
         (RestOfDay, "elapsed", property(locked_by_products)),
     ),
     Fault(
         "A step that a wrong report forced stays after the report is corrected",
-        0,
+        1284,
         (running_step, "was_forced", nothing),
     ),
     Fault(
         "Hourly steps miss a block that shorter steps would meet",
-        0,
+        789,
         (revise, "_solve", solve_in_own_steps),
     ),
     Fault(
         "The metrics do not show a reported charge",
-        0,
+        780,
         (battery, "charge_mwh", charge_without_reports),
     ),
     Fault(
         "The tolerance for a reported charge is ignored",
-        0,
+        920,
         (control, "_is_within_tolerance", nothing),
         ("a tolerance",),
     ),
-    Fault("A failed solve leaves the setpoint unsafe", 0, (Planner, "safeguard", nothing)),
+    Fault("A failed solve leaves the setpoint unsafe", 1523, (Planner, "safeguard", nothing)),
     Fault(
         "A reload drops a link that has an open outage",
-        0,
+        1142,
         (core.Service, "_refuse_orphans", nothing),
     ),
-    Fault("A restore uses a revision number again", 0, (core, "take_back_published", nothing)),
-    Fault("An empty store is taken for a new one", 0, (live, "_refuse_if_lost", nothing)),
+    Fault("A restore uses a revision number again", 783, (core, "take_back_published", nothing)),
+    Fault("An empty store is taken for a new one", 791, (live, "_refuse_if_lost", nothing)),
     Fault(
         "The daemon does not follow a clock that is set back",
-        0,
+        780,
         (Operations, "follow_clock_back", nothing),
     ),
     Fault(
-        "Days are recorded while the clock is wrong", 0, (Timekeeper, "why_wrong", lambda *_: "")
+        "Days are recorded while the clock is wrong", 782, (Timekeeper, "why_wrong", lambda *_: "")
     ),
     Fault(
         "A cycle cap lets bids run through a block",
-        0,
+        1181,
         (commitment.Commitment, "in_full", in_full_if_checked),
         ("bids",),
     ),
     Fault(
         "A `price_forecast` is still used after it was taken out",
-        0,
+        786,
         (sheet, "_better_forecast", own_forecast_for_ever),
         ("bids",),
     ),
     Fault(
         "A sheet waits for a slow fetch",
-        0,
+        788,
         (bidder, "next_sheet", sheet_only_after_a_fetch),
         ("bids",),
     ),
     Fault(
         "A reload changes the terms of a day whose gate has closed",
-        0,
+        2046,
         (commitment, "for_delivery", lambda config, _: config),
         ("bids",),
     ),
     Fault(
-        "A reload changes a settlement", 0, (Settler, "_settle", settle_as_configured), ("bids",)
+        "A reload changes a settlement", 2046, (Settler, "_settle", settle_as_configured), ("bids",)
     ),
     Fault(
         "Switching bidding off leaves settlements open",
-        0,
+        1148,
         (Settler, "review", settle_only_with_bidding),
         ("bids",),
     ),
     Fault(
         "A reload stops an offer's result from being fetched",
-        0,
+        1384,
         (fetch, "promised_config", lambda config, bids, _: REAL_PROMISE(config, bids, None)),
         ("reserves",),
     ),
     Fault(
         "A new award waits for the next step",
-        0,
+        620,
         (running_step, "_has_other_reserves", nothing),
         ("reserves",),
     ),
-    Fault("A restart forgets an award", 0, (Days, "keep_awards", nothing), ("reserves",), is_early=True),
+    Fault(
+        "A restart forgets an award",
+        522,
+        (Days, "keep_awards", nothing),
+        ("reserves",),
+        is_early=True,
+    ),
     Fault(
         "An offer is more than can be delivered",
-        0,
+        1381,
         (
             ladders._Trading,
             "most_deliverable_mw",
@@ -257,57 +263,59 @@ FAULTS = [
     ),
     Fault(
         "Today's tightest step is taken to hold for the next two days",
-        0,
+        630,
         (build, "room_ahead_mw", as_tight_as_today),
         ("a site",),
     ),
     Fault(
         "The battery makes no room at the connection for an award",
-        0,
+        940,
         (Site, "held_mw", property(held_only_as_when_idle)),
         ("a site", "reserves"),
     ),
     Fault(
         "A report within the tolerance leaves a block or an award short",
-        0,
+        920,
         (Days, "endangers_block", nothing),
         ("a tolerance",),
     ),
     Fault(
         "Unbid trades are made whatever the hour's price",
-        0,
+        1642,
         (nearest, "_nearest_problem", unbid_at_one_price),
         ("bids",),
     ),
     Fault(
         "A reserve is paid for time in which it cannot be held",
-        0,
+        2044,
         (draft, "paid_as_held", lambda schedule, _: schedule),
         ("reserves",),
     ),
     Fault(
         "An outage pushes the capture rate above 1",
-        0,
+        2047,
         (Settler, "_perfect_plan", foresight_without_awards),
         ("bids", "reserves"),
     ),
     Fault(
         "A site is settled at the forecast when its prices come late",
-        0,
+        1545,
         (delivery, "_site_effect_eur", site_as_planned),
         ("a site", "bids"),
     ),
     Fault(
-        "Nothing marks the time in which the daemon was down", 0, (Timekeeper, "_was_down", nothing)
+        "Nothing marks the time in which the daemon was down",
+        929,
+        (Timekeeper, "_was_down", nothing),
     ),
     Fault(
         "An outage for past downtime leaves its money booked",
-        0,
+        800,
         (control, "record_rest", lambda *_: []),
     ),
     Fault(
         "A restore loses an event that a published plan lists",
-        0,
+        783,
         (Operations, "take_back_event", nothing),
     ),
 ]

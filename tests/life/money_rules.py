@@ -58,6 +58,9 @@ def downtime_is_marked(moment):
             )
         elif not judge.gaps_of(plan):
             require("no_setpoint" not in plan.codes, 12, f"{plan} warns of downtime that never was")
+    for rest, old in product(moment.rests, moment.before["plan"].values()):
+        is_due = touches(rest, old.start_s, old.end_s)
+        require(not is_due or moment.plans[old.day] is not old, 12, f"{old} ignores {rest}")
     if moment.follows("gap"):
         moment.count(12, "time with no setpoint was marked")
 

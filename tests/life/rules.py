@@ -47,6 +47,7 @@ def check_all(moment):
     revisions_are_used_once(moment)
     nothing_declared_lapses(moment)
     the_clock_may_jump(moment)
+    downtime_is_marked(moment)
     if moment.markets.has_reserves:
         check_reserves(moment)
     safety_comes_first(moment)
@@ -55,7 +56,6 @@ def check_all(moment):
     there_is_one_truth(moment)
     a_sheet_follows(moment)
     a_promise_keeps_its_terms(moment)
-    downtime_is_marked(moment)
     check_tolerance(moment)
     blocks_are_met(moment)
     only_the_past_is_fixed(moment)
@@ -154,9 +154,6 @@ def only_the_past_is_fixed(moment):
     for old, new in moment.changed("plan"):
         if old:
             _keeps_the_past(moment, old, new)
-    for rest, plan in product(moment.rests, moment.before["plan"].values()):
-        is_due = touches(rest, plan.start_s, plan.end_s)
-        require(not is_due or moment.plans[plan.day] is not plan, 12, f"{plan} ignores {rest}")
     if moment.follows("tick"):
         _has_the_plans_that_are_due(moment)
     for plan in moment.live_plans:

@@ -1,46 +1,67 @@
-"""Anything may happen, in any order, and the nine rules of the live daemon still hold."""
+"""Anything may happen, in any order, and the rules of the live daemon still hold."""
+
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
-from tests.life.sequences import Player, scratch_folder
+from tests.life.sequences import (
+    ALL_FEATURES,
+    SEEDS_PER_OPENING,
+    Player,
+    features_of,
+    scratch_folder,
+)
 
-# Those at which benchmarks/reverted_fixes.py finds its faults, and neighbours that share their
-# openings. Choose them again when the happenings change.
-SEEDS = [
-    (3, 4, 5),
-    (22, 23),
-    (44,),
-    (61, 62),
-    (100, 102),
-    (124, 125),
-    (140, 142),
-    (160,),
-    (180, 181),
-    (284,),
-    (321,),
-    (362,),
-    (504,),
-    (1042,),
-    # With exclusive groups.
-    (2141, 2143, 2147),
-    # With paid reserves. The opening of 100,181 and 100,184 costs too much.
-    (100_004,),
-    (100_162,),
-    # Found in long runs.
-    (2539,),
-    (3852,),
-    (4332,),
-    (5573,),
-    (7014,),
-    (7314,),
-    (8579,),
+# Seeds in one row share their opening. Choose them again when the happenings change.
+QUICK_SEEDS = [
+    # Among those at which benchmarks/reverted_fixes.py finds its faults.
+    (620, 630),
+    (780, 782, 783, 786, 788, 789, 791),
+    (920, 929),
+    (940,),
+    (1142, 1148),
+    (1284,),
+    (1545,),
+    (2044, 2046, 2047),
+    # With every feature at once.
+    (60, 61, 62, 63),
+    # These found faults in the daemon.
+    (345,),
+    (1100,),
+    (1400,),
+    (1620, 1622),
+    (1700,),
 ]
+SLOW_OPENINGS = range(12)
 
 
-@pytest.mark.parametrize("seeds", SEEDS, ids=str)
-def test_no_sequence_breaks_a_rule(seeds):
+def play(seeds):
     with scratch_folder() as folder:
         player = Player(folder)
         for seed in seeds:
             player.play(seed)
-    assert player.counts
+    return player.counts
+
+
+@pytest.mark.parametrize("seeds", QUICK_SEEDS, ids=str)
+def test_no_sequence_breaks_a_rule(seeds):
+    assert play(seeds)
+
+
+def test_the_quick_seeds_include_every_feature_at_once():
+    assert any(ALL_FEATURES in features_of(seeds[0] // SEEDS_PER_OPENING) for seeds in QUICK_SEEDS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("opening", SLOW_OPENINGS)
+def test_no_sequence_of_an_opening_breaks_a_rule(opening):
+    assert play(range(opening * SEEDS_PER_OPENING, (opening + 1) * SEEDS_PER_OPENING))
+
+
+@pytest.mark.slow
+def test_every_known_fault_is_found_once_its_fix_is_taken_out():
+    script = Path(__file__).parents[2] / "benchmarks" / "reverted_fixes.py"
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
