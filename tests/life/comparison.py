@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from tests.life.awards import amounts_of
-from tests.life.limits import Cell, touches
+from tests.life.limits import Amounts, Cell, touches
 from tests.life.oracle import (
     ANY_FLAWS,
     IN_ORDER,
@@ -173,6 +173,15 @@ class RestOfDay:
         if settings.lookahead_hours:
             return _narrowed(cell, math.inf, -math.inf, end_mwh)
         most = [amounts_of(settings, each, each.max_mw) for each in settings.reserves]
+        if not most:
+            return cell
+        # The reserves come on top of whatever else is blocked in their first hours.
+        unpaid = self.moment.without_awards()
+        hours_s = range(cell.end_s, cell.end_s + DAY_S, HOUR_S)[
+            : max(r.block_hours for r in settings.reserves)
+        ]
+        early = (unpaid.limits_of_hour(at_s).held for at_s in hours_s)
+        most.append(Amounts(*map(max, zip(*early, strict=True))))
         floor_mwh = settings.min_soc_mwh + sum(each.floor_mwh for each in most)
         ceiling_mwh = settings.capacity_mwh - sum(each.headroom_mwh for each in most)
         return _narrowed(cell, floor_mwh, ceiling_mwh, end_mwh)

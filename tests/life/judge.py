@@ -264,14 +264,18 @@ class Moment:
         """A sheet or an offer forecasts a load that is not out, where a plan takes the stand-in."""
         return self.conditions if published.kind == "plan" else self._forecast[published.kind]
 
-    def limits_within(self, published, step, conditions=None):
+    def without_awards(self, *more):
+        """The conditions under what operators declared and these further events, but no awards."""
+        return Conditions(self.settings, [*self.life.events.values(), *more], self._connection)
+
+    def limits_within(self, published, step):
         """The limits at each instant from which they change in the rest of a step.
 
         These go by the events' exact windows, so that no rounding of them can excuse a fault.
         """
         from_s, conditions = (
             max(step.start_s, self.now_s),
-            conditions or self.conditions_of(published),
+            self.conditions_of(published),
         )
         opening_s = [e.start_s for e in self.events if from_s < e.start_s < step.end_s]
         return [conditions.limits(at_s, at_s + 1) for at_s in (from_s, *opening_s)]

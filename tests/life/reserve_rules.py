@@ -4,6 +4,8 @@ import csv
 import math
 from itertools import pairwise, product
 
+import numpy as np
+
 from crosstide.model.events import Outage
 from tests.life.awards import Award, amounts_of, pro_rata_mw, stated_awards
 from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, require, when
@@ -259,7 +261,7 @@ def misstates_reserves(moment, plan):
         return False
     # The daemon may judge by the whole hour.
     spare = (
-        _unpaid(moment)
+        moment.without_awards()
         .limits_of_hour(moment.now_s)
         .spare(moment.settings, step.power_mw, (soc_mwh, end_mwh), step.asked_mw)
     )
@@ -270,11 +272,6 @@ def misstates_reserves(moment, plan):
     )
 
 
-def _unpaid(moment, *more):
-    events = [*moment.life.events.values(), *more]
-    return Conditions(moment.settings, events, moment.conditions.connection_at)
-
-
 def _reserve_fault(moment, plan, step, charges_mwh):
     settings, awards = moment.settings, moment.awards_at(plan.day, step.start_s).values()
     if not any(each.power_mw for each in awards):
@@ -282,15 +279,18 @@ def _reserve_fault(moment, plan, step, charges_mwh):
     state = settings, step.power_mw, charges_mwh, step.asked_mw
     held = [amounts_of(settings, each, step.held_mw(each.reserve)) for each in awards]
     totals = [sum(each) for each in zip(*held, strict=True)]
-    for limits in moment.limits_within(plan, step, _unpaid(moment)):
-        spare = limits.spare(*state)
+    span_s, unpaid = (max(step.start_s, moment.now_s), step.end_s), moment.without_awards()
+    windows_s = (at_s for each in unpaid.events for at_s in (each.start_s, each.end_s or 0))
+    for part_s in pairwise(sorted({*span_s, *(s for s in windows_s if span_s[0] < s < span_s[1])})):
+        ends_mwh = np.interp(part_s, span_s, charges_mwh).tolist()
+        spare = unpaid.limits(*part_s).spare(settings, step.power_mw, ends_mwh, step.asked_mw)
         if any(total > max(left, 0) + CLOSE_MWH for total, left in zip(totals, spare, strict=True)):
             return f"holds {totals} where there is only {spare}: {step.row}"
     if step.start_s < moment.now_s or all(step.held_mw(a.reserve) == a.power_mw for a in awards):
         return None
     # A step may count all that touches its hour, and the time before the day's first plan.
     idle = Outage(start_s=0, end_s=moment.judge.first_planned[plan.day][0])
-    spare = _unpaid(moment, idle).limits_of_hour(step.start_s).spare(*state)
+    spare = moment.without_awards(idle).limits_of_hour(step.start_s).spare(*state)
     for name, least_mw in pro_rata_mw(settings, awards, spare).items():
         if step.held_mw(name) < least_mw - 10 * CLOSE_MW:
             return f"could hold {least_mw:.3f} MW of {name}: {step.row}"

@@ -104,9 +104,8 @@ def safety_comes_first(moment):
         moment.count(1, "a running step that broke a new limit was stopped")
     for revision in range(old.revision + 1, new.revision):
         passing = Published(moment.store.documents.get(moment.today, revision))
-        if moment.follows("gap", "rest") and _same_powers(
-            *(p.at(moment.now_s) for p in (old, passing))
-        ):
+        is_same = _same_powers(old.at(moment.now_s), passing.at(moment.now_s))
+        if passing.steps == old.steps or (is_same and moment.rests):
             continue  # it only restates the past, and the next one follows in the same review
         fault = _broken_limit(moment, passing, passing.at(moment.now_s))
         require(not fault, 1, f"{passing}, on the way to the next, {fault}")
@@ -547,12 +546,15 @@ def nothing_declared_lapses(moment):
     listed = moment.store.operations.describe_events_after(moment.now_s)
     found, wanted = {(e["kind"], e["id"]) for e in listed}, set(moment.life.open_events)
     require(found == wanted, 6, f"{sorted(wanted)} are open, and the daemon lists {listed}")
-    for _, new in (pair for kind in FOLDERS for pair in moment.changed(kind)):
+    for old, new in (pair for kind in FOLDERS for pair in moment.changed(kind)):
         coming = {
             k: e for k, e in moment.life.open_events.items() if touches(e, new.start_s, math.inf)
         }
         # A revision that only marks downtime keeps the events that its steps were made with.
-        is_restated = new.end_s <= moment.now_s or moment.follows("gap", "rest")
+        is_restated = new.end_s <= moment.now_s or moment.rests
+        is_restated = is_restated or (
+            old and old.steps == new.steps and moment.follows("gap", "step back")
+        )
         is_listed = is_restated or coming.items() <= new.events.items()
         require(is_listed, 6, f"{new} lists {new.events}, and not all of {coming}")
     if moment.follows("restore") and wanted - moment.life.events_at_backup.keys():

@@ -76,6 +76,8 @@ def _is_planned_on_the_site(moment, published):
 
 def the_connection_is_kept(moment, outlook):
     """No plan passes the limits by less, or leaves blocked power more room at no other cost."""
+    if moment.life.battery.soc_mwh < moment.settings.min_soc_mwh - CLOSE_MWH:
+        return  # the oracle would spend charge below the minimum, which a real battery does not
     for plan in moment.live_plans:
         if (found_mwh := outlook.total_mwh("excess", plan.start_s, plan.end_s)) > CLOSE_MWH:
             least_mwh = outlook.least_excess_mwh(plan)
