@@ -1,11 +1,15 @@
 """A wall clock that jumps."""
 
+import importlib
 import threading
 import time
-from datetime import timedelta
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
+from apscheduler.events import EVENT_JOB_EXECUTED
 
+from crosstide.config.loader import with_settings
 from crosstide.model.calendar import DAY_S, HOUR_S
 from crosstide.model.events import Outage
 from crosstide.service.control import declare, report_charge, withdraw
@@ -68,7 +72,7 @@ def test_made_up_prices_do_not_vouch_for_a_leap_of_a_year(start, clock):
     clock.advance(YEAR_S)
     assert (service.tick(), start(config).tick()) == ([], [])
     service = start(config)
-    service.planner.timekeeper.trust(clock())
+    service.timekeeper.trust(clock())
     assert service.tick()[-1]["day"] == str(TODAY + timedelta(366))
 
 
@@ -121,6 +125,32 @@ def test_reviews_go_on_when_the_wall_clock_steps_back(start, clock, tmp_path, mo
     assert ticks[:5] == [None] * 5
 
 
+def test_a_job_reviews_at_each_gate_long_before_the_interval(start, tmp_path, monkeypatch):
+    # The solver is loaded first, or a slow start could pass the gate.
+    importlib.import_module("crosstide.solvers.milp.solver")
+    # Jobs go by the machine's clock, so the gate is a moment from now.
+    gate = (datetime.now(ZoneInfo("Europe/Brussels")) + timedelta(seconds=4)).time()
+    changes = {"bidding.enabled": True, "markets.BE.gate_closure": gate.replace(microsecond=0)}
+    config = site_config(tmp_path, minutes=60, daemon={"interval_s": 600, "listen": "127.0.0.1:0"})
+    service = start(with_settings(config, changes))
+    daemon, done = Daemon(service, lambda: service.config), []
+
+    def note(event):
+        done.append((event.job_id, {job.name for job in daemon.scheduler.get_jobs()}))
+        if event.job_id != "interval":
+            daemon._signals.put(0)
+
+    daemon.scheduler.add_listener(note, EVENT_JOB_EXECUTED)
+    monkeypatch.setattr(service, "tick", lambda: None)
+    monkeypatch.setattr("sys.setswitchinterval", lambda _: None)
+    giving_up = threading.Timer(60, daemon._signals.put, [0])
+    giving_up.start()
+    daemon.run()
+    giving_up.cancel()
+    assert "gate of bids for BE" in [name for name, _ in done]
+    assert done[0][1] == {"interval", "midnight", "hold_at", "gate of bids for BE"}
+
+
 def test_steps_that_come_again_keep_to_the_limits_of_now(service, clock, tmp_path):
     clock.set(f"{TODAY} 19:10")
     service.reconfigure(site_config(tmp_path, minutes=60, battery={"charge_mw": 7}))
@@ -131,7 +161,7 @@ def test_steps_that_come_again_keep_to_the_limits_of_now(service, clock, tmp_pat
 
 
 def test_a_step_back_is_followed_once_whoever_sees_it_first(service, clock, config):
-    service.planner.timekeeper.is_watched = True
+    service.timekeeper.is_watched = True
     soc_mwh = current_charge_mwh(service.store, config, clock())
     clock.advance(-1800)
     declare(service, Outage(start_s=at("22:00")), "", "test")
@@ -146,7 +176,7 @@ def test_a_leap_that_is_undone_moves_no_charge_and_starts_no_outage(start, clock
         clock.set(f"{TODAY} {time_of_day}")
         service.tick()
     declare(service, Outage(start_s=at("19:00")), "", "test")
-    service.planner.timekeeper.is_watched, before = True, plan_of(service)
+    service.timekeeper.is_watched, before = True, plan_of(service)
     for jump_s in (5 * HOUR_S, -5 * HOUR_S):
         clock.advance(jump_s)
         service.tick()
@@ -165,7 +195,7 @@ def test_the_right_clock_is_taken_back_after_a_leap_of_days(
         if restarts and jump_s < 0:
             service = start(config)
             assert (service.tick(), setpoint(service)["power_mw"]) == ([], None)
-            service.planner.timekeeper.trust(clock())
+            service.timekeeper.trust(clock())
         service.tick()
     assert (service.last_error, setpoint(service)["status"]) == (None, "final")
     assert (start(config).tick(), setpoint(start(config))["status"]) == ([], "final")

@@ -15,7 +15,7 @@ from crosstide.documents.steps import EnvelopeTable, MarketTotals, StepTable
 from crosstide.documents.table import rounded
 from crosstide.forecasting.forecaster import Forecast, method_notices
 from crosstide.forecasting.history import Method
-from crosstide.inputs.report import describe_inputs, input_notices
+from crosstide.inputs.report import describe_inputs, input_notices, reading_notices
 from crosstide.model.calendar import HOUR_S, day_span_s, iso_utc
 from crosstide.model.events import Event
 from crosstide.model.notices import Notice
@@ -114,7 +114,7 @@ def sheet_of(
     doubts: Sequence[Notice],
     notices: Sequence[Notice],
 ) -> Sheet:
-    """`doubts` make it provisional, as a poor forecast does. `notices` do not."""
+    """Return the bid sheet. `doubts` make it provisional, and `notices` are only listed."""
     inputs = forecast.inputs.within((head.day,), *day_span_s(head.day, config.zone))
     totals = steps.totals(config.battery, expected.start_soc_mwh)
     markets = {
@@ -127,7 +127,7 @@ def sheet_of(
         **vars(replace(totals, markets=markets)),
         gate_closure=iso_utc(gate_s),
         solver=solver_of(expected.dispatch),
-        warnings=[*doubts, *notices],
+        warnings=[*doubts, *notices, *reading_notices(inputs)],
         inputs=describe_inputs(inputs),
         credits=credits,
         steps=steps,
@@ -135,7 +135,7 @@ def sheet_of(
 
 
 def _with_volumes(bids: Bids) -> StepTable:
-    """A link needs the capacity for whichever block clears."""
+    """Return the steps with each market's volume, and the link capacity for any clearing."""
     schedule = bids.expected
     problem, market_mw = schedule.problem, schedule.dispatch.market_mw
     exact_mw = market_mw * problem.volume_per_mw(market_mw > 0), *problem.link_use_mw(bids.most_mw)
@@ -146,7 +146,7 @@ def _with_volumes(bids: Bids) -> StepTable:
 
 
 def _orders(bids: Bids, steps: StepTable) -> Iterator[Order]:
-    """One for each product that has a fixed volume."""
+    """Yield an order for each product that has a fixed volume."""
     problem, fixed_mw = bids.expected.problem, bids.fixed_mw
     volumes_mw = fixed_mw * problem.volume_per_mw(fixed_mw > 0)
     for market, name in enumerate(steps.markets):

@@ -9,7 +9,7 @@ from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
 from crosstide.documents.revision import PlanRevision
 from crosstide.inputs.required import role_of
-from crosstide.live.state import series_fingerprints
+from crosstide.live.inputs import series_fingerprints
 from crosstide.model.arrays import Bools, Floats, index_at
 from crosstide.model.problem import Problem
 from crosstide.model.reserves import HeldReserve
@@ -25,7 +25,7 @@ _FIELDS = {
 
 
 def traded_eur(config: Config, plan: PlanRevision, cleared: Problem) -> Floats:
-    """What each of the plan's steps earned in the energy markets, and added to the site's cash.
+    """Return what each of the plan's steps earned in the energy markets and added at the site.
 
     `config` has the terms of the day's bids, and `cleared` the day's final prices and series.
     """
@@ -38,7 +38,7 @@ def traded_eur(config: Config, plan: PlanRevision, cleared: Problem) -> Floats:
 
 
 def reserve_pay_eur(plan: Plan, awards: Sequence[HeldReserve]) -> Floats:
-    """What each of the plan's steps earned from these awards.
+    """Return what each of the plan's steps earned from these awards.
 
     A result may come after its steps have passed. It is then paid as far as they had room for it.
     An award of unknown price earns nothing.
@@ -62,7 +62,7 @@ def reserve_pay_eur(plan: Plan, awards: Sequence[HeldReserve]) -> Floats:
 
 
 def _spare(plan: Plan) -> Floats:
-    """(4, n) The floor, headroom, charging power and discharging power that each step left free."""
+    """Return the (4, n) energy, headroom, charging and discharging power left free per step."""
     steps, limits, battery = plan.steps, plan.envelopes, plan.battery
     ends_mwh = np.array([steps.starts_mwh(plan.start_soc_mwh), steps.soc_mwh])
     spare = [
@@ -77,7 +77,7 @@ def _spare(plan: Plan) -> Floats:
 def _site_effect_eur(
     config: Config, plan: PlanRevision, cleared: Problem, market_mw: Floats
 ) -> Floats:
-    """(n,) What the site adds to the worth of the battery's trades at home, or takes from it.
+    """Return what the site adds in each step to the worth of the battery's trades at home.
 
     Each step keeps the amount that it states, unless that was worked out on a price, a load, a
     generation or a fee that has since been replaced.
@@ -108,7 +108,7 @@ def _site_effect_eur(
 def _with_final_series(
     config: Config, plan: PlanRevision, stated: Site, final: Site
 ) -> tuple[Site, Bools]:
-    """The site with its final load, generation and fees, and the steps in which these are new.
+    """Return the site with its final load, generation and fees, and where these are new.
 
     A series that was configured otherwise after the gate stays as the plan had it.
     """
@@ -126,7 +126,7 @@ def _with_final_series(
 
 
 def _site_as_stated(config: Config, plan: PlanRevision, cleared: Problem) -> Site:
-    """The site in each step of `cleared`, as the plan's own steps and inputs give it."""
+    """Return the site in each step of `cleared`, as the plan's own steps and inputs give it."""
     start_s, document = cleared.steps.start_s, plan.document
     steps, limits = document.steps, document.envelopes
     at = index_at(steps.start_s, start_s)

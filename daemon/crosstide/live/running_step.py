@@ -1,160 +1,56 @@
-"""Whether the battery's own state ends the running step, and the running products, at this second.
+"""Deciding whether a revision cuts the running step, which means ending it at this second.
 
-Market data never does. A report, an event or a reload does where carrying on would break a limit
-or add to a shortfall or a deviation, and where the step was forced by something since put right.
-News of the site does where the connection would pass its limit.
+Market data never cuts a step or a product. A report, an event or a reload does where carrying on
+would break a limit or add to a shortfall or a deviation, and where the step was forced by something
+that has since gone. `site_changes.py` says when new values of the site count too.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from crosstide.documents.steps import EnvelopeTable, StepTable
 from crosstide.errors import PlanError
 from crosstide.live.changes import has_new_charge, has_new_limits
+from crosstide.live.outcome import Outcome
 from crosstide.live.rest_of_day import Cut, RestOfDay
-from crosstide.live.site_news import has_urgent_site_news, is_released_by_site, passes_site_limit
+from crosstide.live.site_changes import (
+    is_released_by_site,
+    passes_site_limit,
+    site_needs_new_setpoint,
+)
 from crosstide.live.state import DayState
-from crosstide.model.arrays import Bools, Floats, index_at
+from crosstide.model.arrays import index_at
 from crosstide.model.limits import blocked_unavailable_mw
-from crosstide.model.notices import Notice
-from crosstide.model.positions import Positions
 from crosstide.model.problem import RELATIVE_TOLERANCE, Problem
-from crosstide.model.schedule import Schedule
-from crosstide.solvers.quotes import Quotes
 from crosstide.trading.commitment import with_room_for
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """From this second to midnight, by the quarter-hour, whatever steps it was planned in."""
-
-    rest_of_day: RestOfDay
-    # None where nothing is left but the running step.
-    schedule: Schedule | None
-    notices: tuple[Notice, ...] = ()
-
-    @cached_property
-    def problem(self) -> Problem:
-        state, elapsed = self.rest_of_day.state, self.rest_of_day.elapsed
-        day = state.blocks_in_quarters
-        rest = day.between(state.now_s, state.span_s[1]) if elapsed else day
-        return rest.split_at(np.array([elapsed.end_s])) if elapsed else rest
-
-    @cached_property
-    def market_mw(self) -> Floats:
-        elapsed, problem = self.rest_of_day.elapsed, self.problem
-        parts = [elapsed.steps.positions] if elapsed else []
-        parts += [Positions.of(self.schedule)] if self.schedule else []
-        is_running = problem.steps.start_s < (elapsed.end_s if elapsed else 0)
-        return np.where(is_running, parts[0].on(problem), parts[-1].on(problem))
-
-    @cached_property
-    def soc_now_mwh(self) -> float:
-        return replace(self.rest_of_day, cut="products").start_soc_mwh
-
-    @cached_property
-    def soc_mwh(self) -> Floats:
-        return self.problem.soc_after_mwh(self.soc_now_mwh, self.market_mw)
-
-    @property
-    def block_shortfall_mwh(self) -> float:
-        """Summed over the quarter-hours. The minimum charge counts as a block."""
-        return float(self.problem.outside_band_mwh(self.soc_mwh).sum())
-
-    @property
-    def target_shortfall_mwh(self) -> float:
-        steps, end_mwh = self.rest_of_day.state.whole_day.steps, self.soc_mwh[-1]
-        return float(max(steps.soc_floor_mwh[-1] - end_mwh, end_mwh - steps.soc_ceiling_mwh[-1], 0))
-
-    @property
-    def excess_mwh(self) -> float:
-        """Beyond the connection's limits."""
-        site, power_mw = self.problem.site, self.market_mw.sum(axis=0)
-        return float((site.excess_mw(power_mw) * self.problem.hours).sum()) if site else 0.0
-
-    @property
-    def lacking_room_mwh(self) -> float:
-        """The blocked power that is left without room at the connection, times its hours."""
-        return float(self.problem.lacking_room_mw(self.market_mw.sum(axis=0)) @ self.problem.hours)
-
-    @cached_property
-    def needlessly_unheld_mwh(self) -> float:
-        """The awarded power that steps go without only because they are longer than an outage."""
-        if self.schedule is None or (held_mw := self.problem.held_mw) is None:
-            return 0.0
-        problem, steps = self.problem, self.schedule.problem.steps
-        events, at = (
-            self.rest_of_day.state.limiting_events,
-            index_at(steps.start_s, problem.steps.start_s),
-        )
-        stated_mw = blocked_unavailable_mw(self.schedule.problem, events, self.schedule.power_mw)
-        lacking_mw = blocked_unavailable_mw(problem, events, self.market_mw.sum(axis=0))
-        is_held = held_mw.any(axis=0) & (at >= 0)
-        return float((stated_mw[at] - lacking_mw).clip(min=0) * is_held @ problem.hours)
-
-    @cached_property
-    def misses_room(self) -> Bools:
-        """(n,) Where the battery has the power to make more room for a block than it does."""
-        problem, steps = self.problem, self.problem.steps
-        utmost_mw = -steps.charge_limit_mw, steps.discharge_limit_mw
-        least_mw = np.minimum(*map(problem.lacking_room_mw, utmost_mw))
-        return problem.lacking_room_mw(self.market_mw.sum(axis=0)) > least_mw + problem.tolerance_mw
-
-    @property
-    def deviation_mwh(self) -> float:
-        commitment, problem = self.rest_of_day.state.delivers, self.problem
-        if commitment is None:
-            return 0.0
-        return float((abs(self.market_mw - commitment.positions.on(problem)) * problem.hours).sum())
-
-    @property
-    def profit_eur(self) -> float:
-        problem, battery = self.problem, self.problem.battery
-        drawn_mwh = (self.market_mw.clip(min=0) * problem.hours).sum() / battery.cells_to_meter
-        wear_eur = drawn_mwh * battery.wear_cost_eur_per_mwh
-        return float(problem.revenue_eur(self.market_mw).sum() - wear_eur)
-
-    @cached_property
-    def misses_block(self) -> Bools:
-        """(n,) Where the charge is outside a block, and further than it need be at full power."""
-        problem, battery, steps = self.problem, self.problem.battery, self.problem.steps
-        is_low = (self.soc_mwh < steps.soc_floor_mwh) & (steps.soc_floor_mwh > battery.min_soc_mwh)
-        is_high = (self.soc_mwh > steps.soc_ceiling_mwh) & (
-            steps.soc_ceiling_mwh < battery.capacity_mwh
-        )
-        outside_mwh = problem.outside_band_mwh(self.soc_mwh) * (is_low | is_high)
-        if not outside_mwh.any():
-            return outside_mwh > 0
-        return outside_mwh > self.unavoidable_mwh + problem.tolerance_mwh
-
-    @cached_property
-    def unavoidable_mwh(self) -> Floats:
-        """(n,) The shortfall left by heading for the band at full power from this second."""
-        lowest_mwh, _ = Quotes.of(self.problem).reach_mwh(self.problem, self.soc_now_mwh)
-        return self.problem.outside_band_mwh(lowest_mwh)
-
 
 # Less than this is rounding, and worth no cut.
 _LEAST_GAIN_EUR = 0.01
 
 
-def has_own_news(state: DayState) -> bool:
-    """Whether a running day's charge, limits or settings differ from what its plan was made on."""
+def battery_state_changed(state: DayState) -> bool:
+    """Return whether a running day's charge, limits or settings differ from what its plan assumed.
+
+    Only then may its running step be cut. It is also true of a stopgap, which must be replaced.
+    """
     if state.current is None or not state.has_begun or state.is_over:
         return False
     if state.is_stopgap or state.has_new_settings:
         return True
     if state.new_measurement and has_new_charge(RestOfDay(state, "products")):
         return True
-    return has_new_limits(state) or has_urgent_site_news(state)
+    return has_new_limits(state) or site_needs_new_setpoint(state)
 
 
 def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome:
-    """Of the courses that are as safe as any, the one that disturbs the least."""
+    """Solve the rest of the day for each way of cutting the running step, and return the best.
+
+    Among the safest, it prefers no cut, then cutting only the step, then cutting the products too.
+    A step that was forced may also be cut to earn more.
+    """
     kept = RestOfDay(state)
     may_gain = was_forced(state) or is_released_by_site(state)
     products = RestOfDay(state, "step").problem
@@ -167,16 +63,20 @@ def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome
         cuts.append("products")
     outcomes: list[Outcome] = []
     for cut in cuts[:-1]:
-        with suppress(PlanError):  # what it keeps may no longer fit
+        with suppress(PlanError):  # what this cut keeps may break the new limits
             outcomes.append(solve(replace(kept, cut=cut)))
         if outcomes and not may_gain and _is_flawless(outcomes[-1]):
             return outcomes[-1]
     outcomes.append(solve(replace(kept, cut=cuts[-1])))
-    return _best(outcomes, may_gain and state.delivers is None)
+    return _best(outcomes, may_gain and state.bids_to_deliver is None)
 
 
 def can_finish(kept: RestOfDay) -> bool:
-    """Whether the running step still keeps to the hard limits, from the charge as it is now."""
+    """Return whether the running step can go on to its end without breaking a hard limit.
+
+    It is checked from the present charge, against the present ratings, outages, links, markets,
+    cycle cap, connection and awards.
+    """
     state, elapsed, so_far = kept.state, kept.elapsed, replace(kept, cut="products")
     if elapsed is None or elapsed.end_s <= state.now_s:
         return True
@@ -184,7 +84,7 @@ def can_finish(kept: RestOfDay) -> bool:
     running = slice(elapsed.steps.ended_by(state.now_s), None)
     steps = elapsed.steps.take(running)
     taken_out = [name not in state.config.markets for name in steps.markets]
-    # Its charge may have been worked out with other efficiencies.
+    # A reload may have changed the efficiencies since the step's charge was worked out.
     error_mwh = (
         battery.stored_mwh(steps.power_mw, steps.hours) - elapsed.moved_mwh(battery)[running]
     )
@@ -194,7 +94,7 @@ def can_finish(kept: RestOfDay) -> bool:
     if _has_other_reserves(steps, problem):
         return False
     market_mw, soc_now_mwh = steps.positions.on(problem), so_far.carried_soc_mwh
-    if not state.has_new_settings:  # else its room has only shrunk by a new forecast
+    if not state.has_new_settings:  # then only a new flow forecast can have narrowed a link
         problem = with_room_for(problem, market_mw, state.open_events)
     soc_mwh = problem.soc_after_mwh(soc_now_mwh, market_mw)
     idle_mwh = soc_now_mwh * problem.keeps.cumprod()
@@ -209,8 +109,8 @@ def can_finish(kept: RestOfDay) -> bool:
     return bool(fits) and not passes_site_limit(state)
 
 
-def asks_otherwise(steps: StepTable, other: StepTable | None, from_s: int, to_s: int) -> bool:
-    """Whether two plans ever give different setpoints in this span: in power, or in reserve."""
+def setpoints_differ(steps: StepTable, other: StepTable | None, from_s: int, to_s: int) -> bool:
+    """Return whether two plans ask for different powers or reserves at any time in this span."""
     if steps.differs_from(other, from_s, to_s):
         return True
 
@@ -225,7 +125,10 @@ def asks_otherwise(steps: StepTable, other: StepTable | None, from_s: int, to_s:
 
 
 def _has_other_reserves(steps: StepTable, problem: Problem) -> bool:
-    """The setpoint tells the battery how much to hold, so a new award cannot wait."""
+    """Return whether the awards in this problem differ from those that these steps state.
+
+    The setpoint tells the battery how much to hold, so such a change cannot wait for the next step.
+    """
     stated_mw = np.nan_to_num(steps.reserve_mw)[:, index_at(steps.start_s, problem.steps.start_s)]
     held_mw = problem.held_mw if problem.held_mw is not None else ()
     stated = dict(zip(steps.reserves, stated_mw, strict=True))
@@ -234,7 +137,10 @@ def _has_other_reserves(steps: StepTable, problem: Problem) -> bool:
 
 
 def _hides_shortfall(kept: RestOfDay) -> bool:
-    """A running step that a new block finds short is ended, so that its rest can say so."""
+    """Return whether the running step no longer states rightly what its blocks and awards lack.
+
+    It is then cut, so that its remainder can state the truth.
+    """
     elapsed, now_s = kept.elapsed, kept.state.now_s
     if elapsed is None or elapsed.end_s <= now_s:
         return False
@@ -251,7 +157,7 @@ def _hides_shortfall(kept: RestOfDay) -> bool:
     kept_steps = slice(elapsed.steps.ended_by(now_s), len(elapsed.steps))
     if outside_mwh.max() > elapsed.steps.shortfall_mwh[kept_steps].max() + problem.tolerance_mwh:
         return True
-    # Whether an award has its power is what an alert goes by, so that must be right either way.
+    # An alert fires on the stated lack of power, so too much is as wrong as too little.
     power_mw = running.market_mw.sum(axis=0)[: problem.hours.size]
     lacking_mw = blocked_unavailable_mw(problem, kept.state.open_events, power_mw).max()
     stated_mw = elapsed.plan.envelopes.blocked_unavailable_mw[kept_steps].max()
@@ -264,7 +170,11 @@ def _hides_shortfall(kept: RestOfDay) -> bool:
 
 
 def was_forced(state: DayState) -> bool:
-    """Whether the running step may be what it is for a reason that no longer holds."""
+    """Return whether the running step may have been forced by something that no longer holds.
+
+    It may if it makes up a shortfall, if a report, an event or a reload changed it, or if a limit
+    of the rest of the day has since been eased.
+    """
     if state.current is None:
         return False
     plan, spans_s = state.current.document, state.current.made_from.forced
@@ -276,6 +186,7 @@ def was_forced(state: DayState) -> bool:
 
 
 def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
+    """Return whether any limit in this problem is looser than in these earlier envelopes."""
     now = problem.steps.take(index_at(problem.steps.start_s, before.start_s))
     eased = (
         before.blocked_floor_mwh - now.blocked_floor_mwh,
@@ -283,7 +194,7 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
         now.charge_limit_mw - before.charge_limit_mw,
         now.discharge_limit_mw - before.discharge_limit_mw,
         now.link_capacity_mw - before.rows_for("capacity_mw", "links", problem.link_names),
-        # The last band tells of tomorrow's blocks too.
+        # The last step's band also shows what tomorrow's blocks need.
         before.soc_floor_mwh[-1:] - now.soc_floor_mwh[-1:],
         now.soc_ceiling_mwh[-1:] - before.soc_ceiling_mwh[-1:],
     )
@@ -291,20 +202,26 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
 
 
 def _flaws_mwh(outcome: Outcome) -> tuple[float, ...]:
-    """The gravest first."""
+    """Return how far an outcome misses each of its aims, with the most important aim first."""
     blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
     return outcome.excess_mwh, *blocks_mwh, outcome.target_shortfall_mwh, outcome.deviation_mwh
 
 
 def _slack_mwh(outcome: Outcome) -> float:
+    """Return the difference in energy below which two outcomes count as equal."""
     return 2 * outcome.problem.tolerance_mwh
 
 
 def _is_flawless(outcome: Outcome) -> bool:
+    """Return whether an outcome meets the site's limits, all blocks, the target and the bids."""
     return max(_flaws_mwh(outcome)) <= _slack_mwh(outcome)
 
 
 def _best(outcomes: Sequence[Outcome], may_gain: bool) -> Outcome:
+    """Return the outcome with the least flaws, compared in order of importance.
+
+    Of equals the first wins, unless `may_gain` lets a later one win by earning more.
+    """
     flaws_mwh, slack_mwh = {each: _flaws_mwh(each) for each in outcomes}, _slack_mwh(outcomes[0])
     for flaw in range(len(flaws_mwh[outcomes[0]])):
         least_mwh = min(flaws_mwh[each][flaw] for each in outcomes)
@@ -316,11 +233,11 @@ def _best(outcomes: Sequence[Outcome], may_gain: bool) -> Outcome:
 
 
 def _gains(outcome: Outcome, over: Outcome) -> bool:
-    """A cut must change the setpoint, and earn more than the solver's gap can explain."""
+    """Return whether `outcome` changes the present setpoint and earns clearly more than `over`."""
     if np.allclose(outcome.market_mw[:, 0], over.market_mw[:, 0], atol=_slack_mwh(over)):
         return False
     looks_ahead = over.rest_of_day.state.config.planning.lookahead_hours
     if looks_ahead and abs(outcome.soc_mwh[-1] - over.soc_mwh[-1]) > _slack_mwh(over):
-        return True  # the freer solve has weighed the charge at midnight, and today's sum cannot
+        return True  # the solver valued the charge at midnight, which today's profit omits
     gap = over.schedule.dispatch.gap[0] if over.schedule else 0.0
     return bool(outcome.profit_eur - over.profit_eur > _LEAST_GAIN_EUR + gap * abs(over.profit_eur))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import date, timedelta
 
 import structlog
@@ -15,8 +14,8 @@ from crosstide.inputs.cache import CLOCK_SLACK_S, query_label
 from crosstide.inputs.gather import Gatherer, provider_factory
 from crosstide.inputs.required import RequiredSeries, required_series
 from crosstide.inputs.series import Inputs
-from crosstide.inputs.timetable import EARLIEST_CLOCK_S, TimetabledFetcher
-from crosstide.model.calendar import ONE_DAY, day_of
+from crosstide.inputs.timetable import TimetabledFetcher
+from crosstide.model.calendar import EARLIEST_CLOCK_S, ONE_DAY, day_of
 from crosstide.model.series import Series
 from crosstide.secrets import redact
 from crosstide.sources.provider import Query, SourceError
@@ -30,10 +29,13 @@ SETTLING_DAYS = 14
 log = structlog.get_logger()
 
 
-def promised_config(
+def binding_config(
     config: Config, sheet: SheetRevision | None, offer: OfferRevision | None
 ) -> Config:
-    """A day's terms. Its reserves are those of its offer, whose gate came before the sheet's."""
+    """Return the configuration with the terms that a day's bid sheet and offer were made on.
+
+    The reserves come from the offer, since its gate closed before the sheet's.
+    """
     then = for_settlement(config, sheet.made_from.terms) if sheet else config
     if offer is None:
         return then
@@ -41,42 +43,43 @@ def promised_config(
     return then.model_copy(update={"reserves": reserves})
 
 
-def fetch_promised(
+def fetch_for_binding(
     gatherer: Gatherer, sheets: Mapping[date, SheetRevision], offers: Mapping[date, OfferRevision]
 ) -> dict[date, Inputs]:
-    """What delivers and settles each sheet and clears each offer, unless that is fetched anyway."""
-    promised, config = {}, gatherer.config
+    """Fetch, by day, the series that these sheets and offers need and the usual fetch lacks.
+
+    It lacks them after a reload that has changed those series or has switched bidding off.
+    """
+    binding, config = {}, gatherer.config
     for day in sorted({*sheets, *offers}):
-        then = promised_config(config, sheets.get(day), offers.get(day))
+        then = binding_config(config, sheets.get(day), offers.get(day))
         is_unsettled = day in sheets and not config.bidding.enabled
         if is_unsettled or _settling_needs(then) != _settling_needs(config):
-            promised[day] = _quiet(gatherer, then).gather(day, day, ("plan", "settlement"))
-    return promised
+            binding[day] = gatherer.quiet(then).gather(day, day, ("plan", "settlement"))
+    return binding
 
 
 def _settling_needs(config: Config) -> list[RequiredSeries]:
+    """Return the series that delivering and settling a day need."""
     return [need for need in required_series(config) if need.purpose != "forecast"]
 
 
-def _quiet(gatherer: Gatherer, config: Config) -> Gatherer:
-    """A hole in old history says nothing of a source's health today."""
-    fetcher = replace(gatherer.fetcher, observe=lambda *_: None)
-    quiet = Gatherer(config, fetcher, observe_file=lambda *_: None)
-    quiet.files = gatherer.files
-    return quiet
+class HistoryFetcher:
+    """Fetches the past values that forecasts and settlements draw on."""
 
-
-class Background:
     def __init__(self, gatherer: Gatherer) -> None:
         self._gatherer, self._config = gatherer, gatherer.config
-        self._quiet = _quiet(gatherer, self._config)
+        self._quiet = gatherer.quiet()
         self._past: History = {}
         self._past_of: date | None = None
         self._fetched_s = 0.0
         self._failures: set[str] = set()
 
     def fetch(self, fresh: Inputs) -> History:
-        """Around today's and tomorrow's inputs. Empty where nothing is forecast."""
+        """Return the published values of recent months, joined with today's and tomorrow's inputs.
+
+        It is empty if the configuration has nothing to forecast.
+        """
         config, today, tomorrow = self._config, fresh.days[0], fresh.days[-1]
         if not (config.bidding.enabled or config.planning.lookahead_hours or config.reserves):
             return {}
@@ -86,6 +89,7 @@ class Background:
         return merged(known, self._before(today))
 
     def _before(self, today: date) -> History:
+        """Return the history before today, fetched anew daily, after a failure and when stale."""
         now_s = self._gatherer.fetcher.clock()
         is_fresh = 0 <= now_s - self._fetched_s < self._config.daemon.refetch_s
         if today != self._past_of or self._failures or not is_fresh:
@@ -96,6 +100,7 @@ class Background:
         return self._past
 
     def _log_failures(self) -> None:
+        """Log each series whose history has begun to fail, once."""
         failed = {
             name: failure
             for name, failures in self._quiet.failures.items()
@@ -112,6 +117,8 @@ _NO_NETWORK_HINT = "with no network, `crosstide demo` (or `make demo`) runs on a
 
 
 class Intake:
+    """Fetches today's and tomorrow's series, and records each source's health."""
+
     def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
         self.config, self._health, self._clock = config, store.health, clock
         self._archive, notes = store.archive, FetchNotes(store)
@@ -127,18 +134,19 @@ class Intake:
         )
         self.gatherer = Gatherer(config, fetcher, observe_file=self._observe_file)
         self.gatherer.validate()
-        self._background = Background(self.gatherer)
+        self._history_fetcher = HistoryFetcher(self.gatherer)
         # What forecasts and settlement draw on, as of the last fetch.
         self.history: History = {}
         # When each source and series answered in this fetch, and those that failed in it.
         self._answered_s: dict[tuple[str, str], float] = {}
         self._failed: set[tuple[str, str]] = set()
-        # No fetch on record is later than this. A past process may have left any time.
+        # The latest time of any recorded fetch. It is unknown at first, hence infinite.
         self._latest_s = math.inf
         # The last failure logged for each source and series, so that it is not logged again.
         self._logged: dict[tuple[str, str], str] = {}
 
     def fetch(self) -> Inputs:
+        """Fetch and return today's and tomorrow's inputs, and bring `history` up to date."""
         now_s = self._clock()
         if EARLIEST_CLOCK_S <= now_s < self._latest_s - CLOCK_SLACK_S:
             self._archive.forget_fetches_after(now_s + CLOCK_SLACK_S)
@@ -147,14 +155,17 @@ class Intake:
         self._answered_s, self._failed = {}, set()
         try:
             inputs = self.gatherer.gather(today, today + ONE_DAY)
-            self.history = self._background.fetch(inputs)
+            self.history = self._history_fetcher.fetch(inputs)
         finally:
             self._latest_s = max(self._latest_s, now_s, self._clock())
         self._record_recoveries()
         return inputs
 
     def _record_recoveries(self) -> None:
-        """Only now, since a series that gave some days may have failed on others."""
+        """Mark as healthy each source that answered in this fetch and failed nowhere in it.
+
+        This waits for the fetch's end, since a source that gave some days may fail on others.
+        """
         for (source, series), at_s in self._answered_s.items():
             if (source, series) not in self._failed:
                 self._health.source_succeeded(source, series, at_s)
@@ -172,6 +183,7 @@ class Intake:
         self._record("file", name, failure)
 
     def _record(self, source: str, series: str, failure: SourceError | None) -> None:
+        """Note a source's answer or failure. A missing key is logged once, and is no failure."""
         key = source, series
         if failure is None:
             self._answered_s[key] = self._clock()
@@ -185,6 +197,7 @@ class Intake:
             self._record_failure(source, series, failure)
 
     def _record_failure(self, source: str, series: str, failure: SourceError) -> None:
+        """Store a source's failure, and log it unless the same kind was logged last time."""
         why = redact(str(failure))
         is_news = self._logged.get((source, series)) != failure.kind
         if is_news or not failure.is_repeat:

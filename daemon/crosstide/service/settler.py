@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date, timedelta
+from datetime import date
+from functools import partial
 
 import numpy as np
 import structlog
 
+from crosstide.auctions import ENERGY
 from crosstide.config.root import Config
 from crosstide.documents.plan import Plan
 from crosstide.documents.revision import (
@@ -31,9 +33,9 @@ from crosstide.model.series import Series
 from crosstide.planning.build import build_problem, has_home_prices
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
 from crosstide.planning.plan import plan_days
-from crosstide.service.days import Days
-from crosstide.service.fetch import SETTLING_DAYS, promised_config
-from crosstide.solvers.interface import SolverOptions
+from crosstide.service.days import Days, unsettled_sheets
+from crosstide.service.fetch import SETTLING_DAYS, binding_config
+from crosstide.solvers.options import SolverOptions
 from crosstide.store.live import LiveStore
 from crosstide.store.settlements import Settlement
 from crosstide.trading.commitment import Commitment
@@ -46,22 +48,16 @@ _LATER = Origin("published later")
 log = structlog.get_logger()
 
 
-def unsettled_sheets(store: LiveStore, today: date) -> dict[date, SheetRevision]:
-    """Those of recent days, and of any older day whose settlement is still provisional."""
-    first = today - timedelta(SETTLING_DAYS)
-    final = {row["day"] for row in store.settlements.days(first) if row["status"] == "final"}
-    recent = {*store.documents.days_with_bids(first), *store.settlements.provisional_days()}
-    open_days = (day for day in sorted(recent) if str(day) not in final)
-    return {day: sheet for day in open_days if (sheet := store.documents.sheet(day))}
-
-
 @dataclass
 class Settler:
+    """Works out and stores each bid day's settlement."""
+
     store: LiveStore
     # For each unsettled day: what its perfect-foresight plan was solved from, and that plan.
     _perfect: dict[date, tuple[object, Schedule]] = field(default_factory=dict)
 
     def review(self, days: Days, now_s: int) -> None:
+        """Settle again each day that is not final yet, and store the settlements that changed."""
         sheets = unsettled_sheets(self.store, day_of(now_s, days.config.zone))
         self._perfect = {day: kept for day, kept in self._perfect.items() if day in sheets}
         for day, sheet in sheets.items():
@@ -77,31 +73,43 @@ class Settler:
     def _settle(
         self, days: Days, day: date, sheet: SheetRevision, old: Settlement | None, now_s: int
     ) -> Settlement | None:
-        """On the sheet's own terms. None for a day with no delivery, or no home prices so far."""
-        config = promised_config(days.config, sheet, self.store.documents.offer(day))
+        """Return the day's settlement, on the terms that its bids were made with.
+
+        Returns None if the day has no plan that delivers bids or no home prices yet, or if the
+        stored figures must stay.
+        """
+        config = binding_config(days.config, sheet, self.store.documents.offer(day))
         plan = self.store.documents.plan(day)
         if not (plan and plan.document.bids):
             return None
         start_s, end_s = day_span_s(day, config.zone)
         last_wait_s = end_s + (SETTLING_DAYS - 1) * DAY_S
         if not sheet.document.markets.keys() <= config.markets.keys():
-            # Its terms were never stored, and are gone: the figures stay as they were.
+            # The sheet's terms were never stored and its markets are gone, so the figures stay.
             return {**old, "status": "final"} if old and now_s >= end_s else None
         if days.fetched is None and plan.document.status == "provisional":
             return None  # the real values may have replaced its stand-ins, and are not at hand yet
-        promised = days.promised.get(day)
-        known = known_in(promised) if promised else days.history
+        binding = days.for_binding.get(day)
+        known = known_in(binding) if binding else days.history
         inputs = _inputs(config, day, plan, known, now_s)
         is_whole = all(each.series.known.all() for each in inputs.by_name.values())
         if old and not is_whole and (days.fetched is None or now_s >= last_wait_s + 2 * DAY_S):
-            # What came after the plan is not at hand now, and the last figures had more of it.
+            # Values that came late are not at hand now, so the stored figures are the better ones.
             return {**old, "status": "final"} if days.fetched else None
-        events = self.store.operations.events_after(start_s)
+        events = self.store.operations.events_as_planned(start_s)
+        # A plan may use quarter-hours to get around an event, so foresight may too.
+        has_split = any(each.start_s < end_s for each in events) and len(plan.document.steps) > len(
+            sheet.document.steps
+        )
+        minutes = 15 if has_split else 60
         # A site's series that never came must not keep the day from being settled.
         priced = commitment_of(config, sheet).priced(inputs).by_name
         site = {key: each for key, each in priced.items() if role_of(key).table == "site"}
         as_it_was = as_realised(config, inputs.with_inputs(site))
-        realised = build_problem(config, as_it_was, events, chooses_reserves=True)
+        problem_of = partial(
+            build_problem, config, as_it_was, step_minutes=minutes, is_for_bids=True
+        )
+        realised = problem_of(events, chooses_reserves=True)
         if not has_home_prices(realised).all():
             return None
         # A result may come too late for the plan's steps.
@@ -109,12 +117,14 @@ class Settler:
         awarded = held(config.battery, offer.document.ladders, awards) if offer else []
         choices = [realised]
         if any(each.power_mw for each in awarded):
-            choices.append(build_problem(config, as_it_was, [*events, *awarded]))
+            choices.append(problem_of([*events, *awarded]))
         perfect = self._perfect_plan(
             config, choices, [*events, *awarded], plan.document, days.options
         )
         reported = self.store.operations.results(day)
-        commitment = commitment_of(config, sheet).cleared(inputs, reported, plan.document.awards)
+        commitment = ENERGY.clear(
+            commitment_of(config, sheet), inputs, reported, plan.document.awards
+        )
         cleared = build_problem(config, commitment.priced(inputs))
         steps, pay_eur = plan.document.steps, reserve_pay_eur(plan.document, awarded)
         earned_eur = traded_eur(config, plan, cleared) + pay_eur
@@ -145,7 +155,7 @@ class Settler:
         plan: Plan,
         options: SolverOptions,
     ) -> Schedule:
-        """The best plan with foresight for any of these problems, from the real plan's start.
+        """Return the best plan with foresight for any of these problems, from the real start.
 
         The first chooses its reserves freely. Any second holds the real awards, which an outage
         leaves paid in part, where a free choice could sell only whole blocks.
@@ -162,7 +172,7 @@ class Settler:
 
 
 def _ending_like(config: Config, problem: Problem, plan: Plan) -> Problem:
-    """The problem, with an end that is comparable to the plan's.
+    """Return the problem with a charge at midnight that is comparable to the plan's.
 
     It saves as much for the next day as a plan with look-ahead did. And where the plan had to leave
     its bids, it may miss the end target as the plan does.
@@ -180,12 +190,12 @@ def _ending_like(config: Config, problem: Problem, plan: Plan) -> Problem:
 
 
 def _profit_eur(schedule: Schedule) -> float:
-    """To the cent, so that rounding does not decide between equally good plans."""
+    """Return a schedule's revenue less wear, to the cent, so that rounding cannot break a tie."""
     return round(float(schedule.dispatch.revenue_eur.sum() - schedule.wear_cost_eur.sum()), 2)
 
 
 def _as_bid(config: Config, sheet: SheetRevision, commitment: Commitment, inputs: Inputs) -> Trades:
-    """The positions, at the forecast that they were bid on."""
+    """Return the binding positions with the forecast and the revenue that they were bid on."""
     # A sheet that was taken back after a restore may have no forecast.
     unknown = dict.fromkeys(inputs.by_name, Input.missing(*day_span_s(inputs.days[0], config.zone)))
     forecast = build_problem(config, inputs.with_inputs({**unknown, **commitment.forecast.by_name}))
@@ -195,7 +205,7 @@ def _as_bid(config: Config, sheet: SheetRevision, commitment: Commitment, inputs
 
 
 def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s: int) -> Inputs:
-    """Those of the plan, what came too late for it, and the flows realised so far."""
+    """Return the series to settle on: the plan's, any that came later, and realised flows."""
     span_s, stored = day_span_s(day, config.zone), plan.made_from.inputs
     by_name = {}
     for need in required_series(config):

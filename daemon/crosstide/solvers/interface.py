@@ -2,46 +2,25 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import cache
-from typing import Literal
 
 import numpy as np
 
 from crosstide.errors import InputError
-from crosstide.model.arrays import Bools, Floats
 from crosstide.model.problem import Dispatch, Problem
 from crosstide.solvers.dp import solver as dp
+from crosstide.solvers.options import SolverOptions
 
 log = logging.getLogger(__name__)
 
-SolverName = Literal["auto", "milp", "dp"]
 
 # Days in one compiled call. This many keep its arrays small enough for the processor's cache.
 MOST_DAYS_AT_ONCE = 400
 
 
-@dataclass(frozen=True)
-class SolverOptions:
-    """The time limit and the relative gap apply to each horizon that the MILP solves."""
-
-    name: SolverName = "auto"
-    time_limit_s: float = 60.0
-    # A wider gap would swallow the tie-break, and with it the least throughput.
-    mip_gap: float = 1e-9
-    # A search for a mere guess ends after so many nodes. Unlike a time, that is the same anywhere.
-    most_nodes: int | None = None
-    # Asked during a MILP's search. Once it says yes, the solve ends in SupersededError.
-    is_superseded: Callable[[], bool] | None = field(default=None, compare=False)
-
-    def is_unproven(self, gap: Floats) -> Bools:
-        """Whether the time limit left a wider gap than was asked for, or than rounding explains."""
-        return gap > max(self.mip_gap, 1e-4)
-
-
 def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
-    """Day by day: each day is optimal on its own, and starts where the last one ended."""
+    """Solve day by day: each is optimal on its own, and starts where the last one ended."""
     _require_start(problem, start_soc_mwh)
     parts: list[Dispatch] = []
     for first in range(0, count := len(problem.days), MOST_DAYS_AT_ONCE):
@@ -53,7 +32,7 @@ def roll(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Disp
 
 
 def solve(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dispatch:
-    """All the problem's days as one horizon. Cycle caps still apply to each day."""
+    """Solve all the problem's days as one horizon. Cycle caps still apply to each day."""
     _require_start(problem, start_soc_mwh)
     if _tries_dp(options):
         answer = dp.solve(problem, start_soc_mwh)
@@ -108,7 +87,12 @@ def _milp(problem: Problem, start_soc_mwh: float, options: SolverOptions) -> Dis
 
 
 def _refuse_if_only_dp(problem: Problem, why: dp.Inexact, options: SolverOptions) -> None:
-    if options.name == "dp":
+    if options.name == "dp" and problem.is_cut_for_site:
+        _warn_once(
+            "the site's series change within the prices' steps, so days are planned in shorter "
+            f'steps; solver "dp" is not exact for some, and the MILP plans those: {why.reason}'
+        )
+    elif options.name == "dp":
         day = problem.days[why.day]
         raise InputError(f'solver "dp" is not exact for {day}: {why.reason}; use "auto" or "milp"')
 

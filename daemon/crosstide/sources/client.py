@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Container, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
-from email.utils import mktime_tz, parsedate_tz
 from typing import TypeVar
 
 from crosstide.clock import Clock
@@ -18,7 +17,7 @@ from crosstide.http_client import Reply
 from crosstide.model.calendar import DAY_S
 from crosstide.secrets import redact
 from crosstide.sources import provider
-from crosstide.sources.provider import FetchError, SourceError, quoted
+from crosstide.sources.provider import FetchError, SourceError, back_off_s, quoted
 from crosstide.sources.transport import Request, send
 
 # Short enough for the daemon's next review to try again, even after a timeout.
@@ -29,7 +28,7 @@ MAX_RETRY_AFTER_S = 3600.0
 
 
 class RateLimit:
-    """At most `requests` in any `window_s`.
+    """A limit of `requests` in any `window_s`.
 
     One of them is kept for whoever was turned away first. Otherwise a round of queries that is
     always asked in one order would never reach its last.
@@ -72,11 +71,6 @@ class BackOff:
             raise SourceError(str(self.error), self.error.kind, left_s, is_repeat=True)
 
 
-def back_off_s(failures: int) -> float:
-    """The wait after so many failures in a row."""
-    return min(FIRST_BACK_OFF_S * 2.0 ** min(failures - 1, 16), MAX_BACK_OFF_S)
-
-
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
@@ -97,7 +91,7 @@ class Policy:
 
 
 class Client:
-    """A patient client waits and retries. Any other raises at once, and never sleeps."""
+    """Sends one provider's requests. If patient, it waits and retries; else it raises at once."""
 
     def __init__(
         self, policy: Policy, settings: SourceSettings, clock: Clock, patient: bool
@@ -141,7 +135,7 @@ class Client:
     def send(
         self, request: Request, tolerate: Container[int] = (), limit: RateLimit | None = None
     ) -> Reply:
-        """One request, within the provider's rate limit or the given one."""
+        """Send one request, within the provider's rate limit or the given one."""
         limit = limit or self._limit
         self._wait_for_turn(limit)
         try:
@@ -156,7 +150,7 @@ class Client:
     def fault_of(self, reply: Reply) -> FetchError:
         reason = reason_in(reply.body)
         status = f"HTTP {reply.status}" + (f", {quoted(reason)}" if reason else "")
-        pause_s = _retry_after_s(reply, self._clock())
+        pause_s = reply.retry_after_s(self._clock(), MAX_RETRY_AFTER_S)
         if reply.status == 429:
             pause_s = self._policy.ban_s if pause_s is None else pause_s
             return provider.RateLimitedError(f"says it was asked too often ({status})", pause_s)
@@ -202,7 +196,9 @@ class Client:
             k: each for k, each in self._back_offs.items() if now_s - each.since_s < DAY_S
         }
         failures = self._back_offs[key].failures + 1 if key in self._back_offs else 1
-        wait_s = fault.retry_after_s or min(back_off_s(failures), self.longest_back_off_s)
+        wait_s = fault.retry_after_s or back_off_s(
+            failures, FIRST_BACK_OFF_S, self.longest_back_off_s
+        )
         error = SourceError(sentence, fault.kind, wait_s, is_pause_asked=bool(fault.retry_after_s))
         self._back_offs[key] = BackOff(error, now_s, failures)
         if isinstance(fault, provider.TooSlowError):
@@ -220,7 +216,7 @@ class Client:
 
 
 def reason_in(body: bytes) -> str:
-    """What an error reply says, be it XML, JSON, a web page or plain text."""
+    """Return what an error reply says, be it XML, JSON, a web page or plain text."""
     text = redact(body.decode("utf-8", "replace"))[:20_000]
     with suppress(ValueError, RecursionError):
         document = json.loads(text)
@@ -231,22 +227,3 @@ def reason_in(body: bytes) -> str:
         return html.unescape(reason[1])
     words = re.sub(r"(?is)<(script|style)\b.*?(?:</\1>|\Z)|<[^<>]*>", " ", text)
     return html.unescape(words).strip()
-
-
-def _retry_after_s(reply: Reply, now_s: float) -> float | None:
-    text = reply.headers.get("Retry-After", "").strip()
-    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
-        return min(float(text), MAX_RETRY_AFTER_S)
-    until_s = _http_date_s(text)
-    if until_s is None:
-        return None
-    # Counted on the server's own clock, where it shows one.
-    since_s = _http_date_s(reply.headers.get("Date", "")) or now_s
-    return min(max(until_s - since_s, 0.0), MAX_RETRY_AFTER_S)
-
-
-def _http_date_s(text: str) -> float | None:
-    with suppress(ValueError, OverflowError, IndexError):
-        if parts := parsedate_tz(text):
-            return mktime_tz(parts)
-    return None

@@ -22,8 +22,8 @@ STALLED = "the planner is stalled: no review has ended for far too long"
 
 
 def why_unready(service: Service) -> str | None:
-    """Raises StoreError if the store cannot be read."""
-    if why := service.planner.timekeeper.why_wrong(service.clock()):
+    """Return why the daemon is not ready, or None. Raise StoreError for an unreadable store."""
+    if why := service.timekeeper.why_wrong(service.clock()):
         return why
     day = today(service)
     has_plan = bool(service.store.documents.days(day, day))
@@ -34,11 +34,13 @@ def why_unready(service: Service) -> str | None:
 
 
 def open_events(service: Service, kind: EventKind) -> list[dict[str, Any]]:
-    events = service.store.operations.describe_events_after(service.planner.timekeeper.now_s())
+    """Return the outages or the blocks that are in force or still to come."""
+    events = service.store.operations.describe_events_after(service.timekeeper.now_s())
     return [event for event in events if event["kind"] == kind]
 
 
 def describe(service: Service) -> dict[str, Any]:
+    """Return the daemon's status, as `/api/v1/status` and the page show it."""
     config, day, documents = service.config, today(service), service.store.documents
     plans = {row["day"]: row for row in documents.days(day, day + ONE_DAY)}
     restored_s = service.store.health.noted("restored") or 0.0

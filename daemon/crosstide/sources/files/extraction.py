@@ -86,7 +86,7 @@ class Wanted(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """What one table gives. `sign` is that of its one direction, or 0 if it has both."""
+    """The series that one table gives. `sign` is that of its one direction, or 0 for both."""
 
     table: Table
     series: Series
@@ -117,9 +117,10 @@ def extract(table: Table, timeline: Timeline, wanted: Wanted, warnings: list[str
 
 
 def tender_series(table: Table, wanted: Wanted, warnings: list[str], is_fcr: bool = True) -> Series:
-    """A country's reserve prices per MW and hour. This publisher's EUR/MW is for a whole block.
+    """Return a country's reserve prices per MW and hour, from a table of tender results.
 
-    If the table `is_fcr`, a block in only one direction is refused.
+    This publisher's EUR/MW is for a whole delivery period. If the table `is_fcr`, a period in only
+    one direction is refused.
     """
     spec = wanted.spec
     part = tender_part(table, spec, wanted.zone)
@@ -150,7 +151,7 @@ def tender_series(table: Table, wanted: Wanted, warnings: list[str], is_fcr: boo
 
 
 def join(pieces: list[Piece]) -> Series:
-    """Pieces may overlap only where they agree, or where each is one direction of a flow."""
+    """Return the pieces as one series. They may overlap only if equal, or opposite in direction."""
     unit = _one_unit(pieces)
     if {piece.sign for piece in pieces} == {1, -1}:
         out, back = (_joined([p for p in pieces if p.sign == sign], unit) for sign in (1, -1))
@@ -160,7 +161,7 @@ def join(pieces: list[Piece]) -> Series:
 
 
 def _netted(one: Series, other: Series) -> Series:
-    """Each direction carries its sign already."""
+    """Return the net flow of two directions, each of which carries its sign already."""
     return one.plus(other)
 
 
@@ -247,7 +248,7 @@ def _may_be_small(wanted: Wanted) -> bool:
 def _checked_prices(read: doubts.Read, wanted: Wanted) -> list[Notice]:
     """Refuse prices with no unit that may be for a block or for a kWh."""
     spec, header = read.spec, read.table.header(read.column)
-    if read.unit.is_stated:
+    if read.unit.is_stated or read.unit.is_set_aside:
         return []
     if wanted.item == "reserve_price" and spec.converts_unit:
         return _checked_blocks(read)
@@ -284,11 +285,23 @@ def _values_and_unit(
     if spec.unit:
         return values, given_unit(spec.unit)
     parse = capacity_unit_in if wanted.item == "reserve_price" else unit_in
-    return values, column_unit(table, part, beside, holds_prices, parse)
+    unit = column_unit(table, part, beside, holds_prices, parse)
+    if table.is_converted and not _is_own_unit(unit, wanted, holds_prices):
+        return values, Unit(is_set_aside=True)
+    return values, unit
+
+
+def _is_own_unit(unit: Unit, wanted: Wanted, holds_prices: bool) -> bool:
+    """Return whether values in this unit suit the series as they are."""
+    currency = "EUR" if _may_be_small(wanted) else wanted.currency
+    own = f"{currency}/MWh" if holds_prices else "MW"
+    own = _PER_HOUR if wanted.item == "reserve_price" else own
+    is_plain = unit.factor == 1 and not unit.is_energy and unit.per != "MW"
+    return is_plain and unit.name(currency) in ("", own)
 
 
 def _check_unit(place: str, unit: str, wanted: Wanted, warnings: list[str]) -> None:
-    """A scale may be meant to convert, so with one a wrong currency is only a warning."""
+    """Refuse a unit that does not suit the series. With a `scale`, a wrong currency only warns."""
     currency, is_money = wanted.currency, "/" in unit
     problem = f"{place} is in {unit}, but this market's prices are in {currency}/MWh"
     if wanted.item not in (None, "price", "exchange_rate") and is_money:
@@ -316,7 +329,7 @@ def _check_unit_of_charge(place: str, unit: str, spec: FileSpec) -> None:
 
 
 def _checked_unit_of_reserve(place: str, unit: Unit, spec: FileSpec, warnings: list[str]) -> str:
-    """A header's EUR/MW may be for the row, or for a block whose price the rows repeat."""
+    """Return a reserve price's unit. EUR/MW may be for the row, or for a longer period."""
     if not unit.is_stated and unit.name("EUR") in ("", "EUR/MWh"):
         return ""
     is_hourly = unit.per == "MW/h" and unit.name("EUR") in ("", _PER_HOUR)
@@ -338,7 +351,7 @@ def _not_per_hour(place: str, unit: Unit) -> str:
 
 
 def _checked_blocks(read: doubts.Read) -> list[Notice]:
-    """Refuse a file's blocks with no unit. The Python API promises to take them per hour."""
+    """Refuse a file's reserve prices with no unit. The Python API takes them per hour."""
     is_block = ~np.isnan(read.values) & (read.spans.ends_s - read.spans.starts_s > HOUR_S)
     if not is_block.any():
         return []
@@ -351,7 +364,7 @@ def _checked_blocks(read: doubts.Read) -> list[Notice]:
 
 
 def _refuse_unconverted(read: doubts.Read, may_be_per_kwh: bool) -> None:
-    """In `scale = 1.21, offset = 140` it is easily forgotten that the scale must convert too."""
+    """Refuse a `scale` that seems to forget the unit, as in `scale = 1.21, offset = 140`."""
     place, scale, factor = read.place, read.spec.scale, read.unit.factor
     if may_be_per_kwh and not read.unit.is_stated and scale != 1 and _look_per_kwh(read.values):
         factor = 1000
@@ -374,7 +387,7 @@ def _own_timeline(timeline: Timeline, part: Part, warn: Callable[[str, int], Non
 
 
 def _row_codes(table: Table, part: Part) -> Floats:
-    """From 1 up, equal for rows that differ only in their times."""
+    """Return a code from 1 up for each row, equal for rows that differ only in their times."""
     codes: dict[object, int] = {}
     rows = zip(*(table.columns[at] for at in table.other_columns), strict=True)
     return np.array([codes.setdefault(row, len(codes) + 1) for row in rows], float)[part.rows]
@@ -412,12 +425,12 @@ def _refuse_prices_per_kwh(header: str, values: Floats) -> None:
 
 
 def _advice(table: Table, timeline: Timeline, part: Part, spans: Intervals, index: int) -> str:
-    """For rows that overlap: the other row, and the setting that may tell them apart."""
+    """Return advice for rows that overlap: the other row, and a setting to tell them apart."""
     start_s = spans.starts_s[index]
     twins = np.flatnonzero((spans.starts_s <= start_s) & (spans.ends_s > start_s))
     set_times = "set time_column to the columns that tell the time together"
     if twins.size < 2 or index not in twins:
-        return f"; if other columns tell the time, {set_times}" * (len(table.time_columns) > 1)
+        return f"; if other columns tell the time, {set_times}" if table.time_columns[1:] else ""
     rows = part.rows[twins].tolist()
     numbers = table.row_numbers[rows].tolist()
     other = f" ({table.place(part.rows[twins[twins != index][0]])})"

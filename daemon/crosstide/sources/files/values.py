@@ -43,6 +43,8 @@ _HUNDREDTHS = {
     **{"öre": ("SEK",), "rp": ("CHF",)},
 }
 _DOLLAR_CODES = {"us": "usd", "a": "aud", "au": "aud", "nz": "nzd", "r": "brl", "s": "sgd"}
+# East Asian keyboards type full-width letters and brackets.
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _IN_MEGA = {"k": 1e-3, "m": 1.0, "g": 1e3}
 _PRICE = re.compile(r"price|preis|prijs|prix|pris|precio|prezzo|tarif|cost|spot|imrp", re.I)
 _POWER = re.compile(r"flow|load|wind|solar|volume|demand|capacity|generation", re.I)
@@ -83,6 +85,7 @@ _TOKEN = re.compile(r"[$¢£¥\u20a0-\u20c0\u058f\u060b\u09f3\u0e3f\u17db\ufdfc]
 _BLANKS = {
     *("", "-", "--", "---", ".", "..", "?", "n/e", "n/a", "na", "n.a.", "n.a", "nan", "<na>"),
     *("null", "none", "nil", "missing", "n/d", "nd", "n.v.", "k.a.", "\\n"),
+    *("unavailable", "unknown"),
     *("#n/a", "#nv", "#n/b", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"),
 }
 _LARGEST = 1e15
@@ -103,7 +106,7 @@ _WITHOUT_GROUPS = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".
 
 
 class Unit(NamedTuple):
-    """`factor` gives MW, or a price per MWh in one of `currencies`.
+    """A column's unit. Its `factor` gives MW, or a price per MWh in one of `currencies`.
 
     Energy a step becomes power once divided by its hours. A price of capacity is `per` "MW/h", or
     per "MW" for a time that the unit does not give.
@@ -117,16 +120,18 @@ class Unit(NamedTuple):
     per: str = "MWh"
     # The title that the unit is taken from, if that gives only a quantity such as a rating.
     guessed_from: str = ""
+    # Whether the name of a pandas Series states a unit that is not applied.
+    is_set_aside: bool = False
 
     def name(self, currency: str = "") -> str:
-        """The unit after `factor`, in this currency if its sign can stand for that."""
+        """Return the unit's name after `factor`, in this currency if its sign allows."""
         if not self.currencies:
             return "MW" if self.is_power else ""
         return f"{currency if currency in self.currencies else self.currencies[0]}/{self.per}"
 
 
 def is_unit(text: str) -> bool:
-    """Whether the text beside a number is a unit and nothing else."""
+    """Return whether the text beside a number is a unit and nothing else."""
     known = {*_CURRENCIES, *_SHORT_NAMES, *_HUNDREDTHS, "per", "w", "wh"}
     tokens = _TOKEN.findall(text.lower())
     return bool(tokens) and all(t in known or _sign(t) or _AMOUNT.fullmatch(t) for t in tokens)
@@ -141,20 +146,21 @@ def is_power(header: str) -> bool:
 
 
 def unknown_unit(header: str) -> str:
-    """Money over an amount in brackets, for a header in which no currency was found."""
+    """Return what looks like money over an amount in a header that has no known currency."""
     match = re.search(r"[(\[] ?(([^\W\d]{1,12})\.? ?/ ?[^\W\d]{1,12})", header)
     is_named = match and not is_price(match[2]) and match[2].lower() != "currency"
     return match[1] if match and is_named else ""
 
 
 def given_unit(setting: str) -> Unit:
-    """The `unit` setting, which may name any currency."""
+    """Parse the `unit` setting, which may name any currency."""
     if "/" not in setting:
         return unit_in(setting)
     return capacity_unit_in(f"EUR{setting[3:]}")._replace(currencies=(setting[:3],))
 
 
 def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
+    text = text.translate(_NARROW)
     lowered = _respelt(text)
     tokens = _TOKEN.findall(lowered)
     currencies = list(filter(None, map(_sign, tokens)))
@@ -193,7 +199,7 @@ def unit_in(text: str, *, holds_prices: bool = False) -> Unit:
 
 def _in_watts(text: str) -> Unit | None:
     """Return the unit of a text that names watts or watt-hours with no prefix."""
-    found = list(_WATTS.finditer(unicodedata.normalize("NFKC", text).strip()))
+    found = list(_WATTS.finditer(text.strip()))
     if not found or _SPELT_AMOUNT.search(text.lower()):
         return None
     is_energy = any(each["energy"] for each in found)
@@ -201,7 +207,8 @@ def _in_watts(text: str) -> Unit | None:
 
 
 def capacity_unit_in(text: str, *, holds_prices: bool = True) -> Unit:
-    """For a price of capacity, whose money and size are spelt like those of a price of energy."""
+    """Return the unit of a price of capacity, which is spelt much like a price of energy."""
+    text = text.translate(_NARROW)
     held = list(_HELD_POWER.finditer(text))
     if not held:
         unit = unit_in(text, holds_prices=holds_prices)
@@ -214,7 +221,7 @@ def capacity_unit_in(text: str, *, holds_prices: bool = True) -> Unit:
 
 
 def _respelt(text: str) -> str:
-    """In lower case, with words set apart and energy as kWh, MWh or GWh."""
+    """Return the text in lower case, with words set apart and energy as kWh, MWh or GWh."""
     # A prefix may stand apart, as in '(K Wh)'.
     text = re.sub(r"(?<![^\W_])([kK]|(?<=[(\[])[MG]) (?=W[hH]?(?![^\W_]))", r"\1", text)
     lowered = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
@@ -232,13 +239,13 @@ def _abbreviated(amount: re.Match[str]) -> str:
 
 
 def _sign(token: str) -> tuple[str, ...]:
-    """A currency sign that is not known here still says that the money is no other."""
+    """Return the currencies that a sign may stand for. An unknown sign matches no other money."""
     is_sign = len(token) == 1 and unicodedata.category(token) == "Sc" and token not in _HUNDREDTHS
     return _CURRENCIES.get(token, (token,) if is_sign else ())
 
 
 def _common(claims: list[tuple[str, ...]]) -> tuple[str, ...]:
-    """What all stand for, as AUD in 'AUD $'."""
+    """Return the currencies that all the claims allow, as AUD in 'AUD $'."""
     return tuple(code for code in next(iter(claims), ()) if all(code in other for other in claims))
 
 
@@ -264,7 +271,7 @@ def parse_numbers(
     separator: str,
     are_prices: bool,
 ) -> tuple[Floats, str]:
-    """The values, NaN where blank, and the text beside them, if any.
+    """Return the values, with NaN where blank, and any text beside them.
 
     The table's other cells and its separator may settle a decimal mark that these leave open.
     """
@@ -289,7 +296,7 @@ def parse_numbers(
 
 
 def _spelt_out(text: str, mark: str, unit: str) -> tuple[float, str]:
-    """The value and the column's unit, given the unit seen so far."""
+    """Return a cell's value and the column's unit, given the unit seen so far."""
     if is_blank(text):
         return np.nan, unit
     parts = _parts(text)
@@ -327,7 +334,7 @@ def _with_marks(cells: Iterable[Cell]) -> Iterator[_Parts]:
 
 
 def _shown_mark(cells: Iterable[Cell]) -> str | None:
-    """The mark of the first number that can be read only one way."""
+    """Return the decimal mark of the first number that can be read only one way."""
     for number in _with_marks(cells):
         marks = [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(number.digits)]
         if len(marks) == 1:
@@ -340,7 +347,7 @@ def _shown_mark(cells: Iterable[Cell]) -> str | None:
 def _implied_mark(
     cells: Sequence[Cell], others: Iterable[Cell], separator: str, are_prices: bool
 ) -> str:
-    """The mark for a column whose only marks come before three digits, as in 1.234."""
+    """Return the decimal mark for a column whose only marks precede three digits, as in 1.234."""
     different = dict.fromkeys(cells)
     marked = [cell for cell in different if any(_with_marks([cell]))]
     if not marked:

@@ -14,8 +14,8 @@ from crosstide.model.calendar import SLOT_S, day_edges_s, iso_utc
 from crosstide.model.island import ISLAND_TO_FOREIGN
 from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row
-from crosstide.studies.questions.overview import day_by_hour
 from crosstide.studies.questions.reservation import study_reservation
+from crosstide.studies.reports.charts import day_by_hour
 from crosstide.studies.reports.findings import Chart, Column, Findings, Headline, Lines, Table, cell
 from crosstide.studies.reports.wording import percent
 
@@ -116,7 +116,7 @@ class _View:
         return self._mean(self.clearing.curtailed_mw) / wind_mw if wind_mw else None
 
     def steps(self) -> Iterator[Row]:
-        """The results as a file that a configuration can read."""
+        """Yield the results as rows of a file that a configuration can read."""
         columns = [
             *(f"{name}_price_eur_per_mwh" for name in self.node_names),
             *(f"{name}_flow_mw" for name in self.line_names),

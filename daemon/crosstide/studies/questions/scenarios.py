@@ -8,8 +8,8 @@ from crosstide.studies.cases.bench import Bench
 from crosstide.studies.cases.indices import Row
 from crosstide.studies.cases.rents import at_estimates, underpriced
 from crosstide.studies.cases.variants import SCENARIOS
-from crosstide.studies.questions.overview import trades_chart
 from crosstide.studies.reports import wording
+from crosstide.studies.reports.charts import trades_chart
 from crosstide.studies.reports.findings import Bars, Chart, Column, Findings, Headline, Table, cell
 from crosstide.studies.reports.wording import earns, eur, gain_share
 
@@ -82,7 +82,7 @@ def _comparison(rows: Mapping[str, Row]) -> Row:
 
 
 def _at_estimated_rent(bench: Bench, home: Row, comparison: Row) -> str:
-    """Where a flat rent flatters a link, adds the likelier gain to `comparison`, and says so."""
+    """Add the gain at the estimated rent to `comparison`, and return a sentence on it."""
     low = underpriced(bench.config, bench.inputs)
     if not low:
         return ""

@@ -1,6 +1,7 @@
 """`study sweep`: a grid over any numeric settings."""
 
 import contextlib
+import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -91,7 +92,7 @@ def study_sweep(bench: Bench, axes: Sequence[Axis]) -> Findings:
 
 
 def _power_axis(config: Config) -> Axis:
-    """Around the present rating, leaving out what the configured blocks do not fit."""
+    """Return powers around the present rating, without those too small for the blocked power."""
     keys, battery = ("battery.charge_mw", "battery.discharge_mw"), config.battery
     values = []
     for factor in _DEFAULT_POWER_FACTORS:
@@ -151,15 +152,20 @@ def _converting(config: Config) -> tuple[bool, ...]:
 
 def _distance(bench: Bench, config: Config) -> float:
     """Return by how many orders of magnitude its series differ from the configured ones."""
+    logging.disable(logging.WARNING)  # a trial's warnings are about settings that nobody gave
+    try:
+        tried = bench.gather(config, bench.inputs.days)
+    finally:
+        logging.disable(logging.NOTSET)
     sizes = [
         [np.nansum(abs(inputs.series(name).values)) + 1e-30 for name in bench.inputs.by_name]
-        for inputs in (bench.inputs, bench.gather(config, bench.inputs.days))
+        for inputs in (bench.inputs, tried)
     ]
     return float(abs(np.diff(np.log10(sizes), axis=0)).sum())
 
 
 def _cases(bench: Bench, configs: Sequence[Config]) -> tuple[list[Case], list[Inputs]]:
-    """Some settings are series, or shape one. Those points have their inputs gathered anew."""
+    """Return the cases and their inputs, which are gathered anew if a setting shapes a series."""
 
     def sources(config: Config) -> object:
         needs = tuple(required_series(config))
@@ -190,13 +196,13 @@ def _answer(axes: Sequence[Axis], rows: Sequence[Row], best: Row, has_npv: bool)
 
 
 def _columns(axes: Sequence[Axis], configs: Sequence[Config]) -> list[Column]:
-    swept = (Column(a.keys[0], a.keys[0] + " etc." * (len(a.keys) > 1), ",.12g") for a in axes)
+    swept = (Column(a.keys[0], a.keys[0] + (" etc." if a.keys[1:] else ""), ",.12g") for a in axes)
     life = wording.CYCLES_COLUMN, wording.PAYBACK_COLUMN
     return [*swept, *wording.revenue_columns(*configs), *life, *wording.VALUE_COLUMNS]
 
 
 def _charts(axes: Sequence[Axis], rows: Sequence[Row], best: int) -> Iterator[Chart]:
-    """Over the first two axes, with any others at their best."""
+    """Yield charts over the first two axes, with any others at their best."""
     shape = [len(axis.values) for axis in axes]
     others = math.prod(shape[2:])
     caption = "The other settings are at their best values." if axes[2:] else ""
