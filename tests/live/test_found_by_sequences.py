@@ -7,7 +7,7 @@ from crosstide.model.events import EmergencyBlock
 from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import make_config
 from tests.support.site import BATTERY, TODAY, metric
-from tests.support.trader import TOMORROW, YESTERDAY, at, write_days
+from tests.support.trader import PRICES, TOMORROW, YESTERDAY, at, write_days
 
 NO_BIDS = {"bidding": {"enabled": False}}
 
@@ -80,3 +80,18 @@ def test_a_late_load_is_settled_though_a_limit_was_reloaded(open_trader, tmp_pat
     plan = trader.plan()
     saved_eur = trader.settlement()["settled_revenue_eur"] - plan["revenue_eur"]
     assert saved_eur == pytest.approx(10 * plan["discharged_mwh"])
+
+
+def test_a_restored_plan_is_not_settled_at_its_forecast(open_trader, tmp_path):
+    trader = open_trader(known_days=1)
+    trader.store.backup(tmp_path / "backup.db")
+    trader.tick("20:30", YESTERDAY)
+    trader.stack.close()
+    for path in (tmp_path / "data").glob("crosstide.db*"):
+        path.unlink()
+    (tmp_path / "backup.db").rename(tmp_path / "data/crosstide.db")
+    trader.down_until("21:00", YESTERDAY)
+    write_days(tmp_path / "be.csv", PRICES, [2 * price for price in PRICES], PRICES)
+    trader.tick("00:10", TOMORROW)
+    settled_eur = trader.settlement()["settled_revenue_eur"]
+    assert settled_eur == pytest.approx(2 * trader.plan()["revenue_eur"])

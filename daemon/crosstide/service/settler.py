@@ -215,7 +215,6 @@ def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s
         if need.purpose == "settlement":
             later = later.window(span_s[0], int(np.clip(now_s - now_s % SLOT_S, *span_s)))
         had = stored.get(need.name) or Input.missing(*span_s)
-        # The rent or the reserve's price that cleared replaces whatever stood in for it.
-        kept = had.only_real() if need.role.is_cost or need.role.table == "reserves" else had
-        by_name[need.name] = kept.filled_from(later, _LATER).or_else(had)
+        # What has really cleared replaces whatever stood in for it.
+        by_name[need.name] = had.only_real().filled_from(later, _LATER).or_else(had)
     return Inputs((day,), by_name, plan.made_from.following)
