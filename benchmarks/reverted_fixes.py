@@ -27,7 +27,7 @@ from crosstide.model.positions import dispatch_of
 from crosstide.model.schedule import Schedule
 from crosstide.model.site import Site
 from crosstide.planning import build
-from crosstide.service import bidder, control, core, fetch
+from crosstide.service import control, core, desk, fetch
 from crosstide.service.days import Days
 from crosstide.service.metrics import battery
 from crosstide.service.planner import Planner
@@ -84,15 +84,16 @@ def in_full_if_checked(self, problem, start_soc_mwh):
         return None
 
 
-def own_forecast_for_ever(config, new, current, is_informed):
-    forecast, *rest = REAL_FORECAST(config, new, current, is_informed)
-    old = forecast_of(current)
-    is_lost = "own" in old.methods.values() and "own" not in forecast.methods.values()
-    return old if is_lost and old.methods.keys() == new.methods.keys() else forecast, *rest
+def own_forecast_for_ever(config, new, current, has_fresh_data):
+    chosen, old = REAL_FORECAST(config, new, current, has_fresh_data), forecast_of(current)
+    is_lost = "own" in old.methods.values() and "own" not in chosen.forecast.methods.values()
+    is_kept = is_lost and old.methods.keys() == new.methods.keys()
+    return chosen._replace(forecast=old) if is_kept else chosen
 
 
-def sheet_only_after_a_fetch(state, current):
-    return REAL_NEXT_SHEET(state, current) if state.has_fetched else None
+def sheet_only_after_a_fetch(auction, state, current):
+    is_waiting = auction.kind == "bids" and not state.has_fetched
+    return None if is_waiting else REAL_NEXT_SHEET(auction, state, current)
 
 
 def settle_only_with_bidding(self, days, now_s):
@@ -145,8 +146,8 @@ def nothing(*_):
     return None
 
 
-REAL_ELAPSED, REAL_NEXT_SHEET = RestOfDay.elapsed.func, bidder.next_sheet
-REAL_SETTLE, REAL_PROMISE = Settler.review, fetch.promised_config
+REAL_ELAPSED, REAL_NEXT_SHEET = RestOfDay.elapsed.func, desk.next_sheet
+REAL_SETTLE, REAL_BINDING = Settler.review, fetch.binding_config
 REAL_SETTLE_DAY, REAL_FORECAST = Settler._settle, sheet._better_forecast
 REAL_ROOM_AHEAD, REAL_HELD = build.room_ahead_mw, Site.held_mw.func
 REAL_NEAREST, REAL_PERFECT = nearest._nearest_problem, Settler._perfect_plan
@@ -214,7 +215,7 @@ FAULTS = [
     Fault(
         "A sheet waits for a slow fetch",
         788,
-        (bidder, "next_sheet", sheet_only_after_a_fetch),
+        (desk, "next_sheet", sheet_only_after_a_fetch),
         ("bids",),
     ),
     Fault(
@@ -235,7 +236,7 @@ FAULTS = [
     Fault(
         "A reload stops an offer's result from being fetched",
         1384,
-        (fetch, "promised_config", lambda config, bids, _: REAL_PROMISE(config, bids, None)),
+        (fetch, "binding_config", lambda config, bids, _: REAL_BINDING(config, bids, None)),
         ("reserves",),
     ),
     Fault(
@@ -247,7 +248,7 @@ FAULTS = [
     Fault(
         "A restart forgets an award",
         522,
-        (Days, "keep_awards", nothing),
+        (Days, "record_awards", nothing),
         ("reserves",),
         is_early=True,
     ),

@@ -33,6 +33,7 @@ QUICK_SEEDS = [
     (1400,),
     (1620, 1622),
     (1700,),
+    (4107,),
 ]
 SLOW_OPENINGS = range(12)
 
