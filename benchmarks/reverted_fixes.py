@@ -142,7 +142,7 @@ def site_as_planned(config, plan, cleared, _):
     return (steps.site_effect_eur(config.home) / steps.hours)[at] * cleared.hours
 
 
-def nothing(*_):
+def nothing(*_, **__):
     return None
 
 

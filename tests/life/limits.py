@@ -52,11 +52,11 @@ class Limits(NamedTuple):
 
     @property
     def for_room_mw(self):
-        """The power that makes room for what is blocked, or 0 if no power can make all of it."""
-        site, held = self.connection, self.held
-        if not site or held.charge_mw + held.discharge_mw > site.import_mw + site.export_mw:
+        """The power that makes room for as much of what is blocked as fits between the limits."""
+        if not (site := self.connection):
             return 0.0
-        return self.needed_mw(held.charge_mw, held.discharge_mw)
+        least_mw, most_mw = self.free_range_mw
+        return self.needed_mw(least_mw + site.import_mw, site.export_mw - most_mw)
 
     def needed_mw(self, charge_mw, discharge_mw):
         """The power nearest to 0 at which the connection has room for this much more each way."""
