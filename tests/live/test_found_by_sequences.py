@@ -95,3 +95,14 @@ def test_a_restored_plan_is_not_settled_at_its_forecast(open_trader, tmp_path):
     trader.tick("00:10", TOMORROW)
     settled_eur = trader.settlement()["settled_revenue_eur"]
     assert settled_eur == pytest.approx(2 * trader.plan()["revenue_eur"])
+
+
+def test_a_rest_leaves_the_pay_that_a_larger_battery_had_earned(open_trader):
+    trader = open_trader(fcr=True)
+    trader.tick("10:05")
+    trader.reload({"battery.capacity_mwh": 70})
+    before = trader.step("05:00")
+    assert before["soc_mwh"] > 70
+    trader.down_until("12:00")
+    trader.outage("11:00", "12:00")
+    assert trader.step("05:00") == before

@@ -80,7 +80,8 @@ def rested(
     steps = _scaled(steps, shares, (shares < 1) | is_resting, state.config.home)
     envelopes = _out_of_service(envelopes, is_resting)
     plan = replace(plan, start_soc_mwh=start_mwh, steps=steps, envelopes=envelopes)
-    return _revision(state, _with_blocks_judged(state, plan, is_resting), downtime_s)
+    is_later = np.logical_or.accumulate(is_resting) | (start_mwh != old.start_soc_mwh)
+    return _revision(state, _with_blocks_judged(state, plan, is_resting, is_later), downtime_s)
 
 
 def _revision(state: DayState, plan: Plan, downtime_s: Sequence[Span]) -> PlanRevision:
@@ -176,15 +177,16 @@ def _out_of_service(envelopes: EnvelopeTable, is_resting: Bools) -> EnvelopeTabl
     return envelopes.with_values(is_resting, values | {"blocked_unavailable_mw": blocked_mw})
 
 
-def _with_blocks_judged(state: DayState, plan: Plan, is_resting: Bools) -> Plan:
+def _with_blocks_judged(state: DayState, plan: Plan, is_resting: Bools, is_later: Bools) -> Plan:
     """Return the plan with the shortfalls and the unpaid reserves that its new charges lead to.
 
     No reserve is paid at rest. One that a step did not ask for stays unpaid, whatever its charge.
+    Only steps that `is_later` marks have new charges. Earlier ones may have had other ratings.
     """
     steps = plan.steps
     everywhere = replace(steps, shortfall_mwh=np.ones(len(steps)))
     lacking_mwh = block_shortfall_mwh(everywhere, plan.envelopes, plan.battery, plan.start_soc_mwh)
-    lacking_mwh *= lacking_mwh > RELATIVE_TOLERANCE * plan.battery["capacity_mwh"]
+    lacking_mwh *= is_later & (lacking_mwh > RELATIVE_TOLERANCE * plan.battery["capacity_mwh"])
     lacking = np.vstack([lacking_mwh, 0 * lacking_mwh])
     share = unavailable_share(steps.reserves, state.events, steps.start_s, lacking)
     unheld_mw = np.fmax(
