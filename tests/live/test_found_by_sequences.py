@@ -106,3 +106,12 @@ def test_a_rest_leaves_the_pay_that_a_larger_battery_had_earned(open_trader):
     trader.down_until("12:00")
     trader.outage("11:00", "12:00")
     assert trader.step("05:00") == before
+
+
+def test_the_running_step_curtails_for_a_block_that_begins_within_it(open_trader):
+    trader = open_trader(site={"generation": 8, "export_limit_mw": 30}, **NO_BIDS)
+    trader.tick("16:15")
+    assert trader.setpoint()["site_generation_mw"] == 8
+    held = Blocked(discharge_mw=30)
+    trader.declare(EmergencyBlock(start_s=at("16:30"), end_s=at("17:00"), blocked=held))
+    assert trader.step("16:45")["site_mw"] <= 1e-6

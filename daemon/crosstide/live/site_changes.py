@@ -34,7 +34,11 @@ def passes_site_limit(state: DayState) -> bool:
 
     The battery's power may fit a new limit or a new load while the planned generation does not.
     """
-    return bool(_more_beyond_mw(state, state.now_s + 1).max() > state.whole_day.tolerance_mw)
+    if state.current is None:
+        return False
+    steps = state.current.document.steps
+    until_s = int(steps.end_s[steps.ended_by(state.now_s)])
+    return bool(_more_beyond_mw(state, until_s).max() > state.whole_day.tolerance_mw)
 
 
 def is_released_by_site(state: DayState) -> bool:
