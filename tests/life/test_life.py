@@ -29,6 +29,8 @@ QUICK_SEEDS = [
     (60, 61, 62, 63),
     # These found faults in the daemon.
     (345,),
+    (426,),
+    (594,),
     (1100,),
     (1400,),
     (1620, 1622),

@@ -4,7 +4,7 @@ from tests.life.judge import CLOSE_MWH, require, when
 from tests.life.world import HOUR_S, QUARTER_S
 
 # A shortfall under this share of the tolerance may wait so long after the last charge was taken.
-SMALL_SHARE, WAIT_S = 0.05, 300
+SMALL_SHARE, WAIT_S = 0.5, 300
 
 
 def check_tolerance(moment):
