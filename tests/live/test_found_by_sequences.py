@@ -115,3 +115,9 @@ def test_the_running_step_curtails_for_a_block_that_begins_within_it(open_trader
     held = Blocked(discharge_mw=30)
     trader.declare(EmergencyBlock(start_s=at("16:30"), end_s=at("17:00"), blocked=held))
     assert trader.step("16:45")["site_mw"] <= 1e-6
+
+
+def test_a_first_plan_holds_its_award_at_once(open_trader):
+    trader = open_trader(fcr=True, known_days=1)
+    trader.down_until("01:23")
+    assert trader.setpoint()["reserves_mw"] == {"FCR": 8}

@@ -83,7 +83,9 @@ def revise(state: DayState) -> PlanRevision | None:
         return revision
     blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
     flaws_mwh = outcome.excess_mwh, *blocks_mwh, outcome.deviation_mwh
-    return _without_waiting(state, revision) if any(flaws_mwh) else revision
+    steps = revision.document.steps
+    lacks_award = (steps.reserve_unavailable_mw[:, steps.ended_by(state.now_s)] > 0).any()
+    return _without_waiting(state, revision) if lacks_award or any(flaws_mwh) else revision
 
 
 def fallback(state: DayState, because: str) -> PlanRevision | None:
