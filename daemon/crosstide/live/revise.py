@@ -82,8 +82,11 @@ def revise(state: DayState) -> PlanRevision | None:
     has_idled = state.idle_until_s and not state.is_over
     if not (revision and has_idled):
         return revision
-    flaws_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh, outcome.deviation_mwh
-    return _without_waiting(state, revision) if any(flaws_mwh) else revision
+    blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
+    flaws_mwh = outcome.excess_mwh, *blocks_mwh, outcome.deviation_mwh
+    steps = revision.document.steps
+    lacks_award = (steps.reserve_unavailable_mw[:, steps.ended_by(state.now_s)] > 0).any()
+    return _without_waiting(state, revision) if lacks_award or any(flaws_mwh) else revision
 
 
 def fallback(state: DayState, because: str) -> PlanRevision | None:
@@ -126,7 +129,7 @@ def _has_cleared(state: DayState) -> bool:
 
 
 def _without_waiting(state: DayState, first: PlanRevision) -> PlanRevision:
-    """Return a day's first plan, starting at this second if a block or a bid gains by that.
+    """Return a day's first plan, starting at this second if a limit, a block or a bid needs it.
 
     A first plan otherwise stays idle until the next step begins.
     """

@@ -20,7 +20,7 @@ from crosstide.live.inputs import choose_inputs, series_fingerprints
 from crosstide.live.sheet import FOR_FORECASTS
 from crosstide.live.state import Bidding, DayState, Offering, Preview
 from crosstide.live.stopgap import reserve_at_risk_mw
-from crosstide.live.tolerance import endangers_block
+from crosstide.live.tolerance import endangers_block, with_running_blocks
 from crosstide.model.calendar import ONE_DAY, day_of, day_span_s, days_between, midnight_s
 from crosstide.service.fetch import SETTLING_DAYS
 from crosstide.solvers.options import SolverOptions
@@ -185,9 +185,11 @@ class Days:
         first, today = day_of(report.at_s, zone), day_of(now_s, zone)
         if first < today - ONE_DAY:
             return False  # the report is too old to say more of the charge than the plans do
-        plans = filter(None, map(documents.document, days_between(first, today + ONE_DAY)))
+        plans = [*filter(None, map(documents.document, days_between(first, today + ONE_DAY)))]
+        state = self.load_day(today, now_s, None)
+        plans = [with_running_blocks(each, state) if each.day == today else each for each in plans]
         taken = self.store.operations.measurement_before(now_s + 1)
-        return endangers_block(self.config, report, [*plans], taken.at_s if taken else 0, now_s)
+        return endangers_block(self.config, report, plans, taken.at_s if taken else 0, now_s)
 
     def record_closed_gates(self, now_s: int) -> None:
         """Mark the closed gates of the recent bid sheets and offers, so that they stay closed."""

@@ -109,6 +109,8 @@ class Settler:
         if bids.base and not bids.base.document.markets.keys() <= config.markets.keys():
             # The sheet's terms were never stored and its markets are gone, so the figures stay.
             return {**old, "status": "final"} if old and now_s >= end_s else None
+        if days.fetched is None and plan.document.status == "provisional":
+            return None  # the real values may have replaced its stand-ins, and are not at hand yet
         binding = days.for_binding.get(day)
         known = known_in(binding) if binding else days.history
         inputs = _inputs(config, day, plan, known, now_s)
@@ -258,7 +260,6 @@ def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s
         if need.purpose == "settlement":
             later = later.window(span_s[0], int(np.clip(now_s - now_s % SLOT_S, *span_s)))
         had = stored.get(need.name) or Input.missing(*span_s)
-        # The rent or the reserve's price that cleared replaces whatever stood in for it.
-        kept = had.only_real() if need.role.is_cost or need.role.table == "reserves" else had
-        by_name[need.name] = kept.filled_from(later, _LATER).or_else(had)
+        # What has really cleared replaces whatever stood in for it.
+        by_name[need.name] = had.only_real().filled_from(later, _LATER).or_else(had)
     return Inputs((day,), by_name, plan.made_from.following)

@@ -1,0 +1,123 @@
+"""Faults that the random sequences of tests/life found, each in its plainest form."""
+
+import pytest
+
+from crosstide.model.blocking import Blocked
+from crosstide.model.events import EmergencyBlock
+from crosstide.service.setpoint import current_setpoint
+from tests.support.driven import make_config
+from tests.support.site import BATTERY, TODAY, metric
+from tests.support.trader import PRICES, TOMORROW, YESTERDAY, at, write_days
+
+NO_BIDS = {"bidding": {"enabled": False}}
+
+
+def test_a_step_just_before_an_award_ends_counts_only_that_award(open_trader):
+    trader = open_trader(fcr=True)
+    trader.tick("07:54")
+    trader.report(100)
+    assert trader.setpoint()["reserves_mw"] == {"FCR": 0}
+
+
+def test_a_first_plan_keeps_the_connections_limit_at_once(start, clock, tmp_path):
+    price = write_days(tmp_path / "be.csv", *[[50] * 24] * 3)
+    clock.set(f"{TODAY} 13:06")
+    site = {"load": [{"value": 34, "hours": [13]}, 0], "import_limit_mw": 30}
+
+    config = make_config(BATTERY, markets={"BE": {"price": price}}, links={}, site=site)
+    service = start(config)
+    service.tick()
+    assert current_setpoint(service.store, config, clock())["site_mw"] >= -30 - 1e-6
+
+
+def test_a_report_within_the_tolerance_counts_for_a_block_in_the_running_step(open_trader):
+    trader = open_trader(daemon={"soc_tolerance_mwh": 2}, **NO_BIDS)
+    trader.tick("12:20")
+    soc_mwh = metric(trader.service, "soc_mwh")
+    assert trader.setpoint()["power_mw"] < 0
+    held = Blocked(floor_mwh=soc_mwh - 5)
+    trader.declare(EmergencyBlock(start_s=at("12:20"), end_s=at("13:00"), blocked=held))
+    assert trader.setpoint()["valid_from"].endswith(":00:00Z")
+    assert trader.report(soc_mwh + 1)["revisions"] == []
+    trader.report(soc_mwh - 1)
+    assert metric(trader.service, "soc_mwh") == pytest.approx(soc_mwh - 1)
+
+
+def test_a_start_does_not_settle_on_a_stand_in_before_it_has_fetched(open_trader, tmp_path):
+    load = [write_days(tmp_path / "load.csv", [0] * 24), 0]
+    trader = open_trader(site={"load": load, "import_fee_eur_per_mwh": 10})
+    trader.tick("23:00", YESTERDAY)
+    on_stand_in = trader.settlement()
+    write_days(tmp_path / "load.csv", [0] * 24, [20] * 48)
+    trader.clock.set(f"{TOMORROW} 00:10")
+    trader.restart()
+    trader.service.review()
+    trader.tick("00:11", TOMORROW)
+    assert trader.settlement()["status"] == "final"
+    assert trader.settlement()["settled_revenue_eur"] > on_stand_in["settled_revenue_eur"] + 100
+
+
+def test_today_makes_no_room_with_the_charge_that_tomorrows_floor_needs(open_trader):
+    trader = open_trader(site={"import_limit_mw": 30}, **NO_BIDS)
+    trader.tick("16:00")
+    floor = {"start_s": at("00:00", TOMORROW), "end_s": at("01:00", TOMORROW)}
+    trader.declare(EmergencyBlock(**floor, blocked=Blocked(floor_mwh=20)))
+    power = {"start_s": at("16:00"), "end_s": at("00:00", TOMORROW)}
+    trader.declare(EmergencyBlock(**power, blocked=Blocked(charge_mw=40)))
+    assert trader.plan()["end_soc_mwh"] == pytest.approx(25)
+
+
+def test_a_late_load_is_settled_though_a_limit_was_reloaded(open_trader, tmp_path):
+    load = [write_days(tmp_path / "load.csv", [0] * 24), 0]
+    trader = open_trader(site={"load": load, "import_fee_eur_per_mwh": 10, "export_limit_mw": 800})
+    trader.tick("14:00")
+    trader.reload({"site.export_limit_mw": 900})
+    trader.tick("15:00")
+    trader.report(60)
+    trader.tick("23:30")
+    write_days(tmp_path / "load.csv", [0] * 24, [50] * 48)
+    trader.tick("00:10", TOMORROW)
+    plan = trader.plan()
+    saved_eur = trader.settlement()["settled_revenue_eur"] - plan["revenue_eur"]
+    assert saved_eur == pytest.approx(10 * plan["discharged_mwh"])
+
+
+def test_a_restored_plan_is_not_settled_at_its_forecast(open_trader, tmp_path):
+    trader = open_trader(known_days=1)
+    trader.store.backup(tmp_path / "backup.db")
+    trader.tick("20:30", YESTERDAY)
+    trader.stack.close()
+    for path in (tmp_path / "data").glob("crosstide.db*"):
+        path.unlink()
+    (tmp_path / "backup.db").rename(tmp_path / "data/crosstide.db")
+    trader.down_until("21:00", YESTERDAY)
+    write_days(tmp_path / "be.csv", PRICES, [2 * price for price in PRICES], PRICES)
+    trader.tick("00:10", TOMORROW)
+    settled_eur = trader.settlement()["settled_revenue_eur"]
+    assert settled_eur == pytest.approx(2 * trader.plan()["revenue_eur"])
+
+
+def test_a_rest_leaves_the_pay_that_a_larger_battery_had_earned(open_trader):
+    trader = open_trader(fcr=True)
+    trader.tick("10:05")
+    trader.reload({"battery.capacity_mwh": 70})
+    before = trader.step("05:00")
+    assert before["soc_mwh"] > 70
+    trader.down_until("12:00")
+    trader.outage("11:00", "12:00")
+    assert trader.step("05:00") == before
+
+
+def test_the_running_step_curtails_for_a_block_that_begins_within_it(open_trader):
+    trader = open_trader(site={"generation": 8, "export_limit_mw": 30}, **NO_BIDS)
+    trader.tick("16:15")
+    assert trader.setpoint()["site_generation_mw"] == 8
+    held = Blocked(discharge_mw=30)
+    trader.declare(EmergencyBlock(start_s=at("16:30"), end_s=at("17:00"), blocked=held))
+    assert trader.step("16:45")["site_mw"] <= 1e-6
+
+
+def test_a_first_plan_holds_its_award_at_once(open_trader):
+    trader = open_trader(fcr=True, known_days=1)
+    trader.down_until("01:23")
+    assert trader.setpoint()["reserves_mw"] == {"FCR": 8}
