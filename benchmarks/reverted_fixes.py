@@ -181,7 +181,7 @@ FAULTS = [
     Fault(
         "The tolerance for a reported charge is ignored",
         920,
-        (control, "_is_within_tolerance", nothing),
+        (control.battery, "_is_within_tolerance", nothing),
         ("a tolerance",),
     ),
     Fault("A failed solve leaves the setpoint unsafe", 1523, (Planner, "safeguard", nothing)),
@@ -312,7 +312,7 @@ FAULTS = [
     Fault(
         "An outage for past downtime leaves its money booked",
         800,
-        (control, "record_rest", lambda *_: []),
+        (control.battery, "record_rest", lambda *_: []),
     ),
     Fault(
         "A restore loses an event that a published plan lists",

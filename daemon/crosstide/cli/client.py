@@ -44,7 +44,7 @@ class Client:
         headers = {"Crosstide-Actor": quote(_user_name())[:200], **self._authorization()}
         data = None
         if body is not None:
-            data = json.dumps({key: v for key, v in body.items() if v is not None}).encode()
+            data = json.dumps(body).encode()
             headers["Content-Type"] = "application/json"
         return self._accepted(*self._send(method, path, data, headers), doubt=_DOUBT)
 

@@ -1,7 +1,7 @@
 """Commands for a running daemon: status, setpoint, audit, soc, outage and block."""
 
 import argparse
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from crosstide.cli.options import Commands, Run, add_command, amount
@@ -116,8 +116,15 @@ def read_from(args: argparse.Namespace, path: str, show: Show) -> None:
 
 
 def write_to(
-    args: argparse.Namespace, method: str, path: str, body: dict[str, Any] | None = None
+    args: argparse.Namespace,
+    method: str,
+    path: str,
+    body: dict[str, Any] | None = None,
+    nullable: Collection[str] = (),
 ) -> None:
+    """Send a request and print its reply. A key that is None is left out, unless `nullable`."""
+    if body:
+        body = {key: each for key, each in body.items() if each is not None or key in nullable}
     reply = _exchange(args, lambda client: client.write(method, path, body), print_change)
     if error := reply.get("replan_error"):
         raise CrosstideError(f"it is stored, so do not repeat it; but replanning failed: {error}")

@@ -37,7 +37,8 @@ def register(actions: Commands, folder: str, noun: str) -> None:
 def _run(folder: str, noun: str, args: argparse.Namespace) -> None:
     path = f"/{folder}/{args.day}/submission"
     if args.none or args.revision is not None:
-        write_to(args, "POST", path, {"revision": args.revision, f"{noun}s": args.names})
+        body = {"revision": args.revision, f"{noun}s": args.names}
+        write_to(args, "POST", path, body, nullable=["revision"])
     elif args.names:
         raise InputError(f"--{noun} goes with --revision or --none")
     else:
