@@ -1,4 +1,4 @@
-"""What the benchmarks share. Importing it makes `benchmarks` and `tests` importable."""
+"""What the benchmarks share: their options, their tables and their verdicts."""
 
 import argparse
 import sys
@@ -9,8 +9,6 @@ from typing import NoReturn
 from tabulate import tabulate
 
 ROOT = Path(__file__).resolve().parents[1]
-
-sys.path.insert(0, str(ROOT))
 
 
 def run(main: Callable[..., int], parser: argparse.ArgumentParser) -> NoReturn:

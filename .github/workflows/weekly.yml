@@ -16,13 +16,13 @@ jobs:
       matrix:
         include:
           - name: A year of the soak
-            script: soak.py --bidding --seed 2
+            module: year --bidding --seed 2
           - name: The soak with reserves
-            script: soak.py --bidding --reserves --seed 2 --start 2026-03-10 --days 40 --kills 25
+            module: year --bidding --reserves --seed 2 --start 2026-03-10 --days 40 --kills 25
           - name: Memory
-            script: soak.py --memory --days 60 --bidding --seed 3
+            module: year --memory --days 60 --bidding --seed 3
           - name: Random sequences
-            script: sequences.py --count 10000
+            module: sequences --count 10000
     runs-on: ubuntu-latest
     timeout-minutes: 360
     container:
@@ -36,4 +36,4 @@ jobs:
           persist-credentials: false
       - run: apt-get update -qq && apt-get install -y -qq --no-install-recommends mosquitto
       - run: make .venv/.dev
-      - run: .venv/bin/python benchmarks/${{ matrix.script }}
+      - run: .venv/bin/python -m benchmarks.soak.${{ matrix.module }}

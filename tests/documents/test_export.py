@@ -223,6 +223,17 @@ def test_ids_that_do_not_fit_are_refused(folder, capsys, listing, tables, said):
     assert said in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("limit_mw", "status"), [(50, 0), (0.1, 2)])
+def test_volumes_beyond_a_listings_limits_are_refused(folder, capsys, limit_mw, status):
+    listing = auctions()
+    limits = {"curveMinVolumeLimit": -limit_mw, "curveMaxVolumeLimit": limit_mw}
+    listing[0]["portfolios"][1]["areas"][0] |= limits
+    export = folder.export(*folder.listing(listing), tables='[orders.GB]\narea = "UK"')
+    assert main(export) == status
+    said = "portfolio 'Ours' may trade -0.1 to 0.1 MW in BE"
+    assert (said in capsys.readouterr().err) == bool(status)
+
+
 @pytest.mark.parametrize("damage", ["[]", "{", "volume", "period"])
 def test_what_is_no_sheet_is_refused(folder, capsys, tmp_path, damage):
     sheet = json.loads(folder.sheet.read_text())

@@ -14,7 +14,7 @@ def backfill(shared, tmp_path, capsys):
 
 @pytest.mark.slow
 def test_capture_rate(backfill):
-    """benchmarks/forecasts.py has both markets, and more years."""
+    """benchmarks/revenue/forecasts.py has both markets, and more years."""
     summary = backfill("small_home_2024", "--prices", "forecast", "--from", "2024-01-29")
     assert summary["days"] == 338
     assert 0.89 <= summary["revenue_eur"] / summary["perfect_revenue_eur"] < 1

@@ -1,6 +1,6 @@
 """What the daemon asks of the providers in config/be-gb.toml, counted at their stand-ins.
 
-benchmarks/request_budget.py runs more kinds of day, with a fetch in every minute.
+benchmarks/speed/request_budget.py runs more kinds of day, with a fetch in every minute.
 """
 
 from datetime import time

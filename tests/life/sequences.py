@@ -135,7 +135,7 @@ class Player:
                     if index not in leaving_out:
                         happenings.happen(life, random.Random(f"happening {seed} {index}"))
         except Exception as error:
-            replay = f"Replay it with: python benchmarks/sequences.py --replay {seed}"
+            replay = f"Replay it with: python -m benchmarks.soak.sequences --replay {seed}"
             replay += f" --length {self.length}" * (self.length != HAPPENINGS)
             error.add_note("\n".join([*self.log, replay]))
             raise

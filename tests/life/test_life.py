@@ -1,9 +1,5 @@
 """Anything may happen, in any order, and the rules of the live daemon still hold."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 
 from tests.life.sequences import (
@@ -16,7 +12,7 @@ from tests.life.sequences import (
 
 # Seeds in one row share their opening. Choose them again when the happenings change.
 QUICK_SEEDS = [
-    # Among those at which benchmarks/reverted_fixes.py finds its faults.
+    # Among those at which benchmarks/soak/reverted_fixes.py finds its faults.
     (620, 630),
     (780, 782, 783, 786, 788, 789, 791),
     (920, 929),
@@ -61,10 +57,3 @@ def test_the_quick_seeds_include_every_feature_at_once():
 @pytest.mark.parametrize("opening", SLOW_OPENINGS)
 def test_no_sequence_of_an_opening_breaks_a_rule(opening):
     assert play(range(opening * SEEDS_PER_OPENING, (opening + 1) * SEEDS_PER_OPENING))
-
-
-@pytest.mark.slow
-def test_every_known_fault_is_found_once_its_fix_is_taken_out():
-    script = Path(__file__).parents[2] / "benchmarks" / "reverted_fixes.py"
-    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr

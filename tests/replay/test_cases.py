@@ -20,7 +20,7 @@ def backfill(capsys, shared, folder, case, *flags):
 
 @pytest.mark.parametrize("case", CASES)
 def test_each_case_earns_what_is_expected(capsys, shared, tmp_path, case):
-    """The MILP's years are in benchmarks/solver_speed.py and agreement.py."""
+    """The MILP's years are in benchmarks/speed/solver_speed.py and agreement.py."""
     with (shared / "cases" / "expected.csv").open() as stream:
         expected = {row["case"]: row for row in csv.DictReader(stream)}
     assert set(expected) == set(CASES)
@@ -44,7 +44,7 @@ def test_each_trading_case_earns_what_is_expected_without_the_milp(capsys, share
 
 @pytest.mark.slow
 def test_a_year_with_a_reserve_earns_what_is_expected(capsys, shared, tmp_path):
-    """The year that also has a site and a priced link is in benchmarks/reserves.py."""
+    """The year that also has a site and a priced link is in benchmarks/revenue/reserves.py."""
     case = "fcr_2025"
     with (shared / "cases" / "trading" / "expected.csv").open() as stream:
         (row,) = (row for row in csv.DictReader(stream) if row["case"] == case)

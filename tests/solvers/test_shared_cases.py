@@ -1,4 +1,4 @@
-"""The two solvers on real prices. `benchmarks/agreement.py` does the same for every day."""
+"""The two solvers on real prices. `benchmarks/speed/agreement.py` does the same for every day."""
 
 import csv
 

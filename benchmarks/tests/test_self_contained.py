@@ -8,7 +8,7 @@ import pytest
 from benchmarks.cases.configurations import EVERY_CASE
 from benchmarks.cases.market_data import COLUMNS, TABLES
 
-PROJECT = Path(__file__).parents[1]
+PROJECT = Path(__file__).parents[2]
 FOLDERS = ("docs", "benchmarks", "config", "daemon", "deploy", ".ci", ".github")
 OUTSIDE = re.compile(r"""\.\./shared|\bshared/|["']shared["']|`shared`\s+folder|--shared\b""")
 # Such as grid_2024, trading/today_2026 or paper_c3.toml, but not a download such as be_2024.csv.
@@ -21,8 +21,8 @@ NO_CASES = {"gain_over_c1", "data_2019", "data_2020"}
 
 def faults(text):
     names = set(CASE.findall(text)) - {*EVERY_CASE, *TABLES, *NO_CASES}
-    # A case's file exists once write_case.py has written it.
-    written = {f"{name}.toml" for name in re.findall(r"write_case\.py (\w+)", text)}
+    # A case's file exists once benchmarks.cases.write has written it.
+    written = {f"{name}.toml" for name in re.findall(r"cases\.write (\w+)", text)}
     return [*OUTSIDE.findall(text), *sorted(names - written)]
 
 
@@ -33,6 +33,7 @@ def test_no_page_benchmark_or_message_names_what_a_clone_lacks():
         for path in paths
         if path.is_file() and path.suffix in ("", ".md", ".py", ".toml", ".yml", ".yaml", ".html")
         if path.name != ".git" and "__pycache__" not in path.parts
+        if Path(__file__).parent not in path.parents
     }
     assert {"README.md", "benchmarks/harness.py", "docs/how-to/reproduce.md"} <= set(texts)
     assert {name: found for name, text in texts.items() if (found := faults(text))} == {}

@@ -1,6 +1,6 @@
 """The whole `crosstide backfill` command: against bare HiGHS, and from one year to ten.
 
-Run `python benchmarks/backfill_speed.py`, on Linux. Each run is a fresh process writing into an
+Run `python -m benchmarks.speed.backfill_speed`, on Linux. Each run is a fresh process writing into an
 empty data directory, after one run that fills the caches of compiled code.
 """
 
@@ -15,12 +15,12 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-import bare_highs
 import numpy as np
-from harness import print_table, run, verdict
 
 from benchmarks.cases.configurations import case_path
 from benchmarks.cases.market_data import MarketData
+from benchmarks.harness import print_table, run, verdict
+from benchmarks.speed import bare_highs
 from tests.support.cases import case_problem
 
 MOST_SHARE_OF_HIGHS = 0.4

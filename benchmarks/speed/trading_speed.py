@@ -1,17 +1,16 @@
 """The dynamic programme on today's market, under a cycle cap, over a priced link and at a site.
 
-Run `python benchmarks/trading_speed.py`; it takes a minute or two.
+Run `python -m benchmarks.speed.trading_speed`; it takes a minute or two.
 """
 
 import argparse
 from datetime import date
 
-import bare_highs
-from harness import print_table, run, verdict
-from solver_speed import BARE, DP, MILP, SAME_REVENUE, ours
-
 from benchmarks.cases.configurations import case_config
 from benchmarks.cases.market_data import MarketData
+from benchmarks.harness import print_table, run, verdict
+from benchmarks.speed import bare_highs
+from benchmarks.speed.solver_speed import BARE, DP, MILP, SAME_REVENUE, ours
 from tests.support.cases import config_problem
 
 QUARTER_HOURS_FROM = date(2025, 10, 1)

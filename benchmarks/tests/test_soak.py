@@ -3,14 +3,14 @@ import json
 import subprocess
 import sys
 from datetime import date
-from pathlib import Path
 
 import pytest
 
-from benchmarks import soak_checks as checks
-from benchmarks.soak_reserves import Awards
-from benchmarks.soak_run import judge_memory
-from benchmarks.soak_world import BATTERY, RESERVE
+from benchmarks.harness import ROOT
+from benchmarks.soak import checks
+from benchmarks.soak.reserves import Awards
+from benchmarks.soak.run import judge_memory
+from benchmarks.soak.world import BATTERY, RESERVE
 from crosstide.model.calendar import parse_utc_s
 from crosstide.model.series import Series
 from crosstide.service.control import report_charge
@@ -19,14 +19,13 @@ from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import DrivenClock, make_config
 from tests.support.tools import require_tool
 
-SOAK = Path(__file__).resolve().parents[3] / "benchmarks" / "soak.py"
 DAYS = [date(2026, 3, 10), date(2026, 3, 11)]
 
 
 def soak(arguments):
     require_tool("mosquitto")
-    command = [sys.executable, SOAK, "--json", *arguments.split()]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    command = [sys.executable, "-m", "benchmarks.soak.year", "--json", *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads(done.stdout)
 

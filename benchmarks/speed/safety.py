@@ -22,7 +22,8 @@ from types import SimpleNamespace
 
 import pandas as pd
 import requests
-from harness import print_table, run, verdict
+
+from benchmarks.harness import print_table, run, verdict
 
 TOKEN, WAITING_WRITES, LIMIT_S = "benchmark", 50, 1.0
 HARD_DAY = pd.Timestamp("2024-06-02", tz="Europe/Brussels")

@@ -1,6 +1,6 @@
 """A month of real prices through the daemon, with events, under its rules (tests/life).
 
-    python benchmarks/month.py [--data DIR] [--first 2025-06-01] [--days 30] [--seed 1]
+    python -m benchmarks.soak.month [--data DIR] [--first 2025-06-01] [--days 30] [--seed 1]
 
 The configuration is config/trader.toml with a site, and with files in place of its sources. Each
 day's values come out on the day before, at the hours in `FEEDS`. The data has only realised flows,
@@ -16,10 +16,10 @@ from datetime import time as clock_time
 from pathlib import Path
 
 import pandas as pd
-from harness import ROOT, print_table, run, verdict
-from sequences import quieten
 
 from benchmarks.cases.market_data import QUARTER_HOURS_FROM_S, MarketData
+from benchmarks.harness import ROOT, print_table, run, verdict
+from benchmarks.soak.sequences import quieten
 from crosstide.config.loader import parse_config
 from crosstide.errors import InputError
 from tests.life import happenings

@@ -1,6 +1,6 @@
 """What bids on forecasts capture, beside simple forecasts, and what look-ahead adds.
 
-    python benchmarks/forecasts.py
+    python -m benchmarks.revenue.forecasts
 
 Every forecast goes through the same replay. The simple ones are plugged in as `price_forecast`.
 """
@@ -12,10 +12,10 @@ from dataclasses import replace
 from datetime import date
 
 import numpy as np
-from harness import print_table, run, verdict
 
 from benchmarks.cases.configurations import case_config
 from benchmarks.cases.market_data import TABLES, MarketData
+from benchmarks.harness import print_table, run, verdict
 from crosstide.config.loader import with_settings
 from crosstide.config.root import Config
 from crosstide.forecasting.history import Prices

@@ -12,10 +12,10 @@ from datetime import time as clock_time
 from datetime import timedelta
 from itertools import pairwise
 
-from benchmarks import soak_checks as checks
-from benchmarks.soak_daemon import Child, DiedError
-from benchmarks.soak_reserves import Awards
-from benchmarks.soak_world import API_TOKEN, BATTERY, ENVIRONMENT, RESERVE, World
+from benchmarks.soak import checks
+from benchmarks.soak.daemon import Child, DiedError
+from benchmarks.soak.reserves import Awards
+from benchmarks.soak.world import API_TOKEN, BATTERY, ENVIRONMENT, RESERVE, World
 from crosstide.model.calendar import HOUR_S, day_of, days_between, instant_s
 from crosstide.store.live import LiveStore
 from tests.support.driven import BRUSSELS

@@ -1,6 +1,6 @@
 """What offers of FCR capture beside two simple rules, and how fast reserves are chosen.
 
-    python benchmarks/reserves.py [--data DIR] [capture] [speed]
+    python -m benchmarks.revenue.reserves [--data DIR] [capture] [speed]
 
 A capture rate is settled revenue over that of perfect foresight, which chooses reserves and trades
 together. Both are after wear, and come from the backfill's own replay.
@@ -11,11 +11,10 @@ import time
 from datetime import date
 from unittest import mock
 
-from forecasts import gathered
-from harness import print_table, run_parts
-
 from benchmarks.cases.configurations import case_config
 from benchmarks.cases.market_data import MarketData
+from benchmarks.harness import print_table, run_parts
+from benchmarks.revenue.forecasts import gathered
 from crosstide.config.loader import with_settings
 from crosstide.replay import bidding
 from crosstide.replay.backfill import replay

@@ -1,6 +1,6 @@
 """What exclusive groups capture beside fixed volumes, and how long they take.
 
-    python benchmarks/groups.py [--data DIR] [small] [grid] [held-out] [live]
+    python -m benchmarks.revenue.groups [--data DIR] [small] [grid] [held-out] [live]
 
 Every figure is settled over perfect revenue, after wear, from the backfill's own replay.
 """
@@ -11,11 +11,10 @@ import time
 from datetime import date, datetime
 from pathlib import Path
 
-from forecasts import gathered, year_case, years_at_hand
-from harness import print_table, run_parts
-
 from benchmarks.cases.configurations import case_config
 from benchmarks.cases.market_data import MarketData
+from benchmarks.harness import print_table, run_parts
+from benchmarks.revenue.forecasts import gathered, year_case, years_at_hand
 from crosstide.config.loader import with_settings
 from crosstide.config.root import Config
 from crosstide.inputs.series import Inputs

@@ -1,6 +1,6 @@
 """Time and memory of reading synthetic quarter-hours, at two lengths and in several formats.
 
-Run `python benchmarks/reading.py`. Each read has a fresh process, so its imports count.
+Run `python -m benchmarks.speed.reading`. Each read has a fresh process, so its imports count.
 It fails if ten years take over 5 s, or if cost grows much faster than length.
 """
 

@@ -1,7 +1,7 @@
 """Random sequences of events through the real daemon, under its rules (tests/life).
 
-python benchmarks/sequences.py --count 10000 --processes 2
-python benchmarks/sequences.py --replay 4711     # one seed, cut down to what makes it fail
+python -m benchmarks.soak.sequences --count 10000 --processes 2
+python -m benchmarks.soak.sequences --replay 4711     # one seed, cut down to what makes it fail
 """
 
 import argparse
@@ -19,8 +19,8 @@ from itertools import repeat
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `crosstide serve` does
 
 import structlog
-from harness import print_table, verdict
 
+from benchmarks.harness import print_table, verdict
 from crosstide.solvers.milp import highs
 from tests.life.judge import BrokenRuleError
 from tests.life.sequences import (

@@ -7,7 +7,7 @@ from collections import Counter
 from datetime import date, time
 from itertools import groupby
 
-from benchmarks.soak_world import fingerprint
+from benchmarks.soak.world import fingerprint
 from crosstide.documents.offer import document_csv
 from crosstide.model.calendar import HOUR_S, ONE_DAY, day_span_s, instant_s, iso_utc, parse_utc_s
 from crosstide.output import json_text

@@ -1,6 +1,6 @@
 """Both solvers, a plain MILP on bare HiGHS, and two other libraries, on the paper's year.
 
-Run `python benchmarks/solver_speed.py --peers DIR`. The peers are installed apart, under DIR,
+Run `python -m benchmarks.speed.solver_speed --peers DIR`. The peers are installed apart, under DIR,
 the first time. They take minutes; without `--peers` the rest takes half a minute.
 """
 
@@ -14,11 +14,10 @@ import venv
 from dataclasses import replace
 from pathlib import Path
 
-import bare_highs
-from harness import print_table, run, verdict
-
 from benchmarks.cases.configurations import case_config
 from benchmarks.cases.market_data import MarketData
+from benchmarks.harness import print_table, run, verdict
+from benchmarks.speed import bare_highs
 from crosstide.model.problem import Problem
 from crosstide.planning.plan import plan_days
 from crosstide.solvers.milp.highs import SETTINGS

@@ -1,6 +1,6 @@
 """The whole command for 1,000 Monte Carlo years of today's market, on one core and on two.
 
-Run `python benchmarks/montecarlo.py`. The two runs must also give the same years.
+Run `python -m benchmarks.speed.montecarlo`. The two runs must also give the same years.
 """
 
 import argparse
@@ -13,10 +13,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from harness import print_table, run, verdict
-
 from benchmarks.cases.configurations import case_path
 from benchmarks.cases.market_data import MarketData
+from benchmarks.harness import print_table, run, verdict
 
 RUNS = 1000
 MOST_S = 180

@@ -1,7 +1,7 @@
 """Whether the stateful test (tests/life) finds known faults, once their fixes are taken out.
 
-    python benchmarks/reverted_fixes.py [--only WORD]
-    python benchmarks/reverted_fixes.py --search 2000    # new seeds for those that now miss
+    python -m benchmarks.soak.reverted_fixes [--only WORD]
+    python -m benchmarks.soak.reverted_fixes --search 2000    # new seeds for those that now miss
 
 Each fix is taken out by patching one function while a sequence runs. A fault counts as
 found if its seed then breaks a rule, and breaks none with the fix in place.
@@ -15,9 +15,9 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from harness import print_table, verdict
-from sequences import failure_of, quieten
 
+from benchmarks.harness import print_table, verdict
+from benchmarks.soak.sequences import failure_of, quieten
 from crosstide.documents.revision import forecast_of
 from crosstide.errors import PlanError
 from crosstide.live import delivery, draft, revise, running_step, sheet

@@ -4,8 +4,8 @@ from datetime import date
 
 import pytest
 
-from benchmarks.soak_checks import chain_breaks
-from benchmarks.soak_world import BATTERY
+from benchmarks.soak.checks import chain_breaks
+from benchmarks.soak.world import BATTERY
 from crosstide.service.core import open_service
 from tests.support.driven import DrivenClock, make_config
 

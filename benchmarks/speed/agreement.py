@@ -1,16 +1,15 @@
 """The dynamic programme against the MILP: every covered day of every case, and random problems.
 
-Run `python benchmarks/agreement.py`; it takes a quarter of an hour. Both solvers start each day
+Run `python -m benchmarks.speed.agreement`; it takes a quarter of an hour. Both solvers start each day
 from the same charge, and both plans must pass the check.
 """
 
 import argparse
 import sys
 
-from harness import print_table, run, verdict
-
 from benchmarks.cases.configurations import CASES, case_config
 from benchmarks.cases.market_data import MarketData
+from benchmarks.harness import print_table, run, verdict
 from crosstide.solvers.dp import solver as dp
 from tests.support.cases import (
     config_problem,

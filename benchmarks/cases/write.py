@@ -1,13 +1,12 @@
 """Print a case as a configuration that any crosstide command can read.
 
-python benchmarks/write_case.py grid_2024 > grid_2024.toml
+python -m benchmarks.cases.write grid_2024 > grid_2024.toml
 """
 
 import argparse
 
-from harness import run
-
 from benchmarks.cases.configurations import EVERY_CASE, case_toml
+from benchmarks.harness import run
 
 
 def main(data, options) -> int:

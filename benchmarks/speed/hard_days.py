@@ -1,6 +1,6 @@
 """The hardest days that we know, on the MILP as the daemon runs it, and on HiGHS's search alone.
 
-Run `python benchmarks/hard_days.py`. The search alone takes a few minutes.
+Run `python -m benchmarks.speed.hard_days`. The search alone takes a few minutes.
 """
 
 import argparse
@@ -9,10 +9,9 @@ import time
 from datetime import date
 from unittest.mock import patch
 
-from harness import print_table, run, verdict
-
 import crosstide
 from benchmarks.cases.configurations import case_tables
+from benchmarks.harness import print_table, run, verdict
 from crosstide.solvers.milp import solver as milp
 
 MOST_CPU_S = 2.0

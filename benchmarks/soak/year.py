@@ -1,7 +1,7 @@
 """A year of the daemon on a driven clock and a synthetic market, with everything going wrong.
 
-    python benchmarks/soak.py            # with 200 kills
-    python benchmarks/soak.py --memory   # in one process throughout, watching its memory
+    python -m benchmarks.soak.year            # with 200 kills
+    python -m benchmarks.soak.year --memory   # in one process throughout, watching its memory
 
 It needs mosquitto. The method is in docs/explanation/soak.md.
 """
@@ -40,9 +40,8 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> int:
     options = parse_arguments()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `crosstide serve` does
-    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     # Imported late: each daemon imports this file again, and must not carry the test bench.
-    from benchmarks.soak_run import run
+    from benchmarks.soak.run import run
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch, "soak")).absolute()

@@ -14,8 +14,8 @@ from datetime import date, time
 from pathlib import Path
 
 import structlog
-from harness import print_table, verdict
 
+from benchmarks.harness import print_table, verdict
 from crosstide.model.calendar import instant_s
 from crosstide.service.fetch import Intake
 from crosstide.store.live import LiveStore

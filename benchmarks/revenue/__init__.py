@@ -1,0 +1,1 @@
+"""What bids, exclusive groups and offers of reserves earn on real prices."""

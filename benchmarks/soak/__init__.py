@@ -1,0 +1,1 @@
+"""Long runs of the daemon that check its rules."""

@@ -1,0 +1,1 @@
+"""How fast the solvers, the backfill, the readers and the daemon are."""
