@@ -74,6 +74,17 @@ def test_no_modules_import_each_other_in_a_circle():
     TopologicalSorter(imports).prepare()
 
 
+def test_the_tests_import_no_benchmark():
+    """Benchmarks import from the tests, so this would be a circle."""
+    imports = {
+        getattr(node, "module", None) or node.names[0].name
+        for path in Path(__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Import | ast.ImportFrom)
+    }
+    assert {name.split(".")[0] for name in imports} & {"tests", "benchmarks"} == {"tests"}
+
+
 def test_no_folder_is_crowded():
     files = Counter(path.parent for path in PACKAGE.rglob("*.py") if not path.name.startswith("__"))
     assert {folder.name: count for folder, count in files.items() if count > MOST_FILES} == {}

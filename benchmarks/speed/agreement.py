@@ -1,7 +1,7 @@
 """The dynamic programme against the MILP: every covered day of every case, and random problems.
 
-Run `python -m benchmarks.speed.agreement`; it takes a quarter of an hour. Both solvers start each day
-from the same charge, and both plans must pass the check.
+Run `python -m benchmarks.speed.agreement`; it takes a quarter of an hour. Both solvers start
+each day from the same charge, and both plans must pass the check.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """The whole `crosstide backfill` command: against bare HiGHS, and from one year to ten.
 
-Run `python -m benchmarks.speed.backfill_speed`, on Linux. Each run is a fresh process writing into an
-empty data directory, after one run that fills the caches of compiled code.
+Run `python -m benchmarks.speed.backfill_speed`, on Linux. Each run is a fresh process writing
+into an empty data directory, after one run that fills the caches of compiled code.
 """
 
 import argparse

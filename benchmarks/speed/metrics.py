@@ -1,7 +1,7 @@
 """How long /metrics takes over HTTP, with two days stored and with ten years.
 
-Run `python -m benchmarks.speed.metrics`. The data is synthetic: two markets in quarter-hours, and for
-each earlier day a copy of today's plan and a settlement. It fails if ten years take over 50 ms.
+Run `python -m benchmarks.speed.metrics`. The data is synthetic: two markets in quarter-hours, and
+for each earlier day a copy of today's plan and a settlement. It fails if ten years take over 50 ms.
 """
 
 import statistics

@@ -125,7 +125,7 @@ RENT_EUR_PER_MWH = 5
 
 
 def abroad(folder, home=(), flow=0, prices=GB_PRICES, **market):
-    """The tables for Belgium, and for Britain over a lossless link of 30 MW that closes at 10:50."""
+    """The tables for Belgium, and for Britain: over a lossless 30 MW link, closing at 10:50."""
     be, gb = (
         write_days(folder / f"{n}.csv", *[p] * DAYS) for n, p in (("b", PRICES), ("g", prices))
     )

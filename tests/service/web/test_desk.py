@@ -173,8 +173,8 @@ def test_the_command_knows_of_the_submission_with_no_daemon(desk, tmp_path, caps
     assert endings >= {"change", "cancel"}
     assert main([*export, "--format", "csv"]) == 0
     assert (
-        "revision 1 was submitted in BE, so do not place these again: cancel the fixed volumes, G4; "
-        "change G1, G2, G3" in capsys.readouterr().err
+        "revision 1 was submitted in BE, so do not place these again: cancel the fixed volumes, "
+        "G4; change G1, G2, G3" in capsys.readouterr().err
     )
 
 
