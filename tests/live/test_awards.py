@@ -197,6 +197,13 @@ def test_a_reserve_is_neither_asked_for_nor_paid_during_an_outage(
     assert (settlement["capture_rate"] or 0) <= 1 + 1e-6
 
 
+def test_a_sheet_expects_no_pay_for_an_award_that_an_outage_takes_away(open_trader):
+    trader = open_trader(fcr=True, until="09:00")
+    assert trader.sheet()["reserve_revenue_eur"] == pytest.approx(WHOLE_PAY_EUR)
+    trader.outage("17:00", "21:00")
+    assert trader.sheet()["reserve_revenue_eur"] == pytest.approx(WHOLE_PAY_EUR * 20 / 24)
+
+
 def test_a_short_outage_costs_an_award_only_its_own_quarter_hours(open_trader):
     trader = open_trader(fcr=True)
     trader.outage("10:15", "10:30")

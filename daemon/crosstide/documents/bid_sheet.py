@@ -24,6 +24,7 @@ from crosstide.model.schedule import Schedule
 from crosstide.model.settings import Record, Time
 from crosstide.trading.commitment import Sold
 from crosstide.trading.groups.bidding import Bids, Outlook, idle_rent_notices
+from crosstide.trading.reserves.availability import paid_as_held
 
 
 class Order(Record):
@@ -98,6 +99,7 @@ def bid_sheet(
     credits: Sequence[str],
     doubts: Sequence[Notice] = (),
 ) -> BidSheet:
+    bids = replace(bids, expected=paid_as_held(bids.expected, events))
     schedule, steps = bids.expected, _with_volumes(bids)
     peaks = zip(
         steps.links, steps.import_mw.max(1).tolist(), steps.export_mw.max(1).tolist(), strict=True

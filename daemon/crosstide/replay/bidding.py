@@ -197,7 +197,8 @@ class _BackfillDesk:
                 self._on_sheet(replace(sheet, solver=sheet.solver | {"solve_s": 0.0}))
         # Days are joined later, so each one's problem must have the same arrays.
         day = bids.expected.problem.with_steps(bound_mw=None)
-        bids = replace(bids, expected=replace(bids.expected, problem=day))
+        expected = paid_as_held(replace(bids.expected, problem=day), awarded.held)
+        bids = replace(bids, expected=expected)
         commitment = ENERGY.clear(self._sold, cleared, {})
         problem = commitment.problem(commitment.priced(cleared), awarded.held)
         planned = plan_day(config, problem, self._soc_mwh, self._options, commitment=commitment)
