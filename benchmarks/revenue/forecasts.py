@@ -46,9 +46,15 @@ def years_at_hand(data: MarketData, years: tuple[int, ...]) -> list[int]:
     return sorted(set(years) - set(absent))
 
 
+def on_bought_capacity(config: Config) -> Config:
+    """Rent is then due on all the capacity that the orders abroad need, used or idle."""
+    abroad = (name for name, each in config.markets.items() if each.route)
+    return with_settings(config, {f"markets.{name}.link_capacity": "bought" for name in abroad})
+
+
 def year_case(case: str, data: MarketData, year: int) -> tuple[Config, Inputs]:
     """The case on a year's prices, from 29 January, with that January as history."""
-    config = case_config(case, data, f"be_gb_{year}")
+    config = on_bought_capacity(case_config(case, data, f"be_gb_{year}"))
     if year in HELD_OUT and "GB" in config.markets:
         config = with_settings(config, {"markets.GB.per_eur": HELD_OUT_GBP_PER_EUR})
     return config, gathered(config, date(year, 1, 29), TABLES[f"be_gb_{year}"].last, "forecast")

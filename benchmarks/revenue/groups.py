@@ -1,6 +1,6 @@
 """What exclusive groups capture beside fixed volumes, and how long they take.
 
-    python -m benchmarks.revenue.groups [--data DIR] [small] [grid] [held-out] [live]
+    python -m benchmarks.revenue.groups [--data DIR] [small] [grid] [held-out] [link] [live]
 
 Every figure is settled over perfect revenue, after wear, from the backfill's own replay.
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.cases.configurations import case_config
 from benchmarks.cases.market_data import MarketData
 from benchmarks.harness import print_table, run_parts
-from benchmarks.revenue.forecasts import gathered, year_case, years_at_hand
+from benchmarks.revenue.forecasts import gathered, on_bought_capacity, year_case, years_at_hand
 from crosstide.config.loader import with_settings
 from crosstide.config.root import Config
 from crosstide.inputs.series import Inputs
@@ -40,7 +40,7 @@ GRID_BATTERY = {
 
 
 def configured(case: str, data: MarketData, table: str, is_grid: bool = False) -> Config:
-    config = case_config(case, data, table)
+    config = on_bought_capacity(case_config(case, data, table))
     if not is_grid:
         return config
     changes = {f"battery.{key}": value for key, value in GRID_BATTERY.items()}
@@ -103,6 +103,23 @@ def held_out(data: MarketData) -> dict[str, bool]:
     return {"groups gain on every held-out period": all(b > a for _, a, b in rows)}
 
 
+def link(data: MarketData) -> dict[str, bool]:
+    """The grid battery over Nemo Link's real flows, on bought and on spare capacity."""
+    case, rows, rates = case_config("grid_2024", data), [], {}
+    inputs = gathered(case, date(2024, 1, 29), None, "forecast")
+    for capacity in ("bought", "spare"):
+        for name, markets in {"Fixed volumes": (), "Groups at home": ("BE",)}.items():
+            changes = {f"markets.{market}.exclusive_groups": 5 for market in markets}
+            config = with_settings(case, {"markets.GB.link_capacity": capacity, **changes})
+            figures = replay(config, inputs, prices="forecast").settlement.figures
+            keys = "settled_revenue_eur", "perfect_revenue_eur", "deviation_mwh"
+            rates[capacity, name] = rate = figures["capture_rate"]
+            rows.append((capacity, name, *(f"{figures[key]:,.0f}" for key in keys), f"{rate:.1%}"))
+    heads = "Capacity", "Orders", "Settled, EUR", "Perfect, EUR", "Deviation, MWh", "Capture rate"
+    print_table(rows, heads)
+    return {"no bids capture more than foresight": max(rates.values()) <= 1}
+
+
 def live(data: MarketData) -> dict[str, bool]:
     """The daemon's first review after midnight: quarter-hours, both markets, lots and products."""
     config = with_groups(configured("small_both_2024", data, "be_gb_2026", is_grid=True), 5, 24)
@@ -130,6 +147,7 @@ PARTS = {
     "small": lambda data: capture_rates(data, is_grid=False),
     "grid": lambda data: capture_rates(data, is_grid=True),
     "held-out": held_out,
+    "link": link,
     "live": live,
 }
 
