@@ -3,8 +3,8 @@ import json
 import pytest
 
 import crosstide
-from crosstide.cli.main import main
 from crosstide.cli.demo import DEMO_CONFIG
+from crosstide.cli.main import main
 
 
 def test_the_demo_trades_britain_in_whole_hours_beside_belgian_quarter_hours():
