@@ -15,7 +15,9 @@ from crosstide.config.series import FileSpec
 from crosstide.logs import configure_logging
 from crosstide.model.calendar import days_between
 from crosstide.model.series import Series
+from crosstide.service.fetch import Intake
 from crosstide.sources.files.reader import FileReader
+from crosstide.sources.provider import SourceError
 from tests.support import standin_keyless as keyless
 from tests.support.plans import HOME_TOML, audit, codes, run_json
 from tests.support.standin_entsoe import TOKEN, EntsoeStandIn
@@ -154,6 +156,39 @@ def test_no_fault_stops_the_daemon_stores_a_value_or_shows_the_token(
     stored = b"".join(path.read_bytes() for path in (tmp_path / "data").rglob("*.*"))
     assert TOKEN not in logged + json.dumps(hold)
     assert TOKEN.encode() not in stored
+
+
+def test_a_source_whose_key_is_removed_no_longer_counts_as_failing(
+    entsoe, from_entsoe, start, monkeypatch
+):
+    entsoe.fail(401)
+    service = start(**from_entsoe)
+    service.tick()
+    assert service.store.health.sources()[0]["failure_kind"]
+    monkeypatch.delenv("ENTSOE_API_KEY")
+    service = start(**from_entsoe)
+    service.tick()
+    assert service.store.health.sources()[0]["failure_kind"] is None
+
+
+def test_a_failure_shows_again_after_a_fetch_that_did_not_ask_its_source(start, monkeypatch):
+    service = start()
+    intake = Intake(service.config, service.store, service.clock)
+    gather, failure = intake.gatherer.gather, SourceError("bad", "bad_reply", is_repeat=True)
+    shown = []
+    for is_asked in (True, False, True):
+
+        def asking(*days, is_asked=is_asked):
+            if is_asked:
+                intake._observe_file("prices.csv", failure)
+            return gather(*days)
+
+        monkeypatch.setattr(intake.gatherer, "gather", asking)
+        intake.fetch()
+        shown += [
+            s["failure_kind"] for s in service.store.health.sources() if s["source"] == "file"
+        ]
+    assert shown == ["bad_reply", None, "bad_reply"]
 
 
 def test_the_shipped_configuration_needs_no_key_and_prefers_entsoe_given_one(

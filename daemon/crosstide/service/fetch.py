@@ -172,6 +172,7 @@ class Intake:
         for row in self._health.sources():
             if row["failure_kind"] and (row["source"], row["series"]) not in self._failed:
                 self._health.source_not_needed(row["source"], row["series"])
+                self._logged.pop((row["source"], row["series"]), None)
 
     def _observe_provider(self, source: str, query: Query, outcome: Series | SourceError) -> None:
         failure = outcome if isinstance(outcome, SourceError) else None
@@ -186,12 +187,13 @@ class Intake:
         if failure is None:
             self._answered_s[key] = self._clock()
             return
-        self._failed.add(key)
         if failure.kind == "no_credentials":
             if not self._logged.get(key):
                 log.info("source skipped", source=source, series=series, why=str(failure))
             self._logged[key] = str(failure)
-        elif failure.kind != "waiting":
+            return
+        self._failed.add(key)
+        if failure.kind != "waiting":
             self._record_failure(source, series, failure)
 
     def _record_failure(self, source: str, series: str, failure: SourceError) -> None:
