@@ -160,9 +160,14 @@ class Auction(ABC, Generic[Choice]):
         What is marked as bound stays so, whatever new settings or a step of the clock say.
         """
         latest = read(None)
-        gates_s, document = self.gates_s(config, day, latest), latest.document if latest else None
+        # Anyone may ask for any date, but the calendar's first day has no day before it.
+        gate_day = max(day, date(2, 1, 1))
+        gates_s, document = (
+            self.gates_s(config, gate_day, latest),
+            latest.document if latest else None,
+        )
         bound = {name for name, gate_s in gates_s.items() if now_s >= gate_s}
-        is_open = now_s < self.gate_s(config, day, latest)
+        is_open = now_s < self.gate_s(config, gate_day, latest)
         if latest:
             bound |= {*(latest.document.bound or ()), *latest.made_from.bound_since}
             is_open &= not latest.made_from.is_binding and self.can_work_around(config, bound)

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 from crosstide.cli.options import Commands, Run, add_command, amount
@@ -203,9 +204,11 @@ def _change(detail: Reply) -> str:
         return _event(detail)
     if "measured_at" in detail:
         return f"Charge of {detail['soc_mwh']:g} MWh, measured at {detail['measured_at']}"
+    if "withdrawn" in detail:
+        return f"Withdrawn for {detail['day']}: {', '.join(detail['withdrawn']) or 'nothing'}"
     if "accepted" in detail:
         blocks = (block or f"none of {group}" for group, block in detail["accepted"].items())
-        volumes = (f"{len(rows)} volume(s) in {m}" for m, rows in detail.get("volumes", {}).items())
+        volumes = (_energies(market, rows) for market, rows in detail.get("volumes", {}).items())
         return f"Accepted for {detail['day']}: {', '.join((*blocks, *volumes))}"
     if names := detail.get("markets") or detail.get("reserves"):
         what = f"revision {detail['revision']}" if detail["revision"] else "nothing"
@@ -219,6 +222,17 @@ def _change(detail: Reply) -> str:
         )
         return f"Awarded for {detail['day']}: {', '.join(held)}"
     return ", ".join(f"{key} {value!r}" for key, value in detail.items())
+
+
+def _energies(market: str, volumes: list[Reply]) -> str:
+    """Return in words what a market's reported volumes buy and sell."""
+    spans = ([datetime.fromisoformat(each[key]) for key in ("start", "end")] for each in volumes)
+    sold_mwh = [
+        each["volume_mw"] * ((end - start) / timedelta(hours=1))
+        for each, (start, end) in zip(volumes, spans, strict=True)
+    ]
+    bought, sold = (sum(max(sign * each, 0) for each in sold_mwh) for sign in (-1, 1))
+    return f"{bought:,.1f} MWh bought and {sold:,.1f} MWh sold in {market}"
 
 
 def _event(event: Reply) -> str:

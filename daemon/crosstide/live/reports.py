@@ -1,8 +1,10 @@
 """What an operator says was submitted or has cleared: checking it, and showing how it stands."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
+from math import prod
 from typing import Any
 
 from crosstide.auctions import Auction
@@ -10,7 +12,7 @@ from crosstide.config.root import Config
 from crosstide.documents.bid_sheet import Sheet
 from crosstide.documents.standing import Reports, Standing, Volume
 from crosstide.errors import InputError
-from crosstide.model.calendar import DAY_S, SLOT_S, day_span_s, iso_utc, parse_utc_s
+from crosstide.model.calendar import SLOT_S, day_of, day_span_s, iso_utc, parse_utc_s
 from crosstide.model.settings import Time
 from crosstide.trading.commitment import Sold
 from crosstide.trading.groups.clearing import Reported
@@ -56,7 +58,7 @@ def gates_of(auction: Auction[Any], standing: Standing) -> list[Gate]:
 
 def require_recent(config: Config, day: date, now_s: int) -> None:
     """Raise InputError if the day is too long past for any report."""
-    if now_s >= day_span_s(day, config.zone)[1] + REPORTING_DAYS * DAY_S:
+    if (day_of(now_s, config.zone) - day).days > REPORTING_DAYS:
         raise InputError(f"{day} is over, and reports are taken for only {REPORTING_DAYS} days")
 
 
@@ -88,6 +90,24 @@ def names_submitted(
                 f"revision: {document.revision} was made after the gate of {name} had closed"
             )
     return [*(names or (name for name in known if name not in too_late))]
+
+
+def without_confirmed(standing: Standing, names: Sequence[str]) -> list[str]:
+    """Return these names without any that is closed and has a submission, unless all are such.
+
+    A submission that names no market must not undo, by accident, one that has already cleared.
+    """
+    others = [name for name in names if not (name in standing.bound and name in standing.submitted)]
+    return others or [*names]
+
+
+def replacement_warnings(
+    standing: Standing, revision: int | None, names: Sequence[str]
+) -> Iterator[str]:
+    """Yield a warning for each closed name whose submitted revision this one replaces."""
+    for name in names:
+        if name in standing.bound and standing.submitted.get(name) not in (None, revision):
+            yield f"this replaces revision {standing.submitted[name]} for {name}, which has closed"
 
 
 def with_submission(standing: Standing, revision: int | None, names: Sequence[str]) -> Reports:
@@ -134,3 +154,21 @@ def volumes_by_market(
             )
         by_market.setdefault(market, []).append(volume)
     return by_market
+
+
+def excess_warnings(config: Config, by_market: Mapping[str, Sequence[Volume]]) -> Iterator[str]:
+    """Yield a warning for each market whose volumes add up to more than the battery's rating."""
+    battery = config.battery
+    for market, volumes in by_market.items():
+        sold_mw: dict[int, float] = defaultdict(float)
+        for each in volumes:
+            for at_s in range(parse_utc_s(each["start"]), parse_utc_s(each["end"]), SLOT_S):
+                sold_mw[at_s] += each["volume_mw"]
+        # A purchase abroad is larger at the market than at the meter.
+        kept = prod(config.links[link].efficiency for link in config.markets[market].route)
+        least_mw, most_mw = -battery.charge_mw / kept - 1e-3, battery.discharge_mw + 1e-3
+        if beyond_s := [at_s for at_s, mw in sold_mw.items() if not least_mw <= mw <= most_mw]:
+            yield (
+                f"the volumes in {market} add up to {sold_mw[min(beyond_s)]:g} MW from "
+                f"{iso_utc(min(beyond_s))}, which is beyond the battery's rating"
+            )

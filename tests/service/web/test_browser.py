@@ -201,10 +201,15 @@ def test_a_traders_whole_day(page, desk):
     with page.expect_download() as download:
         row("bids", "BE").get_by_role("link", name="CSV").click()
     assert f"{TOMORROW},{downloaded}," in download.value.path().read_text()
+    with page.expect_download() as download:
+        row("bids", "BE").get_by_role("link", name="Nord Pool").click()
+    assert download.value.suggested_filename == f"nordpool-BE-{TOMORROW}-r{downloaded}.json"
     confirm("bids", "GB", downloaded)
-    page.fill("#outage-note", "inverter 2")
     cheaper = with_settings(desk.service.config, {"battery.wear_cost_eur_per_mwh": 150})
     desk.service.reconfigure(cheaper)
+    at("11:00")
+    page.reload()
+    page.fill("#outage-note", "inverter 2")
     at("11:10")
     expect(row("bids", "GB")).to_contain_text("closed")
     confirm("bids", "BE", downloaded)
@@ -242,6 +247,20 @@ def test_a_traders_whole_day(page, desk):
     assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
     page.click("#sign-out")
     expect(page.get_by_role("button", name="Declare")).to_be_hidden()
+
+
+@pytest.mark.parametrize(
+    ("typed", "start", "end"),
+    [
+        ("2026-10-25T02:30", "+02:00", "+01:00"),
+        ("2026-10-25T03:30", "+01:00", "+01:00"),
+        ("2026-03-29T01:30", "+01:00", "+01:00"),
+    ],
+)
+def test_a_time_that_comes_twice_makes_the_longer_outage(page, crowded, typed, start, end):
+    page.goto(crowded.url)
+    found = page.evaluate("(at) => [withOffset(at, false), withOffset(at, true)]", typed)
+    assert found == [typed + start, typed + end]
 
 
 def test_a_form_from_another_origin_is_refused_while_an_operator_is_signed_in(page, desk, tmp_path):

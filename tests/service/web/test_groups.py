@@ -86,7 +86,8 @@ def test_a_reported_result_replaces_what_was_inferred(desk, capsys):
         metric = 'crosstide_groups_gain_eur{window="1d"} '
         shown = site.get("/metrics").text.partition(metric)[2].split()[0]
         assert float(shown) == pytest.approx(final["groups_gain_eur"])
-        assert "settlement is final" in site.post(RESULT, {"accepted": {"G1": None}}).failure[1]
+        assert site.post(RESULT, {"accepted": {"G1": None}}).status == 200
+        assert desk.store.settlements.get(day(TOMORROW))["revision"] == 2
 
 
 def test_after_a_rejection_the_plan_delivers_what_it_can(desk):

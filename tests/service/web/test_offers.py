@@ -63,7 +63,12 @@ def test_the_traders_day(trader, capsys):
     status, said = command(*report, *"888888")
     assert (status, "can still change" in said) == (2, True)
 
-    site.tick_at(f"{TODAY} 09:00", f"{TODAY} 14:30")
+    assert command("offers", "submitted", "tomorrow", "--revision", str(offer["revision"]))[0] == 0
+    site.tick_at(f"{TODAY} 09:00")
+    revision = site.get("/api/v1/bids/tomorrow").json["revision"]
+    assert site.get("/api/v1/bids/tomorrow/nordpool?market=BE").json["requests"]
+    assert command("bids", "submitted", "tomorrow", "--revision", str(revision))[0] == 0
+    site.tick_at(f"{TODAY} 14:30")
     cleared = site.get(AWARDS).json
     assert {award["origin"] for award in cleared["awards"]} == {"inferred"}
     plan, sheet = (site.get(f"/api/v1/{kind}/tomorrow").json for kind in ("plans", "bids"))

@@ -9,6 +9,7 @@ from tests.support.web import BEARER, TODAY, TOMORROW, hourly_config, serving
 BODIES = {"soc": {"soc_mwh": 3}, "outages": {"available_mw": 4}, "blocks": {"floor_mwh": 1}}
 BODIES["bids"] = {"accepted": {"G1": "G1-01"}}
 BODIES["offers"] = {"awarded_mw": {"FCR": [1]}}
+BODIES["submission"] = {"revision": 1}
 RESERVES = {"FCR": {"price": 9, "max_mw": 1, "block_hours": 24, "gate_closure": "11:00"}}
 ORDERS = {"portfolio": "P", "auction_id": "A", "contract_id": "C{number}", "contract_minutes": 60}
 IDS = {"outages": 1, "blocks": 2}
@@ -34,12 +35,13 @@ def test_every_route_answers_as_documented(bidding):
     for schema in components["schemas"].values():
         if schema.get("additionalProperties") is True:
             schema["additionalProperties"] = False
-    assert len(paths) == 32
+    assert len(paths) == 34
     for template, methods in paths.items():
         folder = template.removeprefix("/api/v1/").partition("/")[0]
         path = template.format(day="today", revision=1, id=IDS.get(folder))
         for method, operation in methods.items():
-            body = BODIES[folder] if method == "post" else None
+            kind = "submission" if template.endswith("submission") else folder
+            body = BODIES[kind] if method == "post" else None
             answer = bidding.call(method.upper(), path, body, BEARER)
             assert answer.status < 300, (path, answer.text)
             content = operation["responses"][str(answer.status)]["content"]

@@ -302,7 +302,7 @@ def test_a_new_wording_in_entsoe_py_is_followed_and_its_log_has_no_token(
 
     prices = EntsoeRawClient.query_day_ahead_prices
     monkeypatch.setattr(EntsoeRawClient, "query_day_ahead_prices", with_sequence)
-    with caplog.at_level("DEBUG"):
+    with caplog.at_level("DEBUG", "entsoe"):
         connect("entsoe", entsoe, clock).fetch(Query("price", "BE"), *DAY)
     key = "classificationSequence_AttributeInstanceComponent.position"
     assert entsoe.requests[0].params[key] == "1"

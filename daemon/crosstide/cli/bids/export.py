@@ -50,30 +50,30 @@ def register(actions: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from crosstide.documents.export.blocks import blocks_csv, resubmission_warnings
+    from crosstide.clock import system_clock
+    from crosstide.documents.export.blocks import blocks_csv, export_warnings
     from crosstide.documents.export.nordpool import nordpool_orders
 
     if args.format == "csv" and (args.listing or args.json):
         raise InputError("--listing and --json go with --format nordpool")
     path = args.sheet or _published(args)
-    sheet = _sheet_of(path, _read_json(path))
-    submitted = {} if args.sheet else _submitted(args.data_dir, sheet)
+    sheet, markets = _sheet_of(path, _read_json(path)), args.market
+    is_live = not args.sheet or path.resolve().parent == (args.data_dir / "bids").resolve()
+    submitted = _submitted(args.data_dir, sheet) if is_live else {}
+    now_s = system_clock() if is_live else None
     if args.format == "csv":
-        table = blocks_csv(sheet, args.market)
-        _warn(resubmission_warnings(sheet, args.market, submitted))
+        table = blocks_csv(sheet, markets, submitted)
+        _warn(export_warnings(sheet, markets, submitted, now_s))
         if args.out:
-            _write(args.out, {f"{_stem(sheet)}-blocks.csv": table})
+            name = quote("-".join((_stem(sheet), *markets, "blocks")), safe="")
+            _write(args, sheet, {f"{name}.csv": table})
         else:
             sys.stdout.write(table)
         return
-    orders = nordpool_orders(configured(args), sheet, args.listing, args.market, submitted)
+    orders = nordpool_orders(configured(args), sheet, args.listing, markets, submitted, now_s)
     _warn(orders["warnings"])
     if args.out:
-        _write(args.out, _files(sheet, orders), is_quiet=args.json)
-        ours = {*args.out.glob(f"{sheet.day}-r{sheet.revision}-*")}
-        others = sorted({*args.out.glob(f"{sheet.day}-r*.json")} - ours)
-        if others and not submitted:
-            _warn([f"{others[0]} is of another revision; do not submit both"])
+        _write(args, sheet, _files(sheet, orders))
     if args.json or not args.out:
         print_json(orders)
 
@@ -160,12 +160,19 @@ def _files(sheet: "BidSheet", orders: "NordPoolOrders") -> dict[str, str]:
     return files
 
 
-def _write(folder: Path, files: dict[str, str], is_quiet: bool = False) -> None:
+def _write(args: argparse.Namespace, sheet: "BidSheet", files: dict[str, str]) -> None:
+    """Write the files to `--out`, and warn of any that an earlier export of the day left there."""
+    folder: Path = args.out
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"--out: cannot make the folder {folder}: {error.strerror}") from None
     for name, text in files.items():
         write_atomically(folder / name, text)
-    if not is_quiet:
+    if not args.json:
         print("\n".join(str(folder / name) for name in files) or "There is nothing to send.")
+    suffix = "csv" if args.format == "csv" else "json"
+    others = [quote(f"-{name}-", safe="") for name in sheet.markets if name not in args.market]
+    earlier = sorted({path.name for path in folder.glob(f"{sheet.day}-r*.{suffix}")} - {*files})
+    if stale := [each for each in earlier if not (args.market and any(o in each for o in others))]:
+        _warn([f"{folder} also has {', '.join(stale)} from an earlier export; do not submit both"])

@@ -175,7 +175,8 @@ class _Wanted(NamedTuple):
                 k for k in ("portfolio", "auction_id", "contract_id") if not getattr(given, k)
             )
             raise InputError(
-                f"orders.{self.market}: give {' and '.join(lacking)}, or a saved auction listing"
+                f"orders.{self.market}: give {' and '.join(lacking)}, or a saved auction listing; "
+                "or export only the other markets"
             )
         # The sheet's steps may be another market's, and a guess would name the wrong hours.
         if minutes is None:

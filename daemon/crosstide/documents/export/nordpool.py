@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, Literal, NotRequired
 
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import BidSheet, Order, Sheet
+from crosstide.documents.bid_sheet import BidSheet, Order
 from crosstide.documents.export.auctions import Auction, auction_for
-from crosstide.documents.export.blocks import chosen_markets
+from crosstide.documents.export.blocks import Submitted, export_warnings, open_markets
 from crosstide.documents.groups import ExclusiveGroup, Period
 from crosstide.errors import InputError
 from crosstide.model.calendar import SLOT_S, iso_utc, parse_utc_s
@@ -103,31 +103,24 @@ def nordpool_orders(
     sheet: BidSheet,
     listing: Path | None = None,
     markets: Sequence[str] = (),
-    submitted: Mapping[str, Sheet | None] | None = None,
+    submitted: Submitted | None = None,
+    now_s: float | None = None,
 ) -> NordPoolOrders:
     """Return the orders of these markets, or of all. Raise InputError if ids do not fit.
 
     A POST always places a further order. So in a market where a sheet was `submitted`, only new
-    orders are given as requests, and the others as changes.
+    orders are given as requests, and the others as changes. With `now_s`, a gate that has closed
+    since the sheet was made gets a warning.
     """
     submitted = submitted or {}
-    requests, changes, warnings = list[ExchangeRequest](), list[ExchangeChange](), list[str]()
-    for market in chosen_markets(sheet, markets) or dict.fromkeys([*sheet.markets, *submitted]):
-        if market in (sheet.bound or ()):
-            warnings.append(f"the gate of {market} has closed, so its orders are left out")
-            continue
+    requests, changes = list[ExchangeRequest](), list[ExchangeChange]()
+    warnings = [*export_warnings(sheet, markets, submitted, now_s)]
+    for market in open_markets(sheet, markets, submitted):
         new = {each["name"]: each for each in _requests(config, sheet, market, listing, warnings)}
-        before = submitted.get(market)
-        for old in (
-            _requests(config, before, market, listing, []) if isinstance(before, BidSheet) else ()
-        ):
-            changes += _changes(sheet, old, new.pop(old["name"], None))
+        if isinstance(before := submitted.get(market), BidSheet):
+            for old in _requests(config, before, market, listing, None):
+                changes += _changes(sheet, old, new.pop(old["name"], None))
         requests += new.values()
-    if sheet.revision > 1 and any(each["market"] not in submitted for each in requests):
-        warnings.append(
-            "these are new orders. If you submitted an earlier revision, they would be placed "
-            "beside it: say so with `crosstide bids submitted`, and export again"
-        )
     if sheet.synthetic:
         warnings.append("these orders were made on synthetic data; do not submit them")
     orders = NordPoolOrders(
@@ -141,9 +134,12 @@ def nordpool_orders(
 
 
 def _requests(
-    config: Config, sheet: BidSheet, market: str, listing: Path | None, warnings: list[str]
+    config: Config, sheet: BidSheet, market: str, listing: Path | None, warnings: list[str] | None
 ) -> list[ExchangeRequest]:
-    """Return all of a market's orders as requests, and add any doubts about them to `warnings`."""
+    """Return all of a market's orders as requests, and add any doubts about them to `warnings`.
+
+    Without `warnings`, the orders were already submitted, so the auction's limits are not checked.
+    """
     orders = [each for each in sheet.orders if each["market"] == market]
     groups = [each for each in sheet.groups or () if each["market"] == market]
     blocks = [block for group in groups for block in group["blocks"]]
@@ -154,7 +150,9 @@ def _requests(
         raise InputError(f"markets.{market}: the sheet has orders for it, so configure it")
     currency = groups[0]["currency"] if groups else config.markets[market].currency
     auction = auction_for(config, market, currency, sheet.day, listing)
-    requests = [*_Writer(sheet, market, auction).requests(orders, groups)]
+    requests = [*_Writer(sheet, market, auction, warnings is not None).requests(orders, groups)]
+    if warnings is None:
+        return requests
     lowest, highest = auction.prices
     if _sure_prices(groups) - {lowest, highest}:
         warnings.append(
@@ -210,8 +208,8 @@ def _bought_mw(period: Period | Order, side: Side) -> dict[int, float]:
 
 
 class _Writer:
-    def __init__(self, sheet: BidSheet, market: str, auction: Auction) -> None:
-        self.market, self.auction = market, auction
+    def __init__(self, sheet: BidSheet, market: str, auction: Auction, is_checked: bool) -> None:
+        self.market, self.auction, self.is_checked = market, auction, is_checked
         self.head = _Body(
             auctionId=auction.id,
             portfolio=auction.portfolio,
@@ -254,7 +252,7 @@ class _Writer:
     def _blocks(self, group: ExclusiveGroup) -> Iterator[ExchangeBlock]:
         lowest, highest = self.auction.prices
         for block in group["blocks"]:
-            if not lowest <= block["limit_price"] <= highest:
+            if self.is_checked and not lowest <= block["limit_price"] <= highest:
                 raise InputError(
                     f"orders.{self.market}: the auction takes {lowest:g} to {highest:g}, "
                     f"but {block['name']} has {block['limit_price']:g}; set min_price and "
@@ -279,7 +277,7 @@ class _Writer:
         """Return the volumes by contract, in the product's own length or else the nearest."""
         least_mw, most_mw = self.auction.volume_limits_mw
         for at_s, power_mw in bought_mw.items():
-            if not least_mw <= power_mw <= most_mw:
+            if self.is_checked and not least_mw <= power_mw <= most_mw:
                 raise InputError(
                     f"orders.{self.market}: portfolio {self.auction.portfolio!r} may trade "
                     f"{least_mw:g} to {most_mw:g} MW in {self.auction.area}, where positive buys, "

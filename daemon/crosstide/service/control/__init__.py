@@ -8,7 +8,12 @@ from crosstide.service.control.battery import (
     withdraw,
 )
 from crosstide.service.control.requests import UnknownEventError
-from crosstide.service.control.sales import report_awards, report_result, report_submission
+from crosstide.service.control.sales import (
+    report_awards,
+    report_result,
+    report_submission,
+    withdraw_result,
+)
 
 __all__ = [
     "MOST_CLOCK_LEAD_S",
@@ -20,4 +25,5 @@ __all__ = [
     "report_result",
     "report_submission",
     "withdraw",
+    "withdraw_result",
 ]

@@ -11,14 +11,17 @@ from crosstide.documents.bid_sheet import BidSheet, Sheet
 from crosstide.documents.standing import Standing, Volume, commitment_of
 from crosstide.errors import CrosstideError, InputError
 from crosstide.live.reports import (
+    excess_warnings,
     names_submitted,
+    replacement_warnings,
     require_blocks,
     require_bound,
     require_recent,
     volumes_by_market,
     with_submission,
+    without_confirmed,
 )
-from crosstide.model.calendar import day_of
+from crosstide.model.calendar import ONE_DAY, day_of
 from crosstide.service.control.requests import Request, UnknownEventError, taking_request
 from crosstide.service.core import Service
 from crosstide.store.restore import copy_reports
@@ -37,12 +40,15 @@ def report_submission(
 ) -> dict[str, Any]:
     """Store which revision went to the exchange, or that none did, and replan.
 
-    It is for these markets or reserves, or by default for all that the revision was in time for.
+    It is for these markets or reserves, or by default for all that the revision was in time for,
+    less any that are closed and confirmed. Reported results of the groups it replaces are dropped.
     """
     with _taking_report(service, day, actor, "report_submission") as request:
         standing = service.days.standing(auction, day, request.now_s)
         document = _revision_of(service, auction, standing, revision)
-        names = names_submitted(auction, standing, document, names)
+        in_time = names_submitted(auction, standing, document, names)
+        names = in_time if names else without_confirmed(standing, in_time)
+        request.warnings += replacement_warnings(standing, revision, names)
         _submit(service, auction, standing, revision, names, request.now_s)
         request.detail = {"day": str(day), "revision": revision, auction.table: names}
         awards = service.days.offer_of(day, request.now_s).awards
@@ -96,8 +102,26 @@ def report_result(
         number = revision or (sold.revision if sold else None) or None
         request.detail = {"day": str(day), "revision": number, "accepted": dict(accepted)}
         request.detail |= {"volumes": by_market} if by_market else {}
+        request.warnings += excess_warnings(sold.config if sold else days.config, by_market)
         if accepted and not revision:
             request.warnings += _assumption_warnings(ENERGY, bids)
+    return request.reply()
+
+
+def withdraw_result(service: Service, day: date, actor: str) -> dict[str, Any]:
+    """Drop the day's reported volumes and results of groups, and replan. Submissions stay.
+
+    A day with no sheet has nothing else to go by, so it raises UnknownEventError.
+    """
+    store = service.store
+    with _taking_report(service, day, actor, "withdraw_result") as request:
+        if store.documents.sheet(day) is None:
+            raise _no_document(ENERGY, day)
+        reports, results = store.reports.get(day), store.operations.results(day)
+        store.operations.drop_results(day, results)
+        store.reports.put(day, replace(reports, volumes={}))
+        withdrawn = [*results, *(f"the volumes of {market}" for market in reports.volumes)]
+        request.detail = {"day": str(day), "withdrawn": withdrawn}
     return request.reply()
 
 
@@ -139,11 +163,15 @@ def _taking_report(service: Service, day: date, actor: str, action: str) -> Iter
     with service.commits.lock:
         with taking_request(service, actor, action) as request:
             require_recent(service.config, day, request.now_s)
+            if day > day_of(request.now_s, service.config.zone) + ONE_DAY:
+                raise UnknownEventError(f"there is no auction for {day} yet")
             yield request
             store.reports.add(day, store.reports.get(day))
             store.settlements.reopen(day)
             is_past = day < day_of(request.now_s, service.config.zone)
-            if is_past and not (store.settlements.get(day) or service.config.bidding.enabled):
+            if is_past and store.settlements.get(day):
+                request.warnings.append(f"{day} is over, so only its settlement can change")
+            elif is_past and not service.config.bidding.enabled:
                 request.warnings.append(f"{day} has no settlement, and its plan keeps its figures")
         try:
             copy_reports(store)

@@ -2,6 +2,7 @@
 
 from datetime import date, datetime
 from typing import Annotated
+from urllib.parse import quote
 
 from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import Field
@@ -55,10 +56,12 @@ Number = Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="By defaul
 def get_blocks_csv(
     service: Running, day: Day, market: Market = None, revision: Number = None
 ) -> Response:
-    """Every fixed volume, and every period of every block order."""
-    wire = find(service, "bids", day, revision)
-    table = blocks_csv(BidSheet.from_json(wire), [market] if market else [])
-    return CsvResponse(table, headers=attachment("blocks", wire))
+    """Every fixed volume and period of a block order, or what differs from a submission."""
+    wire, markets = find(service, "bids", day, revision), [market] if market else []
+    submitted = service.days.standing(ENERGY, day, int(service.clock())).submitted_documents
+    table = blocks_csv(BidSheet.from_json(wire), markets, submitted)
+    name = quote("-".join(("blocks", *markets)), safe="")
+    return CsvResponse(table, headers=attachment(name, wire))
 
 
 @router.get("/nordpool", responses=answers(NordPoolOrders, 404, 422))
@@ -69,16 +72,18 @@ def get_nord_pool_orders(
     sheet, now_s = BidSheet.from_json(find(service, "bids", day, revision)), int(service.clock())
     config = service.days.config_of(day, now_s)
     submitted = service.days.standing(ENERGY, day, now_s).submitted_documents
-    return json_reply(nordpool_orders(config, sheet, None, [market] if market else [], submitted))
+    markets = [market] if market else []
+    return json_reply(nordpool_orders(config, sheet, None, markets, submitted, now_s))
 
 
 @router.get("/result", responses=answers(schemas.AuctionResult, 404, 422))
 def get_result(service: Running, day: Day) -> Response:
     """The block order that each exclusive group cleared, and any volumes that were reported."""
     with service.store.snapshot():
+        if not service.store.reports.get(day).volumes:
+            find(service, "bids", day)
         state = service.days.load_day(day, int(service.clock()), None)
         if (sold := state.bidding.so_far) is None:
-            find(service, "bids", day)
             raise HTTPException(404, f"there is no result for {day} yet: its gate is still open")
     result = {"day": str(day), "revision": sold.revision or None, "groups": sold.awards}
     volumes = state.standing("bids").reports.volumes
@@ -96,6 +101,12 @@ async def report_result(service: Running, day: Day, body: ResultReport, actor: A
     ]
     given = day, body.accepted, body.revision, actor, volumes
     return json_reply(await written(lambda: control.report_result(service, *given)))
+
+
+@router.delete("/result", responses=answers(schemas.ResultWithdrawn, 403, 404, 422))
+async def withdraw_result(service: Running, day: Day, actor: Actor) -> Response:
+    """Drops the reported volumes and results of groups, so that the prices decide again."""
+    return json_reply(await written(lambda: control.withdraw_result(service, day, actor)))
 
 
 def _utc(at: datetime) -> str:

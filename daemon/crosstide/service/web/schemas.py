@@ -113,6 +113,11 @@ class SubmissionReported(Replanned):
     """Of an offer: those that it is for."""
 
 
+class ResultWithdrawn(Replanned):
+    day: Day
+    withdrawn: list[str]
+
+
 class ResultReported(Replanned):
     day: Day
     revision: int | None

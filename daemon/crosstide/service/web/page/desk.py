@@ -22,7 +22,7 @@ class DeskRow(NamedTuple):
     # The latest revision, and a few words on its orders for this name.
     revision: int
     advice: str
-    # The revision whose orders the links give, and those links by their labels.
+    # The revision to confirm unless another was downloaded, and the links to the orders by label.
     offered_revision: int
     links: dict[str, str]
 
@@ -43,6 +43,8 @@ def _rows(service: Service, day: date, now_s: float) -> Iterator[DeskRow]:
             name, carried = gate["name"], (latest.bound or {}).get(gate["name"])
             # A revision that was made after a gate cannot be submitted for it.
             number = (carried["revision"] or 1) if carried else latest.revision
+            if gate["is_binding"] and gate["revision"]:
+                number = gate["revision"]
             left_s = parse_utc_s(gate["gate_closure"]) - now_s
             links = {} if gate["is_binding"] else _links(service, auction, latest, name)
             advice = _advice(auction, latest, name)

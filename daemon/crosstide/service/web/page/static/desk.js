@@ -3,6 +3,7 @@
 
 // The key stays with this tab and this origin, and goes in a header. So no other site's form has it.
 const KEY = "crosstide operator";
+const DAY_MS = 86_400_000;
 
 function showSignedIn() {
   document.body.classList.toggle("operator", sessionStorage.getItem(KEY) !== null);
@@ -14,20 +15,31 @@ function say(text, isBad = false) {
   said.className = isBad ? "bad-text" : "";
 }
 
-// A time is typed on the daemon's clock, whatever the browser's is.
-function withOffset(wallTime) {
+// A time is typed on the daemon's clock, whatever the browser's is. Where the clocks change it has
+// two readings, and the one that makes the outage or the block longer is taken.
+function withOffset(wallTime, isEnd) {
   const timeZone = document.getElementById("desk").dataset.timezone;
   const format = new Intl.DateTimeFormat("en", { timeZone, timeZoneName: "longOffset" });
   const offsetAt = (at) => format.formatToParts(at).at(-1).value.slice(3) || "+00:00";
-  const guess = offsetAt(new Date(`${wallTime}Z`));
-  return wallTime + offsetAt(new Date(wallTime + guess));
+  const readings = [-DAY_MS, DAY_MS].map((shift) => wallTime + offsetAt(Date.parse(`${wallTime}Z`) + shift));
+  const valid = readings.filter((each) => each.endsWith(offsetAt(Date.parse(each))));
+  const inOrder = (valid.length ? valid : readings).sort((a, b) => Date.parse(a) - Date.parse(b));
+  return inOrder.at(isEnd ? -1 : 0);
+}
+
+// The revision to confirm is the one that was downloaded, even after a later one or a reload.
+function showDownloaded() {
+  for (const input of document.querySelectorAll("#desk tr input[name=revision]")) {
+    const revision = sessionStorage.getItem(input.closest("tr").id);
+    if (revision) input.value = revision;
+  }
 }
 
 function bodyOf(form, button) {
   const body = JSON.parse(form.dataset.body ?? "{}");
   for (const { name, type, value } of form.querySelectorAll("input, select")) {
     if (value === "") continue;
-    body[name] = type === "number" ? Number(value) : type === "datetime-local" ? withOffset(value) : value;
+    body[name] = type === "number" ? Number(value) : type === "datetime-local" ? withOffset(value, name === "end") : value;
   }
   if (button?.name) body[button.name] = null;
   return JSON.stringify(body);
@@ -57,6 +69,7 @@ async function write(form, button) {
   if (status === 401) sessionStorage.removeItem(KEY);
   if (status >= 400) return say(status === 401 ? "Sign in again." : `Refused: ${reply.detail}`, true);
   form.reset();
+  if (form.closest("tr")) sessionStorage.removeItem(form.closest("tr").id);
   const notes = [...reply.warnings, ...(reply.replan_error ? [reply.replan_error] : [])];
   say(["Stored.", ...notes.map((each) => `Warning: ${each}.`)].join(" "), notes.length > 0);
   await redraw();
@@ -83,8 +96,11 @@ addEventListener("click", (event) => {
     sessionStorage.removeItem(KEY);
     showSignedIn();
   }
-  // The revision to confirm is the one that was downloaded, even if a later one comes.
   const revision = event.target.dataset?.revision;
-  if (revision) event.target.closest("tr").querySelector("input[name=revision]").value = revision;
+  if (revision) {
+    sessionStorage.setItem(event.target.closest("tr").id, revision);
+    showDownloaded();
+  }
 });
 showSignedIn();
+showDownloaded();
