@@ -162,10 +162,8 @@ class Auction(ABC, Generic[Choice]):
         latest = read(None)
         # Anyone may ask for any date, but the calendar's first day has no day before it.
         gate_day = max(day, date(2, 1, 1))
-        gates_s, document = (
-            self.gates_s(config, gate_day, latest),
-            latest.document if latest else None,
-        )
+        gates_s = self.gates_s(config, gate_day, latest)
+        document = latest.document if latest else None
         bound = {name for name, gate_s in gates_s.items() if now_s >= gate_s}
         is_open = now_s < self.gate_s(config, gate_day, latest)
         if latest:

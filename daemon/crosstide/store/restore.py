@@ -51,6 +51,9 @@ def take_back_published(store: LiveStore, config: Config, now_s: float) -> None:
                 _take_back(store, config, kind, path)
             for path in copies:
                 _take_back_reports(store, path)
+                # The reports' own audit entries were lost with the store.
+                detail = {"day": path.stem}
+                store.operations.record(int(now_s), "crosstide", "restore_reports", detail)
             # Nobody knows for how long the daemon ran on after the backup.
             if (backup_s := store.health.noted("clock") or now_s) < now_s:
                 store.downtime.add_possible(int(backup_s), int(now_s))
