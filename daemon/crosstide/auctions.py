@@ -179,9 +179,13 @@ class Auction(ABC, Generic[Choice]):
             if source and (sold[name]["revision"] or is_awaited):
                 sources[name] = source
         bound |= {*volumes} if is_open else {*gates_s, *sold}
-        return Standing(
-            self.kind, day, latest, reports, is_open, frozenset(bound), gates_s, sold, sources
-        )
+        made_in = {
+            name: _made_in(name, sold[name], sources.get(name, latest), read)
+            for name in sold
+            if latest and (name in sources or name in volumes)
+        }
+        by_name = gates_s, sold, sources, made_in
+        return Standing(self.kind, day, latest, reports, is_open, frozenset(bound), *by_name)
 
     def can_work_around(self, config: Config, bound: Collection[str]) -> bool:
         """Return whether a document can still be revised beside these names that are bound."""
@@ -313,6 +317,20 @@ def _sold(
     if latest.requires_submission:
         return Sold(revision=None, origin="unconfirmed")
     return Sold(revision=latest.revision, origin="assumed")
+
+
+def _made_in(
+    name: str, sold: Sold, holder: GatedRevision, read: Callable[[int | None], GatedRevision | None]
+) -> GatedRevision:
+    """Return the revision whose terms count for a name: its own, or the last before its gate.
+
+    The `holder` may only carry the name's orders. It stands in if a restore has lost that revision.
+    """
+    if name not in (holder.document.bound or ()):
+        return holder
+    numbers = [sold["revision"]] if sold["revision"] else range(holder.document.revision - 1, 0, -1)
+    stored = (each for each in map(read, numbers) if each and each.made_from.terms)
+    return next((each for each in stored if name not in (each.document.bound or ())), holder)
 
 
 class Awarded(NamedTuple):

@@ -61,6 +61,8 @@ class Standing:
     sold: Mapping[str, Sold]
     # The revision that holds each name's orders. A name without orders has none.
     sources: Mapping[str, GatedRevision]
+    # The revision whose terms count, for each name that has orders or reported volumes.
+    made_in: Mapping[str, GatedRevision]
 
     @property
     def submitted(self) -> Mapping[str, int | None]:
@@ -94,13 +96,13 @@ class Standing:
     def terms(self) -> Terms | None:
         """The terms of the base revision, but each name's as they were in its own revision."""
         terms = self.base.made_from.terms if self.base else self.reports.terms
-        return self.with_terms(terms, self.sources)
+        return self.with_terms(terms, self.made_in)
 
     def with_terms(self, terms: Terms | None, names: Mapping[str, object]) -> Terms | None:
         """Return these terms with each of these names' as they were in its own revision."""
         table = "markets" if self.kind == "bids" else "reserves"
         for name in names:
-            if source := self.sources.get(name):
+            if source := self.made_in.get(name):
                 terms = with_terms_of(terms, source.made_from.terms, table, name)
         return terms
 
