@@ -80,6 +80,7 @@ def copy_reports(store: LiveStore) -> None:
             "reports": asdict(reports),
             "results": store.operations.results(day),
             "awards": store.operations.reserve_awards(day),
+            "settlement": store.settlements.last_final(day),
             "revisions": [
                 {"document": each.document.to_json(), "made_from": each.made_from.to_json()}
                 for each in found
@@ -121,6 +122,9 @@ def _take_back_reports(store: LiveStore, path: Path) -> None:
         operations.drop_results(day, operations.results(day))
         operations.add_results(day, copy["results"])
         operations.add_reserve_awards(day, copy["awards"])
+        # The next revision of the settlement follows this one, so that no number is used twice.
+        if settlement := copy.get("settlement"):
+            store.settlements.save(settlement)
         store.settlements.reopen(day)
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         raise StoreError(

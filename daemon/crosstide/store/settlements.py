@@ -61,6 +61,11 @@ class Settlements:
         stored = self._was_final(day.isoformat())
         return cast(Settlement, json.loads(stored)) if stored else None
 
+    def last_final(self, day: date) -> Settlement | None:
+        """Return the day's last final settlement, whether or not the day has been reopened."""
+        stored = self.get(day)
+        return stored if stored and stored["status"] == "final" else self.final_before(day)
+
     def _was_final(self, day: str) -> str | None:
         stored: str | None = self._database.value(
             "SELECT was_final FROM settlements WHERE day = ?", day
