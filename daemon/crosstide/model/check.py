@@ -252,8 +252,8 @@ class _Audit:
         high = soc_mwh > steps.soc_ceiling_mwh + self.slack_mwh
         if not (low | high).any() or self._steps_are_coupled():
             return
-        most_in_mw = self._most_mw(steps.charge_limit_mw, steps.import_room_mw)
-        most_out_mw = self._most_mw(steps.discharge_limit_mw, steps.export_room_mw)
+        most_in_mw = self._most_mw(steps.charge_limit_mw, steps.import_room_mw, -1)
+        most_out_mw = self._most_mw(steps.discharge_limit_mw, steps.export_room_mw, 1)
         unused_in_mw = most_in_mw - self.in_mw + self.out_mw
         unused_out_mw = most_out_mw - self.out_mw + self.in_mw
         slack_mw = self.slack_mw + self.slack_mwh / self.hours
@@ -282,10 +282,13 @@ class _Audit:
             or any((market.product_minutes or 0) / 60 > self.hours.min() for market in markets)
         )
 
-    def _most_mw(self, battery_mw: Floats, room_mw: Floats) -> Floats:
-        total_mw = np.zeros_like(battery_mw)
+    def _most_mw(self, battery_mw: Floats, room_mw: Floats, sign: int) -> Floats:
+        """Return the most power one way. A bound market takes no more than its position."""
+        total_mw, bound_mw = np.zeros_like(battery_mw), self.steps.bound_mw
         for index, market in enumerate(self.problem.markets):
             route_mw = room_mw[list(market.links)].min(0, initial=np.inf)
+            if bound_mw is not None:
+                route_mw = np.fmin(route_mw, (sign * bound_mw[index]).clip(min=0))
             total_mw += np.where(self.closed[index], 0, route_mw)
         most_mw: Floats = np.minimum(battery_mw, total_mw)
         return most_mw
