@@ -7,13 +7,13 @@ from typing import Any
 
 from crosstide.auctions import Auction
 from crosstide.config.root import Config
-from crosstide.documents.bid_sheet import Sheet
+from crosstide.documents.bid_sheet import BidSheet, Sheet
 from crosstide.documents.standing import Reports, Standing, Volume
 from crosstide.errors import InputError
 from crosstide.model.calendar import DAY_S, SLOT_S, day_span_s, iso_utc, parse_utc_s
 from crosstide.model.settings import Time
 from crosstide.trading.commitment import Sold
-from crosstide.trading.groups.clearing import Reported
+from crosstide.trading.groups.clearing import Reported, reported_as
 from crosstide.trading.groups.group import Group
 
 # For how long after a delivery day its reports are taken.
@@ -96,17 +96,31 @@ def with_submission(standing: Standing, revision: int | None, names: Sequence[st
     return replace(reports, submitted={**reports.submitted, standing.kind: submitted})
 
 
+def with_full_names(sheet: BidSheet, accepted: Reported) -> Reported:
+    """Return a result for this revision with each group's market before its name."""
+    full = {each["name"]: f"{each['market']}:{each['name']}" for each in sheet.groups or ()}
+    return {full.get(name, name): block for name, block in accepted.items()}
+
+
+def results_of(groups: Sequence[Group], reported: Reported) -> Reported:
+    """Return the results of these groups by their full names, which no submission changes."""
+    names = ((each.full_name, reported_as(each, reported)) for each in groups)
+    return {full_name: reported[name] for full_name, name in names if name is not None}
+
+
 def require_blocks(day: date, groups: Sequence[Group], accepted: Reported) -> None:
     """Raise InputError unless a result names only these groups, and their own block orders."""
-    by_name = {each.name: each.block_names for each in groups}
+    by_name = {name: each for each in groups for name in (each.name, each.full_name)}
     if accepted and not by_name:
         raise InputError(f"the orders that count for {day} have no exclusive groups")
     for name, block in accepted.items():
         if name not in by_name:
-            raise InputError(f"accepted: there is no group {name!r} (groups: {', '.join(by_name)})")
-        if block is not None and block not in by_name[name]:
-            blocks = f"{by_name[name][0]} to {by_name[name][-1]}"
-            raise InputError(f"accepted: {name} has no block {block!r} (blocks: {blocks})")
+            known = ", ".join(each.name for each in groups)
+            raise InputError(f"accepted: there is no group {name!r} (groups: {known})")
+        group = by_name[name]
+        if block is not None and block not in group.block_names:
+            blocks = f"{group.block_names[0]} to {group.block_names[-1]}"
+            raise InputError(f"accepted: {group.name} has no block {block!r} (blocks: {blocks})")
 
 
 def volumes_by_market(

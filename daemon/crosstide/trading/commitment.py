@@ -69,7 +69,7 @@ class Commitment:
         groups = [each for each in self.groups if each.market not in markets]
         taken = {each.name for each in groups}
         groups += (
-            replace(each, name=f"{each.market}:{each.name}") if each.name in taken else each
+            replace(each, name=each.full_name) if each.name in taken else each
             for each in other.groups
             if each.market in markets
         )

@@ -40,14 +40,19 @@ def clear(
     """Return each group's result: as reported, else by the prices, else as inferred `earlier`."""
     awards, inferred = [], {each["group"]: each for each in earlier if each["origin"] == "inferred"}
     for group in groups:
-        if group.name in reported:
-            awards.append(Award(group=group.name, block=reported[group.name], origin="reported"))
+        if (key := reported_as(group, reported)) is not None:
+            awards.append(Award(group=group.name, block=reported[key], origin="reported"))
         else:
             award = _at_prices(config, group, prices)
             awards.append(
                 inferred.get(group.name, award) if award["origin"] == "assumed" else award
             )
     return awards
+
+
+def reported_as(group: Group, reported: Reported) -> str | None:
+    """Return the name under which a group's result was reported, or None if it was not."""
+    return next((name for name in (group.full_name, group.name) if name in reported), None)
 
 
 def _at_prices(config: Config, group: Group, prices: Inputs) -> Award:

@@ -41,8 +41,18 @@ class Group:
         return 1 if self.side == "sell" else -1
 
     @property
+    def own_name(self) -> str:
+        """Its name in its own sheet, which a group of another market's revision may share."""
+        return self.name.removeprefix(f"{self.market}:")
+
+    @property
+    def full_name(self) -> str:
+        """Its name with its market's before it, which no other group that counts can have."""
+        return f"{self.market}:{self.own_name}"
+
+    @property
     def block_names(self) -> list[str]:
-        return [f"{self.name}-{number:02}" for number in range(1, len(self.volume_mw) + 1)]
+        return [f"{self.own_name}-{number:02}" for number in range(1, len(self.volume_mw) + 1)]
 
     def volumes_at(self, at_s: Ints) -> Floats:
         """Return the (blocks, instants) volume of each block order at the market."""
