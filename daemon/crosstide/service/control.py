@@ -19,7 +19,9 @@ from crosstide.live.reports import (
     require_blocks,
     require_bound,
     require_recent,
+    results_of,
     volumes_by_market,
+    with_full_names,
     with_submission,
 )
 from crosstide.model.calendar import HOUR_S, day_of, iso_utc
@@ -30,7 +32,7 @@ from crosstide.service.downtime import record_rest, spans_at_rest
 from crosstide.service.reviews import Review
 from crosstide.service.setpoint import running_plan
 from crosstide.store.restore import copy_reports
-from crosstide.trading.groups.clearing import Reported
+from crosstide.trading.groups.clearing import Reported, reported_as
 from crosstide.trading.reserves.awards import ByBlock, beyond_the_offer, reported
 from crosstide.trading.terms import terms_of
 
@@ -187,7 +189,7 @@ def report_submission(
         standing = service.days.standing(auction, day, request.now_s)
         document = _revision_of(service, auction, standing, revision)
         names = names_submitted(auction, standing, document, names)
-        _submit(service, auction, standing, revision, names, request.now_s)
+        _submit(service, auction, standing, revision, names)
         request.detail = {"day": str(day), "revision": revision, auction.table: names}
         awards = service.days.offer_of(day, request.now_s).awards
         told = {each["reserve"] for each in awards if each["origin"] == "reported"}
@@ -217,19 +219,22 @@ def report_result(
             raise _no_document(ENERGY, day)
         if not bids.bound:
             require_bound(ENERGY, bids, [*bids.gates_s])
+        told = accepted
         if revision:
             document = _revision_of(service, ENERGY, bids, revision)
             assert isinstance(document, BidSheet)
-            named = {each["market"] for each in document.groups or () if each["name"] in accepted}
-            named |= {market for market, _ in volumes}
-            _submit_with_result(service, ENERGY, bids, document, named, now_s)
+            told = with_full_names(document, accepted)
+            named = {name.rpartition(":")[0] for name in told} | {market for market, _ in volumes}
+            _submit_with_result(service, ENERGY, bids, document, named)
             bids = days.standing(ENERGY, day, now_s)
         sold = commitment_of(days.config, replace(bids, bound=frozenset(bids.sold)))
         groups = sold.groups if sold else ()
-        require_blocks(day, groups, accepted)
+        require_blocks(day, groups, told)
         by_market = volumes_by_market(sold.config if sold else days.config, day, volumes)
-        require_bound(ENERGY, bids, [*by_market, *(g.market for g in groups if g.name in accepted)])
-        store.operations.add_results(day, accepted)
+        require_bound(
+            ENERGY, bids, [*by_market, *(g.market for g in groups if reported_as(g, told))]
+        )
+        store.operations.add_results(day, results_of(groups, told))
         if by_market:
             reports, terms = bids.reports, None if bids.latest else terms_of(days.config)
             all_volumes = {**reports.volumes, **by_market}
@@ -262,7 +267,7 @@ def report_awards(
     with _taking_report(service, day, actor, "report_awards") as request:
         now_s, offers = request.now_s, days.standing(RESERVES, day, request.now_s)
         if document := _revision_of(service, RESERVES, offers, revision):
-            _submit_with_result(service, RESERVES, offers, document, awarded_mw, now_s)
+            _submit_with_result(service, RESERVES, offers, document, awarded_mw)
             offers = days.standing(RESERVES, day, now_s)
         known, ladders = days.offer_of(day, now_s).awards, RESERVES.ladders(offers)
         awards = reported(service.config.battery, ladders, known, awarded_mw, prices_eur_per_mw_h)
@@ -321,20 +326,16 @@ def _submit(
     standing: Standing,
     revision: int | None,
     names: Sequence[str],
-    now_s: int,
 ) -> None:
     """Store a submission, and drop the results reported of the groups that it replaces."""
-
-    def groups_of(bids: Standing) -> set[tuple[str, str, int | None]]:
-        sold = commitment_of(service.config, bids)
-        groups = sold.groups if sold else ()
-        return {(each.name, each.market, bids.sold[each.market]["revision"]) for each in groups}
-
     store, day = service.store, standing.day
     store.reports.put(day, with_submission(standing, revision, names))
-    if auction is ENERGY:
-        gone = groups_of(standing) - groups_of(service.days.standing(ENERGY, day, now_s))
-        store.operations.drop_results(day, [name for name, *_ in gone])
+    if auction is ENERGY and (sold := commitment_of(service.config, standing)):
+        replaced = {name for name, each in sold.sold.items() if each["revision"] != revision}
+        kept = [each for each in sold.groups if each.market not in replaced.intersection(names)]
+        results = store.operations.results(day)
+        store.operations.drop_results(day, results)
+        store.operations.add_results(day, results_of(kept, results))
 
 
 def _submit_with_result(
@@ -343,7 +344,6 @@ def _submit_with_result(
     standing: Standing,
     document: Sheet,
     named: Collection[str],
-    now_s: int,
 ) -> None:
     """Store that this revision was submitted, as a result that names it implies.
 
@@ -352,7 +352,7 @@ def _submit_with_result(
     in_time = names_submitted(auction, standing, document, None)
     unsaid = standing.bound - standing.submitted.keys()
     names = [name for name in in_time if name in named or name in unsaid]
-    _submit(service, auction, standing, document.revision, names, now_s)
+    _submit(service, auction, standing, document.revision, names)
 
 
 def _assumption_warnings(auction: Auction[Any], standing: Standing) -> list[str]:
