@@ -9,7 +9,15 @@ from tests.support.desk import column
 from tests.support.driven import make_config
 from tests.support.plans import codes
 from tests.support.site import BATTERY, TODAY
-from tests.support.trader import DAYS, TOMORROW, YESTERDAY, abroad, replayed, write_days
+from tests.support.trader import (
+    DAYS,
+    TOMORROW,
+    YESTERDAY,
+    abroad,
+    replayed,
+    report_volumes,
+    write_days,
+)
 
 SEPARATE = {"enabled": True, "separate_gates": True}
 
@@ -163,3 +171,27 @@ def test_a_backfill_bids_again_at_the_later_gate(tmp_path, groups):
         assert orders(sheets[1].to_json(), "GB")
         home_mw[is_separate] = traded.settled.dispatch.market_mw[0, :24].max()
     assert home_mw[False] <= 30 < home_mw[True]
+
+
+def test_a_reload_leaves_the_terms_of_volumes_that_britain_has_cleared(open_trader, tmp_path):
+    trader = open_trader(until="11:00", bidding=SEPARATE, **abroad(tmp_path))
+    report_volumes(trader, ("GB", "17:00", "18:00", 10))
+    trader.reload({"markets.GB.rent_eur_per_mwh": 90, "battery.wear_cost_eur_per_mwh": 20})
+    trader.tick("13:00", YESTERDAY)
+    assert trader.step("17:00")["GB_revenue_eur"] == pytest.approx(10 * (330 - 5))
+
+
+def test_a_restore_leaves_the_terms_of_a_market_that_was_bound_in_the_backup(open_trader, tmp_path):
+    trader = open_trader(until="11:00", bidding=SEPARATE, **abroad(tmp_path))
+    trader.back_up()
+    trader.reload({"markets.GB.rent_eur_per_mwh": 90, "battery.wear_cost_eur_per_mwh": 20})
+    trader.restore("13:00", YESTERDAY)
+    assert trader.step("17:00")["GB_revenue_eur"] == pytest.approx(30 * (330 - 5))
+
+
+def test_a_later_reserve_is_offered_though_the_bound_bids_cannot_charge(open_trader, tmp_path):
+    trader = open_trader(bidding=SEPARATE, reserves=two_reserves(tmp_path, "15:00"))
+    trader.submit(None)
+    assert trader.report(5)["replan_error"] is None
+    ladders = trader.sheet(kind="offers")["ladders"]
+    assert not any(each["rungs"] for each in ladders if each["reserve"] == "aFRR")

@@ -8,12 +8,19 @@ import pytest
 
 from crosstide.auctions import RESERVES
 from crosstide.errors import InputError, StoreError
-from crosstide.model.calendar import iso_utc
 from crosstide.service import control
 from tests.support.desk import column
 from tests.support.plans import codes
 from tests.support.site import TODAY, metric
-from tests.support.trader import FCR_EUR_PER_MW_H, PRICES, TOMORROW, YESTERDAY, abroad, at
+from tests.support.trader import (
+    FCR_EUR_PER_MW_H,
+    PRICES,
+    TOMORROW,
+    YESTERDAY,
+    abroad,
+    at,
+    report_volumes,
+)
 
 REQUIRED = {"enabled": True, "require_submission": True}
 
@@ -27,14 +34,6 @@ def revised_at_the_last_minute(open_trader, **tables):
     assert (first["revision"], trader.sheet()["revision"]) == (1, 2)
     assert not np.allclose(column(first, "power_mw"), column(trader.sheet(), "power_mw"))
     return trader, first
-
-
-def report_volumes(trader, *rows, day=TODAY, revision=None):
-    volumes = [
-        (market, {"start": iso_utc(at(a, day)), "end": iso_utc(at(b, day)), "volume_mw": mw})
-        for market, a, b, mw in rows
-    ]
-    return control.report_result(trader.service, day, {}, revision, "test", volumes)
 
 
 def audited(trader):
@@ -317,3 +316,53 @@ def test_a_report_stands_when_its_file_cannot_be_written(open_trader, tmp_path):
         trader.restart()
     shutil.rmtree(folder)
     trader.restart()
+
+
+def test_a_restore_keeps_the_number_of_a_revised_settlement(open_trader):
+    trader = open_trader()
+    trader.tick("23:59")
+    trader.back_up()
+    trader.tick("01:00", TOMORROW)
+    report_volumes(trader, ("BE", "03:00", "04:00", -20))
+    trader.submit(None)
+    report_volumes(trader, ("BE", "03:00", "04:00", -30))
+    revised = trader.settlement()
+    assert revised["revision"] > 2
+    trader.restore("01:10", TOMORROW)
+    assert trader.settlement() == revised
+    report_volumes(trader, ("BE", "03:00", "04:00", -40))
+    assert trader.settlement()["revision"] == revised["revision"] + 1
+
+
+def test_a_result_outlasts_a_correction_of_another_markets_submission(open_trader, tmp_path):
+    tables = abroad(tmp_path, {"exclusive_groups": 2}, exclusive_groups=2)
+    trader = open_trader(until="09:00", **tables)
+    first = trader.sheet()
+    trader.reload({"markets.BE.exclusive_groups": 5})
+    trader.tick("13:00", YESTERDAY)
+    trader.submit(1)
+    (group,) = (each for each in first["groups"] if each["market"] == "GB")
+    name, block = group["name"], group["blocks"][-1]["name"]
+    assert (name, "BE") in {(each["name"], each["market"]) for each in trader.sheet()["groups"]}
+
+    def reported():
+        awards = trader.plan()["bids"]["groups"]
+        return {each["group"]: each["block"] for each in awards if each["origin"] == "reported"}
+
+    control.report_result(trader.service, TODAY, {name: block}, None, "test")
+    trader.submit(2, "BE")
+    assert reported() == {f"GB:{name}": block}
+    # With its revision, the name means that revision's group and not Belgium's.
+    control.report_result(trader.service, TODAY, {name: None}, 1, "test")
+    assert reported() == {f"GB:{name}": None}
+    trader.submit(1, "BE")
+    assert reported() == {name: None}
+
+
+def test_reported_volumes_keep_the_terms_that_their_market_had_at_its_gate(open_trader, tmp_path):
+    trader = open_trader(until="09:00", **abroad(tmp_path))
+    trader.reload({"markets.GB.rent_eur_per_mwh": 20})
+    trader.tick("13:00", YESTERDAY)
+    report_volumes(trader, ("GB", "17:00", "18:00", 10))
+    trader.submit(1, "BE")
+    assert trader.step("17:00")["GB_revenue_eur"] == pytest.approx(10 * (330 - 20))

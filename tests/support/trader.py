@@ -118,6 +118,14 @@ class Trader:
         return self.store.settlements.get(day)
 
 
+def report_volumes(trader, *rows, day=TODAY, revision=None):
+    volumes = [
+        (market, {"start": iso_utc(at(a, day)), "end": iso_utc(at(b, day)), "volume_mw": mw})
+        for market, a, b, mw in rows
+    ]
+    return control.report_result(trader.service, day, {}, revision, "test", volumes)
+
+
 # Dearer than Belgium from 17:00 to 19:00, and cheaper from 01:00 to 03:00.
 GB_PRICES = [60, 10, 12, 60, 60, 60, 90, 130, 150, 110, 80, 70, 60, 60, 60, 70, 90, 330, 320, 150]
 GB_PRICES += [150, 120, 90, 70]
@@ -125,7 +133,7 @@ RENT_EUR_PER_MWH = 5
 
 
 def abroad(folder, home=(), flow=0, prices=GB_PRICES, **market):
-    """The tables for Belgium, and for Britain over a lossless link of 30 MW that closes at 10:50."""
+    """The tables for Belgium, and for Britain, which closes at 10:50, over a lossless link."""
     be, gb = (
         write_days(folder / f"{n}.csv", *[p] * DAYS) for n, p in (("b", PRICES), ("g", prices))
     )
