@@ -179,6 +179,14 @@ def test_a_report_in_the_middle_of_a_step_ends_it(open_trader):
     assert trader.plan()["bids"]["deviation_mwh"] == pytest.approx(traded_mwh)
 
 
+def test_a_sale_that_did_not_clear_ends_though_it_would_make_room_for_purchases(open_trader):
+    trader = open_trader()
+    trader.tick("08:20")
+    assert trader.setpoint()["power_mw"] == 50
+    report_volumes(trader, ("BE", "09:00", "11:00", -50))
+    assert trader.setpoint()["power_mw"] == 0
+
+
 def test_reported_volumes_replace_the_orders_of_their_markets_only(open_trader, tmp_path):
     tables = abroad(tmp_path)
     tables["links"]["nemo"]["efficiency"] = 0.9

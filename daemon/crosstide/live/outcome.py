@@ -100,6 +100,16 @@ class Outcome:
         return problem.lacking_room_mw(self.market_mw.sum(axis=0)) > least_mw + problem.tolerance_mw
 
     @property
+    def unsold_mwh(self) -> float:
+        """The part of the deviation that is traded beyond the positions, or against them."""
+        commitment, problem = self.rest_of_day.state.bids_to_deliver, self.problem
+        if commitment is None:
+            return 0.0
+        sold_mw = commitment.positions.on(problem)
+        within_mw = self.market_mw.clip(sold_mw.clip(max=0), sold_mw.clip(min=0))
+        return float((abs(self.market_mw - within_mw) * problem.hours).sum())
+
+    @property
     def deviation_mwh(self) -> float:
         """The energy by which the powers differ from the binding bids, summed over the markets."""
         commitment, problem = self.rest_of_day.state.bids_to_deliver, self.problem

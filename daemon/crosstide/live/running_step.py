@@ -204,7 +204,8 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
 def _flaws_mwh(outcome: Outcome) -> tuple[float, ...]:
     """Return how far an outcome misses each of its aims, with the most important aim first."""
     blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
-    return outcome.excess_mwh, *blocks_mwh, outcome.target_shortfall_mwh, outcome.deviation_mwh
+    bids_mwh = outcome.unsold_mwh, outcome.deviation_mwh
+    return outcome.excess_mwh, *blocks_mwh, outcome.target_shortfall_mwh, *bids_mwh
 
 
 def _slack_mwh(outcome: Outcome) -> float:
