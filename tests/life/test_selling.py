@@ -12,7 +12,7 @@ from tests.life.selling import play
 
 # Choose the seeds again when the happenings change.
 QUICK_SEEDS = (1, 7, 12)
-SLOW_SEEDS = range(20, 32)
+SLOW_SEEDS = (*range(32, 42), 64, 126)
 
 
 def the_submission_is_ignored(patch):

@@ -374,3 +374,16 @@ def test_reported_volumes_keep_the_terms_that_their_market_had_at_its_gate(open_
     report_volumes(trader, ("GB", "17:00", "18:00", 10))
     trader.submit(1, "BE")
     assert trader.step("17:00")["GB_revenue_eur"] == pytest.approx(10 * (330 - 20))
+
+
+def test_a_late_submission_is_settled_with_the_levy_of_its_own_revision(open_trader, tmp_path):
+    trader = open_trader(until="09:00", **abroad(tmp_path, import_levy_eur_per_mwh=1))
+    trader.reload({"markets.GB.import_levy_eur_per_mwh": 3})
+    trader.tick("13:00", YESTERDAY)
+    trader.tick("00:10", TOMORROW)
+    before_eur = trader.settlement()["settled_revenue_eur"]
+    imported_mwh = -column(trader.plan(), "GB_mw").clip(max=0).sum()
+    assert imported_mwh > 50
+    trader.submit(1)
+    after_eur = trader.settlement()["settled_revenue_eur"]
+    assert after_eur == pytest.approx(before_eur + 2 * imported_mwh)

@@ -17,6 +17,7 @@ from crosstide.documents.standing import Standing, commitment_of, plain_position
 from crosstide.documents.table import rounded
 from crosstide.errors import PlanError
 from crosstide.forecasting.history import History, known_in
+from crosstide.inputs.fill import fixed_series, leading_rules
 from crosstide.inputs.required import required_series, role_of
 from crosstide.inputs.series import Input, Inputs, Origin
 from crosstide.live.charge import storable_mwh
@@ -41,6 +42,7 @@ from crosstide.trading.reserves.awards import held
 from crosstide.trading.settlement import Trades, as_realised, groups_gain_eur, settle
 
 _LATER = Origin("published later")
+_FIXED = Origin("constant", "constant")
 
 log = structlog.get_logger()
 
@@ -260,6 +262,9 @@ def _inputs(config: Config, day: date, plan: PlanRevision, known: History, now_s
         if need.purpose == "settlement":
             later = later.window(span_s[0], int(np.clip(now_s - now_s % SLOT_S, *span_s)))
         had = stored.get(need.name) or Input.missing(*span_s)
+        # A fixed toll is a term of the revision that counts, which the plan may not have known.
+        if need.role.is_toll and (rules := leading_rules(need.specs)):
+            had = Input.of(fixed_series(rules, *span_s, config.zone), _FIXED).or_else(had)
         # What has really cleared replaces whatever stood in for it.
         by_name[need.name] = had.only_real().filled_from(later, _LATER).or_else(had)
     return Inputs((day,), by_name, plan.made_from.following)
