@@ -81,7 +81,12 @@ def rested(
     envelopes = _out_of_service(envelopes, is_resting)
     plan = replace(plan, start_soc_mwh=start_mwh, steps=steps, envelopes=envelopes)
     is_later = np.logical_or.accumulate(is_resting) | (start_mwh != old.start_soc_mwh)
-    return _revision(state, _with_blocks_judged(state, plan, is_resting, is_later), downtime_s)
+    revision = _revision(state, _with_blocks_judged(state, plan, is_resting, is_later), downtime_s)
+    if state.now_s in steps.start_s and state.now_s not in old.steps.start_s:
+        # The running step has ended here, so the next review must solve the rest of the day from
+        # this second, even if the charge is as expected. It does that for steps it has no record of.
+        return replace(revision, made_from=replace(revision.made_from, steps={}))
+    return revision
 
 
 def _revision(state: DayState, plan: Plan, downtime_s: Sequence[Span]) -> PlanRevision:
