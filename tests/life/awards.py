@@ -72,6 +72,8 @@ class Ledger:
     # By day, reserve and start: all that was inferred or reported.
     known: dict = field(default_factory=dict)
     at_backup: dict = field(default_factory=dict)
+    # The reported ones, as they stood at their day's last report. No restore loses these.
+    reported: dict = field(default_factory=dict)
     # By reserve and hour, as of the last fetch. A start or a reload forgets them.
     prices: dict = field(default_factory=dict)
     # By day, the reserves of the offer in the backup; and those whose source a restore has lost.
@@ -110,13 +112,24 @@ class Ledger:
                 price = old.price_eur_per_mw_h if price is None else price
                 new = old._replace(power_mw=power_mw, price_eur_per_mw_h=price, origin="reported")
                 self.known[offer.day, name, old.start_s] = new
+        self.keep_reports(offer.day)
+
+    def keep_reports(self, day):
+        """Any report for a day puts all of that day's reports beyond the reach of a restore."""
+        awards = self.known.items()
+        self.reported |= {
+            k: each for k, each in awards if k[0] == day and each.origin == "reported"
+        }
 
     def back_up(self, offers):
         self.at_backup = dict(self.known)
         self.offered_at_backup = {day: _names(offer) for day, offer in offers.items()}
 
     def restore(self, offers, newer_plans, settings):
-        """A result outlives a restore if a plan has stated it. An offer's file names no source."""
+        """Every report outlives a restore, and so does a result that a plan has stated.
+
+        An offer's file names no source.
+        """
         self.known, configured = dict(self.at_backup), {each.name for each in settings.reserves}
         self.lost |= {
             (day, name)
@@ -127,6 +140,11 @@ class Ledger:
             for award in stated_awards(offers[plan.day], plan):
                 if award.origin != "assumed":
                     self.known[plan.day, award.reserve, award.start_s] = award
+        for key, award in self.reported.items():
+            price = award.price_eur_per_mw_h
+            if price is None:
+                price = self.known.get(key, award).price_eur_per_mw_h
+            self.known[key] = award._replace(price_eur_per_mw_h=price)
 
 
 def _names(offer):

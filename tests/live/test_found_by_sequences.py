@@ -4,6 +4,7 @@ import pytest
 
 from crosstide.model.blocking import Blocked
 from crosstide.model.events import EmergencyBlock
+from crosstide.service import control
 from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import make_config
 from tests.support.site import BATTERY, TODAY, metric
@@ -121,3 +122,28 @@ def test_a_first_plan_holds_its_award_at_once(open_trader):
     trader = open_trader(fcr=True, known_days=1)
     trader.down_until("01:23")
     assert trader.setpoint()["reserves_mw"] == {"FCR": 8}
+
+
+def test_the_day_is_solved_again_when_a_rest_ends_the_running_step(open_trader):
+    trader = open_trader(**NO_BIDS)
+    trader.tick("11:30")
+    trader.down_until("13:20")
+    trader.report(100)
+    trader.tick("14:01")
+    trader.report(60)
+    assert trader.setpoint()["power_mw"] == 0
+    trader.outage("12:00", "13:20")
+    assert trader.setpoint()["power_mw"] == pytest.approx(-40 / 0.95 * 60 / 59)
+    assert trader.step("15:00")["soc_correction_mwh"] == 0
+
+
+def test_a_restore_keeps_a_result_that_was_corrected_after_a_report(open_trader, tmp_path):
+    trader = open_trader(fcr=True)
+    trader.back_up()
+    control.report_awards(trader.service, TODAY, {"FCR": [None] * 5 + [4]}, {}, None, "test")
+    write_days(tmp_path / "fcr.csv", *[[120] * 24] * 3)
+    trader.tick("14:00", YESTERDAY)
+    trader.restore("01:00")
+    awards = trader.plan()["reserve_awards"]
+    assert awards[0]["price_eur_per_mw_h"] == 120
+    assert (awards[-1]["awarded_mw"], awards[-1]["origin"]) == (4, "reported")

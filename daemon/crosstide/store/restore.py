@@ -7,7 +7,7 @@ have been delivered. So the published files outrank the store wherever they are 
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import date
@@ -29,6 +29,7 @@ from crosstide.output import compact_json, write_atomically
 from crosstide.store.documents import FOLDERS, TYPES
 from crosstide.store.live import LiveStore, published_files
 from crosstide.store.reports import REPORTS_FOLDER
+from crosstide.trading.reserves.awards import ReserveAward
 
 log = structlog.get_logger()
 
@@ -120,13 +121,28 @@ def _take_back_reports(store: LiveStore, path: Path) -> None:
         store.reports.put(day, Reports(**copy["reports"]))
         operations.drop_results(day, operations.results(day))
         operations.add_results(day, copy["results"])
-        operations.add_reserve_awards(day, copy["awards"])
+        operations.add_reserve_awards(day, _reported_awards(store, day, copy["awards"]))
         store.settlements.reopen(day)
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         raise StoreError(
             f"{path}: this is newer than the store, but is not a whole file of reports; put back "
             "the file as it was written, or move it away"
         ) from None
+
+
+def _reported_awards(
+    store: LiveStore, day: date, copied: Iterable[ReserveAward]
+) -> Iterator[ReserveAward]:
+    """Yield the awards in a file of reports that an operator gave, with any price known since.
+
+    The file is as old as the day's last report, so a plan may state newer results for the others.
+    """
+    stored = store.operations.reserve_awards(day)
+    prices = {(each["reserve"], each["start"]): each["price_eur_per_mw_h"] for each in stored}
+    for award in (each for each in copied if each["origin"] == "reported"):
+        later = prices.get((award["reserve"], award["start"]))
+        is_unpriced = award["price_eur_per_mw_h"] is None
+        yield award | {"price_eur_per_mw_h": later} if is_unpriced else award
 
 
 def _ahead_of(store: LiveStore, kind: Kind) -> Iterator[Path]:
