@@ -8,7 +8,15 @@ from crosstide.service import control
 from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import make_config
 from tests.support.site import BATTERY, TODAY, metric
-from tests.support.trader import PRICES, TOMORROW, YESTERDAY, at, write_days
+from tests.support.trader import (
+    PRICES,
+    RENT_EUR_PER_MWH,
+    TOMORROW,
+    YESTERDAY,
+    abroad,
+    at,
+    write_days,
+)
 
 NO_BIDS = {"bidding": {"enabled": False}}
 
@@ -147,3 +155,24 @@ def test_a_restore_keeps_a_result_that_was_corrected_after_a_report(open_trader,
     awards = trader.plan()["reserve_awards"]
     assert awards[0]["price_eur_per_mw_h"] == 120
     assert (awards[-1]["awarded_mw"], awards[-1]["origin"]) == (4, "reported")
+
+
+def test_a_rest_leaves_the_rent_on_bought_capacity_due(open_trader, tmp_path):
+    trader = open_trader(**abroad(tmp_path, link_capacity="bought"))
+    trader.tick("16:30")
+    rent_eur = trader.plan()["money"]["rent_eur"]
+    trader.down_until("18:00")
+    trader.outage("17:00", "18:00")
+    assert trader.step("17:00")["revenue_eur"] == pytest.approx(-30 * RENT_EUR_PER_MWH)
+    assert trader.plan()["money"]["rent_eur"] == pytest.approx(rent_eur)
+    assert trader.settlement()["settled_revenue_eur"] == pytest.approx(trader.plan()["revenue_eur"])
+
+
+def test_dropping_a_sale_saves_no_rent_on_bought_capacity(open_trader, tmp_path):
+    trader = open_trader(**abroad(tmp_path, link_capacity="bought", rent_eur_per_mwh=85))
+    trader.tick("16:30")
+    # At 17:00 Britain pays 330 EUR/MWh, or 245 after the rent. At 20:00 Belgium pays 250.
+    assert trader.step("20:00")["BE_mw"] == pytest.approx(40.25)
+    trader.outage("18:00", "19:00")
+    assert trader.step("17:00")["GB_mw"] == pytest.approx(30)
+    assert trader.step("20:00")["BE_mw"] == pytest.approx(10.25)

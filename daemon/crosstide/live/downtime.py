@@ -77,7 +77,8 @@ def rested(
     if not is_resting.any() and start_mwh == old.start_soc_mwh:
         return None
     steps, shares = _replayed(state, plan, is_resting, start_mwh)
-    steps = _scaled(steps, shares, (shares < 1) | is_resting, state.config.home)
+    is_changed, rent_eur = (shares < 1) | is_resting, _bought_rent_eur(state, steps)
+    steps = _scaled(steps, shares, is_changed, rent_eur, state.config.home)
     envelopes = _out_of_service(envelopes, is_resting)
     plan = replace(plan, start_soc_mwh=start_mwh, steps=steps, envelopes=envelopes)
     is_later = np.logical_or.accumulate(is_resting) | (start_mwh != old.start_soc_mwh)
@@ -155,19 +156,38 @@ def _replayed(
     return replayed, np.where(is_resting, 0.0, shares)
 
 
-def _scaled(steps: StepTable, shares: Floats, is_changed: Bools, home: str) -> StepTable:
-    """Return the steps with only these shares of their trades. The auxiliaries still cost the same.
+def _bought_rent_eur(state: DayState, steps: StepTable) -> Floats:
+    """Return the (m, n) rent on link capacity that was bought, in the steps that state a rent."""
+    rent_eur = np.zeros_like(steps.market_mw)
+    if not (state.bidding.commitment and state.config.links_with("bought")):
+        return rent_eur
+    day = state.whole_day.split_at(steps.start_s)
+    due_eur = day.idle_rent_eur_per_h(0 * day.buy_limit_mw) * day.hours
+    first = np.searchsorted(day.steps.start_s, steps.start_s)
+    by_market = dict(zip(day.market_names, np.add.reduceat(due_eur, first, axis=1), strict=True))
+    for row, name in enumerate(steps.markets):
+        rent_eur[row] = by_market.get(name, 0.0) * ~np.isnan(steps.rent_eur)
+    return rent_eur
 
-    The site's flows in a changed step are no longer known.
+
+def _scaled(
+    steps: StepTable, shares: Floats, is_changed: Bools, bought_rent_eur: Floats, home: str
+) -> StepTable:
+    """Return the steps with only these shares of their trades.
+
+    The auxiliaries and any bought link capacity still cost the same. The site's flows in a changed
+    step are no longer known.
     """
     cost_eur = np.nan_to_num(steps.auxiliary_eur) * (1 - shares)
     is_home = np.array([[name == home] for name in steps.markets])
-    market_eur = steps.market_revenue_eur * shares - cost_eur * is_home
-    traded = ("power_mw", "market_mw", "wear_cost_eur", "rent_eur", "levy_eur", "fee_eur")
+    idle_eur = bought_rent_eur * (1 - shares)
+    market_eur = steps.market_revenue_eur * shares - cost_eur * is_home - idle_eur
+    traded = ("power_mw", "market_mw", "wear_cost_eur", "levy_eur", "fee_eur")
     unknown = ("deviation_mw", "site_mw", "site_generation_mw", "site_curtailed_mw")
     values: dict[str, Floats | float] = {
         **{name: all_rounded(getattr(steps, name) * shares) for name in traded},
         **dict.fromkeys(unknown, np.nan),
+        "rent_eur": all_rounded(steps.rent_eur * shares + idle_eur.sum(axis=0)),
         "market_revenue_eur": all_rounded(market_eur),
         "revenue_eur": all_rounded(np.nansum(market_eur, axis=0) + steps.reserve_pay_eur),
     }

@@ -282,6 +282,13 @@ class Problem:
         rent_eur_per_h: Floats = outward * out_mw + inward * in_mw
         return rent_eur_per_h
 
+    @property
+    def sunk_rent_eur_per_mwh(self) -> tuple[Floats, Floats]:
+        """The (m, n) rent within the buying and the selling prices that is due even if unused."""
+        outward, inward, _ = map(np.nan_to_num, self.tolls)
+        is_sunk = self.is_open & self.buys_capacity[:, None] & (self.steps.bought is not None)
+        return is_sunk * inward / self._efficiency, is_sunk * outward * self._efficiency
+
     def with_capacity_for(self, *needs_mw: Floats) -> Self:
         """Return the problem with link capacity bought for any of these (m, n) positions.
 

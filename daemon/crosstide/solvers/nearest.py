@@ -70,9 +70,11 @@ def _nearest_problem(problem: Problem, committed_mw: Floats) -> Problem:
 def _with_one_home_price(problem: Problem) -> tuple[Floats, Floats, Site | None]:
     """Return the (m, n) buying and selling prices at the meter, and the site.
 
+    They leave out the rent on bought capacity, since dropping a position does not save it.
     At a site, the gap between the two home prices is paid on the net flow, so it joins the fees.
     """
-    buy, sell = problem.buy_eur_per_mwh.copy(), problem.sell_eur_per_mwh.copy()
+    inward, outward = problem.sunk_rent_eur_per_mwh
+    buy, sell = problem.buy_eur_per_mwh - inward, problem.sell_eur_per_mwh + outward
     if (site := problem.steps.site) is None:
         return buy, sell, None
     half_gap = (buy[0] - sell[0]).clip(min=0) / 2
