@@ -9,6 +9,7 @@ from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import make_config
 from tests.support.site import BATTERY, TODAY, metric
 from tests.support.trader import (
+    FCR_EUR_PER_MW_H,
     PRICES,
     RENT_EUR_PER_MWH,
     TOMORROW,
@@ -176,3 +177,13 @@ def test_dropping_a_sale_saves_no_rent_on_bought_capacity(open_trader, tmp_path)
     trader.outage("18:00", "19:00")
     assert trader.step("17:00")["GB_mw"] == pytest.approx(30)
     assert trader.step("20:00")["BE_mw"] == pytest.approx(10.25)
+
+
+def test_a_settlement_pays_no_award_that_the_connection_has_no_room_for(open_trader):
+    site = {"generation": 30, "import_limit_mw": 0, "export_limit_mw": 10}
+    trader = open_trader(fcr=True, site=site)
+    control.report_awards(trader.service, TODAY, {"FCR": [8] * 6}, {}, None, "test")
+    # 8 MW each way need 16 MW between the limits. An export of 2 MW leaves 2 MW downwards.
+    assert trader.step("12:00")["FCR_reserve_unavailable_mw"] == pytest.approx(6)
+    pay_eur = 2 * 24 * FCR_EUR_PER_MW_H
+    assert trader.settlement()["reserve_revenue_eur"] == pytest.approx(pay_eur)

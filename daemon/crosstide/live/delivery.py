@@ -65,11 +65,14 @@ def _spare(plan: Plan) -> Floats:
     """Return the (4, n) energy, headroom, charging and discharging power left free per step."""
     steps, limits, battery = plan.steps, plan.envelopes, plan.battery
     ends_mwh = np.array([steps.starts_mwh(plan.start_soc_mwh), steps.soc_mwh])
+    # The envelopes count on any generation. What is left at the connection depends on its flow.
+    in_mw = limits.site_import_limit_mw + steps.site_mw - limits.blocked_charge_mw
+    out_mw = limits.site_export_limit_mw - steps.site_mw - limits.blocked_discharge_mw
     spare = [
         ends_mwh.min(axis=0) - battery["min_soc_mwh"] - limits.blocked_floor_mwh,
         battery["capacity_mwh"] - limits.blocked_headroom_mwh - ends_mwh.max(axis=0),
-        limits.charge_limit_mw + steps.power_mw.clip(max=0),
-        limits.discharge_limit_mw - steps.power_mw.clip(min=0),
+        np.fmin(limits.charge_limit_mw + steps.power_mw.clip(max=0), in_mw),
+        np.fmin(limits.discharge_limit_mw - steps.power_mw.clip(min=0), out_mw),
     ]
     return np.array(spare).clip(min=0)
 
