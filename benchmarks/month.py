@@ -5,6 +5,7 @@
 The configuration is config/trader.toml with a site, and with files in place of its sources. Each
 day's values come out on the day before, at the hours in `FEEDS`. The data has only realised flows,
 so they stand in for the schedule. The site's sun is Belgium's; its load and the events are made up.
+The trader submits every new revision of a sheet or an offer at once.
 """
 
 import argparse
@@ -78,10 +79,14 @@ TRADER = Settings(
     site=SITE,
     reserves=(Reserve("FCR", max_mw=8.0, block_hours=4, sustain_minutes=25.0, lot_mw=1.0),),
     tolerance_mwh=2.0,
+    buys_capacity=True,
+    requires_submission=True,
+    has_separate_gates=True,
 )
 # Enough for the price model, which wants 14.
 HISTORY_DAYS = 21
-TICK_HOURS = (0, 9, 15)
+# One of them lies between the gate abroad and the gate at home.
+TICK_HOURS = (0, 9, 11, 15)
 HAPPENINGS_PER_DAY = 2
 
 
@@ -213,17 +218,24 @@ def main(data: MarketData, options: argparse.Namespace) -> int:
     print_table(rows, ("Rule, and the case that was checked", "Times"))
     plans = [plan for day, plan in life.judge.published["plan"].items() if day in days]
     settlements = [row for day, row in life.judge.settlements.items() if day in days]
+    # A day has no bids, and so no settlement, if a happening switched bidding off over its gate.
+    bid_days = [day for day in days if day in life.judge.published["bids"]]
+    settled = sum(row["status"] == "final" for row in settlements)
     figures = {
         "Days planned": len(plans),
+        "Days without bids": ", ".join(str(day) for day in days if day not in bid_days) or "none",
         "Calls judged": life.judge.looks,
         "Revisions": sum(plan.revision for plan in plans),
         "Revenue, EUR": f"{sum(plan.document['revenue_eur'] for plan in plans):,.0f}",
-        "Days settled": sum(row["status"] == "final" for row in settlements),
+        "Days settled": settled,
         "Broken": broken or "none",
         "CPU s": f"{time.process_time() - began_s:.0f}",
     }
     print_table(list(figures.items()), ("", f"From {days[0]}"))
-    return verdict({"no rule was broken": not broken})
+    is_settled = settled == len(bid_days)
+    return verdict(
+        {"no rule was broken": not broken, "every day with bids was settled": is_settled}
+    )
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from harness import print_table, verdict
 from sequences import failure_of, quieten
 
 from crosstide.documents.revision import forecast_of
+from crosstide.documents.standing import Standing
 from crosstide.errors import PlanError
 from crosstide.live import delivery, draft, revise, running_step, sheet
 from crosstide.live.rest_of_day import Elapsed, RestOfDay
@@ -101,10 +102,9 @@ def settle_only_with_bidding(self, days, now_s):
         REAL_SETTLE(self, days, now_s)
 
 
-def settle_as_configured(self, days, day, bids, old, now_s):
-    document, made_from = replace(bids.document, markets={}), replace(bids.made_from, terms=None)
-    bare = replace(bids, document=document, made_from=made_from)
-    return REAL_SETTLE_DAY(self, days, day, bare, old, now_s)
+def settle_as_configured(self, *arguments):
+    with patch.object(Standing, "terms", None):
+        return REAL_SETTLE_DAY(self, *arguments)
 
 
 def charge_without_reports(plan, _, at_s):

@@ -24,8 +24,8 @@ REACH_S = 6 * HOUR_S
 
 
 def link_room_mw(moment, terms, at_s, available_mw):
-    """To import and to export. A link whose flow is not known is closed."""
-    flow_mw = moment.markets.at("flow", at_s)
+    """To import and to export. A link whose flow is not known is closed, unless it is bought."""
+    flow_mw = 0.0 if terms.buys_capacity else moment.markets.at("flow", at_s)
     if flow_mw is None:
         return 0.0, 0.0
     flow_mw = min(max(flow_mw, -available_mw), available_mw)
@@ -149,11 +149,14 @@ class RestOfDay:
     def _quote(self, market, cell):
         # That these are the right prices is checked apart, once the daemon has fetched.
         price = self.published.at(cell.end_s - 1).row.get(f"{market}_price_eur_per_mwh")
-        rents = self.terms.rents_eur_per_mwh(self.moment.markets, cell.start_s)
+        rents = self._rents_eur_per_mwh(cell)
         if price is None or (market != HOME and None in rents):
             return Quote()
         at_meter = self.terms.at_meter_eur_per_mwh(market, price, rents)
         return Quote(*at_meter, *(self._link_room_mw(cell) if market != HOME else [math.inf] * 2))
+
+    def _rents_eur_per_mwh(self, cell):
+        return self.terms.rents_eur_per_mwh(self.moment.markets, cell.start_s)
 
     def _link_room_mw(self, cell):
         return link_room_mw(self.moment, self.settings, cell.start_s, cell.limits.link_mw)
@@ -255,6 +258,10 @@ class RestOfDelivery(RestOfDay):
 
     def _with_end_target(self, cell):
         return cell
+
+    def _rents_eur_per_mwh(self, cell):
+        """The rent on bought capacity is the same for every plan, so no choice can save it."""
+        return (0.0, 0.0) if self.terms.buys_capacity else super()._rents_eur_per_mwh(cell)
 
     def _link_room_mw(self, cell):
         """Bids hold their capacity on the link, and only an outage takes it."""

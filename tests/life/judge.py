@@ -14,7 +14,7 @@ from tests.life.connection import STAND_IN_LOAD_MW
 from tests.life.limits import Conditions
 from tests.life.oracle import Start
 from tests.life.published import FOLDERS, read_published, with_blocks
-from tests.life.world import HOUR_S, ONE_DAY, at_hour_s, local
+from tests.life.world import ABROAD, HOUR_S, ONE_DAY, at_hour_s, local
 
 CLOSE_MWH, CLOSE_MW, CLOSE_EUR = 0.005, 0.001, 0.05
 # These may cut a running step. Market data never may.
@@ -59,9 +59,12 @@ class Judge:
     settlements: dict = field(default_factory=dict)
     # By day, the settings that its sheet was last made under.
     terms: dict = field(default_factory=dict)
+    # With separate gates, by day: the last sheet before the gate abroad, and its settings.
+    last_abroad: dict = field(default_factory=dict)
     # The latest time that the daemon has been shown. A gate before it has closed.
     latest_s: int = 0
     bound_days: set = field(default_factory=set)
+    bound_abroad: set = field(default_factory=set)
     bound_offers: set = field(default_factory=set)
     ledger: Ledger = field(default_factory=Ledger)
     # By day, the awards that bound at the last look.
@@ -101,6 +104,9 @@ class Judge:
         self.was_restored |= Cause("restore") in causes
         self.latest_s, self.looks = max(self.latest_s, life.now_s), self.looks + 1
         self.bound_days |= {d for d in self.published["bids"] if life.gate_s(d) <= life.now_s}
+        if life.settings.has_separate_gates:
+            gates_s = {d: life.settings.market_gate_s(ABROAD, d) for d in self.published["bids"]}
+            self.bound_abroad |= {day for day, gate_s in gates_s.items() if gate_s <= life.now_s}
         for day in self.published["plan"]:
             self.first_planned.setdefault(day, (life.now_s, life.settings))
         self._follow_awards(life, causes)
@@ -225,9 +231,11 @@ class Moment:
 
     @property
     def fixed_spans_s(self):
-        """The past, without any rest that has just been declared. No revision changes its money."""
-        edges_s = [0, *(at_s for rest in self.rests for at_s in rest), self.now_s]
-        return list(zip(edges_s[::2], edges_s[1::2], strict=True))
+        """The past, up to any rest that has just been declared. No revision changes its money.
+
+        What follows a rest ran from another charge, and is judged with the rest itself.
+        """
+        return [(0, min([self.now_s, *(rest.start_s for rest in self.rests)]))]
 
     @cached_property
     def live_plans(self):
@@ -252,9 +260,10 @@ class Moment:
     def awarded(self, day):
         """The day's binding sheet, with the blocks that its plan says were accepted."""
         sheet, awards = self.sheets[day], self.plans[day].document["bids"].get("groups")
-        if not awards:
+        # The steps have only what could be delivered of a market that was already bound.
+        if not (awards or sheet.document.get("bound")):
             return sheet
-        return with_blocks(sheet, self.terms_of(day), {each["block"] for each in awards})
+        return with_blocks(sheet, self.terms_of(day), {each["block"] for each in awards or ()})
 
     def awards_at(self, day, at_s):
         awards = self.awards.get(day, ())

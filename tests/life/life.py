@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from crosstide.auctions import AUCTIONS
 from crosstide.errors import CrosstideError, InputError, StoreError
 from crosstide.model.events import Outage
 from crosstide.service import control
@@ -15,6 +16,7 @@ from crosstide.service.setpoint import current_charge_mwh, current_setpoint
 from tests.life.connection import STAND_IN_LOAD_MW
 from tests.life.judge import CLOSE_MWH, Cause, Judge, require, when
 from tests.life.limits import Conditions, touches
+from tests.life.published import read_published
 from tests.life.rules import check_after_failure, check_all
 from tests.life.world import (
     ABROAD,
@@ -63,7 +65,6 @@ class Life:
     events_at_backup: dict | None = None
     # By day and group, the block that was reported as accepted, or None.
     results: dict = field(default_factory=dict)
-    results_at_backup: dict = field(default_factory=dict)
     judge: Judge = field(default_factory=Judge)
     log: list[str] = field(default_factory=list)
     drift: Drift | None = None
@@ -75,6 +76,8 @@ class Life:
     measured_s: int = 0
     # When the daemon last read its clock, for a tick, a review or a write.
     last_call_s: int | None = None
+    # By kind and day, and then by market or reserve: the revision that was submitted.
+    submitted: dict = field(default_factory=dict)
 
     def __post_init__(self):
         self.service, self._open = None, contextlib.ExitStack()
@@ -152,6 +155,8 @@ class Life:
         if self.measured_s < past.end_s:
             self.battery.soc_mwh, self.drift = self.rested_mwh(past), None
         self.battery.rest(*past)
+        is_measured = self.measured_s >= past.end_s
+        self.battery.replay(past.start_s, self.measured_s if is_measured else self.now_s)
         self.rests.append(past)
         reply = control.declare(self.service, event, "", ACTOR)
         self.events[reply["kind"], reply["id"]] = event
@@ -221,6 +226,7 @@ class Life:
         self.note(f"report {accepted} for {day}")
         reply = control.report_result(self.service, day, accepted, None, ACTOR)
         self.results |= {(day, group): block for group, block in accepted.items()}
+        self.judge.ledger.keep_reports(day)
         self._answered(reply, Cause("result"))
 
     def report_awards(self, day, name, volumes_mw, prices):
@@ -292,20 +298,16 @@ class Life:
         self.judge.causes.append(Cause("step back"))
 
     def restore(self):
-        """As docs/reference/daemon.md has it. What no published document shows is lost."""
+        """As docs/reference/daemon.md has it. Reports of results are kept.
+
+        An event or a charge that no published document shows is lost.
+        """
         self.note("restore the backup")
         self.stop()
         for name in STORE_FILES:
             (self.data_dir / name).unlink(missing_ok=True)
         shutil.copyfile(self.backup_path, self.data_dir / STORE_FILES[0])
         self.events = self._events_after_restore()
-        # A result outlives a restore if a plan has stated it.
-        self.results = self.results_at_backup | {
-            (day, award["group"]): award["block"]
-            for day, plan in self.judge.published["plan"].items()
-            for award in plan.document.get("bids", {}).get("groups", ())
-            if award["origin"] == "reported" and self.judge.is_newer_than_backup(plan)
-        }
         plans, offers = (self.judge.published[kind] for kind in ("plan", "offers"))
         newer = list(filter(self.judge.is_newer_than_backup, plans.values()))
         self.judge.ledger.restore(offers, newer, self.settings)
@@ -320,7 +322,7 @@ class Life:
     def back_up(self):
         self.note("back up")
         self.service.store.backup(self.backup_path)
-        self.events_at_backup, self.results_at_backup = dict(self.events), dict(self.results)
+        self.events_at_backup = dict(self.events)
         self.drift_at_backup, self.backup_s = self.drift, self.now_s
         self.judge.ledger.back_up(self.judge.published["offers"])
         self.judge.backed_up = self.judge.published
@@ -395,6 +397,28 @@ class Life:
         self.battery.soc_mwh, self.measured_s, self.drift = real_mwh, self.now_s, None
         self.judge.causes += [Cause("report"), Cause("heeded")]
 
+    def _submit_news(self):
+        """Where that is required, submit each open revision, until that leads to no newer one."""
+        while self.settings.requires_submission and (news := next(self._unsubmitted(), None)):
+            document, names = news
+            kind, day, revision = document.kind, document.day, document.revision
+            self.note(f"submit {document} for {', '.join(names)}")
+            control.report_submission(self.service, AUCTIONS[kind], day, revision, names, ACTOR)
+            self.submitted.setdefault((kind, day), {}).update(dict.fromkeys(names, revision))
+            self.judge.ledger.keep_reports(day)
+
+    def _unsubmitted(self):
+        """Yield tomorrow's offer and sheet, with the names that it is in time for and new to."""
+        day = self.today + ONE_DAY
+        for kind in AUCTIONS:
+            if each := read_published(self.data_dir, kind, self.judge.published[kind]).get(day):
+                document, sent = each.document, self.submitted.get((kind, day), {})
+                names = {ladder["reserve"] for ladder in document.get("ladders", ())}
+                names = names if kind == "offers" else document["markets"].keys()
+                in_time = sorted(names - document.get("bound", {}).keys())
+                if new := [name for name in in_time if sent.get(name) != each.revision]:
+                    yield each, new
+
     def _clock(self):
         return self.now_s
 
@@ -426,6 +450,7 @@ class Life:
 
     def _answered(self, reply, cause):
         self.last_call_s, error = self.now_s, reply["replan_error"]
+        self._submit_news()
         self._follow_drift()
         if error and self.settings.time_limit_s < 1:
             check_after_failure(self.judge.look_at(self, [cause]))
@@ -437,5 +462,6 @@ class Life:
             self._judged(cause, reply=reply)
 
     def _judged(self, *causes, reply=None):
+        self._submit_news()
         self._follow_drift()
         check_all(self.judge.look_at(self, causes, reply))

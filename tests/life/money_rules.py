@@ -22,6 +22,24 @@ def is_valued_on_its_terms(moment, published, steps, rule):
             require(False, rule, f"{published} values {step.row} at {found}, and not {wanted}")
 
 
+def bought_rent_eur(moment, plan, step):
+    """The rent on all the capacity that was bought for a step. A fallback states no money."""
+    terms = moment.terms_of(plan.day)
+    if not terms.buys_capacity or plan.document["status"] == "fallback":
+        return 0.0
+    rents = terms.rents_eur_per_mwh(moment.markets, step.start_s)
+    return _idle_rent_eur(moment, terms, step._replace(row={}), rents) or 0.0
+
+
+def rent_is_due_at_rest(moment):
+    """A battery that rested earned nothing, and still owes the rent on the capacity it bought."""
+    for rest, plan in product(moment.rests, moment.plans.values()):
+        for step in plan.within(*rest):
+            if due_eur := bought_rent_eur(moment, plan, step):
+                is_right = abs(step.row["revenue_eur"] + due_eur) <= CLOSE_EUR
+                require(is_right, 12, f"{plan} owes {due_eur:.2f} EUR of rent for {step.row}")
+
+
 def market_terms(settings):
     tolls = settings.rent_eur_per_mwh, settings.levy_eur_per_mwh
     return set(settings.markets), tolls, settings.link_efficiency
@@ -36,7 +54,28 @@ def _traded_eur(moment, terms, step, prices):
         if power_mw := step.market_mw(market):
             at_meter = terms.at_meter_eur_per_mwh(market, price, rents)[power_mw > 0]
             total_eur += at_meter * power_mw * step.hours
-    return total_eur
+    idle_eur = _idle_rent_eur(moment, terms, step, rents)
+    return None if idle_eur is None else total_eur - idle_eur
+
+
+def _idle_rent_eur(moment, terms, step, rents_eur_per_mwh):
+    """The rent on capacity that the day's sheet needs and the step leaves unused.
+
+    It is None where some is left unused and its rent is not out yet.
+    """
+    sheet = moment.sheets.get(local(step.start_s).date())
+    if not (sheet and terms.buys_capacity):
+        return 0.0
+    power_mw, kept = step.market_mw(ABROAD), terms.link_efficiency
+    used_mw = max(-power_mw, 0) / kept, max(power_mw, 0) * kept
+    needs = zip(sheet.needed_mw(ABROAD, step.start_s), used_mw, strict=True)
+    idle_mw = [max(needed - used, 0) for needed, used in needs]
+    if max(idle_mw) <= CLOSE_MW:
+        return 0.0
+    if None in rents_eur_per_mwh:
+        return None
+    moment.count_once(5, "rent was counted on idle capacity")
+    return sum(mw * rent for mw, rent in zip(idle_mw, rents_eur_per_mwh, strict=True)) * step.hours
 
 
 def _site_eur(site, step, price_eur_per_mwh):

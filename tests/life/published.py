@@ -97,6 +97,25 @@ class Published:
     def after(self, at_s):
         return [step for step in self.steps if step.end_s > at_s]
 
+    def entries_of(self, market):
+        """A sheet's fixed volumes and its groups in this market."""
+        tables = self.document["orders"], self.document.get("groups") or ()
+        return tuple([each for each in table if each["market"] == market] for table in tables)
+
+    def needed_mw(self, market, at_s):
+        """The most that a sheet's orders can buy, and sell, in this market at this time."""
+
+        def volume_mw(periods):
+            spans = ((parse_s(p["start"]), parse_s(p["end"]), p["volume_mw"]) for p in periods)
+            return sum(mw for start_s, end_s, mw in spans if start_s <= at_s < end_s)
+
+        (orders, groups), by_side_mw = self.entries_of(market), {"buy": 0.0, "sell": 0.0}
+        for order in orders:
+            by_side_mw[order["side"]] += volume_mw([order])
+        for group in groups:
+            by_side_mw[group["side"]] += max(volume_mw(b["periods"]) for b in group["blocks"])
+        return by_side_mw["buy"], by_side_mw["sell"]
+
     def sold_mwh(self, until_s):
         """Net, at the meter."""
         return sum(step.power_mw * step.seconds_in(0, until_s) / HOUR_S for step in self.steps)
@@ -121,7 +140,7 @@ def with_blocks(sheet, terms, accepted):
     """The sheet with the powers of its fixed volumes and of these blocks, and no other columns."""
     document = sheet.document
     periods = [(order, order) for order in document["orders"]]
-    for group in document["groups"]:
+    for group in document.get("groups") or ():
         blocks = (block for block in group["blocks"] if block["name"] in accepted)
         periods += [(group, period) for block in blocks for period in block["periods"]]
     rows = [{"start": row["start"], "end": row["end"], "power_mw": 0} for row in document["steps"]]

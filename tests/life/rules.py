@@ -16,10 +16,12 @@ from tests.life.comparison import Outlook, RestOfDay, RestOfDelivery, lacking_mw
 from tests.life.judge import CLOSE_EUR, CLOSE_MW, CLOSE_MWH, OWN_STATE, Cause, require, when
 from tests.life.limits import touches
 from tests.life.money_rules import (
+    bought_rent_eur,
     check_settlements,
     downtime_is_marked,
     is_valued_on_its_terms,
     market_terms,
+    rent_is_due_at_rest,
 )
 from tests.life.published import FOLDERS, Published, with_blocks
 from tests.life.reserve_rules import check_reserves, misstates_reserves
@@ -75,7 +77,12 @@ def check_after_failure(moment):
 
 def _remember_terms_and_prices(moment):
     if moment.open_sheet:
-        moment.judge.terms[moment.tomorrow] = moment.settings
+        judge, day, terms = moment.judge, moment.tomorrow, moment.settings
+        if day not in judge.bound_abroad:
+            judge.last_abroad[day] = moment.open_sheet, terms
+        elif day in judge.last_abroad:
+            terms = terms.with_link_terms_of(judge.last_abroad[day][1])
+        judge.terms[day] = terms
     if moment.follows("tick"):
         for day in {moment.today, moment.tomorrow, *moment.sheets}:
             markets = moment.settings.markets if day >= moment.today else (HOME, ABROAD)
@@ -168,7 +175,7 @@ def only_the_past_is_fixed(moment):
 
 
 def _keeps_the_past(moment, old, new):
-    if rests := [each for each in moment.rests if touches(each, old.start_s, old.end_s)]:
+    if rests := [each for each in moment.rests if each.start_s < old.end_s]:
         _rewrites_only_the_rest(moment, old, new, *rests)
         return
     ended = [step for step in old.steps if step.end_s <= moment.now_s]
@@ -181,7 +188,10 @@ def _keeps_the_past(moment, old, new):
 
 
 def _rewrites_only_the_rest(moment, old, new, rest):
-    """The span that the battery is said to have rested in is idle and unpaid, and no other is."""
+    """The span that the battery is said to have rested in is idle and unpaid.
+
+    What came before it is unchanged, and what came after it ran from the charge that it left.
+    """
     for at_s in sorted({*old.edges_s, *new.edges_s, *rest}):
         if not old.start_s <= at_s < min(old.end_s, moment.now_s):
             continue
@@ -190,9 +200,49 @@ def _rewrites_only_the_rest(moment, old, new, rest):
             is_idle = not any(map(now.market_mw, (HOME, ABROAD))) and not now.row["wear_cost_eur"]
             is_idle &= all(abs(now.held_mw(name)) <= CLOSE_MW for name in RESERVES)
             require(is_idle, 12, f"{new} still counts {now.row}, though the battery rested")
-        else:
+        elif at_s < rest.start_s:
             require(_same_powers(was, now), 2, f"{new} turns {was.row} into {now.row}")
+        else:
+            _is_cut_back_as_the_battery_was(moment, new, was, now)
     moment.count(12, "a past outage made its steps idle, and left the others")
+
+
+def _is_cut_back_as_the_battery_was(moment, plan, was, now):
+    """After a rest, a step keeps the share of its trades that the battery had the charge for."""
+    parts = moment.life.battery.within(now.start_s, min(now.end_s, moment.now_s))
+    hours = sum(each.end_s - each.start_s for each in parts) / HOUR_S
+    metered_mwh = sum(each.power_mw * (each.end_s - each.start_s) / HOUR_S for each in parts)
+    share = metered_mwh / hours / was.power_mw if abs(was.power_mw) > CLOSE_MW else 1.0
+    change = f"{plan} turns {was.row} into {now.row}, though {share:.4f} of it could run"
+    is_right = all(
+        abs(now.market_mw(m) - share * was.market_mw(m)) <= CLOSE_MW for m in (HOME, ABROAD)
+    )
+    require(is_right, 2, change)
+
+    def earned_eur(step, key):
+        return (step.row.get(key) or 0.0) * hours / step.hours
+
+    keys = "wear_cost_eur", f"{HOME}_revenue_eur", f"{ABROAD}_revenue_eur"
+    for key in keys:
+        wanted_eur = share * earned_eur(was, key)
+        if key == keys[-1] and share < 1 - 1e-6:
+            wanted_eur -= (1 - share) * bought_rent_eur(moment, plan, now) * hours / now.hours
+        require(abs(earned_eur(now, key) - wanted_eur) <= CLOSE_EUR, 5, change)
+    # Pay is lost only where the real charge lacked what the blocks and awards need.
+    cells = moment.conditions.cells(now.start_s, now.end_s, HOUR_S)
+    charges_mwh = [each.soc_mwh(at_s) for each in parts for at_s in (each.start_s, each.end_s)]
+    is_short = any(c.shortfall_mwh(mwh) > 1e-5 for c, mwh in product(cells, charges_mwh))
+    for name in RESERVES:
+        key = f"{name}_reserve_revenue_eur"
+        lost_eur = earned_eur(was, key) - earned_eur(now, key)
+        require(lost_eur >= -CLOSE_EUR and (is_short or lost_eur <= CLOSE_EUR), 5, change)
+        if lost_eur > CLOSE_EUR:
+            moment.count(12, "a reserve was unpaid where a rest had left too little charge for it")
+    pay_eur = sum(earned_eur(now, f"{name}_reserve_revenue_eur") for name in RESERVES)
+    total_eur = pay_eur + sum(earned_eur(now, key) for key in keys[1:])
+    require(abs(earned_eur(now, "revenue_eur") - total_eur) <= CLOSE_EUR, 5, change)
+    if share < 1 - 1e-6:
+        moment.count(12, "a step after a rest was cut back where the battery was full or empty")
 
 
 def _same_powers(one, other, markets=(HOME, ABROAD)):
@@ -475,6 +525,8 @@ def a_promise_keeps_its_terms(moment):
     for _, sheet in moment.changed("bids"):
         rule = 9 if moment.now_s < moment.judge.latest_s else 5
         require(not moment.is_closed(sheet.day), rule, f"{sheet} came after its gate")
+        if sheet.day in moment.judge.bound_abroad:
+            _keeps_the_orders_abroad(moment, sheet, rule)
     for old, new in moment.changed("plan"):
         keys = ("revenue_eur", "wear_cost_eur", f"{ABROAD}_revenue_eur") if old else ()
         for key, span_s in product(keys, moment.fixed_spans_s):
@@ -488,7 +540,27 @@ def a_promise_keeps_its_terms(moment):
             _is_on_the_right_terms(moment, plan)
         if sheet and sheet.document.get("groups"):
             _has_the_right_blocks(moment, plan, sheet)
+        if sheet and moment.settings.requires_submission:
+            _delivers_what_was_submitted(moment, plan)
+    rent_is_due_at_rest(moment)
     check_settlements(moment)
+
+
+def _keeps_the_orders_abroad(moment, sheet, rule):
+    """Between separate gates, a revision has the orders abroad of the last one before the first."""
+    last, _ = moment.judge.last_abroad.get(sheet.day, (None, None))
+    wanted = last.entries_of(ABROAD) if last else ([], [])
+    is_kept = sheet.entries_of(ABROAD) == wanted
+    require(is_kept, rule, f"{sheet} changes the orders in {ABROAD} after their gate")
+    moment.count(5, "a sheet between two gates kept the orders that were bound")
+
+
+def _delivers_what_was_submitted(moment, plan):
+    found = plan.document["sold"]["markets"]
+    for market, revision in moment.life.submitted.get(("bids", plan.day), {}).items():
+        wanted = {"revision": revision, "origin": "submitted"}
+        require(found.get(market) == wanted, 11, f"{plan} has sold {found}, and not {wanted}")
+    moment.count_once(11, "a plan named the revisions that were submitted")
 
 
 def _has_the_right_blocks(moment, plan, sheet):

@@ -98,6 +98,12 @@ class Settings:
     tolerance_mwh: float = 0.0
     mip_gap: float = 1e-9
     time_limit_s: float = 60.0
+    # Whether rent is due on all the link capacity that a sheet needs, used or idle.
+    buys_capacity: bool = False
+    # With this, the trader submits each new revision at once.
+    requires_submission: bool = False
+    # The judge follows these for the markets. All reserves must still share one gate.
+    has_separate_gates: bool = False
 
     def __deepcopy__(self, _):
         return self
@@ -112,8 +118,12 @@ class Settings:
         return math.inf if self.max_cycles is None else self.max_cycles * self.capacity_mwh
 
     def gate_s(self, day):
-        """When the day's bids become binding, which is at the earliest of the markets' gates."""
-        gate = min(GATE, self.gate_abroad) if ABROAD in self.markets else GATE
+        """When all of the day's bids are binding: at the first gate, unless gates are separate."""
+        gates_s = [self.market_gate_s(market, day) for market in self.markets]
+        return max(gates_s) if self.has_separate_gates else min(gates_s)
+
+    def market_gate_s(self, market, day):
+        gate = self.gate_abroad if market == ABROAD else GATE
         return int(datetime.combine(day - ONE_DAY, gate, BRUSSELS).timestamp())
 
     def offer_gate_s(self, day):
@@ -134,6 +144,11 @@ class Settings:
         if self.rent_eur_per_mwh is None:
             return markets.at("import_rent", at_s), markets.at("export_rent", at_s)
         return self.rent_eur_per_mwh, self.rent_eur_per_mwh
+
+    def with_link_terms_of(self, other):
+        """These settings, with what the other ones say of the market abroad and its link."""
+        keys = "rent_eur_per_mwh", "levy_eur_per_mwh", "link_efficiency", "buys_capacity"
+        return replace(self, **{key: getattr(other, key) for key in keys})
 
     def at_meter_eur_per_mwh(self, market, price_eur_per_mwh, rents_eur_per_mwh):
         """What buying costs, and what selling earns."""
@@ -179,7 +194,11 @@ class Settings:
             "blocking": [standing] if self.standing_floor_mwh else [],
             "reserves": {each.name: each.table(markets) for each in self.reserves},
             "planning": {key: getattr(self, key) for key in planning},
-            "bidding": {"enabled": self.is_bidding},
+            "bidding": {
+                "enabled": self.is_bidding,
+                "require_submission": self.requires_submission,
+                "separate_gates": self.has_separate_gates,
+            },
             "daemon": {"soc_tolerance_mwh": self.tolerance_mwh},
         }
 
@@ -199,6 +218,8 @@ class Settings:
             if self.rent_eur_per_mwh is None:
                 table["rent_eur_per_mwh"] = markets.spec("export_rent")
                 table["import_rent_eur_per_mwh"] = markets.spec("import_rent")
+            if self.buys_capacity:
+                table["link_capacity"] = "bought"
             if self.levy_eur_per_mwh:
                 table["import_levy_eur_per_mwh"] = self.levy_eur_per_mwh
         return table
@@ -298,11 +319,17 @@ class Metered(NamedTuple):
     # What was left for reserves; None where there was no setpoint, or the battery rested.
     spare: tuple | None = None
     settings: Settings | None = None
+    start_soc_mwh: float = 0.0
 
     def part(self, start_s, end_s):
         """What lies within this span, or None."""
         start_s, end_s = max(self.start_s, start_s), min(self.end_s, end_s)
-        return self._replace(start_s=start_s, end_s=end_s) if start_s < end_s else None
+        if start_s >= end_s:
+            return None
+        return self._replace(start_s=start_s, end_s=end_s, start_soc_mwh=self.soc_mwh(start_s))
+
+    def soc_mwh(self, at_s):
+        return self.start_soc_mwh + self.stored_mw * (at_s - self.start_s) / HOUR_S
 
 
 @dataclass
@@ -314,8 +341,9 @@ class Battery:
 
     def run(self, settings, power_mw, start_s, end_s, spare=None):
         stored_mw = settings.stored_mwh(power_mw, HOUR_S)
+        metered = Metered(start_s, end_s, power_mw, stored_mw, spare, settings, self.soc_mwh)
         self.soc_mwh += settings.stored_mwh(power_mw, end_s - start_s)
-        self.record.append(Metered(start_s, end_s, power_mw, stored_mw, spare, settings))
+        self.record.append(metered)
 
     def stored_mwh(self, start_s, end_s):
         """What the record has put into the cells in this span."""
@@ -330,6 +358,30 @@ class Battery:
             idle = inside and inside._replace(power_mw=0.0, stored_mw=0.0, spare=None)
             parts += [each.part(0, start_s), idle, each.part(end_s, math.inf)]
         self.record = [each for each in parts if each]
+
+    def replay(self, start_s, end_s):
+        """Run this span of the record again, from the charge that it begins with.
+
+        Its own guard stops the battery when it is full or at its minimum, which lowers the power.
+        """
+        soc_mwh, parts = None, []
+        for each in self.record:
+            if inside := each.part(start_s, end_s):
+                soc_mwh = inside.start_soc_mwh if soc_mwh is None else soc_mwh
+                seconds, inside = (
+                    inside.end_s - inside.start_s,
+                    inside._replace(start_soc_mwh=soc_mwh),
+                )
+                wanted_mwh = inside.soc_mwh(inside.end_s) - soc_mwh
+                moved_mwh = each.settings.guarded_mwh(soc_mwh, inside.power_mw, seconds) - soc_mwh
+                share = moved_mwh / wanted_mwh if wanted_mwh else 1.0
+                powers = {key: getattr(inside, key) * share for key in ("power_mw", "stored_mw")}
+                inside, soc_mwh = inside._replace(**powers), soc_mwh + moved_mwh
+            parts += [each.part(0, start_s), inside, each.part(end_s, math.inf)]
+        self.record = [each for each in parts if each]
+
+    def within(self, start_s, end_s):
+        return [part for each in self.record if (part := each.part(start_s, end_s))]
 
     def forget_from(self, at_s):
         """After a step back, those times on the clock are to come again."""
