@@ -19,7 +19,6 @@ from harness import print_table, verdict
 from sequences import failure_of, quieten
 
 from crosstide.documents.revision import forecast_of
-from crosstide.documents.standing import Standing
 from crosstide.errors import PlanError
 from crosstide.live import delivery, draft, revise, running_step, sheet
 from crosstide.live.rest_of_day import Elapsed, RestOfDay
@@ -103,7 +102,7 @@ def settle_only_with_bidding(self, days, now_s):
 
 
 def settle_as_configured(self, *arguments):
-    with patch.object(Standing, "terms", None):
+    with patch.object(STANDING.Standing, "terms", None):
         return REAL_SETTLE_DAY(self, *arguments)
 
 
@@ -142,10 +141,15 @@ def site_as_planned(config, plan, cleared, _):
     return (steps.site_effect_eur(config.home) / steps.hours)[at] * cleared.hours
 
 
+def binding_without_offer(config, bids, offers):
+    return REAL_BINDING(config, bids, replace(offers, latest=None))
+
+
 def nothing(*_, **__):
     return None
 
 
+STANDING = sys.modules["crosstide.documents.standing"]
 REAL_ELAPSED, REAL_NEXT_SHEET = RestOfDay.elapsed.func, desk.next_sheet
 REAL_SETTLE, REAL_BINDING = Settler.review, fetch.binding_config
 REAL_SETTLE_DAY, REAL_FORECAST = Settler._settle, sheet._better_forecast
@@ -221,7 +225,7 @@ FAULTS = [
     Fault(
         "A reload changes the terms of a day whose gate has closed",
         2046,
-        (commitment, "for_delivery", lambda config, _: config),
+        (STANDING, "for_delivery", lambda config, _: config),
         ("bids",),
     ),
     Fault(
@@ -236,7 +240,7 @@ FAULTS = [
     Fault(
         "A reload stops an offer's result from being fetched",
         1384,
-        (fetch, "binding_config", lambda config, bids, _: REAL_BINDING(config, bids, None)),
+        (fetch, "binding_config", binding_without_offer),
         ("reserves",),
     ),
     Fault(

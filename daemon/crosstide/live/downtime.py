@@ -85,7 +85,7 @@ def rested(
     revision = _revision(state, _with_blocks_judged(state, plan, is_resting, is_later), downtime_s)
     if state.now_s in steps.start_s and state.now_s not in old.steps.start_s:
         # The running step has ended here, so the next review must solve the rest of the day from
-        # this second, even if the charge is as expected. It does that for steps it has no record of.
+        # this second, even if the charge is as expected. It does so for steps with no record.
         return replace(revision, made_from=replace(revision.made_from, steps={}))
     return revision
 
