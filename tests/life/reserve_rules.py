@@ -2,6 +2,7 @@
 
 import csv
 import math
+from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -92,13 +93,40 @@ def _is_a_ladder(reserve, ladder):
 
 def _can_deliver(moment, day, awards, site_at):
     """Whether any plan for that day, from the charge that today leaves, holds these awards."""
-    conditions, blocks = _holding(moment, awards, site_at)
+    return _can_hold(moment, day, *_holding(moment, awards, site_at))
+
+
+def _can_hold(moment, day, conditions, blocks):
     cells, at_most = conditions.cells(*day_span_s(day), QUARTER_S), []
     for cell in cells:
         is_held = any(touches(each, cell.start_s, cell.end_s) for each in blocks)
         is_due = is_held or any(each.start_s == cell.end_s for each in blocks)
         at_most.append(Flaws(math.inf, CLOSE_MWH if is_due else math.inf, math.inf))
     return _has_plan(moment, conditions, blocks, cells, at_most)
+
+
+def _only_a_block_gives_way(moment, day, awards, site_at):
+    """Whether the awards can be held, and leave no way to reach the blocks of the other side.
+
+    A floor takes nothing from a downward award until the charge rises towards it. Likewise,
+    headroom takes nothing from an upward one.
+    """
+    directions = {each.direction for each in awards if each.power_mw}
+    if directions not in ({"up"}, {"down"}):
+        return False
+    other = "floor_mwh" if directions == {"down"} else "headroom_mwh"
+    eased, blocks = _holding(moment, awards, site_at)
+    eased.events = [
+        e if isinstance(e, Outage) else replace(e, blocked=e.blocked.model_copy(update={other: 0}))
+        for e in eased.events
+    ]
+    if other == "floor_mwh":
+        eased.settings = replace(eased.settings, standing_floor_mwh=0.0)
+    real, _ = _holding(moment, awards, site_at)
+    cells = real.cells(*day_span_s(day), QUARTER_S)
+    least = least_flaws(moment.settings, cells, moment.start_of(day), Flaws(shortfall=1))
+    is_out_of_reach = any(each.shortfall > CLOSE_MWH for each in least)
+    return is_out_of_reach and _can_hold(moment, day, eased, blocks)
 
 
 def _is_easily_delivered(moment, day, awards, site_at):
@@ -330,6 +358,12 @@ def _risks_are_stated(moment):
             terms = moment, day, moment.awards[day], moment.conditions.connection_at
             is_at_risk = not _can_deliver(*terms)
             is_safe = not is_at_risk and moment.judge.has_fetched and _is_easily_delivered(*terms)
+            if is_at_risk and not is_told and _only_a_block_gives_way(*terms):
+                warnings = moment.reply["warnings"] if moment.reply else None
+                is_stated = warnings is None or any(f"a block on {day}" in w for w in warnings)
+                require(is_stated, 3, f"a block or an award for {day} fails unannounced")
+                moment.count(3, "a block gave way to an award, before their day had a plan")
+                continue
         require(is_told or not is_at_risk, 3, f"an award for {day} fails unannounced")
         require(not (is_told and is_safe), 3, f"{day} can deliver, and yet: {told}")
         if is_at_risk or is_safe:

@@ -3,7 +3,7 @@
 import pytest
 
 from crosstide.model.blocking import Blocked
-from crosstide.model.events import EmergencyBlock
+from crosstide.model.events import EmergencyBlock, Outage
 from crosstide.service import control
 from crosstide.service.setpoint import current_setpoint
 from tests.support.driven import make_config
@@ -187,3 +187,15 @@ def test_a_settlement_pays_no_award_that_the_connection_has_no_room_for(open_tra
     assert trader.step("12:00")["FCR_reserve_unavailable_mw"] == pytest.approx(6)
     pay_eur = 2 * 24 * FCR_EUR_PER_MW_H
     assert trader.settlement()["reserve_revenue_eur"] == pytest.approx(pay_eur)
+
+
+def test_a_block_that_an_award_keeps_out_of_reach_is_stated_before_its_plan(open_trader, tmp_path):
+    pay = write_days(tmp_path / "pay.csv", *[[100] * 24] * 3)
+    down = {"price": pay, "max_mw": 20, "lot_mw": 20, "direction": "down", "sustain_minutes": 60}
+    trader = open_trader(reserves={"FCR": down}, known_days=1, **NO_BIDS)
+    trader.declare(Outage(start_s=at("00:00"), end_s=None, available_mw=20))
+    # The award holds all the charging power, and keeps the charge at 81 MWh or below.
+    floor = EmergencyBlock(start_s=at("03:00"), end_s=at("04:00"), blocked=Blocked(floor_mwh=80))
+    assert trader.declare(floor)["warnings"] == [
+        f"a block on {TODAY} will be 4 MWh short, beside that day's awards"
+    ]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from crosstide.documents.plan import Plan
+from crosstide.documents.plan import Plan, block_shortfall_mwh
 from crosstide.documents.revision import PlanRevision, Revision
 from crosstide.live.changes import BATTERY_REASONS, reason_to_revise
 from crosstide.live.outcome import Outcome
@@ -69,15 +69,35 @@ def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
     It is zero until a reserve is bound, and once the day is over. A day that has no plan yet is
     judged by one that stays idle except to meet its blocks.
     """
-    if not state.offering.bound or state.is_over or not state.offering.awards:
+    if not _has_awards(state):
         return 0.0
-    if plan is None:
-        unpriced = state.as_fallback("it has no prices yet")
-        safest = revision_of(_nearest(RestOfDay(unpriced), Positions(np.array([0]), {})))
-        assert safest is not None  # a day with no current plan always gets one
-        plan = safest.document
+    plan = plan or _safest_plan(state)
     at_risk_mw = plan.reserve_at_risk_mw(sides_of(state.events))
     return float(at_risk_mw[plan.steps.end_s > state.now_s].max(initial=0))
+
+
+def shortfall_beside_awards_mwh(state: DayState) -> float:
+    """Return the most energy that blocks will lack on a day that has awards and no plan yet.
+
+    An award that holds the power which a block needs leaves that block short, and is itself safe.
+    """
+    if not _has_awards(state):
+        return 0.0
+    plan = _safest_plan(state)
+    lacking_mwh = block_shortfall_mwh(plan.steps, plan.envelopes, plan.battery, plan.start_soc_mwh)
+    return float(lacking_mwh.max())
+
+
+def _has_awards(state: DayState) -> bool:
+    return bool(state.offering.bound and state.offering.awards and not state.is_over)
+
+
+def _safest_plan(state: DayState) -> Plan:
+    """Return a first plan for the day that stays idle except to meet its blocks."""
+    unpriced = state.as_fallback("it has no prices yet")
+    safest = revision_of(_nearest(RestOfDay(unpriced), Positions(np.array([0]), {})))
+    assert safest is not None  # a day with no current plan always gets one
+    return safest.document
 
 
 def _is_put_right(state: DayState) -> bool:

@@ -16,7 +16,7 @@ from crosstide.inputs.series import Inputs
 from crosstide.live.charge import day_start, storable_mwh
 from crosstide.live.sheet import NoForecastError, next_sheet
 from crosstide.live.state import DayState
-from crosstide.live.stopgap import reserve_at_risk_mw
+from crosstide.live.stopgap import reserve_at_risk_mw, shortfall_beside_awards_mwh
 from crosstide.model.calendar import day_of
 from crosstide.service.commits import Commits
 from crosstide.service.days import Days
@@ -173,10 +173,16 @@ class LiveDesk:
 
 
 def _award_warnings(state: DayState, plan: Plan | None) -> list[str]:
-    """Return a warning if some of the day's awarded reserves cannot be delivered in full."""
-    power_mw = reserve_at_risk_mw(state, plan)
-    warning = f"{power_mw:g} MW of the reserves awarded for {state.day} cannot be delivered in full"
-    return [warning] if power_mw else []
+    """Return a warning if the day's awards cannot be delivered in full, or leave a block short.
+
+    Once the day has a plan, that states what its blocks lack.
+    """
+    day = state.day
+    if power_mw := reserve_at_risk_mw(state, plan):
+        return [f"{power_mw:g} MW of the reserves awarded for {day} cannot be delivered in full"]
+    if plan is None and (energy_mwh := shortfall_beside_awards_mwh(state)):
+        return [f"a block on {day} will be {energy_mwh:.4g} MWh short, beside that day's awards"]
+    return []
 
 
 def _bid_warnings(state: DayState, plan: Plan | None) -> list[str]:
