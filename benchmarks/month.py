@@ -88,6 +88,8 @@ HISTORY_DAYS = 21
 # One of them lies between the gate abroad and the gate at home.
 TICK_HOURS = (0, 9, 11, 15)
 HAPPENINGS_PER_DAY = 2
+# Once in this many days, one more comes when only Great Britain's gate has closed.
+DAYS_PER_LATE_CHANGE = 3
 
 
 def read_markets(data: MarketData, folder: Path, first: date, last: date) -> Markets:
@@ -156,6 +158,11 @@ WEIGHTS = {
 }
 
 
+def late_change(life: Life, rng: random.Random) -> None:
+    """The sheet must change, and work around the orders that are already bound."""
+    rng.choice([happenings.report, happenings.block_tomorrow, happenings.outage])(life, rng)
+
+
 def put_right(life: Life) -> None:
     """Each morning, so that no outage or odd setting empties the rest of the month."""
     for feed in life.markets.feeds.values():
@@ -180,6 +187,9 @@ def live_day(life: Life, day: date, rng: random.Random) -> None:
         )
         for _ in range(HAPPENINGS_PER_DAY)
     ]
+    if day.toordinal() % DAYS_PER_LATE_CHANGE == 0:
+        at_s = TRADER.market_gate_s(ABROAD, day + ONE_DAY) + 300
+        events.append((at_s, lambda: late_change(life, rng)))
     for at_s, act in sorted([*ticks, morning, *events], key=lambda each: each[0]):
         if at_s >= life.now_s:
             life.wait(at_s - life.now_s)

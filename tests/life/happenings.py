@@ -71,9 +71,13 @@ def downtime(life, rng):
 
 
 def false_rest(life, rng):
-    """An outage is declared for the last hour, though the controller had its setpoint then."""
+    """An outage is declared for the last hour, though the controller had its setpoint then.
+
+    The daemon must know that, which it does not for the time before a restore.
+    """
     life.tick()
-    if not any(end_s > life.now_s - HOUR_S for _, end_s in life.judge.gaps):
+    ends_s = [life.restored_s, *(end_s for _, end_s in life.judge.gaps)]
+    if max(ends_s) <= life.now_s - HOUR_S:
         life.declare_in_vain(life.now_s - HOUR_S, life.now_s - rng.choice([0, 600]))
 
 

@@ -72,6 +72,8 @@ class Life:
     backup_s: int = 0
     # The rests that were declared as outages afterwards.
     rests: list[Rest] = field(default_factory=list)
+    # When a backup was last restored. The daemon cannot know whether it ran until then.
+    restored_s: int = 0
     # When a charge was last measured and taken.
     measured_s: int = 0
     # When the daemon last read its clock, for a tick, a review or a write.
@@ -316,7 +318,7 @@ class Life:
         self.drift = self.drift_at_backup if self.measured_s < self.backup_s else None
         self.judge.doubt_gaps_after(self.backup_s)
         self.start(marks_gap=False)
-        self.last_call_s = None
+        self.last_call_s, self.restored_s = None, max(self.restored_s, self.now_s)
         self.judge.causes.append(Cause("restore"))
 
     def back_up(self):

@@ -6,6 +6,7 @@ from itertools import product
 from tests.life.awards import amounts_of, pro_rata_mw
 from tests.life.judge import CLOSE_EUR, CLOSE_MW, require
 from tests.life.limits import touches
+from tests.life.published import with_blocks
 from tests.life.world import ABROAD, HOME, HOUR_S, RESERVES, local
 
 
@@ -133,8 +134,9 @@ def _is_settled_on_its_terms(moment, plan, sheet, new):
     values_eur = [_value_range_eur(moment, terms, step) for step in plan.steps]
     what = f"what {plan} delivers, on its terms,"
     _require_within(new["settled_revenue_eur"] - pay_eur, values_eur, 5, what, new)
-    is_right = abs(new["expected_revenue_eur"] - sheet.document["revenue_eur"]) <= CLOSE_EUR
-    require(is_right, 5, f"{sheet} expects {sheet.document['revenue_eur']}: {new}")
+    expected_eur = _expected_eur(moment, terms, sheet)
+    is_right = abs(new["expected_revenue_eur"] - expected_eur) <= CLOSE_EUR
+    require(is_right, 5, f"{sheet} expects {expected_eur}: {new}")
     has_other_terms = market_terms(terms) != market_terms(moment.settings)
     moment.count(5, "a settlement was right" + ", on terms since dropped" * has_other_terms)
     if terms.site and plan.document["inputs"][f"markets.{HOME}.price"]["state"] == "stand_in":
@@ -142,6 +144,25 @@ def _is_settled_on_its_terms(moment, plan, sheet, new):
     _states_its_downtime(moment, plan, new, values_eur, pays_eur)
     _is_no_better_than_foresight(moment, plan, new)
     _is_final_when_due(moment, plan, new)
+
+
+def _expected_eur(moment, terms, sheet):
+    """What a sheet's orders are worth on its forecast, with the first block of each group.
+
+    The steps say that, unless a market was already bound. They then hold only what can be delivered.
+    """
+    if not sheet.document.get("bound"):
+        return sheet.document["revenue_eur"]
+    firsts = {group["blocks"][0]["name"] for group in sheet.document.get("groups") or ()}
+    total_eur = sheet.document.get("reserve_revenue_eur", 0)
+    for step, sold in zip(sheet.steps, with_blocks(sheet, terms, firsts).steps, strict=True):
+        prices = {m: step.row.get(f"{m}_price_eur_per_mwh") for m in (HOME, ABROAD)}
+        total_eur += _traded_eur(moment, terms, sold, prices)
+        if terms.site:
+            site = terms.site.connection(local(step.start_s).hour, *step.site_powers_mw)
+            flow_mw = site.best_flow_mw(sold.power_mw, prices[HOME], site.free_range_mw())
+            total_eur += site.added_eur_per_h(sold.power_mw, flow_mw, prices[HOME]) * step.hours
+    return total_eur
 
 
 _PART_PAID = "a settlement paid only the reserve that was held"

@@ -136,15 +136,21 @@ def _event(listed):
     return EmergencyBlock(**window, blocked=Blocked(**{k: listed[k] for k in Amounts._fields}))
 
 
-def with_blocks(sheet, terms, accepted):
-    """The sheet with the powers of its fixed volumes and of these blocks, and no other columns."""
+def with_blocks(sheet, terms, accepted, as_planned=()):
+    """The sheet with the powers of its fixed volumes and of these blocks, and no other columns.
+
+    The markets in `as_planned` have the powers of the sheet's own steps instead.
+    """
     document = sheet.document
     periods = [(order, order) for order in document["orders"]]
     for group in document.get("groups") or ():
         blocks = (block for block in group["blocks"] if block["name"] in accepted)
         periods += [(group, period) for block in blocks for period in block["periods"]]
     rows = [{"start": row["start"], "end": row["end"], "power_mw": 0} for row in document["steps"]]
-    for order, period in periods:
+    for row, step in zip(rows, sheet.steps, strict=True):
+        row |= {f"{market}_mw": step.market_mw(market) for market in as_planned}
+        row["power_mw"] = sum(map(step.market_mw, as_planned))
+    for order, period in (each for each in periods if each[0]["market"] not in as_planned):
         key, kept = f"{order['market']}_mw", 1 if order["market"] == HOME else terms.link_efficiency
         power_mw = period["volume_mw"] * (1 / kept if order["side"] == "sell" else -kept)
         for row in (row for row in rows if period["start"] <= row["start"] < period["end"]):

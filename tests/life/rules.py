@@ -482,7 +482,7 @@ def _any_choice_is_safe(moment, sheet):
     require(max(counts) <= moment.settings.exclusive_groups, 4, f"{sheet} has too many groups")
     for _ in range(4):
         accepted = {rng.choice(group["blocks"])["name"] for group in groups}
-        chosen = with_blocks(sheet, moment.settings, accepted)
+        chosen = with_blocks(sheet, moment.settings, accepted, sheet.document.get("bound", ()))
         _keeps_to_hard_limits(moment, chosen, rule=4)
         soc_mwh = sheet.document["start_soc_mwh"]
         for step, planned in zip(chosen.steps, sheet.steps, strict=True):
@@ -553,6 +553,11 @@ def _keeps_the_orders_abroad(moment, sheet, rule):
     is_kept = sheet.entries_of(ABROAD) == wanted
     require(is_kept, rule, f"{sheet} changes the orders in {ABROAD} after their gate")
     moment.count(5, "a sheet between two gates kept the orders that were bound")
+    sold = with_blocks(sheet, moment.terms_of(sheet.day), ())
+    pairs = zip(sold.steps, sheet.steps, strict=True)
+    if not (wanted[1] or all(_same_powers(one, other, [ABROAD]) for one, other in pairs)):
+        require("deviation" in sheet.codes, 3, f"{sheet} leaves its bound orders unannounced")
+        moment.count(3, "a sheet said that bound orders could not be delivered")
 
 
 def _delivers_what_was_submitted(moment, plan):
