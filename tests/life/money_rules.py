@@ -149,7 +149,7 @@ def _is_settled_on_its_terms(moment, plan, sheet, new):
 def _expected_eur(moment, terms, sheet):
     """What a sheet's orders are worth on its forecast, with the first block of each group.
 
-    The steps say that, unless a market was already bound. They then hold only what can be delivered.
+    The steps say that, unless a market was already bound. Then they hold what can be delivered.
     """
     if not sheet.document.get("bound"):
         return sheet.document["revenue_eur"]
