@@ -199,3 +199,16 @@ def test_a_block_that_an_award_keeps_out_of_reach_is_stated_before_its_plan(open
     assert trader.declare(floor)["warnings"] == [
         f"a block on {TODAY} will be 4 MWh short, beside that day's awards"
     ]
+
+
+def test_a_block_out_of_reach_does_not_give_way_to_the_end_target(open_trader):
+    load = [{"value": 74, "hours": [23]}, 0]
+    site = {"generation": 18, "load": load, "import_limit_mw": 50, "export_limit_mw": 30}
+    planning = {"end_soc_mwh": 100}
+    trader = open_trader(site=site, planning=planning, **NO_BIDS)
+    trader.tick("21:00")
+    trader.report(100)
+    trader.declare(EmergencyBlock(start_s=at("21:00"), end_s=None, blocked=Blocked(charge_mw=50)))
+    held = Blocked(headroom_mwh=70)
+    trader.declare(EmergencyBlock(start_s=at("22:00"), end_s=at("22:15"), blocked=held))
+    assert trader.step("22:00")["power_mw"] == pytest.approx(30)

@@ -130,13 +130,39 @@ class _Search:
         budget = {"shortfall_price": 0.0, "most_shortfall": nearest.cost / SHORTFALL_PRICE}
         try:
             values = rules | scaled.prices() | budget
-            best = highs.run(scaled.soft_shape, values, self._left())
+            best = self._with_blocks_first(values, nearest.cost / SHORTFALL_PRICE)
+            best = best or highs.run(scaled.soft_shape, values, self._left())
             gap = max(_gap(best), _gap(nearest))
         except highs.NoSolutionError:
             # The first answer is a plan all the same, though nothing is proved about its profit.
             best, gap = nearest, 1.0
         floor_mwh = np.full(scaled.steps, scaled.lowest_mwh)
         return self._dispatch(best, floor_mwh, np.full(scaled.steps, scaled.highest_mwh), gap)
+
+    def _with_blocks_first(self, values: Values, least: float) -> highs.Solution | None:
+        """Of the plans with this least shortfall, return the best that misses blocks by the least.
+
+        The sum alone would let a block give way to the end target wherever that earns more. Returns
+        None if only blocks narrow the band at the end, or if no such plan is found.
+        """
+        scaled, steps = self.scaled, self.problem.steps
+        floor_mwh, ceiling_mwh = steps.soc_floor_mwh.copy(), steps.soc_ceiling_mwh.copy()
+        lowest_mwh, highest_mwh = self.problem.blocked_band_mwh
+        if (floor_mwh[-1], ceiling_mwh[-1]) == (lowest_mwh[-1], highest_mwh[-1]):
+            return None
+
+        def band(eased_mwh: float) -> Values:
+            floor_mwh[-1] = max(steps.soc_floor_mwh[-1] - eased_mwh, lowest_mwh[-1])
+            ceiling_mwh[-1] = min(steps.soc_ceiling_mwh[-1] + eased_mwh, highest_mwh[-1])
+            return scaled.band(floor_mwh, ceiling_mwh)
+
+        with suppress(highs.NoSolutionError):
+            rules = self._soft(self._limits) | band(math.inf)
+            of_blocks = self._least(rules, "shortfall_price").cost / SHORTFALL_PRICE
+            eased = band(max(least - of_blocks, 0.0) * scaled.unit_mwh)
+            budget = {"most_shortfall": of_blocks + _EXCESS_SLACK}
+            return highs.run(scaled.soft_shape, values | eased | budget, self._left(share=0.5))
+        return None
 
     @cached_property
     def _limits(self) -> Values:
