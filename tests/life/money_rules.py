@@ -6,6 +6,7 @@ from itertools import product
 from tests.life.awards import amounts_of, pro_rata_mw
 from tests.life.judge import CLOSE_EUR, CLOSE_MW, require
 from tests.life.limits import touches
+from tests.life.published import with_blocks
 from tests.life.world import ABROAD, HOME, HOUR_S, RESERVES, local
 
 
@@ -22,6 +23,24 @@ def is_valued_on_its_terms(moment, published, steps, rule):
             require(False, rule, f"{published} values {step.row} at {found}, and not {wanted}")
 
 
+def bought_rent_eur(moment, plan, step):
+    """The rent on all the capacity that was bought for a step. A fallback states no money."""
+    terms = moment.terms_of(plan.day)
+    if not terms.buys_capacity or plan.document["status"] == "fallback":
+        return 0.0
+    rents = terms.rents_eur_per_mwh(moment.markets, step.start_s)
+    return _idle_rent_eur(moment, terms, step._replace(row={}), rents) or 0.0
+
+
+def rent_is_due_at_rest(moment):
+    """A battery that rested earned nothing, and still owes the rent on the capacity it bought."""
+    for rest, plan in product(moment.rests, moment.plans.values()):
+        for step in plan.within(*rest):
+            if due_eur := bought_rent_eur(moment, plan, step):
+                is_right = abs(step.row["revenue_eur"] + due_eur) <= CLOSE_EUR
+                require(is_right, 12, f"{plan} owes {due_eur:.2f} EUR of rent for {step.row}")
+
+
 def market_terms(settings):
     tolls = settings.rent_eur_per_mwh, settings.levy_eur_per_mwh
     return set(settings.markets), tolls, settings.link_efficiency
@@ -36,7 +55,28 @@ def _traded_eur(moment, terms, step, prices):
         if power_mw := step.market_mw(market):
             at_meter = terms.at_meter_eur_per_mwh(market, price, rents)[power_mw > 0]
             total_eur += at_meter * power_mw * step.hours
-    return total_eur
+    idle_eur = _idle_rent_eur(moment, terms, step, rents)
+    return None if idle_eur is None else total_eur - idle_eur
+
+
+def _idle_rent_eur(moment, terms, step, rents_eur_per_mwh):
+    """The rent on capacity that the day's sheet needs and the step leaves unused.
+
+    It is None where some is left unused and its rent is not out yet.
+    """
+    sheet = moment.sheets.get(local(step.start_s).date())
+    if not (sheet and terms.buys_capacity):
+        return 0.0
+    power_mw, kept = step.market_mw(ABROAD), terms.link_efficiency
+    used_mw = max(-power_mw, 0) / kept, max(power_mw, 0) * kept
+    needs = zip(sheet.needed_mw(ABROAD, step.start_s), used_mw, strict=True)
+    idle_mw = [max(needed - used, 0) for needed, used in needs]
+    if max(idle_mw) <= CLOSE_MW:
+        return 0.0
+    if None in rents_eur_per_mwh:
+        return None
+    moment.count_once(5, "rent was counted on idle capacity")
+    return sum(mw * rent for mw, rent in zip(idle_mw, rents_eur_per_mwh, strict=True)) * step.hours
 
 
 def _site_eur(site, step, price_eur_per_mwh):
@@ -94,8 +134,9 @@ def _is_settled_on_its_terms(moment, plan, sheet, new):
     values_eur = [_value_range_eur(moment, terms, step) for step in plan.steps]
     what = f"what {plan} delivers, on its terms,"
     _require_within(new["settled_revenue_eur"] - pay_eur, values_eur, 5, what, new)
-    is_right = abs(new["expected_revenue_eur"] - sheet.document["revenue_eur"]) <= CLOSE_EUR
-    require(is_right, 5, f"{sheet} expects {sheet.document['revenue_eur']}: {new}")
+    expected_eur = _expected_eur(moment, terms, sheet)
+    is_right = abs(new["expected_revenue_eur"] - expected_eur) <= CLOSE_EUR
+    require(is_right, 5, f"{sheet} expects {expected_eur}: {new}")
     has_other_terms = market_terms(terms) != market_terms(moment.settings)
     moment.count(5, "a settlement was right" + ", on terms since dropped" * has_other_terms)
     if terms.site and plan.document["inputs"][f"markets.{HOME}.price"]["state"] == "stand_in":
@@ -103,6 +144,25 @@ def _is_settled_on_its_terms(moment, plan, sheet, new):
     _states_its_downtime(moment, plan, new, values_eur, pays_eur)
     _is_no_better_than_foresight(moment, plan, new)
     _is_final_when_due(moment, plan, new)
+
+
+def _expected_eur(moment, terms, sheet):
+    """What a sheet's orders are worth on its forecast, with the first block of each group.
+
+    The steps say that, unless a market was already bound. Then they hold what can be delivered.
+    """
+    if not sheet.document.get("bound"):
+        return sheet.document["revenue_eur"]
+    firsts = {group["blocks"][0]["name"] for group in sheet.document.get("groups") or ()}
+    total_eur = sheet.document.get("reserve_revenue_eur", 0)
+    for step, sold in zip(sheet.steps, with_blocks(sheet, terms, firsts).steps, strict=True):
+        prices = {m: step.row.get(f"{m}_price_eur_per_mwh") for m in (HOME, ABROAD)}
+        total_eur += _traded_eur(moment, terms, sold, prices)
+        if terms.site:
+            site = terms.site.connection(local(step.start_s).hour, *step.site_powers_mw)
+            flow_mw = site.best_flow_mw(sold.power_mw, prices[HOME], site.free_range_mw())
+            total_eur += site.added_eur_per_h(sold.power_mw, flow_mw, prices[HOME]) * step.hours
+    return total_eur
 
 
 _PART_PAID = "a settlement paid only the reserve that was held"
