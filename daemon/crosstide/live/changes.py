@@ -26,9 +26,9 @@ def reason_for(
 ) -> Reason | None:
     """Return the reason for a new plan or sheet, or None if nothing is new.
 
-    `charge_from` is the origin of a changed starting charge. The flags say whether the settings,
-    any step's prices or limits, and the events have changed. Events count only if a step has
-    changed too.
+    `charge_from` is the origin of a changed starting charge, and the flags say whether the
+    settings, any step's prices or limits, and the events have changed. A changed charge comes
+    first, and then the settings. Events count only if a step has changed too.
     """
     if charge_from:
         return "measurement" if charge_from in ("measured", "given") else "previous_day"
@@ -38,7 +38,12 @@ def reason_for(
 
 
 def reason_to_revise(rest_of_day: RestOfDay) -> Reason | None:
-    """Return why the day needs a new revision, or None if the current one is still the best."""
+    """Return why the day needs a new revision, or None if it needs none or has no step left.
+
+    A stopgap always needs one, and passes on its own reason unless one of `BATTERY_REASONS`
+    applies. A plan whose status, sources or awards are out of date needs one too, even if no step
+    has changed.
+    """
     state, elapsed = rest_of_day.state, rest_of_day.elapsed
     if rest_of_day.problem is None:
         return None
@@ -72,8 +77,9 @@ def has_new_charge(rest_of_day: RestOfDay) -> bool:
 def has_new_steps(state: DayState, from_s: int) -> bool:
     """Return whether a price or a limit differs from the plan's in a step that ends after `from_s`.
 
-    Other orders, or a different result of an exclusive group, count for every step, since they
-    change the charge until midnight.
+    It is also true if the day has no plan. A change in which orders count, in the reported volumes
+    or in an exclusive group's result counts for every step, since it changes the charge until
+    midnight.
     """
     if state.current and state.current.made_from.sale != state.sale_fingerprint:
         return True
@@ -87,10 +93,10 @@ def has_new_steps(state: DayState, from_s: int) -> bool:
 
 
 def has_new_limits(state: DayState) -> bool:
-    """Return whether new events have changed a step that has not ended yet.
+    """Return whether new events or results have changed a step that has not ended yet.
 
-    The steps are compared on the plan's stored prices, so that a change of price is not blamed on
-    an event.
+    The steps are compared on the plan's stored inputs, so that a change of price is not blamed on
+    an event. A change in what was sold counts too. It is False if the day has no plan.
     """
     if state.current is None or not state.has_new_events:
         return False
@@ -135,7 +141,11 @@ def _is_as_stated(state: DayState, plan: Plan) -> bool:
 
 
 def _told(sold: WhatWasSold | None) -> list[object]:
-    """Return all that is not assumed. A plan of an earlier release states nothing, and assumed."""
+    """Return the entries of `sold` that are not assumed: the markets', and then the reserves'.
+
+    A plan of an earlier release lists none, so leaving out the assumed ones lets it compare as
+    equal.
+    """
     tables = (sold.get("markets", {}), sold.get("reserves", {})) if sold else ({}, {})
     return [
         {n: each for n, each in table.items() if each["origin"] != "assumed"} for table in tables
@@ -160,9 +170,10 @@ def _step_fingerprints(problem: Problem, events: Sequence[Event]) -> dict[str, s
 
 
 def _forced_spans_s(state: DayState, plan: Plan) -> list[list[int]]:
-    """Return the spans of the coming steps whose positions a report, an event or a reload changed.
+    """Return the spans of the steps yet to end whose positions the battery's state has changed.
 
-    They include those that earlier revisions marked. Such a step may be cut if its cause goes away.
+    That is a change by a report, an event, a reload or the day before, in this revision or an
+    earlier one. Such a step may be cut if its cause goes away.
     """
     if state.current is None:
         return []

@@ -57,7 +57,11 @@ def day_start(
 
 
 def carried_mwh(battery: Battery, measurement: Measurement, *tables: StepTable | None) -> float:
-    """Return the measured charge, moved on by the part of these steps that follows it."""
+    """Return the measured charge after those parts of these steps that come later than it.
+
+    The tables must be in order of time, and any that is None is skipped. The charge stops at the
+    battery's capacity and at its minimum.
+    """
     return rounded(carried_path_mwh(battery, measurement, *tables)[-1])
 
 
@@ -84,10 +88,11 @@ def carried_path_mwh(
 
 
 def charge_mwh(plan: Plan, measurement: Measurement | None, at_s: float) -> float:
-    """Return the charge at an instant of the plan's day, from the plan or from a newer measurement.
+    """Return the charge at an instant of the plan's day, between zero and the capacity.
 
-    A correction that the plan shows only at its next step has been measured already, so it counts
-    at once.
+    If a measurement is given, the plan's moves are counted from it, so pass only one that the plan
+    has not used. Otherwise all of the plan's corrections count at any instant, even one that it
+    shows only at its next step, since that has been measured already.
     """
     steps = plan.steps
     corrected_mwh = np.append(0, steps.corrections_mwh).cumsum()

@@ -40,8 +40,9 @@ def traded_eur(config: Config, plan: PlanRevision, cleared: Problem) -> Floats:
 def reserve_pay_eur(plan: Plan, awards: Sequence[HeldReserve]) -> Floats:
     """Return what each of the plan's steps earned from these awards.
 
-    A result may come after its steps have passed. It is then paid as far as they had room for it.
-    An award of unknown price earns nothing.
+    A result may come after its steps have passed, so a step is paid for what it held, and beyond
+    that as far as it had energy and power to spare. Only steps wholly within an award's delivery
+    period are paid. An award of unknown price earns nothing.
     """
     steps, pay_eur = plan.steps, np.zeros(len(plan.steps))
     held_mw = dict(zip(steps.reserves, np.nan_to_num(steps.reserve_held_mw), strict=True))
@@ -111,9 +112,10 @@ def _site_effect_eur(
 def _with_final_series(
     config: Config, plan: PlanRevision, stated: Site, final: Site
 ) -> tuple[Site, Bools]:
-    """Return the site with its final load, generation and fees, and where these are new.
+    """Return the site with its final load, generation and fees, and the steps where they changed.
 
-    A series that was configured otherwise after the gate stays as the plan had it.
+    A series that was configured otherwise after the gate stays as the plan had it, and so does a
+    step whose final values are not known.
     """
     at_gate, made_from = series_fingerprints(config), plan.made_from
     changes, has_changed = {}, np.zeros_like(stated.is_known)

@@ -42,7 +42,11 @@ def is_unconfirmed(plan: Plan, downtime_s: Sequence[Span]) -> bool:
 
 
 def with_downtime(state: DayState, downtime_s: Sequence[Span]) -> PlanRevision | None:
-    """Return a revision of the current plan that states this downtime; None if it does already."""
+    """Return a revision of the current plan that lists this downtime and warns of it.
+
+    The steps stay as they are, and this downtime replaces any that the plan listed. Returns None if
+    the plan lists just this already. The day must have a plan.
+    """
     assert state.current is not None
     plan = state.current.document
     if _periods(plan, downtime_s) == plan.no_setpoint:
@@ -100,14 +104,18 @@ def _revision(state: DayState, plan: Plan, downtime_s: Sequence[Span]) -> PlanRe
 
 
 def _periods(plan: Plan, downtime_s: Sequence[Span]) -> list[TimeSpan] | None:
-    """Return the parts of this downtime that lie within the plan's day, as a plan lists them."""
+    """Return the parts of this downtime that lie within the plan's day; None if none does."""
     first_s, last_s = plan.steps.start_s[0], plan.steps.end_s[-1]
     within_s = ((max(start_s, first_s), min(end_s, last_s)) for start_s, end_s in downtime_s)
     return [TimeSpan(start=iso_utc(a), end=iso_utc(b)) for a, b in within_s if a < b] or None
 
 
 def _notices(plan: Plan, downtime_s: Sequence[Span]) -> Iterator[Notice]:
-    """Yield the warning `no_setpoint`, with the money that is counted for that time."""
+    """Yield the warning `no_setpoint` if the plan lists any downtime.
+
+    If the plan trades or holds a reserve in that time, the warning gives the money that is counted
+    for it.
+    """
     if not plan.no_setpoint:
         return
     hours = hours_within(plan.steps, downtime_s)
@@ -203,10 +211,11 @@ def _out_of_service(envelopes: EnvelopeTable, is_resting: Bools) -> EnvelopeTabl
 
 
 def _with_blocks_judged(state: DayState, plan: Plan, is_resting: Bools, is_later: Bools) -> Plan:
-    """Return the plan with the shortfalls and the unpaid reserves that its new charges lead to.
+    """Return the plan with the shortfalls and unpaid reserves that its ended steps now have.
 
-    No reserve is paid at rest. One that a step did not ask for stays unpaid, whatever its charge.
-    Only steps that `is_later` marks have new charges. Earlier ones may have had other ratings.
+    No reserve is paid at rest, and one that a step did not ask for stays unpaid, whatever its
+    charge. Only steps that `is_later` marks have new charges, and so new shortfalls. Earlier ones
+    may have had other ratings.
     """
     steps = plan.steps
     everywhere = replace(steps, shortfall_mwh=np.ones(len(steps)))

@@ -95,7 +95,8 @@ def draft(
 def restated(state: DayState, plan: Plan) -> Plan:
     """Return this edited copy of the current plan as its next revision, without solving anything.
 
-    If its steps were edited, its totals, deviation and warnings are worked out again.
+    Its reason is always "event". If its table of steps was replaced, its totals, deviation, events
+    and the warnings about its steps are worked out again.
     """
     assert state.current is not None
     plan = replace(
@@ -118,7 +119,10 @@ def restated(state: DayState, plan: Plan) -> Plan:
 
 
 def _steps(rest_of_day: RestOfDay, schedule: Schedule) -> StepTable:
-    """Return the schedule as published steps, with any jump in the charge as a correction."""
+    """Return the schedule as published steps, with any jump in the charge as a correction.
+
+    The kept steps are not included, and a fallback's steps have no prices.
+    """
     steps, kept = StepTable.of(schedule), rest_of_day.elapsed
     corrections_mwh = np.zeros(len(steps))
     before_mwh = kept.steps.soc_mwh[-1] if kept else rest_of_day.day_start[0]
@@ -128,7 +132,11 @@ def _steps(rest_of_day: RestOfDay, schedule: Schedule) -> StepTable:
 
 
 def _against_bids(state: DayState, steps: StepTable) -> tuple[StepTable, AgainstBids]:
-    """Return the steps with their deviation from the binding bids, and the day's total of it."""
+    """Return the steps with their deviation from the binding bids, and the plan's `bids` entry.
+
+    With no binding bids, all power counts as deviation. On a day with exclusive groups or reports,
+    ended steps keep the deviation that they stated, so only the day's total shows a late result.
+    """
     commitment = state.bidding.commitment
     committed = commitment.positions if commitment else Positions(steps.start_s, {})
     off_mwh, net_mwh = deviation_mwh(state.config.battery, steps.positions, steps.end_s, committed)

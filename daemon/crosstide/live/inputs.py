@@ -19,11 +19,13 @@ _NO_LIMIT_MW = 1e5
 def choose_inputs(
     config: Config, day: date, now_s: int, current: PlanRevision | None, fetched: Inputs | None
 ) -> Inputs:
-    """Return the day's series: the fetched values, or the current plan's where those must stay.
+    """Return the day's inputs: the fetched values, or the current plan's where those must stay.
 
-    The plan's value stays if the plan is frozen, or if the fetched one is missing or only a
-    stand-in. But a series that has since been configured otherwise starts afresh, since its old
-    values may be wrong. Whatever happens, delivered bids keep the values that they had.
+    The plan's value stays if the fetched one is missing or poorer, or if the plan is frozen and the
+    series is not a limit of the site. But a series that has since been configured otherwise starts
+    afresh once it is fetched, since its old values may be wrong. A plan that delivers bids always
+    keeps its markets' and site's values in steps that have begun, though a load, a generation or a
+    limit may change from this quarter-hour on.
     """
     span_s = day_span_s(day, config.zone)
     made_from = current.made_from if current else PlanMadeFrom()
@@ -60,7 +62,10 @@ def choose_inputs(
 def series_fingerprints(
     config: Config, purposes: Collection[Purpose] = PLAN_ONLY
 ) -> dict[str, str]:
-    """Return, by each series' key, a fingerprint of how it is configured."""
+    """Return, by key, a fingerprint of how each required series is configured.
+
+    Only the series that serve these purposes are included, which by default are those of a plan.
+    """
     return {
         need.name: fingerprint(need) for need in required_series(config) if need.purpose in purposes
     }

@@ -29,7 +29,10 @@ class Outcome:
 
     @cached_property
     def problem(self) -> Problem:
-        """The day from this second on, in quarter-hours and with no end target."""
+        """The day from this second on, in quarter-hours and with no end target.
+
+        It is the whole day if no steps are kept, because the day has not begun or has no plan.
+        """
         state, elapsed = self.rest_of_day.state, self.rest_of_day.elapsed
         day = state.blocks_in_quarters
         rest = day.between(state.now_s, state.span_s[1]) if elapsed else day
@@ -46,7 +49,7 @@ class Outcome:
 
     @cached_property
     def soc_now_mwh(self) -> float:
-        """The charge at this second."""
+        """The charge at this second, or at the start of the day if no steps are kept."""
         return replace(self.rest_of_day, cut="products").start_soc_mwh
 
     @cached_property
@@ -93,7 +96,10 @@ class Outcome:
 
     @cached_property
     def misses_room(self) -> Bools:
-        """For each quarter-hour, whether the battery could make more room for a block."""
+        """For each quarter-hour, whether blocked power lacks room that the battery could make.
+
+        The room is at the site's connection.
+        """
         problem, steps = self.problem, self.problem.steps
         utmost_mw = -steps.charge_limit_mw, steps.discharge_limit_mw
         least_mw = np.minimum(*map(problem.lacking_room_mw, utmost_mw))
@@ -111,7 +117,11 @@ class Outcome:
 
     @property
     def deviation_mwh(self) -> float:
-        """The energy by which the powers differ from the binding bids, summed over the markets."""
+        """The energy by which the powers differ from the binding bids, summed over the markets.
+
+        Differences add up whichever way they go. It is zero for a fallback, and for a day with no
+        binding bids.
+        """
         commitment, problem = self.rest_of_day.state.bids_to_deliver, self.problem
         if commitment is None:
             return 0.0

@@ -78,7 +78,9 @@ def names_submitted(
 ) -> list[str]:
     """Return the markets or reserves that a submission of this revision, or of none, is for.
 
-    By default they are all whose gate was still open when the revision was made.
+    By default they are all whose gate was still open when the revision was made, or all of the
+    day's if `document` is None. Raises InputError if a given name is unknown, or if its gate had
+    closed before the revision was made.
     """
     key, known = auction.table, auction.names_in(document) if document else [*standing.sold]
     too_late = (document.bound if document else None) or {}
@@ -146,7 +148,11 @@ def require_blocks(day: date, groups: Sequence[Group], accepted: Reported) -> No
 def volumes_by_market(
     config: Config, day: date, rows: Sequence[tuple[str, Volume]]
 ) -> Mapping[str, list[Volume]]:
-    """Return reported volumes by market. Raise InputError for the first row that is wrong."""
+    """Return reported volumes by market. Raise InputError for the first row that is wrong.
+
+    A row must name a configured market, lie on quarter-hours within the day, and not be far beyond
+    the battery's rating. Rows are not checked against each other.
+    """
     first_s, last_s = day_span_s(day, config.zone)
     rated_mw = max(config.battery.charge_mw, config.battery.discharge_mw)
     by_market: dict[str, list[Volume]] = {}

@@ -25,7 +25,10 @@ class Elapsed:
 
     @classmethod
     def of(cls, plan: Plan, until_s: int, cuts: bool = False) -> Self:
-        """Return the steps that begin before `until_s`. With `cuts`, the last one ends there."""
+        """Return the plan's steps that begin before `until_s`, of which there must be one.
+
+        With `cuts`, a step that runs past `until_s` is cut to end there.
+        """
         steps = plan.steps.take(slice(np.searchsorted(plan.steps.start_s, until_s)))
         is_cut = cuts and until_s < steps.end_s[-1]
         return cls(plan, steps.cut_at(until_s, plan.start_soc_mwh) if is_cut else steps)
@@ -46,7 +49,10 @@ class Elapsed:
         return max(float(self.steps.soc_mwh[-1] + waiting_mwh), 0.0)
 
     def moved_mwh(self, battery: Battery) -> Floats:
-        """Return what the battery's power added to the charge in each step."""
+        """Return what the battery's power added to the charge in each kept step.
+
+        It is negative when discharging, and leaves out self-discharge and measured corrections.
+        """
         steps, start_mwh = self.steps, self.plan.start_soc_mwh
         lost_mwh = steps.starts_mwh(start_mwh) * (1 - battery.kept_share(steps.hours))
         return steps.moved_mwh(start_mwh) + lost_mwh
@@ -69,7 +75,11 @@ class RestOfDay:
 
     @cached_property
     def elapsed(self) -> Elapsed | None:
-        """The steps that the revision keeps; None if the day has not begun or has no plan."""
+        """The steps that the revision keeps; None if the day has not begun or has no plan.
+
+        With a cut, they end at this second. Otherwise they include the running step, and any later
+        one that begins before the first of the markets' running products ends.
+        """
         state, now_s = self.state, self.state.now_s
         if state.current is None or not state.has_begun:
             return None
@@ -84,7 +94,7 @@ class RestOfDay:
 
     @cached_property
     def problem(self) -> Problem | None:
-        """The problem for the steps still to plan; None if only the running step is left."""
+        """The problem for the steps still to plan; None if the kept steps reach midnight."""
         if self.elapsed and self.elapsed.end_s >= self.state.span_s[1]:
             return None
         return self.rest_of(self.state.whole_day)
@@ -92,8 +102,9 @@ class RestOfDay:
     def rest_of(self, whole_day: Problem) -> Problem:
         """Return this problem from the end of the kept steps, with what is left of the cycle cap.
 
-        Each running product keeps its position, unless the products are cut or the plan is a
-        fallback.
+        Each running product keeps its position and the room on links that this needs, unless the
+        products are cut or the plan is a fallback. If no steps are kept, the problem is returned as
+        it is.
         """
         if self.elapsed is None:
             return whole_day
@@ -137,19 +148,26 @@ class RestOfDay:
 
     @property
     def start_soc_mwh(self) -> float:
-        """The charge that the solver starts from: the carried one, as far as that fits."""
+        """The charge that the solver starts from: `carried_soc_mwh`, but at most the capacity."""
         return storable_mwh(self.state.config.battery, self.carried_soc_mwh)
 
     @property
     def planned_soc_mwh(self) -> float | None:
-        """The charge that the current revision expects when the steps still to plan begin."""
+        """The charge that the current plan expects where the steps to plan begin, or None.
+
+        It is None if the day has no plan.
+        """
         current = self.state.current
         if current is None:
             return None
         return self.elapsed.end_soc_mwh if self.elapsed else current.document.start_soc_mwh
 
     def _with_running_product(self, rest: Problem, index: int) -> MarketTerms:
-        """Return a market's terms, with its position fixed until its running product ends."""
+        """Return a market's terms, with its position fixed until its running product ends.
+
+        The position is fixed at zero if the market has lost its price in that time. The terms are
+        unchanged if the steps to plan do not begin within a product.
+        """
         market, steps = rest.markets[index], rest.steps
         left_s = -int(steps.clock_s[0]) % (60 * (market.product_minutes or 1))
         until_s = int(steps.start_s[0]) + left_s

@@ -34,8 +34,9 @@ _BAND = ("soc_floor_mwh", "soc_ceiling_mwh")
 def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> PlanRevision | None:
     """Return the day's next revision: a plan on prices, or a fallback if there can be none.
 
-    Returns None if the current revision is still the best, or if the day can wait for its prices or
-    bids. `on_failure` is told of a solve that fails.
+    Returns None if the current revision can stay, or if the day can wait for its first fetch, its
+    prices or its bids. If a solve on prices fails, `on_failure` is told, and a plan on prices stays
+    if only market data has changed. Raises PlanError if the fallback cannot be solved.
     """
     if state.is_over:
         return fallback(state, "crosstide was not running")
@@ -63,7 +64,10 @@ def next_revision(state: DayState, on_failure: Callable[[PlanError], None]) -> P
 
 
 def lacks_home_prices(state: DayState) -> bool:
-    """Return whether a home price is missing for any step that a revision would plan."""
+    """Return whether a step to be planned lacks a home price, or a series that its site needs.
+
+    The rest of the running step counts too if it may be cut, or if it is the day's last.
+    """
     rest_of_day = RestOfDay(state)
     if rest_of_day.problem is None or battery_state_changed(state):
         rest_of_day = RestOfDay(state, "products")
@@ -71,7 +75,11 @@ def lacks_home_prices(state: DayState) -> bool:
 
 
 def revise(state: DayState) -> PlanRevision | None:
-    """Solve the rest of the day and return the new revision, or None if the old one can stay."""
+    """Solve the rest of the day and return the new revision, or None if the old one can stay.
+
+    It may cut the running step if `battery_state_changed`. Raises PlanError if the solve fails, and
+    makes no fallback in its place.
+    """
     if battery_state_changed(state):
         return revision_of(least_cut(state, _solve))
     rest_of_day = RestOfDay(state)
@@ -90,12 +98,21 @@ def revise(state: DayState) -> PlanRevision | None:
 
 
 def fallback(state: DayState, because: str) -> PlanRevision | None:
-    """Return a fallback plan with this cause, or None if the current revision is that plan."""
+    """Solve and return a fallback plan with this cause, or None if no revision is due.
+
+    None is returned if the current revision is that plan already, or if no step is left to plan.
+    Raises PlanError if the solve fails.
+    """
     return revise(state.as_fallback(because))
 
 
 def revision_of(outcome: Outcome, reason: Reason | None = None) -> PlanRevision | None:
-    """Return a solved outcome as a revision, or None if it changes nothing and cuts no step."""
+    """Return an outcome as the day's next revision, or None if none is due.
+
+    None is due if the outcome has no schedule, or if there is no reason to revise and nothing is
+    cut. A given `reason` replaces the one that would be found, and counts even if nothing has
+    changed.
+    """
     rest_of_day = outcome.rest_of_day
     reason = reason or reason_to_revise(rest_of_day)
     if outcome.schedule is None or not (reason or rest_of_day.cut != "nothing"):
@@ -142,7 +159,8 @@ def _solve(rest_of_day: RestOfDay) -> Outcome:
     """Solve the rest of the day in the markets' own steps and products.
 
     If those are too coarse to meet a block, it is solved again with the home position free to
-    change at the quarter-hours where that helps.
+    change at the quarter-hours where that helps. The outcome has no schedule if no step is left to
+    plan. Raises PlanError if the first solve fails.
     """
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
@@ -204,7 +222,11 @@ def _edges_s(missing: Outcome) -> Ints:
 
 
 def _free_at(rest_of_day: RestOfDay, edges_s: Ints) -> Problem:
-    """Return the rest of the day with the home position free to change at these instants."""
+    """Return the rest of the day with the home position free to change at these instants.
+
+    The steps are split there, and instants that are not on a quarter-hour are ignored. Unless the
+    day delivers bids, every market's product is made at least as long as the day's usual steps.
+    """
     state = rest_of_day.state
     day, fine = state.whole_day, state.in_quarters.steps
     edges_s = np.unique(edges_s[edges_s % SLOT_S == 0])

@@ -32,9 +32,10 @@ _LEAST_GAIN_EUR = 0.01
 
 
 def battery_state_changed(state: DayState) -> bool:
-    """Return whether a running day's charge, limits or settings differ from what its plan assumed.
+    """Return whether a report, an event, a reload or the site has outdated a running plan.
 
-    Only then may its running step be cut. It is also true of a stopgap, which must be replaced.
+    Only then may its running step be cut, so new prices never count. It is also true of a stopgap,
+    which must be replaced. It is False if the day has no plan, has not begun or is over.
     """
     if state.current is None or not state.has_begun or state.is_over:
         return False
@@ -46,10 +47,11 @@ def battery_state_changed(state: DayState) -> bool:
 
 
 def least_cut(state: DayState, solve: Callable[[RestOfDay], Outcome]) -> Outcome:
-    """Solve the rest of the day for each way of cutting the running step, and return the best.
+    """Solve the rest of the day with ever larger cuts, and return the best outcome.
 
     Among the safest, it prefers no cut, then cutting only the step, then cutting the products too.
-    A step that was forced may also be cut to earn more.
+    A step that was forced may also be cut to earn more, unless the day delivers bids. Raises
+    PlanError if the last cut that it has to try cannot be solved, even if a smaller one could.
     """
     kept = RestOfDay(state)
     may_gain = was_forced(state) or is_released_by_site(state)
@@ -75,7 +77,8 @@ def can_finish(kept: RestOfDay) -> bool:
     """Return whether the running step can go on to its end without breaking a hard limit.
 
     It is checked from the present charge, against the present ratings, outages, links, markets,
-    cycle cap, connection and awards.
+    cycle cap and connection. It is also False if the step's awards have changed, or if new
+    efficiencies change what it stores. It is True if no step is running.
     """
     state, elapsed, so_far = kept.state, kept.elapsed, replace(kept, cut="products")
     if elapsed is None or elapsed.end_s <= state.now_s:
@@ -172,8 +175,8 @@ def _hides_shortfall(kept: RestOfDay) -> bool:
 def was_forced(state: DayState) -> bool:
     """Return whether the running step may have been forced by something that no longer holds.
 
-    It may if it makes up a shortfall, if a report, an event or a reload changed it, or if a limit
-    of the rest of the day has since been eased.
+    It may if it has a shortfall, or if a report, an event, a reload or the day before changed its
+    positions. It also may if a new event or a reload has eased a limit of the rest of the day.
     """
     if state.current is None:
         return False
@@ -186,7 +189,11 @@ def was_forced(state: DayState) -> bool:
 
 
 def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
-    """Return whether any limit in this problem is looser than in these earlier envelopes."""
+    """Return whether any limit in this problem is looser than in these earlier envelopes.
+
+    It compares blocked energy, the battery's power, the links' capacity and the last step's band,
+    but not the connection's limits.
+    """
     now = problem.steps.take(index_at(problem.steps.start_s, before.start_s))
     eased = (
         before.blocked_floor_mwh - now.blocked_floor_mwh,
@@ -234,7 +241,11 @@ def _best(outcomes: Sequence[Outcome], may_gain: bool) -> Outcome:
 
 
 def _gains(outcome: Outcome, over: Outcome) -> bool:
-    """Return whether `outcome` changes the present setpoint and earns clearly more than `over`."""
+    """Return whether `outcome` changes the present positions and earns clearly more than `over`.
+
+    With a look-ahead, ending the day on another charge counts as earning more, whatever today's
+    profit is.
+    """
     if np.allclose(outcome.market_mw[:, 0], over.market_mw[:, 0], atol=_slack_mwh(over)):
         return False
     looks_ahead = over.rest_of_day.state.config.planning.lookahead_hours

@@ -48,10 +48,12 @@ class _ChosenForecast(NamedTuple):
 def next_sheet(
     auction: Auction[Any], state: DayState, current: GatedRevision | None
 ) -> GatedRevision | None:
-    """Return the next revision of the day's document for this auction, or None if none is due.
+    """Solve and return the next revision of the day's bid sheet or offer, or None if none is due.
 
-    A document that is published will bind, so it goes on following settings and events even if its
-    auction has been switched off. Raises PlanError if a revision is due and cannot be made.
+    A first one waits for a fetch and for its auction to be switched on, but one that is published
+    will bind, so it goes on following settings and events regardless. The caller must check that
+    the gate is still open. Raises PlanError if a revision is due and cannot be made, which is a
+    NoForecastError if no market has a forecast for a first one.
     """
     config, day = state.config, state.day
     has_fresh_data = auction.is_enabled(config) and state.has_fetched
@@ -114,7 +116,10 @@ def _made_from(
 
 
 def _bound_bids(state: DayState) -> Commitment | None:
-    """Return what the bound markets have sold. Those that closed before any sheet sold nothing."""
+    """Return what the bound markets have sold; None if none is bound or the day is not bid for.
+
+    Those that closed before any sheet sold nothing.
+    """
     standing, sold = state.standing("bids"), state.bidding.so_far
     if not (state.bidding.is_on and standing.bound):
         return None
@@ -197,7 +202,8 @@ def _choose_forecast(
 ) -> _ChosenForecast:
     """Return the fresh forecast, with the current revision's own wherever the fresh one is worse.
 
-    Raises NoForecastError if there is no current revision and no market has a forecast.
+    The fresh one takes the day's link capacities from the state's inputs. Raises NoForecastError if
+    there is no current revision and no market has a forecast.
     """
     # Unlike a backfill, the daemon knows whether the day's capacities are out yet.
     new = fresh.with_capacities(state.inputs)
@@ -213,8 +219,9 @@ def _better_forecast(
 ) -> _ChosenForecast:
     """Return the new forecast, but keep the sheet's for each market or series where that is better.
 
-    It is better before the first fetch, and when a source has failed since. It is not kept where a
-    source was taken out of the configuration, because that source may have been wrong.
+    It is better before the first fetch, and when a source has failed since. Once there is fresh
+    data, it is not kept for a series that has been configured otherwise, because the old source may
+    have been wrong.
     """
     old, series = forecast_of(sheet), series_fingerprints(config, FOR_FORECASTS)
     made_from = sheet.made_from.series or series

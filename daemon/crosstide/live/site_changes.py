@@ -32,7 +32,8 @@ def site_needs_new_setpoint(state: DayState) -> bool:
 def passes_site_limit(state: DayState) -> bool:
     """Return whether the running step would pass a limit of the connection by more than it states.
 
-    The battery's power may fit a new limit or a new load while the planned generation does not.
+    The limits are net of blocked power. The battery's power may fit a new limit or a new load while
+    the planned generation does not. It is False with no plan or no site.
     """
     if state.current is None:
         return False
@@ -42,7 +43,11 @@ def passes_site_limit(state: DayState) -> bool:
 
 
 def is_released_by_site(state: DayState) -> bool:
-    """Return whether the running step relieves the connection more than is now needed."""
+    """Return whether new site values leave the running step relieving the connection needlessly.
+
+    The step must have been planned at the connection's limit, with more power than that limit now
+    needs.
+    """
     if state.current is None or not _has_new_site_values(state):
         return False
     plan, now = state.current.document, _in_quarters(state, state.now_s + 1)

@@ -110,7 +110,10 @@ class DayState:
     lead_s: int = 0
 
     def in_effect_after(self, lead_s: int) -> Self:
-        """Return this state for a plan that takes effect so many seconds later, within the day."""
+        """Return this state with `now_s` moved on by `lead_s`, for a plan that takes effect then.
+
+        It is moved no further than the day's last second.
+        """
         lead_s = min(lead_s, self.span_s[1] - 1 - self.now_s)
         return replace(self, now_s=self.now_s + lead_s, lead_s=lead_s) if lead_s > 0 else self
 
@@ -139,7 +142,7 @@ class DayState:
 
     @property
     def has_begun(self) -> bool:
-        """Whether part of the day has passed, and so can no longer be planned."""
+        """Whether part of the day has passed; always False for a preview of the whole day."""
         return self.now_s > self.span_s[0] and not self.preview.is_whole_day
 
     @property
@@ -148,13 +151,17 @@ class DayState:
 
     @property
     def idle_until_s(self) -> int | None:
-        """Until when the battery is taken to have stood idle, if the day began without a plan."""
+        """Until when the battery is taken to have stood idle, if the day began without a plan.
+
+        It is now, or the day's end if that has passed. It is None if the day has a plan or has not
+        begun.
+        """
         was_idle = self.current is None and self.has_begun
         return min(self.now_s, self.span_s[1]) if was_idle else None
 
     @property
     def open_events(self) -> list[Event]:
-        """The events that have not ended; or all of them, unless a plan is already running.
+        """The events that have not ended, or all events if the day has no plan or has not begun.
 
         An event that has ended must not limit the rest of the step that it ended in.
         """
@@ -171,7 +178,7 @@ class DayState:
 
     @property
     def bids_to_deliver(self) -> Commitment | None:
-        """The day's binding bids, unless the plan is a fallback, which delivers none."""
+        """The day's binding bids; None if it has none, or if the plan is a fallback."""
         return None if self.fallback_because else self.bidding.commitment
 
     @cached_property
@@ -186,7 +193,11 @@ class DayState:
 
     @property
     def status(self) -> Status:
-        """The status of a plan made now: provisional while any input or award is awaited."""
+        """The status of a plan made now: fallback, provisional or final.
+
+        A plan on prices is provisional while an input is missing, partial or a stand-in, or while
+        an award of reserve is only assumed.
+        """
         if self.fallback_because:
             return "fallback"
         is_awaiting = any(each["state"] in _AWAITED_STATES for each in self.provenance.values())
@@ -224,8 +235,8 @@ class DayState:
     def lookahead_fingerprints(self) -> dict[str, str]:
         """A fingerprint of the known values of each site series that the look-ahead reads.
 
-        There are none where such values must not revise the plan: it is frozen, is a fallback or
-        delivers bids.
+        A series that is given only by numbers and windows has none. There are none at all where
+        such values must not revise the plan: it is frozen, is a fallback or delivers bids.
         """
         config, end_s = self.config, self.span_s[1]
         is_fixed = self.current and is_frozen(config, self.current, self.now_s)
@@ -256,14 +267,18 @@ class DayState:
 
     @cached_property
     def events_fingerprint(self) -> str:
-        """A fingerprint of the events, and of the groups' results that operators have reported."""
+        """A fingerprint of the events, the groups' reported results and `sale_fingerprint`."""
         awards = self.bidding.group_awards
         reported = (tuple(each.values()) for each in awards if each["origin"] == "reported")
         return fingerprint(*self.events, *reported, *filter(None, [self.sale_fingerprint]))
 
     @cached_property
     def sale_fingerprint(self) -> str:
-        """A fingerprint of what was sold; empty while all of it is the latest sheet's orders."""
+        """A fingerprint of which revisions' orders count, and of any reported volumes.
+
+        It is empty if the day has no binding bids, or if all that was sold is the latest sheet's
+        orders.
+        """
         commitment, standing = self.bidding.commitment, self.bidding.standing
         if commitment is None or standing is None:
             return ""
@@ -275,7 +290,10 @@ class DayState:
 
     @property
     def sold(self) -> WhatWasSold | None:
-        """Whose orders count in each market and for each reserve that is bound, if any is."""
+        """Whose orders count in each market and for each bound reserve; None if nothing binds.
+
+        The markets are listed only once the whole bid sheet binds.
+        """
         commitment, offers, sold = self.bidding.commitment, self.offering.standing, WhatWasSold()
         if commitment:
             sold["markets"] = {**commitment.sold}
@@ -290,7 +308,10 @@ class DayState:
 
     @property
     def has_new_events(self) -> bool:
-        """Whether the events or the reported results differ from the current revision's."""
+        """Whether the events, reported results or orders sold differ from the current revision's.
+
+        It is False if the day has no plan.
+        """
         return self.current is not None and self.current.made_from.events != self.events_fingerprint
 
     @cached_property

@@ -29,15 +29,20 @@ _UNSOLVED = Solver(name="stopgap", solve_s=0.0, gap=1.0)
 
 
 def needs_revising(state: DayState) -> bool:
-    """Return whether a report, an event, a reload or the day before has outdated the plan."""
+    """Return whether the plan is outdated by anything other than market data.
+
+    That is a report, an event, a reload, the day before, or new values of the site that may end the
+    running step. It is also true of a running stopgap, and False if the day has no plan.
+    """
     return battery_state_changed(state) or reason_to_revise(RestOfDay(state)) in BATTERY_REASONS
 
 
 def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
-    """Return a revision that follows the wanted plan as closely as the limits and the charge allow.
+    """Return a stopgap that follows the wanted plan as closely as limits and the charge allow.
 
-    It departs from that plan as little and as late as it can. Returns None if nothing has to
-    change.
+    It departs from that plan as little and as late as it can, and may cut the running step. It is a
+    fallback if the wanted plan is one or home prices are missing, and otherwise provisional.
+    Returns None if no revision is due or no step is left to plan.
     """
     if wanted.status == "fallback" or RestOfDay(state, "products").lacks_home_prices:
         state = state.as_fallback("no plan on prices is at hand")
@@ -109,9 +114,10 @@ def _is_put_right(state: DayState) -> bool:
 
 
 def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -> Outcome:
-    """Return the wanted positions, clipped step by step to the limits and the band.
+    """Return an outcome with the wanted positions, clipped step by step to limits and the band.
 
-    Steps that end by `idle_until_s` want no position at all.
+    It needs no solver, and ignores the markets' products. Steps that end by `idle_until_s` want no
+    position at all. The outcome has no schedule if no step is left to plan.
     """
     if rest_of_day.problem is None:
         return Outcome(rest_of_day, None)
@@ -126,10 +132,11 @@ def _nearest(rest_of_day: RestOfDay, wanted: Positions, idle_until_s: int = 0) -
 
 
 def _within_band(problem: Problem, soc_mwh: float, market_mw: Floats) -> Floats:
-    """Return these powers, changed in each step only as far as the band or the connection needs.
+    """Change these powers in place, as far as the band or the connection needs, and return them.
 
     As in a solved plan, the connection's limit comes first, then the band, and then room at the
-    connection for blocked power.
+    connection for blocked power. The battery's power limits and the cycle cap hold above all of
+    these.
     """
     floor_mwh, ceiling_mwh = _safe_band_mwh(problem, soc_mwh)
     for_room_mwh, for_limit_mwh = _site_moves_mwh(problem)

@@ -45,10 +45,11 @@ def with_running_blocks(plan: Plan, state: DayState) -> Plan:
 def endangers_block(
     config: Config, report: Measurement, plans: Sequence[Plan], last_taken_s: float, now_s: int
 ) -> bool:
-    """Return whether these plans, from the reported charge, leave a block or an award short.
+    """Return whether the reported charge leaves a block or an award shorter than the plans state.
 
-    The plans are those of consecutive days, from the day of the report on. `last_taken_s` is the
-    time of the last measurement that plans used.
+    Only blocked energy counts, in steps that have not ended, and the plans are those of consecutive
+    days from the day of the report on. A small shortfall is ignored for `SMALL_WAIT_S` after
+    `last_taken_s`, the time of the last measurement that plans used.
     """
     allowed_mwh = RELATIVE_TOLERANCE * config.battery.capacity_mwh
     if 0 <= now_s - last_taken_s < SMALL_WAIT_S:

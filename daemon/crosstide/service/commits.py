@@ -48,10 +48,10 @@ class Commits:
             raise SupersededError("the daemon is stopping")
 
     def add(self, revisions: Sequence[Revision[Published, MadeFrom]]) -> None:
-        """Number these revisions, store them, and queue them for every channel.
+        """Number these revisions, store them, queue them for every channel, and tell the listeners.
 
         They share one transaction, so that no crash can leave tomorrow's plan starting from a
-        charge that today's no longer ends with.
+        charge that today's no longer ends with. Raises SupersededError if the daemon is stopping.
         """
         if not revisions:
             return

@@ -44,7 +44,11 @@ class Service:
     """Owns the parts of the daemon. A tick fetches the inputs and then has them reviewed."""
 
     def __init__(self, config: Config, store: LiveStore, clock: Clock) -> None:
-        """Wire the parts together. Raise InputError for an unsuitable store or a missing secret."""
+        """Wire the parts together, and enrol the configured channels in the store.
+
+        A store that was restored from a backup takes back the documents that were published since.
+        Raises InputError for an unsuitable store or a missing secret.
+        """
         self.config, self.store, self.clock = config, store, clock
         self.data_dir = store.path.parent
         self.started_s = clock()
@@ -75,9 +79,10 @@ class Service:
         commits.listeners.append(lambda _: self.courier.wake())
 
     def tick(self) -> list[Wire]:
-        """Fetch, then review, and return the plans that were published.
+        """Fetch, review, and copy new reports to their files. Return the plans that were published.
 
-        Whatever goes wrong is logged and not raised, and the next tick tries again.
+        An error is logged and kept in `last_error` instead of being raised. The list is then empty,
+        even if plans were published, and the next tick tries again.
         """
         try:
             self._fetch()
@@ -97,7 +102,10 @@ class Service:
         return plans
 
     def review(self) -> list[Wire]:
-        """Review on the last inputs, without fetching, and return the plans that were published."""
+        """Review on the last inputs, without fetching, and return the plans that were published.
+
+        It waits for the review to end, and raises the error of one that fails.
+        """
         self.read_clock()
         review = self.reviews.ask()
         review.findings.result()
@@ -106,7 +114,9 @@ class Service:
     def read_clock(self) -> int:
         """Read the wall clock, act on any jump or downtime, and return the time to record at.
 
-        While the wall clock is plainly wrong, that is the best guess from its last good reading.
+        A step back or new downtime stops the running solve, and plans are published again to state
+        the downtime. While the wall clock is plainly wrong, the time is the best guess from its
+        last good reading.
         """
         with self.commits.lock:
             if self.timekeeper.read():
@@ -147,7 +157,8 @@ class Service:
     def reconfigure(self, config: Config) -> None:
         """Switch to a new configuration, and stop any running solve. The caller asks for a review.
 
-        If this raises InputError, the old configuration stays in force.
+        The fetched inputs are dropped until the next fetch. If this raises InputError, the old
+        configuration stays in force.
         """
         api_token = _api_token(config)
         intake = Intake(config, self.store, self.clock)
@@ -166,7 +177,11 @@ class Service:
         self.courier.close()
 
     def _fetch(self) -> None:
-        """Fetch all the series that reviews need, and hand them to the next review."""
+        """Fetch all the series that reviews need, and keep them in `days` for the next review.
+
+        They are dropped if a reload came meanwhile. Raises ClockError if the wall clock cannot be
+        believed.
+        """
         intake, days = self.intake, self.days
         self._require_sound_clock(intake)
         fetched = intake.fetch()
@@ -217,7 +232,10 @@ class Service:
 
 @contextlib.contextmanager
 def open_service(config: Config, data_dir: Path, clock: Clock = system_clock) -> Iterator[Service]:
-    """Lock the data directory, open its store, and yield a service that is closed afterwards."""
+    """Lock the data directory, open its store, and yield a service that is closed afterwards.
+
+    Raises StoreError if another process has the directory, or if it cannot be used.
+    """
     with exclusive(data_dir), LiveStore(data_dir) as store:
         service = Service(config, store, clock)
         try:

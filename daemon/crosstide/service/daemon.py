@@ -167,7 +167,10 @@ class Daemon:
             self._schedule()
 
     def _review_if_fetch_is_slow(self) -> None:
-        """Ask for a review on the last inputs, so that no gate or reload waits for a source."""
+        """Ask for a review on the last inputs if a due tick has taken over `_FETCH_PATIENCE_S`.
+
+        That way no gate or reload waits for a source.
+        """
         due_since_s = self._due_since_s
         if due_since_s and time.monotonic() > due_since_s + _FETCH_PATIENCE_S:
             self._due_since_s = None
@@ -215,9 +218,10 @@ class Daemon:
 
 
 def _warm_server(service: Service) -> HttpServer:
-    """Load the solver, and then return the HTTP server.
+    """Load the solver, and return the HTTP server, which does not listen yet.
 
-    Loading holds the interpreter for a second, which no request should have to wait for.
+    Loading holds the interpreter for a second, which no request should have to wait for. All that
+    is loaded by then is exempted from garbage collection.
     """
     importlib.import_module("crosstide.solvers.milp.solver")
     server = HttpServer(service, service.config.daemon.listen)

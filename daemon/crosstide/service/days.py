@@ -57,7 +57,11 @@ class Days:
         return cls(config, options, store)
 
     def reloaded(self, config: Config) -> Self:
-        """Return a reader for a new configuration, with the history of each unchanged series."""
+        """Return a reader for a new configuration, with the history of each unchanged series.
+
+        It has no fetched inputs. Raises InputError if the stored plans cannot be continued under
+        this configuration.
+        """
         before, after = (series_fingerprints(each, FOR_FORECASTS) for each in (self.config, config))
         kept = {
             key: each for key, each in self.history.items() if after.get(key) == before.get(key, "")
@@ -123,7 +127,10 @@ class Days:
         return state
 
     def as_before_gate(self, state: DayState, auction: Auction[Any], gate_s: int) -> DayState:
-        """Return the state as it stood in this auction just before its last gate closed."""
+        """Return the state with this auction's gates at or after `gate_s` still open.
+
+        Its time and its inputs stay as they are.
+        """
         standing = state.standing(auction.kind)
         earlier = frozenset(name for name, at_s in standing.gates_s.items() if at_s < gate_s)
         standing = replace(standing, bound=earlier)
@@ -138,7 +145,11 @@ class Days:
         return self.load_day(day, now_s, None).config
 
     def standing(self, auction: Auction[Any], day: date, now_s: float) -> Standing:
-        """Return which of the day's gates in this auction have closed, and whose orders count."""
+        """Return which of the day's gates in this auction have closed, and whose orders count.
+
+        Unless `bidding.separate_gates` is set, every gate of the reserves counts as closed once the
+        day has a bid sheet whose gates have all closed.
+        """
         read, config = partial(self.store.documents.gated, auction.kind, day), self.config
         standing = auction.standing(config, day, read, self.store.reports.get(day), now_s)
         if auction is RESERVES and standing.is_open and not config.bidding.separate_gates:
@@ -172,7 +183,11 @@ class Days:
         return ENERGY.clear(sold, inputs, self.store.operations.results(inputs.days[0]), earlier)
 
     def reserve_at_risk_mw(self, day: date, now_s: int) -> float:
-        """Return the largest award of the day's coming steps that cannot be delivered in full."""
+        """Return the largest reserve award of the day's coming steps that cannot be met in full.
+
+        The running step counts too. It is zero until one of the offer's gates has closed, and once
+        the day is over.
+        """
         documents = self.store.documents
         if documents.offer(day) is None:
             return 0.0
@@ -180,7 +195,12 @@ class Days:
         return reserve_at_risk_mw(state, state.current.document if state.current else None)
 
     def endangers_block(self, report: Measurement, now_s: int) -> bool:
-        """Return whether the stored plans would miss a block or an award from this charge."""
+        """Return whether this charge would leave a block short by more than the stored plans state.
+
+        Only blocked energy counts, including that of reserve awards, in the steps of today and
+        tomorrow that have not ended. A small shortfall is ignored soon after the last measurement.
+        It is False for a report from before yesterday.
+        """
         zone, documents = self.config.zone, self.store.documents
         first, today = day_of(report.at_s, zone), day_of(now_s, zone)
         if first < today - ONE_DAY:
@@ -192,7 +212,10 @@ class Days:
         return endangers_block(self.config, report, plans, taken.at_s if taken else 0, now_s)
 
     def record_closed_gates(self, now_s: int) -> None:
-        """Mark the closed gates of the recent bid sheets and offers, so that they stay closed."""
+        """Store which gates of the bid sheets and offers have closed, so that they stay closed.
+
+        It covers the sheets of unsettled days, and the offers of today and tomorrow.
+        """
         today = day_of(now_s, self.config.zone)
         for day in unsettled_days(self.store, today):
             self.mark_bound(self.standing(ENERGY, day, now_s))
@@ -200,9 +223,10 @@ class Days:
             self.mark_bound(self.standing(RESERVES, day, now_s))
 
     def mark_bound(self, standing: Standing) -> None:
-        """Store with the latest revision which of its gates have closed.
+        """Store with the latest revision, if there is one, which of its gates have closed.
 
-        One that was stored without its terms, by an old release or a restore, gets today's.
+        A revision that was stored without its terms, by an old release or a restore, gets those of
+        the present configuration, provided that this still has all of its markets.
         """
         if (latest := standing.latest) is None:
             return
@@ -217,7 +241,12 @@ class Days:
             self.store.documents.remake(latest.document, made_from)
 
     def record_awards(self, now_s: int) -> None:
-        """Store each award that cleared prices show, to outlast a restart or a failed source."""
+        """Store the reserve awards that cleared prices show, so that they outlast a restart.
+
+        They then outlast a failed source too. This covers today, tomorrow and each day whose
+        settlement is provisional. Awards that are only assumed are not stored, and nor are the
+        results of exclusive groups.
+        """
         today, operations = day_of(now_s, self.config.zone), self.store.operations
         for day in {today, today + ONE_DAY, *self.store.settlements.provisional_days()}:
             known = [a for a in self.offer_of(day, now_s).awards if a["origin"] != "assumed"]
@@ -226,7 +255,11 @@ class Days:
                 operations.add_reserve_awards(day, known)
 
     def _reserve_prices(self, day: date) -> History:
-        """Return the day's published reserve prices, from the fetch or else from history."""
+        """Return published series that include the day's reserve prices, if those are at hand.
+
+        They come from the fetch. For a day before the fetched ones, the whole history is returned
+        too.
+        """
         prices = dict(self.history) if self.fetched and day < self.fetched.days[0] else {}
         for inputs in (self.for_binding.get(day), self.fetched):
             if inputs and day in inputs.days:
@@ -238,6 +271,7 @@ class Days:
         """Return the series for a day whose binding bids were made under other settings.
 
         The markets and links are those of the bids. The site and the reserves are as they are now.
+        Returns None until the bids' series have been fetched.
         """
         binding, fetched = self.for_binding.get(day), self.fetched
         if binding is None or fetched is None:
@@ -252,10 +286,11 @@ class Days:
         )
 
     def _is_bidding(self, day: date, plan: PlanRevision | None, bids: Standing) -> bool:
-        """Return whether the day is traded by bids: bidding is on, or it or the next has a sheet.
+        """Return whether the day is traded by bids. One that has a plan without bids never is.
 
-        A sheet may have been submitted, so switching bidding off undoes neither its day nor the day
-        that it starts from. Likewise, a day that was planned on published prices stays so.
+        Any other day is if bidding is on, if it has a sheet or reported volumes, or if it has a
+        plan and the next day has a sheet. A sheet may have been submitted, so switching bidding off
+        undoes neither its day nor the day that it starts from.
         """
         if plan is not None and plan.document.bids is None:
             return False
@@ -266,10 +301,10 @@ class Days:
     def _measurement(
         self, end_s: int, previous: PlanRevision | None, current: PlanRevision | None
     ) -> Measurement | None:
-        """Return the last charge that was measured before this instant.
+        """Return the last measurement before `end_s`, or None if there is none.
 
-        If it is older than the previous plan's day and no plan has used it yet, it is carried along
-        the plans between, to the start of that day.
+        If it is older than the previous plan's day, and either of these plans has yet to take it
+        in, it is carried along the plans between, to the start of that day.
         """
         documents, zone = self.store.documents, self.config.zone
         taken = self.store.operations.measurement_before(end_s)
@@ -283,7 +318,11 @@ class Days:
 
 
 def unsettled_days(store: LiveStore, today: date) -> list[date]:
-    """Return the days with a sheet or reported volumes whose settlement is not final yet."""
+    """Return the days with bids whose settlement is not final yet, oldest first.
+
+    A day with a bid sheet or reported volumes counts from `SETTLING_DAYS` before today onwards,
+    tomorrow included. An older day counts only while it has a provisional settlement.
+    """
     first = today - timedelta(SETTLING_DAYS)
     final = {row["day"] for row in store.settlements.days(first) if row["status"] == "final"}
     sold = {*store.documents.days_with_bids(first), *store.reports.days_with_volumes(first)}

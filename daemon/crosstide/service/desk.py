@@ -61,7 +61,8 @@ class LiveDesk:
     def review(self, asked_s: float) -> Findings:
         """Bring the plans, tomorrow's offer and bids, and the settlements up to date.
 
-        Raises SupersededError if a request stops one of its solves.
+        A plan or a sheet that cannot be made is listed in the findings, not raised. Raises
+        SupersededError if a request stops one of its solves, and ClockError if the clock is wrong.
         """
         self._asked_s, self._plans, self._failures = asked_s, None, []
         self._plan_days()
@@ -81,7 +82,11 @@ class LiveDesk:
         return [None]
 
     def take_part(self, auction: Auction[Any]) -> None:
-        """Revise tomorrow's document for this auction, if its gate is open and anything is new."""
+        """Publish a revision of tomorrow's sheet for this auction, if it is open and one is due.
+
+        It does nothing while today has no plan. A revision that cannot be made is noted as a
+        failure and not raised, as is one whose gate closed after the review was asked for.
+        """
         plans = self._current_plans()
         # The document starts from the charge that today's plan ends with, so today needs a plan.
         state, config = plans.last, self._days().config
@@ -116,16 +121,21 @@ class LiveDesk:
         self._settler.review(self._days(), self._current_plans().now_s)
 
     def _current_plans(self) -> Attempt:
-        """Return this review's plans, making them first if there are none or an offer is new."""
+        """Return this review's plans, first solving and storing them if that is due.
+
+        It is due at the review's start, after a new offer, and after a reported charge has become a
+        measurement.
+        """
         if self._plans is None:
             self._plans = self._planner.plan_days()
         return self._plans
 
     def _plan_days(self) -> None:
-        """Plan the days, and again from the last reported charge if a block now needs that.
+        """Plan the days, then store the last reported charge as a measurement if a block needs it.
 
-        A report within the tolerance was left aside when it came. Only the plans can tell whether a
-        block that was called since would be short by it.
+        The next call of `_current_plans` then plans from it. A report within the tolerance was left
+        aside when it came. Only the plans can tell whether a block that was called since would be
+        short by it.
         """
         now_s, operations = self._current_plans().now_s, self._store.operations
         with self._commits.lock:
@@ -136,7 +146,11 @@ class LiveDesk:
                 self._plans = None
 
     def _publish(self, auction: Auction[Any], revision: GatedRevision) -> None:
-        """Store the revision, unless a request has superseded it or a gate has closed meanwhile."""
+        """Store the revision and queue it for every channel, or raise if it comes too late.
+
+        Raises PlanError if the last gate has closed. Raises SupersededError if an earlier gate
+        closed during the solve, or if a request has superseded it.
+        """
         with self._commits.lock:
             if self._commits.is_superseded:
                 raise SupersededError(f"a request came while the {auction.noun} was solved")
@@ -163,7 +177,11 @@ class LiveDesk:
                 yield f"some bids for {day} are binding, and can no longer be delivered in full"
 
     def _note_failure(self, auction: Auction[Any], day: date, error: PlanError) -> None:
-        """Log a document that could not be made. Unless it only lacks a forecast, count it too."""
+        """Log a sheet that could not be made, unless that repeats the auction's last failure.
+
+        Unless it only lacks a forecast, it is also counted in the store and added to the review's
+        failures.
+        """
         if self._logged.get(auction.kind) != (day, str(error)):
             log.error(f"{auction.activity} failed", day=str(day), error=str(error))
         self._logged[auction.kind] = day, str(error)

@@ -34,7 +34,10 @@ _MOST_SPANS_NAMED = 3
 
 
 def state_downtime(days: Days, commits: Commits, now_s: int) -> None:
-    """Publish a revision of each plan that has downtime which it does not state yet."""
+    """Publish a revision of each plan whose downtime has changed since it was last stated.
+
+    If any downtime was unstated, this marks it as stated and stops the running solve.
+    """
     store, zone = days.store, days.config.zone
     if not (spans_s := store.downtime.unstated()):
         return
@@ -53,8 +56,10 @@ def state_downtime(days: Days, commits: Commits, now_s: int) -> None:
 def spans_at_rest(store: LiveStore, event: Event, now_s: int) -> list[Span]:
     """Return the past spans in which a newly declared event says that the battery rested.
 
-    Only a full outage of the battery changes the past, and only where it covers downtime. Raises
-    InputError for any other event that is already over.
+    Only a full outage of the battery has any, and only if it covers possible downtime of the last
+    `MOST_DAYS_BACK` days. Its whole past counts if at most `MOST_LIVE_S` of that lies outside the
+    downtime, and otherwise only the downtime does. Raises InputError for an event that is already
+    over, unless it counts whole.
     """
     start_s, end_s = event.start_s, min(event.end_s or now_s, now_s)
     earliest_s = now_s - MOST_DAYS_BACK * DAY_S
@@ -79,7 +84,9 @@ def record_rest(
 ) -> list[PlanRevision]:
     """Publish plans in which the battery rested in these past spans, and return those revisions.
 
-    Their days are settled again, and the next review plans on from the charge that they now reach.
+    The spans must be in order, and there must be at least one. Their days' settlements are
+    reopened. The charge that the plans now reach is stored for the next review to start from,
+    unless a measurement says more.
     """
     store, zone = days.store, days.config.zone
     revisions, start_mwh, is_measured = list[PlanRevision](), None, False
@@ -113,7 +120,10 @@ def _plan_on_from(store: LiveStore, revision: PlanRevision, now_s: int) -> None:
 
 
 def _downtime_of_plan(days: Days, day: date) -> list[Span]:
-    """Return the day's downtime, less any that ended before its first plan was made."""
+    """Return the spans of downtime that overlap the day after its first plan was made.
+
+    They are not clipped to the day. The day must have a plan.
+    """
     first_s = parse_utc_s(days.store.documents.revisions(day)[0]["created_at"])
     start_s, end_s = day_span_s(day, days.config.zone)
     return days.store.downtime.between(max(start_s, first_s), end_s)

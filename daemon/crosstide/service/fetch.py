@@ -43,10 +43,11 @@ def binding_config(config: Config, bids: Standing | None, offers: Standing) -> C
 def fetch_for_binding(
     gatherer: Gatherer, bids: Mapping[date, Standing], offers: Mapping[date, Standing]
 ) -> dict[date, Inputs]:
-    """Fetch, by day, the series that these bids and offers need and the usual fetch lacks.
+    """Fetch, by day, the series to deliver and settle on where the usual fetch would not do.
 
-    It lacks them after a reload that has changed those series or has switched bidding off. `offers`
-    has every day that `bids` has.
+    A day is fetched whole, on the terms of its bids and offer, if those need other series than the
+    configuration does, or if it is in `bids` while bidding is off. Other days are left out, and no
+    source's health is recorded. `offers` must have every day that `bids` has.
     """
     binding, config = {}, gatherer.config
     for day in sorted(offers):
@@ -98,7 +99,11 @@ class HistoryFetcher:
         return self._past
 
     def _log_failures(self) -> None:
-        """Log each series whose history has begun to fail, once."""
+        """Log each series whose history has begun to fail, and remember all that are failing.
+
+        A missing key is no failure. A source that is only being waited for is remembered but not
+        logged.
+        """
         failed = {
             name: failure
             for name, failures in self._quiet.failures.items()
@@ -144,7 +149,11 @@ class Intake:
         self._logged: dict[tuple[str, str], str] = {}
 
     def fetch(self) -> Inputs:
-        """Fetch and return today's and tomorrow's inputs, and bring `history` up to date."""
+        """Fetch and return today's and tomorrow's inputs, and bring `history` up to date.
+
+        Each source's health is stored. After the clock has stepped back, the archive first forgets
+        the fetches that now lie in the future.
+        """
         now_s = self._clock()
         if EARLIEST_CLOCK_S <= now_s < self._latest_s - CLOCK_SLACK_S:
             self._archive.forget_fetches_after(now_s + CLOCK_SLACK_S)
@@ -160,9 +169,11 @@ class Intake:
         return inputs
 
     def _record_recoveries(self) -> None:
-        """Mark as healthy each source that answered in this fetch and failed nowhere in it.
+        """Clear the stored failure of each source's series that did not fail in this fetch.
 
-        This waits for the fetch's end, since a source that gave some days may fail on others.
+        One that answered is also stored as having succeeded; one that was not asked only loses its
+        failure. This waits for the fetch's end, since a source that gave some days may fail on
+        others.
         """
         for (source, series), at_s in self._answered_s.items():
             if (source, series) not in self._failed:
@@ -182,7 +193,11 @@ class Intake:
         self._record("file", name, failure)
 
     def _record(self, source: str, series: str, failure: SourceError | None) -> None:
-        """Note a source's answer or failure. A missing key is logged once, and is no failure."""
+        """Note a source's answer for the end of the fetch, or store its failure at once.
+
+        A missing key is logged once, and is no failure. A source that is `waiting` keeps the
+        failure that it had.
+        """
         key = source, series
         if failure is None:
             self._answered_s[key] = self._clock()
@@ -197,7 +212,11 @@ class Intake:
             self._record_failure(source, series, failure)
 
     def _record_failure(self, source: str, series: str, failure: SourceError) -> None:
-        """Store a source's failure, and log it unless the same kind was logged last time."""
+        """Store and log a source's failure, if its kind differs from the last one logged.
+
+        One of the same kind is not logged, and is stored only if it is not a repeat of an earlier
+        answer.
+        """
         why = redact(str(failure))
         is_news = self._logged.get((source, series)) != failure.kind
         if is_news or not failure.is_repeat:

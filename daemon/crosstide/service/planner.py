@@ -104,7 +104,9 @@ class Planner:
         """Make the setpoint safe without waiting for the running solve to end.
 
         If the next quarter-hour's setpoint must change, this stores the days that are solved so
-        far, and a stopgap for each other day that needs one.
+        far, and a stopgap for each other day that needs one. It does nothing while the clock is
+        wrong or the daemon is stopping, or if there has been no request, attempt or solved day
+        since the last call.
         """
         with self._commits.lock:
             attempt = self._attempt
@@ -116,7 +118,11 @@ class Planner:
                 self._store_if_urgent(attempt.revisions if self._is_current(attempt) else {})
 
     def replan_after(self, day: date) -> None:
-        """Revise each stored plan after this day and after today, to start from the one before."""
+        """Revise the stored plans that are later than both this day and today, in order.
+
+        Each starts from the plan before it, and is published only if a revision is due. A failed
+        solve is logged, not raised.
+        """
         days, documents, now_s = self._days(), self._store.documents, int(self._clock())
         first = max(day, day_of(now_s, days.config.zone)) + ONE_DAY
         for row in reversed(documents.days(first)):
@@ -130,6 +136,7 @@ class Planner:
     ) -> Iterator[Reviewed]:
         """Yield any missed days, today and tomorrow, each with the revision that `revise` gives it.
 
+        Missed days are those since the last plan before today, at most `MOST_MISSED_DAYS` of them.
         Each day starts from the one before, so this stops after a day that is left with no plan.
         """
         today = day_of(now_s, days.config.zone)
@@ -143,9 +150,10 @@ class Planner:
                 return
 
     def _solve_days(self, lead_s: int, gives_up: bool) -> Attempt:
-        """Solve the days that need it, to take effect `lead_s` from now. Nothing is stored.
+        """Begin an attempt, and solve the days that need it, to take effect `lead_s` from now.
 
-        If it `gives_up`, it stops after any day as soon as its results are out of date.
+        No plan is stored. If it `gives_up`, it stops after any day as soon as its results are out
+        of date.
         """
         days, attempt = self._begin_attempt()
 
@@ -166,7 +174,11 @@ class Planner:
         return attempt
 
     def _begin_attempt(self) -> tuple[Days, Attempt]:
-        """Start a new attempt at this second, once the gates and results so far are recorded."""
+        """Store the closed gates and the reserve awards, and start a new attempt at this second.
+
+        It clears `Commits.is_superseded`. Raises SupersededError if the daemon is stopping, and
+        ClockError if the clock is wrong.
+        """
         with self._commits.lock:
             self._commits.require_open()
             days, now_s = self._days(), int(self._clock())
@@ -179,7 +191,11 @@ class Planner:
             return days, self._attempt
 
     def _solve(self, state: DayState, failures: list[str]) -> PlanRevision | None:
-        """Return the day's next revision. A failed solve is logged, and added to `failures`."""
+        """Return the day's next revision, or None if it needs none or can wait.
+
+        A failed solve is logged, counted in the store and added to `failures`. The result is then a
+        fallback, or None if the day can do without one.
+        """
 
         def note_failure(error: PlanError) -> None:
             log.error("planning failed", day=str(state.day), error=str(error))
@@ -191,7 +207,8 @@ class Planner:
     def _is_current(self, attempt: Attempt) -> bool:
         """Return whether the attempt's plans can be stored.
 
-        They can if no request came during the solve, and if no past setpoint would change.
+        They can if no request came during the solve, no day that it left alone has been revised
+        since, and no past setpoint would change.
         """
         if attempt.request_count != self._commits.request_count:
             return False
@@ -202,7 +219,11 @@ class Planner:
         return not any(self._changes_the_past(attempt, day) for day in attempt.revisions)
 
     def _changes_the_past(self, attempt: Attempt, day: date) -> bool:
-        """Return whether a solved plan differs from the stored one in the time since it began."""
+        """Return whether the day's solved plan would rewrite the time since the attempt began.
+
+        It would if a setpoint differs from the stored plan's, or if it lacks the end of a step that
+        a stopgap has ended. With no stopgap, it is False for the first `_GRACE_S`.
+        """
         documents, now_s = self._store.documents, int(self._clock())
         has_stopgap = documents.next_revision(day) != attempt.solved_numbers[day]
         if not has_stopgap and now_s <= attempt.now_s + _GRACE_S:
@@ -269,7 +290,9 @@ class Planner:
 def _adapted(state: DayState, solved: PlanRevision | None) -> PlanRevision | None:
     """Return the solved plan if it still fits the day's state, and else the stopgap nearest to it.
 
-    With no solved plan, the current one gets a stopgap if the battery's state has changed.
+    A day that has begun always gets the stopgap. With no solved plan, the current one gets a
+    stopgap if the battery's state has changed. Returns None if nothing has to change, or if the day
+    is over and has a plan.
     """
     if solved is None:
         current = state.current

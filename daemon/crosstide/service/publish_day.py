@@ -24,7 +24,11 @@ from crosstide.solvers.options import SolverName
 def preview(
     days: Days, gatherer: Gatherer, day: date, soc_mwh: float | None, solver: SolverName
 ) -> Plan:
-    """Return a plan for the whole day, as if it had not begun. Nothing is stored."""
+    """Return a plan for the whole day, as if it had not begun. No plan is stored.
+
+    It fetches the day's series, and starts from `soc_mwh` if that is given. Unless bids or an offer
+    bind the day, it chooses its reserves freely.
+    """
     now_s = int(gatherer.fetcher.clock())
     gatherer, inputs = _gathered(days, gatherer, day, now_s)
     state = days.load_day_with(inputs, now_s, is_fresh=True)
@@ -45,10 +49,11 @@ def preview(
 
 
 def publish(service: Service, gatherer: Gatherer, day: date, soc_mwh: float | None) -> Plan:
-    """Plan the day, store and publish the result, and return the day's latest plan.
+    """Plan the day, publish any new revision, revise later plans, and return the day's latest.
 
-    Nothing new is stored if the stored plan is still the best. Raises InputError for a past day
-    whose plan was live, or from which live plans have carried on.
+    A given `soc_mwh` is audited, and stored as a measurement unless the day is over. Raises
+    InputError for a past day whose plan was live or from which live plans have carried on, and for
+    a day traded by bids that has no binding ones. Raises ClockError if the clock is wrong.
     """
     store, now_s = service.store, int(service.clock())
     if why := service.timekeeper.why_wrong(now_s):
@@ -112,7 +117,11 @@ def _was_live(service: Service, day: date) -> bool:
 
 
 def _revise(state: DayState, gatherer: Gatherer) -> PlanRevision | None:
-    """Return the day's next revision, or raise an error that says which series is missing."""
+    """Return the day's next revision, or None if the current one is still the best.
+
+    If a series that the plan needs is missing, the error names it. That is an InputError unless a
+    provider is among its sources.
+    """
     if not lacks_home_prices(state):
         return revise(state)
     config, by_name = state.config, state.inputs.by_name

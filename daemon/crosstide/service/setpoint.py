@@ -40,7 +40,11 @@ class Setpoint(Record):
 
 
 def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint:
-    """Return what the battery should be doing at this instant: the running step of today's plan."""
+    """Return what the battery should be doing at this instant: the running step of today's plan.
+
+    With no plan, or with a clock that is plainly behind, its status is `no_plan` and its power is
+    None.
+    """
     plan, measurement = running_plan(store, config, now_s)
     step = plan.steps.take(slice(plan.steps.ended_by(now_s), None)) if plan else None
     markets_mw = step.positions.by_market_mw if step else {}
@@ -66,7 +70,10 @@ def current_setpoint(store: LiveStore, config: Config, now_s: float) -> Setpoint
 
 
 def current_charge_mwh(store: LiveStore, config: Config, now_s: float) -> float | None:
-    """Return the charge now, by today's plan and the last measurement; None with no plan."""
+    """Return the charge at this instant, by that day's plan and the last measurement.
+
+    Returns None if the day has no plan, or if the clock is plainly behind.
+    """
     plan, measurement = running_plan(store, config, now_s)
     return charge_mwh(plan, measurement, now_s) if plan else None
 

@@ -56,7 +56,11 @@ class Settler:
     _perfect: dict[date, tuple[object, Schedule]] = field(default_factory=dict)
 
     def review(self, days: Days, now_s: int) -> None:
-        """Settle again each day that is not final yet, and store the settlements that changed."""
+        """Settle each of the `unsettled_days` again, and store the settlements that changed.
+
+        A day whose solve fails is logged and skipped. One that gets a new report meanwhile is left
+        to the next review.
+        """
         unsettled = unsettled_days(self.store, day_of(now_s, days.config.zone))
         self._perfect = {day: kept for day, kept in self._perfect.items() if day in unsettled}
         for day in unsettled:
@@ -72,7 +76,11 @@ class Settler:
                     self._save(day, new, old, now_s)
 
     def _save(self, day: date, new: Settlement, old: Settlement | None, now_s: int) -> None:
-        """Store a settlement that has changed. Changing a final one is an audited revision."""
+        """Store the settlement if it differs from the stored one.
+
+        If a reopened day becomes final with other figures, its revision rises and the audit trail
+        lists the changes.
+        """
         if old and "revision" in old:
             new["revision"] = old["revision"]
         if new["status"] == "final" and (before := self.store.settlements.final_before(day)):
@@ -94,10 +102,11 @@ class Settler:
     def _settle(
         self, days: Days, day: date, old: Settlement | None, now_s: int
     ) -> Settlement | None:
-        """Return the day's settlement, on the terms that its bids were made with.
+        """Return the day's settlement, on the terms that its bids were made with. It is not stored.
 
-        Returns None if the day has no plan that delivers bids or no home prices yet, or if the
-        stored figures must stay.
+        Returns None while a gate is open, or if the day has no plan that delivers bids or no home
+        prices yet. If the stored figures must stay, it returns None, or those figures marked final
+        once nothing can improve them.
         """
         plan, bids = self.store.documents.plan(day), days.standing(ENERGY, day, now_s)
         if not (plan and plan.document.bids) or bids.is_open:

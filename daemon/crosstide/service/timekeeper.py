@@ -65,7 +65,11 @@ class Timekeeper:
         return (self._reckoned_s() or now_s) if self.why_wrong(now_s) else now_s
 
     def read(self) -> bool:
-        """Read the clock and act on a jump, unless it is wrong. Return whether it went back."""
+        """Read the clock, act on any jump, store any downtime, and return whether it went back.
+
+        A reading that cannot be believed changes nothing and gives False, unless it undoes the last
+        leap ahead.
+        """
         now_s = self._clock()
         if self._undoes_leap(now_s):
             self.trust(now_s)
@@ -73,7 +77,11 @@ class Timekeeper:
         return not self.why_wrong(now_s) and self._follow(now_s)
 
     def trust(self, now_s: float) -> None:
-        """Accept this reading of the clock as right, even if the stored plans contradict it."""
+        """Accept this reading of the clock as right, act on any jump, and store any downtime.
+
+        If the last final plan contradicts it, the store notes that this plan no longer counts
+        against the clock, even after a restart. A reading before 2001 is ignored.
+        """
         if now_s >= EARLIEST_CLOCK_S:
             self._follow(now_s)
             if why_behind(self._store, now_s):
@@ -86,7 +94,12 @@ class Timekeeper:
         return now_s - (self._reckoned_s() or self._store.documents.last_created_s() or now_s)
 
     def why_ahead(self, now_s: float) -> str:
-        """Return a message if the clock has leapt too far ahead to be believed, or else ""."""
+        """Return a message if the clock has leapt too far ahead to be believed, or else "".
+
+        The limit is `MOST_DOWNTIME_S` until this run has believed a reading, and then
+        `MOST_PAUSE_S`. The message says that the day has no prices, but it is the caller that looks
+        for them.
+        """
         leap_s = self.leap_s(now_s)
         if leap_s <= (MOST_DOWNTIME_S if self._steady_s is None else MOST_PAUSE_S):
             return ""
@@ -102,7 +115,11 @@ class Timekeeper:
         return why_behind(self._store, now_s) or self.why_ahead(now_s)
 
     def _reckoned_s(self) -> float | None:
-        """Return the last believed time, plus what the monotonic clock has counted since."""
+        """Return the last believed time, plus what the monotonic clock has counted since.
+
+        Nothing is added to a time from an earlier run. Returns None if no reading was ever
+        believed.
+        """
         if self._believed_s is None or self._steady_s is None:
             return self._believed_s
         return self._believed_s + time.monotonic() - self._steady_s
@@ -141,14 +158,21 @@ class Timekeeper:
         return is_back
 
     def _was_down(self, before_s: float, now_s: float) -> bool:
-        """Return whether the daemon was stopped or paused between these readings of the clock."""
+        """Return whether the daemon was stopped or paused between these readings of the clock.
+
+        A pause counts only while the clock `is_watched`, and beyond `_LEAST_PAUSE_S`. The time
+        since a restored backup's last reading does not count.
+        """
         if self._steady_s is not None:
             return self.is_watched and now_s - before_s > _LEAST_PAUSE_S
         # A backup's last reading says nothing of how long the daemon ran on after it.
         return now_s > before_s and (self._store.health.noted("restored") or 0) <= before_s
 
     def _record_downtime(self, before_s: float, now_s: int) -> None:
-        """Record as downtime the span from the end of the last published setpoint until now."""
+        """Store this reading, and as downtime any time since the last published setpoint ran out.
+
+        If there was no plan at `before_s`, the downtime starts then.
+        """
         store = self._store
         start_s = self._valid_until_s(before_s) or int(before_s)
         with store.transaction():
@@ -160,7 +184,9 @@ class Timekeeper:
     def _step_back(self, from_s: int, to_s: int, undone: _Leap | None) -> None:
         """Adjust the store to a clock that went back, keeping the charge and the open events.
 
-        If the step undoes a leap, the charge returns to what it was before that leap.
+        Downtime after the new time is dropped, and plans with steps that lie ahead again are marked
+        for revision. If the step undoes a leap and no charge was reported since, what the plans
+        moved in the time leapt over is taken out of the charge.
         """
         log.warning("the clock has stepped back", was=iso_utc(from_s), now=iso_utc(to_s))
         store, soc_mwh = self._store, self._charge_mwh(from_s)
@@ -188,10 +214,11 @@ class Timekeeper:
 
 
 def why_behind(store: LiveStore, now_s: float) -> str:
-    """Return a message if the clock is before 2001, or a day before the last final plan.
+    """Return a message if the clock is plainly behind, or else "".
 
-    A final plan had its day's real prices, which shows that time had come that far. Otherwise this
-    returns an empty string.
+    It is if it reads before 2001, or over a day before the last final plan was made, unless
+    `Timekeeper.trust` has overruled that plan. A final plan had its day's real prices, which shows
+    that time had come that far.
     """
     if now_s < EARLIEST_CLOCK_S:
         return _complaint(now_s, "which is long past")

@@ -19,9 +19,12 @@ MOST_CLOCK_LEAD_S = 60
 
 
 def report_charge(service: Service, soc_mwh: float, at_s: int | None, actor: str) -> dict[str, Any]:
-    """Store a measured charge, and replan from it unless it is within the tolerance of the plan.
+    """Store a reported charge, replan from it if need be, and return the reply.
 
-    A charge below the minimum is taken as it is. One that the battery cannot hold is refused.
+    A charge within the tolerance of the plan is stored only as a confirmation and starts no review,
+    unless it endangers a block or an award. `at_s` defaults to now, and a charge below the minimum
+    is taken as it is. Raises InputError if the battery cannot hold the charge, or if its time is
+    too old, in the future or before the last report's.
     """
     operations = service.store.operations
     with taking_request(service, actor, "report_charge") as request:
@@ -38,9 +41,12 @@ def report_charge(service: Service, soc_mwh: float, at_s: int | None, actor: str
 
 
 def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, Any]:
-    """Store an outage, a derating or an emergency block, and replan around it.
+    """Store an outage, a derating or an emergency block, replan around it, and return the reply.
 
-    A full outage that covers past downtime also corrects the plans of that time.
+    A full outage that covers past downtime also publishes corrected plans for that time, whose days
+    are settled again. An outage of a link that only binding bids still use is cut to end with them.
+    Raises InputError for an unknown link, an empty block or span, or any other event that is
+    already over.
     """
     operations = service.store.operations
     action = "declare_outage" if isinstance(event, Outage) else "call_block"
@@ -63,7 +69,11 @@ def declare(service: Service, event: Event, note: str, actor: str) -> dict[str, 
 
 
 def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> dict[str, Any]:
-    """End an outage or a block now, and replan. Doing so a second time changes nothing."""
+    """End an outage or a block now, even one that has not begun, replan, and return the reply.
+
+    Doing so a second time changes no event and is not audited, but still waits for a review. Raises
+    UnknownEventError if there is no event of this kind with this id.
+    """
     operations = service.store.operations
     action = "withdraw_outage" if kind == "outage" else "release_block"
     with taking_request(service, actor, action) as request:
@@ -80,7 +90,11 @@ def withdraw(service: Service, kind: EventKind, event_id: int, actor: str) -> di
 
 
 def _checked_report(service: Service, soc_mwh: float, at_s: int | None, now_s: int) -> Measurement:
-    """Return a reported charge as a measurement. Raise InputError for a bad amount or time."""
+    """Return a reported charge as a measurement that is not stored yet, and so has id 0.
+
+    A time that is None or slightly ahead of the clock becomes now. Raises InputError if the battery
+    cannot hold the charge, or if its time is too old, further ahead or before the last report's.
+    """
     capacity_mwh = service.config.battery.capacity_mwh
     at_s = now_s if at_s is None else at_s
     if not 0 <= soc_mwh <= capacity_mwh:
@@ -98,7 +112,8 @@ def _is_within_tolerance(service: Service, report: Measurement, now_s: int) -> b
     """Return whether a report is near enough to the planned charge to be left aside.
 
     It is compared with the plan and not with the last report, so that a slow drift counts once it
-    has added up. A report that endangers a block or an award is never left aside.
+    has added up. It is False if no tolerance is set, if no plan is running, or if the report is
+    from before today or endangers a block or an award.
     """
     tolerance_mwh = service.config.daemon.soc_tolerance_mwh
     if not tolerance_mwh:
@@ -113,7 +128,8 @@ def _is_within_tolerance(service: Service, report: Measurement, now_s: int) -> b
 def _until_bids_end(outage: Outage, until_s: Mapping[str, int], links: Sequence[str]) -> Outage:
     """Return the outage of a link that is no longer configured, cut to end with the bids over it.
 
-    `until_s` has that end for each link that bids use. Raises InputError for any other link.
+    `until_s` has that end for each link that bids use. Raises InputError for any other link, and
+    for an outage that starts only once those bids have ended.
     """
     link = outage.link or ""
     if link not in until_s or outage.start_s >= until_s[link]:

@@ -39,9 +39,10 @@ class Request:
     review: Review | None = None
 
     def reply(self) -> dict[str, Any]:
-        """Wait for the review, and return the request's detail with the revisions that it led to.
+        """Wait for any review, and return the request's detail with its revisions and warnings.
 
-        The request stands even if the review fails, since the next tick tries again.
+        The request stands even if the review fails, since the next tick tries again. Such a failure
+        is returned in `replan_error`, and not raised.
         """
         findings = Findings()
         try:
@@ -67,7 +68,9 @@ class Request:
 def taking_request(service: Service, actor: str, action: str) -> Iterator[Request]:
     """Hold the lock and a transaction while a request is checked and stored, then ask for a review.
 
-    The audit entry joins that transaction. If the body raises, nothing is stored.
+    The audit entry joins that transaction, and if the body raises, nothing is stored. By default it
+    also stops the running solve; the body may turn off that, the audit entry or the review on the
+    `Request`. It does not wait for the review, which `Request.reply` does.
     """
     with service.commits.lock:
         request = Request(service.read_clock())

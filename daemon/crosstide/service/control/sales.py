@@ -191,7 +191,11 @@ def _no_document(auction: Auction[Any], day: date) -> UnknownEventError:
 def _revision_of(
     service: Service, auction: Auction[Any], standing: Standing, revision: int | None
 ) -> Sheet | None:
-    """Return this revision of the day's document, or None for None. Raise if there is no such."""
+    """Return this revision of the day's sheet or offer, or None if `revision` is None.
+
+    Raises UnknownEventError if the day has no such document at all, even then, and InputError if it
+    has no such revision.
+    """
     if standing.latest is None:
         raise _no_document(auction, standing.day)
     if revision is None:

@@ -28,7 +28,11 @@ def ratings(battery: Battery) -> Iterator[Reading]:
 
 
 def running_step(store: LiveStore, config: Config, now_s: float) -> Iterator[Reading]:
-    """Yield the present charge, and the powers, prices and limits of the running step."""
+    """Yield the present charge, and the powers, prices and limits of the running step.
+
+    It yields nothing if today has no plan, or if the clock is plainly behind. A value that is
+    unknown is None.
+    """
     plan, measurement = running_plan(store, config, now_s)
     if plan:
         yield Metric.SOC_MWH, (), charge_mwh(plan, measurement, now_s)

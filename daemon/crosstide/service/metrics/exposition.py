@@ -36,7 +36,8 @@ _DELIVERY_COUNTS = {
 def sources(gatherer: Gatherer, store: LiveStore) -> Iterator[Reading]:
     """Yield the health of each configured source, and the counts of failed fetches.
 
-    A source that was removed is left out, or it would seem to grow stale for ever.
+    The health of a source that was removed is left out, or it would seem to grow stale for ever.
+    Its counts of failures stay.
     """
     configured = dict.fromkeys(_configured_series(gatherer))
     rows = {(row["source"], row["series"]): row for row in store.health.sources()}
@@ -71,7 +72,7 @@ def deliveries(service: Service) -> Iterator[Reading]:
 
 
 def daemon(service: Service) -> Iterator[Reading]:
-    """Yield the daemon's version, and whether its reviews and reloads are succeeding."""
+    """Yield the version, whether inputs are synthetic, and whether reviews and reloads succeed."""
     yield Metric.BUILD_INFO, (__version__,), 1
     yield Metric.SYNTHETIC, (), is_synthetic(service.config)
     yield Metric.REVIEW_LAST_SUCCESS_TIMESTAMP_SECONDS, (), service.last_tick_s
@@ -81,7 +82,10 @@ def daemon(service: Service) -> Iterator[Reading]:
 
 
 def _configured_series(gatherer: Gatherer) -> Iterator[tuple[str, str]]:
-    """Yield each configured source and series, under the names that their health is stored by."""
+    """Yield each configured file's or provider's source and series, as their health is stored.
+
+    The sources `persistence` and `spread` are left out.
+    """
     for need in gatherer.needs.values():
         for spec in need.sources:
             if isinstance(spec, FileSpec):

@@ -40,9 +40,11 @@ class Track(NamedTuple):
 
 
 def write_openmetrics(path: Path, replay: Replay, now_s: float) -> None:
-    """Write a backfill to this file as OpenMetrics.
+    """Write a backfill to this file as OpenMetrics, without any sample of the last three hours.
 
-    The file's name becomes the `instance` label, which keeps one backfill apart from another.
+    Prometheus would drop live samples that those overlap. The file is replaced atomically. Its
+    name, less the suffix, goes into the `instance` label, which keeps one backfill apart from
+    another.
     """
     target = {"job": JOB, "instance": f"backfill {_printable(path.stem)}"}
     families = defaultdict(list)

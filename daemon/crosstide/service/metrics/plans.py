@@ -29,7 +29,10 @@ _COUNTS = {
 def of_day(
     config: Config, label: str, day: date, plan: Plan | None, now_s: float
 ) -> Iterator[Reading]:
-    """Yield the metrics of today's or tomorrow's plan: status, totals, shortfalls and inputs."""
+    """Yield the metrics of today's or tomorrow's plan: status, totals, shortfalls and inputs.
+
+    If `plan` is None, it yields only the deadline, and zeros for availability and status.
+    """
     deadline_s = instant_s(day - ONE_DAY, config.daemon.hold_at, config.zone)
     yield Metric.PLAN_DEADLINE_TIMESTAMP_SECONDS, (label,), deadline_s
     yield Metric.PLAN_AVAILABLE, (label,), plan is not None
@@ -49,9 +52,11 @@ def bids(config: Config, store: LiveStore, label: str, day: date) -> Iterator[Re
 
 
 def reserves(days: Days, label: str, day: date, now_s: int) -> Iterator[Reading]:
-    """Yield whether the day has an offer, its gate, and the awards assumed or at risk.
+    """Yield whether the day has an offer, its gate, and the most power assumed or at risk.
 
-    The awards are shown even after their reserve has left the configuration, since they still bind.
+    The first two need a configured reserve. The powers need an offer, and cover only time that has
+    not passed. They are shown even after their reserve has left the configuration, since its awards
+    still bind.
     """
     config, documents = days.config, days.store.documents
     has_offer = bool(documents.revisions(day, "offers"))
@@ -157,7 +162,10 @@ def _sum(*amounts: float) -> float:
 
 
 def settled(store: LiveStore, today: date) -> Iterator[Reading]:
-    """Yield the settlements' totals over each window of days that ends yesterday."""
+    """Yield the settlements' totals over each window of days that ends yesterday.
+
+    A window with no settled day is left out.
+    """
     for window, days in WINDOW_DAYS.items():
         first, last = today - timedelta(days) if days else date.min, today - ONE_DAY
         totals = store.settlements.totals(first, last)

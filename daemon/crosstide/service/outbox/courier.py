@@ -57,7 +57,10 @@ class Lane:
 
     @property
     def is_gone(self) -> bool:
-        """Whether the receiver has asked for nothing more since the last start or reload."""
+        """Whether sending has stopped because the receiver answered 410 Gone.
+
+        The queue is kept, and a reload or a restart tries it again.
+        """
         return self._gone_in_load == self._loads
 
     def use(self, publisher: Publisher | None) -> None:
@@ -84,7 +87,12 @@ class Lane:
             self._thread.join(wait_s)
 
     def flush(self) -> bool:
-        """Send until the queue is empty or an attempt fails, and return whether none failed."""
+        """Refresh the live state, send until the queue is empty, and return whether that worked.
+
+        A failure ends it, and is logged and counted instead of being raised. While the lane
+        `is_gone`, it tries nothing and returns False. If the lane's thread is not running, the
+        publisher is closed afterwards.
+        """
         is_resident = self._thread.is_alive()
         with self._lock:
             if self.is_gone:
@@ -228,7 +236,11 @@ class Courier:
         self.configure(config)
 
     def configure(self, config: Config) -> None:
-        """Switch to this configuration's channels. If that raises InputError, the old ones stay."""
+        """Switch to this configuration's channels. If that raises InputError, the old ones stay.
+
+        A new channel is queued the latest documents of today and later days. A removed one goes on
+        queueing for `PARKED_FOR_S`. Every lane tries again at once, even after a 410.
+        """
         publishers = publishers_of(config, self._store, self._data_dir, self._clock)
         now_s = self._clock()
         self._store.outbox.enrol(publishers, day_of(now_s, config.zone), now_s)
@@ -268,7 +280,10 @@ class Courier:
         ]
 
     def deliver(self) -> bool:
-        """Try every channel now, side by side, and return whether nothing is left undelivered."""
+        """Try every channel now, side by side, and return whether all configured queues are empty.
+
+        It waits for the attempts to end. The expired queues of removed channels are deleted first.
+        """
         self._drop_expired()
         with ThreadPoolExecutor(len(self._lanes)) as pool:
             list(pool.map(Lane.flush, self._lanes.values()))
@@ -281,9 +296,11 @@ class Courier:
             lane.start()
 
     def wake(self) -> None:
-        """Tell the lanes that the outbox has more, and drop removed channels' expired queues.
+        """Have the lanes send what is queued, and delete the expired queues of removed channels.
 
-        Before `start`, only the files are written.
+        It does not wait for the lanes, nor end their pauses unless the setpoint has changed. Before
+        `start` no lane runs, so this call itself writes the files, and the other channels'
+        documents stay queued.
         """
         for lane in self._lanes.values():
             lane.wake()
@@ -338,7 +355,10 @@ def probe_channels(config: Config) -> list[dict[str, Any]]:
 
 
 def _probe_broker(settings: Mqtt) -> dict[str, Any]:
-    """Connect to the MQTT broker once, and return whether that worked."""
+    """Connect to the MQTT broker once, and return the outcome as a `name`, `ok` and `detail`.
+
+    Raises InputError if the password or the TLS files are unusable.
+    """
     # It uses another client id, or the broker would disconnect a running daemon.
     visitor = settings.model_copy(update={"client_id": f"{client_id(settings)}c"})
     try:

@@ -259,7 +259,9 @@ class MqttPublisher(Publisher):
     def refresh(self, is_resident: bool) -> None:
         """Connect if need be, and publish the setpoint, status and plans that have changed.
 
-        The setpoint goes first, so that the status never says `online` beside an old one.
+        Unless it `is_resident`, only the plans are published. The setpoint goes first, so that the
+        status never says `online` beside an old one. Raises DeliveryError if the broker cannot be
+        reached or refuses a message.
         """
         self._attempted = current_setpoint(self.store, self.config, self.clock())
         if not (self._connection and self._connection.is_alive):
@@ -298,7 +300,10 @@ class MqttPublisher(Publisher):
         self._connection = Connection(self.settings, self.password, broker_tls(self.settings), will)
 
     def _show_setpoint(self) -> None:
-        """Publish the setpoint if it has changed, to expire when its step ends."""
+        """Publish the setpoint if it has changed or the clock has gone back, and set `changes_s`.
+
+        It expires when its step ends, or at midnight if there is no plan.
+        """
         now_s = self.clock()
         setpoint = current_setpoint(self.store, self.config, now_s)
         # After the clock is set back, the broker would forget it too early.
@@ -310,7 +315,10 @@ class MqttPublisher(Publisher):
         self._setpoint, self._setpoint_sent_s, self.changes_s = setpoint, now_s, until_s
 
     def _show_plan(self, name: str, days_ahead: int) -> None:
-        """Publish today's or tomorrow's latest plan if it has changed, to expire at midnight."""
+        """Publish today's or tomorrow's latest plan if it has changed, to expire when today ends.
+
+        A day with no plan gets a short message whose status is `no_plan`.
+        """
         now_s = self.clock()
         day = day_of(now_s, self.zone) + days_ahead * ONE_DAY
         revision = next((row["revision"] for row in self.store.documents.days(day, day)), None)

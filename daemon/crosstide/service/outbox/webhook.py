@@ -116,7 +116,11 @@ def _secret_url(settings: Webhook) -> str:
 
 
 def _keys(settings: Webhook) -> list[bytes]:
-    """Return the signing keys. Several secrets, separated by spaces, allow a rotation."""
+    """Return the signing keys. Raise InputError if the secret is missing or unusable.
+
+    Several secrets, separated by spaces, allow a rotation. Unless one of them starts with `whsec_`,
+    the words are taken as a single passphrase.
+    """
     place, variable = _place(settings), f"{settings.variable_prefix}_SECRET"
     secret = read_secret(variable, settings.secret_file)
     if secret is None:

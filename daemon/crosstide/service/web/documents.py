@@ -93,7 +93,10 @@ def _page(
     last: date | None,
     limit: int,
 ) -> Response:
-    """Return one page of daily rows, newest first, with the path of the next page."""
+    """Return one page of daily rows, newest first, with the path of any next page.
+
+    Both `first` and `last` are included. Raises InputError if `first` is after `last`.
+    """
     if first and last and first > last:
         raise InputError("from: must not be after to")
     rows, following = days(first or date.min, last or date.max, limit + 1), None

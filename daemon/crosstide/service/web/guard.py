@@ -34,7 +34,11 @@ class Hosts:
         self._logged: set[str] = set()
 
     def refusal(self, request: Request, settings: Daemon) -> Response | None:
-        """Return a 421 reply if the request is for a host name that is not allowed; else None."""
+        """Return a 421 reply if the request is for a host name that is not allowed; else None.
+
+        Addresses, private names and the machine's own are always allowed, and so is any name under
+        another port than the daemon's. The first few names that are refused are logged, once each.
+        """
         name, port = _split(request.headers.get("host", ""))
         # Under another port it came through a proxy or a port mapping, whose names we cannot know.
         is_direct = port == str(request.scope["server"][1])
@@ -81,9 +85,10 @@ def refusal(service: Service, hosts: Hosts, request: Request) -> Response | None
 
 
 def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response | None:
-    """Return a refusal for an unknown host name, unless the request has or needs the token.
+    """Return a 421 reply for an unknown host name, or else None.
 
-    Another website has neither the token nor our cookie, so either proves enough.
+    The name is not checked for the health probes, for a request with the token, or while reads are
+    protected. Another website has neither the token nor our cookie, so either proves enough.
     """
     settings, token = service.config.daemon, service.api_token
     has_token = token is not None and bears(request, token)
@@ -93,7 +98,11 @@ def _host_refusal(service: Service, hosts: Hosts, request: Request) -> Response 
 
 
 def _token_refusal(service: Service, request: Request) -> Response | None:
-    """Return a 401 or 403 reply if the request needs the token and lacks it; else None."""
+    """Return a 401 reply if the request needs the token and lacks it; else None.
+
+    The reading cookie will do for a read, and an operator's key for a write. If the daemon has no
+    token, every write gets a 403.
+    """
     token, path = service.api_token, request.scope["path"]
     if request.method == "GET":
         if path in _OPEN_PATHS or path.startswith(_OPEN_FOLDER) or may_read(service, request):

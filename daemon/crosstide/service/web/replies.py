@@ -46,8 +46,9 @@ def answers(
 ) -> dict[int | str, dict[str, Any]]:
     """Return the OpenAPI description of a route's reply and of the failures that it may give.
 
-    Models are only named here. Given one, FastAPI would build a validator for each route, which
-    slows every start and is never used, since routes reply with finished bytes.
+    Models are only named in it, and are remembered for `reply_schemas`. Given one, FastAPI would
+    build a validator for each route, which slows every start and is never used, since routes reply
+    with finished bytes.
     """
 
     def content(reply: type) -> dict[str, Any]:

@@ -69,7 +69,7 @@ async def report_offer_submission(
 
 
 def _submissions(service: Service, auction: Auction[Any], day: date) -> Response:
-    """Return the reply that lists the day's gates in this auction, which must have a document."""
+    """Return the reply that lists the day's gates in this auction. Raise a 404 with no sheet."""
     with service.store.snapshot():
         wire = find(service, auction.kind, day)
         gates = gates_of(auction, service.days.standing(auction, day, service.clock()))
