@@ -64,6 +64,18 @@ def test_belgium_buys_what_britains_sales_need_however_dear(open_trader, tmp_pat
     assert trader.step("17:00")["GB_revenue_eur"] == pytest.approx(30 * (330 - 5))
 
 
+@pytest.mark.parametrize(
+    "change", [{"markets.GB.rent_eur_per_mwh": 90}, {"links.nemo.efficiency": 0.9}]
+)
+def test_a_later_sheet_values_britains_orders_on_their_own_terms(open_trader, tmp_path, change):
+    trader = open_trader(until="11:00", bidding=SEPARATE, **abroad(tmp_path))
+    before = trader.sheet()
+    trader.reload({"battery.wear_cost_eur_per_mwh": 20, **change})
+    assert trader.sheet()["revision"] > before["revision"]
+    for key in ("GB_revenue_eur", "GB_volume_mw"):
+        assert column(trader.sheet(), key) == pytest.approx(column(before, key))
+
+
 def test_a_missed_gate_in_britain_frees_the_battery_for_belgium(open_trader, tmp_path):
     trader = open_trader(until="11:00", bidding=SEPARATE, **abroad(tmp_path))
     trader.submit(None, "GB")

@@ -131,7 +131,10 @@ def results_of(groups: Sequence[Group], reported: Reported) -> Reported:
 
 
 def require_blocks(day: date, groups: Sequence[Group], accepted: Reported) -> None:
-    """Raise InputError unless a result names only these groups, and their own block orders."""
+    """Raise InputError unless a result names only these groups, and their own block orders.
+
+    A group may be left out, or have None to say that none of its block orders was accepted.
+    """
     by_name = {name: each for each in groups for name in (each.name, each.full_name)}
     if accepted and not by_name:
         raise InputError(f"the orders that count for {day} have no exclusive groups")

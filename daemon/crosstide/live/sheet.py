@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from crosstide.auctions import Auction, Basis
+from crosstide.auctions import ENERGY, Auction, Basis
 from crosstide.config.root import Config
 from crosstide.documents.plan import Head, Reason, StartOrigin
 from crosstide.documents.revision import GatedRevision, Revision, SheetMadeFrom, forecast_of
@@ -24,7 +24,7 @@ from crosstide.model.positions import Positions, Solver
 from crosstide.planning.fingerprints import counted_arrays, fingerprint
 from crosstide.trading.commitment import Commitment, Sold, commit
 from crosstide.trading.groups.group import uses_groups
-from crosstide.trading.terms import for_settlement, terms_of
+from crosstide.trading.terms import for_delivery, for_settlement, terms_of
 
 FOR_FORECASTS: tuple[Purpose, ...] = ("plan", "forecast")
 # Methods of forecasting, poorest first.
@@ -55,6 +55,8 @@ def next_sheet(
     the gate is still open. Raises PlanError if a revision is due and cannot be made, which is a
     NoForecastError if no market has a forecast for a first one.
     """
+    if auction is ENERGY:
+        state = replace(state, config=_with_bound_terms(state))
     config, day = state.config, state.day
     has_fresh_data = auction.is_enabled(config) and state.has_fetched
     if current is None and not has_fresh_data:
@@ -89,6 +91,20 @@ def next_sheet(
     choice = auction.choose(basis, state.options)
     document = auction.document(basis, choice, head, _credits(state))
     return Revision(document, auction.with_choice(made_from, choice))
+
+
+def _with_bound_terms(state: DayState) -> Config:
+    """Return the configuration with each bound market's rents and losses as they were at its gate.
+
+    It is left as it is if those terms need series that are no longer fetched.
+    """
+    config, standing = state.config, state.standing("bids")
+    if not standing.bound:
+        return config
+    terms = standing.with_terms(terms_of(config), dict.fromkeys(standing.bound))
+    then = for_delivery(config, terms)
+    keys, keys_now = (series_fingerprints(each, FOR_FORECASTS).keys() for each in (then, config))
+    return then if keys == keys_now else config
 
 
 def _made_from(

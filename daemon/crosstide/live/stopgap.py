@@ -69,10 +69,11 @@ def stopgap(state: DayState, wanted: Plan) -> PlanRevision | None:
 
 
 def reserve_at_risk_mw(state: DayState, plan: Plan | None) -> float:
-    """Return the largest award of the day's coming steps that cannot be delivered in full.
+    """Return the most awarded power that is at risk in any one step that has not ended.
 
-    It is zero until a reserve is bound, and once the day is over. A day that has no plan yet is
-    judged by one that stays idle except to meet its blocks.
+    A step's awards count whole, and are added up, if it lacks blocked power or energy on a side
+    that they serve. It is zero until a reserve is bound, and once the day is over. If `plan` is
+    None, the day is judged by one that stays idle except to meet its blocks.
     """
     if not _has_awards(state):
         return 0.0

@@ -68,10 +68,13 @@ def report_result(
     actor: str,
     volumes: Sequence[tuple[str, Volume]] = (),
 ) -> dict[str, Any]:
-    """Store the exchange's result for exclusive groups, or the volumes that cleared, and replan.
+    """Store the groups' results or the volumes that cleared, replan, and return the reply.
 
-    It replaces what was inferred from the prices, or reported before. A `revision` also says that
-    this revision was submitted. Each of the `volumes` comes with its market.
+    It replaces what was inferred or reported before, but only for the groups and markets that it
+    names; each of the `volumes` comes with its market, and together they replace that market's
+    whole day. A `revision` also says that this revision was submitted. Raises InputError if the day
+    is too long past or not bid for, if a gate concerned is still open, or if a group, a block
+    order, a volume or the revision is wrong.
     """
     store, days = service.store, service.days
     with _taking_report(service, day, actor, "report_result") as request:
@@ -138,10 +141,12 @@ def report_awards(
     revision: int | None,
     actor: str,
 ) -> dict[str, Any]:
-    """Store the real awards of some or all of a day's reserves, and replan.
+    """Store the real awards of some or all of a day's reserves, replan, and return the reply.
 
-    They replace what was inferred from the prices, or reported before. A `revision` also says that
-    this revision was submitted.
+    Each reserve has a value for each delivery period, which replaces what was inferred or reported
+    before unless it is None. A `revision` also says that this revision was submitted. Raises
+    InputError if the day is too long past or has no such offer, if a named reserve's gate is still
+    open, or if the figures do not fit its delivery periods or the battery.
     """
     days = service.days
     with _taking_report(service, day, actor, "report_awards") as request:
@@ -163,7 +168,11 @@ def report_awards(
 
 @contextmanager
 def _taking_report(service: Service, day: date, actor: str, action: str) -> Iterator[Request]:
-    """Take a request about what a day has sold, settle the day again, and copy its reports."""
+    """Take a request about what a day has sold, and mark the day to be settled again.
+
+    Afterwards it copies the reports to their files for a restore, and only warns if that fails.
+    Raises InputError before the body runs if the day is too long past.
+    """
     store = service.store
     with service.commits.lock:
         with taking_request(service, actor, action) as request:
@@ -235,7 +244,9 @@ def _submit_with_result(
 ) -> None:
     """Store that this revision was submitted, as a result that names it implies.
 
-    That holds for the names in the result, and for all other bound ones that have no submission.
+    That holds for the names in the result, and for all other bound ones that have no submission,
+    but only if the revision was made before their gate. Results reported for the groups that it
+    replaces are dropped.
     """
     in_time = names_submitted(auction, standing, document, None)
     unsaid = standing.bound - standing.submitted.keys()
