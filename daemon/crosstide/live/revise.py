@@ -189,7 +189,12 @@ def _misses_block(outcome: Outcome) -> bool:
 
 
 def _meets_blocks_better(outcome: Outcome, other: Outcome) -> bool:
-    """Return whether `outcome` leaves blocks less short than `other`: in energy, then in power."""
+    """Return whether `outcome` keeps blocks better than `other`.
+
+    It does if it lacks less energy, or if only `other` misses a block that full power could meet.
+    With equal energy, it does if less blocked power lacks room at the connection or needlessly goes
+    unheld.
+    """
     slack_mwh = outcome.problem.tolerance_mwh
     gain_mwh = other.block_shortfall_mwh - outcome.block_shortfall_mwh
     if gain_mwh > slack_mwh or (other.misses_block.any() and not outcome.misses_block.any()):

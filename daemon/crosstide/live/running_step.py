@@ -209,7 +209,11 @@ def _has_eased(before: EnvelopeTable, problem: Problem) -> bool:
 
 
 def _flaws_mwh(outcome: Outcome) -> tuple[float, ...]:
-    """Return how far an outcome misses each of its aims, with the most important aim first."""
+    """Return how far an outcome misses each of its aims, with the most important aim first.
+
+    The aims are the connection's limits, blocked energy, room for blocked power, the charge at
+    midnight, trading nothing that was not sold, and delivering the bids.
+    """
     blocks_mwh = outcome.block_shortfall_mwh, outcome.lacking_room_mwh
     bids_mwh = outcome.unsold_mwh, outcome.deviation_mwh
     return outcome.excess_mwh, *blocks_mwh, outcome.target_shortfall_mwh, *bids_mwh

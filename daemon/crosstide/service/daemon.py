@@ -177,7 +177,11 @@ class Daemon:
             self._service.reviews.ask()
 
     def _reload(self) -> None:
-        """Load the configuration again and tick. If it is refused, log why and keep the old one."""
+        """Load the configuration again and reschedule all jobs, with a tick due at once.
+
+        If it is refused, the old one stays, and the reason is logged and kept in `reload_error`. A
+        new `daemon.listen` needs a restart.
+        """
         service = self._service
         systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         listen = service.config.daemon.listen

@@ -110,7 +110,12 @@ class Lane:
         return True
 
     def _send_next(self, is_resident: bool) -> bool:
-        """Refresh the live state and send the oldest document. Return whether there was one."""
+        """Send the oldest queued document, and return whether one was sent.
+
+        First it switches to any reloaded publisher and refreshes MQTT's plans, and in the daemon
+        (`is_resident`) also the setpoint and the status. It returns False if the channel has no
+        publisher. A failed send raises, and leaves the document queued.
+        """
         self._attempted_in_load = self._loads
         publisher = self._take_over()
         if publisher is None:

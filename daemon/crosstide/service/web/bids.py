@@ -92,7 +92,11 @@ def get_result(service: Running, day: Day) -> Response:
 
 @router.post("/result", responses=answers(schemas.ResultReported, 403, 404, 413, 422))
 async def report_result(service: Running, day: Day, body: ResultReport, actor: Actor) -> Response:
-    """Stores what cleared in place of what was inferred or reported before, and replans."""
+    """Stores what cleared in the groups and markets that it names, and replans.
+
+    Other results stay as they are. Volumes replace their market's whole day. A `revision` also says
+    that this revision was submitted.
+    """
     if not (body.accepted or body.volumes):
         raise InputError("accepted: give the result of at least one group, or give volumes")
     volumes = [

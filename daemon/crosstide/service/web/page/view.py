@@ -290,7 +290,10 @@ def _events(state: dict[str, Any], now_s: float) -> list[dict[str, Any]]:
 
 
 def _history(service: Service, before: date) -> dict[str, Any]:
-    """Return the totals and settlements of the last 30 planned days before this one."""
+    """Return a row and any settlement for each of the last 30 planned days before this one.
+
+    The settlements' totals come with them, and the largest revenue of either sign, to scale bars.
+    """
     last = date.fromordinal(max(before.toordinal() - 1, 1))
     rows = service.store.documents.days(last=last, limit=HISTORY_DAYS)
     first = date.fromisoformat(rows[-1]["day"]) if rows else last
