@@ -29,14 +29,10 @@ _OWNERS = {"orders": "market", "groups": "market", "ladders": "reserve"}
 
 @dataclass(frozen=True)
 class SellingSettings(Settings):
-    requires_submission: bool = False
-    has_separate_gates: bool = False
     link_capacity: str | None = None
 
     def tables(self, markets):
         tables = super().tables(markets)
-        tables["bidding"]["require_submission"] = self.requires_submission
-        tables["bidding"]["separate_gates"] = self.has_separate_gates
         if self.link_capacity:
             tables["markets"][ABROAD]["link_capacity"] = self.link_capacity
         return tables
@@ -44,7 +40,7 @@ class SellingSettings(Settings):
     def gates_s(self, kind, day):
         """Return when each market or each reserve binds."""
         if kind == "bids":
-            own_s = {HOME: at_hour_s(day - ONE_DAY, 12), ABROAD: self.gate_s(day)}
+            own_s = {name: self.market_gate_s(name, day) for name in (HOME, ABROAD)}
         else:
             own_s = {each.name: at_hour_s(day - ONE_DAY, each.gate_hour) for each in self.reserves}
         first_s = self.gate_s(day) if kind == "bids" else self.offer_gate_s(day)
