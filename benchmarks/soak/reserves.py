@@ -75,7 +75,11 @@ class Awards:
             if held_mw and not (is_told or self._is_ready(held_mw, step["power_mw"], ends_mwh)):
                 yield f"cannot deliver {held_mw} MW from {step['start']}, and does not say so"
             hours = (end_s - parse_utc_s(step["start"])) / HOUR_S
-            total_eur += held_mw * hours * (step.get("FCR_reserve_price_eur_per_mw_h") or 0)
+            unheld_mw = step.get("FCR_reserve_unavailable_mw") or 0
+            if unheld_mw > TOLERANCE and end_s > now_s and not is_told:
+                yield f"leaves out {unheld_mw} MW from {step['start']}, and does not say why"
+            paid_mw = held_mw - unheld_mw
+            total_eur += paid_mw * hours * (step.get("FCR_reserve_price_eur_per_mw_h") or 0)
         if abs(document.get("reserve_revenue_eur", 0) - total_eur) > CLOSE_EUR:
             yield f"is not paid the {total_eur} EUR that its steps earn"
 
