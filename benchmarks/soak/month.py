@@ -113,6 +113,7 @@ def require_trader_toml(markets: Markets) -> None:
     """Raise InputError unless `TRADER` gives just what the file does, with our files and site."""
     tables = tomllib.loads((ROOT / "config/trader.toml").read_text())
     spec = markets.spec
+    del tables["orders"]  # only the export reads the exchange's ids
     tables["site"] = SITE.table(markets)
     tables["reserves"]["FCR"]["price"] = spec("FCR")
     tables["markets"][HOME]["price"] = spec(HOME)
