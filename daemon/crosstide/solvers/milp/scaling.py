@@ -119,7 +119,10 @@ class ScaledProblem:
         }
 
     def band(self, floor_mwh: Floats, ceiling_mwh: Floats) -> Values:
-        """Return the band's parameters. Padding steps get the whole range, so add no shortfall."""
+        """Return the least and the most charge of each step, in the solver's units.
+
+        The steps that pad the horizon may have any charge, so they add no shortfall.
+        """
         ends = (0, self.padding)
         return {
             "floor": self.charge(np.pad(floor_mwh, ends, constant_values=self.lowest_mwh)),

@@ -55,7 +55,11 @@ def select(merit: Floats, place: Place, count: int) -> Floats:
 
 
 def _greedy(values: Floats, count: int) -> Ints:
-    """Return `count` rows of (blocks, scenarios) values, each adding the most to those before."""
+    """Return the indices of `count` block orders, picked one at a time.
+
+    `values` has each block order's worth in each scenario. Each pick adds the most to the best
+    worth that the earlier picks offer.
+    """
     gains = (values - values.min(axis=0)).astype(np.float32)
     ones, chosen = np.ones(gains.shape[1], np.float32), np.zeros(count, np.int64)
     for turn in range(count):

@@ -175,7 +175,10 @@ def _sheets(name: str, data: bytes) -> Iterator[_Sheet]:
 
 
 def _sheets_read_apart(name: str, data: bytes) -> list[_Sheet]:
-    """Return sheets loaded by a process with a memory limit, as their size is unknown before."""
+    """Return a workbook's sheets, read in a separate process that has a memory limit.
+
+    How much memory they need is not known until they are read.
+    """
     if "EncryptedPackage".encode("utf-16-le") in data:
         raise InputError(f"{name} is protected by a password: save it without one")
     most = limits.MAX_WORKBOOK_BYTES, limits.MAX_CELLS
