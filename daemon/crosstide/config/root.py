@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from datetime import date
+from math import prod
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
@@ -73,6 +74,10 @@ class Config(Settings):
         """The links that some route uses."""
         used = {link for market in self.markets.values() for link in market.route}
         return [name for name in self.links if name in used]
+
+    def route_efficiency(self, market: str) -> float:
+        """Return the share of energy that the links on this market's route keep: 1 at home."""
+        return float(prod(self.links[link].efficiency for link in self.markets[market].route))
 
     def links_with(self, link_capacity: str) -> list[str]:
         """Return the links whose markets have this `link_capacity`."""

@@ -1,7 +1,6 @@
 """Exclusive groups as a bid sheet lists them, and as they are read back from one."""
 
 from collections.abc import Sequence
-from math import prod
 
 import numpy as np
 
@@ -94,7 +93,7 @@ def _read(config: Config, group: ExclusiveGroup) -> Group:
     for row, block in zip(volume_mw, blocks, strict=True):
         for period in block["periods"]:
             row[column[period["start"]]] = period["volume_mw"]
-    kept = prod(config.links[link].efficiency for link in config.markets[group["market"]].route)
+    kept = config.route_efficiency(group["market"])
     return Group(
         name=group["name"],
         market=group["market"],

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
@@ -180,7 +179,7 @@ def _at_meter(config: Config, day: date, market: str, volumes: Sequence[Volume])
     volume_mw = np.zeros(start_s.size)
     for (first_s, last_s), each in zip(spans_s, volumes, strict=True):
         volume_mw[(start_s >= first_s) & (start_s < last_s)] += each["volume_mw"]
-    kept = prod(config.links[link].efficiency for link in config.markets[market].route)
+    kept = config.route_efficiency(market)
     return Positions(
         start_s, {market: volume_mw.round(9) * np.where(volume_mw > 0, 1 / kept, kept)}
     )

@@ -3,7 +3,6 @@
 Link capacity is auctioned at about the spread that its bidders expect.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date, timedelta
 
@@ -97,7 +96,7 @@ def spread_rents(
 
     home_buy, home_sell = _prices_eur(config, config.home, prices, span_s)
     far_buy, far_sell = _prices_eur(config, market, prices, span_s)
-    efficiency = math.prod(config.links[name].efficiency for name in config.markets[market].route)
+    efficiency = config.route_efficiency(market)
     # The rents at which a trade just breaks even: selling earns (price - rent) * efficiency, and
     # buying costs (price + rent) / efficiency.
     return rent(far_sell - home_buy / efficiency), rent(home_sell * efficiency - far_buy)

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
-from math import prod
 from typing import Any
 
 from crosstide.auctions import Auction
@@ -188,7 +187,7 @@ def excess_warnings(config: Config, by_market: Mapping[str, Sequence[Volume]]) -
             for at_s in range(parse_utc_s(each["start"]), parse_utc_s(each["end"]), SLOT_S):
                 sold_mw[at_s] += each["volume_mw"]
         # A purchase abroad is larger at the market than at the meter.
-        kept = prod(config.links[link].efficiency for link in config.markets[market].route)
+        kept = config.route_efficiency(market)
         least_mw, most_mw = -battery.charge_mw / kept - 1e-3, battery.discharge_mw + 1e-3
         if beyond_s := [at_s for at_s, mw in sold_mw.items() if not least_mw <= mw <= most_mw]:
             yield (

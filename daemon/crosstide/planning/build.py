@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
@@ -78,7 +77,7 @@ def _terms(config: Config, name: str) -> MarketTerms:
     return MarketTerms(
         name=name,
         links=tuple(config.link_names.index(link) for link in market.route),
-        efficiency=float(prod(config.links[link].efficiency for link in market.route)),
+        efficiency=config.route_efficiency(name),
         rent_eur_per_mwh=market.flat_rent_eur_per_mwh or 0.0,
         product_minutes=market.product_minutes,
     )

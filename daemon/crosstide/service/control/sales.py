@@ -93,9 +93,9 @@ def report_result(
             _submit_with_result(service, ENERGY, bids, document, named)
             bids = days.standing(ENERGY, day, now_s)
         sold = commitment_of(days.config, replace(bids, bound=frozenset(bids.sold)))
-        groups = sold.groups if sold else ()
+        config, groups = (sold.config, sold.groups) if sold else (days.config, ())
         require_blocks(day, groups, told)
-        by_market = volumes_by_market(sold.config if sold else days.config, day, volumes)
+        by_market = volumes_by_market(config, day, volumes)
         require_bound(
             ENERGY, bids, [*by_market, *(g.market for g in groups if reported_as(g, told))]
         )
@@ -110,7 +110,7 @@ def report_result(
         number = revision or (sold.revision if sold else None) or None
         request.detail = {"day": str(day), "revision": number, "accepted": dict(accepted)}
         request.detail |= {"volumes": by_market} if by_market else {}
-        request.warnings += excess_warnings(sold.config if sold else days.config, by_market)
+        request.warnings += excess_warnings(config, by_market)
         if accepted and not revision:
             request.warnings += _assumption_warnings(ENERGY, bids)
     return request.reply()
